@@ -1,0 +1,40 @@
+"""Fixtures shared by the whole suite."""
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import datasets
+
+pytest.register_assert_rewrite("tests.support", "tests.reference")
+
+# The same examples on every run. The route fixture only sets constants, so examples may share it.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def tiled(monkeypatch):
+    """Send small samples down the route of large ones: kept as given, read in several tiles."""
+    monkeypatch.setattr("fastiv._algebra.matrix.SMALL", 0)
+    monkeypatch.setattr("fastiv._algebra.tiled.TILE", 500)
+
+
+@pytest.fixture(params=["copied", "tiled"])
+def route(request):
+    """Run a test on both storage routes. Models must be built inside the test."""
+    if request.param == "tiled":
+        request.getfixturevalue("tiled")
+    return request.param
+
+
+@pytest.fixture
+def data():
+    """A fresh copy of the standard synthetic sample, free to be modified."""
+    return datasets.synthetic()

@@ -1,0 +1,1 @@
+"""Slow versions written from the definitions. Nothing here imports fastiv."""
