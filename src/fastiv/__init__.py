@@ -1,0 +1,62 @@
+"""Instrumental-variable and moment estimation with many or weak instruments.
+
+The names in ``__all__`` are the public interface. Everything else is private.
+"""
+
+from fastiv._data.hac import HAC
+from fastiv._errors import (
+    CollinearityWarning,
+    DependenceWarning,
+    DroppedRowsWarning,
+    FastivWarning,
+    IdentificationError,
+    InputError,
+    ManyControlsWarning,
+    TooLargeError,
+    VarianceWarning,
+)
+from fastiv._estimators.base import Estimator
+from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2, JackknifeDetails
+from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
+from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
+from fastiv._inference.hypothesis import TestResult
+from fastiv._model import Model
+from fastiv._report.comparison import Comparison
+from fastiv._report.result import Result
+from fastiv._report.table import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HAC",
+    "HFUL",
+    "HLIM",
+    "JIVE1",
+    "JIVE2",
+    "LIML",
+    "MBTSLS",
+    "OLS",
+    "TSLS",
+    "UJIVE",
+    "UJIVE2013",
+    "CollinearityWarning",
+    "Comparison",
+    "DependenceWarning",
+    "DroppedRowsWarning",
+    "Estimator",
+    "FastivWarning",
+    "Fuller",
+    "IdentificationError",
+    "InputError",
+    "JackknifeDetails",
+    "KClass",
+    "KClassDetails",
+    "ManyControlsWarning",
+    "Model",
+    "Nagar",
+    "Result",
+    "Summary",
+    "TestResult",
+    "TooLargeError",
+    "VarianceWarning",
+]

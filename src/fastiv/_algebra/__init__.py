@@ -1,0 +1,1 @@
+"""Linear algebra over the rows: storage, rank, the triangular factor and projections."""

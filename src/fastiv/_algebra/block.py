@@ -1,0 +1,58 @@
+"""Rows come in blocks, and everything that touches them is a sum over the blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import Matrix
+from fastiv._types import Array, Indices
+
+T = TypeVar("T")
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two arrays, or of two tuples of them."""
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    return first + second
+
+
+class Source(Protocol):
+    """Anything that can show its rows, one block at a time."""
+
+    def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
+        """One pass over the rows: ``work(block)`` for every block, merged in order."""
+
+    def first(self, work: Callable[["Block"], T]) -> T:
+        """``work`` on the first block alone."""
+
+
+@dataclass
+class Block:
+    """Some complete rows. Data in memory are one block, which is its own `Source`."""
+
+    columns: Matrix  # [controls, instruments]
+    variables: Array  # [endogenous regressors, outcome]
+    weights: Array | None = None
+    clusters: tuple[Groups, ...] = ()  # none; one; or two and their intersection
+
+    def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
+        return work(self)
+
+    def first(self, work: Callable[["Block"], T]) -> T:
+        return work(self)
+
+    @property
+    def root_weights(self) -> Array | None:
+        return None if self.weights is None else np.sqrt(self.weights)
+
+    def take(self, rows: Indices) -> "Block":
+        return Block(
+            self.columns.take(rows),
+            self.variables[rows],
+            None if self.weights is None else self.weights[rows],
+            tuple(groups.take(rows) for groups in self.clusters),
+        )

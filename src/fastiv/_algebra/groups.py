@@ -1,0 +1,45 @@
+"""A partition of the rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fastiv._types import Array, Indices
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each row's group, coded from 0 to ``count`` - 1."""
+
+    codes: Indices
+    count: int
+
+    @classmethod
+    def of(cls, labels: Any) -> "Groups":
+        """Code any labels in order of appearance."""
+        codes, distinct = pd.factorize(labels)
+        return cls(codes, len(distinct))
+
+    def crossed(self, other: "Groups") -> "Groups":
+        return Groups.of(self.codes * other.count + other.codes)
+
+    def take(self, rows: Indices) -> "Groups":
+        return Groups.of(self.codes[rows])
+
+    def sums(self, values: Array | None) -> Array:
+        """Group totals of a vector or of each column. None stands for a vector of ones."""
+        if values is None or values.ndim == 1:
+            return np.bincount(self.codes, values, self.count).astype(float, copy=False)
+        out = np.empty((self.count, values.shape[1]))
+        for j in range(values.shape[1]):
+            out[:, j] = self.sums(values[:, j])
+        return out
+
+    def summing(self, weights: Array | None) -> Any:
+        """The sparse matrix that takes weighted group totals."""
+        size = len(self.codes)
+        entries = np.ones(size) if weights is None else weights
+        return sparse.csc_array((entries, self.codes, np.arange(size + 1)), (self.count, size))

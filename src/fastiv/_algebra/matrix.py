@@ -1,0 +1,176 @@
+"""A tall matrix S, known only through the few sums over rows that estimation needs."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._types import Array, Indices
+
+SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
+
+
+def scale_rows(values: Array, scale: Array | None) -> Array:
+    """D(scale) values, where None stands for ones."""
+    if scale is None:
+        return values
+    return values * (scale if values.ndim == 1 else scale[:, None])
+
+
+def product(first: Array | None, second: Array | None) -> Array | None:
+    """The product of two vectors, where None stands for ones."""
+    return second if first is None else scale_rows(first, second)
+
+
+def weighted_gram(values: Array, weights: Array | None) -> Array:
+    """values' D(weights) values. The weights may have either sign."""
+    if weights is None:
+        return values.T @ values
+    if values.shape[1] < 48:
+        return (values.T * weights) @ values
+    # The symmetric product is half the work, but needs square roots: one product for each sign.
+    negative = weights < 0
+    if not negative.any():
+        return weighted_gram(values * np.sqrt(weights)[:, None], None)
+    order, count = np.argsort(negative, kind="stable"), len(weights) - negative.sum()
+    rooted = values[order]
+    rooted *= np.sqrt(np.abs(weights[order]))[:, None]
+    return weighted_gram(rooted[:count], None) - weighted_gram(rooted[count:], None)
+
+
+def bordered(corner: Array, side: Array, last: Array) -> Array:
+    """The symmetric matrix [[corner, side], [side', last]]."""
+    size = len(corner)
+    whole = np.empty((size + len(last),) * 2)
+    whole[:size, :size], whole[size:, size:] = corner, last
+    whole[:size, size:], whole[size:, :size] = side, side.T
+    return whole
+
+
+def nested_leverages(values: Array, inverse: Array, leading: int) -> Array:
+    """Squared row norms of ``values @ inverse``: of its leading columns, and of all."""
+    size = len(inverse)
+    norms = np.zeros((2, len(values)))
+    # Panels skip most of the zeros of the triangular inverse.
+    step = max(56, size // 6)
+    for first in range(0, size, step):
+        last = min(first + step, size)
+        panel = values[:, :last] @ inverse[:last, first:last]
+        norms[1] += np.einsum("ij,ij->i", panel, panel)
+        if first < leading:
+            panel = panel[:, : leading - first]
+            norms[0] += np.einsum("ij,ij->i", panel, panel)
+    return norms
+
+
+class Matrix(ABC):
+    """The operations on S. Each storage is a subclass, and nothing else knows the storage."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def __getitem__(self, rows: slice) -> Array:
+        """A range of rows as a dense array."""
+
+    @abstractmethod
+    def times(self, coefficients: Array) -> Array:
+        """S coefficients."""
+
+    @abstractmethod
+    def cross(self, values: Array) -> Array:
+        """S' values."""
+
+    @abstractmethod
+    def gram(self, weights: Array | None) -> Array:
+        """S' D(weights) S."""
+
+    @abstractmethod
+    def leverages(self, inverse: Array, leading: int) -> Array:
+        """The two rows of `nested_leverages`, for an upper triangular ``inverse``."""
+
+    @abstractmethod
+    def premultiply(self, operator: Any) -> Any:
+        """A sparse matrix times S, sparse itself if S is."""
+
+    @abstractmethod
+    def triangle(self, weights: Array | None) -> Array:
+        """The R of D(sqrt(weights)) S by Householder QR."""
+
+    @abstractmethod
+    def select(self, columns: Indices) -> "Matrix":
+        """Some columns, in increasing order."""
+
+    @abstractmethod
+    def take(self, rows: Indices) -> "Matrix":
+        """Some rows."""
+
+    @abstractmethod
+    def densified(self) -> "Matrix":
+        """The same matrix, with every column read as a dense one."""
+
+    @abstractmethod
+    def recoded(self, shift: Array | None, transform: Array | None) -> "Matrix":
+        """The dense columns D replaced by (D - shift) transform, which is upper triangular."""
+
+    @property
+    def dense_columns(self) -> Indices:
+        return np.arange(self.shape[1])
+
+    def gram_with(self, extra: Array, weights: Array | None) -> Array:
+        """[S, extra]' D(weights) [S, extra]."""
+        weighted = scale_rows(extra, weights)
+        return bordered(self.gram(weights), self.cross(weighted), extra.T @ weighted)
+
+    def grams(self, weights: Array) -> Array:
+        """`gram` for each column of weights, stacked."""
+        return np.array([self.gram(column) for column in weights.T])
+
+    @abstractmethod
+    def typical_row(self) -> Array:
+        """Rough means of the dense columns."""
+
+
+class DenseMatrix(Matrix):
+    """One float64 array, small enough to copy freely."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.shape = values.shape
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.values[rows]
+
+    def times(self, coefficients: Array) -> Array:
+        return self.values @ coefficients
+
+    def cross(self, values: Array) -> Array:
+        return self.values.T @ values
+
+    def gram(self, weights: Array | None) -> Array:
+        return weighted_gram(self.values, weights)
+
+    def leverages(self, inverse: Array, leading: int) -> Array:
+        return nested_leverages(self.values, inverse, leading)
+
+    def premultiply(self, operator: Any) -> Array:
+        return operator @ self.values
+
+    def triangle(self, weights: Array | None) -> Array:
+        return small.triangle(scale_rows(self.values, None if weights is None else weights**0.5))
+
+    def select(self, columns: Indices) -> Matrix:
+        return DenseMatrix(self.values[:, columns])
+
+    def take(self, rows: Indices) -> Matrix:
+        return DenseMatrix(self.values[rows])
+
+    def densified(self) -> Matrix:
+        return self
+
+    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
+        values = self.values if shift is None else self.values - shift
+        return DenseMatrix(values if transform is None else values @ transform)
+
+    def typical_row(self) -> Array:
+        return np.ones(self.shape[0]) @ self.values / self.shape[0]

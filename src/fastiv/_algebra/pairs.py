@@ -1,0 +1,82 @@
+"""Sums over pairs of rows weighted by P_ij^2, without an N x N matrix.
+
+With T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner product of T(a) and
+T(c). Blocks of T give the same sums for the projections that Q nests.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from fastiv import _machine
+from fastiv._algebra.gathered import GatheredMatrix
+from fastiv._algebra.matrix import Matrix, product, scale_rows
+from fastiv._algebra.rows import Basis, Columns
+from fastiv._types import Array
+
+_ADVICE = "Use partial=True, which leaves the controls out of it, or cov='robust'."
+
+
+def moment_matrices(Q: Basis, weights: Array) -> Array:
+    """T(a) for each column a of ``weights``."""
+    raw = Q.matrix.grams(scale_rows(weights, product(Q.scale, Q.scale)))
+    return _in_basis(Q, raw)
+
+
+def inner_products(first: Array, second: Array) -> Array:
+    """The inner product of each matrix of one stack with each of another."""
+    flat = first.reshape(len(first), -1)
+    return flat @ (flat if second is first else second.reshape(len(second), -1)).T
+
+
+def wide_moment_matrices(Q: Basis, columns: Columns, mix: Array) -> Array:
+    """T(a) for each column a of ``columns @ mix``, which may be too many to hold at once."""
+    count, order = mix.shape[1], Q.matrix.shape[1]
+    _machine.require_memory(2.0 * count * order**2, "The many-instrument variance", _ADVICE)
+    step = max(2**23 // max(distinct_count(Q), order**2), 1)
+    out = np.empty((count, Q.width, Q.width))
+    for first in range(0, count, step):
+        distinct, weights = _on_distinct_rows(Q, columns, mix[:, first : first + step])
+        out[first : first + step] = _in_basis(Q, distinct.grams(weights))
+    return out
+
+
+def sum_over_pairs(Q: Basis, columns: Columns, mix: Array) -> Array:
+    """The inner products of `wide_moment_matrices`, from tiles of P on the distinct rows."""
+    size, count = distinct_count(Q), mix.shape[1]
+    _machine.require_memory(size * (2.0 * count + Q.width), "The many-instrument variance", _ADVICE)
+    distinct, weights = _on_distinct_rows(Q, columns, mix)
+    basis = distinct.times(Q.transform)
+    out = np.zeros((count, count))
+    for start in range(0, size, 512):
+        # The pairs of this tile with itself, halved, and with all later rows.
+        squares = np.square(basis[start : start + 512] @ basis[start:].T)
+        squares[:, :512] /= 2
+        out += weights[start : start + 512].T @ (squares @ weights[start:])
+    return out + out.T
+
+
+def pairs_are_cheaper(Q: Basis, count: int) -> bool:
+    """Compare the operations of `sum_over_pairs` with those of `wide_moment_matrices`."""
+    size, order = distinct_count(Q), Q.matrix.shape[1]
+    each_gram = size * len(Q.matrix.dense_columns) ** 2 + 4 * order**3 + count * order**2
+    return size**2 * (order + count + 50) < count * each_gram
+
+
+def distinct_count(Q: Basis) -> int:
+    return (Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix).shape[0]
+
+
+def _in_basis(Q: Basis, raw: Array) -> Array:
+    return Q.transform.T @ raw @ Q.transform
+
+
+def _on_distinct_rows(Q: Basis, columns: Columns, mix: Array) -> tuple[Matrix, Array]:
+    """The distinct rows of Q's matrix, and the weighted totals of ``columns @ mix`` for each."""
+    if Q.scale is not None:
+        columns = columns.scaled(Q.scale**2)
+    if not isinstance(Q.matrix, GatheredMatrix):
+        return Q.matrix, columns.times(mix)
+    groups, split = Q.matrix.groups, columns.basis.width
+    totals = sparse.csr_array(columns.basis.raw_sums(groups))
+    weights = totals @ (columns.basis.transform @ mix[:split])
+    return Q.matrix.distinct, weights + groups.sums(columns.dense) @ mix[split:]

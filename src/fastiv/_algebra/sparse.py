@@ -1,0 +1,169 @@
+"""Sparse columns, alone or beside dense ones."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fastiv import _machine
+from fastiv._algebra.matrix import Matrix, scale_rows
+from fastiv._algebra.tiled import TiledMatrix
+from fastiv._types import Array, Indices
+from fastiv.kernels.sparse import add_upper_gram, quadratic_forms
+
+
+class _PartlySparse(Matrix):
+    """What needs dense rows reads them in tiles, and leverages come from inv(S'S)."""
+
+    @abstractmethod
+    def quadratic(self, form: Array) -> Array:
+        """s_i' form s_i for every row."""
+
+    def leverages(self, inverse: Array, leading: int) -> Array:
+        form = np.zeros_like(inverse, order="C")
+        form[:leading, :leading] = inverse[:leading, :leading] @ inverse[:leading, :leading].T
+        return np.array([self.quadratic(form), self.quadratic(inverse @ inverse.T)])
+
+    def triangle(self, weights: Array | None) -> Array:
+        return self.densified().triangle(weights)
+
+    def densified(self) -> Matrix:
+        return TiledMatrix([self])
+
+
+class SparseMatrix(_PartlySparse):
+    """A float64 CSR array without duplicate entries."""
+
+    def __init__(self, values: Any) -> None:
+        values.sort_indices()
+        self.values = values
+        self.shape = values.shape
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.values[rows].toarray()
+
+    def times(self, coefficients: Array) -> Array:
+        return self.values @ coefficients
+
+    def cross(self, values: Array) -> Array:
+        return self.values.T @ values
+
+    def _split(self, work: Any) -> list[Any]:
+        pairs = float(self.values.nnz) ** 2 / self.shape[0]
+        return _machine.split(work, self.shape[0], pairs if pairs > self.shape[1] ** 2 else 0)
+
+    def gram(self, weights: Array | None) -> Array:
+        csr = self.values
+        scale = np.ones(self.shape[0]) if weights is None else np.ascontiguousarray(weights)
+
+        def work(start: int, stop: int) -> Array:
+            upper = np.zeros((self.shape[1],) * 2)
+            add_upper_gram(csr.indptr[start:], csr.indices, csr.data, scale[start:stop], upper)
+            return upper
+
+        upper, *others = self._split(work)
+        upper = sum(others, upper)
+        upper.ravel()[:: len(upper) + 1] /= 2
+        return upper + upper.T
+
+    def quadratic(self, form: Array) -> Array:
+        csr, out = self.values, np.empty(self.shape[0])
+        self._split(
+            lambda start, stop: quadratic_forms(
+                csr.indptr[start:], csr.indices, csr.data, form, out[start:stop]
+            )
+        )
+        return out
+
+    def premultiply(self, operator: Any) -> Any:
+        return operator @ self.values
+
+    def select(self, columns: Indices) -> "SparseMatrix":
+        return SparseMatrix(self.values[:, columns])
+
+    def take(self, rows: Indices) -> "SparseMatrix":
+        return SparseMatrix(self.values[rows])
+
+    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
+        return self
+
+    @property
+    def dense_columns(self) -> Indices:
+        return np.arange(0)
+
+    def typical_row(self) -> Array:
+        return np.empty(0)
+
+
+class MixedMatrix(_PartlySparse):
+    """Dense and sparse columns, interleaved as ``is_dense`` says."""
+
+    def __init__(self, dense: Any, sparse_part: SparseMatrix, is_dense: np.ndarray) -> None:
+        self.dense: TiledMatrix = dense
+        self.sparse, self.is_dense = sparse_part, is_dense
+        self.shape = (dense.shape[0], len(is_dense))
+        # Where each column stands in [dense, sparse].
+        self.position = np.argsort(np.argsort(~is_dense, kind="stable"))
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.hstack([self.dense[rows], self.sparse[rows]])[:, self.position]
+
+    def times(self, coefficients: Array) -> Array:
+        out = self.dense.times(coefficients[self.is_dense])
+        out += self.sparse.times(coefficients[~self.is_dense])
+        return out
+
+    def cross(self, values: Array) -> Array:
+        return np.concatenate([self.dense.cross(values), self.sparse.cross(values)])[self.position]
+
+    def gram(self, weights: Array | None) -> Array:
+        def both(rows: slice, tile: Array) -> Array:
+            weighted = scale_rows(tile, None if weights is None else weights[rows])
+            return np.vstack([tile.T @ weighted, self.sparse.values[rows].T @ weighted])
+
+        gram = np.empty((self.shape[1],) * 2)
+        gram[np.ix_(~self.is_dense, ~self.is_dense)] = self.sparse.gram(weights)
+        side = self.dense.reduce(both)[self.position]
+        gram[:, self.is_dense], gram[self.is_dense] = side, side.T
+        return gram
+
+    def quadratic(self, form: Array) -> Array:
+        side = form[:, self.is_dense]
+        dense_form, mixed_form = side[self.is_dense], 2 * side[~self.is_dense]
+
+        def both(rows: slice, tile: Array) -> Array:
+            mapped = tile @ dense_form + self.sparse.values[rows] @ mixed_form
+            return np.einsum("ij,ij->i", tile, mapped)
+
+        out = self.dense.fill(np.empty(self.shape[0]), both)
+        return out + self.sparse.quadratic(form[np.ix_(~self.is_dense, ~self.is_dense)])
+
+    def premultiply(self, operator: Any) -> Any:
+        parts = [
+            sparse.csr_array(self.dense.premultiply(operator)),
+            self.sparse.premultiply(operator),
+        ]
+        return sparse.hstack(parts, format="csr")[:, self.position]
+
+    def select(self, columns: Indices) -> Matrix:
+        is_dense, position = self.is_dense[columns], self.position[columns]
+        if is_dense.all():
+            return self.dense.select(position)
+        sparse_part = self.sparse.select(position[~is_dense] - self.dense.shape[1])
+        if not is_dense.any():
+            return sparse_part
+        return MixedMatrix(self.dense.select(position[is_dense]), sparse_part, is_dense)
+
+    def take(self, rows: Indices) -> Matrix:
+        return MixedMatrix(self.dense.take(rows), self.sparse.take(rows), self.is_dense)
+
+    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
+        return MixedMatrix(self.dense.recoded(shift, transform), self.sparse, self.is_dense)
+
+    @property
+    def dense_columns(self) -> Indices:
+        return np.flatnonzero(self.is_dense)
+
+    def typical_row(self) -> Array:
+        return self.dense.typical_row()

@@ -1,0 +1,37 @@
+"""Choose the storage for a list of column blocks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fastiv._algebra import matrix
+from fastiv._algebra.matrix import DenseMatrix, Matrix
+from fastiv._algebra.sparse import MixedMatrix, SparseMatrix
+from fastiv._algebra.tiled import TiledMatrix
+
+
+def ones(size: int) -> np.ndarray:
+    """The intercept's column, without the memory."""
+    return np.ndarray((size, 1), float, np.ones(1), strides=(0, 0))
+
+
+def side_by_side(pieces: Sequence[Any]) -> Matrix:
+    """Join dense arrays and sparse ones. Large dense arrays are not copied."""
+    widths = [piece.shape[1] for piece in pieces]
+    is_dense = [isinstance(piece, np.ndarray) for piece in pieces]
+    if pieces[0].shape[0] * sum(widths) <= matrix.SMALL:
+        arrays = [p if dense else p.toarray() for p, dense in zip(pieces, is_dense, strict=True)]
+        return DenseMatrix(np.concatenate(arrays, axis=1, dtype=float))
+    if all(is_dense):
+        return TiledMatrix(pieces)
+    dense_pieces = [piece for piece in pieces if isinstance(piece, np.ndarray)]
+    if all(piece.strides[0] == 0 for piece in dense_pieces):  # nothing but an intercept
+        return _joined([sparse.csr_array(piece) for piece in pieces])
+    sparse_part = _joined([piece for piece in pieces if sparse.issparse(piece)])
+    return MixedMatrix(TiledMatrix(dense_pieces), sparse_part, np.repeat(is_dense, widths))
+
+
+def _joined(pieces: Sequence[Any]) -> SparseMatrix:
+    return SparseMatrix(sparse.hstack(pieces, format="csr", dtype=float))

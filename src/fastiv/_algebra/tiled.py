@@ -1,0 +1,165 @@
+"""Dense columns left where the user keeps them, and read one cache-sized tile at a time."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastiv import _machine
+from fastiv._algebra import small
+from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
+from fastiv._types import Array, Indices
+
+TILE = 100_000  # elements
+
+
+class TiledMatrix(Matrix):
+    """The matrix (pieces[index] - shift) transform, never held whole.
+
+    The pieces stand side by side. Each is a two-dimensional array of any real type and layout,
+    or another `Matrix` to be read densely.
+    """
+
+    def __init__(
+        self,
+        pieces: Sequence[Any],
+        index: Indices | None = None,
+        shift: Array | None = None,
+        transform: Array | None = None,
+    ) -> None:
+        self.pieces, self.index, self.shift, self.transform = pieces, index, shift, transform
+        self.edges = np.cumsum([0, *(piece.shape[1] for piece in pieces)]).tolist()
+        self.shape = (pieces[0].shape[0] if index is None else len(index), self.edges[-1])
+        widest = max(pieces, key=lambda piece: piece.shape[1])
+        by_rows = 2 * widest.shape[1] > self.shape[1] > 16 and (
+            isinstance(widest, Matrix) or widest.strides[1] < widest.strides[0]
+        )
+        self.layout: Any = "C" if by_rows else "F"
+
+    def _read(self, rows: slice, out: Array) -> Array:
+        chosen = rows if self.index is None else self.index[rows]
+        for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
+            if self.shift is None:
+                out[:, first:last] = piece[chosen]
+            else:
+                np.subtract(piece[chosen], self.shift[first:last], out=out[:, first:last])
+        if self.transform is not None:
+            out[:] = out @ self.transform
+        return out
+
+    def __getitem__(self, rows: slice) -> Array:
+        count = len(range(*rows.indices(self.shape[0])))
+        return self._read(rows, np.empty((count, self.shape[1]), order=self.layout))
+
+    def reduce(
+        self,
+        work: Callable[[slice, Array], Any],
+        merge: Callable[[Any, Any], Any] = operator.iadd,
+        spare: int = 0,
+    ) -> Any:
+        """Merge ``work(rows, tile)`` over the tiles, each with ``spare`` unset last columns."""
+        size, width = self.shape
+        height = max(TILE // max(width + spare, 1), 2 * width)
+
+        def run(start: int, stop: int) -> Any:
+            buffer = np.empty((min(height, stop - start), width + spare), order=self.layout)
+
+            def visit(first: int) -> Any:
+                rows = slice(first, min(first + height, stop))
+                tile = buffer[: rows.stop - first]
+                self._read(rows, tile[:, :width])
+                return work(rows, tile)
+
+            return functools.reduce(merge, map(visit, range(start, stop, height)))
+
+        return functools.reduce(merge, _machine.split(run, size, 10.0 * size * width))
+
+    def fill(self, out: Array, work: Callable[[slice, Array], Array]) -> Array:
+        """Set ``out[rows] = work(rows, tile)`` for every tile."""
+
+        def store(rows: slice, tile: Array) -> int:
+            out[rows] = work(rows, tile)
+            return 0
+
+        self.reduce(store)
+        return out
+
+    def times(self, coefficients: Array) -> Array:
+        out = np.empty((self.shape[0], *coefficients.shape[1:]))
+        return self.fill(out, lambda _, tile: tile @ coefficients)
+
+    def cross(self, values: Array) -> Array:
+        return self.reduce(lambda rows, tile: tile.T @ values[rows])
+
+    def gram(self, weights: Array | None) -> Array:
+        return self.gram_with(np.empty((self.shape[0], 0)), weights)
+
+    def gram_with(self, extra: Array, weights: Array | None) -> Array:
+        def work(rows: slice, tile: Array) -> Array:
+            tile[:, self.shape[1] :] = extra[rows]
+            return weighted_gram(tile, None if weights is None else weights[rows])
+
+        return self.reduce(work, spare=extra.shape[1])
+
+    def grams(self, weights: Array) -> Array:
+        return self.reduce(
+            lambda rows, tile: np.array([weighted_gram(tile, each) for each in weights[rows].T])
+        )
+
+    def leverages(self, inverse: Array, leading: int) -> Array:
+        out = np.empty((2, self.shape[0]))
+        self.fill(out.T, lambda _, tile: nested_leverages(tile, inverse, leading).T)
+        return out
+
+    def premultiply(self, operator: Any) -> Array:
+        # A few columns at a time: a sum over tiles would rewrite the whole output for each.
+        out = np.empty((operator.shape[0], self.shape[1]))
+        for first in range(0, self.shape[1], 8):
+            columns = np.arange(first, min(first + 8, self.shape[1]))
+            if self.transform is None:
+                values = self.select(columns)[:]
+            else:
+                values = self.times(np.eye(self.shape[1])[:, columns])
+            out[:, columns] = operator @ values
+        return out
+
+    def triangle(self, weights: Array | None) -> Array:
+        def work(rows: slice, tile: Array) -> Array:
+            return small.triangle(
+                scale_rows(tile, None if weights is None else weights[rows] ** 0.5)
+            )
+
+        return self.reduce(work, small.stack_triangles)
+
+    def select(self, columns: Indices) -> Matrix:
+        pieces = []
+        for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
+            own = columns[(first <= columns) & (columns < last)] - first
+            if isinstance(piece, Matrix):
+                pieces.append(piece.select(own))
+            elif len(own):
+                runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
+                pieces += [piece[:, run[0] : run[-1] + 1] for run in runs]
+        # A transformed column mixes those before it, so only leading columns can be selected.
+        assert self.transform is None or np.array_equal(columns, np.arange(len(columns)))
+        return TiledMatrix(
+            pieces or [self.pieces[0][:, :0]],
+            self.index,
+            None if self.shift is None else self.shift[columns],
+            None if self.transform is None else self.transform[: len(columns), : len(columns)],
+        )
+
+    def take(self, rows: Indices) -> Matrix:
+        index = rows if self.index is None else self.index[rows]
+        return TiledMatrix(self.pieces, index, self.shift, self.transform)
+
+    def densified(self) -> Matrix:
+        return self
+
+    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
+        return TiledMatrix(self.pieces, self.index, shift, transform)
+
+    def typical_row(self) -> Array:
+        return self[:: max(self.shape[0] // 256, 1)].mean(axis=0)

@@ -1,0 +1,1 @@
+"""From formulas and arrays to one checked, named sample."""

@@ -1,0 +1,127 @@
+"""From evaluated factors to columns. Dummies are built sparse, by index arithmetic."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.storage import ones
+from fastiv._data import formulaic_api
+from fastiv._data.factors import Categorical, Evaluated, Numeric
+from fastiv._data.formula import Expression, Term
+from fastiv._data.pieces import Piece
+from fastiv._errors import InputError
+from fastiv._types import Indices
+
+Factors = Mapping[Expression, Evaluated]
+
+
+def encode(terms: Sequence[Term], factors: Factors, size: int) -> list[list[Piece]]:
+    """The columns of each term, without what earlier terms span by construction."""
+    used = list(dict.fromkeys(expression for term in terms for expression in term))
+    unique = {frozenset(term): term for term in reversed(terms)}
+    firsts = [term for term in dict.fromkeys(terms) if unique[frozenset(term)] == term]
+    spans = tuple(isinstance(factors[expression], Categorical) for expression in used)
+    pattern = tuple(tuple(map(used.index, term)) for term in firsts)
+    if any(spans):
+        coding = formulaic_api.full_rank_coding(pattern, spans)
+    else:
+        coding = [[[(j, False) for j in term]] for term in pattern]
+    pending = dict(zip(firsts, coding, strict=True))
+    encoded = []
+    for term in terms:
+        products = [
+            _product([(factors[used[j]], reduced) for j, reduced in product], size)
+            for product in pending.pop(term, [])
+        ]
+        encoded.append([piece for piece in products if piece.names])
+    return encoded
+
+
+def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int) -> Groups | None:
+    """The groups of rows on which all the factors agree, if they are few enough to pay."""
+    if not any(isinstance(factor, Categorical) for factor in factors):
+        return None
+    numeric = [column for f in factors if isinstance(f, Numeric) for column in f.values.T]
+    some = [column[:: size // 1000 + 1] for column in numeric]
+    if any(len(pd.unique(column)) > len(column) / 4 for column in some):
+        return None
+    key, count = np.zeros(size, dtype=np.int64), 1
+    for part in [f for f in factors if isinstance(f, Categorical)] + numeric:
+        groups = (
+            Groups(part.codes, len(part.levels))
+            if isinstance(part, Categorical)
+            else Groups.of(part)
+        )
+        if count * groups.count > 2**62:
+            key, count = Groups.of(key).codes, size
+        key, count = key * groups.count + groups.codes, count * groups.count
+    if kept is not None:  # the other rows are dropped later, so any group will do for them
+        key, usable = np.full(size, key[kept[0]]), key[kept]
+        key[kept] = usable
+    groups = Groups.of(key)
+    return groups if groups.count <= size / 2 else None
+
+
+def _product(parts: list[tuple[Evaluated, bool]], size: int) -> Piece:
+    """The row-wise product of coded factors. The first factor's columns vary fastest."""
+    if not parts:
+        return Piece(ones(size), ["Intercept"])
+    coded = [_coded(factor, reduced) for factor, reduced in parts]
+    if len(coded) == 1 and coded[0][0] is None:
+        return Piece(*coded[0][1:])
+
+    # Each row has its entries at `cell` + `offsets`, in the grid of all combinations.
+    cell, present = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
+    entries, offsets, stride = ones(size), np.zeros(1, dtype=np.int64), 1
+    for codes, values, names in coded:
+        if codes is not None:
+            cell += stride * codes
+            present &= codes >= 0
+        if values is not None:
+            entries = (values[:, :, None] * entries[:, None, :]).reshape(size, -1)
+            if codes is None:
+                offsets = (stride * np.arange(len(names))[:, None] + offsets).ravel()
+        stride *= len(names)
+    if stride == 0:
+        return Piece(None, [])
+    if all(codes is None for codes, _, _ in coded):
+        return Piece(entries, _product_names(coded, offsets))
+
+    positions, observed = pd.factorize((cell[present, None] + offsets).ravel(), sort=True)
+    starts = np.concatenate([[0], np.cumsum(present) * len(offsets)])
+    index_type = np.int32 if len(positions) < 2**31 else np.int64
+    matrix = sparse.csr_array(
+        (entries[present].ravel(), positions.astype(index_type), starts.astype(index_type)),
+        shape=(size, len(observed)),
+    )
+    return Piece(matrix, _product_names(coded, observed))
+
+
+def _coded(factor: Evaluated, reduced: bool) -> tuple[Any, Any, list[str]]:
+    """Each row's column (None for dense; negative for none), its values (None for 1), names."""
+    if isinstance(factor, Numeric):
+        return None, factor.values, factor.names
+    if factor.contrasts is None:
+        mark = "T." if reduced else ""
+        names = [f"{factor.name}[{mark}{level}]" for level in factor.levels[reduced:]]
+        return factor.codes - reduced, None, names
+    try:
+        coding, suffixes = formulaic_api.contrast_coding(factor.levels, factor.contrasts, reduced)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Cannot apply the contrasts of {factor.name!r}: {error}") from error
+    names = [factor.name + suffix for suffix in suffixes]
+    if np.isin(coding, (0, 1)).all() and (coding.sum(axis=1) <= 1).all() and names:
+        column = np.where(coding.any(axis=1), coding.argmax(axis=1), -1)
+        return np.append(column, -1)[factor.codes], None, names
+    return None, coding[factor.codes], names
+
+
+def _product_names(coded: list[tuple[Any, Any, list[str]]], cells: np.ndarray) -> list[str]:
+    names = [each[2] for each in coded]
+    places = np.unravel_index(cells, [len(each) for each in names], order="F")
+    picked = [[each[j] for j in place.tolist()] for each, place in zip(names, places, strict=True)]
+    return [":".join(parts) for parts in zip(*picked, strict=True)]

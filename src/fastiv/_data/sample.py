@@ -1,0 +1,138 @@
+"""One checked, named sample, and the row mask that all its parts share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.groups import Groups
+from fastiv._data.frames import Frame, as_series, is_frame
+from fastiv._data.hac import HAC
+from fastiv._data.values import as_numbers, missing_rows
+from fastiv._errors import InputError
+from fastiv._types import Array, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Names:
+    variables: Sequence[str]  # endogenous regressors, then the outcome
+    controls: Sequence[str]
+    instruments: Sequence[str]
+    empty_terms: Sequence[str] = ()  # terms of a formula that add no column
+
+
+@dataclass
+class Sample:
+    source: Block
+    nobs: int
+    names: Names
+    intercept: bool  # is the first control a column of ones?
+    hac: HAC | None
+    dropped_rows: dict[str, int]
+    index: pd.Index | None  # labels of the user's rows
+    kept: Indices | None  # positions among the user's rows; None for all
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return tuple(groups.count for groups in self.source.clusters[:2])
+
+    @property
+    def dependence(self) -> str:
+        """The covariance that fits how the rows depend on each other."""
+        return "cluster" if self.source.clusters else "robust" if self.hac is None else "hac"
+
+    @property
+    def row_labels(self) -> pd.Index:
+        if self.kept is None:
+            return pd.RangeIndex(self.nobs) if self.index is None else self.index
+        return pd.Index(self.kept) if self.index is None else self.index[self.kept]
+
+    def without(self, rows: Mask, reason: str) -> "Sample":
+        rest = np.flatnonzero(~rows)
+        return replace(
+            self,
+            source=self.source.take(rest),
+            nobs=len(rest),
+            dropped_rows={**self.dropped_rows, reason: self.nobs - len(rest)},
+            kept=rest if self.kept is None else self.kept[rest],
+        )
+
+
+def label_columns(labels: Any) -> list[Any]:
+    """One or several columns of labels, given in any usual way, as a list of columns."""
+    if labels is None:
+        return []
+    if is_frame(labels):
+        frame = Frame(labels)
+        return [frame[name] for name in frame.names]
+    if isinstance(labels, np.ndarray) and labels.ndim == 2:
+        return list(labels.T)
+    is_short_list = isinstance(labels, (list, tuple)) and 0 < len(labels) <= 4
+    if is_short_list and all(hasattr(each, "__len__") for each in labels):  # names or columns
+        return [as_series(each) for each in labels]
+    return [as_series(labels)]
+
+
+class RowMask:
+    """Weights, clusters, and the rows that they and the variables leave usable."""
+
+    def __init__(self, size: int, weights: Any, clusters: Sequence[Any], hac: HAC | None) -> None:
+        if hac is not None and not isinstance(hac, HAC):
+            raise InputError(f"hac must be a fastiv.HAC, such as HAC(lags=4), not {hac!r}.")
+        if len(clusters) > 2:
+            raise InputError(f"clusters takes one or two columns, not {len(clusters)}.")
+        if clusters and hac is not None:
+            raise InputError("A model takes clusters or hac, not both.")
+        self.size, self.hac = size, hac
+        self.missing: Mask | None = None
+        self.weights = None if weights is None else self._read_weights(weights)
+        self.clusters = [self._read_labels(labels) for labels in clusters]
+
+    def _read_weights(self, weights: Any) -> Array:
+        name = str(getattr(weights, "name", None) or "weights")
+        values = np.array(as_numbers(weights, name), dtype=float)
+        if values.size != self.size:
+            raise InputError("weights must be a single column.")
+        self.exclude(missing_rows(values.reshape(-1, 1), [name]))
+        if (values < 0).any():
+            raise InputError(f"The weights must not be negative, but some in {name!r} are.")
+        return values.ravel()
+
+    def _read_labels(self, labels: Any) -> Groups:
+        groups = Groups.of(pd.Series(labels, copy=False))
+        self.exclude(groups.codes < 0)
+        return groups
+
+    def exclude(self, missing: Mask | None) -> None:
+        if missing is not None and missing.any():
+            self.missing = missing if self.missing is None else self.missing | missing
+
+    def kept(self) -> Indices | None:
+        """The usable rows so far, or None if they are all."""
+        unusable = self.missing
+        if self.weights is not None and not self.weights.all():
+            zero = self.weights == 0
+            unusable = zero if unusable is None else unusable | zero
+        if self.size == 0 or (unusable is not None and unusable.all()):
+            raise InputError("No rows are left: every row has a missing value or a zero weight.")
+        return None if unusable is None else np.flatnonzero(~unusable)
+
+    def sample(
+        self, columns: Any, variables: Array, names: Names, intercept: bool, index: Any
+    ) -> Sample:
+        """The sample of the usable rows, from columns and variables that have all rows."""
+        clusters = list(self.clusters)
+        if len(clusters) == 2:
+            clusters.append(clusters[0].crossed(clusters[1]))
+        block = Block(columns, variables, self.weights, tuple(clusters))
+        kept, dropped = self.kept(), {}
+        if kept is not None:
+            block = block.take(kept)
+            missing = 0 if self.missing is None else int(self.missing.sum())
+            counts = {"missing": missing, "zero weight": self.size - len(kept) - missing}
+            dropped = {reason: count for reason, count in counts.items() if count}
+        nobs = len(block.variables)
+        return Sample(block, nobs, names, intercept, self.hac, dropped, index, kept)

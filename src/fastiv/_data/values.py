@@ -1,0 +1,99 @@
+"""What a column holds: numbers or labels, gaps, infinities."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fastiv import _machine
+from fastiv._errors import InputError
+from fastiv._types import Mask
+
+_NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def is_numeric(values: Any) -> bool:
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(np.ravel(values), skipna=True) in _NUMBER_OBJECTS
+    return values.dtype.kind in "biuf"
+
+
+def is_label(values: Any) -> bool:
+    """Is this text or a categorical, which a formula turns into dummies?"""
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values, skipna=True) not in {
+            *_NUMBER_OBJECTS, "date", "datetime", "complex"
+        }  # fmt: skip
+    return isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "OUS"
+
+
+def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -> np.ndarray:
+    """A real NumPy array with NaN for gaps. Real arrays pass through without a copy."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(values.mask, np.nan, as_numbers(values.data, name))
+    if not isinstance(values, (pd.Series, pd.api.extensions.ExtensionArray)):
+        values = np.asarray(values)
+    if not is_numeric(values):
+        kind = "text or categories" if is_label(values) else f"values of type {values.dtype}"
+        raise InputError(f"{name!r} holds {kind}, not real numbers. {advice}")
+    if not isinstance(values.dtype, np.dtype):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    values = np.asarray(values)
+    return (
+        values
+        if values.dtype != object
+        else np.where(pd.isna(values), np.nan, values).astype(float)
+    )
+
+
+def check_not_numbers_as_text(levels: Sequence[Any], name: str) -> None:
+    """A numeric column with one stray "." is read as text, and must not become dummies."""
+    text = pd.Series(levels[:: len(levels) // 1000 + 1], dtype=object).astype(str)
+    is_number = text.str.fullmatch(r"\s*[-+$]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
+    if 2 * is_number.sum() >= len(text) > 0:
+        odd = text[pd.to_numeric(text, errors="coerce").isna()]
+        raise InputError(
+            f"{name!r} holds numbers stored as text, such as "
+            f"{(odd if len(odd) else text).iloc[0]!r}. Convert it to numbers, or write C({name}) "
+            "if it is a set of categories."
+        )
+
+
+def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
+    """The rows of a dense or sparse matrix that have a NaN, if any. Infinity is an error."""
+    if not isinstance(values, np.ndarray):
+        if np.isfinite(values.data).all():
+            return None
+        entries = sparse.coo_array(values)
+        _refuse_infinite(entries.col[np.isinf(entries.data)], names)
+        return np.bincount(entries.row[np.isnan(entries.data)], minlength=values.shape[0]) > 0
+    if values.dtype.kind != "f" or _is_finite(values):
+        return None
+    missing = np.empty(len(values), dtype=bool)
+    step = 2**20 // values.shape[1] + 1
+    for start in range(0, len(values), step):
+        tile = values[start : start + step]
+        _refuse_infinite(np.flatnonzero(np.isinf(tile).any(axis=0)), names)
+        missing[start : start + step] = np.isnan(tile).any(axis=1)
+    return missing
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    if values.size < 2**20:
+        return bool(np.isfinite(values).all())
+
+    def total(start: int, stop: int) -> float:  # one read and no temporary array
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.einsum("ij->", values[start:stop]))
+
+    return math.isfinite(sum(_machine.split(total, len(values), 4.0 * values.size)))
+
+
+def _refuse_infinite(columns: np.ndarray, names: Sequence[str]) -> None:
+    if len(columns):
+        raise InputError(
+            f"{names[columns[0]]!r} has infinite values. Remove those rows or set them to NaN."
+        )

@@ -1,0 +1,98 @@
+"""Errors and warnings, one class for each cause, and the checks that options share."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, the formula or an option cannot be used. The message names the cause."""
+
+
+class IdentificationError(InputError):
+    """The data do not determine the coefficients."""
+
+
+class TooLargeError(MemoryError):
+    """The job is too large for this machine. The message says what to do instead."""
+
+
+class FastivWarning(UserWarning):
+    """The base of every warning that fastiv gives."""
+
+
+class DroppedRowsWarning(FastivWarning):
+    """Rows were left out: missing values, zero weights or a leverage of one."""
+
+
+class CollinearityWarning(FastivWarning):
+    """Columns that earlier columns span were left out."""
+
+
+class DependenceWarning(FastivWarning):
+    """The method assumes independent rows, and the model has clusters or autocorrelation."""
+
+
+class VarianceWarning(FastivWarning):
+    """An estimated variance is negative, infinite or unreliable."""
+
+
+class ManyControlsWarning(FastivWarning):
+    """The method is biased with this many controls."""
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("fastiv."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 8) -> str:
+    """The first few names, quoted, and a count of the rest."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown(what: str, name: Any, valid: Iterable[Any]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    by_lower = {str(option).lower(): option for option in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.4)
+    hint = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"Unknown {what} {name!r}.{hint} Choices: {listing(by_lower.values(), 30)}.")
+
+
+def check_choice(what: str, name: Any, valid: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in valid:
+        raise unknown(what, name, valid)
+
+
+def check_number(what: str, value: Any, least: float = -math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    if value < least:
+        raise InputError(f"{what} must be at least {least:g}, not {value!r}.")
+
+
+def check_count(what: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_flag(what: str, value: Any, optional: bool = False) -> None:
+    if not (optional and value is None) and type(value).__name__ != "bool":  # NumPy's too
+        raise InputError(f"{what} must be True or False, not {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    check_number("level", level)
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

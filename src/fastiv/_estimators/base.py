@@ -1,0 +1,128 @@
+"""What every estimator is, and what it returns."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from fastiv._errors import InputError, VarianceWarning, listing, unknown
+from fastiv._inference.hypothesis import TestResult
+from fastiv._problem import Description, Problem
+from fastiv._types import Array
+
+_BY_NAME: dict[str, type["Estimator"]] = {}
+
+
+@dataclass
+class Estimate:
+    """A fit as plain arrays in the user's units: all that a simulation needs."""
+
+    description: Description
+    params: Array
+    cov: Array
+    cov_type: str
+    small: bool
+    details: Any
+    warnings: list[Warning] = field(default_factory=list)
+    converged: bool = True
+    j_stat: TestResult | None = None
+
+    def __post_init__(self) -> None:
+        variances = self.cov.diagonal()
+        if variances.min() < 0:
+            names = listing(np.array(self.description.coefficients)[variances < 0].tolist())
+            self.warnings.append(
+                VarianceWarning(
+                    f"cov={self.cov_type!r} gives a negative variance for {names}, so the "
+                    "standard error is NaN."
+                )
+            )
+            variances = np.where(variances < 0, np.nan, variances)
+        self._variances = variances
+
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(self._variances)
+
+    @property
+    def t_df(self) -> int | None:
+        """Degrees of freedom of Student's t, or None for the normal."""
+        if not self.small:
+            return None
+        if self.cov_type == "cluster":
+            return min(self.description.cluster_counts) - 1
+        return self.description.df_resid
+
+    def critical_value(self, level: float) -> float:
+        tail, df = (1 + level) / 2, self.t_df
+        return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """The base of all estimators: small frozen values to pass to `Model.fit`."""
+
+    _title: ClassVar[str]
+
+    def __init_subclass__(cls, title: str | None = None) -> None:
+        """A subclass with a title can be asked for by that title in lower case."""
+        if title is not None:
+            cls._title = title
+            _BY_NAME.setdefault(title.lower(), cls)
+
+    def __str__(self) -> str:
+        """The title, with any option that differs from its default."""
+        changed = [
+            f"{option.name}={_brief(value)}"
+            for option in dataclasses.fields(self)
+            if repr(value := getattr(self, option.name)) != repr(option.default)
+            and value != option.default
+        ]
+        return self._title + (f"({', '.join(changed)})" if changed else "")
+
+    @abstractmethod
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate: ...
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return repr(value) if len(repr(value)) <= 40 else "..."
+
+
+def resolve(estimator: Any) -> Estimator:
+    """The estimator itself, or the default one of that name."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    if isinstance(estimator, type) and issubclass(estimator, Estimator):
+        raise InputError(f"Pass an instance, such as {estimator.__name__}(), not the class.")
+    name = estimator.lower() if isinstance(estimator, str) else None
+    kind = _BY_NAME.get("2sls" if name == "tsls" else name or "")
+    if kind is None:
+        raise unknown("estimator", estimator, _BY_NAME)
+    try:
+        return kind()
+    except TypeError:
+        needed = dataclasses.fields(kind)[0].name
+        raise InputError(f"{estimator!r} needs a value: use {kind.__name__}({needed}).") from None
+
+
+def resolve_all(estimators: Any) -> dict[str, Estimator]:
+    """Estimators by label, from a list of them or a mapping."""
+    if isinstance(estimators, Mapping):
+        labelled = [(str(label), resolve(each)) for label, each in estimators.items()]
+    else:
+        several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
+        labelled = [
+            (str(each), each) for each in map(resolve, estimators if several else [estimators])
+        ]
+    labels = [label for label, _ in labelled]
+    if not labels:
+        raise InputError("Give at least one estimator.")
+    if repeated := sorted({label for label in labels if labels.count(label) > 1}):
+        raise InputError(f"The label {listing(repeated)} occurs twice. Pass a dict of labels.")
+    return dict(labelled)

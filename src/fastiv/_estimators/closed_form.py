@@ -1,0 +1,108 @@
+"""Estimators that solve F'(y - R theta) = 0 for constructed instruments F.
+
+Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in the standard form of `Factor`,
+where R = [Qw, X].
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from fastiv._algebra import small as linalg
+from fastiv._algebra.factor import direction
+from fastiv._algebra.rows import Columns, Rows
+from fastiv._errors import DependenceWarning, InputError, unknown
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._inference.dependence import meat, small_sample_factor
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+_CONVENTIONAL = ("robust", "classical", "cluster", "hac")
+_ALL = (*_CONVENTIONAL, "bekker", "hhn", "many", "hte")
+
+
+@dataclass
+class Solution:
+    """A solved estimating equation."""
+
+    problem: Problem
+    H: Array  # of order g alone if the controls' equations are Qw'e = 0 and F'Qw = 0
+    a: Array  # [-theta, 1], of the order of H plus one
+    instruments: Callable[[Rows], Columns]
+    details: Any
+    warnings: list[Warning] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
+        """Solve from F'[R, y]."""
+        H = FU[:, :-1]
+        return cls(problem, H, direction(linalg.solve(H, FU[:, -1])), *rest)
+
+    @property
+    def sum_of_squares(self) -> float:
+        return float(self.a @ self.a)
+
+    def scores(self, rows: Rows) -> Columns:
+        return self.instruments(rows).scaled(rows.residuals(self.a))
+
+    def sandwich(self, sigma: Array) -> Array:
+        bread = linalg.inverse(self.H)
+        bread = linalg.after_identity(len(sigma) - len(bread), bread)
+        return bread @ sigma @ bread.T
+
+
+@dataclass(frozen=True)
+class ClosedForm(Estimator):
+    _covariances: ClassVar[Sequence[str]] = ("robust", "classical")  # the default first
+
+    @abstractmethod
+    def _solve(self, problem: Problem) -> Solution: ...
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        """Without small-sample factors. Subclasses add their own kinds."""
+        problem = solution.problem
+        if cov != "classical":
+            return solution.sandwich(meat(problem, solution.scores, cov))
+        s2 = solution.sum_of_squares / problem.factor.n
+        return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        dependence = problem.sample.dependence
+        cov = self._choose_covariance(cov, dependence)
+        small = cov in _CONVENTIONAL if small is None else bool(small)
+        solution = self._solve(problem)
+        problem, factor = solution.problem, solution.problem.factor
+        covariance = self._covariance(solution, cov)
+        if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
+            covariance = covariance * small_sample_factor(problem, cov, factor.g + factor.l)
+        warnings = list(solution.warnings)
+        if dependence not in ("robust", cov):
+            warnings.append(
+                DependenceWarning(
+                    f"cov={cov!r} assumes independent rows, unlike the model. "
+                    f"Use cov={dependence!r} to allow for their dependence."
+                )
+            )
+        return Estimate(
+            problem.description,
+            factor.user_coefficients(solution.a),
+            factor.user_covariance(covariance),
+            cov,
+            small,
+            solution.details,
+            warnings,
+        )
+
+    def _choose_covariance(self, cov: str | None, dependence: str) -> str:
+        if cov is None:
+            return self._covariances[0] if dependence == "robust" else dependence
+        valid = list(dict.fromkeys([*self._covariances, dependence]))
+        if cov in valid:
+            return cov
+        if cov in ("cluster", "hac"):
+            argument = "clusters" if cov == "cluster" else "hac"
+            raise InputError(f"cov={cov!r} needs a model built with {argument}=.")
+        if cov in _ALL:
+            raise InputError(f"cov={cov!r} does not apply to {self}. Choices: {', '.join(valid)}.")
+        raise unknown("cov", cov, valid)

@@ -1,0 +1,199 @@
+"""Jackknife estimators that remove the diagonal of the projection: F = (P - D(h)) R - alpha R.
+
+The full versions keep the controls inside R and P, as published. The partial versions apply the
+same formulas after partialling the controls out, which removes a different diagonal.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from fastiv._algebra import small
+from fastiv._algebra.matrix import scale_rows, weighted_gram
+from fastiv._algebra.rows import Columns, Rows
+from fastiv._errors import DependenceWarning, ManyControlsWarning, check_flag, check_number
+from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._inference.bekker import purge
+from fastiv._inference.dependence import meat
+from fastiv._inference.hadamard import had, had_partial
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+
+@dataclass(frozen=True)
+class JackknifeDetails:
+    """What a jackknife fit found.
+
+    Attributes
+    ----------
+    partial : bool
+        Whether the controls were partialled out first.
+    alpha : float
+        The multiple of the regressors taken from the instruments by HLIM and HFUL; otherwise 0.
+    """
+
+    partial: bool
+    alpha: float = 0.0
+
+
+@dataclass(frozen=True)
+class Jackknife(ClosedForm):
+    _covariances: ClassVar[Sequence[str]] = ("many", "robust", "classical")
+
+    partial: bool | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_flag("partial", self.partial, optional=True)
+
+    def _is_partial(self, problem: Problem) -> bool:
+        return bool(self.partial)
+
+    def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
+        found: list[Warning] = []
+        if problem.sample.dependence != "robust":
+            found.append(
+                DependenceWarning(
+                    f"{self._title} leaves out one row at a time, which removes the "
+                    "many-instrument bias only if the rows are independent."
+                )
+            )
+        factor = problem.factor
+        if biased_by_controls and factor.l > max(10, factor.k / 4):
+            found.append(
+                ManyControlsWarning(
+                    f"{self._title} is biased with many controls ({factor.l:,}, for "
+                    f"{factor.k:,} instruments). Use partial=True, or UJIVE."
+                )
+            )
+        return found
+
+
+def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
+    """A partial version's pair sum belongs to the endogenous regressors alone, which come last."""
+    sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
+    return sigma
+
+
+@dataclass(frozen=True)
+class DeletedDiagonal(Jackknife):
+    @abstractmethod
+    def _alpha(self, UJU: Array, n: int) -> float: ...
+
+    def _solve(self, problem: Problem) -> Solution:
+        partial = self._is_partial(problem)
+        UJU = problem.shared(("U'JU", partial), lambda: _jackknife_moments(problem, partial))
+        alpha = self._alpha(UJU, problem.factor.n)
+
+        def instruments(rows: Rows) -> Columns:
+            removed = (rows.ht if partial else rows.h) + alpha
+            dense = (rows.fitted - scale_rows(rows.Y, removed))[:, :-1]
+            return Columns(rows.Qw if partial else rows.Qw.scaled(1 - removed), dense)
+
+        FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
+        warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
+        return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        if cov != "many":
+            return super()._covariance(solution, cov)
+        problem, a = solution.problem, solution.a
+        B = small.identity(len(a))[:, :-1] if isinstance(self, JIVE2) else purge(a)
+        many = _many_partial if solution.details.partial else _many_full
+        return solution.sandwich(many(problem, a, B))
+
+
+def _jackknife_moments(problem: Problem, partial: bool) -> Array:
+    """U'J U, where J is the projection without its diagonal."""
+    factor = problem.factor
+    if partial:
+        return factor.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
+    return small.after_identity(factor.l, factor.A) - problem.total(
+        lambda rows: rows.U.gram(rows.h)
+    )
+
+
+def _many_full(problem: Problem, a: Array, B: Array) -> Array:
+    """sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B."""
+
+    def scores(rows: Rows) -> Columns:
+        JU = Columns(rows.Qw.scaled(1 - rows.h), rows.fitted - scale_rows(rows.Y, rows.h))
+        return JU.scaled(rows.residuals(a))
+
+    pair_sum = had(problem, lambda rows: rows.U.scaled(rows.residuals(a)), B)
+    return B.T @ meat(problem, scores, "robust") @ B + pair_sum
+
+
+def _many_partial(problem: Problem, a: Array, B: Array) -> Array:
+    """The same for Pt, beside the least-squares scores of the controls."""
+
+    def scores(rows: Rows) -> Columns:
+        JY = rows.fitted - scale_rows(rows.Y, rows.ht)
+        return Columns(rows.Qw, JY @ B).scaled(rows.residuals(a))
+
+    pair_sum = had_partial(problem, lambda rows: scale_rows(rows.Y @ B, rows.residuals(a)))
+    return add_pair_sum(meat(problem, scores, "robust"), pair_sum)
+
+
+@dataclass(frozen=True)
+class JIVE2(DeletedDiagonal, title="JIVE2"):
+    """The second jackknife estimator of Angrist, Imbens and Krueger (1999): F = (P - D(h)) R.
+
+    Covariances: many (default), robust, classical.
+
+    Parameters
+    ----------
+    partial : bool, optional
+        Partial the controls out first. The default is to keep them in, as published.
+    """
+
+    def _alpha(self, UJU: Array, n: int) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class HLIM(DeletedDiagonal, title="HLIM"):
+    """Jackknife LIML (Hausman, Newey, Woutersen, Chao and Swanson 2012).
+
+    It minimises e'(P - D(h)) e / e'e, and is consistent with many instruments and
+    heteroskedasticity. It has no finite moments. Covariances: many (default), robust, classical.
+
+    Parameters
+    ----------
+    partial : bool, optional
+        Partial the controls out first. The default is to keep them in, as published.
+    """
+
+    def _alpha(self, UJU: Array, n: int) -> float:
+        return small.smallest_eigenvalue(UJU)
+
+
+@dataclass(frozen=True)
+class HFUL(DeletedDiagonal, title="HFUL"):
+    """`HLIM` with Fuller's correction, which gives it finite moments.
+
+    HLIM's minimum alpha becomes (alpha - s) / (1 - s), with s = (1 - alpha) c / N.
+    Covariances: many (default), robust, classical.
+
+    Parameters
+    ----------
+    c : float
+        The size of the correction; 0 gives HLIM.
+    partial : bool, optional
+        Partial the controls out first. The default is to keep them in, as published.
+    """
+
+    c: float = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("c", self.c, least=0)
+
+    def _alpha(self, UJU: Array, n: int) -> float:
+        return fuller_root(small.smallest_eigenvalue(UJU), self.c / n)
+
+
+def fuller_root(root: Any, share: Any) -> Any:
+    """Fuller's correction of a LIML root, where ``share`` is his constant over the row count."""
+    shrink = (1 - root) * share
+    return (root - shrink) / (1 - shrink)

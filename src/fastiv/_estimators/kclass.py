@@ -1,0 +1,179 @@
+"""The k-class: b = inv(X'X - kappa X'M X) (X'y - kappa X'M y), with controls partialled out."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from fastiv._algebra import small
+from fastiv._algebra.factor import Factor
+from fastiv._algebra.rows import Columns, Rows
+from fastiv._errors import check_number
+from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._inference.bekker import bekker, hansen_hausman_newey
+from fastiv._inference.dependence import meat
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+
+@dataclass(frozen=True)
+class KClassDetails:
+    """What a k-class fit found.
+
+    Attributes
+    ----------
+    kappa : float
+        0 for OLS and 1 for 2SLS.
+    """
+
+    kappa: float
+
+
+@dataclass(frozen=True)
+class KClassFamily(ClosedForm):
+    @abstractmethod
+    def _excess(self, factor: Factor) -> float:
+        """kappa - 1, which keeps its digits when kappa is near one."""
+
+    def _solve(self, problem: Problem) -> Solution:
+        factor = problem.factor
+        g, excess = factor.g, self._excess(factor)
+        FU = factor.A[:g] - excess * (factor.unexplained[:, :g].T @ factor.unexplained)
+
+        def instruments(rows: Rows) -> Columns:
+            # Stata's choice: the first-stage fit for every member but OLS.
+            return Columns(rows.Qw, (rows.Y if excess == -1 else rows.fitted)[:, :g])
+
+        return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        problem, a, kappa = solution.problem, solution.a, solution.details.kappa
+        if cov == "classical":
+            s2 = solution.sum_of_squares / problem.factor.n
+            return small.after_identity(problem.factor.l, s2 * small.inverse(solution.H), s2)
+        if cov == "bekker":
+            return solution.sandwich(bekker(problem.factor, a, kappa))
+        if cov == "hhn":
+            return solution.sandwich(hansen_hausman_newey(problem, a, kappa))
+        return super()._covariance(solution, cov)
+
+
+def liml_excess(factor: Factor) -> float:
+    if factor.k == factor.g:
+        return 0.0
+    root = small.smallest_eigenvalue(factor.A)
+    return root / (1 - root)
+
+
+@dataclass(frozen=True)
+class OLS(KClassFamily, title="OLS"):
+    """Ordinary least squares, kappa = 0. It ignores the instruments.
+
+    Covariances: robust (default), classical.
+    """
+
+    def _excess(self, factor: Factor) -> float:
+        return -1.0
+
+
+@dataclass(frozen=True)
+class TSLS(KClassFamily, title="2SLS"):
+    """Two-stage least squares, kappa = 1. With many instruments it is biased towards OLS.
+
+    Covariances: robust (default), classical, and hte, which allows effects that differ.
+    """
+
+    _covariances = ("robust", "classical", "hte")
+
+    def _excess(self, factor: Factor) -> float:
+        return 0.0
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        if cov != "hte":
+            return super()._covariance(solution, cov)
+
+        def scores(rows: Rows) -> Columns:
+            own = solution.scores(rows)
+            first_stage_noise = rows.V[:, :-1] * (rows.fitted @ solution.a)[:, None]
+            return Columns(own.basis, own.dense + first_stage_noise)
+
+        return solution.sandwich(meat(solution.problem, scores, "robust"))
+
+
+@dataclass(frozen=True)
+class KClass(KClassFamily, title="KClass"):
+    """The k-class estimator with a given kappa.
+
+    Covariances: robust (default), classical.
+
+    Parameters
+    ----------
+    kappa : float
+    """
+
+    kappa: float
+
+    def __post_init__(self) -> None:
+        check_number("kappa", self.kappa)
+
+    def _excess(self, factor: Factor) -> float:
+        return float(self.kappa) - 1
+
+
+@dataclass(frozen=True)
+class LIML(KClassFamily, title="LIML"):
+    """Limited-information maximum likelihood: kappa is the least e'e / e'M e over all b.
+
+    Consistent with many instruments if errors are homoskedastic. It has no finite moments.
+    Covariances: bekker (default), hhn, robust, classical.
+    """
+
+    _covariances = ("bekker", "hhn", "robust", "classical")
+
+    def _excess(self, factor: Factor) -> float:
+        return liml_excess(factor)
+
+
+@dataclass(frozen=True)
+class Fuller(KClassFamily, title="Fuller"):
+    """Fuller's (1977) LIML with finite moments: kappa = kappa_LIML - c / (N - K).
+
+    K is the rank of controls and instruments together. Covariances: as for `LIML`.
+
+    Parameters
+    ----------
+    c : float
+        1 is nearly unbiased; 4 has about the least mean squared error.
+    """
+
+    c: float = 1
+    _covariances = LIML._covariances
+
+    def __post_init__(self) -> None:
+        check_number("c", self.c, least=0)
+
+    def _excess(self, factor: Factor) -> float:
+        return liml_excess(factor) - self.c / (factor.n - factor.k - factor.l)
+
+
+@dataclass(frozen=True)
+class Nagar(KClassFamily, title="Nagar"):
+    """Nagar's bias-corrected 2SLS: kappa = 1 / (1 - (k - g - 1) / N).
+
+    There are k instruments and g endogenous regressors. Many controls bring the bias back.
+    Covariances: robust (default), classical.
+    """
+
+    def _excess(self, factor: Factor) -> float:
+        overidentification = factor.k - factor.g - 1
+        return overidentification / (factor.n - overidentification)
+
+
+@dataclass(frozen=True)
+class MBTSLS(KClassFamily, title="MBTSLS"):
+    """Bias-corrected 2SLS that allows many controls: kappa = 1 + k / (N - K).
+
+    K is the rank of the k instruments and the controls together.
+    Covariances: robust (default), classical.
+    """
+
+    def _excess(self, factor: Factor) -> float:
+        return factor.k / (factor.n - factor.k - factor.l)

@@ -1,0 +1,41 @@
+"""The one type that every test returns."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A hypothesis test.
+
+    Attributes
+    ----------
+    name : str
+    statistic, pvalue : float
+        NaN when the test does not apply.
+    df : int, pair of int or None
+        Of the chi-squared or F distribution; None for the normal.
+    reason : str
+        Why the test does not apply, or a caveat; otherwise empty.
+    """
+
+    __test__ = False  # pytest would otherwise collect it in users' test files
+
+    name: str
+    statistic: float = math.nan
+    pvalue: float = math.nan
+    df: int | tuple[int, int] | None = None
+    reason: str = ""
+
+    def __str__(self) -> str:
+        if math.isnan(self.statistic):
+            return f"{self.name}: not available ({self.reason})"
+        law = (
+            "z"
+            if self.df is None
+            else f"F{self.df}"
+            if isinstance(self.df, tuple)
+            else f"chi2({self.df})"
+        )
+        caveat = f" ({self.reason})" if self.reason else ""
+        return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.pvalue:.4f}{caveat}"

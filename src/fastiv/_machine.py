@@ -1,0 +1,71 @@
+"""The machine's threads and memory.
+
+Long loops are cut into ranges that run on plain threads, each with a one-thread BLAS or a kernel
+that releases the GIL. That is faster than a threaded BLAS on small tiles, and unlike Numba's
+threading layers it is safe after a fork and when callers bring threads of their own.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from fastiv._errors import TooLargeError
+
+T = TypeVar("T")
+
+WORTH_THREADS = 2e7  # operations; starting threads costs about as much as a million
+_threads_in_use = threading.Lock()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def thread_count() -> int:
+    """As many threads as BLAS may use, so that one setting limits both."""
+    return min((pool.num_threads for pool in _blas().lib_controllers), default=1)
+
+
+def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T]:
+    """Call ``work(start, stop)`` on ranges that cover ``range(size)``, in parallel if it pays."""
+    if operations < WORTH_THREADS or not _threads_in_use.acquire(blocking=False):
+        return [work(0, size)]
+    try:
+        count = min(thread_count(), size)
+        if count < 2:
+            return [work(0, size)]
+        edges = [size * part // count for part in range(count + 1)]
+        with _blas().limit(limits=1), ThreadPoolExecutor(count - 1) as pool:
+            others = pool.map(work, edges[1:-1], edges[2:])
+            return [work(0, edges[1]), *others]
+    finally:
+        _threads_in_use.release()
+
+
+@functools.cache
+def total_memory() -> float:
+    """Bytes of physical memory, or the container's limit if that is lower."""
+    try:
+        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        return float("inf")
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (ValueError, OSError):
+        return total
+
+
+def require_memory(numbers: float, purpose: str, advice: str) -> None:
+    """Refuse a job that needs this many float64 values at once, if they cannot fit."""
+    if 8 * numbers > 0.8 * total_memory():
+        raise TooLargeError(
+            f"{purpose} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and this machine "
+            f"has {total_memory() / 2**30:,.1f} GiB. {advice}"
+        )

@@ -1,0 +1,207 @@
+"""The façade for linear models. It holds no mathematics."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from fastiv._data.from_arrays import sample_from_arrays
+from fastiv._data.from_formula import sample_from_formula
+from fastiv._data.hac import HAC
+from fastiv._data.sample import Sample
+from fastiv._errors import InputError, check_flag, warn
+from fastiv._estimators.base import Estimator, resolve, resolve_all
+from fastiv._problem import Description, Problem
+from fastiv._report.comparison import Comparison
+from fastiv._report.result import DataFacts, Result
+
+
+class Model(DataFacts):
+    """A linear instrumental-variable model: the data, and how its rows depend on each other.
+
+    A model is immutable, and caches what its fits share. It does not copy large dense input, so
+    do not overwrite that input while the model is in use.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ controls + [endogenous ~ instruments]"``. The intercept is implicit, and
+        ``0 +`` removes it. Names with spaces go in backticks.
+    data : DataFrame
+        From pandas, polars, or any library that narwhals reads.
+    weights : str or array, optional
+        Each row is multiplied by the root of its weight.
+    clusters : str, array, or two of them, optional
+        Labels of any type.
+    hac : HAC, optional
+        For a time series in row order.
+    drop_leverage_one : bool
+        Drop the rows that predict themselves for every estimator, not only for JIVE1 and UJIVE.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be used, or do not identify the coefficients.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        clusters: Any = None,
+        hac: HAC | None = None,
+        drop_leverage_one: bool = False,
+    ) -> None:
+        caller = sys._getframe(1)
+        context = {**caller.f_globals, **caller.f_locals}
+        self._start(
+            sample_from_formula(formula, data, weights, clusters, hac, context), drop_leverage_one
+        )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        endog: Any,
+        instruments: Any,
+        controls: Any = None,
+        *,
+        intercept: bool = True,
+        weights: Any = None,
+        clusters: Any = None,
+        hac: HAC | None = None,
+        drop_leverage_one: bool = False,
+    ) -> "Model":
+        """A model from NumPy, pandas, polars or SciPy sparse input.
+
+        Columns without names are called ``x0, x1, ...`` (endogenous), ``w0, ...`` (controls) and
+        ``z0, ...`` (instruments).
+
+        Parameters
+        ----------
+        y : array
+            The outcome.
+        endog : array
+            The endogenous regressors.
+        instruments : array
+            The excluded instruments.
+        controls : array, optional
+        intercept : bool
+            Add a constant to the controls.
+        weights, clusters, hac, drop_leverage_one
+            As for `Model`, with arrays in place of column names.
+
+        Returns
+        -------
+        Model
+        """
+        model = cls.__new__(cls)
+        model._start(
+            sample_from_arrays(y, endog, instruments, controls, intercept, weights, clusters, hac),
+            drop_leverage_one,
+        )
+        return model
+
+    def _start(self, sample: Sample, drop_leverage_one: bool) -> None:
+        check_flag("drop_leverage_one", drop_leverage_one)
+        problem = Problem(sample)
+        self._problem = problem.without_leverage_one() if drop_leverage_one else problem
+        for warning in self._description.warnings():
+            warn(warning)
+
+    @property
+    def _description(self) -> Description:
+        return self._problem.description
+
+    def fit(
+        self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
+    ) -> Result:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        estimator : Estimator or str
+            Such as ``HFUL(c=4)``. A name such as ``"liml"`` is short for the defaults.
+        cov : str, optional
+            One of the estimator's covariances. A model with clusters or hac makes ``"cluster"``
+            or ``"hac"`` the default of the closed-form estimators.
+        small : bool, optional
+            Use small-sample factors and Student's t. The default is true for classical, robust,
+            cluster and hac, and false for the rest.
+
+        Returns
+        -------
+        Result
+        """
+        check_flag("small", small, optional=True)
+        estimator = resolve(estimator)
+        estimate = estimator._estimate(self._problem, cov, small)
+        if estimate.description is not self._description:
+            known = set(map(str, self._description.warnings()))
+            for warning in estimate.description.warnings():
+                if str(warning) not in known:
+                    warn(warning)
+        for warning in estimate.warnings:
+            warn(warning)
+        return Result(estimator, estimate)
+
+    def compare(
+        self,
+        estimators: Iterable[Estimator | str] | Mapping[str, Estimator | str],
+        *,
+        cov: str | None = None,
+        small: bool | None = None,
+    ) -> Comparison:
+        """Fit several estimators, which share the model's factorisation.
+
+        Parameters
+        ----------
+        estimators : list, or dict from labels
+        cov, small
+            As for `fit`, for all of them.
+
+        Returns
+        -------
+        Comparison
+        """
+        chosen = resolve_all(estimators)
+        return Comparison(
+            {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
+        )
+
+    def residuals(self, result: Result) -> pd.Series:
+        """The outcome less the fitted regressors, without weights.
+
+        Parameters
+        ----------
+        result : Result
+            A fit of this model.
+
+        Returns
+        -------
+        Series
+            For the rows that the fit used, with the index of the data.
+        """
+        problem = self._problem_of(result)
+        values = problem.user_residuals(result._estimate.params)
+        return pd.Series(values, problem.sample.row_labels, name="residual")
+
+    def _problem_of(self, result: Result) -> Problem:
+        problem = self._problem
+        if not isinstance(result, Result):
+            raise InputError(f"Expected the result of a fit, not {type(result).__name__}.")
+        if "leverage one" in result.dropped_rows:
+            problem = problem.without_leverage_one()
+        if result._description != problem.description:
+            raise InputError("This result comes from another model.")
+        return problem
+
+    def __repr__(self) -> str:
+        data = self._description
+        return (
+            f"<Model of {data.outcome} on {', '.join(data.coefficients[: data.n_endogenous])}: "
+            f"{data.nobs:,} rows, {data.n_instruments:,} instruments, {data.n_controls:,} controls>"
+        )

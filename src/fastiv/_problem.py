@@ -1,0 +1,162 @@
+"""A sample with its factor: what every estimator starts from, and what their fits share."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastiv import _machine
+from fastiv._algebra import small
+from fastiv._algebra.factor import Factor, direction
+from fastiv._algebra.rows import Rows
+from fastiv._algebra.span import find_span
+from fastiv._data.sample import Sample
+from fastiv._errors import (
+    CollinearityWarning,
+    DroppedRowsWarning,
+    IdentificationError,
+    InputError,
+    listing,
+)
+from fastiv._types import Array, lazy
+
+T = TypeVar("T")
+
+LEVERAGE_ONE = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a result remembers of its data. Its size does not grow with the rows."""
+
+    outcome: str
+    coefficients: tuple[str, ...]
+    n_endogenous: int
+    nobs: int
+    n_instruments: int
+    n_controls: int
+    dropped_columns: tuple[str, ...]
+    dropped_rows: dict[str, int]
+    cluster_counts: tuple[int, ...]
+    weighted: bool
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.n_endogenous - self.n_controls
+
+    def warnings(self) -> list[Warning]:
+        found: list[Warning] = []
+        if self.dropped_rows:
+            counts = ", ".join(f"{n:,} ({why})" for why, n in self.dropped_rows.items())
+            found.append(DroppedRowsWarning(f"Dropped rows: {counts}."))
+        if self.dropped_columns:
+            found.append(
+                CollinearityWarning(
+                    f"Dropped as collinear with earlier columns: {listing(self.dropped_columns)}."
+                )
+            )
+        return found
+
+
+class Problem:
+    """An identified linear model in the standard form of `Factor`."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        names, n = sample.names, sample.nobs
+        width = len(names.controls) + len(names.instruments)
+        _machine.require_memory(
+            5.0 * width**2,
+            f"The cross-product of {width:,} controls and instruments",
+            "Use fewer columns, and check that no continuous variable is inside C().",
+        )
+        if 1 in sample.cluster_counts:
+            raise InputError("clusters has a single cluster; it needs at least two.")
+        span = find_span(sample.source, n, sample.intercept)
+        l = int(span.recoding.columns.searchsorted(len(names.controls)))
+        _check_counts(sample, l, len(span.inverse) - l)
+        self.factor = Factor(sample.source, span, n, l, names.variables)
+        g = self.factor.g
+        if small.smallest_eigenvalue(self.factor.A[:g, :g]) < (1e-26 if g == 1 else 1e-16):
+            raise IdentificationError(
+                f"The instruments explain nothing of {listing(names.variables[:-1])}, or of a "
+                "combination of them, beyond the controls."
+            )
+        self._shared: dict[Hashable, Any] = {}
+
+    @lazy
+    def rows(self) -> Rows:
+        return Rows(self.sample.source, self.factor)
+
+    def total(self, work: Callable[[Rows], T]) -> T:
+        """One pass over the rows: the sum of ``work`` over their blocks."""
+        return work(self.rows)
+
+    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A value that is computed once for all fits."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        return self._shared[key]
+
+    def without_leverage_one(self) -> "Problem":
+        """Without the rows that predict themselves. Dropping them changes no other leverage."""
+
+        def drop() -> Problem | None:
+            own_fit = self.rows.h > LEVERAGE_ONE
+            return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
+
+        return self.shared("without leverage one", drop) or self
+
+    def user_residuals(self, params: Array) -> Array:
+        """y - R params, unweighted and in the user's units."""
+        factor, block = self.factor, self.sample.source
+        controls = block.columns.select(factor.span.recoding.columns[: factor.l])
+        return block.variables @ direction(params[: factor.g]) - controls.times(params[factor.g :])
+
+    @lazy
+    def description(self) -> Description:
+        sample, factor = self.sample, self.factor
+        names, kept = sample.names, factor.span.recoding.columns
+        controls, dropped = tuple(names.controls), tuple(names.empty_terms)
+        if len(kept) < len(names.controls) + len(names.instruments):
+            columns = np.array([*names.controls, *names.instruments], dtype=object)
+            controls, dropped = (
+                tuple(columns[kept[: factor.l]]),
+                (*np.delete(columns, kept), *dropped),
+            )
+        coefficients = (*names.variables[:-1], *controls)
+        if len(set(coefficients)) < len(coefficients):
+            twice = [name for name in set(coefficients) if coefficients.count(name) > 1]
+            raise InputError(f"More than one regressor is named {listing(sorted(twice))}.")
+        return Description(
+            names.variables[-1],
+            coefficients,
+            factor.g,
+            factor.n,
+            factor.k,
+            factor.l,
+            dropped,
+            sample.dropped_rows,
+            sample.cluster_counts,
+            sample.source.weights is not None,
+        )
+
+
+def _check_counts(sample: Sample, l: int, k: int) -> None:
+    names = sample.names
+    if k + l >= sample.nobs:
+        raise IdentificationError(
+            f"There are as many instruments and controls as rows ({sample.nobs:,}), so the first "
+            "stage is exact. Use fewer of them."
+        )
+    if k < len(names.variables) - 1:
+        lost = (
+            f" ({listing(names.instruments)}, less collinear ones)"
+            if k < len(names.instruments)
+            else ""
+        )
+        raise IdentificationError(
+            f"Too few instruments: {k}{lost} for the endogenous regressors "
+            f"{listing(names.variables[:-1])}."
+        )

@@ -1,0 +1,223 @@
+"""The result of a fit. Labels and tables are made when they are asked for."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fastiv._errors import check_level
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._inference.hypothesis import TestResult
+from fastiv._problem import Description
+from fastiv._report.table import Summary, number
+from fastiv._types import Array
+
+_MOST_CONTROLS_SHOWN = 12
+
+
+@functools.lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)  # slower than a small fit
+
+
+class DataFacts:
+    """What models and results both tell of their data."""
+
+    @property
+    def _description(self) -> Description:
+        raise NotImplementedError
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._description.nobs
+
+    @property
+    def n_instruments(self) -> int:
+        """The rank that the excluded instruments add to the controls."""
+        return self._description.n_instruments
+
+    @property
+    def n_controls(self) -> int:
+        """The rank of the controls, with the intercept."""
+        return self._description.n_controls
+
+    @property
+    def dropped_columns(self) -> tuple[str, ...]:
+        """The controls and instruments left out because earlier columns span them."""
+        return self._description.dropped_columns
+
+    @property
+    def dropped_rows(self) -> dict[str, int]:
+        """Counts of rows left out, by reason: "missing", "zero weight" or "leverage one"."""
+        return dict(self._description.dropped_rows)
+
+
+class Result(DataFacts):
+    """Estimates and their uncertainty, from `Model.fit`.
+
+    Coefficients are ordered: endogenous regressors, ``Intercept``, controls. A result holds no
+    rows of data. Pickle it for workers and caches, not for storage: use `tidy` for that.
+
+    Attributes
+    ----------
+    estimator : Estimator
+    """
+
+    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+        self.estimator = estimator
+        self._estimate = estimate
+
+    @property
+    def _description(self) -> Description:
+        return self._estimate.description
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        index = _index(self._description.coefficients).view()
+        return pd.Series(values, index, name=name, copy=False)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._estimate.params.copy(), "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Their standard errors; NaN where the estimated variance is negative."""
+        return self._series(self._estimate.std_errors, "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return (self.params / self.std_errors).rename("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for zero: from Student's t if `small`, otherwise the normal."""
+        tail, df = -np.abs(self.tstats.to_numpy()), self._estimate.t_df
+        return self._series(
+            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail)), "pvalue"
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        names = list(self._description.coefficients)
+        return pd.DataFrame((self._estimate.cov + self._estimate.cov.T) / 2, names, names)
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance estimator."""
+        return self._estimate.cov_type
+
+    @property
+    def small(self) -> bool:
+        """Whether small-sample factors and Student's t are used."""
+        return self._estimate.small
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the rank of all regressors."""
+        return self._description.df_resid
+
+    @property
+    def converged(self) -> bool:
+        """False if a search did not end at a solution."""
+        return self._estimate.converged
+
+    @property
+    def details(self) -> Any:
+        """A record of what the estimator found; each family has its own type."""
+        return self._estimate.details
+
+    @property
+    def j_stat(self) -> TestResult:
+        """The estimator's own overidentification test; NaN with a reason if it has none."""
+        return self._estimate.j_stat or TestResult(
+            "J", reason=f"{self.estimator} has no J statistic of its own"
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of every warning about the data and the fit."""
+        return tuple(map(str, self._description.warnings() + self._estimate.warnings))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        check_level(level)
+        half = self._estimate.critical_value(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each coefficient.
+
+        Parameters
+        ----------
+        level : float
+            Of the confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``std_error``, ``statistic``, ``pvalue``, ``lower``, ``upper``.
+        """
+        parts = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
+        return pd.concat(parts, axis=1)
+
+    def summary(self, level: float = 0.95, *, controls: bool | None = None) -> Summary:
+        """A readable table.
+
+        Parameters
+        ----------
+        level : float
+            Of the confidence intervals.
+        controls : bool, optional
+            Show the controls. The default is to show them if there are at most twelve.
+
+        Returns
+        -------
+        Summary
+        """
+        table, notes = self.tidy(level), list(self.notes)
+        hidden = len(table) - self._description.n_endogenous
+        if hidden and not (hidden <= _MOST_CONTROLS_SHOWN if controls is None else controls):
+            table = table.iloc[:-hidden]
+            notes.insert(0, f"{hidden:,} controls are not shown: see summary(controls=True).")
+        rows = [
+            [name, number(b), number(se), f"{t:.2f}", f"{p:.4f}", number(lower), number(upper)]
+            for name, b, se, t, p, lower, upper in table.itertuples()
+        ]
+        ends = [f"{100 * tail:g}%" for tail in ((1 - level) / 2, (1 + level) / 2)]
+        header = ["", "estimate", "std. error", "t" if self.small else "z", "p-value", *ends]
+        facts = data_facts(self._description)
+        facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
+        if self._estimate.j_stat is not None:
+            facts.append(("Overid.", str(self.j_stat)))
+        title = f"{self.estimator} estimates for {self._description.outcome}"
+        return Summary(title, facts, header, rows, notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def data_facts(description: Description) -> list[tuple[str, str]]:
+    facts = [
+        ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else "")),
+        ("Instruments", f"{description.n_instruments:,}"),
+        ("Controls", f"{description.n_controls:,}"),
+    ]
+    if description.cluster_counts:
+        facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))
+    return facts

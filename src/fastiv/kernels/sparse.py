@@ -1,0 +1,32 @@
+"""Sums over the rows s_i of a CSR matrix with sorted indices."""
+
+from fastiv._types import Array, Indices
+from fastiv.kernels.compile import kernel
+
+
+@kernel
+def add_upper_gram(
+    indptr: Indices, indices: Indices, data: Array, weights: Array, gram: Array
+) -> None:
+    """Add the upper triangle of sum weights_i s_i s_i' to ``gram``."""
+    for i in range(len(weights)):
+        for a in range(indptr[i], indptr[i + 1]):
+            row, scaled = indices[a], weights[i] * data[a]
+            for b in range(a, indptr[i + 1]):
+                gram[row, indices[b]] += scaled * data[b]
+
+
+@kernel
+def quadratic_forms(
+    indptr: Indices, indices: Indices, data: Array, form: Array, out: Array
+) -> None:
+    """Set out_i = s_i' form s_i, for a symmetric ``form``."""
+    for i in range(len(out)):
+        total = 0.0
+        for a in range(indptr[i], indptr[i + 1]):
+            row = indices[a]
+            inner = 0.5 * form[row, row] * data[a]
+            for b in range(a + 1, indptr[i + 1]):
+                inner += form[row, indices[b]] * data[b]
+            total += data[a] * inner
+        out[i] = 2 * total
