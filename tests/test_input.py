@@ -425,8 +425,14 @@ class TestLeverageOne:
             data, instruments=[*INSTRUMENTS, "pair", "second"], controls=[*CONTROLS, "alone"]
         )
         for method in METHODS:
-            if method.name in ("liml", "hlim", "hful", "jive2"):
+            if method.name in ("liml", "hlim", "hful") or str(method) == "jive2-partial=True":
                 assert_matches_definition(model, problem, method)
+
+    def test_full_jive2_drops_them_only_if_a_control_would_have_no_equation(self, data):
+        with pytest.warns(iv.DroppedRowsWarning, match="leverage"):
+            result = iv.Model(self.FORMULA, data).fit("jive2")
+        assert_same_fit(result, iv.Model(FORMULA, data.drop(list(self.ROWS))).fit("jive2"))
+        assert iv.Model(self.FORMULA.replace("+ alone", ""), data).fit("jive2").nobs == len(data)
 
     def test_dropping_them_for_every_estimator(self, data):
         clean = iv.Model(FORMULA, data.drop(list(self.ROWS)))

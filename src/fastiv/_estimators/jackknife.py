@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from fastiv._algebra import small
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.rows import Columns, Rows
@@ -17,7 +19,7 @@ from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.bekker import purge
 from fastiv._inference.dependence import meat
 from fastiv._inference.hadamard import had, had_partial
-from fastiv._problem import Problem
+from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 
@@ -91,6 +93,8 @@ class DeletedDiagonal(Jackknife):
             return Columns(rows.Qw if partial else rows.Qw.scaled(1 - removed), dense)
 
         FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
+        if not partial and _loses_a_control(problem, FU):
+            return self._solve(problem.without_leverage_one())
         warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
         return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
 
@@ -111,6 +115,14 @@ def _jackknife_moments(problem: Problem, partial: bool) -> Array:
     return small.after_identity(factor.l, factor.A) - problem.total(
         lambda rows: rows.U.gram(rows.h)
     )
+
+
+def _loses_a_control(problem: Problem, FU: Array) -> bool:
+    """J is zero on rows of leverage one, so a control that lives on them alone has no equation."""
+    l = problem.factor.l
+    if l == 0 or (problem.total(lambda rows: (rows.h > LEVERAGE_ONE).sum())) == 0:
+        return False
+    return bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
 
 def _many_full(problem: Problem, a: Array, B: Array) -> Array:

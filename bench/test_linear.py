@@ -1,0 +1,106 @@
+"""The closed-form estimators, from input to standard errors."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fastiv as iv
+from bench import peers
+from bench.conftest import best_time
+from bench.samples import dense_sample
+
+
+def fit(model, estimator):
+    result = model.fit(estimator)
+    return result.params.iloc[0], result.std_errors.iloc[0]
+
+
+def test_census_liml(race, census, ivmodels_census):
+    estimate, _ = race.run("census LIML", lambda: fit(iv.Model(peers.CENSUS, census), "liml"))
+    race.faster_than("ivmodels", ivmodels_census[0], target=40)
+    race.record("peak memory", race.megabytes, " MB", at_most=300)
+    matrices = peers.census_matrices(census)
+    seconds, other = best_time(lambda: peers.linearmodels_liml(*matrices), rounds=1)
+    race.faster_than("linearmodels", seconds)
+    assert [ivmodels_census[1], other] == pytest.approx([estimate] * 2, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_census_2sls(race, census):
+    estimate, _ = race.run("census 2SLS", lambda: fit(iv.Model(peers.CENSUS, census), "2sls"))
+    # pyfixest is fastest with the controls absorbed and the instruments ready.
+    Z = pd.DataFrame(peers.census_matrices(census)[2]).add_prefix("z")
+    data, formula = census.join(Z), f"lwage ~ 1 | yob + sob | educ ~ {' + '.join(Z)}"
+    seconds, other = best_time(lambda: peers.pyfixest_2sls(formula, data, "hetero"), rounds=1)
+    race.faster_than("pyfixest", seconds)
+    assert other.coef()["educ"] == pytest.approx(estimate, rel=1e-5)
+
+
+def test_census_hful(race, census, ivmodels_census):
+    estimate, _ = race.run("census HFUL", lambda: fit(iv.Model(peers.CENSUS, census), "hful"))
+    race.faster_than("ivmodels LIML", ivmodels_census[0], target=20)
+    assert estimate == pytest.approx(ivmodels_census[1], rel=1e-3)
+
+
+def floor_seconds(*arrays):
+    whole = np.column_stack([np.ones(len(arrays[0])), *arrays])
+    return best_time(lambda: whole.T @ whole, rounds=5)[0]
+
+
+def test_dense_liml(race):
+    arrays = dense_sample(500_000, 200, 10)
+    estimate, _ = race.run("500,000 x 200 LIML", lambda: fit(iv.Model.from_arrays(*arrays), "liml"))
+    race.costs("one A'A", floor_seconds(*arrays), target=1.5)
+    share = 1e8 * race.megabytes / sum(array.nbytes for array in arrays)
+    race.record("peak memory over input", share, "%", at_most=25)
+    tenth = [array[:50_000] for array in arrays]
+    seconds, _ = best_time(lambda: fit(iv.Model.from_arrays(*tenth), "liml"), rounds=5)
+    race.costs("a tenth of the rows", seconds, target=11)
+    seconds, other = best_time(lambda: peers.ivmodels_liml(*arrays), rounds=1)
+    race.faster_than("ivmodels", seconds)
+    assert other == pytest.approx(estimate, rel=1e-8)
+
+
+def test_dense_hful(race):
+    arrays = dense_sample(500_000, 200, 0)[:3]
+    estimate, error = race.run(
+        "500,000 x 200 HFUL", lambda: fit(iv.Model.from_arrays(*arrays), "hful"), rounds=3
+    )
+    race.costs("one A'A", floor_seconds(*arrays), target=6)
+    assert abs(estimate - 1) < 4 * error
+
+
+def test_small_liml(race):
+    y, X, Z, _ = dense_sample(400, 30, 0)
+
+    def ours():
+        result = iv.Model.from_arrays(y, X, Z).fit("liml")
+        return result.params, result.std_errors
+
+    params, _ = race.run("400 x 30 LIML", ours, rounds=20, iterations=50)
+    seconds, other = best_time(lambda: peers.ivmodels_liml(y, X, Z, None), 20, 50)
+    race.faster_than("ivmodels", seconds, target=3)
+    assert other == pytest.approx(params.iloc[0], rel=1e-8)
+
+
+FIRST_FIT = """
+import numpy as np, fastiv as iv
+rng = np.random.default_rng(0)
+data = {name: rng.normal(size=50_000) for name in "xyw"} | {"g": rng.integers(40, size=50_000)}
+assert iv.Model("y ~ w + [x ~ C(g)]", data).fit("hful").std_errors.iloc[0] > 0
+"""
+
+
+def test_start_up(race, tmp_path):
+    def process():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        subprocess.run([sys.executable, "-c", FIRST_FIT], env=environment, check=True)
+
+    cold, _ = best_time(process, rounds=1)
+    race.run("import and first fit", process, rounds=3, memory=False)
+    race.record("warm cache", race.seconds, " s", at_most=2)
+    race.record("cold cache", cold, " s", at_most=10)
