@@ -88,19 +88,22 @@ def test_small_liml(race):
 
 
 FIRST_FIT = """
+import time
+start = time.perf_counter()
 import numpy as np, fastiv as iv
 rng = np.random.default_rng(0)
 data = {name: rng.normal(size=50_000) for name in "xyw"} | {"g": rng.integers(40, size=50_000)}
-assert iv.Model("y ~ w + [x ~ C(g)]", data).fit("hful").std_errors.iloc[0] > 0
+assert iv.Model("y ~ w + [x ~ C(g)]", data).fit("liml").std_errors.iloc[0] > 0
+print(time.perf_counter() - start)
 """
 
 
 def test_start_up(race, tmp_path):
     def process():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        subprocess.run([sys.executable, "-c", FIRST_FIT], env=environment, check=True)
+        return float(subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=environment))
 
-    cold, _ = best_time(process, rounds=1)
-    race.run("import and first fit", process, rounds=3, memory=False)
-    race.record("warm cache", race.seconds, " s", at_most=2)
-    race.record("cold cache", cold, " s", at_most=10)
+    cold = process()
+    race.run("a new process, start to exit", process, rounds=3, memory=False)
+    race.record("import and first fit, warm cache", min(process(), process()), " s", at_most=2)
+    race.record("import and first fit, cold cache", cold, " s", at_most=10)

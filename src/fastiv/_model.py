@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from fastiv._data.from_arrays import sample_from_arrays
-from fastiv._data.from_formula import sample_from_formula
 from fastiv._data.hac import HAC
 from fastiv._data.sample import Sample
 from fastiv._errors import InputError, check_flag, warn
@@ -55,6 +54,8 @@ class Model(DataFacts):
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
     ) -> None:
+        from fastiv._data.from_formula import sample_from_formula  # formulaic is slow to import
+
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
         self._start(

@@ -26,7 +26,7 @@ T = TypeVar("T")
 LEVERAGE_ONE = 1 - 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass
 class Description:
     """What a result remembers of its data. Its size does not grow with the rows."""
 
@@ -76,7 +76,7 @@ class Problem:
         span = find_span(sample.source, n, sample.intercept)
         l = int(span.recoding.columns.searchsorted(len(names.controls)))
         _check_counts(sample, l, len(span.inverse) - l)
-        self.factor = Factor(sample.source, span, n, l, names.variables)
+        self.factor = Factor(span, n, l, names.variables)
         g = self.factor.g
         if small.smallest_eigenvalue(self.factor.A[:g, :g]) < (1e-26 if g == 1 else 1e-16):
             raise IdentificationError(

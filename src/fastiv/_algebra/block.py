@@ -38,6 +38,7 @@ class Block:
     variables: Array  # [endogenous regressors, outcome]
     weights: Array | None = None
     clusters: tuple[Groups, ...] = ()  # none; one; or two and their intersection
+    recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse
 
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
         return work(self)
@@ -52,7 +53,7 @@ class Block:
     def take(self, rows: Indices) -> "Block":
         return Block(
             self.columns.take(rows),
-            self.variables[rows],
+            np.asfortranarray(self.variables[rows]),
             None if self.weights is None else self.weights[rows],
             tuple(groups.take(rows) for groups in self.clusters),
         )

@@ -10,13 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastiv._algebra import small
-from fastiv._algebra.block import Block, Source
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rank import NEGLIGIBLE
 from fastiv._algebra.span import Span
 from fastiv._errors import IdentificationError
-from fastiv._types import Array, lazy
+from fastiv._types import Array
+from fastiv.kernels import factor as kernels
 
 
 class Factor:
@@ -34,73 +31,37 @@ class Factor:
         Y'Pt Y.
     scale : (g + 1, g + 1)
         Upper triangular; Y scale gives the partialled variables in the user's units.
+    control_map : (l, l)
+        Qw = W control_map, for the user's kept controls W.
+    levels : (l, g + 1)
+        What partialling out removed: the variables with their levels are Y + Qw levels.
+    to_user : (g + l, l + g + 1)
+        Maps a = [-theta, 1] to the user's coefficients, endogenous regressors first.
     """
 
-    def __init__(self, source: Source, span: Span, n: int, l: int, names: Sequence[str]) -> None:
+    def __init__(self, span: Span, n: int, l: int, names: Sequence[str]) -> None:
         self.span, self.n, self.l = span, n, l
         self.g, self.k = len(names) - 1, len(span.inverse) - l
-        self.coordinates, tail = _split_variables(source, span)
-        self.scale = small.triangle(np.concatenate([self.coordinates[l:], tail]))
-        self._check_variables(tail, names)
-        self.unscale = small.triangular_inverse(self.scale)
-        self.explained = self.coordinates[l:] @ self.unscale
-        self.unexplained = tail @ self.unscale
-        self.A = self.explained.T @ self.explained
-
-    def _check_variables(self, tail: Array, names: Sequence[str]) -> None:
-        span = self.span
-        sizes = np.sqrt(span.variable_gram.diagonal())
+        self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
+            span.coordinates[l:], span.tail
+        )
+        _refuse_degenerate(
+            names, *kernels.find_degenerate(self.scale, span.tail, span.variable_sizes)
+        )
+        self.control_map = span.recoding.undo(span.inverse[:l, :l])
+        levels = span.coordinates[:l].copy()
         if span.recoding.shift is not None:
-            sizes += np.abs(span.variable_shift / self.control_map[0, 0])
-        floors = (10 * NEGLIGIBLE * sizes).tolist()
-        pivots, residuals = self.scale.diagonal().tolist(), (tail * tail).sum(axis=0).tolist()
-        for j, name in enumerate(names[:-1]):
-            if abs(pivots[j]) <= floors[j]:
-                raise IdentificationError(
-                    f"The endogenous regressor {name!r} is constant, or collinear with the "
-                    "controls and the endogenous regressors before it."
-                )
-            if residuals[j] <= floors[j] ** 2:
-                raise IdentificationError(
-                    f"The first stage is exact: the instruments and controls reproduce {name!r}. "
-                    "Remove its copy from the instruments, or make it a control."
-                )
-        if abs(pivots[-1]) <= floors[-1]:
-            raise IdentificationError(
-                f"The outcome {names[-1]!r} is an exact linear function of the regressors, so "
-                "there is no error term to estimate with."
-            )
-
-    @lazy
-    def control_map(self) -> Array:
-        """Qw = W control_map, for the user's kept controls W."""
-        return self.span.recoding.undo(self.span.inverse[: self.l, : self.l])
-
-    @lazy
-    def levels(self) -> Array:
-        """What partialling out removed: the variables with their levels are Y + Qw levels."""
-        coordinates = self.coordinates[: self.l].copy()
-        if self.span.recoding.shift is not None:
-            coordinates[0] += self.span.variable_shift / self.control_map[0, 0]
-        return coordinates @ self.unscale
-
-    @lazy
-    def to_user(self) -> Array:
-        """Maps a = [-theta, 1] to the user's coefficients, endogenous regressors first."""
-        g, l = self.g, self.l
-        out = np.zeros((g + l, l + g + 1))
-        out[:g, l:] = -self.unscale[:g]
-        out[g:, :l] = -self.control_map
-        out[g:, l:] = self.control_map @ self.levels
-        return out * self.scale[g, g]
+            levels[0] += span.variable_shift / self.control_map[0, 0]
+        self.levels = levels.dot(self.unscale)
+        self.to_user = kernels.user_map(self.control_map, self.levels, self.unscale)
+        self._jacobian = self.to_user[:, :-1].copy()
 
     def user_coefficients(self, a: Array) -> Array:
         """An ``a`` of length g + 1 leaves the controls at their least-squares values."""
-        return self.to_user[:, -len(a) :] @ a
+        return self.to_user[:, -len(a) :].dot(a)
 
     def user_covariance(self, covariance: Array) -> Array:
-        jacobian = self.to_user[:, :-1]
-        return jacobian @ covariance @ jacobian.T
+        return self._jacobian.dot(covariance).dot(self._jacobian.T)
 
 
 def direction(theta: Array) -> Array:
@@ -110,26 +71,19 @@ def direction(theta: Array) -> Array:
     return a
 
 
-def _split_variables(source: Source, span: Span) -> tuple[Array, Array]:
-    """Q'Y and a square root of Y'M Y, from the rows again if subtraction would cancel."""
-    coordinates, total = span.coordinates, span.variable_gram
-    tail = small.cholesky(total - coordinates.T @ coordinates)
-    least_share = max(1e-8 * span.condition, 1e-5)
-    if tail is not None and (tail.diagonal() ** 2 > least_share * total.diagonal()).all():
-        return coordinates, tail
-
-    def residual_sums(block: Block) -> tuple[Array, Array]:
-        columns = span.recoding(block.columns)
-        residual = block.variables - span.variable_shift - columns.times(span.inverse @ coordinates)
-        overlap = span.inverse.T @ columns.cross(scale_rows(residual, block.weights))
-        return overlap, small.triangle(scale_rows(residual, block.root_weights))
-
-    for _ in range(2):  # the second pass measures residuals free of the first one's rounding
-        overlap, tail = source.reduce(
-            residual_sums, lambda a, b: (a[0] + b[0], small.stack_triangles(a[1], b[1]))
+def _refuse_degenerate(names: Sequence[str], variable: int, fault: int) -> None:
+    if fault == kernels.EXACT_FIRST_STAGE:
+        raise IdentificationError(
+            f"The first stage is exact: the instruments and controls reproduce "
+            f"{names[variable]!r}. Remove its copy from the instruments, or make it a control."
         )
-        coordinates = coordinates + overlap
-        if (np.abs(overlap) < 1e-6 * np.linalg.norm(tail, axis=0)).all():
-            break
-    assert tail is not None
-    return coordinates, tail
+    if fault == kernels.COLLINEAR and variable < len(names) - 1:
+        raise IdentificationError(
+            f"The endogenous regressor {names[variable]!r} is constant, or collinear with the "
+            "controls and the endogenous regressors before it."
+        )
+    if fault == kernels.COLLINEAR:
+        raise IdentificationError(
+            f"The outcome {names[variable]!r} is an exact linear function of the regressors, so "
+            "there is no error term to estimate with."
+        )

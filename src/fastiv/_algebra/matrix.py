@@ -7,6 +7,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._types import Array, Indices
+from fastiv.kernels.factor import rough_means
 
 SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
 
@@ -26,7 +27,8 @@ def product(first: Array | None, second: Array | None) -> Array | None:
 def weighted_gram(values: Array, weights: Array | None) -> Array:
     """values' D(weights) values. The weights may have either sign."""
     if weights is None:
-        return values.T @ values
+        # BLAS has a fast path for small general products, but none for symmetric ones.
+        return values.T @ (values.copy("K") if values.size < 20_000 else values)
     if values.shape[1] < 48:
         return (values.T * weights) @ values
     # The symmetric product is half the work, but needs square roots: one product for each sign.
@@ -150,6 +152,9 @@ class DenseMatrix(Matrix):
     def gram(self, weights: Array | None) -> Array:
         return weighted_gram(self.values, weights)
 
+    def gram_with(self, extra: Array, weights: Array | None) -> Array:
+        return weighted_gram(np.concatenate([self.values, extra], axis=1), weights)
+
     def leverages(self, inverse: Array, leading: int) -> Array:
         return nested_leverages(self.values, inverse, leading)
 
@@ -173,4 +178,4 @@ class DenseMatrix(Matrix):
         return DenseMatrix(values if transform is None else values @ transform)
 
     def typical_row(self) -> Array:
-        return np.ones(self.shape[0]) @ self.values / self.shape[0]
+        return rough_means(self.values)

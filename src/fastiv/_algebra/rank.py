@@ -1,47 +1,37 @@
 """Which columns do the earlier ones span? Both routes keep the order of the columns."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from fastiv._algebra import small
 from fastiv._types import Array, Indices
+from fastiv.kernels.factor import NEGLIGIBLE
+from fastiv.kernels.small import skipping_cholesky, upper_inverse
 
-# A combination of columns counts as zero below this share of the sizes of its terms. Rounding
-# leaves about 1e-15; a raw cubic in ten calendar years leaves 3e-10.
-NEGLIGIBLE = 1e-13
 _PANEL = 128
 
 
 def ordered_cholesky(gram: Array, floors: Array) -> tuple[Array, Indices | None]:
-    """The Cholesky factor of the columns whose squared pivot exceeds its floor.
+    """The Cholesky factor of the leading columns whose squared pivot exceeds its floor.
 
     Also returns those columns, or None if they are all.
     """
-    size = len(gram)
-    factor = small.cholesky(gram) if size <= 4 * _PANEL else None
-    if factor is not None and (factor.diagonal() ** 2 > floors).all():
-        return factor, None
+    size = len(floors)
+    if size <= _PANEL:
+        factor, skipped = skipping_cholesky(gram, floors)
+        if not skipped:
+            return factor, None
     factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for start in range(0, size, _PANEL):
         stop = min(start + _PANEL, size)
-        panel = gram[start:stop, start:] - factor[:start, start:stop].T @ factor[:start, start:]
-        corner, own = _skipping_cholesky(panel[:, : stop - start], floors[start:stop])
+        panel = gram[start:stop, start:size] - factor[:start, start:stop].T @ factor[:start, start:]
+        corner, _ = skipping_cholesky(panel, floors[start:stop])
+        own = np.flatnonzero(corner.diagonal())
         kept[start + own] = True
         factor[start + own, start:stop] = corner[own]
         if len(own):
-            factor[start + own, stop:] = solve_triangular(
-                corner[np.ix_(own, own)], panel[own, stop - start :], trans="T", check_finite=False
+            factor[start + own, stop:] = (
+                upper_inverse(corner[np.ix_(own, own)]).T @ panel[own, stop - start :]
             )
     return (factor, None) if kept.all() else (factor[np.ix_(kept, kept)], np.flatnonzero(kept))
-
-
-def _skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, Indices]:
-    factor = np.zeros_like(gram)
-    for j in range(len(gram)):
-        row = gram[j, j:] - factor[:j, j] @ factor[:j, j:]
-        if row[0] > floors[j]:
-            factor[j, j:] = row / np.sqrt(row[0])
-    return factor, np.flatnonzero(factor.diagonal())
 
 
 def orthonormalizer(triangle: Array, sizes: Array) -> tuple[Array, Indices]:

@@ -84,7 +84,7 @@ class Rows:
     def Q(self) -> Basis:
         """The orthonormal basis of [controls, instruments]."""
         span = self.factor.span
-        return Basis(span.recoding(self.block.columns), span.inverse, self.block.root_weights)
+        return Basis(span.recoding(self.block), span.inverse, self.block.root_weights)
 
     @lazy
     def Qw(self) -> Basis:
@@ -102,7 +102,7 @@ class Rows:
         """[X, y], with the controls partialled out."""
         factor = self.factor
         centred = scale_rows(self.block.variables - factor.span.variable_shift, self.Q.scale)
-        return (centred - self.Qw.times(factor.coordinates[: factor.l])) @ factor.unscale
+        return (centred - self.Qw.times(factor.span.coordinates[: factor.l])) @ factor.unscale
 
     @lazy
     def fitted(self) -> Array:

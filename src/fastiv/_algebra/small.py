@@ -11,21 +11,13 @@ from scipy.linalg import lapack
 
 from fastiv._errors import IdentificationError
 from fastiv._types import Array
-
-
-def cholesky(matrix: Array) -> Array | None:
-    """The upper triangular R with R'R = matrix, or None if it is not positive definite."""
-    factor, status = lapack.dpotrf(matrix)
-    return None if status else factor
+from fastiv.kernels import small as kernels
 
 
 def triangular_inverse(upper: Array) -> Array:
-    return lapack.dtrtri(upper)[0] if len(upper) else upper
-
-
-@functools.lru_cache(maxsize=8)
-def _upper_ones(size: int) -> Array:
-    return np.triu(np.ones((size, size), dtype=bool))
+    if len(upper) <= 128:
+        return kernels.upper_inverse(upper)
+    return lapack.dtrtri(upper.T, lower=1)[0].T
 
 
 def triangle(matrix: Array) -> Array:
@@ -33,9 +25,7 @@ def triangle(matrix: Array) -> Array:
     rows, size = matrix.shape
     if rows < size:
         matrix = np.vstack([matrix, np.zeros((size - rows, size))])
-    if size > 32:
-        return np.asarray(np.linalg.qr(matrix, mode="r"))
-    return lapack.dgeqrf(matrix)[0][:size] * _upper_ones(size)
+    return np.ascontiguousarray(np.linalg.qr(matrix, mode="r"))
 
 
 def stack_triangles(first: Array, second: Array) -> Array:
@@ -44,7 +34,7 @@ def stack_triangles(first: Array, second: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    *_, solution, status = lapack.dgesv(matrix, right)
+    _, _, solution, status = lapack.dgesv(matrix, right)
     if status:
         raise IdentificationError("The estimating equations are singular for these data.")
     return solution
@@ -54,19 +44,18 @@ def inverse(matrix: Array) -> Array:
     return solve(matrix, identity(len(matrix)))
 
 
+@functools.lru_cache(maxsize=16)
+def _small_identity(size: int) -> Array:
+    return np.broadcast_to(np.eye(size), (size, size))  # read-only, since it is shared
+
+
 def identity(size: int) -> Array:
-    matrix = np.zeros((size, size))
-    matrix.ravel()[:: size + 1] = 1.0
-    return matrix
+    return _small_identity(size) if size < 100 else np.eye(size)
 
 
 def after_identity(size: int, corner: Array, scale: float = 1.0) -> Array:
     """The block-diagonal matrix of ``scale`` times an identity of this size, and ``corner``."""
-    total = size + len(corner)
-    matrix = np.zeros((total, total))
-    matrix.ravel()[:: total + 1] = scale
-    matrix[size:, size:] = corner
-    return matrix
+    return kernels.after_identity(size, np.ascontiguousarray(corner), scale)
 
 
 def smallest_eigenvalue(symmetric: Array) -> float:

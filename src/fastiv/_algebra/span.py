@@ -12,128 +12,136 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.block import Block, Source
 from fastiv._algebra.matrix import Matrix, scale_rows
-from fastiv._algebra.rank import NEGLIGIBLE, ordered_cholesky, orthonormalizer
+from fastiv._algebra.rank import ordered_cholesky, orthonormalizer
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Mask
+from fastiv.kernels import factor as kernels
+from fastiv.kernels.factor import NEGLIGIBLE
 
-_SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
 _WELL_CONDITIONED = 1e6  # condition of the cross-product that still leaves ten digits
 _TOLERABLE = 1e9  # accepted only where the alternative is a costly dense pass over dummies
 _CHEAP = 2e9  # operations
 
 
-@dataclass
+@dataclass(eq=False)
 class Recoding:
     """From the user's columns to well-conditioned ones with the same nested spans."""
 
     columns: Indices  # those kept
-    is_dense: np.ndarray  # for each of the user's columns: is it read as a dense one?
+    is_dense: Mask | None  # for each of the user's columns: is it read densely? None for all
     shift: Array | None  # for each of the user's columns: a multiple of the intercept to remove
     transform: Array | None = None  # mixes the dense columns that are kept
 
-    def __call__(self, matrix: Matrix) -> Matrix:
+    def __call__(self, block: Block) -> Matrix:
+        latest = block.recoded
+        if latest is None or latest[0] is not self:
+            latest = block.recoded = self, self._apply(block.columns)
+        return latest[1]
+
+    def _apply(self, matrix: Matrix) -> Matrix:
         shift = self.shift
         if len(self.columns) < matrix.shape[1]:
             matrix = matrix.select(self.columns)
             shift = None if shift is None else shift[self.columns]
-        if self.is_dense.all():
+        if self.is_dense is None:
             return matrix.densified().recoded(shift, self.transform)
-        dense = self.is_dense[self.columns]
-        return matrix.recoded(None if shift is None else shift[dense], self.transform)
+        return matrix.recoded(None if shift is None else shift[self.dense], self.transform)
+
+    @property
+    def dense(self) -> Indices:
+        """Where the dense columns stand among those kept."""
+        if self.is_dense is None:
+            return np.arange(len(self.columns))
+        return np.flatnonzero(self.is_dense[self.columns])
 
     def undo(self, coefficients: Array) -> Array:
         """Coefficients of leading recoded columns, as those of the user's kept columns."""
-        columns, out = self.columns[: len(coefficients)], coefficients.copy()
+        out = coefficients.copy()
         if self.transform is not None:
-            dense = np.flatnonzero(self.is_dense[columns])
+            dense = self.dense[self.dense < len(out)]
             out[dense] = self.transform[: len(dense), : len(dense)] @ out[dense]
-        if self.shift is not None:
-            out[0] -= self.shift[columns] @ out
+        if self.shift is not None and len(out) > 1:
+            out[0] -= self.shift[self.columns[: len(out)]] @ out
         return out
 
 
 @dataclass
 class Span:
-    """Q = D(sqrt(weights)) recoding(S) inverse, with the cross-products of Y = variables."""
+    """Q = D(sqrt(weights)) recoding(S) inverse, and how Y = variables - shift splits on it."""
 
     recoding: Recoding
     inverse: Array  # upper triangular
-    condition: float  # bounds the condition number of the scaled cross-product, up to its order
-    variable_shift: Array  # removed from Y
+    variable_shift: Array
+    variable_sizes: Array  # norms before the shift
     coordinates: Array  # Q'Y
-    variable_gram: Array  # Y'Y
+    tail: Array  # the triangular root of Y'M Y
+    condition: float  # of the scaled cross-product, within a factor of its order
+    is_accurate: bool  # did Y'M Y keep its digits?
+
+
+@dataclass
+class _Search:
+    """What every attempt to find the span shares."""
+
+    source: Source
+    variable_shift: Array
+    sizes: Array  # norms of the user's columns
+    variable_sizes: Array
 
 
 def find_span(source: Source, nobs: int, intercept: bool) -> Span:
     """Find the basis, leaving out each column that earlier ones span."""
-    recoding, variable_shift = source.first(lambda block: _centring(block, intercept))
-    gram = _cross_product(source, recoding, variable_shift)
+    recoding, shift = source.first(lambda block: _centring(block, intercept))
     width = len(recoding.columns)
-    sizes = np.sqrt(gram.diagonal()[:width])
-    if recoding.shift is not None:
-        sizes += np.abs(recoding.shift) * sizes[0]
+    gram = _cross_product(source, recoding, shift[width:])
+    sizes = kernels.column_sizes(gram, shift)
+    if not sizes.max() < np.inf:
+        raise InputError("Some values are so large that their squares overflow. Rescale them.")
+    search = _Search(source, shift[width:], sizes[:width], sizes[width:])
 
-    span = _by_cholesky(source, recoding, variable_shift, gram, sizes)
-    if span is not None and span.condition < _WELL_CONDITIONED:
-        return span
-    if not recoding.is_dense.all() and nobs * width**2 > _CHEAP:
-        if recoding.is_dense.sum() > 1:
-            span = _after_qr(source, recoding, variable_shift, sizes)
-        if span is not None and span.condition < _TOLERABLE:
-            return span
-    span = _after_qr(
-        source, replace(recoding, is_dense=np.ones(width, bool)), variable_shift, sizes
-    )
+    span = _by_cholesky(search, recoding, gram, search.sizes)
+    if span is None or span.condition > _WELL_CONDITIONED:
+        if recoding.is_dense is None or nobs * width**2 < _CHEAP:
+            span = None
+        elif len(recoding.dense) > 1:
+            span = _after_qr(search, recoding)
+        if span is None or span.condition > _TOLERABLE:
+            span = _after_qr(search, replace(recoding, is_dense=None))
     if span is None:
         raise InputError("The controls and instruments are too nearly collinear to find a rank.")
-    return span
+    return span if span.is_accurate else _refined(source, span)
 
 
 def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array]:
-    """Any number near the mean centres a column well enough, so no pass is spent on it."""
-    width = block.columns.shape[1]
-    is_dense = np.zeros(width, dtype=bool)
-    is_dense[block.columns.dense_columns] = True
-    if not intercept:
-        return Recoding(np.arange(width), is_dense, None), np.zeros(block.variables.shape[1])
-    shift = np.zeros(width)
-    shift[is_dense] = block.columns.typical_row()
-    shift[0] = 0.0
-    some = block.variables[:: max(len(block.variables) // 256, 1)]
-    return Recoding(np.arange(width), is_dense, shift), np.ones(len(some)) @ some / len(some)
+    """The shifts of [S, Y]. Any number near the mean will do, so no pass is spent on them."""
+    width, dense = block.columns.shape[1], block.columns.dense_columns
+    is_dense = None if len(dense) == width else np.isin(np.arange(width), dense)
+    shift = np.zeros(width + block.variables.shape[1])
+    if intercept:
+        shift[dense] = block.columns.typical_row()
+        shift[0], shift[width:] = 0.0, kernels.rough_means(block.variables)
+    return Recoding(np.arange(width), is_dense, shift[:width] if intercept else None), shift
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _cross_product(source: Source, recoding: Recoding, variable_shift: Array) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = source.reduce(
-            lambda block: recoding(block.columns).gram_with(
-                block.variables - variable_shift, block.weights
-            )
-        )
-    if not gram.trace() < np.inf:
-        raise InputError("Some values are so large that their squares overflow. Rescale them.")
-    return gram
+    return source.reduce(
+        lambda block: recoding(block).gram_with(block.variables - variable_shift, block.weights)
+    )
 
 
-def _by_cholesky(
-    source: Source, recoding: Recoding, variable_shift: Array, gram: Array, sizes: Array
-) -> Span | None:
+def _by_cholesky(search: _Search, recoding: Recoding, gram: Array, sizes: Array) -> Span | None:
     """The span, or None if the cross-product cannot tell the rank."""
-    width = len(sizes)
-    squares = gram.diagonal()[:width]
-    floors = np.maximum(_SUSPECT * squares, (NEGLIGIBLE * sizes) ** 2)
-    factor, kept = ordered_cholesky(gram[:width, :width], floors)
+    factor, kept = ordered_cholesky(gram, kernels.pivot_floors(gram, sizes))
     inverse = small.triangular_inverse(factor)
-    side = gram[:width, width:]
     if kept is not None:
-        if not _others_are_spanned(source, recoding, gram, sizes, kept, inverse):
+        if not _others_are_spanned(search.source, recoding, gram, sizes, kept, inverse):
             return None
         recoding = replace(recoding, columns=recoding.columns[kept])
-        squares, side = squares[kept], side[kept]
-    condition = float(squares @ np.einsum("ij,ij->i", inverse, inverse))
-    return Span(
-        recoding, inverse, condition, variable_shift, inverse.T @ side, gram[width:, width:].copy()
-    )
+        kept = np.concatenate([kept, np.arange(len(sizes), len(gram))])
+        gram = gram[np.ix_(kept, kept)]
+    split = kernels.project_variables(gram, inverse)
+    return Span(recoding, inverse, search.variable_shift, search.variable_sizes, *split)
 
 
 def _others_are_spanned(
@@ -148,7 +156,7 @@ def _others_are_spanned(
     mix[kept] = -inverse @ (inverse.T @ (gram[: len(sizes), : len(sizes)] @ mix)[kept])
 
     def residual_sums(block: Block) -> tuple[float, Array]:
-        columns = recoding(block.columns)
+        columns = recoding(block)
         residual = columns.times(mix)
         weighted = scale_rows(residual, block.weights)
         return float(residual @ weighted), columns.cross(weighted)
@@ -158,25 +166,42 @@ def _others_are_spanned(
     return bool(square <= (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2)
 
 
-def _after_qr(
-    source: Source, recoding: Recoding, variable_shift: Array, sizes: Array
-) -> Span | None:
+def _after_qr(search: _Search, recoding: Recoding) -> Span | None:
     """Orthonormalise the dense columns among themselves, then take the fast route."""
-    dense = recoding.columns[recoding.is_dense[recoding.columns]]
+    dense = recoding.columns[recoding.dense]
     only_dense = replace(recoding, columns=dense)
-    triangle = source.reduce(
-        lambda block: only_dense(block.columns).triangle(block.weights), small.stack_triangles
+    triangle = search.source.reduce(
+        lambda block: only_dense(block).triangle(block.weights), small.stack_triangles
     )
-    transform, independent = orthonormalizer(triangle, sizes[dense])
+    transform, independent = orthonormalizer(triangle, search.sizes[dense])
     columns = np.setdiff1d(recoding.columns, np.delete(dense, independent))
     mixed = replace(recoding, columns=columns, transform=transform)
-    mixed_sizes = sizes[columns]
-    mixed_sizes[recoding.is_dense[columns]] = sizes[dense[independent]] @ np.abs(transform)
+    sizes = search.sizes[columns]
+    sizes[mixed.dense] = sizes[mixed.dense] @ np.abs(transform)
 
-    gram = _cross_product(source, mixed, variable_shift)
-    span = _by_cholesky(source, mixed, variable_shift, gram, mixed_sizes)
-    if span is not None and recoding.is_dense[span.recoding.columns].sum() < len(transform):
+    gram = _cross_product(search.source, mixed, search.variable_shift)
+    span = _by_cholesky(search, mixed, gram, sizes)
+    if span is not None and len(span.recoding.dense) < len(transform):
         # Dummies span a dense column, which later ones were mixed with: start again without it.
-        fewer = replace(recoding, columns=span.recoding.columns)
-        return _after_qr(source, fewer, variable_shift, sizes)
+        return _after_qr(search, replace(recoding, columns=span.recoding.columns))
+    return span
+
+
+def _refined(source: Source, span: Span) -> Span:
+    """Measure the residuals of Y on the rows, since Y'Y - Y'P Y would cancel."""
+
+    def residual_sums(block: Block) -> tuple[Array, Array]:
+        columns = span.recoding(block)
+        fitted = columns.times(span.inverse @ span.coordinates)
+        residual = block.variables - span.variable_shift - fitted
+        overlap = span.inverse.T @ columns.cross(scale_rows(residual, block.weights))
+        return overlap, small.triangle(scale_rows(residual, block.root_weights))
+
+    for _ in range(2):  # a second pass is free of the rounding in the first coordinates
+        overlap, span.tail = source.reduce(
+            residual_sums, lambda a, b: (a[0] + b[0], small.stack_triangles(a[1], b[1]))
+        )
+        span.coordinates = span.coordinates + overlap
+        if (np.abs(overlap) < 1e-6 * np.linalg.norm(span.tail, axis=0)).all():
+            break
     return span

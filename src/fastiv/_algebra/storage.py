@@ -1,5 +1,6 @@
 """Choose the storage for a list of column blocks."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,18 +13,20 @@ from fastiv._algebra.sparse import MixedMatrix, SparseMatrix
 from fastiv._algebra.tiled import TiledMatrix
 
 
+@functools.lru_cache(maxsize=4)
 def ones(size: int) -> np.ndarray:
     """The intercept's column, without the memory."""
-    return np.ndarray((size, 1), float, np.ones(1), strides=(0, 0))
+    return np.broadcast_to(1.0, (size, 1))
 
 
 def side_by_side(pieces: Sequence[Any]) -> Matrix:
     """Join dense arrays and sparse ones. Large dense arrays are not copied."""
     widths = [piece.shape[1] for piece in pieces]
     is_dense = [isinstance(piece, np.ndarray) for piece in pieces]
-    if pieces[0].shape[0] * sum(widths) <= matrix.SMALL:
+    size, width = pieces[0].shape[0], sum(widths)
+    if size * width <= matrix.SMALL:
         arrays = [p if dense else p.toarray() for p, dense in zip(pieces, is_dense, strict=True)]
-        return DenseMatrix(np.concatenate(arrays, axis=1, dtype=float))
+        return DenseMatrix(np.concatenate(arrays, axis=1, out=np.empty((size, width))))
     if all(is_dense):
         return TiledMatrix(pieces)
     dense_pieces = [piece for piece in pieces if isinstance(piece, np.ndarray)]

@@ -83,7 +83,7 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
 
 def _is_finite(values: np.ndarray) -> bool:
     if values.size < 2**20:
-        return bool(np.isfinite(values).all())
+        return np.count_nonzero(np.isfinite(values)) == values.size
 
     def total(start: int, stop: int) -> float:  # one read and no temporary array
         with np.errstate(over="ignore", invalid="ignore"):

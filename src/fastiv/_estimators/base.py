@@ -1,6 +1,7 @@
 """What every estimator is, and what it returns."""
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -33,7 +34,7 @@ class Estimate:
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()
-        if variances.min() < 0:
+        if any(variance < 0 for variance in variances.tolist()):
             names = listing(np.array(self.description.coefficients)[variances < 0].tolist())
             self.warnings.append(
                 VarianceWarning(
@@ -69,10 +70,11 @@ class Estimator(ABC):
     _title: ClassVar[str]
 
     def __init_subclass__(cls, title: str | None = None) -> None:
-        """A subclass with a title can be asked for by that title in lower case."""
+        """A subclass with a title can be asked for by that title or its own name, in any case."""
         if title is not None:
             cls._title = title
-            _BY_NAME.setdefault(title.lower(), cls)
+            for name in (title, cls.__name__):
+                _BY_NAME.setdefault(name.lower(), cls)
 
     def __str__(self) -> str:
         """The title, with any option that differs from its default."""
@@ -100,15 +102,21 @@ def resolve(estimator: Any) -> Estimator:
         return estimator
     if isinstance(estimator, type) and issubclass(estimator, Estimator):
         raise InputError(f"Pass an instance, such as {estimator.__name__}(), not the class.")
-    name = estimator.lower() if isinstance(estimator, str) else None
-    kind = _BY_NAME.get("2sls" if name == "tsls" else name or "")
-    if kind is None:
+    if not isinstance(estimator, str):
         raise unknown("estimator", estimator, _BY_NAME)
+    return _default(estimator)
+
+
+@functools.cache
+def _default(name: str) -> Estimator:
+    kind = _BY_NAME.get(name.lower())
+    if kind is None:
+        raise unknown("estimator", name, _BY_NAME)
     try:
         return kind()
     except TypeError:
         needed = dataclasses.fields(kind)[0].name
-        raise InputError(f"{estimator!r} needs a value: use {kind.__name__}({needed}).") from None
+        raise InputError(f"{name!r} needs a value: use {kind.__name__}({needed}).") from None
 
 
 def resolve_all(estimators: Any) -> dict[str, Estimator]:

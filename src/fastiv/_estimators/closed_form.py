@@ -48,8 +48,9 @@ class Solution:
 
     def sandwich(self, sigma: Array) -> Array:
         bread = linalg.inverse(self.H)
-        bread = linalg.after_identity(len(sigma) - len(bread), bread)
-        return bread @ sigma @ bread.T
+        if len(bread) < len(sigma):
+            bread = linalg.after_identity(len(sigma) - len(bread), bread)
+        return bread.dot(sigma).dot(bread.T)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.rows import Columns, Rows
 from fastiv._errors import DependenceWarning, ManyControlsWarning, check_flag, check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._inference.bekker import purge
 from fastiv._inference.dependence import meat
 from fastiv._inference.hadamard import had, had_partial
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
+from fastiv.kernels.kclass import purge
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._problem import Problem
 from fastiv._types import Array
+from fastiv.kernels.kclass import moments
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class KClassFamily(ClosedForm):
     def _solve(self, problem: Problem) -> Solution:
         factor = problem.factor
         g, excess = factor.g, self._excess(factor)
-        FU = factor.A[:g] - excess * (factor.unexplained[:, :g].T @ factor.unexplained)
+        FU = moments(factor.A, factor.unexplained, excess)
 
         def instruments(rows: Rows) -> Columns:
             # Stata's choice: the first-stage fit for every member but OLS.
@@ -151,7 +152,7 @@ class Fuller(KClassFamily, title="Fuller"):
         check_number("c", self.c, least=0)
 
     def _excess(self, factor: Factor) -> float:
-        return liml_excess(factor) - self.c / (factor.n - factor.k - factor.l)
+        return liml_excess(factor) - float(self.c) / (factor.n - factor.k - factor.l)
 
 
 @dataclass(frozen=True)

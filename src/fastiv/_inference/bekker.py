@@ -2,33 +2,25 @@
 
 import numpy as np
 
-from fastiv._algebra import small
 from fastiv._algebra.factor import Factor
 from fastiv._algebra.matrix import weighted_gram
 from fastiv._algebra.rows import Rows
 from fastiv._problem import Problem
 from fastiv._types import Array
-
-
-def purge(a: Array) -> Array:
-    """B such that U B = Rb = R - e (e'R) / (e'e), for the residual e = U a."""
-    return small.identity(len(a))[:, :-1] - a[:, None] * (a[:-1] / (a @ a))
+from fastiv.kernels import kclass as kernels
 
 
 def bekker(factor: Factor, a: Array, kappa: float) -> Array:
     """Bekker's (1994) Sigma, scaled to go with H = R'R - kappa R'M R."""
-    B = purge(a)
-    projected, residual = factor.explained @ B, factor.unexplained @ B
-    sigma = projected.T @ projected + (kappa - 1) ** 2 * (residual.T @ residual)
-    s2 = _error_variance(factor, a)
-    return small.after_identity(factor.l, s2 * sigma, s2)
+    df = factor.n - factor.g - factor.l
+    return kernels.bekker(factor.explained, factor.unexplained, a, kappa, df, factor.l)
 
 
 def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
     """Bekker's Sigma plus the terms for third and fourth moments of non-normal errors."""
     factor = problem.factor
     n, l, g = factor.n, factor.l, factor.g
-    t, s2, B = (factor.k + l) / n, _error_variance(factor, a), purge(a)
+    t, s2, B = (factor.k + l) / n, a @ a / (n - g - l), kernels.purge(a)
 
     def sums(rows: Rows) -> tuple[Array, Array, Array, float]:
         e2, Vb, excess = rows.residuals(a) ** 2, rows.V @ B, rows.h - t
@@ -42,7 +34,3 @@ def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
     extra = extra + extra.T
     extra[l:, l:] += (m - t**2) / (1 - 2 * t + m) * fourth
     return bekker(factor, a, kappa) + kappa**2 * extra
-
-
-def _error_variance(factor: Factor, a: Array) -> float:
-    return float(a @ a) / (factor.n - factor.g - factor.l)

@@ -1,0 +1,99 @@
+"""Algebra on a few columns, where a NumPy call would cost more than its arithmetic."""
+
+import math
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+
+
+@kernel
+def cross(left: Array, right: Array) -> Array:
+    """left' right."""
+    out = np.zeros((left.shape[1], right.shape[1]))
+    for i in range(left.shape[0]):
+        for a in range(left.shape[1]):
+            for b in range(right.shape[1]):
+                out[a, b] += left[i, a] * right[i, b]
+    return out
+
+
+@kernel
+def times(left: Array, right: Array) -> Array:
+    """left right."""
+    out = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for a in range(left.shape[1]):
+            for b in range(right.shape[1]):
+                out[i, b] += left[i, a] * right[a, b]
+    return out
+
+
+@kernel
+def after_identity(size: int, corner: Array, scale: float) -> Array:
+    """The block-diagonal matrix of ``scale`` times an identity of this size, and ``corner``."""
+    out = np.zeros((size + len(corner), size + len(corner)))
+    for j in range(size):
+        out[j, j] = scale
+    for a in range(len(corner)):
+        for b in range(len(corner)):
+            out[size + a, size + b] = corner[a, b]
+    return out
+
+
+@kernel
+def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
+    """The upper Cholesky factor of the leading columns, and how many it skipped.
+
+    There is one floor for each leading column. One whose squared pivot is not above its floor
+    gets a row of zeros.
+    """
+    size, skipped = len(floors), 0
+    factor = np.zeros((size, size))
+    for j in range(size):
+        row = factor[j, j:]
+        for b in range(size - j):
+            row[b] = gram[j, j + b]
+        for i in range(j):
+            above = factor[i, j:]
+            for b in range(size - j):
+                row[b] -= above[0] * above[b]
+        is_kept = row[0] > floors[j]
+        scale = 1 / math.sqrt(row[0]) if is_kept else 0.0
+        skipped += not is_kept
+        for b in range(size - j):
+            row[b] *= scale
+    return factor, skipped
+
+
+@kernel
+def upper_inverse(upper: Array) -> Array:
+    size = len(upper)
+    out = np.zeros((size, size))
+    for j in range(size - 1, -1, -1):
+        out[j, j] = 1 / upper[j, j]
+        for i in range(j + 1, size):
+            weight, row, below = upper[j, i] * out[j, j], out[j, i:], out[i, i:]
+            for b in range(size - i):
+                row[b] -= weight * below[b]
+    return out
+
+
+@kernel
+def add_rows(upper: Array, rows: Array) -> None:
+    """Update the R of a QR decomposition in place for further rows, by Givens rotations."""
+    size = len(upper)
+    row = np.empty(size)
+    for i in range(len(rows)):
+        for b in range(size):
+            row[b] = rows[i, b]
+        for j in range(size):
+            length = math.sqrt(upper[j, j] ** 2 + row[j] ** 2)
+            if length > 0:
+                cos, sin = upper[j, j] / length, row[j] / length
+                for b in range(j, size):
+                    upper[j, b], row[b] = (
+                        cos * upper[j, b] + sin * row[b],
+                        cos * row[b] - sin * upper[j, b],
+                    )
