@@ -59,4 +59,6 @@ def after_identity(size: int, corner: Array, scale: float = 1.0) -> Array:
 
 
 def smallest_eigenvalue(symmetric: Array) -> float:
-    return float(lapack.dsyev(symmetric, compute_v=0)[0][0])
+    if len(symmetric) == 1:
+        return symmetric.item()
+    return lapack.dsyev(symmetric, 0)[0].item(0)

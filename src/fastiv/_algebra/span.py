@@ -5,6 +5,7 @@ the condition of the columns suggests. When that would matter, the columns are f
 orthonormal with a blocked QR: the dense ones alone if that suffices, and otherwise all.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -95,7 +96,7 @@ def find_span(source: Source, nobs: int, intercept: bool) -> Span:
     width = len(recoding.columns)
     gram = _cross_product(source, recoding, shift[width:])
     sizes = kernels.column_sizes(gram, shift)
-    if not sizes.max() < np.inf:
+    if not math.isfinite(sum(sizes.tolist())):
         raise InputError("Some values are so large that their squares overflow. Rescale them.")
     search = _Search(source, shift[width:], sizes[:width], sizes[width:])
 

@@ -49,6 +49,8 @@ def check_aligned(inputs: Mapping[str, Any]) -> pd.Index | None:
     """Check that inputs have the same rows. Returns the pandas index, if any has one."""
     index, owner, first = None, "", None
     for name, value in inputs.items():
+        if isinstance(value, str):
+            raise InputError(f"{name} must be an array: only a formula's data have column names.")
         try:
             size = value.shape[0] if hasattr(value, "shape") else len(value)
         except (TypeError, IndexError):
@@ -60,7 +62,7 @@ def check_aligned(inputs: Mapping[str, Any]) -> pd.Index | None:
             raise InputError(
                 f"The lengths differ: {name} has {size:,} rows, but {first[0]} has {first[1]:,}."
             )
-        if isinstance(value, (pd.Series, pd.DataFrame)):
+        if type(value) is not np.ndarray and isinstance(value, (pd.Series, pd.DataFrame)):
             if index is None:
                 index, owner = value.index, name
             elif not index.equals(value.index):

@@ -15,6 +15,7 @@ from fastiv._data.sample import Names, RowMask, Sample, label_columns
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import IdentificationError, InputError, check_flag
 
+_OPTIONAL = ("controls", "weights", "clusters", "the second clusters")
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
 
 
@@ -31,12 +32,9 @@ def sample_from_arrays(
     check_flag("intercept", intercept)
     given = {"y": y, "endog": endog, "instruments": instruments}
     labels = label_columns(clusters)
-    optional = {"controls": controls, "weights": weights}
-    optional.update(zip(("clusters", "the second clusters"), labels, strict=False))
-    given.update((role, value) for role, value in optional.items() if value is not None)
-    for role, value in given.items():
-        if isinstance(value, str):
-            raise InputError(f"{role} must be an array: only a formula's data have column names.")
+    for role, value in zip(_OPTIONAL, (controls, weights, *labels), strict=False):
+        if value is not None:
+            given[role] = value
     index = check_aligned(given)
 
     outcome, regressors = read_pieces(y, "y", "y"), read_pieces(endog, "endog", "x")

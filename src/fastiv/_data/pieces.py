@@ -16,13 +16,15 @@ class Piece(NamedTuple):
 
 
 def piece_names(pieces: Sequence[Piece]) -> tuple[str, ...]:
-    if len(pieces) == 1:
-        return tuple(pieces[0].names)
-    return tuple(name for piece in pieces for name in piece.names)
+    names: list[str] = []
+    for piece in pieces:
+        names += piece.names
+    return tuple(names)
 
 
 def dense_values(pieces: Sequence[Piece]) -> Array:
     """A float64 copy, stored by columns: operations on each row then run along long vectors."""
-    arrays = [p.values if isinstance(p.values, np.ndarray) else p.values.toarray() for p in pieces]
-    out = np.empty((len(arrays[0]), sum(array.shape[1] for array in arrays)), order="F")
-    return np.concatenate(arrays, axis=1, out=out)
+    columns = [
+        (p.values if isinstance(p.values, np.ndarray) else p.values.toarray()).T for p in pieces
+    ]
+    return np.ascontiguousarray(np.concatenate(columns, dtype=float)).T

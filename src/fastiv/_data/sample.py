@@ -37,7 +37,8 @@ class Sample:
 
     @property
     def cluster_counts(self) -> tuple[int, ...]:
-        return tuple(groups.count for groups in self.source.clusters[:2])
+        clusters = self.source.clusters[:2]
+        return tuple(groups.count for groups in clusters) if clusters else ()
 
     @property
     def dependence(self) -> str:

@@ -78,12 +78,13 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
         tile = values[start : start + step]
         _refuse_infinite(np.flatnonzero(np.isinf(tile).any(axis=0)), names)
         missing[start : start + step] = np.isnan(tile).any(axis=1)
-    return missing
+    return missing if missing.any() else None
 
 
 def _is_finite(values: np.ndarray) -> bool:
-    if values.size < 2**20:
-        return np.count_nonzero(np.isfinite(values)) == values.size
+    if values.size < 2**20:  # squares that overflow only send us to the careful check
+        flat = values.ravel("K")
+        return math.isfinite(np.vdot(flat, flat))
 
     def total(start: int, stop: int) -> float:  # one read and no temporary array
         with np.errstate(over="ignore", invalid="ignore"):
