@@ -12,9 +12,14 @@ from fastiv._errors import (
     IdentificationError,
     InputError,
     ManyControlsWarning,
+    SolverError,
     TooLargeError,
     VarianceWarning,
+    WeakInstrumentsWarning,
 )
+from fastiv._estimators.averaging.averaged import Averaged, AveragingDetails
+from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
+from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2, JackknifeDetails
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
@@ -39,9 +44,12 @@ __all__ = [
     "TSLS",
     "UJIVE",
     "UJIVE2013",
+    "Averaged",
+    "AveragingDetails",
     "CollinearityWarning",
     "Comparison",
     "DependenceWarning",
+    "DonaldNewey",
     "DroppedRowsWarning",
     "Estimator",
     "FastivWarning",
@@ -51,12 +59,17 @@ __all__ = [
     "JackknifeDetails",
     "KClass",
     "KClassDetails",
+    "KernelWeights",
     "ManyControlsWarning",
     "Model",
     "Nagar",
     "Result",
+    "SelectionDetails",
+    "ShrinkageWeights",
+    "SolverError",
     "Summary",
     "TestResult",
     "TooLargeError",
     "VarianceWarning",
+    "WeakInstrumentsWarning",
 ]

@@ -9,6 +9,8 @@ from collections.abc import Collection, Iterable
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 
 class InputError(ValueError):
     """The data, the formula or an option cannot be used. The message names the cause."""
@@ -20,6 +22,10 @@ class IdentificationError(InputError):
 
 class TooLargeError(MemoryError):
     """The job is too large for this machine. The message says what to do instead."""
+
+
+class SolverError(RuntimeError):
+    """A numerical solver failed, so there is no estimate."""
 
 
 class FastivWarning(UserWarning):
@@ -44,6 +50,10 @@ class VarianceWarning(FastivWarning):
 
 class ManyControlsWarning(FastivWarning):
     """The method is biased with this many controls."""
+
+
+class WeakInstrumentsWarning(FastivWarning):
+    """The instruments are too weak for this estimator's interval to be trusted."""
 
 
 def warn(warning: Warning) -> None:
@@ -82,13 +92,30 @@ def check_number(what: str, value: Any, least: float = -math.inf) -> None:
         raise InputError(f"{what} must be at least {least:g}, not {value!r}.")
 
 
+def check_positive(what: str, value: Any) -> None:
+    check_number(what, value)
+    if value <= 0:
+        raise InputError(f"{what} must be positive, not {value!r}.")
+
+
+def finite_vector(what: str, values: Any) -> tuple[float, ...]:
+    """A number or a sequence of numbers, as a tuple that a frozen estimator can hold."""
+    try:
+        vector = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numbers, not {values!r}.") from None
+    if vector.ndim != 1 or not len(vector) or not np.isfinite(vector).all():
+        raise InputError(f"{what} must be a vector of finite numbers, not {values!r}.")
+    return tuple(vector.tolist())
+
+
 def check_count(what: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_flag(what: str, value: Any, optional: bool = False) -> None:
-    if not (optional and value is None) and type(value).__name__ != "bool":  # NumPy's too
+    if not (optional and value is None) and not isinstance(value, (bool, np.bool_)):
         raise InputError(f"{what} must be True or False, not {value!r}.")
 
 

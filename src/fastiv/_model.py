@@ -140,10 +140,9 @@ class Model(DataFacts):
         check_flag("small", small, optional=True)
         estimator = resolve(estimator)
         estimate = estimator._estimate(self._problem, cov, small)
-        if estimate.description is not self._description:
-            known = set(map(str, self._description.warnings()))
+        if estimate.description.nobs < self.nobs:
             for warning in estimate.description.warnings():
-                if str(warning) not in known:
+                if str(warning) not in map(str, self._description.warnings()):
                     warn(warning)
         for warning in estimate.warnings:
             warn(warning)
@@ -196,7 +195,12 @@ class Model(DataFacts):
             raise InputError(f"Expected the result of a fit, not {type(result).__name__}.")
         if "leverage one" in result.dropped_rows:
             problem = problem.without_leverage_one()
-        if result._description != problem.description:
+        own, other = problem.description, result._description
+        if (own.outcome, own.coefficients, own.nobs) != (
+            other.outcome,
+            other.coefficients,
+            other.nobs,
+        ):
             raise InputError("This result comes from another model.")
         return problem
 

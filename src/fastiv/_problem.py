@@ -1,7 +1,7 @@
 """A sample with its factor: what every estimator starts from, and what their fits share."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +10,7 @@ from fastiv import _machine
 from fastiv._algebra import small
 from fastiv._algebra.factor import Factor, direction
 from fastiv._algebra.rows import Rows
-from fastiv._algebra.span import find_span
+from fastiv._algebra.span import Span, find_span
 from fastiv._data.sample import Sample
 from fastiv._errors import (
     CollinearityWarning,
@@ -62,18 +62,10 @@ class Description:
 class Problem:
     """An identified linear model in the standard form of `Factor`."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, span: Span | None = None) -> None:
         self.sample = sample
         names, n = sample.names, sample.nobs
-        width = len(names.controls) + len(names.instruments)
-        _machine.require_memory(
-            5.0 * width**2,
-            f"The cross-product of {width:,} controls and instruments",
-            "Use fewer columns, and check that no continuous variable is inside C().",
-        )
-        if 1 in sample.cluster_counts:
-            raise InputError("clusters has a single cluster; it needs at least two.")
-        span = find_span(sample.source, n, sample.intercept)
+        span = span or _checked_span(sample)
         l = int(span.recoding.columns.searchsorted(len(names.controls)))
         _check_counts(sample, l, len(span.inverse) - l)
         self.factor = Factor(span, n, l, names.variables)
@@ -108,6 +100,13 @@ class Problem:
 
         return self.shared("without leverage one", drop) or self
 
+    def leading(self, k: int) -> "Problem":
+        """With the first k instruments alone, from the same factorisation."""
+        span, names = self.factor.span.leading(self.factor.l + k), self.sample.names
+        count = span.recoding.columns[-1] + 1 - len(names.controls)
+        names = replace(names, instruments=names.instruments[:count], term_sizes=None)
+        return Problem(replace(self.sample, names=names), span)
+
     def user_residuals(self, params: Array) -> Array:
         """y - R params, unweighted and in the user's units."""
         factor, block = self.factor, self.sample.source
@@ -141,6 +140,19 @@ class Problem:
             sample.cluster_counts,
             sample.source.weights is not None,
         )
+
+
+def _checked_span(sample: Sample) -> Span:
+    width = len(sample.names.controls) + len(sample.names.instruments)
+    if width > 1000:
+        _machine.require_memory(
+            5.0 * width**2,
+            f"The cross-product of {width:,} controls and instruments",
+            "Use fewer columns, and check that no continuous variable is inside C().",
+        )
+    if 1 in sample.cluster_counts:
+        raise InputError("clusters has a single cluster; it needs at least two.")
+    return find_span(sample.source, sample.nobs, sample.intercept)
 
 
 def _check_counts(sample: Sample, l: int, k: int) -> None:

@@ -17,7 +17,7 @@ class GatheredMatrix(Matrix):
         self.shape = (len(groups.codes), distinct.shape[1])
 
     def __getitem__(self, rows: slice) -> Array:
-        return self.distinct[:][self.groups.codes[rows]]
+        return self.distinct.take(self.groups.codes[rows])[:]
 
     def times(self, coefficients: Array) -> Array:
         return np.take(self.distinct.times(coefficients), self.groups.codes, axis=0)

@@ -1,5 +1,6 @@
 """One block of rows in standard form: bases, partialled variables, residuals and leverages."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.factor import Factor
+from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, bordered, product, scale_rows
-from fastiv._types import Array, lazy
+from fastiv._types import Array, Indices, lazy
 
 
 @dataclass
@@ -37,6 +39,17 @@ class Basis:
         """B' D(weights) B."""
         raw = self.matrix.gram(product(product(self.scale, self.scale), weights))
         return self.transform.T @ raw @ self.transform
+
+    def dense_parts(self) -> Iterator[tuple[slice, Array, Indices]]:
+        """Ranges of rows, each with an array and the row of it that each row is, before scaling."""
+        matrix = self.matrix
+        if isinstance(matrix, GatheredMatrix) and matrix.groups.count * self.width < 2**23:
+            yield slice(None), matrix.distinct.times(self.transform), matrix.groups.codes
+            return
+        step = max(2**18 // self.width, 256)
+        for start in range(0, matrix.shape[0], step):
+            values = matrix[start : start + step] @ self.transform
+            yield slice(start, start + step), values, np.arange(len(values))
 
     def raw_sums(self, groups: Groups) -> Any:
         """Group totals before ``transform``, which would fill in a sparse result."""

@@ -18,6 +18,7 @@ from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Mask
 from fastiv.kernels import factor as kernels
 from fastiv.kernels.factor import NEGLIGIBLE
+from fastiv.kernels.small import add_rows
 
 _WELL_CONDITIONED = 1e6  # condition of the cross-product that still leaves ten digits
 _TOLERABLE = 1e9  # accepted only where the alternative is a costly dense pass over dummies
@@ -78,6 +79,17 @@ class Span:
     tail: Array  # the triangular root of Y'M Y
     condition: float  # of the scaled cross-product, within a factor of its order
     is_accurate: bool  # did Y'M Y keep its digits?
+
+    def leading(self, count: int) -> "Span":
+        """The span of the first columns alone."""
+        recoding = replace(self.recoding, columns=self.recoding.columns[:count])
+        if recoding.transform is not None:
+            dense = len(recoding.dense)
+            recoding.transform = recoding.transform[:dense, :dense]
+        tail = self.tail.copy()
+        add_rows(tail, self.coordinates[count:])
+        inverse, coordinates = self.inverse[:count, :count].copy(), self.coordinates[:count]
+        return replace(self, recoding=recoding, inverse=inverse, coordinates=coordinates, tail=tail)
 
 
 @dataclass

@@ -41,10 +41,12 @@ class TiledMatrix(Matrix):
     def _read(self, rows: slice, out: Array) -> Array:
         chosen = rows if self.index is None else self.index[rows]
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
+            by_index = isinstance(piece, Matrix) and self.index is not None
+            values = piece.take(chosen)[:] if by_index else piece[chosen]
             if self.shift is None:
-                out[:, first:last] = piece[chosen]
+                out[:, first:last] = values
             else:
-                np.subtract(piece[chosen], self.shift[first:last], out=out[:, first:last])
+                np.subtract(values, self.shift[first:last], out=out[:, first:last])
         if self.transform is not None:
             out[:] = out @ self.transform
         return out

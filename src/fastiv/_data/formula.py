@@ -90,12 +90,15 @@ def _parse(formula: str) -> ParsedFormula:
         raise InputError(f"The brackets must be joined to the controls with +, as in {_FORM!r}.")
     endogenous, instruments = _split_at_tilde(right[start + 1 : stop])
 
-    outcomes = _terms(outcome)
+    outcomes = parse_terms(outcome)
     if len(outcomes) != 1 or not outcomes[0]:
         raise InputError(f"The formula needs exactly one outcome, not {outcome.strip()!r}.")
-    controls = _terms(f"{before[:-1]} {after}", intercept=True)
+    controls = parse_terms(f"{before[:-1]} {after}", intercept=True)
     parsed = ParsedFormula(
-        outcomes[0], _terms(endogenous), tuple(sorted(controls, key=bool)), _terms(instruments)
+        outcomes[0],
+        parse_terms(endogenous),
+        tuple(sorted(controls, key=bool)),
+        parse_terms(instruments),
     )
     _check_roles(parsed)
     return parsed
@@ -126,7 +129,7 @@ def _split_at_tilde(text: str) -> tuple[str, str]:
     return text[: outline.index("~")], text[outline.index("~") + 1 :]
 
 
-def _terms(text: str, intercept: bool = False) -> tuple[Term, ...]:
+def parse_terms(text: str, intercept: bool = False) -> tuple[Term, ...]:
     # In a formula x^2 means x crossed with itself, which is x: never what was meant.
     if re.search(r"\w\s*(\^|\*\*)", _outline(text)):
         raise InputError(f"A power in {text.strip()!r} must be wrapped in I(), as in I(x**2).")

@@ -1,23 +1,87 @@
 """A sample from a formula and a data frame."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fastiv._algebra import matrix
 from fastiv._algebra.gathered import GatheredMatrix
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.encoding import Factors, distinct_rows, encode
 from fastiv._data.factors import Categorical, Evaluator
-from fastiv._data.formula import ParsedFormula, label, parse
+from fastiv._data.formula import ParsedFormula, Term, label, parse, parse_terms
 from fastiv._data.frames import Frame, as_series, check_aligned
 from fastiv._data.hac import HAC
-from fastiv._data.pieces import Piece, dense_values, piece_names
+from fastiv._data.pieces import Piece, dense_values, pick, piece_names
 from fastiv._data.sample import Names, RowMask, Sample, label_columns
-from fastiv._errors import IdentificationError, InputError
+from fastiv._errors import IdentificationError, InputError, unknown
 from fastiv._types import Indices
+
+
+@dataclass
+class EvaluatedFormula:
+    """The factors of a formula on all the user's rows, from which any of its terms are built."""
+
+    parsed: ParsedFormula
+    factors: Factors
+    variable_names: Sequence[str]
+    kept: Indices | None
+    size: int
+
+    def columns(
+        self, instruments: Sequence[Term], also: Sequence[int] = ()
+    ) -> tuple[Matrix, Names]:
+        """[controls, instruments], and then the formula's own instrument columns in ``also``."""
+        controls, own = self.parsed.controls, self.parsed.instruments
+        terms = (*controls, *instruments)
+        factors, groups = self._distinct(terms + own if also else terms)
+        size = self.size if groups is None else groups.count
+        encoded = encode(terms, factors, size)
+        included, excluded = _flat(encoded[: len(controls)]), _flat(encoded[len(controls) :])
+        if also:
+            excluded += pick(_flat(encode(controls + own, factors, size)[len(controls) :]), also)
+        if not excluded:
+            raise IdentificationError("Too few instruments: none adds a column to the controls.")
+        names = Names(
+            self.variable_names,
+            piece_names(included),
+            piece_names(excluded),
+            [label(term) for term, parts in zip(terms, encoded, strict=True) if term and not parts],
+            [len(piece_names(parts)) for parts in encoded[len(controls) :]],
+        )
+        columns = side_by_side([piece.values for piece in included + excluded])
+        return (columns if groups is None else GatheredMatrix(columns, groups)), names
+
+    def recode(self, texts: Sequence[str], also: Sequence[int]) -> tuple[Matrix, Names]:
+        """`columns` for instruments written as terms."""
+        terms = [term for text in texts for term in parse_terms(text)]
+        known = {
+            factor: None
+            for term in self.parsed.instruments + self.parsed.controls
+            for factor in term
+        }
+        for factor in (factor for term in terms for factor in term):
+            if factor not in known:
+                raise unknown("instrument", factor.text, [each.text for each in known])
+        return self.columns(terms, also)
+
+    def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
+        """The terms' factors, on their distinct rows alone if those are few."""
+        used = {expression: self.factors[expression] for term in terms for expression in term}
+        levels = sum(len(f.levels) if isinstance(f, Categorical) else 1 for f in used.values())
+        if self.size * levels <= matrix.SMALL:
+            return used, None
+        groups = distinct_rows(list(used.values()), self.kept, self.size)
+        if groups is None:
+            return used, None
+        rows = np.arange(self.size) if self.kept is None else self.kept
+        examples = np.empty(groups.count, dtype=np.intp)
+        examples[groups.codes[rows]] = rows
+        return {key: factor.take(examples) for key, factor in used.items()}, groups
 
 
 def sample_from_formula(
@@ -44,17 +108,12 @@ def sample_from_formula(
     )
     factors = Evaluator(frame, context).evaluate_all(parsed.expressions, mask)
     variables = _variables(parsed, factors, len(frame))
-    columns, encoded = _columns(parsed, factors, mask.kept(), len(frame))
-
-    terms = parsed.controls + parsed.instruments
-    split = len(parsed.controls)
-    names = Names(
-        piece_names(variables),
-        piece_names(_flat(encoded[:split])),
-        piece_names(_flat(encoded[split:])),
-        [label(term) for term, pieces in zip(terms, encoded, strict=True) if term and not pieces],
-    )
-    return mask.sample(columns, dense_values(variables), names, parsed.intercept, frame.index)
+    kept = mask.kept()
+    evaluated = EvaluatedFormula(parsed, factors, piece_names(variables), kept, len(frame))
+    columns, names = evaluated.columns(parsed.instruments)
+    sample = mask.sample(columns, dense_values(variables), names, parsed.intercept, frame.index)
+    sample.formula = evaluated
+    return sample
 
 
 def _flat(encoded: Sequence[list[Piece]]) -> list[Piece]:
@@ -82,25 +141,3 @@ def _variables(parsed: ParsedFormula, factors: Factors, size: int) -> list[Piece
         if not pieces:
             raise IdentificationError(f"The endogenous regressor {label(term)!r} is constant.")
     return _flat(endogenous) + outcome
-
-
-def _columns(
-    parsed: ParsedFormula, factors: Factors, kept: Indices | None, size: int
-) -> tuple[Matrix, list[list[Piece]]]:
-    """[controls, instruments], and the pieces of each term."""
-    terms = parsed.controls + parsed.instruments
-    used = {expression: factors[expression] for term in terms for expression in term}
-    levels = sum(len(f.levels) if isinstance(f, Categorical) else 1 for f in used.values())
-    groups = (
-        distinct_rows(list(used.values()), kept, size) if size * levels > matrix.SMALL else None
-    )
-    if groups is not None:
-        rows = np.arange(size) if kept is None else kept
-        examples = np.empty(groups.count, dtype=np.intp)
-        examples[groups.codes[rows]] = rows
-        used, size = {key: factor.take(examples) for key, factor in used.items()}, groups.count
-    encoded = encode(terms, used, size)
-    if not _flat(encoded[len(parsed.controls) :]):
-        raise IdentificationError("Too few instruments: none adds a column to the controls.")
-    columns = side_by_side([piece.values for piece in _flat(encoded)])
-    return (columns if groups is None else GatheredMatrix(columns, groups)), encoded

@@ -41,6 +41,8 @@ def lag_weights(hac: HAC, nobs: int) -> Array:
         u = 6 * np.pi / 5 * np.arange(1, nobs) / bandwidth
         return np.concatenate([[1.0], 3 * (np.sin(u) / u - np.cos(u)) / u**2])
     z = np.arange(min(bandwidth, nobs)) / bandwidth
-    if hac.kernel == "bartlett":
-        return 1 - z
-    return np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3)
+    return 1 - z if hac.kernel == "bartlett" else parzen(z)
+
+
+def parzen(z: Array) -> Array:
+    return np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * np.maximum(1 - z, 0) ** 3)

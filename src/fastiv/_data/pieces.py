@@ -28,3 +28,14 @@ def dense_values(pieces: Sequence[Piece]) -> Array:
         (p.values if isinstance(p.values, np.ndarray) else p.values.toarray()).T for p in pieces
     ]
     return np.ascontiguousarray(np.concatenate(columns, dtype=float)).T
+
+
+def pick(pieces: Sequence[Piece], positions: Sequence[int]) -> list[Piece]:
+    """The columns at these positions, counted through all the pieces."""
+    picked, start = [], 0
+    for values, names in pieces:
+        own = [j - start for j in positions if start <= j < start + len(names)]
+        if own:
+            picked.append(Piece(values[:, own], [names[j] for j in own]))
+        start += len(names)
+    return picked

@@ -22,6 +22,7 @@ class Names:
     controls: Sequence[str]
     instruments: Sequence[str]
     empty_terms: Sequence[str] = ()  # terms of a formula that add no column
+    term_sizes: Sequence[int] | None = None  # columns of each instrument term of a formula
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Sample:
     dropped_rows: dict[str, int]
     index: pd.Index | None  # labels of the user's rows
     kept: Indices | None  # positions among the user's rows; None for all
+    formula: Any = None  # the EvaluatedFormula, if there is one
 
     @property
     def cluster_counts(self) -> tuple[int, ...]:

@@ -77,14 +77,25 @@ class Estimator(ABC):
                 _BY_NAME.setdefault(name.lower(), cls)
 
     def __str__(self) -> str:
-        """The title, with any option that differs from its default."""
+        return self._title + self._options()
+
+    def _options(self, *omitted: str) -> str:
+        """The options that differ from their defaults, in parentheses."""
         changed = [
             f"{option.name}={_brief(value)}"
             for option in dataclasses.fields(self)
-            if repr(value := getattr(self, option.name)) != repr(option.default)
-            and value != option.default
+            if option.name not in omitted
+            and (value := getattr(self, option.name)) != option.default
         ]
-        return self._title + (f"({', '.join(changed)})" if changed else "")
+        return f"({', '.join(changed)})" if changed else ""
+
+    def _freeze(self, option: str, value: Any) -> None:
+        """Replace an option by its hashable form, while the estimator is being built."""
+        object.__setattr__(self, option, value)
+
+    def _for_simulation(self) -> "Estimator":
+        """The same estimator with the defaults that suit millions of fits."""
+        return self
 
     @abstractmethod
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate: ...
@@ -93,7 +104,7 @@ class Estimator(ABC):
 def _brief(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.10g}"
-    return repr(value) if len(repr(value)) <= 40 else "..."
+    return repr(value) if len(repr(value)) <= 60 else "..."
 
 
 def resolve(estimator: Any) -> Estimator:

@@ -1,0 +1,40 @@
+"""The same rows and controls, with other instruments."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastiv._data.sample import Sample
+from fastiv._errors import InputError, unknown
+
+
+def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
+    """``items`` are names or positions of instrument columns, or else terms of a formula."""
+    names, block = sample.names, sample.source
+    positions = {name: j for j, name in enumerate(names.instruments)}
+    chosen, terms = set(), []
+    for item in items:
+        if isinstance(item, numbers.Integral) and not isinstance(item, bool):
+            if not 0 <= int(item) < len(names.instruments):
+                raise InputError(f"There is no instrument at position {item}.")
+            chosen.add(int(item))
+        elif isinstance(item, str) and item in positions:
+            chosen.add(positions[item])
+        elif isinstance(item, str) and sample.formula is not None:
+            terms.append(item)
+        else:
+            raise unknown("instrument", item, positions)
+
+    if terms:
+        # A term is coded afresh: its dummies in the model lack what earlier terms span.
+        columns, names = sample.formula.recode(terms, sorted(chosen))
+        columns = columns if sample.kept is None else columns.take(sample.kept)
+    else:
+        split, order = len(names.controls), sorted(chosen)
+        columns = block.columns.select(np.concatenate([np.arange(split), split + np.array(order)]))
+        instruments = [names.instruments[j] for j in order]
+        names = replace(names, instruments=instruments, empty_terms=(), term_sizes=None)
+    return replace(sample, source=replace(block, columns=columns, recoded=None), names=names)

@@ -1,0 +1,1 @@
+"""Averaging over nested instrument sets, and choosing among sets."""

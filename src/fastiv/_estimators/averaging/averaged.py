@@ -1,0 +1,230 @@
+"""Model averaging in the first stage: b = inv(X'P(w)X - L X'X) (X'P(w)y - L X'y)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.rows import Columns, Rows
+from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
+from fastiv._estimators.averaging.caveats import caveats
+from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
+from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
+from fastiv._estimators.averaging.nested import FAMILIES, NestedModels
+from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
+from fastiv._estimators.base import Estimator
+from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._problem import Problem
+from fastiv._types import Array, Indices
+from fastiv.kernels import criterion as criterion_kernels
+from fastiv.kernels.nested import average, pseudo_r2
+
+
+@dataclass(frozen=True, eq=False)
+class AveragingDetails:
+    """What an averaged fit found.
+
+    Attributes
+    ----------
+    weights, sizes : array
+        Each nested model's weight, and its number of excluded instruments.
+    root : float
+        L, the weighted average of the models' own roots.
+    criterion : float
+        The approximate mean squared error S(w), without the ridge.
+    scores : array
+        S with all weight on each model in turn.
+    ridge : float
+        The multiple of w'w that was added to N S(w); 0 if none was.
+    fallback : bool
+        Whether the set U or C had no minimum, so that these are the weights of P.
+    preliminary_size : int
+        The size of the model that gave the preliminary estimates.
+    pseudo_r2 : array
+        (x'P(w)x)^2 / (x'P(w)^2 x x'x) for each endogenous regressor. It is biased upwards.
+    """
+
+    weights: Array
+    sizes: Indices
+    root: float
+    criterion: float
+    scores: Array
+    ridge: float
+    fallback: bool
+    preliminary_size: int
+    pseudo_r2: Array
+
+    @property
+    def kw_plus(self) -> float:
+        """KW+, the sum of size times weight over the positive weights."""
+        return float(np.maximum(self.weights, 0).dot(self.sizes))
+
+    @property
+    def kw_minus(self) -> float:
+        """KW-, the sum of size times absolute weight over the negative weights."""
+        return float(np.maximum(-self.weights, 0).dot(self.sizes))
+
+
+@dataclass
+class _AveragedSolution(Solution):
+    FF: Any = None  # Y'(P(w) - L)^2 Y
+
+
+@dataclass(frozen=True)
+class Averaged(ClosedForm, title="Averaged"):
+    """Average the first stages of nested instrument sets (Kuersteiner and Okui 2009).
+
+    The weights minimise an approximate mean squared error that assumes homoskedastic errors.
+    Instruments are nested in the order written, so put the strongest first. Standard errors treat
+    the weights as fixed, and under-cover unless the first stage is strong.
+    Covariances: robust (default), classical.
+
+    Parameters
+    ----------
+    family : {"liml", "fuller", "2sls", "b2sls"}
+    weights : str, sequence of float, KernelWeights or ShrinkageWeights
+        "P" (non-negative), "C" (between -1 and 1), "U" (unrestricted), "DN" (one model), "KGMM"
+        (equal on the first few) or "all" (the largest model). For 2SLS also "Ps" (P under the
+        simple criterion) and "B" (no leading bias). Given weights must sum to one.
+    nonconvex : {"ridge", "exact"}
+        For criteria that can be non-convex. "ridge" adds the least ridge that makes them convex,
+        which reproduces the paper's tables. "exact" finds the global minimum on P.
+    solver : {"cvxpy", "compiled"}, optional
+        For C, P and Ps. The default is cvxpy in a single fit and compiled in a simulation.
+    blocks : "terms" or sequence of int, optional
+        Add instruments one formula term at a time, or in blocks of these sizes.
+    target : str or sequence of float, optional
+        The endogenous regressor, or the combination of them, whose error is minimised. The
+        default is the first.
+    preliminary : {"mallows", "cv"}
+        How to pick the model that gives the preliminary estimates.
+    c : float
+        Fuller's constant.
+    """
+
+    family: str = "liml"
+    weights: Any = "P"
+    nonconvex: str = "ridge"
+    solver: str | None = None
+    _: KW_ONLY
+    blocks: str | Sequence[int] | None = None
+    target: str | Sequence[float] | None = None
+    preliminary: str = "mallows"
+    c: float = 1
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
+        check_choice("nonconvex rule", self.nonconvex, ("ridge", "exact"))
+        check_choice("preliminary", self.preliminary, ("mallows", "cv"))
+        check_number("c", self.c, least=0)
+        if self.solver is not None:
+            check_choice("solver", self.solver, ("cvxpy", "compiled"))
+        self._check_weights()
+        if isinstance(self.blocks, str):
+            check_choice("blocks", self.blocks, ("terms",))
+        elif self.blocks is not None:
+            self._freeze("blocks", tuple(np.atleast_1d(self.blocks).tolist()))
+            for size in self.blocks or (0,):
+                check_count("Each size in blocks", size, 1)
+        if self.target is not None and not isinstance(self.target, str):
+            self._freeze("target", finite_vector("target", self.target))
+            if not any(self.target):
+                raise InputError("target must not be all zeros.")
+
+    def _check_weights(self) -> None:
+        if isinstance(self.weights, str):
+            check_choice("weight set", self.weights, WEIGHT_SETS)
+            if self.weights in ("Ps", "B") and self.family != "2sls":
+                raise InputError(
+                    f"The weight set {self.weights!r} applies to family '2sls' only, "
+                    f"not {self.family!r}."
+                )
+        elif not isinstance(self.weights, (KernelWeights, ShrinkageWeights)):
+            self._freeze("weights", finite_vector("weights", self.weights))
+            if abs(sum(self.weights) - 1) > 1e-8:
+                raise InputError(f"The weights must sum to one, not to {sum(self.weights):.10g}.")
+
+    def __str__(self) -> str:
+        name = self.weights if isinstance(self.weights, str) else None
+        options = self._options("family", *(["weights"] if name else []))
+        return f"MA{FAMILIES[self.family]}{f'-{name}' if name else ''}{options}"
+
+    def _for_simulation(self) -> Estimator:
+        return replace(self, solver=self.solver or "compiled")
+
+    def _solve(self, problem: Problem) -> Solution:
+        factor, models = problem.factor, NestedModels.of(problem, self.blocks)
+        target, criterion = self._criterion(models)
+        w, ridge, fallback = self._choose(models, criterion)
+        t, L, P1, P2, moments = average(
+            factor.explained, models.sizes, w, models.roots(self.family, self.c)
+        )
+
+        def instruments(rows: Rows) -> Columns:
+            averaged = rows.Qz.times(scale_rows(factor.explained[:, :-1], t))
+            return Columns(rows.Qw, averaged - L * rows.Y[:, :-1])
+
+        units = factor.scale.item(-1) ** 2  # of the criterion
+        details = AveragingDetails(
+            w,
+            models.sizes.copy(),
+            L,
+            criterion_kernels.value(w, *criterion.terms) * units / models.N,
+            criterion.single_models * (units / models.N),
+            ridge * units,
+            fallback,
+            models.sizes.item(target.g0),
+            pseudo_r2(factor.scale, P1, P2),
+        )
+        warnings = caveats(problem, self.family)
+        return _AveragedSolution.of(
+            problem, moments[:-1], instruments, details, warnings, P2 - L * (P1 + moments)
+        )
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        if cov != "classical":
+            return super()._covariance(solution, cov)
+        assert isinstance(solution, _AveragedSolution)
+        factor = solution.problem.factor
+        FF = small.after_identity(factor.l, solution.FF[:-1, :-1])
+        return solution.sum_of_squares / factor.n * solution.sandwich(FF)
+
+    def _criterion(self, models: NestedModels) -> tuple[Target, Criterion]:
+        problem, key = models.problem, (self.blocks, self.target, self.preliminary)
+        target = problem.shared(
+            ("target", key), lambda: Target(models, self._target(problem), self.preliminary)
+        )
+        start = "2sls" if self.family == "b2sls" else self.family
+        every = problem.shared(
+            ("criteria", key, start, self.c),
+            lambda: criteria(target, models.roots(start, self.c).item(target.g0)),
+        )
+        if self.family == "2sls":
+            return target, every["simple" if self.weights in ("Ps", "DN", "KGMM") else "full"]
+        return target, every["b2sls" if self.family == "b2sls" else "liml"]
+
+    def _target(self, problem: Problem) -> Array:
+        names = problem.sample.names.variables[:-1]
+        target = names[0] if self.target is None else self.target
+        if isinstance(target, str):
+            check_choice("target", target, names)
+            return np.array([float(name == target) for name in names])
+        if len(target) != len(names):
+            raise InputError(
+                f"target has {len(target)} entries, for {len(names)} endogenous regressors."
+            )
+        return np.array(target)
+
+    def _choose(self, models: NestedModels, criterion: Criterion) -> Choice:
+        if isinstance(self.weights, str):
+            return choose_weights(criterion, self.weights, self.nonconvex, self.solver or "cvxpy")
+        if not isinstance(self.weights, tuple):
+            return Choice(self.weights._weights(models.sizes))
+        if len(self.weights) != len(models.sizes):
+            raise InputError(
+                f"There are {len(self.weights)} weights, for {len(models.sizes)} nested models."
+            )
+        return Choice(np.array(self.weights))

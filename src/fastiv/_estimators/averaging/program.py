@@ -1,0 +1,89 @@
+"""The constrained averaging weights as a quadratic program for cvxpy.
+
+Minimise t'H t / 2 + f't subject to D t <= h, in the tail sums t_2, ..., t_G. They condition the
+program far better than the weights do.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fastiv._errors import SolverError
+from fastiv._estimators.averaging.criterion import Criterion
+from fastiv._types import Array, Mask
+from fastiv.kernels.criterion import quadratic_form
+from fastiv.kernels.weights import from_tail_sums, pool
+
+_TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
+
+
+def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: float) -> Array:
+    import cvxpy as cp
+
+    H, f = _objective(criterion, rho)
+    D, h = _bounds(len(f) + 1, lower, upper)
+    t = cp.Variable(len(f))
+    bounds = D @ t <= h
+    program = cp.Problem(cp.Minimize(cp.quad_form(t, cp.psd_wrap(H)) / 2 + f @ t), [bounds])
+    try:
+        with warnings.catch_warnings():  # accuracy is checked in `_polish`
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            program.solve(solver="CLARABEL", **_TOLERANCES)
+    except cp.SolverError as error:
+        raise _failure(str(error)) from error
+    if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise _failure(f"status {program.status}")
+    tails = _polish(H, f, D, h, bounds.dual_value > h - D @ t.value)
+    return np.clip(from_tail_sums(np.append(1.0, tails)), lower, upper)
+
+
+def _objective(criterion: Criterion, rho: float) -> tuple[Array, Array]:
+    k, b, a, B, delta = criterion.terms
+    if rho == 0 and delta + b[1:].min() <= 0:  # only on P, where this keeps the global minimum
+        b = np.maximum(pool(k, b), 0)
+    A = quadratic_form(k, b, a, delta, criterion.noise) + rho * np.eye(len(k))
+    H = np.diff(np.diff(A, axis=0), axis=1)
+    f = np.diff(A[0]) + (criterion.noise - B / 2) * k[1:]
+    scale = np.median(H.diagonal()) + criterion.noise
+    return (H + H.T) / (2 * scale), f / scale
+
+
+def _bounds(size: int, lower: float, upper: float) -> tuple[Any, Array]:
+    first = np.eye(1, size)[0]  # w = first + steps t
+    steps = sparse.eye_array(size, size - 1, k=-1) - sparse.eye_array(size, size - 1)
+    if upper == np.inf:
+        return -steps.tocsr(), first - lower
+    return sparse.vstack([-steps, steps], format="csr"), np.append(first - lower, upper - first)
+
+
+def _polish(H: Array, f: Array, D: Any, h: Array, active: Mask) -> Array:
+    """The exact optimum on the bounds that the solver found active, checked for optimality.
+
+    An interior-point solution is good to about five digits, and worse near a degenerate bound.
+    """
+    size = len(f)
+    for _ in range(20):
+        held = np.flatnonzero(active)[:size]  # one more would repeat the others
+        rows = D[held].toarray()
+        system = np.block([[H, rows.T], [rows, np.zeros((len(held),) * 2)]])
+        try:
+            solution = np.linalg.solve(system, np.append(-f, h[held]))
+        except np.linalg.LinAlgError:
+            break
+        violation, pull = D @ solution[:size] - h, solution[size:]
+        if not np.isfinite(solution).all():
+            break
+        active = np.isin(np.arange(len(h)), held)
+        if violation.max() > 1e-10:
+            active[violation.argmax()] = True
+        elif pull.min(initial=0) < -1e-10:
+            active[held[pull.argmin()]] = False
+        else:
+            return solution[:size]
+    raise _failure("its solution is not optimal")
+
+
+def _failure(reason: str) -> SolverError:
+    return SolverError(f"cvxpy found no averaging weights: {reason}. Try solver='compiled'.")

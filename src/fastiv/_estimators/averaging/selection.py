@@ -1,0 +1,197 @@
+"""Donald and Newey's (2001) choice among instrument sets."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.rows import Rows
+from fastiv._data.subsets import with_instruments
+from fastiv._errors import InputError, check_choice, check_number
+from fastiv._estimators.averaging.caveats import caveats
+from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, refuse_leverage_one
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassFamily
+from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._types import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class SelectionDetails:
+    """What `DonaldNewey` found.
+
+    Attributes
+    ----------
+    selected : label
+        The set with the lowest score.
+    size : int
+        Its rank, controls included.
+    kappa : float
+        Of the k-class fit on that set.
+    """
+
+    selected: Hashable
+    size: int
+    kappa: float
+    _labels: list[Hashable] = field(repr=False)
+    _columns: dict[str, Any] = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each set's ``size``, leave-one-out mean squared error ``cv``, and ``score``."""
+        return pd.DataFrame(self._columns, pd.Index(self._labels, name="set", tupleize_cols=False))
+
+
+class _Candidates:
+    """The instrument sets, with the first-stage errors of each in standard form."""
+
+    labels: list[Hashable]
+    sizes: Indices  # controls included
+    mean_squares: Array
+    cv: Array
+
+
+class _Nested(_Candidates):
+    def __init__(self, problem: Problem) -> None:
+        models, x = NestedModels.of(problem, None), np.ones(1)
+        self.union = problem
+        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.factor.l
+        self.mean_squares = models.residual_squares(x) / problem.factor.n
+        self.cv = models.cross_validation(x)
+
+    def problem(self, position: int) -> Problem:
+        return self.union.leading(position + 1)
+
+
+class _Listed(_Candidates):
+    def __init__(
+        self, problem: Problem, sets: tuple[tuple[Hashable, tuple[Any, ...]], ...]
+    ) -> None:
+        self.whole, self.sets = problem, sets
+        self.labels = [label for label, _ in sets]
+        # One set at a time, so that only one set's residuals are in memory.
+        table = np.array([_first_stage(self.problem(j)) for j in range(len(sets))])
+        self.sizes, self.mean_squares, self.cv = table[:, 0].astype(int), table[:, 1], table[:, 2]
+        self.union = self._restricted("(union)", [item for _, items in sets for item in items])
+
+    def problem(self, position: int) -> Problem:
+        return self._restricted(*self.sets[position])
+
+    def _restricted(self, label: Hashable, items: Iterable[Any]) -> Problem:
+        try:
+            return Problem(with_instruments(self.whole.sample, list(dict.fromkeys(items))))
+        except InputError as error:
+            raise type(error)(f"In the instrument set {label!r}: {error}") from None
+
+
+def _first_stage(problem: Problem) -> tuple[int, float, float]:
+    def leave_one_out(rows: Rows) -> float:
+        if rows.h.max() > LEVERAGE_ONE:
+            return np.inf
+        return float(np.sum((rows.V[:, 0] / (1 - rows.h)) ** 2))
+
+    factor = problem.factor
+    squares = float(np.sum(factor.unexplained[:, 0] ** 2))
+    return factor.k + factor.l, squares / factor.n, problem.total(leave_one_out) / factor.n
+
+
+@dataclass(frozen=True)
+class DonaldNewey(Estimator, title="DonaldNewey"):
+    """Fit on the instrument set with the least approximate mean squared error.
+
+    For one endogenous regressor and homoskedastic errors. The covariances are those of the
+    family's k-class estimator, and ignore that the set was chosen.
+
+    Parameters
+    ----------
+    family : {"liml", "fuller", "2sls", "b2sls"}
+        "b2sls" is `MBTSLS`.
+    sets : mapping, optional
+        From a label to instruments: formula terms built from the model's variables, or column
+        names or positions. The default is the first 1, 2, ... instruments.
+    preliminary : {"union", "cv"}
+        Take preliminary estimates from all the sets together, or from the best first stage.
+    criterion : {"cv", "mallows"}
+        How to measure each set's first-stage error.
+    c : float
+        Fuller's constant.
+    """
+
+    family: str = "liml"
+    sets: Any = None
+    _: KW_ONLY
+    preliminary: str = "union"
+    criterion: str = "cv"
+    c: float = 1
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
+        check_choice("preliminary", self.preliminary, ("union", "cv"))
+        check_choice("criterion", self.criterion, ("cv", "mallows"))
+        check_number("c", self.c, least=0)
+        if self.sets is not None:
+            self._freeze("sets", _frozen_sets(self.sets))
+
+    def __str__(self) -> str:
+        return f"DN-{FAMILIES[self.family]}{self._options('family', 'sets')}"
+
+    def _member(self, family: str) -> KClassFamily:
+        if family == "fuller":
+            return Fuller(self.c)
+        return LIML() if family == "liml" else TSLS() if family == "2sls" else MBTSLS()
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        factor = problem.factor
+        if factor.g != 1:
+            raise InputError(
+                "DonaldNewey takes one endogenous regressor. For more, use Averaged(weights='DN')."
+            )
+        sets = problem.shared(
+            ("sets", self.sets),
+            lambda: _Nested(problem) if self.sets is None else _Listed(problem, self.sets),
+        )
+        if "cv" in (self.criterion, self.preliminary):
+            refuse_leverage_one(sets.cv, sets.labels, "criterion='mallows' with the union")
+        scores = self._scores(sets)
+        best = int(scores.argmin())
+        estimate = self._member(self.family)._estimate(sets.problem(best), cov, small)
+
+        x_units, e_units = factor.scale[0, 0] ** 2, factor.scale[1, 1] ** 2
+        table = {
+            "size": sets.sizes,
+            "cv": np.where(np.isfinite(sets.cv), sets.cv * x_units, np.nan),
+            "score": scores * x_units * e_units,
+        }
+        details = SelectionDetails(
+            sets.labels[best], sets.sizes.item(best), estimate.details.kappa, sets.labels, table
+        )
+        estimate.details = details
+        estimate.warnings += caveats(problem, self.family)
+        return estimate
+
+    def _scores(self, sets: _Nested | _Listed) -> Array:
+        start = sets.union if self.preliminary == "union" else sets.problem(int(sets.cv.argmin()))
+        n, K, tail = start.factor.n, sets.sizes, start.factor.unexplained
+        a = self._member("2sls" if self.family == "b2sls" else self.family)._solve(start).a
+        se2, su2, sue = a @ a / n, tail[:, 0] @ tail[:, 0] / n, tail[:, 0] @ tail @ a / n
+        R = sets.cv if self.criterion == "cv" else sets.mean_squares + 2 * su2 * K / n
+        if self.family == "2sls":
+            return sue**2 * K**2 / n + se2 * (R - su2 * K / n)
+        return se2 * R + (1 if self.family == "b2sls" else -1) * sue**2 * K / n
+
+
+def _frozen_sets(sets: Any) -> tuple[tuple[Hashable, tuple[Any, ...]], ...]:
+    is_frozen = isinstance(sets, tuple) and all(type(s) is tuple and len(s) == 2 for s in sets)
+    if not (isinstance(sets, Mapping) or is_frozen) or not sets:
+        raise InputError("sets must map at least one label to instrument terms or columns.")
+    frozen = []
+    for label, items in dict(sets).items():
+        items = (
+            tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)
+        )
+        if not items or any(isinstance(item, str) and not item.strip() for item in items):
+            raise InputError(f"The instrument set {label!r} is empty.")
+        frozen.append((label, items))
+    return tuple(frozen)

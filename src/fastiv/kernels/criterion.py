@@ -1,0 +1,116 @@
+"""The approximate mean squared error of an average of nested models.
+
+With tail sums t_g = w_g + ... + w_G, block sizes k_g and T = sum k_g t_g, it is
+
+    N S(w) = a T^2 - B T + sum k_g (delta t_g^2 + b_g (1 - t_g)^2).
+
+``noise`` is se2 sl2, the part of each squared first-stage coordinate that b_g leaves out.
+"""
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+
+
+@kernel
+def value(w: Array, k: Array, b: Array, a: float, B: float, delta: float) -> float:
+    t, T, total = 0.0, 0.0, 0.0
+    for g in range(len(w) - 1, -1, -1):
+        t += w[g]
+        T += k[g] * t
+        total += k[g] * (delta * t**2 + b[g] * (1 - t) ** 2)
+    return a * T**2 - B * T + total
+
+
+@kernel
+def single_models(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
+    """The criterion with all weight on each model in turn."""
+    out = np.empty(len(k))
+    omitted = 0.0
+    for g in range(len(k) - 1, -1, -1):
+        out[g] = omitted
+        omitted += k[g] * b[g]
+    K = 0.0
+    for g in range(len(k)):
+        K += k[g]
+        out[g] += a * K**2 + (delta - B) * K
+    return out
+
+
+@kernel
+def best_equal_weights(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
+    """The best weights of the form 1 / J on each of the first J models."""
+    w, best, least = np.zeros(len(k)), 0, np.inf
+    for J in range(1, len(k) + 1):
+        for g in range(J):
+            w[g] = 1 / J
+        score = value(w, k, b, a, B, delta)
+        if score < least:
+            best, least = J, score
+    for g in range(len(k)):
+        w[g] = 1 / best if g < best else 0.0
+    return w
+
+
+@kernel
+def quadratic_form(k: Array, b: Array, a: float, delta: float, noise: float) -> Array:
+    """The criterion's matrix in w: A = a K K' + (delta - noise) Gamma + se2 U.
+
+    Gamma_gh = min(K_g, K_h), and U_gh is the fit that the larger of the two models leaves out.
+    """
+    size = len(k)
+    K, omitted = np.cumsum(k), np.zeros(size)
+    for g in range(size - 2, -1, -1):
+        omitted[g] = omitted[g + 1] + k[g + 1] * (b[g + 1] + noise)
+    A = np.empty((size, size))
+    for g in range(size):
+        for h in range(size):
+            gamma = K[min(g, h)]
+            A[g, h] = a * K[g] * K[h] + (delta - noise) * gamma + omitted[max(g, h)]
+    return A
+
+
+@kernel
+def ridge(k: Array, b: Array, a: float, delta: float, noise: float) -> float:
+    """The least rho >= 0 that makes A + rho I positive semidefinite, by bisection."""
+    if delta >= noise or _is_positive_definite(k, b, a, delta, noise, 0.0):
+        return 0.0
+    low, high = 0.0, 0.0
+    for g in range(len(k)):  # only the Gamma term is negative, and its trace bounds it
+        high += (noise - delta) * k[g] * (len(k) - g)
+    for _ in range(100):
+        middle = (low + high) / 2
+        if _is_positive_definite(k, b, a, delta, noise, middle):
+            high = middle
+        else:
+            low = middle
+        if high - low <= 1e-14 * high:
+            break
+    return high
+
+
+@kernel
+def _is_positive_definite(
+    k: Array, b: Array, a: float, delta: float, noise: float, rho: float
+) -> bool:
+    """Test A + rho I in linear time.
+
+    In tail sums it is tridiagonal, with a full first row and column, plus a k k'. Border it with
+    k and -1 / a, and eliminate t_G, ..., t_2: it is definite if one pivot is negative, no more.
+    """
+    corner, side, last = (delta - noise) * k[0] + rho, k[0], 0.0
+    negative, carried, column, border = 0, 0.0, 0.0, 0.0
+    for g in range(len(k) - 1, 0, -1):
+        fit = k[g] * (b[g] + noise)
+        pivot = k[g] * (delta + b[g]) + 2 * rho - rho * carried
+        column = carried * column - fit - (rho if g == 1 else 0.0)
+        border = carried * border + k[g]
+        negative += not pivot > 0
+        reciprocal = 1 / pivot
+        corner += fit - column**2 * reciprocal
+        side -= column * border * reciprocal
+        last -= border**2 * reciprocal
+        carried = rho * reciprocal
+    determinant = corner * (a * last - 1) - a * side**2
+    return determinant < 0 if negative == 0 else negative == 1 and determinant > 0 and corner > 0

@@ -1,0 +1,182 @@
+"""Exact minimisers of the averaging criterion, in the notation of `fastiv.kernels.criterion`.
+
+Here e_g = delta + b_g is the curvature in the tail sum t_g, and t_1 = 1.
+"""
+
+import numpy as np
+
+from fastiv._types import Array, Indices
+from fastiv.kernels.compile import kernel
+
+
+@kernel
+def from_tail_sums(t: Array) -> Array:
+    w = t.copy()
+    for g in range(len(t) - 1):
+        w[g] -= t[g + 1]
+    return w
+
+
+@kernel
+def pool(k: Array, b: Array) -> Array:
+    """b with b_2, ..., b_G replaced by their non-increasing least-squares fit, weighted by k."""
+    means, weights, starts = np.empty(len(b)), np.empty(len(b)), np.empty(len(b) + 1, np.int64)
+    count = 0
+    for g in range(1, len(b)):
+        means[count], weights[count], starts[count] = b[g], k[g], g
+        while count > 0 and means[count - 1] < means[count]:
+            total = weights[count - 1] + weights[count]
+            means[count - 1] += (means[count] - means[count - 1]) * weights[count] / total
+            weights[count - 1] = total
+            count -= 1
+        count += 1
+    starts[count] = len(b)
+    out = b.copy()
+    for j in range(count):
+        for g in range(starts[j], starts[j + 1]):
+            out[g] = means[j]
+    return out
+
+
+@kernel
+def simplex_minimum(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
+    """The global minimum over w >= 0 without a ridge, convex or not, in linear time.
+
+    Pooling keeps the optimum. Models then enter in order, with t_g = 1 - nu / e_g.
+    """
+    pooled = pool(k, b)
+    count, size, spread = 1, k[0], 0.0
+    nu = delta + a * size - B / 2
+    while count < len(k) and delta + pooled[count] > max(nu, 0.0):
+        size += k[count]
+        spread += k[count] / (delta + pooled[count])
+        nu = (delta + a * size - B / 2) / (1 + a * spread)
+        count += 1
+    t = np.zeros(len(k))
+    t[0] = 1.0
+    for g in range(1, count):
+        t[g] = 1 - max(nu, 0.0) / (delta + pooled[g])
+    return from_tail_sums(t)
+
+
+@kernel
+def active_set(
+    k: Array, b: Array, a: float, B: float, delta: float, rho: float, lower: float, upper: float
+) -> tuple[Array, bool]:
+    """Minimise a convex N S(w) + rho w'w over sum w = 1, lower <= w <= upper; and did it end?
+
+    A primal active-set method. A weight held at a bound ties two tail sums together, so every
+    step solves a tridiagonal system plus a rank-one term, in time linear in the models.
+    """
+    size = len(k)
+    w, held = np.full(size, 1 / size), np.zeros(size, np.int64)  # -1 or 1 at a bound
+    slope, step, work = np.empty(size), np.empty(size), np.empty((4, size))
+    scale = rho
+    for g in range(size):
+        scale += k[g] * (abs(delta) + abs(b[g]) + a * k[g] * size) / size
+
+    full_steps = 0
+    for _ in range(50 * size + 100):
+        _tail_gradient(w, k, b, a, B, delta, rho, slope)
+        if full_steps == 2:  # the second removes the rounding of the first
+            worst, residual = _worst_multiplier(slope, held, 1e-12 * scale)
+            if worst < 0:
+                return w, residual <= 1e-7 * scale
+            held[worst] = 0
+            full_steps = 0
+        _newton_step(slope, held, k, b, a, delta, rho, work, step)
+        length, blocking = 1.0, -1
+        for g in range(size):
+            room = (lower if step[g] < 0 else upper) - w[g]
+            if step[g] != 0 and abs(room) < length * abs(step[g]):
+                length, blocking = abs(room / step[g]), g
+        for g in range(size):
+            w[g] += length * step[g]
+        full_steps = full_steps + 1 if blocking < 0 else 0
+        if blocking >= 0:
+            held[blocking], w[blocking] = (-1, lower) if step[blocking] < 0 else (1, upper)
+    return w, False
+
+
+@kernel
+def _tail_gradient(
+    w: Array, k: Array, b: Array, a: float, B: float, delta: float, rho: float, out: Array
+) -> None:
+    """Half the derivative in each of t_2, ..., t_G."""
+    t, T = 0.0, k[0]
+    for g in range(len(w) - 1, 0, -1):
+        t += w[g]
+        T += k[g] * t
+        out[g] = k[g] * ((delta + b[g]) * t - b[g]) + rho * (w[g] - w[g - 1])
+    out[0] = 0.0
+    for g in range(1, len(w)):
+        out[g] += k[g] * (a * T - B / 2)
+
+
+@kernel
+def _worst_multiplier(slope: Array, held: Indices, tolerance: float) -> tuple[int, float]:
+    """The bound most worth releasing (or -1), and how far the free weights are from optimal."""
+    running, level = 0.0, 0.0
+    for g in range(len(held)):  # running sums of the slopes are the derivatives in w
+        running += slope[g]
+        if held[g] == 0:
+            level = running
+    running, worst, most, residual = 0.0, -1, tolerance, 0.0
+    for g in range(len(held)):
+        running += slope[g]
+        if held[g] == 0 and not abs(running - level) <= residual:
+            residual = abs(running - level)
+        if held[g] * (running - level) > most:
+            worst, most = g, held[g] * (running - level)
+    return worst, residual
+
+
+@kernel
+def _newton_step(
+    slope: Array,
+    held: Indices,
+    k: Array,
+    b: Array,
+    a: float,
+    delta: float,
+    rho: float,
+    work: Array,
+    step: Array,
+) -> None:
+    """The step in w to the minimum over the free weights.
+
+    The unknowns are the common changes of the tail sums between successive free weights.
+    """
+    pivots, z, sizes, spread = work[0], work[1], work[2], work[3]
+    count = -1
+    for g in range(len(held)):
+        if count >= 0:
+            pivots[count] += k[g] * (delta + b[g])
+            z[count] -= slope[g]
+            sizes[count] += k[g]
+        if held[g] == 0:
+            count += 1
+            pivots[count], z[count], sizes[count] = 2 * rho, 0.0, 0.0
+
+    # The tridiagonal solve, for the gradient and for the sizes; then Sherman and Morrison.
+    for j in range(count):
+        spread[j] = sizes[j]
+        if j > 0:
+            carried = rho / pivots[j - 1]
+            pivots[j] -= rho * carried
+            z[j] += carried * z[j - 1]
+            spread[j] += carried * spread[j - 1]
+    z[count], spread[count], top, bottom = 0.0, 0.0, 0.0, 1.0
+    for j in range(count - 1, -1, -1):
+        z[j] = (z[j] + rho * z[j + 1]) / pivots[j]
+        spread[j] = (spread[j] + rho * spread[j + 1]) / pivots[j]
+        top += a * sizes[j] * z[j]
+        bottom += a * sizes[j] * spread[j]
+
+    j, before = 0, 0.0
+    for g in range(len(held)):
+        step[g] = 0.0
+        if held[g] == 0:
+            after = z[j] - spread[j] * top / bottom
+            step[g], before = before - after, after
+            j += 1
