@@ -1,6 +1,6 @@
 """A sample with its factor: what every estimator starts from, and what their fits share."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -69,12 +69,7 @@ class Problem:
         l = int(span.recoding.columns.searchsorted(len(names.controls)))
         _check_counts(sample, l, len(span.inverse) - l)
         self.factor = Factor(span, n, l, names.variables)
-        g = self.factor.g
-        if small.smallest_eigenvalue(self.factor.A[:g, :g]) < (1e-26 if g == 1 else 1e-16):
-            raise IdentificationError(
-                f"The instruments explain nothing of {listing(names.variables[:-1])}, or of a "
-                "combination of them, beyond the controls."
-            )
+        require_relevance(self.factor.A, names.variables, "The instruments")
         self._shared: dict[Hashable, Any] = {}
 
     @lazy
@@ -139,6 +134,15 @@ class Problem:
             sample.dropped_rows,
             sample.cluster_counts,
             sample.source.weights is not None,
+        )
+
+
+def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:
+    """Refuse instruments whose first stage, for some mix of regressors, is only rounding error."""
+    if small.smallest_eigenvalue(YPY[:-1, :-1]) < (1e-26 if len(YPY) == 2 else 1e-16):
+        raise IdentificationError(
+            f"{instruments} explain nothing of {listing(names[:-1])}, or of a combination of "
+            "them, beyond the controls: the model is not identified."
         )
 
 

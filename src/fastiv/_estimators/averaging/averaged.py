@@ -17,7 +17,7 @@ from fastiv._estimators.averaging.nested import FAMILIES, NestedModels
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._problem import Problem
+from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array, Indices
 from fastiv.kernels import criterion as criterion_kernels
 from fastiv.kernels.nested import average, pseudo_r2
@@ -162,6 +162,7 @@ class Averaged(ClosedForm, title="Averaged"):
         t, L, P1, P2, moments = average(
             factor.explained, models.sizes, w, models.roots(self.family, self.c)
         )
+        require_relevance(P2, problem.sample.names.variables, "The instruments that get weight")
 
         def instruments(rows: Rows) -> Columns:
             averaged = rows.Qz.times(scale_rows(factor.explained[:, :-1], t))

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.factor import direction
-from fastiv._errors import IdentificationError
 from fastiv._estimators.averaging.nested import NestedModels, refuse_leverage_one
+from fastiv._problem import require_relevance
 from fastiv._types import Array, lazy
 from fastiv.kernels import criterion as kernels
 
@@ -54,6 +54,11 @@ class Target:
             scores = models.cross_validation(self.v)
             refuse_leverage_one(scores, models.sizes.tolist(), "preliminary='mallows'")
         self.g0 = int(scores.argmin())
+        require_relevance(
+            models.moments[self.g0],
+            models.problem.sample.names.variables,
+            f"The first {models.sizes[self.g0]} instruments, which give the preliminary estimates,",
+        )
         self.sl2 = float(squares[self.g0]) / N
         fit = factor.explained[:, :g].dot(self.v) ** 2
         self.block_fit = np.add.reduceat(fit, models.sizes - models.k.astype(int)) / models.k
@@ -65,13 +70,7 @@ def criteria(target: Target, root: float) -> dict[str, Criterion]:
     g, N = models.factor.g, models.N
     projected, identity = models.moments[target.g0][:g], small.identity(g + 1)[:g]
     moments = projected - root * identity
-    try:
-        residual = direction(small.solve(moments[:, :g], moments[:, g]))
-    except IdentificationError:
-        raise IdentificationError(
-            f"The preliminary set, of the first {models.sizes[target.g0]} instruments, does not "
-            "identify the coefficients."
-        ) from None
+    residual = direction(small.solve(moments[:, :g], moments[:, g]))
 
     se2 = float(residual.dot(residual)) / N
     s = (identity - projected).dot(residual) / N
