@@ -1,4 +1,4 @@
-"""Other packages, each at its fastest settings. Each returns the first coefficient."""
+"""Other packages, each at its fastest settings."""
 
 import formulaic
 import numpy as np
@@ -30,3 +30,8 @@ def linearmodels_liml(y, X, Z, controls):
 def pyfixest_2sls(formula, data, vcov="iid"):
     pyfixest = pytest.importorskip("pyfixest")
     return pyfixest.feols(formula, data, vcov=vcov, copy_data=False, store_data=False)
+
+
+def linearmodels_cue(y, X, Z, controls):
+    exog = np.column_stack([np.ones(len(y)), controls])
+    return pytest.importorskip("linearmodels").IVGMMCUE(y, exog, X, Z, center=False).fit()

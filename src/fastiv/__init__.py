@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Everything else is private.
 from fastiv._data.hac import HAC
 from fastiv._errors import (
     CollinearityWarning,
+    ConvergenceWarning,
     DependenceWarning,
     DroppedRowsWarning,
     FastivWarning,
@@ -24,8 +25,13 @@ from fastiv._estimators.base import Estimator
 from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2, JackknifeDetails
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
 from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
+from fastiv._estimators.moments.base import MomentDetails
+from fastiv._estimators.moments.gel import CUE, EL, ET, GEL
+from fastiv._estimators.moments.gmm import GMM
+from fastiv._estimators.moments.regularised import RCUE, RCUE2, RGEL
 from fastiv._inference.hypothesis import TestResult
 from fastiv._model import Model
+from fastiv._moment_model import MomentModel
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import Result
 from fastiv._report.table import Summary
@@ -33,6 +39,11 @@ from fastiv._report.table import Summary
 __version__ = "0.1.0"
 
 __all__ = [
+    "CUE",
+    "EL",
+    "ET",
+    "GEL",
+    "GMM",
     "HAC",
     "HFUL",
     "HLIM",
@@ -41,6 +52,9 @@ __all__ = [
     "LIML",
     "MBTSLS",
     "OLS",
+    "RCUE",
+    "RCUE2",
+    "RGEL",
     "TSLS",
     "UJIVE",
     "UJIVE2013",
@@ -48,6 +62,7 @@ __all__ = [
     "AveragingDetails",
     "CollinearityWarning",
     "Comparison",
+    "ConvergenceWarning",
     "DependenceWarning",
     "DonaldNewey",
     "DroppedRowsWarning",
@@ -62,6 +77,8 @@ __all__ = [
     "KernelWeights",
     "ManyControlsWarning",
     "Model",
+    "MomentDetails",
+    "MomentModel",
     "Nagar",
     "Result",
     "SelectionDetails",

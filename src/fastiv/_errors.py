@@ -52,6 +52,10 @@ class ManyControlsWarning(FastivWarning):
     """The method is biased with this many controls."""
 
 
+class ConvergenceWarning(FastivWarning):
+    """A search did not end at a solution."""
+
+
 class WeakInstrumentsWarning(FastivWarning):
     """The instruments are too weak for this estimator's interval to be trusted."""
 

@@ -1,22 +1,23 @@
 """The façade for linear models. It holds no mathematics."""
 
 import sys
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from fastiv._base_model import BaseModel
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._data.sample import Sample
-from fastiv._errors import InputError, check_flag, warn
-from fastiv._estimators.base import Estimator, resolve, resolve_all
+from fastiv._errors import check_flag, warn
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.moments.base import moments_of
+from fastiv._estimators.moments.conditions import Moments
 from fastiv._problem import Description, Problem
-from fastiv._report.comparison import Comparison
-from fastiv._report.result import DataFacts, Result
+from fastiv._report.result import Result
 
 
-class Model(DataFacts):
+class Model(BaseModel):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     A model is immutable, and caches what its fits share. It does not copy large dense input, so
@@ -117,60 +118,16 @@ class Model(DataFacts):
     def _description(self) -> Description:
         return self._problem.description
 
-    def fit(
-        self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
-    ) -> Result:
-        """Estimate the model.
+    @property
+    def _moments(self) -> Moments:
+        return moments_of(self._problem)
 
-        Parameters
-        ----------
-        estimator : Estimator or str
-            Such as ``HFUL(c=4)``. A name such as ``"liml"`` is short for the defaults.
-        cov : str, optional
-            One of the estimator's covariances. A model with clusters or hac makes ``"cluster"``
-            or ``"hac"`` the default of the closed-form estimators.
-        small : bool, optional
-            Use small-sample factors and Student's t. The default is true for classical, robust,
-            cluster and hac, and false for the rest.
+    @property
+    def _row_labels(self) -> pd.Index:
+        return self._problem.sample.row_labels
 
-        Returns
-        -------
-        Result
-        """
-        check_flag("small", small, optional=True)
-        estimator = resolve(estimator)
-        estimate = estimator._estimate(self._problem, cov, small)
-        if estimate.description.nobs < self.nobs:
-            for warning in estimate.description.warnings():
-                if str(warning) not in map(str, self._description.warnings()):
-                    warn(warning)
-        for warning in estimate.warnings:
-            warn(warning)
-        return Result(estimator, estimate)
-
-    def compare(
-        self,
-        estimators: Iterable[Estimator | str] | Mapping[str, Estimator | str],
-        *,
-        cov: str | None = None,
-        small: bool | None = None,
-    ) -> Comparison:
-        """Fit several estimators, which share the model's factorisation.
-
-        Parameters
-        ----------
-        estimators : list, or dict from labels
-        cov, small
-            As for `fit`, for all of them.
-
-        Returns
-        -------
-        Comparison
-        """
-        chosen = resolve_all(estimators)
-        return Comparison(
-            {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
-        )
+    def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+        return estimator._estimate(self._problem, cov, small)
 
     def residuals(self, result: Result) -> pd.Series:
         """The outcome less the fitted regressors, without weights.
@@ -191,17 +148,9 @@ class Model(DataFacts):
 
     def _problem_of(self, result: Result) -> Problem:
         problem = self._problem
-        if not isinstance(result, Result):
-            raise InputError(f"Expected the result of a fit, not {type(result).__name__}.")
-        if "leverage one" in result.dropped_rows:
+        if isinstance(result, Result) and "leverage one" in result.dropped_rows:
             problem = problem.without_leverage_one()
-        own, other = problem.description, result._description
-        if (own.outcome, own.coefficients, own.nobs) != (
-            other.outcome,
-            other.coefficients,
-            other.nobs,
-        ):
-            raise InputError("This result comes from another model.")
+        self._check_own(result, problem.description)
         return problem
 
     def __repr__(self) -> str:

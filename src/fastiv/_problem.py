@@ -1,6 +1,6 @@
 """A sample with its factor: what every estimator starts from, and what their fits share."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from fastiv._algebra import small
 from fastiv._algebra.factor import Factor, direction
 from fastiv._algebra.rows import Rows
 from fastiv._algebra.span import Span, find_span
+from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
 from fastiv._errors import (
     CollinearityWarning,
@@ -19,7 +20,7 @@ from fastiv._errors import (
     InputError,
     listing,
 )
-from fastiv._types import Array, lazy
+from fastiv._types import Array, Shared, lazy
 
 T = TypeVar("T")
 
@@ -59,18 +60,19 @@ class Description:
         return found
 
 
-class Problem:
+class Problem(Shared):
     """An identified linear model in the standard form of `Factor`."""
 
     def __init__(self, sample: Sample, span: Span | None = None) -> None:
+        super().__init__()
         self.sample = sample
+        self.dependence = Dependence(sample.nobs, sample.cluster_counts, sample.hac)
         names, n = sample.names, sample.nobs
         span = span or _checked_span(sample)
         l = int(span.recoding.columns.searchsorted(len(names.controls)))
         _check_counts(sample, l, len(span.inverse) - l)
         self.factor = Factor(span, n, l, names.variables)
         require_relevance(self.factor.A, names.variables, "The instruments")
-        self._shared: dict[Hashable, Any] = {}
 
     @lazy
     def rows(self) -> Rows:
@@ -80,11 +82,10 @@ class Problem:
         """One pass over the rows: the sum of ``work`` over their blocks."""
         return work(self.rows)
 
-    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A value that is computed once for all fits."""
-        if key not in self._shared:
-            self._shared[key] = compute()
-        return self._shared[key]
+    def mapped(self, view: Callable[[Rows], Any]) -> Callable[[Callable[[Any], T]], T]:
+        """`total` for blocks seen through ``view``, which runs once if the rows are in memory."""
+        seen = view(self.rows)
+        return lambda work: work(seen)
 
     def without_leverage_one(self) -> "Problem":
         """Without the rows that predict themselves. Dropping them changes no other leverage."""
@@ -154,8 +155,6 @@ def _checked_span(sample: Sample) -> Span:
             f"The cross-product of {width:,} controls and instruments",
             "Use fewer columns, and check that no continuous variable is inside C().",
         )
-    if 1 in sample.cluster_counts:
-        raise InputError("clusters has a single cluster; it needs at least two.")
     return find_span(sample.source, sample.nobs, sample.intercept)
 
 

@@ -1,6 +1,6 @@
-"""Names for the array types, and a lazy attribute."""
+"""Names for the array types, and two ways to compute a value once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -29,4 +29,19 @@ class lazy(Generic[T]):
         if instance is None:
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.name] = self.compute(instance)
+        return value
+
+
+class Shared:
+    """Keeps values that several fits need, so that each is computed once."""
+
+    def __init__(self) -> None:
+        self._shared: dict[Hashable, Any] = {}
+
+    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        try:
+            return self._shared[key]
+        except KeyError:
+            pass
+        value = self._shared[key] = compute()
         return value

@@ -20,7 +20,7 @@ class GatheredMatrix(Matrix):
         return self.distinct.take(self.groups.codes[rows])[:]
 
     def times(self, coefficients: Array) -> Array:
-        return np.take(self.distinct.times(coefficients), self.groups.codes, axis=0)
+        return np.take(self.distinct.times(coefficients).T, self.groups.codes, axis=-1).T
 
     def cross(self, values: Array) -> Array:
         return self.distinct.cross(self.groups.sums(values))

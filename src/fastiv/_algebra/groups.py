@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from fastiv._types import Array, Indices
+from fastiv.kernels.groups import group_sums
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,7 @@ class Groups:
         """Group totals of a vector or of each column. None stands for a vector of ones."""
         if values is None or values.ndim == 1:
             return np.bincount(self.codes, values, self.count).astype(float, copy=False)
-        out = np.empty((self.count, values.shape[1]))
-        for j in range(values.shape[1]):
-            out[:, j] = self.sums(values[:, j])
-        return out
+        return group_sums(self.codes, self.count, values)
 
     def summing(self, weights: Array | None) -> Any:
         """The sparse matrix that takes weighted group totals."""

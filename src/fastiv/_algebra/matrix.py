@@ -144,10 +144,10 @@ class DenseMatrix(Matrix):
         return self.values[rows]
 
     def times(self, coefficients: Array) -> Array:
-        return self.values @ coefficients
+        return coefficients.T.dot(self.values.T).T  # stored by columns
 
     def cross(self, values: Array) -> Array:
-        return self.values.T @ values
+        return self.values.T.dot(values)
 
     def gram(self, weights: Array | None) -> Array:
         return weighted_gram(self.values, weights)

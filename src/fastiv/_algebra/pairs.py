@@ -5,12 +5,11 @@ T(c). Blocks of T give the same sums for the projections that Q nests.
 """
 
 import numpy as np
-from scipy import sparse
 
 from fastiv import _machine
+from fastiv._algebra.columns import Basis, Columns
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.matrix import Matrix, product, scale_rows
-from fastiv._algebra.rows import Basis, Columns
 from fastiv._types import Array
 
 _ADVICE = "Use partial=True, which leaves the controls out of it, or cov='robust'."
@@ -76,7 +75,4 @@ def _on_distinct_rows(Q: Basis, columns: Columns, mix: Array) -> tuple[Matrix, A
         columns = columns.scaled(Q.scale**2)
     if not isinstance(Q.matrix, GatheredMatrix):
         return Q.matrix, columns.times(mix)
-    groups, split = Q.matrix.groups, columns.basis.width
-    totals = sparse.csr_array(columns.basis.raw_sums(groups))
-    weights = totals @ (columns.basis.transform @ mix[:split])
-    return Q.matrix.distinct, weights + groups.sums(columns.dense) @ mix[split:]
+    return Q.matrix.distinct, columns.sums(Q.matrix.groups).times(mix)

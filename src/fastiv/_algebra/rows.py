@@ -1,97 +1,23 @@
 """One block of rows in standard form: bases, partialled variables, residuals and leverages."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from fastiv._algebra.block import Block
+from fastiv._algebra.columns import FEW, Basis, Columns
 from fastiv._algebra.factor import Factor
-from fastiv._algebra.gathered import GatheredMatrix
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import Matrix, bordered, product, scale_rows
-from fastiv._types import Array, Indices, lazy
+from fastiv._algebra.matrix import scale_rows
+from fastiv._types import Array, Shared, lazy
 
 
-@dataclass
-class Basis:
-    """The matrix B = D(scale) matrix transform, which is never formed."""
-
-    matrix: Matrix
-    transform: Array
-    scale: Array | None
-
-    @property
-    def width(self) -> int:
-        return self.transform.shape[1]
-
-    def scaled(self, scale: Array | None) -> "Basis":
-        return Basis(self.matrix, self.transform, product(self.scale, scale))
-
-    def times(self, coordinates: Array) -> Array:
-        return scale_rows(self.matrix.times(self.transform @ coordinates), self.scale)
-
-    def cross(self, values: Array) -> Array:
-        return self.transform.T @ self.matrix.cross(scale_rows(values, self.scale))
-
-    def gram(self, weights: Array | None = None) -> Array:
-        """B' D(weights) B."""
-        raw = self.matrix.gram(product(product(self.scale, self.scale), weights))
-        return self.transform.T @ raw @ self.transform
-
-    def dense_parts(self) -> Iterator[tuple[slice, Array, Indices]]:
-        """Ranges of rows, each with an array and the row of it that each row is, before scaling."""
-        matrix = self.matrix
-        if isinstance(matrix, GatheredMatrix) and matrix.groups.count * self.width < 2**23:
-            yield slice(None), matrix.distinct.times(self.transform), matrix.groups.codes
-            return
-        step = max(2**18 // self.width, 256)
-        for start in range(0, matrix.shape[0], step):
-            values = matrix[start : start + step] @ self.transform
-            yield slice(start, start + step), values, np.arange(len(values))
-
-    def raw_sums(self, groups: Groups) -> Any:
-        """Group totals before ``transform``, which would fill in a sparse result."""
-        return self.matrix.premultiply(groups.summing(self.scale))
-
-
-@dataclass
-class Columns:
-    """The matrix [basis, dense]: regressors, constructed instruments or scores.
-
-    Its part for the controls is one sparse or tiled matrix, however many they are.
-    """
-
-    basis: Basis
-    dense: Array
-
-    @property
-    def width(self) -> int:
-        return self.basis.width + self.dense.shape[1]
-
-    def scaled(self, scale: Array) -> "Columns":
-        return Columns(self.basis.scaled(scale), scale_rows(self.dense, scale))
-
-    def times(self, coefficients: Array) -> Array:
-        split = self.basis.width
-        return self.basis.times(coefficients[:split]) + self.dense @ coefficients[split:]
-
-    def cross(self, values: Array) -> Array:
-        return np.concatenate([self.basis.cross(values), self.dense.T @ values])
-
-    def gram(self, weights: Array | None = None) -> Array:
-        weighted = scale_rows(self.dense, weights)
-        return bordered(
-            self.basis.gram(weights), self.basis.cross(weighted), self.dense.T @ weighted
-        )
-
-
-class Rows:
+class Rows(Shared):
     """A block seen through the factor. Every row is multiplied by the root of its weight."""
 
     def __init__(self, block: Block, factor: Factor) -> None:
-        self.block, self.factor = block, factor
+        super().__init__()
+        self.block, self.factor, self.clusters = block, factor, block.clusters
+
+    def __len__(self) -> int:
+        return len(self.block.variables)
 
     @lazy
     def Q(self) -> Basis:
@@ -115,7 +41,8 @@ class Rows:
         """[X, y], with the controls partialled out."""
         factor = self.factor
         centred = scale_rows(self.block.variables - factor.span.variable_shift, self.Q.scale)
-        return (centred - self.Qw.times(factor.span.coordinates[: factor.l])) @ factor.unscale
+        partialled = centred - self.Qw.times(factor.span.coordinates[: factor.l])
+        return factor.unscale.T.dot(partialled.T).T  # stored by columns
 
     @lazy
     def fitted(self) -> Array:
@@ -130,7 +57,9 @@ class Rows:
     @lazy
     def U(self) -> Columns:
         """[Qw, X, y]."""
-        return Columns(self.Qw, self.Y)
+        if self.factor.l > FEW:
+            return Columns(self.Qw, self.Y)
+        return Columns(None, np.concatenate([self.Qw.times(np.eye(self.factor.l)).T, self.Y.T]).T)
 
     @lazy
     def _leverages(self) -> Array:

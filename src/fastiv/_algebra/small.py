@@ -40,6 +40,26 @@ def solve(matrix: Array, right: Array) -> Array:
     return solution
 
 
+def solve_checked(matrix: Array, right: Array) -> tuple[Array, float]:
+    """The solution, and the condition number once rows and columns are balanced."""
+    answer = lapack.dgesvx(matrix, right[:, None])
+    return answer[7][:, 0], 1 / answer[8] if answer[8] > 0 else np.inf
+
+
+def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:
+    return lapack.dtrtrs(upper.T, right, 1, 0 if transposed else 1)[0]
+
+
+def least_squares(matrix: Array, right: Array) -> Array:
+    return lapack.dgels(matrix, right)[1][: matrix.shape[1]]
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The upper triangular R with R'R = matrix, or None if it is not positive definite."""
+    lower, status = lapack.dpotrf(matrix.T, 1)
+    return None if status else lower.T
+
+
 def inverse(matrix: Array) -> Array:
     return solve(matrix, identity(len(matrix)))
 

@@ -89,7 +89,7 @@ class TiledMatrix(Matrix):
         return out
 
     def times(self, coefficients: Array) -> Array:
-        out = np.empty((self.shape[0], *coefficients.shape[1:]))
+        out = np.empty((self.shape[0], *coefficients.shape[1:]), order="F")
         return self.fill(out, lambda _, tile: tile @ coefficients)
 
     def cross(self, values: Array) -> Array:

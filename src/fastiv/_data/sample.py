@@ -43,15 +43,8 @@ class Sample:
         return tuple(groups.count for groups in clusters) if clusters else ()
 
     @property
-    def dependence(self) -> str:
-        """The covariance that fits how the rows depend on each other."""
-        return "cluster" if self.source.clusters else "robust" if self.hac is None else "hac"
-
-    @property
     def row_labels(self) -> pd.Index:
-        if self.kept is None:
-            return pd.RangeIndex(self.nobs) if self.index is None else self.index
-        return pd.Index(self.kept) if self.index is None else self.index[self.kept]
+        return row_labels(self.index, self.kept, self.nobs)
 
     def without(self, rows: Mask, reason: str) -> "Sample":
         rest = np.flatnonzero(~rows)
@@ -62,6 +55,12 @@ class Sample:
             dropped_rows={**self.dropped_rows, reason: self.nobs - len(rest)},
             kept=rest if self.kept is None else self.kept[rest],
         )
+
+
+def row_labels(index: pd.Index | None, kept: Indices | None, nobs: int) -> pd.Index:
+    if kept is None:
+        return pd.RangeIndex(nobs) if index is None else index
+    return pd.Index(kept) if index is None else index[kept]
 
 
 def label_columns(labels: Any) -> list[Any]:
@@ -105,7 +104,7 @@ class RowMask:
         return values.ravel()
 
     def _read_labels(self, labels: Any) -> Groups:
-        groups = Groups.of(pd.Series(labels, copy=False))
+        groups = Groups.of(labels if type(labels) is np.ndarray else pd.Series(labels, copy=False))
         self.exclude(groups.codes < 0)
         return groups
 
@@ -127,15 +126,24 @@ class RowMask:
         self, columns: Any, variables: Array, names: Names, intercept: bool, index: Any
     ) -> Sample:
         """The sample of the usable rows, from columns and variables that have all rows."""
-        clusters = list(self.clusters)
-        if len(clusters) == 2:
-            clusters.append(clusters[0].crossed(clusters[1]))
-        block = Block(columns, variables, self.weights, tuple(clusters))
-        kept, dropped = self.kept(), {}
+        block, kept = Block(columns, variables, self.weights), self.kept()
         if kept is not None:
             block = block.take(kept)
-            missing = 0 if self.missing is None else int(self.missing.sum())
-            counts = {"missing": missing, "zero weight": self.size - len(kept) - missing}
-            dropped = {reason: count for reason, count in counts.items() if count}
+        block.clusters = self.kept_clusters()
         nobs = len(block.variables)
-        return Sample(block, nobs, names, intercept, self.hac, dropped, index, kept)
+        return Sample(block, nobs, names, intercept, self.hac, self.dropped(), index, kept)
+
+    def kept_clusters(self) -> tuple[Groups, ...]:
+        if not self.clusters:
+            return ()
+        kept = self.kept()
+        ways = [groups if kept is None else groups.take(kept) for groups in self.clusters]
+        return (*ways, ways[0].crossed(ways[1])) if len(ways) == 2 else tuple(ways)
+
+    def dropped(self) -> dict[str, int]:
+        kept = self.kept()
+        if kept is None:
+            return {}
+        missing = 0 if self.missing is None else int(self.missing.sum())
+        counts = {"missing": missing, "zero weight": self.size - len(kept) - missing}
+        return {reason: count for reason, count in counts.items() if count}

@@ -31,6 +31,7 @@ class Estimate:
     warnings: list[Warning] = field(default_factory=list)
     converged: bool = True
     j_stat: TestResult | None = None
+    clustered: bool = False  # does the covariance rest on cluster totals?
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()
@@ -54,7 +55,7 @@ class Estimate:
         """Degrees of freedom of Student's t, or None for the normal."""
         if not self.small:
             return None
-        if self.cov_type == "cluster":
+        if self.clustered:
             return min(self.description.cluster_counts) - 1
         return self.description.df_resid
 
@@ -99,6 +100,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate: ...
+
+    def _estimate_moments(self, moments: Any, cov: str | None, small: bool | None) -> Estimate:
+        """The fit of a `MomentModel`."""
+        raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
 
 
 def _brief(value: Any) -> str:

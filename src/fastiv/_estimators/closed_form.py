@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastiv._algebra import small as linalg
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import direction
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
@@ -69,14 +70,16 @@ class ClosedForm(Estimator):
         return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        dependence = problem.sample.dependence
+        dependence = problem.dependence.kind
         cov = self._choose_covariance(cov, dependence)
         small = cov in _CONVENTIONAL if small is None else bool(small)
         solution = self._solve(problem)
         problem, factor = solution.problem, solution.problem.factor
         covariance = self._covariance(solution, cov)
         if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
-            covariance = covariance * small_sample_factor(problem, cov, factor.g + factor.l)
+            covariance = covariance * small_sample_factor(
+                problem.dependence, cov, factor.g + factor.l
+            )
         warnings = list(solution.warnings)
         if dependence not in ("robust", cov):
             warnings.append(
@@ -93,6 +96,7 @@ class ClosedForm(Estimator):
             small,
             solution.details,
             warnings,
+            clustered=cov == "cluster",
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:

@@ -12,8 +12,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._errors import DependenceWarning, ManyControlsWarning, check_flag, check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.dependence import meat
@@ -53,7 +54,7 @@ class Jackknife(ClosedForm):
 
     def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
         found: list[Warning] = []
-        if problem.sample.dependence != "robust":
+        if problem.dependence.kind != "robust":
             found.append(
                 DependenceWarning(
                     f"{self._title} leaves out one row at a time, which removes the "

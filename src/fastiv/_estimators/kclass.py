@@ -4,8 +4,9 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import Factor
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._errors import check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.bekker import bekker, hansen_hausman_newey

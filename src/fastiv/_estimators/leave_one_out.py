@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import pairs, small
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife import Jackknife, JackknifeDetails, add_pair_sum
 from fastiv._inference.dependence import meat

@@ -1,48 +1,93 @@
-"""The covariance of a sum of scores: robust, clustered, or allowing for autocorrelation."""
+"""Sums over pairs of rows, weighted by w(s, t): one for the same row, cluster or nearby period."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from scipy import sparse
 
-from fastiv._algebra.matrix import bordered
-from fastiv._algebra.rows import Columns, Rows
-from fastiv._data.hac import lag_weights
-from fastiv._problem import Problem
+from fastiv._algebra.columns import Columns
+from fastiv._data.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels import hac
 
-Scores = Callable[[Rows], Columns]
+T = TypeVar("T")
+Scores = Callable[[Any], Columns]
 
-_CLUSTER_SIGNS = (1, 1, -1)  # two ways, less their intersection
+
+class RowSource(Protocol):
+    """Rows in blocks. Each block has ``clusters``."""
+
+    @property
+    def dependence(self) -> Dependence: ...
+
+    def total(self, work: Callable[[Any], T]) -> T: ...
 
 
-def meat(problem: Problem, scores: Scores, kind: str) -> Array:
-    """sum over i, j of w(i, j) s_i s_j', for the w of "robust", "cluster" or "hac"."""
+def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = None) -> Array:
+    """sum over s, t of w(s, t) scores_s others_t', for kind "robust", "cluster" or "hac".
+
+    ``others`` defaults to ``scores``.
+    """
     if kind == "robust":
-        return problem.total(lambda rows: scores(rows).gram())
-    if kind == "cluster":
-        return _cluster_meat(problem, scores)
-    assert problem.sample.hac is not None
-    weights = lag_weights(problem.sample.hac, problem.factor.n)
-    return problem.total(lambda rows: _hac_meat(scores(rows), weights))
+        if others is None:
+            return source.total(lambda rows: scores(rows).gram())
+        return source.total(lambda rows: scores(rows).cross_columns(others(rows)))
+    if kind == "hac":
+        weights = source.dependence.lag_weights
+        out = source.total(lambda rows: _hac_meat(scores(rows), (others or scores)(rows), weights))
+        return (out + out.T) / 2 if others is None else out
+
+    def sums(rows: Any) -> tuple[Any, ...]:
+        sides = [scores(rows)] + ([] if others is None else [others(rows)])
+        return tuple(tuple(side.sums(groups) for side in sides) for groups in rows.clusters)
+
+    return _combine_ways([sides[0].cross(sides[-1]) for sides in source.total(sums)])
 
 
-def small_sample_factor(problem: Problem, kind: str, parameters: int) -> float:
-    n = problem.factor.n
+def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """The function that gives, for each row s of a block, sum over t of w(s, t) values_t."""
+    dependence = source.dependence
+    if dependence.kind == "robust":
+        return values
+    if dependence.kind == "hac":
+        return lambda rows: smooth(values(rows), dependence.lag_weights)
+    totals = source.total(lambda rows: tuple(groups.sums(values(rows)) for groups in rows.clusters))
+    return lambda rows: _combine_ways(
+        [total[groups.codes] for total, groups in zip(totals, rows.clusters, strict=True)]
+    )
+
+
+def _combine_ways(parts: list[Array]) -> Array:
+    """One way of clustering; or two, less their intersection."""
+    return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
+
+
+def centred_meat(source: RowSource, scores: Scores, others: Scores | None = None) -> Array:
+    """`meat` of the demeaned scores, for the source's own kind of dependence."""
+    counts = neighbour_sums(source, lambda rows: np.ones(len(rows)))
+
+    def sums(rows: Any) -> tuple[Array, Array, Array]:
+        both = np.column_stack([np.ones(len(rows)) / source.dependence.nobs, counts(rows)])
+        return scores(rows).cross(both), (others or scores)(rows).cross(both), both[:, 1].sum()
+
+    left, right, pairs = source.total(sums)  # columns: the mean, and the total over all pairs
+    correction = left @ np.array([[pairs, -1], [-1, 0]]) @ right.T
+    return meat(source, scores, source.dependence.kind, others) + correction
+
+
+def small_sample_factor(dependence: Dependence, kind: str, parameters: int) -> float:
+    n = dependence.nobs
     if kind != "cluster":
         return n / (n - parameters)
-    clusters = min(problem.sample.cluster_counts)
+    clusters = min(dependence.cluster_counts)
     return (n - 1) / (n - parameters) * clusters / (clusters - 1)
 
 
 def smooth(values: Array, weights: Array) -> Array:
     """sum over s of weights[|t - s|] values_s, for every period t."""
     if len(weights) <= 150:
-        flat = values.ravel()
         out = np.empty(values.shape)
-        hac.smooth(flat, values.size // len(values), weights, out.ravel())
+        hac.smooth(values.ravel(), values.size // len(values), weights, out.ravel())
         return out
     from scipy import fft
 
@@ -53,29 +98,9 @@ def smooth(values: Array, weights: Array) -> Array:
     return fft.irfft(spectrum, size).T[: len(values)]
 
 
-def _hac_meat(scores: Columns, weights: Array) -> Array:
-    units = np.eye(scores.width)
-    step = max(2**22 // len(scores.dense), 1)  # a few dense columns at a time
-    out = np.hstack(
-        [
-            scores.cross(smooth(scores.times(units[:, first : first + step]), weights))
-            for first in range(0, scores.width, step)
-        ]
-    )
-    return (out + out.T) / 2
-
-
-def _cluster_meat(problem: Problem, scores: Scores) -> Array:
-    def sums(rows: Rows) -> tuple[Any, ...]:
-        own = scores(rows)
-        totals = tuple((own.basis.raw_sums(g), g.sums(own.dense)) for g in rows.block.clusters)
-        return totals, own.basis.transform, 1
-
-    totals, transforms, blocks = problem.total(sums)
-    transform = transforms / blocks  # the same in every block
-    out: Any = 0.0
-    for sign, (raw, dense) in zip(_CLUSTER_SIGNS, totals, strict=False):
-        corner = raw.T @ raw
-        corner = transform.T @ (corner.toarray() if sparse.issparse(corner) else corner) @ transform
-        out = out + sign * bordered(corner, transform.T @ (raw.T @ dense), dense.T @ dense)
-    return out
+def _hac_meat(scores: Columns, others: Columns, weights: Array) -> Array:
+    if others.basis is None:
+        return scores.cross(smooth(others.dense, weights))
+    units = np.eye(others.width)
+    parts = (smooth(others.times(units[:, part]), weights) for part in others.in_parts())
+    return np.hstack([scores.cross(part) for part in parts])

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from fastiv._algebra import pairs
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import weighted_gram
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._problem import Problem
 from fastiv._types import Array
 

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from scipy import special
+
 
 @dataclass(frozen=True)
 class TestResult:
@@ -39,3 +41,7 @@ class TestResult:
         )
         caveat = f" ({self.reason})" if self.reason else ""
         return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.pvalue:.4f}{caveat}"
+
+
+def chi_squared_test(name: str, statistic: float, df: int) -> TestResult:
+    return TestResult(name, float(statistic), float(special.chdtrc(df, max(statistic, 0.0))), df)

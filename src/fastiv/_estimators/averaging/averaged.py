@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rows import Columns, Rows
+from fastiv._algebra.rows import Rows
 from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria

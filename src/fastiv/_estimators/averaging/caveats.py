@@ -20,7 +20,7 @@ def caveats(problem: Problem, family: str) -> list[Warning]:
                     "ignore bias and the choice of instruments, and may cover far too seldom."
                 )
             )
-        if problem.sample.dependence != "robust":
+        if problem.dependence.kind != "robust":
             found.append(
                 DependenceWarning(
                     "The criterion that weighs or chooses instruments assumes independent rows."

@@ -1,0 +1,163 @@
+"""What linear and nonlinear models offer alike."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._errors import InputError, check_flag, finite_vector, warn
+from fastiv._estimators.base import Estimate, Estimator, resolve, resolve_all
+from fastiv._estimators.moments import after
+from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._estimators.moments.conditions import Moments
+from fastiv._problem import Description
+from fastiv._report.comparison import Comparison
+from fastiv._report.result import DataFacts, Result
+from fastiv._types import Array
+
+
+class BaseModel(DataFacts, ABC):
+    @abstractmethod
+    def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate: ...
+
+    @property
+    @abstractmethod
+    def _moments(self) -> Moments: ...
+
+    @property
+    @abstractmethod
+    def _row_labels(self) -> pd.Index: ...
+
+    def fit(
+        self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
+    ) -> Result:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        estimator : Estimator or str
+            Such as ``HFUL(c=4)``. A name such as ``"liml"`` is short for the defaults.
+        cov : str, optional
+            One of the estimator's covariances. A model with clusters or hac makes ``"cluster"``
+            or ``"hac"`` the default of the closed-form estimators.
+        small : bool, optional
+            Use small-sample factors and Student's t. The default is true for classical, robust,
+            cluster and hac, and false for the rest.
+
+        Returns
+        -------
+        Result
+        """
+        check_flag("small", small, optional=True)
+        estimator = resolve(estimator)
+        estimate = self._estimate(estimator, cov, small)
+        if estimate.description.nobs < self.nobs:
+            for warning in estimate.description.warnings():
+                if str(warning) not in map(str, self._description.warnings()):
+                    warn(warning)
+        for warning in estimate.warnings:
+            warn(warning)
+        return Result(estimator, estimate)
+
+    def compare(
+        self,
+        estimators: Iterable[Estimator | str] | Mapping[str, Estimator | str],
+        *,
+        cov: str | None = None,
+        small: bool | None = None,
+    ) -> Comparison:
+        """Fit several estimators, which share the model's factorisation.
+
+        Parameters
+        ----------
+        estimators : list, or dict from labels
+        cov, small
+            As for `fit`, for all of them.
+
+        Returns
+        -------
+        Comparison
+        """
+        chosen = resolve_all(estimators)
+        return Comparison(
+            {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
+        )
+
+    def objective(self, estimator: Estimator | str, betas: Any) -> Array:
+        """The criterion that a moment estimator minimises, on a grid.
+
+        Parameters
+        ----------
+        estimator : Estimator or str
+            GMM uses its last weight matrix, and a regularised estimator its parent's criterion.
+        betas : (m,) or (m, g) array
+            Values of the endogenous regressors' coefficients, or of a `MomentModel`'s leading
+            coefficients. The criterion is minimised over the others.
+
+        Returns
+        -------
+        (m,) array
+        """
+        estimator = resolve(estimator)
+        grid = np.reshape(finite_vector("betas", np.ravel(betas)), (len(np.atleast_1d(betas)), -1))
+        return after.profile(_moment_estimator(estimator, "objective"), self._moments, grid)
+
+    def implied_probabilities(self, result: Result) -> pd.Series:
+        """Weights for the rows that sum to one and make the moments zero at the estimate.
+
+        Parameters
+        ----------
+        result : Result
+            A fit of this model by a moment estimator. For GMM, CUE and its regularised forms the
+            weights can be negative.
+
+        Returns
+        -------
+        Series
+            With clusters or hac, each cluster's or window's weight is spread over its rows.
+        """
+        self._check_own(result, self._description)
+        estimator = _moment_estimator(result.estimator, "implied_probabilities")
+        values = after.implied_probabilities(estimator, self._moments, result.details._direction)
+        return pd.Series(values, self._row_labels, name="probability")
+
+    def bias(self, result: Result) -> pd.DataFrame:
+        """The estimated bias of order 1 / n (Newey and Smith 2004), for independent rows.
+
+        Parameters
+        ----------
+        result : Result
+            A fit of this model by GMM, CUE or GEL.
+
+        Returns
+        -------
+        DataFrame
+            For each coefficient: the ``estimate``; the terms due to the estimated ``jacobian``,
+            the estimated ``weighting``, and the ``intrinsic`` one; this estimator's total
+            ``bias``; and the ``corrected`` estimate.
+        """
+        self._check_own(result, self._description)
+        estimator = _moment_estimator(result.estimator, "bias")
+        terms = after.higher_order_bias(estimator, self._moments, result.details._direction)
+        params = result.params
+        return pd.DataFrame({"estimate": params, **terms, "corrected": params - terms["bias"]})
+
+    @staticmethod
+    def _check_own(result: Result, own: Description) -> None:
+        if not isinstance(result, Result):
+            raise InputError(f"Expected the result of a fit, not {type(result).__name__}.")
+        other = result._description
+        if (own.outcome, own.coefficients, own.nobs) != (
+            other.outcome,
+            other.coefficients,
+            other.nobs,
+        ):
+            raise InputError("This result comes from another model.")
+
+
+def _moment_estimator(estimator: Estimator, method: str) -> MomentEstimator:
+    if not isinstance(estimator, MomentEstimator):
+        raise InputError(f"{method} is for moment estimators such as CUE, not for {estimator}.")
+    return estimator

@@ -1,0 +1,137 @@
+"""A sample given by Python callables, whose answers are checked."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.span import find_span
+from fastiv._algebra.storage import side_by_side
+from fastiv._data.dependence import Dependence
+from fastiv._data.frames import check_aligned
+from fastiv._data.from_arrays import read_pieces
+from fastiv._data.hac import HAC
+from fastiv._data.pieces import piece_names
+from fastiv._data.sample import RowMask, label_columns, row_labels
+from fastiv._data.values import missing_rows
+from fastiv._errors import IdentificationError, InputError, finite_vector
+from fastiv._types import Array
+
+Function = Callable[[Array], Any]
+
+
+class MomentSample:
+    """``function`` gives the moments (n, M), or with ``instruments`` a residual (n,).
+
+    Rows with a missing instrument or cluster are dropped from whatever the callables return.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        start: Any,
+        jacobian: Function | None,
+        instruments: Any,
+        clusters: Any,
+        hac: HAC | None,
+    ) -> None:
+        self.role = "moments" if instruments is None else "residual"
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            raise InputError(f"{self.role} and jacobian must be functions of the coefficients.")
+        self._function, self._jacobian = function, jacobian
+        self.has_jacobian = jacobian is not None
+        self.names, self.start = _named(start)
+
+        with np.errstate(all="ignore"):
+            first = function(self.start.copy())
+        self.shape = _as_array(first, self.role).shape
+        if len(self.shape) != (2 if instruments is None else 1) or 0 in self.shape:
+            wanted = "(n, M): one row for each observation" if instruments is None else "(n,)"
+            raise InputError(f"{self.role} must return shape {wanted}, not {self.shape}.")
+        self.width = self.shape[1] if instruments is None else 1
+
+        labels = label_columns(clusters)
+        given = {
+            self.role: first,
+            **dict(zip(("clusters", "the second clusters"), labels, strict=False)),
+        }
+        self.index = check_aligned(
+            given if instruments is None else given | {"instruments": instruments}
+        )
+        mask = RowMask(self.shape[0], None, labels, hac)
+        pieces = [] if instruments is None else read_pieces(instruments, "instruments", "z")
+        for piece in pieces:
+            mask.exclude(missing_rows(*piece))
+        self.kept = mask.kept()
+        self.nobs = self.shape[0] if self.kept is None else len(self.kept)
+        self.dropped_rows = mask.dropped()
+        self.clusters = mask.kept_clusters()
+        self.dependence = Dependence(self.nobs, tuple(g.count for g in self.clusters[:2]), hac)
+        self.row_labels = row_labels(self.index, self.kept, self.nobs)
+
+        self.instruments: Array | None = None  # orthonormal
+        self.dropped_columns: tuple[str, ...] = ()
+        if instruments is not None:
+            self._orthonormalise(pieces)
+        self._require_finite(self.values(self.start), self.role)
+        if self.has_jacobian:
+            self._require_finite(self.jacobian(self.start), "jacobian")
+
+    def _orthonormalise(self, pieces: list[Any]) -> None:
+        if not pieces:
+            raise IdentificationError("Too few instruments: there are none.")
+        columns = side_by_side([piece.values for piece in pieces])
+        columns = columns if self.kept is None else columns.take(self.kept)
+        block = Block(columns, np.empty((self.nobs, 0), order="F"))
+        span = find_span(block, self.nobs, intercept=False)
+        self.instruments = np.ascontiguousarray(span.recoding(block).times(span.inverse))
+        self.dropped_columns = tuple(np.delete(piece_names(pieces), span.recoding.columns).tolist())
+        self.raw_instruments = columns, piece_names(pieces)
+
+    def values(self, beta: Array) -> Array:
+        return self._call(self._function, beta, self.role, self.shape)
+
+    def jacobian(self, beta: Array) -> Array:
+        assert self._jacobian is not None
+        return self._call(self._jacobian, beta, "jacobian", (*self.shape, len(beta)))
+
+    def _call(self, function: Function, beta: Array, role: str, shape: tuple[int, ...]) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                answer = (
+                    function(beta.copy()) if np.isfinite(beta).all() else np.full(shape, np.nan)
+                )
+        except (ArithmeticError, np.linalg.LinAlgError):  # a trial point outside the domain
+            answer = np.full(shape, np.nan)
+        values = _as_array(answer, role)
+        if values.shape != shape:
+            raise InputError(f"{role} must return shape {shape}, but returned {values.shape}.")
+        return values if self.kept is None else values[self.kept]
+
+    def _require_finite(self, values: Array, role: str) -> None:
+        bad = ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+        if bad.any():
+            raise InputError(
+                f"{role} returns NaN or infinite values at the start, in {bad.sum():,} rows (the "
+                f"first is {self.row_labels[bad.argmax()]}). Drop rows with missing data first, "
+                "or change the start."
+            )
+
+
+def _as_array(answer: Any, role: str) -> Array:
+    try:
+        if not np.iscomplexobj(answer):
+            return np.array(answer, dtype=float)  # a copy, since a callable may reuse its buffer
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{role} must return an array of real numbers, not {type(answer).__name__}.")
+
+
+def _named(start: Any) -> tuple[tuple[str, ...], Array]:
+    if isinstance(start, (Mapping, pd.Series)):
+        names, values = zip(*start.items(), strict=True) if len(start) else ((), ())
+        return tuple(map(str, names)), np.array(finite_vector("start", values))
+    vector = np.array(finite_vector("start", start))
+    return tuple(f"b{j}" for j in range(len(vector))), vector

@@ -1,0 +1,1 @@
+"""GMM, CUE, generalised empirical likelihood and their regularised forms."""

@@ -1,0 +1,59 @@
+"""What a model can compute for a moment estimator beyond the fit."""
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.columns import row_products
+from fastiv._errors import InputError
+from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator
+from fastiv._estimators.moments.conditions import MomentRows, Moments
+from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.search import polish
+from fastiv._types import Array
+
+
+@np.errstate(all="ignore")
+def profile(estimator: MomentEstimator, moments: Moments, betas: Array) -> Array:
+    """The least objective over the other coefficients, for each row of leading ones."""
+    objective = estimator._objective(moments)
+    return np.array([polish(objective, *moments.with_leading(row)).point.value for row in betas])
+
+
+def implied_probabilities(estimator: MomentEstimator, moments: Moments, a: Array) -> Array:
+    likelihood = Likelihood(moments, estimator._gamma)
+    tilted = likelihood.tilt(a)
+    if tilted.value == np.inf:
+        raise InputError(
+            "There are no implied probabilities: zero is outside the convex hull of the moments."
+        )
+    weights = likelihood.spread(likelihood.probabilities(tilted))
+    return weights / weights.sum()
+
+
+def higher_order_bias(estimator: MomentEstimator, moments: Moments, a: Array) -> dict[str, Array]:
+    """The terms of order 1 / n in Newey and Smith (2004), in the user's units."""
+    weights = estimator._bias_weights()
+    if weights is None:
+        raise InputError(f"The bias is known for GMM, CUE and GEL, not for {estimator}.")
+    if moments.dependence.kind != "robust":
+        raise InputError("The bias formulas need independent rows, without clusters or hac.")
+    if not abs(a[-1]) >= AT_INFINITY:
+        raise InputError("The bias needs a finite estimate.")
+
+    # These are derivatives in a[:-1] = -theta, which is what `to_user` maps.
+    G, omega_inverse = moments.jacobian(a)[:, :-1], small.inverse(moments.covariance(a, False))
+    sigma = small.inverse(G.T @ omega_inverse @ G)
+    H = sigma @ G.T @ omega_inverse
+    P = omega_inverse - omega_inverse @ G @ H
+
+    def sums(rows: MomentRows) -> tuple[Array, ...]:
+        padded = np.vstack([H, np.zeros(moments.M)])
+        return *rows.bias_sums(P, padded), rows.g.cross(row_products(rows.g, P, rows.g))
+
+    GPg, GHg, ggPg = moments.at(a).total(sums)
+    bend = moments.total_curvature(a, sigma) / 2
+    terms = {"jacobian": -sigma @ GPg[:-1], "weighting": H @ ggPg, "intrinsic": H @ (GHg - bend)}
+    terms["bias"] = (
+        terms["intrinsic"] + weights[0] * terms["jacobian"] + weights[1] * terms["weighting"]
+    )
+    return {name: moments.to_user[:, :-1] @ term for name, term in terms.items()}

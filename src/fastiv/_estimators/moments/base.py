@@ -1,0 +1,152 @@
+"""What the moment estimators share: fitting either kind of model, and reporting the fit."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastiv._algebra import small as linalg
+from fastiv._errors import ConvergenceWarning, VarianceWarning, check_choice
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.moments.conditions import Moments, whiten
+from fastiv._estimators.moments.linear import LinearMoments
+from fastiv._estimators.moments.search import Objective
+from fastiv._inference.dependence import small_sample_factor
+from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can tell
+
+
+@dataclass(frozen=True, eq=False)
+class MomentDetails:
+    """What a moment estimator found. A regularised one reports its parent's search.
+
+    Attributes
+    ----------
+    objective : float
+        The minimum: Hansen's J, or the likelihood ratio.
+    iterations : int
+        Weighting steps for GMM; otherwise Newton steps from the best start.
+    at_infinity : bool
+        Whether the minimum is at an infinite coefficient.
+    alpha : float or None
+        The regularisation of RCUE and RGEL.
+    parent_params : array or None
+        The CUE or GEL estimate that a regularised estimator starts from.
+    """
+
+    objective: float
+    iterations: int
+    at_infinity: bool = False
+    alpha: float | None = None
+    parent_params: Array | None = None
+    _direction: Any = field(default=None, repr=False)
+
+
+@dataclass
+class Fit:
+    a: Array  # [-theta, 1], unless the estimate is at infinity
+    covariance: Array  # of theta
+    details: MomentDetails
+    failure: str = ""  # why it did not converge
+
+
+def moments_of(problem: Problem) -> Moments:
+    return problem.shared("moments", lambda: LinearMoments(problem))
+
+
+def user_coefficients(moments: Moments, a: Array) -> Array:
+    scaled = moments.to_user.dot(a)
+    if not abs(a[-1]) < AT_INFINITY:
+        return scaled / a[-1]
+    return np.where(scaled == 0, 0.0, np.copysign(np.inf, scaled * np.copysign(1, a[-1])))
+
+
+def efficient_covariance(factor: Array, m: Array) -> Array:
+    """inv(G' inv(Omega) G), for the factor of Omega."""
+    G = whiten(factor, m[:, :-1])
+    return linalg.inverse(G.T.dot(G))
+
+
+@dataclass(frozen=True)
+class MomentEstimator(Estimator):
+    _covariances: ClassVar[Sequence[str]] = ("many", "conventional")  # the default first
+    _statistic: ClassVar[str] = "Hansen's J"
+
+    @abstractmethod
+    def _fit(self, moments: Moments, cov: str) -> Fit: ...
+
+    @abstractmethod
+    def _objective(self, moments: Moments) -> Objective:
+        """The criterion that the estimator, or its parent, minimises."""
+
+    @property
+    def _gamma(self) -> float:
+        """The Cressie-Read index of its implied probabilities."""
+        return 1.0
+
+    def _bias_weights(self) -> tuple[float, float] | None:
+        """The multiples of B_G and B_Omega in its bias, if they are known."""
+        return None
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        return self._estimate_moments(moments_of(problem), cov, small)
+
+    @np.errstate(all="ignore")  # trial points may overflow; they then count as infinite
+    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
+        cov = self._covariances[0] if cov is None else cov
+        check_choice(f"cov for {self._title}", cov, self._covariances)
+        fit, dependence = self._fit(moments, cov), moments.dependence
+        warnings = _coverage_warnings(moments)
+        if fit.failure:
+            warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))
+
+        jacobian, covariance = moments.to_user[:, :-1], fit.covariance
+        if covariance.item(0) != np.inf:
+            covariance = jacobian.dot(covariance).dot(jacobian.T)
+        elif not fit.failure:
+            warnings.append(
+                VarianceWarning(
+                    f"{self} takes its standard errors from an estimate at infinity, so they are "
+                    "infinite. The instruments say almost nothing about the coefficient."
+                )
+            )
+        if small:
+            covariance = covariance * small_sample_factor(dependence, dependence.kind, moments.K)
+        if moments.M == moments.K:
+            test = TestResult(self._statistic, reason="the model is exactly identified")
+        else:
+            test = chi_squared_test(self._statistic, fit.details.objective, moments.M - moments.K)
+        return Estimate(
+            moments.description,
+            user_coefficients(moments, fit.a),
+            covariance,
+            cov,
+            bool(small),
+            fit.details,
+            warnings,
+            not fit.failure,
+            test,
+            clustered=dependence.kind == "cluster",
+        )
+
+
+def _coverage_warnings(moments: Moments) -> list[Warning]:
+    M, dependence = moments.M, moments.dependence
+    clusters = min(dependence.cluster_counts, default=np.inf)
+    if M > moments.K and 0.3 * clusters <= M:
+        sample = f"{clusters:,} clusters"
+    elif M - moments.K >= 10 and 0.07 * dependence.nobs <= M:
+        sample = f"{dependence.nobs:,} rows"
+    else:
+        return []
+    return [
+        VarianceWarning(
+            f"With {M:,} moments and only {sample}, the weight matrix is noisy and intervals "
+            "tend to under-cover."
+        )
+    ]

@@ -1,0 +1,216 @@
+"""The continuously updated estimator, and generalised empirical likelihood, which includes it."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._errors import InputError, check_flag, check_number, finite_vector
+from fastiv._estimators.moments.base import (
+    AT_INFINITY,
+    Fit,
+    MomentDetails,
+    MomentEstimator,
+    efficient_covariance,
+)
+from fastiv._estimators.moments.conditions import Candidates, Moments, whiten
+from fastiv._estimators.moments.gmm import gmm_steps
+from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
+from fastiv._types import Array
+
+_RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
+
+
+@dataclass(frozen=True)
+class Searched(MomentEstimator):
+    """An estimator that minimises a function of the direction a."""
+
+    @abstractmethod
+    def _search(self, moments: Moments) -> Minimum: ...
+
+    @property
+    def _center(self) -> bool:
+        return False
+
+    def _minimum(self, moments: Moments) -> Minimum:
+        return moments.shared(("minimum", self), lambda: self._search(moments))
+
+    def _many_weak(self, moments: Moments) -> Array:
+        """Newey and Windmeijer's inv(H) D' inv(Omega) D inv(H), at the minimum."""
+
+        def compute() -> Array:
+            point = self._minimum(moments).point
+            if abs(point.a[-1]) < AT_INFINITY:
+                return np.full((moments.K, moments.K), np.inf)
+            factor = moments.weighting(point.a, False) if point.factor is None else point.factor
+            half = small.solve(point.hessian[:-1, :-1], whiten(factor, point.D[:-1].T).T)
+            return half.dot(half.T) / point.a[-1] ** 2
+
+        return moments.shared(("many", self), compute)
+
+    def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
+        return efficient_covariance(moments.weighting(a, self._center), moments.jacobian(a))
+
+    def _fit(self, moments: Moments, cov: str) -> Fit:
+        point, converged, iterations = self._minimum(moments)
+        if point.value == np.inf:
+            return self._without_solution(moments)
+        at_infinity = bool(abs(point.a[-1]) < AT_INFINITY)
+        a = point.a if at_infinity else point.a / point.a[-1]
+        if cov == "many" or at_infinity:
+            covariance = self._many_weak(moments)
+        else:
+            covariance = self._conventional(moments, a, cov)
+        failure = "" if converged else "did not converge: the search ended away from a minimum."
+        if at_infinity:
+            failure = "is at infinity: no finite coefficient fits as well. RCUE stays finite."
+        return Fit(
+            a,
+            covariance,
+            MomentDetails(point.value, iterations, at_infinity, _direction=a),
+            failure,
+        )
+
+    def _without_solution(self, moments: Moments) -> Fit:
+        a, covariance = np.full(moments.K + 1, np.nan), np.full((moments.K, moments.K), np.nan)
+        failure = (
+            "has no solution: wherever the search went, the moment covariance was singular or zero "
+            "was outside the convex hull of the moments."
+        )
+        return Fit(a, covariance, MomentDetails(np.inf, 0, _direction=a), failure)
+
+    def _bias_weights(self) -> tuple[float, float]:
+        return 0.0, (1 + self._gamma) / 2
+
+
+def _candidates(moments: Moments, center: bool) -> Candidates:
+    return moments.shared(("candidates", center), lambda: moments.candidates(center))
+
+
+@dataclass(frozen=True)
+class CUE(Searched, title="CUE"):
+    """The continuously updated estimator: the global minimum of g(b)' inv(Omega(b)) g(b).
+
+    It is nearly unbiased with many weak moments, but has wild tails and can be infinite.
+    Covariances: many (default; Newey and Windmeijer 2009), conventional.
+
+    Parameters
+    ----------
+    center : bool
+        Demean the moments in Omega.
+    start : float or sequence of float, optional
+        Search locally from these values of the endogenous regressors' coefficients, or of all.
+    """
+
+    center: bool = False
+    start: Any = None
+
+    def __post_init__(self) -> None:
+        check_flag("center", self.center)
+        if self.start is not None:
+            self._freeze("start", finite_vector("start", self.start))
+
+    @property
+    def _center(self) -> bool:
+        return self.center
+
+    def _objective(self, moments: Moments) -> Objective:
+        return functools.partial(moments.cue_point, center=self.center)
+
+    def _search(self, moments: Moments) -> Minimum:
+        objective, gmm = self._objective(moments), gmm_steps(moments, self.center).a
+        if self.start is not None:
+            start = np.array(self.start)
+            if len(start) == moments.K:
+                to_user = moments.to_user
+                return polish(
+                    objective, np.append(small.solve(to_user[:, :-1], start - to_user[:, -1]), 1)
+                )
+            return polish(objective, moments.with_leading(start)[0])
+        if moments.M == moments.K and (exact := polish(objective, gmm)).point.value < 1e-12:
+            return exact
+        starts = [*local_minima(_candidates(moments, self.center)), (gmm, 0.0)]
+        if (further := moments.further_candidates(self.center)) is not None:
+            starts += local_minima(further)
+        return best_of(objective, starts)
+
+
+@dataclass(frozen=True)
+class Tilting(Searched):
+    _covariances: ClassVar[Sequence[str]] = ("many", "conventional", "implied")
+    _statistic = "Likelihood ratio"
+
+    def _objective(self, moments: Moments) -> Likelihood:
+        return Likelihood(moments, self._gamma)
+
+    def _search(self, moments: Moments) -> Minimum:
+        objective, cue = self._objective(moments), CUE()._minimum(moments).point
+        starts = [(cue.a, 0.0), (gmm_steps(moments, False).a, 1e-12)]
+        if moments.M > moments.K:
+            grid = _candidates(moments, False)
+            values = np.full(len(grid.points), np.inf)
+            for j in np.flatnonzero(grid.values < cue.value + _RIVAL):
+                values[j] = objective.tilt(grid.points[j]).value
+            starts += local_minima(grid._replace(values=values), most=3)
+        return best_of(objective, starts)
+
+    def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
+        if cov != "implied":
+            return super()._conventional(moments, a, cov)
+        likelihood = self._objective(moments)
+        tilted = likelihood.tilt(a)
+        omega = len(tilted.v) * tilted.q.gram(likelihood.probabilities(tilted))
+        G = moments.jacobian(a)[:, :-1]
+        return small.inverse(G.T @ small.solve(omega, G))
+
+
+def check_gamma(gamma: Any) -> None:
+    check_number("gamma", gamma)
+    if gamma > 0 and gamma != 1:
+        raise InputError(f"gamma must be at most 0, or exactly 1, not {gamma!r}.")
+
+
+@dataclass(frozen=True)
+class GEL(Tilting, title="GEL"):
+    """Generalised empirical likelihood of the Cressie-Read family (Newey and Smith 2004).
+
+    Covariances: many (default), conventional, and implied, which weights Omega by the implied
+    probabilities.
+
+    Parameters
+    ----------
+    gamma : float
+        At most 0, or 1. -1 is `EL`, 0 is `ET` and 1 is `CUE`.
+    """
+
+    gamma: float
+
+    def __post_init__(self) -> None:
+        check_gamma(self.gamma)
+
+    @property
+    def _gamma(self) -> float:
+        return float(self.gamma)
+
+
+@dataclass(frozen=True)
+class EL(Tilting, title="EL"):
+    """Empirical likelihood, `GEL` with gamma = -1. Its bias does not grow with the moments."""
+
+    @property
+    def _gamma(self) -> float:
+        return -1.0
+
+
+@dataclass(frozen=True)
+class ET(Tilting, title="ET"):
+    """Exponential tilting, `GEL` with gamma = 0."""
+
+    @property
+    def _gamma(self) -> float:
+        return 0.0

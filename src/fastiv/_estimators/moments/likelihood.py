@@ -1,0 +1,114 @@
+"""The GEL objective LR(a) = (2 / s^2) max over lam of sum rho(q_j'lam), and its derivatives.
+
+The rows q_j are the moments, their cluster totals, or for a time series their totals over every
+window of h periods, divided by s = sqrt(h). Then gamma = 1 is exactly the CUE.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
+from fastiv._data.hac import lag_count
+from fastiv._errors import InputError
+from fastiv._estimators.moments.conditions import (
+    MomentRows,
+    Moments,
+    Point,
+    finite_or_infinite,
+    whiten,
+)
+from fastiv._types import Array
+from fastiv.kernels import gel as kernels
+
+
+class Tilted(NamedTuple):
+    """The solved inner problem at one a."""
+
+    rows: MomentRows
+    q: Columns
+    lam: Array
+    v: Array
+    value: float  # LR
+    factor: Array
+
+
+class Likelihood:
+    """One Cressie-Read objective. It remembers its last multiplier, as the next start."""
+
+    def __init__(self, moments: Moments, gamma: float) -> None:
+        self.moments, self.gamma = moments, float(gamma)
+        self.lam = np.zeros(moments.M)
+        self.pooling, self.s = moments.shared("pooling", lambda: _pooling(moments))
+
+    def _pool(self, columns: Columns) -> Columns:
+        if self.pooling is None:
+            return columns
+        units = np.eye(columns.width)
+        parts = [self.pooling @ columns.times(units[:, part]) for part in columns.in_parts()]
+        return Columns(None, np.hstack(parts))
+
+    def spread(self, weights: Array) -> Array:
+        """Weights of the q_j, as weights of the data's rows."""
+        return weights if self.pooling is None else self.pooling.T @ weights
+
+    def tilt(self, a: Array) -> Tilted:
+        rows = self.moments.at(a).total(lambda rows: rows)
+        q, lam = self._pool(rows.g), self.lam.copy()
+        if q.basis is None:
+            value, v, factor = kernels.maximize_dense(
+                np.ascontiguousarray(q.dense), lam, self.gamma
+            )
+        else:
+            value, v, factor = kernels.maximize(q, lam, self.gamma)
+        if value < np.inf:
+            self.lam = lam
+        return Tilted(rows, q, lam, v, 2 * value / self.s**2, factor)
+
+    def __call__(self, a: Array) -> Point:
+        rows, q, lam, v, value, factor = self.tilt(a)
+        if value == np.inf:
+            return Point(a, value)
+        first, second = kernels.slopes(v, self.gamma)  # minus rho' and minus rho''
+        weights, slopes = self.spread(first), self._pool(rows.slopes(lam))
+        D = rows.jacobian(weights)
+        B = whiten(factor, D + q.cross_columns(slopes, second))
+        hessian = B.T @ B - slopes.gram(second) - self.moments.curvature(a, lam, lambda _: weights)
+        return finite_or_infinite(
+            Point(a, value, -lam @ D / self.s**2, hessian / self.s**2, D.T / self.s)
+        )
+
+    def probabilities(self, tilted: Tilted) -> Array:
+        """p_j, with sum p_j q_j = 0."""
+        first = kernels.slopes(tilted.v, self.gamma)[0]
+        return first / first.sum()
+
+    def regularised_loadings(self, a: Array, alpha: float) -> Array:
+        """inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, with k_j = -(rho'_j + 1) / v_j."""
+        rows, q, _, v, _, _ = self.tilt(a)
+        first, second = kernels.slopes(v, self.gamma)
+        # Near v = 0 the quotient cancels, and the trapezoid rule is exact to rounding.
+        k = np.divide(first - 1, v, out=(1 + second) / 2, where=np.abs(v) > 1e-5)
+        return small.solve(q.gram(k), rows.jacobian(self.spread(alpha + first)))
+
+
+def _pooling(moments: Moments) -> tuple[Any, float]:
+    """The sparse matrix that takes the moments to the q_j (None for the identity), and s."""
+    dependence = moments.dependence
+    if dependence.kind == "robust":
+        return None, 1.0
+    if dependence.hac is None:
+        if len(dependence.cluster_counts) > 1:
+            raise InputError("Empirical likelihood takes one-way clusters only. Use CUE for two.")
+        start = np.eye(moments.K + 1)[-1]
+        return moments.at(start).total(lambda rows: rows.clusters[0].summing(None)).tocsr(), 1.0
+    if dependence.hac.kernel != "bartlett":
+        raise InputError(
+            f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
+            "Use CUE for the others."
+        )
+    n, h = dependence.nobs, lag_count(dependence.hac, dependence.nobs) + 1
+    windows = sparse.diags_array([h**-0.5] * h, offsets=-np.arange(h), shape=(n + h - 1, n))
+    return windows.tocsr(), h**0.5

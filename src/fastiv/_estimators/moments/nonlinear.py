@@ -1,0 +1,259 @@
+"""Moments from the user's callables, in direction form: g(a) = a[-1] g(beta(a)).
+
+beta = origin + axes theta. The axes make the Jacobian rows orthonormal, as the standard form does
+for a linear model, so that searches and difference quotients do not depend on units.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.factor import direction
+from fastiv._algebra.matrix import scale_rows
+from fastiv._data.callables import MomentSample
+from fastiv._errors import IdentificationError, InputError, listing
+from fastiv._estimators.moments.conditions import (
+    At,
+    Candidates,
+    GeneralRows,
+    MomentRows,
+    Moments,
+    Point,
+    ProductRows,
+    cue_value,
+    finite_or_infinite,
+    whiten,
+)
+from fastiv._estimators.moments.search import cover
+from fastiv._problem import Description
+from fastiv._types import Array, Shared, lazy
+
+
+class NonlinearMoments(Shared, Moments):
+    is_linear = False
+
+    def __init__(self, sample: MomentSample) -> None:
+        super().__init__()
+        self.sample, self.dependence = sample, sample.dependence
+        self.K, self.Z = len(sample.start), sample.instruments
+        self.M = sample.width if self.Z is None else self.Z.shape[1]
+        if self.M < self.K:
+            raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")
+        if sample.nobs <= self.M:
+            raise IdentificationError(f"There are as many moments as rows ({sample.nobs}).")
+        self.description = Description(
+            "a moment model", sample.names, self.K, sample.nobs, self.M, 0,
+            sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts, False,
+        )  # fmt: skip
+        self._latest: tuple[bytes, MomentRows] | None = None
+        self._chart(sample.start)
+        a, found = self.minimize(np.eye(self.M), direction(np.zeros(self.K)))
+        if not self._chart(self.to_user @ a if found else sample.start):
+            raise IdentificationError(
+                f"The moments do not identify {listing(sample.names)}: their Jacobian is singular "
+                "near the start. Check that each coefficient matters, or try another start."
+            )
+
+    def _chart(self, origin: Array) -> bool:
+        """Put the origin here. Returns whether the Jacobian has full rank."""
+        values = self.sample.values(origin)
+        units = np.sqrt(np.mean(values**2, axis=0))
+        self.units = np.where(units > 0, units, 1.0) * np.sqrt(self.sample.nobs)
+        scales = [self._scale(origin, values, j) for j in range(self.K)]
+        self.to_user, self._latest = np.column_stack([-np.diag(scales), origin]), None
+        rows = self._derivatives(origin).reshape(-1, self.K)
+        if not np.isfinite(rows).all():
+            raise InputError(f"The Jacobian has NaN or infinite values at {origin.tolist()}.")
+        factor = small.triangle(rows / np.sqrt(self.sample.width))
+        if np.abs(factor.diagonal()).min() < 1e-8:
+            return False
+        self.to_user[:, :-1] = self.to_user[:, :-1] @ small.triangular_inverse(factor)
+        return True
+
+    def _scale(self, origin: Array, values: Array, j: int) -> float:
+        """About the change in coefficient j that moves the moments by their own size."""
+        step, unit = 1e-4 * (abs(origin[j]) or 1.0), np.eye(self.K)[j]
+        for _ in range(12):
+            change = np.linalg.norm(
+                (self.sample.values(origin + step * unit) - values) / self.units
+            )
+            if 1e-6 < change < 1e-2:
+                return float(step / change)
+            step *= (
+                np.clip(1e-4 / change, 1e-4, 1e4)
+                if 0 < change < np.inf
+                else 1e4
+                if change == 0
+                else 1e-4
+            )
+        return abs(origin[j]) or 1.0
+
+    def _values(self, beta: Array) -> Array:
+        """The residuals, or all the moments, in units that give each column norm one."""
+        return self.sample.values(beta) / self.units
+
+    def _derivatives(self, beta: Array) -> Array:
+        """Of `_values` in a[:-1], on the last axis."""
+        axes = self.to_user[:, :-1]
+        if self.sample.has_jacobian:
+            return (self.sample.jacobian(beta) @ axes) / self.units[..., None]
+        h = 1e-5
+        changes = [self._values(beta + h * axis) - self._values(beta - h * axis) for axis in axes.T]
+        return np.stack(changes, axis=-1) / (2 * h)
+
+    def rows(self, a: Array) -> MomentRows:
+        latest = self._latest
+        if latest is None or latest[0] != a.tobytes():
+            latest = self._latest = a.tobytes(), self._rows(a)
+        return latest[1]
+
+    def homogeneous(self, a: Array) -> tuple[Array, Callable[[], Array]]:
+        """The residuals or moments at a, and the function that gives their derivatives in a."""
+        beta = self.to_user @ a / a[-1]
+        values = self._values(beta)
+
+        def derivatives() -> Array:
+            leading = self._derivatives(beta)
+            last = values - leading @ a[:-1] / a[-1]
+            return np.concatenate([leading, last[..., None]], axis=-1)
+
+        return a[-1] * values, derivatives
+
+    def _rows(self, a: Array) -> MomentRows:
+        values, derivatives = self.homogeneous(a)
+        if self.Z is None:
+            return GeneralRows(values, derivatives, self.sample.clusters)
+        Z = Columns(None, self.Z)
+        return ProductRows(Z, values, lambda: Columns(None, derivatives()), self.sample.clusters)
+
+    def at(self, a: Array) -> At:
+        rows = self.rows(a)
+        return At(self.dependence, lambda work: work(rows))
+
+    def total(self, a: Array) -> Array:
+        return self.rows(a).g.dense.sum(axis=0)
+
+    def second_derivatives(self, a: Array, contract: Callable[[Array], Any]) -> Array:
+        """The Hessian in a, on the last two axes, of a linear function of `homogeneous`."""
+        beta, axes, h = self.to_user @ a / a[-1], self.to_user[:, :-1].T, 2e-4
+        centre = self._values(beta)
+
+        def bend(axis: Array) -> Any:
+            ends = self._values(beta + h * axis) + self._values(beta - h * axis)
+            return contract(ends - 2 * centre) / h**2
+
+        own = [bend(axis) for axis in axes]
+        hessian = np.empty((*np.shape(own[0]), self.K, self.K))
+        for i, j in itertools.combinations_with_replacement(range(self.K), 2):
+            mixed = own[i] if i == j else (bend(axes[i] + axes[j]) - own[i] - own[j]) / 2
+            hessian[..., i, j] = hessian[..., j, i] = mixed
+        chain = np.column_stack([np.eye(self.K), -a[:-1] / a[-1]])
+        return chain.T @ hessian @ chain / a[-1]
+
+    def curvature(self, a: Array, lam: Array, weights: Callable[[Any], Array]) -> Array:
+        own = weights(self.rows(a))
+        loadings = np.outer(own, lam) if self.Z is None else own * (self.Z @ lam)
+        return self.second_derivatives(a, lambda values: np.vdot(loadings, values))
+
+    def total_curvature(self, a: Array, sigma: Array) -> Array:
+        Z = self.Z
+        hessians = self.second_derivatives(a, lambda each: each.sum(0) if Z is None else each @ Z)
+        return np.tensordot(hessians[:, :-1, :-1], sigma)
+
+    def cue_point(self, a: Array, center: bool) -> Point:
+        if not np.isfinite(self.rows(a).g.dense).all():
+            return Point(a, np.inf)
+        return finite_or_infinite(super().cue_point(a, center))
+
+    def first_step(self, weight: Array | None) -> tuple[Array, bool]:
+        start = direction(np.zeros(self.K))
+        if self.Z is not None:
+            if weight is not None:
+                raise InputError(
+                    "first_weight is for general moments; here the first step is 2SLS."
+                )
+            return self.minimize(np.eye(self.M), start)
+        weight = np.eye(self.M) if weight is None else weight
+        is_symmetric = weight.shape == (self.M, self.M) and np.allclose(weight, weight.T, atol=0)
+        root = small.cholesky(weight) if is_symmetric else None
+        if root is None:
+            raise InputError(
+                f"first_weight must be a positive definite {self.M} x {self.M} matrix."
+            )
+        return self._fit(lambda values: root @ scale_rows(values, self.units), start)
+
+    def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
+        return self._fit(lambda values: whiten(factor, values), start)
+
+    def _fit(self, weigh: Callable[[Array], Array], start: Array) -> tuple[Array, bool]:
+        return _least_squares(
+            lambda a: weigh(self.total(a)), lambda a: weigh(self.jacobian(a)), start
+        )
+
+    def candidates(self, center: bool) -> Candidates:
+        points, neighbours = cover(self.K + 1)
+        values = np.array([self._rough_value(a, center) for a in points])
+        return Candidates(points, values, neighbours, is_profiled=False)
+
+    def _rough_value(self, a: Array, center: bool) -> float:
+        # Where the moments explode, a few rows dominate and the criterion means nothing.
+        if not np.linalg.norm(self.homogeneous(a)[0]) < 10 * np.sqrt(self.sample.width):
+            return np.inf
+        return cue_value(self.covariance(a, center), self.total(a))[0]
+
+    @lazy
+    def _least_squares_variance(self) -> float:
+        start = direction(np.zeros(self.K))
+        a, _ = _least_squares(
+            lambda a: self.homogeneous(a)[0], lambda a: self.homogeneous(a)[1](), start
+        )
+        return float(np.mean(self.sample.values(self.to_user @ a) ** 2))
+
+    def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
+        if self.Z is None:
+            raise InputError(
+                "The fuller penalty needs a residual: use MomentModel.from_residual, or "
+                "penalty='ridge'."
+            )
+        ratio = self.units**2 / (self.sample.nobs * (sigma2 or self._least_squares_variance))
+        slopes = self.homogeneous(frozen)[1]()[:, :-1]
+        return lambda a: ratio * slopes.T @ self.homogeneous(a)[1]()
+
+    def with_leading(self, values: Array) -> tuple[Array, Array]:
+        count = len(values)
+        if count > self.K:
+            raise InputError(f"Expected at most {self.K} values, one a coefficient, not {count}.")
+        # Householder columns: the first span the constraints, and the rest keep them.
+        basis, upper = np.linalg.qr(self.to_user[:count, :-1].T, mode="complete")
+        moved = np.linalg.solve(upper[:count].T, values - self.to_user[:count, -1])
+        free = np.vstack([basis[:, count:], np.zeros(self.K - count)])
+        return np.append(basis[:, :count] @ moved, 1.0), free
+
+
+def _least_squares(
+    values: Callable[[Array], Array], jacobian: Callable[[Array], Array], start: Array
+) -> tuple[Array, bool]:
+    """The a = [-theta, 1] with the least |values(a)|, and whether it was found."""
+    from scipy.optimize import least_squares
+
+    scale = np.linalg.norm(jacobian(start)[:, :-1]) or 1.0
+    try:
+        # The trust region starts as large as |x|, so x is measured from one, not from zero.
+        fit = least_squares(
+            lambda x: values(np.append(x - 1, 1.0)) / scale,
+            start[:-1] + 1,
+            lambda x: jacobian(np.append(x - 1, 1.0))[:, :-1] / scale,
+            ftol=None,
+            xtol=1e-12,
+            gtol=1e-15,
+            max_nfev=500,
+        )
+    except (ValueError, np.linalg.LinAlgError) as error:  # a Jacobian that is not finite
+        if isinstance(error, InputError):
+            raise
+        return start, False
+    return np.append(fit.x - 1, 1.0), bool(fit.success and np.abs(fit.x).max() < 1e6)

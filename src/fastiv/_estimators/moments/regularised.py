@@ -1,0 +1,195 @@
+"""Regularised estimators (Hausman, Menzel, Lewis and Newey 2007).
+
+Each freezes the loadings of its parent's first-order condition, perturbs it, and solves the
+result: A(a) a = 0, where A is K x (K + 1), and constant for a linear model.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.factor import direction
+from fastiv._errors import check_choice, check_number, check_positive
+from fastiv._estimators.moments.base import AT_INFINITY, Fit, MomentEstimator, user_coefficients
+from fastiv._estimators.moments.conditions import Moments, Point, whiten
+from fastiv._estimators.moments.gel import CUE, GEL, Searched, check_gamma
+from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.search import Objective
+from fastiv._types import Array
+
+Equations = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Regularised(MomentEstimator):
+    @property
+    def _parent(self) -> Searched:
+        return CUE()
+
+    @abstractmethod
+    def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float | None]:
+        """The function A, and the alpha in it."""
+
+    def _objective(self, moments: Moments) -> Objective:
+        return self._parent._objective(moments)
+
+    def _fit(self, moments: Moments, cov: str) -> Fit:
+        parent = self._parent
+        minimum = parent._minimum(moments)
+        fit = moments.shared(("fit", parent), lambda: parent._fit(moments, "many"))
+        if minimum.point.value == np.inf:
+            return fit
+        equations, alpha = self._equations(moments, minimum.point)
+        a, failure = _solve(equations, fit.a, moments.is_linear)
+        if not minimum.converged:
+            failure = f"starts from {parent._title}, which did not converge."
+        parent_params = user_coefficients(moments, fit.a)
+        details = replace(fit.details, alpha=alpha, parent_params=parent_params, _direction=a)
+        covariance = fit.covariance if cov == "many" else parent._conventional(moments, a, cov)
+        return Fit(a, covariance, details, failure)
+
+
+def _solve(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
+    """Damped Newton steps, of which a linear model needs one."""
+    a = start if abs(start[-1]) >= AT_INFINITY else direction(np.zeros(len(start) - 1))
+    A = equations(a)
+    for _ in range(100):
+        target, condition = small.solve_checked(A[:, :-1], A[:, -1])
+        if not condition < 1e12:
+            return direction(target), "solves nearly singular equations, and cannot be trusted."
+        step = direction(target) - a
+        if is_linear or np.abs(step).max() < 1e-9 * np.abs(a).max():
+            return direction(target), ""
+        for halvings in range(30):
+            trial = a + step / 2**halvings
+            new = equations(trial)
+            # The size of the next step, by the old Jacobian, does not depend on units.
+            if np.isfinite(new).all() and np.linalg.norm(
+                small.solve(A[:, :-1], new @ trial)
+            ) < np.linalg.norm(step):
+                break
+        else:
+            break
+        a, A = trial, new
+    return a, "did not converge: Newton's method found no root of its equations."
+
+
+def _alpha(moments: Moments, c: float, alpha: float | None) -> float:
+    return c / math.sqrt(max(moments.M - moments.K, 1)) if alpha is None else float(alpha)
+
+
+def _check_strength(c: float, alpha: float | None) -> None:
+    check_number("c", c, least=0)
+    if alpha is not None:
+        check_number("alpha", alpha, least=0)
+
+
+def _weighted(parent: Point, loadings: Array) -> Array:
+    """loadings' inv(Omega), with the parent's Omega."""
+    return small.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
+
+
+@dataclass(frozen=True)
+class RCUE(Regularised, title="RCUE"):
+    """Regularised CUE: solve (D + alpha G)' inv(Omega) g(b) = 0, with D, G and Omega at the CUE.
+
+    It moves the CUE a little towards GMM, which removes its wild tails. Covariances: many
+    (default; the CUE's own), conventional.
+
+    Parameters
+    ----------
+    c : float
+        alpha = c / sqrt(max(M - K, 1)), the rule that matches the paper's tables.
+    alpha : float, optional
+        Overrides ``c``. The paper's text has c / n, and 0 gives the CUE.
+    """
+
+    c: float = 1
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_strength(self.c, self.alpha)
+
+    def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
+        alpha = _alpha(moments, self.c, self.alpha)
+        B = _weighted(parent, (parent.D.T + alpha * moments.jacobian(parent.a))[:, :-1])
+        return lambda a: B.dot(moments.jacobian(a)), alpha
+
+
+@dataclass(frozen=True)
+class RCUE2(Regularised, title="RCUE2"):
+    """Penalised CUE: solve D' inv(Omega) g(b) + (c / n) J(b) = 0, with D and Omega at the CUE.
+
+    Covariances: many (default; the CUE's own), conventional.
+
+    Parameters
+    ----------
+    c : float
+    penalty : {"fuller", "ridge"}
+        "fuller" pulls towards least squares. "ridge" is J(b) = b: it pulls every coefficient to
+        zero, and depends on units.
+    sigma2 : float, optional
+        The error variance in the fuller penalty. The default is the mean squared residual of
+        least squares.
+    """
+
+    c: float = 1
+    penalty: str = "fuller"
+    sigma2: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("c", self.c, least=0)
+        check_choice("penalty", self.penalty, ("fuller", "ridge"))
+        if self.sigma2 is not None:
+            check_positive("sigma2", self.sigma2)
+
+    def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, None]:
+        B = parent.a[-1] ** 2 * _weighted(parent, parent.D[:-1].T)
+        if self.penalty == "ridge":
+            ridge = self.c * moments.to_user[:, :-1].T @ moments.to_user
+            return lambda a: B.dot(moments.jacobian(a)) + ridge, None
+        pull = moments.least_squares_pull(parent.a, self.sigma2)
+        return lambda a: B.dot(moments.jacobian(a)) + self.c * pull(a), None
+
+
+@dataclass(frozen=True)
+class RGEL(Regularised, title="RGEL"):
+    """Regularised `GEL`. The paper only sketches it, so this definition is our own.
+
+    It solves [sum (alpha - rho'_j) F_j]' inv(sum k_j q_j q_j') g(b) = 0, with the brackets at the
+    GEL estimate and k_j = -(rho'_j + 1) / v_j. gamma = 1 gives `RCUE`. Covariances: many
+    (default; the parent's own), conventional.
+
+    Parameters
+    ----------
+    gamma : float
+        As for `GEL`.
+    c, alpha
+        As for `RCUE`.
+    """
+
+    gamma: float = -1
+    c: float = 1
+    alpha: float | None = None
+    _statistic = "Likelihood ratio"
+
+    def __post_init__(self) -> None:
+        check_gamma(self.gamma)
+        _check_strength(self.c, self.alpha)
+
+    @property
+    def _parent(self) -> Searched:
+        return GEL(self.gamma)
+
+    @property
+    def _gamma(self) -> float:
+        return float(self.gamma)
+
+    def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
+        alpha = _alpha(moments, self.c, self.alpha)
+        B = Likelihood(moments, self.gamma).regularised_loadings(parent.a, alpha)[:, :-1].T
+        return lambda a: B.dot(moments.jacobian(a)), alpha

@@ -1,0 +1,120 @@
+"""The CUE objective Q(a) = g' inv(Omega) g, with g = m a, and its derivatives.
+
+With lam = inv(Omega) g and C_k = the covariance of the k-th Jacobian column with the moments,
+half the gradient is D'lam, D_k = m_k - C_k lam. Half the Hessian is E' inv(Omega) E - L, with
+E_k = D_k - C_k' lam and L the covariance of the Jacobian rows times lam. Matrices with a column
+for each k are stored transposed.
+"""
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+from fastiv.kernels.search import LONGEST_STEP, back_solve, descent, forward_solve
+from fastiv.kernels.small import skipping_cholesky
+
+SINGULAR = 1e-13  # a squared pivot of Omega, over its diagonal
+
+
+@kernel
+def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
+    """Q, lam and the Cholesky factor of Omega. Q is infinite if Omega is singular."""
+    floors = np.empty(len(g))
+    for j in range(len(g)):
+        floors[j] = SINGULAR * abs(omega[j, j])
+    factor, skipped = skipping_cholesky(omega, floors)
+    half, value = g.copy().reshape(1, len(g)), 0.0
+    forward_solve(factor, half)
+    for j in range(len(g)):
+        value += half[0, j] ** 2
+    return value if skipped == 0 and value >= 0 else np.inf, back_solve(factor, half[0]), factor
+
+
+@kernel
+def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tuple[Array, Array]:
+    """Half the gradient and half the Hessian. E is overwritten."""
+    forward_solve(factor, E)
+    gradient, hessian = np.zeros(len(D)), np.empty((len(D), len(D)))
+    for i in range(len(D)):
+        for r in range(len(lam)):
+            gradient[i] += D[i, r] * lam[r]
+        for j in range(i + 1):
+            total = -(L[i, j] + L[j, i]) / 2
+            for r in range(len(lam)):
+                total += E[i, r] * E[j, r]
+            hessian[i, j] = hessian[j, i] = total
+    return gradient, hessian
+
+
+@kernel
+def covariance(S: Array, a: Array) -> Array:
+    """Omega = sum a_i a_j S[i, j], where S[i, j] is the covariance of Jacobian columns i and j."""
+    omega = np.zeros(S.shape[2:])
+    flat = omega.reshape(-1)
+    for i in range(len(a)):
+        for j in range(len(a)):
+            weight, block = a[i] * a[j], S[i, j].reshape(-1)
+            for r in range(len(flat)):
+                flat[r] += weight * block[r]
+    return omega
+
+
+@kernel
+def values(S: Array, m: Array, points: Array) -> Array:
+    """Q at each row of ``points``, for linear moments."""
+    out = np.empty(len(points))
+    for p in range(len(points)):
+        out[p] = multiplier(covariance(S, points[p]), np.dot(points[p], m))[0]
+    return out
+
+
+@kernel
+def linear_point(S: Array, m: Array, a: Array) -> tuple[float, Array, Array, Array, Array]:
+    """Q, half its gradient and Hessian, D and the factor of Omega, for linear moments."""
+    count, size = m.shape
+    value, lam, factor = multiplier(covariance(S, a), np.dot(a, m))
+
+    D, E, L, product = m.copy(), m.copy(), np.zeros((count, count)), np.empty(size)
+    for i in range(count):
+        for j in range(count):
+            np.dot(S[i, j], lam, product)
+            for r in range(size):
+                D[i, r] -= a[j] * product[r]
+                E[i, r] -= a[j] * product[r]
+                E[j, r] -= a[i] * product[r]
+                L[i, j] += lam[r] * product[r]
+    gradient, hessian = derivatives(factor, lam, D, E, L)
+    return value, gradient, hessian, D, factor
+
+
+@kernel
+def scan(S: Array, m: Array, free: int, points: Array, warm: bool) -> Array:
+    """Roughly minimise Q over the first ``free`` entries of each row of ``points``, in place.
+
+    Returns the minima that the last Newton steps predict. With ``warm``, a point starts from the
+    solution of the one before.
+    """
+    minima = np.empty(len(points))
+    for p in range(len(points)):
+        a = points[p]
+        for j in range(free if warm and p > 0 and minima[p - 1] < np.inf else 0):
+            a[j] = points[p - 1, j]
+        step, previous = np.zeros(free), np.inf
+        for _ in range(12):
+            value, gradient, hessian, _, _ = linear_point(S, m, a)
+            minima[p] = min(value, previous)
+            if free == 0 or minima[p] == np.inf:
+                break
+            if value > previous:  # the step overshot
+                for j in range(free):
+                    step[j] /= 2
+                    a[j] -= step[j]
+                continue
+            step, fall = descent(gradient[:free], hessian, LONGEST_STEP / 2)
+            for j in range(free):
+                a[j] += step[j]
+            previous = value
+            if fall < 0.1:
+                minima[p] = value - fall
+                break
+    return minima

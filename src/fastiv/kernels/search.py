@@ -1,0 +1,91 @@
+"""Newton steps for objectives that depend only on the direction of a."""
+
+import math
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+from fastiv.kernels.small import skipping_cholesky
+
+LONGEST_STEP = 0.5  # relative to |a|
+
+
+@kernel
+def forward_solve(upper: Array, right: Array) -> None:
+    """Overwrite each row r of ``right`` with inv(upper') r."""
+    for row in right:
+        for j in range(len(upper)):
+            row[j] /= upper[j, j]
+            done, rest, column = row[j], row[j + 1 :], upper[j, j + 1 :]
+            for b in range(len(rest)):
+                rest[b] -= done * column[b]
+
+
+@kernel
+def back_solve(upper: Array, right: Array) -> Array:
+    """inv(upper) right, for a vector."""
+    out = np.empty(len(upper))
+    for j in range(len(upper) - 1, -1, -1):
+        total, known, row = right[j], out[j + 1 :], upper[j, j + 1 :]
+        for b in range(len(known)):
+            total -= row[b] * known[b]
+        out[j] = total / upper[j, j]
+    return out
+
+
+@kernel
+def descent(gradient: Array, hessian: Array, longest: float) -> tuple[Array, float]:
+    """A step downhill in the leading ``len(gradient)`` coordinates, and the fall it predicts.
+
+    Gradient and Hessian are those of half the objective. Where the Hessian is not positive
+    definite it is shifted until it is, and the predicted fall is infinite.
+    """
+    size = len(gradient)
+    system, floors, shift, scale = hessian.copy(), np.empty(size), 0.0, 1e-300
+    for j in range(size):
+        floors[j] = 1e-13 * abs(hessian[j, j])
+        scale += abs(hessian[j, j]) / size + abs(gradient[j])
+    factor, skipped = skipping_cholesky(system, floors)
+    while skipped and shift < 1e6 * scale:
+        shift = max(4 * shift, 1e-5 * scale)
+        for j in range(size):
+            system[j, j] = hessian[j, j] + shift
+        factor, skipped = skipping_cholesky(system, floors)
+    half = gradient.copy().reshape(1, size)
+    forward_solve(factor, half)
+    step, fall, length = back_solve(factor, half[0]), 0.0, 0.0
+    for j in range(size):
+        fall += half[0, j] ** 2
+        length += step[j] ** 2
+    for j in range(size):
+        step[j] *= -min(1.0, longest / math.sqrt(length)) if length > 0 else 0.0
+    return step, fall if shift == 0 else np.inf
+
+
+@kernel
+def sphere_step(a: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
+    """`descent` in the plane that touches the sphere at the unit vector a.
+
+    An objective that ignores the length of a has a'gradient = 0 and hessian a = -gradient, which
+    gives the projected Hessian. A multiple of a a' fills its null space.
+    """
+    tangent, scale = hessian.copy(), 0.0
+    for i in range(len(a)):
+        scale += abs(hessian[i, i])
+    for i in range(len(a)):
+        for j in range(len(a)):
+            tangent[i, j] += a[i] * gradient[j] + gradient[i] * a[j] + scale * a[i] * a[j]
+    return descent(gradient, tangent, LONGEST_STEP)
+
+
+@kernel
+def moved(a: Array, step: Array, length: float) -> Array:
+    """The unit vector along a + length step."""
+    out, norm = np.empty(len(a)), 0.0
+    for j in range(len(a)):
+        out[j] = a[j] + length * step[j]
+        norm += out[j] ** 2
+    for j in range(len(a)):
+        out[j] /= math.sqrt(norm)
+    return out
