@@ -38,8 +38,12 @@ suppressMessages(library(gmm))
 d <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
 y <- d[, 1]; x <- d[, 2]; z <- d[, -(1:2)]
 best <- Inf
-for (round in 1:3) {
-  best <- min(best, system.time(fit <- gel(y ~ x, z, type = "EL"))[["elapsed"]])
+for (round in 1:3) {  # a GMM start and BFGS are several times faster than the defaults
+  seconds <- system.time({
+    start <- coef(gmm(y ~ x, z, vcov = "MDS"))
+    fit <- gel(y ~ x, z, tet0 = start, type = "EL", optlam = "Wu", method = "BFGS")
+  })[["elapsed"]]
+  best <- min(best, seconds)
 }
 cat(best, format(coef(fit)[2], digits = 12))
 """

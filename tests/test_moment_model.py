@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
+from tests import datasets
 from tests import test_moments as linear
 from tests.naive import moments as naive
 from tests.support import assert_estimates
@@ -328,3 +329,19 @@ class TestBadInput:
     def test_closed_form_estimators(self, name):
         with pytest.raises(iv.InputError):
             model().fit(name)
+
+
+def test_a_runaway_search_does_not_displace_a_regular_minimum():
+    years = datasets.load("wooldridge:consump").dropna(subset=["gc", "gc_1", "r3_1"])
+    growth, gross_return = np.exp(years["gc"].to_numpy()), 1 + years["r3"].to_numpy() / 100
+    past = years[["gc_1", "r3_1"]].assign(constant=1).to_numpy()
+    model = iv.MomentModel(
+        lambda b: past * (b[0] * gross_return * growth ** -b[1] - 1)[:, None],
+        [1.0, 1.0],
+        hac=iv.HAC(lags=1),
+    )
+    with pytest.warns(iv.ConvergenceWarning, match="lower still"):
+        result = model.fit("cue")
+    local = model.fit(iv.CUE(start=[1.0, 0.0]))
+    assert result.converged
+    np.testing.assert_allclose(result.params, local.params, rtol=1e-6)

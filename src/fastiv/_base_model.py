@@ -101,6 +101,8 @@ class BaseModel(DataFacts, ABC):
         (m,) array
         """
         estimator = resolve(estimator)
+        if np.ndim(betas) > 2:
+            raise InputError(f"betas must have one or two dimensions, not shape {np.shape(betas)}.")
         grid = np.reshape(finite_vector("betas", np.ravel(betas)), (len(np.atleast_1d(betas)), -1))
         return after.profile(_moment_estimator(estimator, "objective"), self._moments, grid)
 

@@ -5,10 +5,11 @@ that releases the GIL. That is faster than a threaded BLAS on small tiles, and u
 threading layers it is safe after a fork and when callers bring threads of their own.
 """
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,12 +26,53 @@ _threads_in_use = threading.Lock()
 
 @functools.cache
 def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def thread_count() -> int:
-    """As many threads as BLAS may use, so that one setting limits both."""
-    return min((pool.num_threads for pool in _blas().lib_controllers), default=1)
+class _OneBlasThread:
+    """A context in which BLAS runs on the calling thread. It nests, also across threads.
+
+    NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating between them on
+    small matrices is many times slower than using no threads at all.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.depth = threading.Lock(), 0
+        self.allowed: list[int] = []
+
+    def __enter__(self) -> int:
+        """Returns how many threads BLAS was allowed, so that one setting limits ours too."""
+        with self.lock:
+            if self.depth == 0:
+                self.allowed = [pool.get_num_threads() or 1 for pool in _blas()]
+                for pool, count in zip(_blas(), self.allowed, strict=True):
+                    if count > 1:
+                        pool.set_num_threads(1)
+            self.depth += 1
+            return min(self.allowed) if self.allowed else os.cpu_count() or 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.depth -= 1
+            if self.depth == 0:
+                for pool, count in zip(_blas(), self.allowed, strict=True):
+                    if count > 1:
+                        pool.set_num_threads(count)
+
+
+one_blas_thread = _OneBlasThread()
+
+
+@contextlib.contextmanager
+def serial() -> Iterator[None]:
+    """Use no threads at all, as each worker of a simulation should."""
+    is_owner = _threads_in_use.acquire(blocking=False)
+    try:
+        with one_blas_thread:
+            yield
+    finally:
+        if is_owner:
+            _threads_in_use.release()
 
 
 def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T]:
@@ -38,13 +80,14 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
     if operations < WORTH_THREADS or not _threads_in_use.acquire(blocking=False):
         return [work(0, size)]
     try:
-        count = min(thread_count(), size)
-        if count < 2:
-            return [work(0, size)]
-        edges = [size * part // count for part in range(count + 1)]
-        with _blas().limit(limits=1), ThreadPoolExecutor(count - 1) as pool:
-            others = pool.map(work, edges[1:-1], edges[2:])
-            return [work(0, edges[1]), *others]
+        with one_blas_thread as allowed:
+            count = min(allowed, size)
+            if count < 2:
+                return [work(0, size)]
+            edges = [size * part // count for part in range(count + 1)]
+            with ThreadPoolExecutor(count - 1) as pool:
+                others = pool.map(work, edges[1:-1], edges[2:])
+                return [work(0, edges[1]), *others]
     finally:
         _threads_in_use.release()
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fastiv._base_model import BaseModel
@@ -11,6 +10,7 @@ from fastiv._data.callables import MomentSample
 from fastiv._data.hac import HAC
 from fastiv._errors import warn
 from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._problem import Description
 from fastiv._types import Array
@@ -76,7 +76,7 @@ class MomentModel(BaseModel):
         return model
 
     def _start(self, sample: MomentSample) -> None:
-        with np.errstate(all="ignore"):
+        with searching(sample.width):
             self._nonlinear = NonlinearMoments(sample)
         for warning in self._description.warnings():
             warn(warning)

@@ -11,6 +11,7 @@ from fastiv import _machine
 from fastiv._algebra import small
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
 from fastiv._types import Array, Indices
+from fastiv.kernels.tiles import copy_shifted
 
 TILE = 100_000  # elements
 
@@ -38,18 +39,20 @@ class TiledMatrix(Matrix):
         )
         self.layout: Any = "C" if by_rows else "F"
 
-    def _read(self, rows: slice, out: Array) -> Array:
+    def _read(self, rows: slice, tile: Array) -> Array:
+        """Fill the leading columns of the tile."""
         chosen = rows if self.index is None else self.index[rows]
+        shift = np.zeros(self.shape[1]) if self.shift is None else self.shift
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
             by_index = isinstance(piece, Matrix) and self.index is not None
             values = piece.take(chosen)[:] if by_index else piece[chosen]
-            if self.shift is None:
-                out[:, first:last] = values
+            if self.layout == "C" and values.dtype == np.float64:  # NumPy is slow on short rows
+                copy_shifted(values, shift, first, tile)
             else:
-                np.subtract(values, self.shift[first:last], out=out[:, first:last])
+                np.subtract(values, shift[first:last], out=tile[:, first:last])
         if self.transform is not None:
-            out[:] = out @ self.transform
-        return out
+            tile[:, : self.shape[1]] = tile[:, : self.shape[1]] @ self.transform
+        return tile
 
     def __getitem__(self, rows: slice) -> Array:
         count = len(range(*rows.indices(self.shape[0])))
@@ -70,9 +73,7 @@ class TiledMatrix(Matrix):
 
             def visit(first: int) -> Any:
                 rows = slice(first, min(first + height, stop))
-                tile = buffer[: rows.stop - first]
-                self._read(rows, tile[:, :width])
-                return work(rows, tile)
+                return work(rows, self._read(rows, buffer[: rows.stop - first]))
 
             return functools.reduce(merge, map(visit, range(start, stop, height)))
 

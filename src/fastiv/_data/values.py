@@ -82,9 +82,8 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
 
 
 def _is_finite(values: np.ndarray) -> bool:
-    if values.size < 2**20:  # squares that overflow only send us to the careful check
-        flat = values.ravel("K")
-        return math.isfinite(np.vdot(flat, flat))
+    if values.size < 2**20:
+        return np.count_nonzero(np.isfinite(values)) == values.size
 
     def total(start: int, stop: int) -> float:  # one read and no temporary array
         with np.errstate(over="ignore", invalid="ignore"):

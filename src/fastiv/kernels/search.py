@@ -89,3 +89,14 @@ def moved(a: Array, step: Array, length: float) -> Array:
     for j in range(len(a)):
         out[j] /= math.sqrt(norm)
     return out
+
+
+@kernel
+def is_in_bowl(a: Array, value: float, centre: Array, least: float, hessian: Array) -> bool:
+    """Is a near a minimum, and its value the one that the Hessian there predicts?"""
+    cosine, rise = 0.0, 0.0
+    for i in range(len(a)):
+        cosine += a[i] * centre[i]
+        for j in range(len(a)):
+            rise += a[i] * hessian[i, j] * a[j]  # the Hessian ignores the part along the centre
+    return abs(cosine) > 0.99 and abs(value - least - rise) <= 0.05 * abs(rise) + 1e-12

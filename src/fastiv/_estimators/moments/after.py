@@ -5,18 +5,20 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.columns import row_products
 from fastiv._errors import InputError
-from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator
+from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator, searching
 from fastiv._estimators.moments.conditions import MomentRows, Moments
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import polish
 from fastiv._types import Array
 
 
-@np.errstate(all="ignore")
 def profile(estimator: MomentEstimator, moments: Moments, betas: Array) -> Array:
     """The least objective over the other coefficients, for each row of leading ones."""
-    objective = estimator._objective(moments)
-    return np.array([polish(objective, *moments.with_leading(row)).point.value for row in betas])
+    with searching(moments.M):
+        objective = estimator._objective(moments)
+        return np.array(
+            [polish(objective, *moments.with_leading(row)).point.value for row in betas]
+        )
 
 
 def implied_probabilities(estimator: MomentEstimator, moments: Moments, a: Array) -> Array:

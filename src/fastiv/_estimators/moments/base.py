@@ -1,7 +1,8 @@
 """What the moment estimators share: fitting either kind of model, and reporting the fit."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -15,6 +16,7 @@ from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.search import Objective
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -53,6 +55,15 @@ class Fit:
     covariance: Array  # of theta
     details: MomentDetails
     failure: str = ""  # why it did not converge
+    undercut: bool = False
+
+
+@contextlib.contextmanager
+def searching(moment_count: int) -> Iterator[None]:
+    """Trial points may overflow, and then count as infinite. Small matrices want no threads."""
+    threads = one_blas_thread if moment_count < 1000 else contextlib.nullcontext()
+    with threads, np.errstate(all="ignore"):
+        yield
 
 
 def moments_of(problem: Problem) -> Moments:
@@ -96,14 +107,21 @@ class MomentEstimator(Estimator):
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         return self._estimate_moments(moments_of(problem), cov, small)
 
-    @np.errstate(all="ignore")  # trial points may overflow; they then count as infinite
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         cov = self._covariances[0] if cov is None else cov
         check_choice(f"cov for {self._title}", cov, self._covariances)
-        fit, dependence = self._fit(moments, cov), moments.dependence
+        with searching(moments.M):
+            fit, dependence = self._fit(moments, cov), moments.dependence
         warnings = _coverage_warnings(moments)
         if fit.failure:
             warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))
+        elif fit.undercut:
+            warnings.append(
+                ConvergenceWarning(
+                    f"{self} rests on the best regular minimum. The criterion is lower still at "
+                    "extreme coefficients, where a few rows dominate the moments."
+                )
+            )
 
         jacobian, covariance = moments.to_user[:, :-1], fit.covariance
         if covariance.item(0) != np.inf:

@@ -61,6 +61,10 @@ class MomentRows(ABC):
     def jacobian(self, weights: Array | None = None) -> Array:
         """sum weights_t F_t."""
 
+    def along(self, lam: Array) -> Array:
+        """g_t' lam."""
+        return self.g.times(lam)
+
     @abstractmethod
     def slopes(self, lam: Array) -> Columns:
         """The rows F_t' lam."""
@@ -75,6 +79,7 @@ class ProductRows(MomentRows):
 
     def __init__(self, Z: Columns, e: Array, U: Callable[[], Columns], clusters: Any) -> None:
         self.Z, self.e, self._U, self.clusters = Z, e, U, clusters
+        self._latest: tuple[Array, Array] | None = None
 
     @lazy
     def U(self) -> Columns:
@@ -87,8 +92,17 @@ class ProductRows(MomentRows):
     def jacobian(self, weights: Array | None = None) -> Array:
         return self.Z.cross_columns(self.U, weights)
 
+    def _instrument(self, lam: Array) -> Array:
+        latest = self._latest
+        if latest is None or latest[0] is not lam:
+            latest = self._latest = lam, self.Z.times(lam)
+        return latest[1]
+
+    def along(self, lam: Array) -> Array:
+        return self.e * self._instrument(lam)
+
     def slopes(self, lam: Array) -> Columns:
-        return self.U.scaled(self.Z.times(lam))
+        return self.U.scaled(self._instrument(lam))
 
     def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
         Z, U = self.Z, self.U
@@ -173,6 +187,10 @@ class Moments(ABC):
         """More of them, where the objective may have minima that `candidates` cannot see."""
         return None
 
+    def is_tame(self, a: Array) -> bool:
+        """False where the moments explode, so that a few rows decide the criterion."""
+        return True
+
     def curvature(self, a: Array, lam: Array, weights: Callable[[Any], Array]) -> Array | float:
         """The Hessian in a of sum weights_t g_t(a)' lam."""
         return 0.0
@@ -201,7 +219,7 @@ class Moments(ABC):
 
         n = self.dependence.nobs
         mean = value / n if center else 0.0
-        sums = neighbour_sums(source, lambda rows: rows.g.times(lam) - mean)
+        sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean)
         level = source.total(lambda rows: sums(rows).sum()) / n if center else 0.0
 
         def weights(rows: MomentRows) -> Array:
@@ -238,7 +256,7 @@ def checked_factor(omega: Array, dependence: Dependence) -> Array:
     few_clusters = min(dependence.cluster_counts, default=size + 1) <= size
     if value == 0 and not few_clusters:
         inverse = small.triangular_inverse(factor)
-        if np.vdot(inverse, inverse) * omega.trace() < 1e12:  # bounds the condition number
+        if np.square(inverse).sum() * omega.trace() < 1e12:  # bounds the condition number
             return factor
     eigenvalues = np.linalg.eigvalsh(omega)
     rank = int((eigenvalues > 1e-12 * eigenvalues[-1]).sum())

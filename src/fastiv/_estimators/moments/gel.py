@@ -57,7 +57,7 @@ class Searched(MomentEstimator):
         return efficient_covariance(moments.weighting(a, self._center), moments.jacobian(a))
 
     def _fit(self, moments: Moments, cov: str) -> Fit:
-        point, converged, iterations = self._minimum(moments)
+        point, converged, iterations, undercut = self._minimum(moments)
         if point.value == np.inf:
             return self._without_solution(moments)
         at_infinity = bool(abs(point.a[-1]) < AT_INFINITY)
@@ -69,12 +69,8 @@ class Searched(MomentEstimator):
         failure = "" if converged else "did not converge: the search ended away from a minimum."
         if at_infinity:
             failure = "is at infinity: no finite coefficient fits as well. RCUE stays finite."
-        return Fit(
-            a,
-            covariance,
-            MomentDetails(point.value, iterations, at_infinity, _direction=a),
-            failure,
-        )
+        details = MomentDetails(point.value, iterations, at_infinity, _direction=a)
+        return Fit(a, covariance, details, failure, undercut)
 
     def _without_solution(self, moments: Moments) -> Fit:
         a, covariance = np.full(moments.K + 1, np.nan), np.full((moments.K, moments.K), np.nan)
@@ -131,13 +127,19 @@ class CUE(Searched, title="CUE"):
                 return polish(
                     objective, np.append(small.solve(to_user[:, :-1], start - to_user[:, -1]), 1)
                 )
+            if len(start) != moments.description.n_endogenous:
+                raise InputError(
+                    f"start has {len(start)} values. Give one for each endogenous regressor, or "
+                    f"one for each of the {moments.K} coefficients."
+                )
             return polish(objective, moments.with_leading(start)[0])
         if moments.M == moments.K and (exact := polish(objective, gmm)).point.value < 1e-12:
             return exact
-        starts = [*local_minima(_candidates(moments, self.center)), (gmm, 0.0)]
+        most = 8 if moments.is_linear else 4  # a callable is costly to differentiate
+        starts = [*local_minima(_candidates(moments, self.center), most), (gmm, 0.0)]
         if (further := moments.further_candidates(self.center)) is not None:
             starts += local_minima(further)
-        return best_of(objective, starts)
+        return best_of(objective, starts, moments.is_tame)
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,7 @@ class Tilting(Searched):
             for j in np.flatnonzero(grid.values < cue.value + _RIVAL):
                 values[j] = objective.tilt(grid.points[j]).value
             starts += local_minima(grid._replace(values=values), most=3)
-        return best_of(objective, starts)
+        return best_of(objective, starts, moments.is_tame)
 
     def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
         if cov != "implied":

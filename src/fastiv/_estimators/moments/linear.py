@@ -153,7 +153,7 @@ class LinearMoments(Moments):
         l, g = self.factor.l, self.factor.g
         if len(values) != g:
             raise InputError(
-                f"Expected {g} values, one for each endogenous regressor, not {len(values)}."
+                f"betas needs one column for each endogenous regressor, not {len(values)}."
             )
         a = np.concatenate([np.zeros(l), self.factor.direction_of(values)])
         return a, np.eye(self.K + 1, l)

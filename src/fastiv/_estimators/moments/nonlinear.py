@@ -199,9 +199,12 @@ class NonlinearMoments(Shared, Moments):
         values = np.array([self._rough_value(a, center) for a in points])
         return Candidates(points, values, neighbours, is_profiled=False)
 
+    def is_tame(self, a: Array) -> bool:
+        """Linear moments would have about norm one in each column."""
+        return bool(np.linalg.norm(self.homogeneous(a)[0]) < 10 * np.sqrt(self.sample.width))
+
     def _rough_value(self, a: Array, center: bool) -> float:
-        # Where the moments explode, a few rows dominate and the criterion means nothing.
-        if not np.linalg.norm(self.homogeneous(a)[0]) < 10 * np.sqrt(self.sample.width):
+        if not self.is_tame(a):
             return np.inf
         return cue_value(self.covariance(a, center), self.total(a))[0]
 
@@ -226,7 +229,7 @@ class NonlinearMoments(Shared, Moments):
     def with_leading(self, values: Array) -> tuple[Array, Array]:
         count = len(values)
         if count > self.K:
-            raise InputError(f"Expected at most {self.K} values, one a coefficient, not {count}.")
+            raise InputError(f"betas has {count} columns, for only {self.K} coefficients.")
         # Householder columns: the first span the constraints, and the rest keep them.
         basis, upper = np.linalg.qr(self.to_user[:count, :-1].T, mode="complete")
         moved = np.linalg.solve(upper[:count].T, values - self.to_user[:count, -1])

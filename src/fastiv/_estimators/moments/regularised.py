@@ -50,7 +50,7 @@ class Regularised(MomentEstimator):
         parent_params = user_coefficients(moments, fit.a)
         details = replace(fit.details, alpha=alpha, parent_params=parent_params, _direction=a)
         covariance = fit.covariance if cov == "many" else parent._conventional(moments, a, cov)
-        return Fit(a, covariance, details, failure)
+        return Fit(a, covariance, details, failure, fit.undercut)
 
 
 def _solve(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:

@@ -21,6 +21,7 @@ class Minimum(NamedTuple):
     point: Point
     converged: bool
     iterations: int
+    undercut: bool = False  # did a search that ran away reach a lower value?
 
 
 @functools.cache
@@ -52,12 +53,21 @@ def local_minima(candidates: Candidates, most: int = _MOST_STARTS) -> list[tuple
     return starts
 
 
-def polish(objective: Objective, start: Array, free: Array | None = None) -> Minimum:
-    """Newton's method with step halving: on the sphere, or along the columns of ``free``."""
+def polish(
+    objective: Objective, start: Array, free: Array | None = None, known: Minimum | None = None
+) -> Minimum:
+    """Newton's method with step halving: on the sphere, or along the columns of ``free``.
+
+    It stops early if it is plainly heading for a minimum that is already ``known``.
+    """
     point = objective(start if free is not None else kernels.moved(start, start, 0.0))
     if point.value == np.inf or (free is not None and not free.size):
         return Minimum(point, point.value < np.inf, 0)
     for iteration in range(1, 201):
+        if known and kernels.is_in_bowl(
+            point.a, point.value, known.point.a, known.point.value, known.point.hessian
+        ):
+            return known
         if free is None:
             step, fall = kernels.sphere_step(point.a, point.gradient, point.hessian)
         else:
@@ -84,19 +94,29 @@ def polish(objective: Objective, start: Array, free: Array | None = None) -> Min
     return Minimum(point, False, iteration)
 
 
-def best_of(objective: Objective, starts: Iterable[tuple[Array, float]]) -> Minimum:
-    """Polish each start, unless a bound on the minimum near it is above the best so far."""
+def best_of(
+    objective: Objective, starts: Iterable[tuple[Array, float]], is_tame: Callable[[Array], bool]
+) -> Minimum:
+    """Polish each start, unless a bound on the minimum near it is above the best so far.
+
+    A search that does not converge, or ends where ``is_tame`` is false, has run away. It is
+    returned only if all have.
+    """
     best: Minimum | None = None
+    runaways = []
     for start, bound in starts:
-        if best is None or not best.converged or bound < best.point.value:
-            found = polish(objective, start)
-            if best is None or _is_better(found, best):
+        if best is None or bound < best.point.value:
+            found = polish(objective, start, known=best)
+            if not (found.converged and is_tame(found.point.a)):
+                runaways.append(found)
+            elif best is None or found.point.value < best.point.value:
                 best = found
-    assert best is not None
-    return best
-
-
-def _is_better(found: Minimum, best: Minimum) -> bool:
-    """Of two equal values the converged one wins, and otherwise the lower."""
-    margin = 1e-7 * (found.converged - best.converged)
-    return found.point.value - margin < best.point.value
+    lowest = min(runaways, key=lambda found: found.point.value, default=None)
+    if best is None:
+        assert lowest is not None
+        return lowest
+    return (
+        best._replace(undercut=True)
+        if lowest and lowest.point.value < best.point.value - 1e-6
+        else best
+    )
