@@ -14,6 +14,7 @@ from fastiv._errors import (
     InputError,
     ManyControlsWarning,
     SolverError,
+    ThinWindowWarning,
     TooLargeError,
     VarianceWarning,
     WeakInstrumentsWarning,
@@ -22,6 +23,8 @@ from fastiv._estimators.averaging.averaged import Averaged, AveragingDetails
 from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator
+from fastiv._estimators.conditional.local import CEEL, CEL, ConditionalDetails, LocalGEL
+from fastiv._estimators.conditional.spline import DIN
 from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2, JackknifeDetails
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
 from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
@@ -30,6 +33,7 @@ from fastiv._estimators.moments.gel import CUE, EL, ET, GEL
 from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.regularised import RCUE, RCUE2, RGEL
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.sets import ConfidenceSet
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 from fastiv._report.comparison import Comparison
@@ -39,7 +43,10 @@ from fastiv._report.table import Summary
 __version__ = "0.1.0"
 
 __all__ = [
+    "CEEL",
+    "CEL",
     "CUE",
+    "DIN",
     "EL",
     "ET",
     "GEL",
@@ -62,6 +69,8 @@ __all__ = [
     "AveragingDetails",
     "CollinearityWarning",
     "Comparison",
+    "ConditionalDetails",
+    "ConfidenceSet",
     "ConvergenceWarning",
     "DependenceWarning",
     "DonaldNewey",
@@ -75,6 +84,7 @@ __all__ = [
     "KClass",
     "KClassDetails",
     "KernelWeights",
+    "LocalGEL",
     "ManyControlsWarning",
     "Model",
     "MomentDetails",
@@ -86,6 +96,7 @@ __all__ = [
     "SolverError",
     "Summary",
     "TestResult",
+    "ThinWindowWarning",
     "TooLargeError",
     "VarianceWarning",
     "WeakInstrumentsWarning",

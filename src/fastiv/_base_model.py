@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastiv._errors import InputError, check_flag, finite_vector, warn
+from fastiv._errors import InputError, check_choice, check_flag, check_level, finite_vector, warn
 from fastiv._estimators.base import Estimate, Estimator, resolve, resolve_all
+from fastiv._estimators.conditional.local import Conditional
 from fastiv._estimators.moments import after
-from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._estimators.moments.base import MomentEstimator, OnMoments
 from fastiv._estimators.moments.conditions import Moments
+from fastiv._inference.sets import ConfidenceSet
 from fastiv._problem import Description
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import DataFacts, Result
@@ -86,7 +88,7 @@ class BaseModel(DataFacts, ABC):
         )
 
     def objective(self, estimator: Estimator | str, betas: Any) -> Array:
-        """The criterion that a moment estimator minimises, on a grid.
+        """The criterion that a moment or conditional estimator minimises, on a grid.
 
         Parameters
         ----------
@@ -94,7 +96,8 @@ class BaseModel(DataFacts, ABC):
             GMM uses its last weight matrix, and a regularised estimator its parent's criterion.
         betas : (m,) or (m, g) array
             Values of the endogenous regressors' coefficients, or of a `MomentModel`'s leading
-            coefficients. The criterion is minimised over the others.
+            coefficients. The criterion is minimised over the others. A column for every
+            coefficient leaves nothing to minimise.
 
         Returns
         -------
@@ -104,7 +107,37 @@ class BaseModel(DataFacts, ABC):
         if np.ndim(betas) > 2:
             raise InputError(f"betas must have one or two dimensions, not shape {np.shape(betas)}.")
         grid = np.reshape(finite_vector("betas", np.ravel(betas)), (len(np.atleast_1d(betas)), -1))
-        return after.profile(_moment_estimator(estimator, "objective"), self._moments, grid)
+        if not isinstance(estimator, OnMoments):
+            raise InputError(
+                f"objective is for moment estimators such as CUE, not for {estimator}."
+            )
+        return estimator._profile(self._moments, grid)
+
+    def confidence_set(
+        self, name: Estimator | str, level: float = 0.95, *, term: str | None = None
+    ) -> ConfidenceSet:
+        """The values of one coefficient that a likelihood-ratio test does not reject.
+
+        Parameters
+        ----------
+        name : CEL, CEEL or LocalGEL, or its name
+        level : float
+        term : str, optional
+            The coefficient. The default is the first.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        check_level(level)
+        estimator, terms = resolve(name), self._description.coefficients
+        if not isinstance(estimator, Conditional):
+            raise InputError(
+                f"A likelihood-ratio set needs CEL, CEEL or LocalGEL, not {estimator}."
+            )
+        term = terms[0] if term is None else term
+        check_choice("term", term, terms)
+        return estimator._confidence_set(self._moments, level, terms.index(term))
 
     def implied_probabilities(self, result: Result) -> pd.Series:
         """Weights for the rows that sum to one and make the moments zero at the estimate.

@@ -60,6 +60,10 @@ class WeakInstrumentsWarning(FastivWarning):
     """The instruments are too weak for this estimator's interval to be trusted."""
 
 
+class ThinWindowWarning(FastivWarning):
+    """The windows of a conditional estimator hold few rows."""
+
+
 def warn(warning: Warning) -> None:
     """Issue a warning that points at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()

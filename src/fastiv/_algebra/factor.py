@@ -60,10 +60,6 @@ class Factor:
         """An ``a`` of length g + 1 leaves the controls at their least-squares values."""
         return self.to_user[:, -len(a) :].dot(a)
 
-    def direction_of(self, b: Array) -> Array:
-        """The a = [-theta, 1], of length g + 1, for the user's endogenous coefficients b."""
-        return self.scale @ direction(b) / self.scale[-1, -1]
-
     def user_covariance(self, covariance: Array) -> Array:
         return self._jacobian.dot(covariance).dot(self._jacobian.T)
 

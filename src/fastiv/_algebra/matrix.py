@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fastiv._algebra import small
 from fastiv._types import Array, Indices
@@ -123,6 +124,12 @@ class Matrix(ABC):
         """[S, extra]' D(weights) [S, extra]."""
         weighted = scale_rows(extra, weights)
         return bordered(self.gram(weights), self.cross(weighted), extra.T @ weighted)
+
+    def plain(self) -> Any:
+        """A copy as one array, sparse if the matrix has sparse columns."""
+        if len(self.dense_columns) == self.shape[1]:
+            return self[:]
+        return self.premultiply(sparse.eye_array(self.shape[0], format="csr"))
 
     def grams(self, weights: Array) -> Array:
         """`gram` for each column of weights, stacked."""

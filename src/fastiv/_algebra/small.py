@@ -54,6 +54,11 @@ def least_squares(matrix: Array, right: Array) -> Array:
     return lapack.dgels(matrix, right)[1][: matrix.shape[1]]
 
 
+def complement(vector: Array) -> Array:
+    """An orthonormal basis of the directions at right angles to a vector."""
+    return np.linalg.qr(vector[:, None], mode="complete")[0][:, 1:]
+
+
 def cholesky(matrix: Array) -> Array | None:
     """The upper triangular R with R'R = matrix, or None if it is not positive definite."""
     lower, status = lapack.dpotrf(matrix.T, 1)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv._algebra.block import Block
+from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.span import find_span
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.dependence import Dependence
@@ -17,7 +18,7 @@ from fastiv._data.pieces import piece_names
 from fastiv._data.sample import RowMask, label_columns, row_labels
 from fastiv._data.values import missing_rows
 from fastiv._errors import IdentificationError, InputError, finite_vector
-from fastiv._types import Array
+from fastiv._types import Array, Indices
 
 Function = Callable[[Array], Any]
 
@@ -84,10 +85,8 @@ class MomentSample:
             raise IdentificationError("Too few instruments: there are none.")
         columns = side_by_side([piece.values for piece in pieces])
         columns = columns if self.kept is None else columns.take(self.kept)
-        block = Block(columns, np.empty((self.nobs, 0), order="F"))
-        span = find_span(block, self.nobs, intercept=False)
-        self.instruments = np.ascontiguousarray(span.recoding(block).times(span.inverse))
-        self.dropped_columns = tuple(np.delete(piece_names(pieces), span.recoding.columns).tolist())
+        self.instruments, independent = orthonormal_basis(columns)
+        self.dropped_columns = tuple(np.delete(piece_names(pieces), independent).tolist())
         self.raw_instruments = columns, piece_names(pieces)
 
     def values(self, beta: Array) -> Array:
@@ -118,6 +117,13 @@ class MomentSample:
                 f"first is {self.row_labels[bad.argmax()]}). Drop rows with missing data first, "
                 "or change the start."
             )
+
+
+def orthonormal_basis(columns: Matrix) -> tuple[Array, Indices]:
+    """A dense basis, and the columns that earlier ones do not span."""
+    block = Block(columns, np.empty((columns.shape[0], 0), order="F"))
+    span = find_span(block, columns.shape[0], intercept=False)
+    return np.ascontiguousarray(span.recoding(block).times(span.inverse)), span.recoding.columns
 
 
 def _as_array(answer: Any, role: str) -> Array:

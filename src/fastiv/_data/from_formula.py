@@ -1,6 +1,6 @@
 """A sample from a formula and a data frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
+from fastiv._data.conditioning import Variable
 from fastiv._data.encoding import Factors, distinct_rows, encode
 from fastiv._data.factors import Categorical, Evaluator
 from fastiv._data.formula import ParsedFormula, Term, label, parse, parse_terms
@@ -68,6 +69,18 @@ class EvaluatedFormula:
             if factor not in known:
                 raise unknown("instrument", factor.text, [each.text for each in known])
         return self.columns(terms, also)
+
+    def variables(self) -> Iterator[Variable]:
+        """Each factor of the controls and instruments once, on the sample's rows."""
+        rows = slice(None) if self.kept is None else self.kept
+        controls = dict.fromkeys(factor for term in self.parsed.controls for factor in term)
+        for expression in controls | {f: None for term in self.parsed.instruments for f in term}:
+            factor, is_control = self.factors[expression], expression in controls
+            if isinstance(factor, Categorical):
+                yield Variable(factor.name, factor.codes[rows], True, is_control)
+            else:
+                for name, values in zip(factor.names, factor.values.T, strict=True):
+                    yield Variable(name, values[rows], False, is_control)
 
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
         """The terms' factors, on their distinct rows alone if those are few."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fastiv._algebra.storage import side_by_side
+from fastiv._data.pieces import Piece, piece_names
 from fastiv._data.sample import Sample
 from fastiv._errors import InputError, unknown
 
@@ -38,3 +40,13 @@ def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
         instruments = [names.instruments[j] for j in order]
         names = replace(names, instruments=instruments, empty_terms=(), term_sizes=None)
     return replace(sample, source=replace(block, columns=columns, recoded=None), names=names)
+
+
+def replace_instruments(sample: Sample, pieces: Sequence[Piece]) -> Sample:
+    """With instruments built elsewhere, for the sample's own rows."""
+    block, count = sample.source, len(sample.names.controls)
+    controls = block.columns.select(np.arange(count)).plain() if count else None
+    columns = side_by_side(([] if controls is None else [controls]) + [p.values for p in pieces])
+    names = replace(sample.names, instruments=piece_names(pieces), empty_terms=(), term_sizes=None)
+    source = replace(block, columns=columns, recoded=None)
+    return replace(sample, source=source, names=names, formula=None)

@@ -107,6 +107,8 @@ class Estimator(ABC):
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, tuple) and len(value) == 1:
+        value = value[0]
     if isinstance(value, float):
         return f"{value:.10g}"
     return repr(value) if len(repr(value)) <= 60 else "..."

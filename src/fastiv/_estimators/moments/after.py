@@ -5,24 +5,14 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.columns import row_products
 from fastiv._errors import InputError
-from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator, searching
+from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator
 from fastiv._estimators.moments.conditions import MomentRows, Moments
 from fastiv._estimators.moments.likelihood import Likelihood
-from fastiv._estimators.moments.search import polish
 from fastiv._types import Array
 
 
-def profile(estimator: MomentEstimator, moments: Moments, betas: Array) -> Array:
-    """The least objective over the other coefficients, for each row of leading ones."""
-    with searching(moments.M):
-        objective = estimator._objective(moments)
-        return np.array(
-            [polish(objective, *moments.with_leading(row)).point.value for row in betas]
-        )
-
-
 def implied_probabilities(estimator: MomentEstimator, moments: Moments, a: Array) -> Array:
-    likelihood = Likelihood(moments, estimator._gamma)
+    likelihood = Likelihood(estimator._instrumented(moments), estimator._gamma)
     tilted = likelihood.tilt(a)
     if tilted.value == np.inf:
         raise InputError(
@@ -34,7 +24,7 @@ def implied_probabilities(estimator: MomentEstimator, moments: Moments, a: Array
 
 def higher_order_bias(estimator: MomentEstimator, moments: Moments, a: Array) -> dict[str, Array]:
     """The terms of order 1 / n in Newey and Smith (2004), in the user's units."""
-    weights = estimator._bias_weights()
+    moments, weights = estimator._instrumented(moments), estimator._bias_weights()
     if weights is None:
         raise InputError(f"The bias is known for GMM, CUE and GEL, not for {estimator}.")
     if moments.dependence.kind != "robust":

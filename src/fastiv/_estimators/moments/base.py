@@ -11,9 +11,9 @@ import numpy as np
 from fastiv._algebra import small as linalg
 from fastiv._errors import ConvergenceWarning, VarianceWarning, check_choice
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.moments.conditions import Moments, whiten
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients, whiten
 from fastiv._estimators.moments.linear import LinearMoments
-from fastiv._estimators.moments.search import Objective
+from fastiv._estimators.moments.search import Objective, polish
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._machine import one_blas_thread
@@ -84,7 +84,19 @@ def efficient_covariance(factor: Array, m: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class MomentEstimator(Estimator):
+class OnMoments(Estimator):
+    """An estimator that sees linear and nonlinear models alike, as `Moments`."""
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        return self._estimate_moments(moments_of(problem), cov, small)
+
+    @abstractmethod
+    def _profile(self, moments: Moments, betas: Array) -> Array:
+        """The least objective over the other coefficients, for each row of leading ones."""
+
+
+@dataclass(frozen=True)
+class MomentEstimator(OnMoments):
     _covariances: ClassVar[Sequence[str]] = ("many", "conventional")  # the default first
     _statistic: ClassVar[str] = "Hansen's J"
 
@@ -104,13 +116,23 @@ class MomentEstimator(Estimator):
         """The multiples of B_G and B_Omega in its bias, if they are known."""
         return None
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        return self._estimate_moments(moments_of(problem), cov, small)
+    def _instrumented(self, moments: Moments) -> Moments:
+        """The moment conditions that it uses, given the model's."""
+        moments.require_identified()
+        return moments
+
+    def _profile(self, moments: Moments, betas: Array) -> Array:
+        with searching(moments.M):
+            moments = self._instrumented(moments)
+            objective = self._objective(moments)
+            fits = [polish(objective, *fix_coefficients(moments, None, row)) for row in betas]
+        return np.array([fit.point.value for fit in fits])
 
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         cov = self._covariances[0] if cov is None else cov
         check_choice(f"cov for {self._title}", cov, self._covariances)
         with searching(moments.M):
+            moments = self._instrumented(moments)
             fit, dependence = self._fit(moments, cov), moments.dependence
         warnings = _coverage_warnings(moments)
         if fit.failure:

@@ -14,8 +14,10 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns, row_products
 from fastiv._algebra.groups import Groups
+from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
-from fastiv._errors import IdentificationError
+from fastiv._data.pieces import Piece
+from fastiv._errors import IdentificationError, InputError
 from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
 from fastiv._problem import Description
 from fastiv._types import Array, Indices, lazy
@@ -156,6 +158,7 @@ class Moments(ABC):
     description: Description
     to_user: Array  # (K, K + 1): maps [-theta, 1] to the user's coefficients
     is_linear: bool
+    residual_unit: float  # what a residual of one is in the user's units
 
     @abstractmethod
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -180,8 +183,20 @@ class Moments(ABC):
         """The function that gives R(a), with R(a) a = sum u_t(frozen) e_t(a) / (n sigma2)."""
 
     @abstractmethod
-    def with_leading(self, values: Array) -> tuple[Array, Array]:
-        """An a whose leading user coefficients are these, and the directions that keep them."""
+    def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
+        """The residual at a, and the function that gives its (n, K + 1) derivatives."""
+
+    @abstractmethod
+    def conditioning(self, discrete: Sequence[str]) -> Conditioning:
+        """The variables given which the residual has mean zero."""
+
+    @abstractmethod
+    def with_instruments(self, pieces: Sequence[Piece]) -> "Moments":
+        """The same residual, with other instruments."""
+
+    def require_identified(self) -> None:
+        if self.M < self.K:
+            raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")
 
     def further_candidates(self, center: bool) -> Candidates | None:
         """More of them, where the objective may have minima that `candidates` cannot see."""
@@ -232,6 +247,23 @@ class Moments(ABC):
         E = D - source.meat(center, lambda rows: rows.g, slopes).T
         L = source.meat(center, slopes) - self.curvature(a, lam, weights)
         return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
+
+
+def fix_coefficients(moments: Moments, which: Any, values: Array) -> tuple[Array, Array]:
+    """The shortest a = [-theta, 1] that gives some of the user's coefficients these values.
+
+    Also returns orthonormal directions that keep them. ``which`` defaults to the leading ones.
+    """
+    count, K, g = len(values), moments.K, moments.description.n_endogenous
+    if count > K or (which is None and moments.is_linear and count not in (g, K)):
+        wanted = f"{g} (the endogenous regressors) or" if moments.is_linear else "at most"
+        raise InputError(f"betas has {count} columns; it needs {wanted} {K} (all coefficients).")
+    rows = moments.to_user[slice(count) if which is None else which]
+    if count == K:
+        return np.append(small.solve(rows[:, :-1], values - rows[:, -1]), 1.0), np.empty((K + 1, 0))
+    basis, upper = np.linalg.qr(rows[:, :-1].T, mode="complete")
+    shortest = basis[:, :count] @ small.solve(upper[:count].T, values - rows[:, -1])
+    return np.append(shortest, 1.0), np.vstack([basis[:, count:], np.zeros(K - count)])
 
 
 def cue_value(omega: Array, g: Array) -> tuple[float, Array, Array]:

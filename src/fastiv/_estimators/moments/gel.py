@@ -17,7 +17,7 @@ from fastiv._estimators.moments.base import (
     MomentEstimator,
     efficient_covariance,
 )
-from fastiv._estimators.moments.conditions import Candidates, Moments, whiten
+from fastiv._estimators.moments.conditions import Candidates, Moments, fix_coefficients, whiten
 from fastiv._estimators.moments.gmm import gmm_steps
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
@@ -122,17 +122,12 @@ class CUE(Searched, title="CUE"):
         objective, gmm = self._objective(moments), gmm_steps(moments, self.center).a
         if self.start is not None:
             start = np.array(self.start)
-            if len(start) == moments.K:
-                to_user = moments.to_user
-                return polish(
-                    objective, np.append(small.solve(to_user[:, :-1], start - to_user[:, -1]), 1)
-                )
-            if len(start) != moments.description.n_endogenous:
+            if len(start) not in (moments.K, moments.description.n_endogenous):
                 raise InputError(
                     f"start has {len(start)} values. Give one for each endogenous regressor, or "
                     f"one for each of the {moments.K} coefficients."
                 )
-            return polish(objective, moments.with_leading(start)[0])
+            return polish(objective, fix_coefficients(moments, None, start)[0])
         if moments.M == moments.K and (exact := polish(objective, gmm)).point.value < 1e-12:
             return exact
         most = 8 if moments.is_linear else 4  # a callable is costly to differentiate

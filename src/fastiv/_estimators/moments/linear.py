@@ -1,6 +1,7 @@
 """The moments of a linear model: g_t = q_t e_t, with orthonormal instruments and e = U a."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,9 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import direction
 from fastiv._algebra.rows import Rows
+from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
+from fastiv._data.pieces import Piece
+from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import (
     At,
@@ -37,7 +41,7 @@ class LinearMoments(Moments):
         self.problem, self.factor = problem, factor
         self.M, self.K = factor.k + factor.l, factor.g + factor.l
         self.dependence, self.description = problem.dependence, problem.description
-        self.to_user = factor.to_user
+        self.to_user, self.residual_unit = factor.to_user, factor.scale.item(-1)
         self.m = np.zeros((self.M, self.K + 1))
         self.m[: factor.l, : factor.l] = small.identity(factor.l)
         self.m[factor.l :, factor.l :] = factor.explained
@@ -146,17 +150,22 @@ class LinearMoments(Moments):
         return Candidates(points, values, neighbours, is_profiled=False)
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
-        ratio = 1.0 if sigma2 is None else self.factor.scale[-1, -1] ** 2 / (self.factor.n * sigma2)
+        ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.factor.n * sigma2)
         return lambda a: ratio * small.identity(self.K + 1)[:-1]
 
-    def with_leading(self, values: Array) -> tuple[Array, Array]:
-        l, g = self.factor.l, self.factor.g
-        if len(values) != g:
-            raise InputError(
-                f"betas needs one column for each endogenous regressor, not {len(values)}."
-            )
-        a = np.concatenate([np.zeros(l), self.factor.direction_of(values)])
-        return a, np.eye(self.K + 1, l)
+    def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
+        U = self.problem.rows.U
+        return U.times(a), U.array
+
+    def conditioning(self, discrete: Sequence[str]) -> Conditioning:
+        variables = sample_variables(self.problem.sample)
+        return conditioning(variables, self.description.dropped_columns, discrete)
+
+    def with_instruments(self, pieces: Sequence[Piece]) -> Moments:
+        moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
+        dropped = self.description.dropped_columns  # the user's own, not the new instruments
+        moments.description = replace(moments.description, dropped_columns=dropped)
+        return moments
 
 
 def _least_squares(m: Array) -> Array:

@@ -4,8 +4,9 @@ beta = origin + axes theta. The axes make the Jacobian rows orthonormal, as the 
 for a linear model, so that searches and difference quotients do not depend on units.
 """
 
+import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import direction
 from fastiv._algebra.matrix import scale_rows
-from fastiv._data.callables import MomentSample
+from fastiv._algebra.storage import side_by_side
+from fastiv._data.callables import MomentSample, orthonormal_basis
+from fastiv._data.conditioning import Conditioning, conditioning, matrix_variables
+from fastiv._data.pieces import Piece
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import (
     At,
@@ -41,8 +45,8 @@ class NonlinearMoments(Shared, Moments):
         self.sample, self.dependence = sample, sample.dependence
         self.K, self.Z = len(sample.start), sample.instruments
         self.M = sample.width if self.Z is None else self.Z.shape[1]
-        if self.M < self.K:
-            raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")
+        if self.Z is None:  # a residual may still be identified conditionally
+            self.require_identified()
         if sample.nobs <= self.M:
             raise IdentificationError(f"There are as many moments as rows ({sample.nobs}).")
         self.description = Description(
@@ -51,7 +55,8 @@ class NonlinearMoments(Shared, Moments):
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None
         self._chart(sample.start)
-        a, found = self.minimize(np.eye(self.M), direction(np.zeros(self.K)))
+        start = direction(np.zeros(self.K))
+        a, found = self.minimize(np.eye(self.M), start) if self.M >= self.K else self._ols(start)
         if not self._chart(self.to_user @ a if found else sample.start):
             raise IdentificationError(
                 f"The moments do not identify {listing(sample.names)}: their Jacobian is singular "
@@ -63,6 +68,7 @@ class NonlinearMoments(Shared, Moments):
         values = self.sample.values(origin)
         units = np.sqrt(np.mean(values**2, axis=0))
         self.units = np.where(units > 0, units, 1.0) * np.sqrt(self.sample.nobs)
+        self.residual_unit = float(self.units.max())
         scales = [self._scale(origin, values, j) for j in range(self.K)]
         self.to_user, self._latest = np.column_stack([-np.diag(scales), origin]), None
         rows = self._derivatives(origin).reshape(-1, self.K)
@@ -111,7 +117,7 @@ class NonlinearMoments(Shared, Moments):
             latest = self._latest = a.tobytes(), self._rows(a)
         return latest[1]
 
-    def homogeneous(self, a: Array) -> tuple[Array, Callable[[], Array]]:
+    def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
         """The residuals or moments at a, and the function that gives their derivatives in a."""
         beta = self.to_user @ a / a[-1]
         values = self._values(beta)
@@ -124,7 +130,7 @@ class NonlinearMoments(Shared, Moments):
         return a[-1] * values, derivatives
 
     def _rows(self, a: Array) -> MomentRows:
-        values, derivatives = self.homogeneous(a)
+        values, derivatives = self.residual(a)
         if self.Z is None:
             return GeneralRows(values, derivatives, self.sample.clusters)
         Z = Columns(None, self.Z)
@@ -138,7 +144,7 @@ class NonlinearMoments(Shared, Moments):
         return self.rows(a).g.dense.sum(axis=0)
 
     def second_derivatives(self, a: Array, contract: Callable[[Array], Any]) -> Array:
-        """The Hessian in a, on the last two axes, of a linear function of `homogeneous`."""
+        """The Hessian in a, on the last two axes, of a linear function of `residual`."""
         beta, axes, h = self.to_user @ a / a[-1], self.to_user[:, :-1].T, 2e-4
         centre = self._values(beta)
 
@@ -201,19 +207,20 @@ class NonlinearMoments(Shared, Moments):
 
     def is_tame(self, a: Array) -> bool:
         """Linear moments would have about norm one in each column."""
-        return bool(np.linalg.norm(self.homogeneous(a)[0]) < 10 * np.sqrt(self.sample.width))
+        return bool(np.linalg.norm(self.residual(a)[0]) < 10 * np.sqrt(self.sample.width))
 
     def _rough_value(self, a: Array, center: bool) -> float:
         if not self.is_tame(a):
             return np.inf
         return cue_value(self.covariance(a, center), self.total(a))[0]
 
+    def _ols(self, start: Array) -> tuple[Array, bool]:
+        """Nonlinear least squares on the residual."""
+        return _least_squares(lambda a: self.residual(a)[0], lambda a: self.residual(a)[1](), start)
+
     @lazy
     def _least_squares_variance(self) -> float:
-        start = direction(np.zeros(self.K))
-        a, _ = _least_squares(
-            lambda a: self.homogeneous(a)[0], lambda a: self.homogeneous(a)[1](), start
-        )
+        a, _ = self._ols(direction(np.zeros(self.K)))
         return float(np.mean(self.sample.values(self.to_user @ a) ** 2))
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
@@ -223,18 +230,21 @@ class NonlinearMoments(Shared, Moments):
                 "penalty='ridge'."
             )
         ratio = self.units**2 / (self.sample.nobs * (sigma2 or self._least_squares_variance))
-        slopes = self.homogeneous(frozen)[1]()[:, :-1]
-        return lambda a: ratio * slopes.T @ self.homogeneous(a)[1]()
+        slopes = self.residual(frozen)[1]()[:, :-1]
+        return lambda a: ratio * slopes.T @ self.residual(a)[1]()
 
-    def with_leading(self, values: Array) -> tuple[Array, Array]:
-        count = len(values)
-        if count > self.K:
-            raise InputError(f"betas has {count} columns, for only {self.K} coefficients.")
-        # Householder columns: the first span the constraints, and the rest keep them.
-        basis, upper = np.linalg.qr(self.to_user[:count, :-1].T, mode="complete")
-        moved = np.linalg.solve(upper[:count].T, values - self.to_user[:count, -1])
-        free = np.vstack([basis[:, count:], np.zeros(self.K - count)])
-        return np.append(basis[:, :count] @ moved, 1.0), free
+    def conditioning(self, discrete: Sequence[str]) -> Conditioning:
+        if self.Z is None:
+            raise InputError("Conditioning needs a residual: use MomentModel.from_residual.")
+        variables = matrix_variables(*self.sample.raw_instruments, controls=0)
+        return conditioning(variables, self.sample.dropped_columns, discrete)
+
+    def with_instruments(self, pieces: Sequence[Piece]) -> Moments:
+        sample = copy.copy(self.sample)
+        sample.instruments = orthonormal_basis(side_by_side([piece.values for piece in pieces]))[0]
+        moments = NonlinearMoments(sample)
+        moments.require_identified()
+        return moments
 
 
 def _least_squares(

@@ -1,0 +1,1 @@
+"""Estimators of conditional moment restrictions, E[residual | z] = 0."""

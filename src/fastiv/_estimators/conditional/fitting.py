@@ -1,0 +1,181 @@
+"""One conditional fit: the bandwidths to try, the search at each, and the choice among them."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastiv._errors import InputError, TooLargeError, listing
+from fastiv._estimators.conditional import search
+from fastiv._estimators.conditional.inference import cross_validation
+from fastiv._estimators.conditional.objective import LocalObjective, Residual
+from fastiv._estimators.conditional.windows import Layout, Windows
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._types import Array
+
+_PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
+_LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 3e8 a second
+
+
+@dataclass
+class LocalFit:
+    objective: LocalObjective
+    found: search.Found
+    params: Array
+    table: dict[str, list[Any]] | None = None  # of the cross-validation
+
+
+class Fitter:
+    """``options`` is the estimator."""
+
+    def __init__(self, options: Any, moments: Moments) -> None:
+        self.options, self.moments = options, moments
+        self.residual = moments.shared(("residual", options.discrete), self._residual)
+        self.layout = self.residual.layout
+
+    def _residual(self) -> Residual:
+        if self.moments.dependence.kind != "robust" or self.moments.description.weighted:
+            raise InputError(
+                f"{self.options._title} assumes independent rows of equal weight, so it takes no "
+                "weights, clusters or hac. DIN and EL allow them."
+            )
+        return Residual(self.moments, Layout(self.moments.conditioning(self.options.discrete)))
+
+    def bandwidths(self) -> list[Array]:
+        options, default = self.options, self.layout.default_bandwidth
+        if not len(default) and options.bandwidth is not None:
+            raise InputError(
+                "Every conditioning variable is discrete, so there is no bandwidth. Leave it out."
+            )
+        if options.bandwidth is None:
+            return [default]
+        if options.bandwidth == "cv" and options.candidates is None:
+            return list(np.outer(_PAPER_CANDIDATES, default))
+        given = options.candidates if options.bandwidth == "cv" else [options.bandwidth]
+        if any(len(each) not in (1, len(default)) for each in given):
+            raise InputError(
+                f"A bandwidth is one number, or one for each of {listing(self.layout.names)}."
+            )
+        return [np.broadcast_to(each, default.shape) for each in given]
+
+    def objective(self, bandwidth: Array) -> LocalObjective:
+        options, key = self.options, (self.options.discrete, bandwidth.tobytes())
+        windows = self.moments.shared(("windows", key), lambda: Windows(self.layout, bandwidth))
+        if self._work(windows) > _ENDLESS_JOB:
+            raise TooLargeError(
+                f"{options._title} would visit {windows.pairs:.1e} pairs of rows at every step, "
+                "which takes hours. CEEL with one continuous conditioning variable is linear in "
+                "the rows; or use DIN, a narrower bandwidth, or a subsample."
+            )
+        return LocalObjective(self.residual, windows, options._gamma, options.thin == "adjust")
+
+    def _work(self, windows: Windows) -> float:
+        is_linear_time = self.options._gamma == 1 and windows.is_sliding
+        return 100.0 * self.moments.K * (20 * self.layout.nobs if is_linear_time else windows.pairs)
+
+    def fit(self) -> LocalFit:
+        objectives = [self.objective(bandwidth) for bandwidth in self.bandwidths()]
+        with self._progress(objectives):
+            fits = [self._fit_at(objective) for objective in objectives]
+        return self._cross_validate(fits) if self.options.bandwidth == "cv" else fits[0]
+
+    @contextlib.contextmanager
+    def _progress(self, objectives: list[LocalObjective]) -> Iterator[None]:
+        wanted = self.options.progress
+        if wanted is False or not (
+            wanted or sum(self._work(o.windows) for o in objectives) > _LONG_JOB
+        ):
+            yield
+            return
+        from tqdm.auto import tqdm
+
+        # How many evaluations a pruned search takes is not known in advance.
+        settings = {} if wanted else {"delay": 2, "leave": False, "disable": None}
+        with tqdm(desc=self.options._title, unit=" evaluations", **settings) as bar:
+            for objective in objectives:
+                objective.tick = bar.update
+            try:
+                yield
+            finally:
+                for objective in objectives:
+                    objective.tick = lambda count: None
+
+    def _fit_at(self, objective: LocalObjective) -> LocalFit:
+        """Fixed and cross-validated bandwidths share their fits."""
+        options = self.options
+        key = (options._gamma, options.thin, options.discrete, options.grid, options.bounds)
+        return self.moments.shared(
+            ("local fit", key, objective.windows.bandwidths.tobytes()),
+            lambda: self._search(objective),
+        )
+
+    def _search(self, objective: LocalObjective) -> LocalFit:
+        moments, grid, bounds = self.moments, self.options.grid, self.options.bounds
+        if grid is not None:
+            return self._on_grid(objective, grid.values)
+        if moments.K == 1:
+            arc = None if bounds is None else tuple(np.sort(self._angles(np.array(bounds))))
+            found = search.on_arc(objective, arc)
+        elif bounds is None:
+            found = search.from_starts(objective)
+        else:
+            raise InputError("bounds needs a model with one coefficient. Use grid instead.")
+        params = moments.to_user @ found.a / found.a[-1]
+        return LocalFit(objective, found, params if bounds is None else params.clip(*bounds))
+
+    def _angles(self, betas: Array) -> Array:
+        slope, origin = self.moments.to_user[0]
+        return np.arctan((betas - origin) / slope)
+
+    def _on_grid(self, objective: LocalObjective, grid: Array) -> LocalFit:
+        moments = self.moments
+        if moments.K == 1:
+            angles = self._angles(grid)
+            best, value = search.on_grid(objective, angles)
+            found = search.Found(search.on_circle(angles[best : best + 1])[0], value)
+        elif moments.is_linear and moments.description.n_endogenous > 1:
+            raise InputError("grid needs a model with one endogenous regressor.")
+        else:
+            fits = [
+                search.profiled(objective, *fix_coefficients(moments, [0], beta))
+                for beta in grid[:, None]
+            ]
+            best = int(np.argmin([each.value for each in fits]))
+            found = fits[best]
+        params = moments.to_user @ found.a / found.a[-1]
+        params[0] = grid[best]
+        return LocalFit(objective, found, params)
+
+    def _cross_validate(self, fits: list[LocalFit]) -> LocalFit:
+        windows = [fit.objective.windows for fit in fits]
+        everywhere = np.logical_and.reduce([each.has_neighbour for each in windows])
+        widest = fits[int(np.argmax([each.bandwidths.prod() for each in windows]))].found.a
+        scores = [
+            cross_validation(
+                fit.objective,
+                fit.found.a / fit.found.a[-1],
+                widest / widest[-1],
+                everywhere if fit.objective.adjust else fit.objective.windows.has_neighbour,
+            )
+            for fit in fits
+        ]
+        best = fits[int(np.argmin(scores))]
+        table = {
+            "bandwidth": [reported_bandwidth(each) for each in windows],
+            "estimate": [fit.params[0] for fit in fits],
+            "cv": [score * self.moments.residual_unit**2 for score in scores],
+        }
+        return LocalFit(best.objective, best.found, best.params, table)
+
+
+def reported_bandwidth(windows: Windows) -> float | Array | None:
+    dimension = windows.layout.dimension
+    return (
+        None
+        if dimension == 0
+        else windows.bandwidths.item()
+        if dimension == 1
+        else windows.bandwidths.copy()
+    )

@@ -1,0 +1,310 @@
+"""Conditional empirical likelihood and its relatives, which tilt the weights of local windows."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fastiv._errors import (
+    ConvergenceWarning,
+    InputError,
+    ThinWindowWarning,
+    VarianceWarning,
+    check_choice,
+    check_flag,
+    check_positive,
+    finite_vector,
+)
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.conditional import inference, search
+from fastiv._estimators.conditional.fitting import Fitter, LocalFit, reported_bandwidth
+from fastiv._estimators.moments.base import OnMoments, searching
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._estimators.moments.gel import check_gamma
+from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
+from fastiv._types import Array
+
+_CHEAP_TEST = 1e10  # operations
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalDetails:
+    """What a conditional fit found.
+
+    Attributes
+    ----------
+    bandwidth : float, array or None
+        One for each continuous conditioning variable, in its units.
+    objective : float
+        The minimum of Q.
+    single_point_windows : int
+        Rows alone in their window, which are left out.
+    median_window : float
+        The median effective size of the other windows.
+    """
+
+    bandwidth: Any
+    objective: float
+    single_point_windows: int
+    median_window: float
+    _table: dict[str, list[Any]] | None = field(default=None, repr=False)
+
+    @property
+    def cv(self) -> pd.DataFrame | None:
+        """Each candidate ``bandwidth`` with its first ``estimate`` and its ``cv`` score."""
+        return None if self._table is None else pd.DataFrame(self._table)
+
+
+class Grid:
+    """A long vector that hashes and prints quickly."""
+
+    def __init__(self, values: Any) -> None:
+        self.values: Array = np.array(
+            values.values if isinstance(values, Grid) else finite_vector("grid", values)
+        )
+        self.key = self.values.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self.values.copy()
+
+    def __repr__(self) -> str:
+        return f"<{len(self.values)} points, {self.values[0]:g} to {self.values[-1]:g}>"
+
+
+def _bandwidth(value: Any) -> tuple[float, ...]:
+    vector = finite_vector("bandwidth", value)
+    check_positive("bandwidth", min(vector))
+    return vector
+
+
+def column_names(names: Any) -> tuple[str, ...]:
+    return (
+        tuple(map(str, names))
+        if isinstance(names, Iterable) and not isinstance(names, str)
+        else (str(names),)
+    )
+
+
+@dataclass(frozen=True)
+class _Index:
+    """Puts ``gamma`` first among the arguments of `LocalGEL`."""
+
+    gamma: float
+
+
+@dataclass(frozen=True)
+class Conditional(OnMoments):
+    bandwidth: Any = None
+    thin: str = "adjust"
+    grid: Any = None
+    _: KW_ONLY
+    candidates: Any = None
+    bounds: tuple[float, float] | None = None
+    discrete: Any = ()
+    test: bool | None = None
+    progress: bool | None = None
+
+    @property
+    def _gamma(self) -> float:
+        return -1.0
+
+    def __post_init__(self) -> None:
+        check_choice("thin rule", self.thin, ("adjust", "paper"))
+        check_flag("test", self.test, optional=True)
+        check_flag("progress", self.progress, optional=True)
+        self._freeze("discrete", column_names(self.discrete))
+        if isinstance(self.bandwidth, str):
+            check_choice("bandwidth", self.bandwidth, ("cv",))
+        elif self.bandwidth is not None:
+            self._freeze("bandwidth", _bandwidth(self.bandwidth))
+        if self.candidates is not None:
+            if (
+                self.bandwidth != "cv"
+                or not np.iterable(self.candidates)
+                or not list(self.candidates)
+            ):
+                raise InputError("candidates must be a list of bandwidths, with bandwidth='cv'.")
+            self._freeze("candidates", tuple(map(_bandwidth, self.candidates)))
+        if self.grid is not None:
+            self._freeze("grid", Grid(self.grid))
+        if self.bounds is not None:
+            self._freeze("bounds", finite_vector("bounds", self.bounds))
+            if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1] or self.grid is not None:
+                raise InputError("bounds must be (low, high) with low < high, and without a grid.")
+
+    def _for_simulation(self) -> Estimator:
+        return replace(self, test=bool(self.test), progress=False)
+
+    def _local_fit(self, moments: Moments) -> LocalFit:
+        return moments.shared(("conditional", self), lambda: Fitter(self, moments).fit())
+
+    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
+        choices = ("curvature", "information") if self.thin == "adjust" else ("information",)
+        cov = choices[0] if cov is None else cov
+        check_choice(f"cov for {self._title} with thin={self.thin!r}", cov, choices)
+        with searching(0):
+            fit = self._local_fit(moments)
+            a, value, converged = fit.found
+            a, windows = a / a[-1], fit.objective.windows
+            used = windows.has_neighbour
+            median = float(np.median(1 / windows.s[used]))
+            warnings = _window_warnings(windows.layout.dimension, median)
+            converged = converged and value < np.inf
+            if not converged:
+                warnings.append(ConvergenceWarning(f"{self} did not converge to a finite minimum."))
+            variance = (
+                inference.curvature_variance(fit.objective, a) if cov == "curvature" else None
+            )
+            if variance is None:
+                if cov == "curvature":
+                    message = (
+                        "The Hessian is not positive definite; using the information variance."
+                    )
+                    warnings.append(VarianceWarning(message))
+                cov, variance = "information", inference.information_variance(fit.objective, a)
+            test = self._test(fit, a)
+
+        jacobian, n = moments.to_user[:, :-1], len(used)
+        covariance = jacobian @ variance @ jacobian.T * (n / (n - moments.K) if small else 1)
+        details = ConditionalDetails(
+            reported_bandwidth(windows), value, int(n - used.sum()), median, fit.table
+        )
+        return Estimate(
+            moments.description,
+            fit.params,
+            covariance,
+            cov,
+            bool(small),
+            details,
+            warnings,
+            converged,
+            test,
+        )
+
+    def _test(self, fit: LocalFit, a: Array) -> TestResult:
+        if self.thin != "adjust":
+            return TestResult(inference.TEST_NAME, reason="it needs thin='adjust'")
+        if self.test is False or not (
+            self.test or inference.cost_of_test(fit.objective) < _CHEAP_TEST
+        ):
+            return TestResult(inference.TEST_NAME, reason="it was skipped; pass test=True")
+        return inference.specification_test(fit.objective, a, fit.found.value)
+
+    def _profile(self, moments: Moments, betas: Array) -> Array:
+        with searching(0):
+            if self.bandwidth == "cv":
+                objective = self._local_fit(moments).objective
+            else:
+                fitter = Fitter(self, moments)
+                objective = fitter.objective(fitter.bandwidths()[0])
+            fixed = [fix_coefficients(moments, None, row) for row in betas]
+            if betas.shape[1] == moments.K:
+                return objective.values(np.array([a for a, _ in fixed]))
+            return np.array([search.profiled(objective, a, free).value for a, free in fixed])
+
+    def _confidence_set(self, moments: Moments, level: float, term: int) -> ConfidenceSet:
+        with searching(0):
+            fit = self._local_fit(moments)
+            centre, best = fit.params[term], fit.found.a / fit.found.a[-1]
+            limit = fit.found.value + special.chdtri(1, 1 - level) / 2
+
+            def excess(beta: float) -> float:
+                a, free = fix_coefficients(moments, [term], np.array([beta]))
+                return (
+                    search.profiled(fit.objective, a + free @ (free.T @ best), free).value - limit
+                )
+
+            row = moments.to_user[term, :-1]
+            error = float(row @ inference.information_variance(fit.objective, best) @ row) ** 0.5
+            wide = line_grid(
+                moments.to_user[term, -1],
+                float(np.linalg.norm(row)),
+                search.SCAN if moments.K == 1 else 32,
+            )
+            grid = np.concatenate([wide, line_grid(centre, 2 * error, 8)[1:-1], [centre]])
+            intervals = by_scan(excess, grid)
+        return ConfidenceSet(f"{self._title} likelihood-ratio", level, intervals)
+
+
+def _window_warnings(dimension: int, median: float) -> list[Warning]:
+    if dimension <= 3 and median >= 10:
+        return []
+    return [
+        ThinWindowWarning(
+            f"The windows are thin: {dimension} continuous conditioning variables, and a median "
+            f"of {median:.1f} effective rows. DIN or HFUL may be more precise."
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class CEL(Conditional, title="CEL"):
+    """Conditional empirical likelihood (Kitamura, Tripathi and Ahn 2004).
+
+    It conditions on the instruments and controls through Epanechnikov windows. Categorical and
+    0/1 variables define cells instead. Covariances: curvature (default), information (the only
+    one under ``thin="paper"``).
+
+    Parameters
+    ----------
+    bandwidth : float, sequence of float or "cv", optional
+        In the units of the continuous conditioning variables. The default for d of them is
+        2.34 sd n^(-1 / (4 + d)).
+    thin : {"adjust", "paper"}
+        "adjust" adds an artificial residual to each window, which keeps the objective finite and
+        smooth. "paper" charges 1000 for a window whose residuals share one sign.
+    grid : sequence of float, optional
+        Search only these values of the first coefficient.
+    candidates : sequence, optional
+        The bandwidths to cross-validate. The default is 0.54 to 2.04 times the default bandwidth.
+    bounds : (float, float), optional
+        Confine the coefficient of a model that has only one.
+    discrete : sequence of str
+        Further conditioning variables to treat as cells.
+    test : bool, optional
+        Compute the specification test. The default is to do so when it is cheap.
+    progress : bool, optional
+        Show a progress bar. The default is to show one on long fits in a terminal or notebook.
+    """
+
+
+@dataclass(frozen=True)
+class CEEL(Conditional, title="CEEL"):
+    """Conditional Euclidean likelihood (Antoine, Bonnal and Renault 2007).
+
+    It is close to `CEL`, takes the same arguments, and needs no inner search. With one continuous
+    conditioning variable its time and memory are nearly linear in the rows.
+    """
+
+    @property
+    def _gamma(self) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class LocalGEL(Conditional, _Index, title="LocalGEL"):
+    """Local generalised empirical likelihood (Smith 2007). Its other arguments are `CEL`'s.
+
+    Parameters
+    ----------
+    gamma : float
+        At most 0, or 1. -1 is `CEL`, 0 is exponential tilting and 1 is `CEEL`.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_gamma(self.gamma)
+
+    @property
+    def _gamma(self) -> float:
+        return float(self.gamma)

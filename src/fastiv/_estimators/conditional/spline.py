@@ -1,0 +1,83 @@
+"""Empirical likelihood on a spline basis (Donald, Imbens and Newey 2003)."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._data.conditioning import Conditioning
+from fastiv._data.pieces import Piece
+from fastiv._errors import IdentificationError, check_count
+from fastiv._estimators.conditional.local import column_names
+from fastiv._estimators.moments.conditions import Moments
+from fastiv._estimators.moments.gel import Tilting
+from fastiv._types import Array
+
+
+@dataclass(frozen=True)
+class DIN(Tilting, title="DIN"):
+    """`EL` with a cubic spline in each conditioning variable as the instruments.
+
+    Coverage falls as the basis grows, so keep it small. Covariance: conventional, with the
+    Jacobian and Omega weighted by the implied probabilities.
+
+    Parameters
+    ----------
+    size : int, optional
+        Terms for each continuous variable, counting the shared constant: 1, z, z^2, z^3, then
+        knots at equally spaced quantiles. The default is round(n^(1/4)), raised if the
+        coefficients need more.
+    discrete : sequence of str
+        Conditioning variables to turn into dummies, besides categorical and 0/1 ones.
+    """
+
+    size: int | None = None
+    _: KW_ONLY
+    discrete: Any = ()
+    _covariances = ("conventional",)
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("size", self.size, 1)
+        self._freeze("discrete", column_names(self.discrete))
+
+    @property
+    def _gamma(self) -> float:
+        return -1.0
+
+    def _instrumented(self, moments: Moments) -> Moments:
+        return moments.shared(("basis", self), lambda: self._on_basis(moments))
+
+    def _on_basis(self, moments: Moments) -> Moments:
+        conditioning = moments.conditioning(self.discrete)
+        first = self.size or max(round(moments.dependence.nobs**0.25), 2)
+        for size in range(first, first + (1 if self.size else moments.K + 1)):
+            try:
+                return moments.with_instruments(_basis(conditioning, size))
+            except IdentificationError as error:
+                reason = error
+        raise IdentificationError(f"With a spline basis of size {size}: {reason}")
+
+    def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
+        likelihood = self._objective(moments)
+        tilted = likelihood.tilt(a)
+        p = len(tilted.v) * likelihood.probabilities(tilted)
+        D = tilted.rows.jacobian(likelihood.spread(p))[:, :-1] / likelihood.s
+        return small.inverse(D.T @ small.solve(tilted.q.gram(p), D))
+
+
+def _basis(conditioning: Conditioning, size: int) -> list[Piece]:
+    """Dependent columns are dropped later."""
+    columns = [np.ones(conditioning.continuous.shape[1])]
+    for values in conditioning.continuous:
+        z = (values - values.mean()) / values.std()
+        columns += [z**power for power in range(1, min(size, 4))]
+        if size > 4:
+            knots = np.quantile(z, np.arange(1, size - 3) / (size - 3))
+            columns += [np.maximum(z - knot, 0) ** 3 for knot in knots]
+    parts = [
+        np.column_stack(columns),
+        *(groups.summing(None).T for groups in conditioning.discrete),
+    ]
+    return [Piece(part, ("basis term",) * part.shape[1]) for part in parts]

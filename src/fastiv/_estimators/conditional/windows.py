@@ -1,0 +1,115 @@
+"""The kernel weights w_ij of a bandwidth, as operations on vectors. No n x n matrix is formed."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastiv import _machine
+from fastiv._data.conditioning import Conditioning
+from fastiv._errors import InputError
+from fastiv._types import Array, Indices, Mask, lazy
+from fastiv.kernels import windows as kernels
+
+T = TypeVar("T")
+
+
+class Layout:
+    """The rows sorted by cell and conditioning variables. All vectors here are in that order."""
+
+    def __init__(self, conditioning: Conditioning) -> None:
+        z, cells = conditioning.continuous, conditioning.cells
+        self.names, self.dimension, self.nobs = conditioning.names, len(z), z.shape[1]
+        keys = (*z[::-1], cells.codes) if cells.count > 1 or not len(z) else tuple(z[::-1])
+        self.order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])
+        self.cells = cells.codes[self.order]
+        self.z = np.take(z, self.order, axis=1) if len(z) else np.zeros((1, self.nobs))
+        self.default_bandwidth = 2.34 * z.std(axis=1, ddof=1) * self.nobs ** (-1 / (4 + len(z)))
+
+    @lazy
+    def distinct(self) -> tuple[Indices, Indices]:
+        """Tied rows have one window between them: the first row of each run, and its length."""
+        is_new = (np.diff(self.z, axis=1) != 0).any(axis=0) | (np.diff(self.cells) != 0)
+        firsts = np.flatnonzero(np.append(True, is_new))
+        return firsts, np.diff(firsts, append=self.nobs)
+
+
+class Windows:
+    def __init__(self, layout: Layout, bandwidths: Array) -> None:
+        self.layout, self.z = layout, layout.z
+        self.bandwidths = np.array(bandwidths if layout.dimension else [1.0], dtype=float)
+        self.lo, self.hi = kernels.ranges(layout.cells, self.z[0], self.bandwidths[0])
+        self.is_sliding = len(self.z) == 1
+
+    @lazy
+    def pairs(self) -> float:
+        """How many pairs of rows one visit of every distinct window looks at."""
+        return float((self.hi - self.lo)[self.layout.distinct[0]].sum())
+
+    @lazy
+    def _ones(self) -> Array:
+        return np.ones((1, self.layout.nobs))
+
+    @lazy
+    def totals(self) -> Array:
+        return self.sums(self._ones)[0]
+
+    @lazy
+    def s(self) -> Array:
+        """sum over j of w_ij^2, the reciprocal of the effective window size."""
+        return np.minimum(self.sums(self._ones, power=2)[0] / self.totals**2, 1.0)
+
+    @lazy
+    def has_neighbour(self) -> Mask:
+        members = self.hi - self.lo if self.is_sliding else self.sums(self._ones, power=0)[0]
+        if not (members > 1).any():
+            raise InputError(
+                "No window holds more than its own row. Use a wider bandwidth, or fewer "
+                "conditioning variables."
+            )
+        return members > 1
+
+    def sums(self, values: Array, power: int = 1) -> Array:
+        """sum over j of k_ij^power values_j, for each row of ``values``."""
+        values = np.ascontiguousarray(values)
+        if self.is_sliding:
+            out = np.empty(values.shape)
+            for row, target in zip(values, out, strict=True):
+                kernels.sliding_sums(
+                    self.z[0], self.bandwidths[0], self.lo, self.hi, row, power == 2, target
+                )
+            return out
+        rows, counts = self.layout.distinct
+        parts = self.split(
+            lambda part: kernels.listed_sums(
+                self.z, self.bandwidths, rows[part], self.lo, self.hi, values, power
+            ),
+            rows,
+            len(values),
+        )
+        return np.repeat(np.hstack(parts), counts, axis=1)
+
+    def means(self, values: Array) -> Array:
+        """sum over j of w_ij values_j."""
+        return self.sums(values) / self.totals
+
+    def means_of_others(self, values: Array) -> Array:
+        """The same with each row left out of its own window."""
+        return (self.sums(values) - values) / (self.totals - 1)
+
+    def split(self, work: Callable[[slice], T], rows: Indices, visits: int) -> list[T]:
+        """Run ``work`` on ranges of ``rows`` whose windows are about equal in total size."""
+        operations = 30.0 * self.pairs * visits
+        if operations < _machine.WORTH_THREADS:
+            return [work(slice(None))]
+        cost = np.cumsum((self.hi - self.lo)[rows])
+
+        def run(start: int, stop: int) -> Any:
+            return work(slice(*cost.searchsorted([start, stop], side="right")))
+
+        return _machine.split(run, int(cost[-1]), operations)
+
+    def tile(self, start: int, stop: int) -> tuple[int, Array]:
+        """The first column, and the dense weights, of a range of rows."""
+        values = kernels.dense_tile(self.z, self.bandwidths, self.lo, self.hi, start, stop)
+        return int(self.lo[start]), values / self.totals[start:stop, None]

@@ -1,0 +1,80 @@
+"""Confidence sets, which may be empty, unbounded or in pieces."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastiv._types import Array
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """The values of a coefficient that a test does not reject. Ask ``value in set``.
+
+    Attributes
+    ----------
+    name : str
+        The test.
+    level : float
+    intervals : list of (float, float)
+        Closed, disjoint and in order. There may be none, and ends may be infinite.
+    note : str
+        A caveat, or empty.
+    """
+
+    name: str
+    level: float
+    intervals: list[Interval]
+    note: str = ""
+
+    def __contains__(self, value: float) -> bool:
+        return any(lower <= value <= upper for lower, upper in self.intervals)
+
+    def __str__(self) -> str:
+        pieces = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self.intervals)
+        note = f" ({self.note})" if self.note else ""
+        return f"{100 * self.level:g}% {self.name} set: {pieces or 'empty'}{note}"
+
+
+def between_cuts(cuts: Iterable[float], accepts: Callable[[float], bool]) -> list[Interval]:
+    """The accepted pieces of the line, given every point at which acceptance can change."""
+    ends = [-math.inf, *sorted(set(map(float, cuts))), math.inf]
+    intervals: list[Interval] = []
+    for lower, upper in itertools.pairwise(ends):
+        # Half way in angle, which is finite for an unbounded piece too.
+        inside = math.tan((math.atan(lower) + math.atan(upper)) / 2)
+        if accepts((lower + upper) / 2 if math.isfinite(lower + upper) else inside):
+            joins = intervals and intervals[-1][1] == lower
+            intervals.append((intervals.pop()[0] if joins else lower, upper))
+    return intervals
+
+
+def line_grid(centre: float, scale: float, count: int) -> Array:
+    """Points equally spaced in angle about the centre, out to where the line nearly closes."""
+    angles = np.linspace(-np.pi / 2, np.pi / 2, count + 1)
+    angles[[0, -1]] *= 1 - 1e-7
+    return centre + scale * np.tan(angles)
+
+
+def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
+    """Where ``excess`` is at most zero, from its sign changes on a grid that spans the line."""
+    from scipy.optimize import brentq
+
+    def bounded(value: float) -> float:
+        return min(excess(value), 1e12)
+
+    points = np.unique(grid).tolist()
+    accepted = [bounded(point) <= 0 for point in points]
+    ends = [-math.inf] if accepted[0] else []
+    for j in np.flatnonzero(np.diff(accepted)):
+        left, right = points[j], points[j + 1]
+        ends.append(
+            brentq(bounded, left, right, xtol=1e-12 * min(right - left, abs(left) + abs(right)))
+        )
+    ends += [math.inf] if accepted[-1] else []
+    return list(zip(ends[::2], ends[1::2], strict=True))
