@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastiv as iv
+from fastiv._data.conditioning import Conditioning
+from fastiv._estimators.conditional.windows import Layout, Windows
 from bench import dense_cel
 from tests.naive import conditional as naive
 from tests.support import assert_estimates
@@ -695,3 +697,13 @@ class TestBadInput:
         iv.Model("y ~ [x0 ~ z0 + w + f]", frame()).fit(iv.CEEL(3.0))
         with pytest.warns(iv.ThinWindowWarning, match="DIN"):
             iv.Model("y ~ [x0 ~ z0 + w + f + z1]", frame()).fit(iv.CEEL([3.0, 3.0, 3.0, 30.0]))
+
+
+def test_sliding_sums_keep_their_digits_on_a_million_rows():
+    rng = np.random.default_rng(0)
+    z, values = np.sort(1e6 + rng.normal(size=10**6)), rng.lognormal(0, 3, 10**6)
+    windows = Windows(Layout(Conditioning(z[None], ["z"], [])), np.array([0.15]))
+    sums = windows.sums(values[None])[0]
+    for i in [0, 1, 500, 333_333, 999_990, 999_999]:
+        kernel = np.maximum(1 - ((z - z[i]) / 0.15) ** 2, 0)
+        assert sums[i] == pytest.approx(kernel @ values, rel=1e-11)

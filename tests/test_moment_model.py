@@ -289,7 +289,6 @@ class TestBadInput:
             pytest.param({"residual": lambda b: residual(b)[1:]}, id="short"),
             pytest.param({"residual": moments}, id="matrix"),
             pytest.param({"jacobian": lambda b: residual_jacobian(b).T}, id="transposed"),
-            pytest.param({"instruments": Z[:, :2]}, id="too-few"),
             pytest.param({"instruments": np.where(Z > 3, np.inf, Z)}, id="infinite-instrument"),
         ],
     )
@@ -297,6 +296,13 @@ class TestBadInput:
         arguments = {"residual": residual, "instruments": Z, "start": START}
         with pytest.raises(iv.InputError):
             iv.MomentModel.from_residual(**arguments | changes)
+
+    def test_too_few_instruments_are_refused_by_the_fit(self):
+        # The model itself is fine: a conditional estimator could identify it.
+        model = iv.MomentModel.from_residual(residual, Z[:, :2], START)
+        for name in ("gmm", "cue", "rcue", "el"):
+            with pytest.raises(iv.IdentificationError, match="Too few moments: 2 for 3"):
+                model.fit(name)
 
     def test_a_shape_that_changes_during_the_search(self):
         with pytest.raises(iv.InputError, match="shape"):

@@ -112,7 +112,12 @@ def finite_vector(what: str, values: Any) -> tuple[float, ...]:
         vector = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
         raise InputError(f"{what} must be numbers, not {values!r}.") from None
-    if vector.ndim != 1 or not len(vector) or not np.isfinite(vector).all():
+    if (
+        isinstance(values, bool)
+        or vector.ndim != 1
+        or not len(vector)
+        or not np.isfinite(vector).all()
+    ):
         raise InputError(f"{what} must be a vector of finite numbers, not {values!r}.")
     return tuple(vector.tolist())
 

@@ -9,14 +9,15 @@ import math
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import finite_kernel, kernel
+from fastiv.kernels.compile import kernel
 from fastiv.kernels.windows import PADDING, neighbours
 
 ONE_SIGNED = 1000.0  # what a window with no solution contributes under the paper's rule
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1 / 2)
+_MINUS_ZERO = 1 << 63
 
 
-@finite_kernel
+@kernel
 def _log(x: float) -> float:
     """The logarithm of a positive normal number. Unlike the C library's, it vectorises."""
     bits = np.float64(x).view(np.int64)
@@ -29,7 +30,7 @@ def _log(x: float) -> float:
     return np.int32(exponent) * math.log(2) + 2 * s * series
 
 
-@finite_kernel
+@kernel
 def _log_sum(w: Array, g: Array, lam: float) -> float:
     total = 0.0
     for j in range(len(w)):
@@ -37,30 +38,34 @@ def _log_sum(w: Array, g: Array, lam: float) -> float:
     return total
 
 
-@finite_kernel
+@kernel
 def _residuals(w: Array, u: Array, a: Array, g: Array) -> tuple[float, float, float, float]:
     """Set g = a'u. Returns sum w g, sum w g^2, and the least and largest of g and zero."""
-    g[:] = 0.0
-    for p in range(len(a)):
+    first, second, a0, a1 = u[0], u[min(1, len(a) - 1)], a[0], a[1] if len(a) > 1 else 0.0
+    for j in range(len(w)):
+        g[j] = a0 * first[j] + a1 * second[j]
+    for p in range(2, len(a)):
         row, weight = u[p], a[p]
         for j in range(len(w)):
             g[j] += weight * row[j]
-    m, v, least, largest = 0.0, 0.0, 0.0, 0.0
+    # Maxima of floats do not vectorise, but those of their bits do: as signed integers they find
+    # the largest positive number, and as unsigned ones the most negative.
+    m, v, top, bottom = 0.0, 0.0, np.int64(0), np.uint64(_MINUS_ZERO)
     for j in range(len(w)):
         m += w[j] * g[j]
         v += w[j] * g[j] ** 2
-        least = g[j] if g[j] < least else least
-        largest = g[j] if g[j] > largest else largest
-    return m, v, least, largest
+        top = max(top, np.float64(g[j]).view(np.int64))
+        bottom = max(bottom, np.float64(g[j]).view(np.uint64))
+    return m, v, np.uint64(bottom).view(np.float64), np.int64(top).view(np.float64)
 
 
-@finite_kernel
+@kernel
 def _tilt(x: float, gamma: float) -> float:
     """(1 - gamma x)^(1 / gamma), the ratio of a row's implied weight to its own."""
     return math.exp(-x if gamma == 0 else _log(1 - gamma * x) / gamma)
 
 
-@finite_kernel
+@kernel
 def _newton_sums(w: Array, g: Array, lam: float, gamma: float) -> tuple[float, float, float]:
     """The multiplier's equation f1, minus its derivative f2, and A."""
     f1, f2, A = 0.0, 0.0, 0.0
@@ -78,7 +83,7 @@ def _newton_sums(w: Array, g: Array, lam: float, gamma: float) -> tuple[float, f
     return f1, f2, A
 
 
-@finite_kernel
+@kernel
 def _solve(
     w: Array,
     g: Array,

@@ -10,7 +10,8 @@ import numpy as np
 from fastiv._errors import InputError, TooLargeError, listing
 from fastiv._estimators.conditional import search
 from fastiv._estimators.conditional.inference import cross_validation
-from fastiv._estimators.conditional.objective import LocalObjective, Residual
+from fastiv._estimators.conditional.objective import LocalObjective
+from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Layout, Windows
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._types import Array
@@ -122,11 +123,11 @@ class Fitter:
             found = search.from_starts(objective)
         else:
             raise InputError("bounds needs a model with one coefficient. Use grid instead.")
-        params = moments.to_user @ found.a / found.a[-1]
+        params = self.residual.to_user @ found.a / found.a[-1]
         return LocalFit(objective, found, params if bounds is None else params.clip(*bounds))
 
     def _angles(self, betas: Array) -> Array:
-        slope, origin = self.moments.to_user[0]
+        slope, origin = self.residual.to_user[0]
         return np.arctan((betas - origin) / slope)
 
     def _on_grid(self, objective: LocalObjective, grid: Array) -> LocalFit:
@@ -139,12 +140,12 @@ class Fitter:
             raise InputError("grid needs a model with one endogenous regressor.")
         else:
             fits = [
-                search.profiled(objective, *fix_coefficients(moments, [0], beta))
+                search.profiled(objective, *fix_coefficients(self.residual, [0], beta))
                 for beta in grid[:, None]
             ]
             best = int(np.argmin([each.value for each in fits]))
             found = fits[best]
-        params = moments.to_user @ found.a / found.a[-1]
+        params = self.residual.to_user @ found.a / found.a[-1]
         params[0] = grid[best]
         return LocalFit(objective, found, params)
 
@@ -165,7 +166,7 @@ class Fitter:
         table = {
             "bandwidth": [reported_bandwidth(each) for each in windows],
             "estimate": [fit.params[0] for fit in fits],
-            "cv": [score * self.moments.residual_unit**2 for score in scores],
+            "cv": [score * self.residual.unit**2 for score in scores],
         }
         return LocalFit(best.objective, best.found, best.params, table)
 

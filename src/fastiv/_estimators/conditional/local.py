@@ -81,9 +81,9 @@ class Grid:
         return f"<{len(self.values)} points, {self.values[0]:g} to {self.values[-1]:g}>"
 
 
-def _bandwidth(value: Any) -> tuple[float, ...]:
-    vector = finite_vector("bandwidth", value)
-    check_positive("bandwidth", min(vector))
+def _bandwidth(value: Any, what: str = "bandwidth") -> tuple[float, ...]:
+    vector = finite_vector(what, value)
+    check_positive(what, min(vector))
     return vector
 
 
@@ -134,7 +134,9 @@ class Conditional(OnMoments):
                 or not list(self.candidates)
             ):
                 raise InputError("candidates must be a list of bandwidths, with bandwidth='cv'.")
-            self._freeze("candidates", tuple(map(_bandwidth, self.candidates)))
+            self._freeze(
+                "candidates", tuple(_bandwidth(b, "A candidate bandwidth") for b in self.candidates)
+            )
         if self.grid is not None:
             self._freeze("grid", Grid(self.grid))
         if self.bounds is not None:
@@ -174,7 +176,7 @@ class Conditional(OnMoments):
                 cov, variance = "information", inference.information_variance(fit.objective, a)
             test = self._test(fit, a)
 
-        jacobian, n = moments.to_user[:, :-1], len(used)
+        jacobian, n = fit.objective.residual.to_user[:, :-1], len(used)
         covariance = jacobian @ variance @ jacobian.T * (n / (n - moments.K) if small else 1)
         details = ConditionalDetails(
             reported_bandwidth(windows), value, int(n - used.sum()), median, fit.table
@@ -207,7 +209,7 @@ class Conditional(OnMoments):
             else:
                 fitter = Fitter(self, moments)
                 objective = fitter.objective(fitter.bandwidths()[0])
-            fixed = [fix_coefficients(moments, None, row) for row in betas]
+            fixed = [fix_coefficients(objective.residual, None, row) for row in betas]
             if betas.shape[1] == moments.K:
                 return objective.values(np.array([a for a, _ in fixed]))
             return np.array([search.profiled(objective, a, free).value for a, free in fixed])
@@ -219,15 +221,15 @@ class Conditional(OnMoments):
             limit = fit.found.value + special.chdtri(1, 1 - level) / 2
 
             def excess(beta: float) -> float:
-                a, free = fix_coefficients(moments, [term], np.array([beta]))
+                a, free = fix_coefficients(fit.objective.residual, [term], np.array([beta]))
                 return (
                     search.profiled(fit.objective, a + free @ (free.T @ best), free).value - limit
                 )
 
-            row = moments.to_user[term, :-1]
+            row = fit.objective.residual.to_user[term, :-1]
             error = float(row @ inference.information_variance(fit.objective, best) @ row) ** 0.5
             wide = line_grid(
-                moments.to_user[term, -1],
+                fit.objective.residual.to_user[term, -1],
                 float(np.linalg.norm(row)),
                 search.SCAN if moments.K == 1 else 32,
             )

@@ -7,36 +7,13 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra.block import add
-from fastiv._estimators.conditional.windows import Layout, Windows
-from fastiv._estimators.moments.conditions import Moments, Point
+from fastiv._estimators.conditional.residual import Residual
+from fastiv._estimators.conditional.windows import Windows
+from fastiv._estimators.moments.conditions import Point
 from fastiv._types import Array, Indices, lazy
 from fastiv.kernels import euclidean, local_gel
 
 _NO_ENDS, _NO_GRADIENT = np.empty((0, 2, 2)), np.empty(0)
-
-
-class Residual:
-    """The residual g(a) and its derivatives U(a), one row each, in the layout's order."""
-
-    def __init__(self, moments: Moments, layout: Layout) -> None:
-        self.moments, self.layout, self.is_linear = moments, layout, moments.is_linear
-
-    @lazy
-    def _constant(self) -> Array:
-        return self._derivatives(np.eye(self.moments.K + 1)[-1])
-
-    def _derivatives(self, a: Array) -> Array:
-        return np.take(self.moments.residual(a)[1]().T, self.layout.order, axis=1)
-
-    def U(self, a: Array) -> Array:
-        return self._constant if self.is_linear else self._derivatives(a)
-
-    def __call__(self, a: Array) -> Array:
-        return (
-            a.dot(self._constant)
-            if self.is_linear
-            else self.moments.residual(a)[0][self.layout.order]
-        )
 
 
 class LocalObjective:
@@ -44,8 +21,8 @@ class LocalObjective:
         self.residual, self.windows, self.gamma, self.adjust = residual, windows, gamma, adjust
         self.tick: Callable[[int], object] = lambda count: None  # told of every evaluation
         # Windows of one row are left out; under the adjustment thin ones fade out.
-        self.c = windows.has_neighbour * ((1 - windows.s) ** 2 if adjust else 1.0)
-        self.is_scannable = residual.is_linear and residual.moments.K == 1
+        self.c: Array = np.where(windows.has_neighbour, (1 - windows.s) ** 2 if adjust else 1.0, 0)
+        self.is_scannable = residual.is_linear and residual.K == 1
 
     @lazy
     def _shift(self) -> Array:

@@ -7,7 +7,7 @@ so an infinite coefficient is the ordinary point a[-1] = 0. All moments here are
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -249,7 +249,16 @@ class Moments(ABC):
         return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
 
 
-def fix_coefficients(moments: Moments, which: Any, values: Array) -> tuple[Array, Array]:
+class Chart(Protocol):
+    """How directions a map to the user's coefficients."""
+
+    K: int
+    description: Description
+    to_user: Array
+    is_linear: bool
+
+
+def fix_coefficients(moments: Chart, which: Any, values: Array) -> tuple[Array, Array]:
     """The shortest a = [-theta, 1] that gives some of the user's coefficients these values.
 
     Also returns orthonormal directions that keep them. ``which`` defaults to the leading ones.
