@@ -3,6 +3,7 @@
 The names in ``__all__`` are the public interface. Everything else is private.
 """
 
+from fastiv import designs
 from fastiv._data.hac import HAC
 from fastiv._errors import (
     CollinearityWarning,
@@ -12,6 +13,7 @@ from fastiv._errors import (
     FastivWarning,
     IdentificationError,
     InputError,
+    InterruptedWarning,
     ManyControlsWarning,
     SolverError,
     ThinWindowWarning,
@@ -39,6 +41,8 @@ from fastiv._moment_model import MomentModel
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import Result
 from fastiv._report.table import Summary
+from fastiv._simulation.engine import simulate
+from fastiv._simulation.study import Studies, Study
 
 __version__ = "0.1.0"
 
@@ -80,6 +84,7 @@ __all__ = [
     "Fuller",
     "IdentificationError",
     "InputError",
+    "InterruptedWarning",
     "JackknifeDetails",
     "KClass",
     "KClassDetails",
@@ -94,10 +99,14 @@ __all__ = [
     "SelectionDetails",
     "ShrinkageWeights",
     "SolverError",
+    "Studies",
+    "Study",
     "Summary",
     "TestResult",
     "ThinWindowWarning",
     "TooLargeError",
     "VarianceWarning",
     "WeakInstrumentsWarning",
+    "designs",
+    "simulate",
 ]

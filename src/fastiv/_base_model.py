@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, check_choice, check_flag, check_level, finite_vector, warn
-from fastiv._estimators.base import Estimate, Estimator, resolve, resolve_all
+from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._estimators.moments import after
 from fastiv._estimators.moments.base import MomentEstimator, OnMoments
@@ -31,6 +31,10 @@ class BaseModel(DataFacts, ABC):
     @property
     @abstractmethod
     def _row_labels(self) -> pd.Index: ...
+
+    @abstractmethod
+    def _forget(self) -> None:
+        """Drop what fits have shared. It refers back to the model, which would delay freeing it."""
 
     def fit(
         self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
@@ -82,7 +86,7 @@ class BaseModel(DataFacts, ABC):
         -------
         Comparison
         """
-        chosen = resolve_all(estimators)
+        chosen = labelled(estimators, lambda item: (str(resolve(item)), item))
         return Comparison(
             {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
         )

@@ -1,11 +1,13 @@
 """Errors and warnings, one class for each cause, and the checks that options share."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -64,8 +66,27 @@ class ThinWindowWarning(FastivWarning):
     """The windows of a conditional estimator hold few rows."""
 
 
+class InterruptedWarning(FastivWarning):
+    """A simulation was stopped early."""
+
+
+_is_silent = contextvars.ContextVar("is_silent", default=False)
+
+
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """Give no warnings on this thread. Python's own filters are shared by all threads."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def warn(warning: Warning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if _is_silent.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("fastiv."):

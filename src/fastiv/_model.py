@@ -107,6 +107,12 @@ class Model(BaseModel):
         )
         return model
 
+    @classmethod
+    def _of(cls, problem: Problem) -> "Model":
+        model = cls.__new__(cls)
+        model._problem = problem
+        return model
+
     def _start(self, sample: Sample, drop_leverage_one: bool) -> None:
         check_flag("drop_leverage_one", drop_leverage_one)
         problem = Problem(sample)
@@ -125,6 +131,9 @@ class Model(BaseModel):
     @property
     def _row_labels(self) -> pd.Index:
         return self._problem.sample.row_labels
+
+    def _forget(self) -> None:
+        self._problem.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         return estimator._estimate(self._problem, cov, small)

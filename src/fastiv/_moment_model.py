@@ -93,6 +93,9 @@ class MomentModel(BaseModel):
     def _row_labels(self) -> pd.Index:
         return self._nonlinear.sample.row_labels
 
+    def _forget(self) -> None:
+        self._nonlinear.forget()
+
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         return estimator._estimate_moments(self._nonlinear, cov, small)
 

@@ -103,6 +103,13 @@ class Problem(Shared):
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
         return Problem(replace(self.sample, names=names), span)
 
+    def with_variables(self, variables: Array) -> "Problem":
+        """With another [X, y], keeping the factorisation and leverages of the other columns."""
+        block = replace(self.sample.source, variables=np.asfortranarray(variables))
+        problem = Problem(replace(self.sample, source=block), self.factor.span.refit(block))
+        problem.rows.geometry = self.rows.geometry
+        return problem
+
     def user_residuals(self, params: Array) -> Array:
         """y - R params, unweighted and in the user's units."""
         factor, block = self.factor, self.sample.source

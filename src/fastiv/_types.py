@@ -45,3 +45,9 @@ class Shared:
             pass
         value = self._shared[key] = compute()
         return value
+
+    def forget(self) -> None:
+        self._shared = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shared": {}}

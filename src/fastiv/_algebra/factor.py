@@ -42,6 +42,7 @@ class Factor:
     def __init__(self, span: Span, n: int, l: int, names: Sequence[str]) -> None:
         self.span, self.n, self.l = span, n, l
         self.g, self.k = len(names) - 1, len(span.inverse) - l
+        self.df_first_stage = n - l - self.k
         self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
             span.coordinates[l:], span.tail
         )

@@ -6,7 +6,29 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.columns import FEW, Basis, Columns
 from fastiv._algebra.factor import Factor
 from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.span import Span
 from fastiv._types import Array, Shared, lazy
+
+
+class Geometry:
+    """What depends on the controls and instruments alone."""
+
+    def __init__(self, block: Block, span: Span, l: int) -> None:
+        self.l, self.weights = l, block.weights
+        # The orthonormal basis of [controls, instruments], and its part that spans Pt.
+        self.Q = Basis(span.recoding(block), span.inverse, block.root_weights)
+        self.Qz = Basis(self.Q.matrix, span.inverse[:, l:], self.Q.scale)
+
+    @lazy
+    def Qw(self) -> Basis:
+        """The columns of Q that span the controls."""
+        l = self.l
+        return Basis(self.Q.matrix.select(np.arange(l)), self.Q.transform[:l, :l], self.Q.scale)
+
+    @lazy
+    def leverages(self) -> Array:
+        both = self.Q.matrix.leverages(self.Q.transform, self.l)
+        return both if self.weights is None else both * self.weights
 
 
 class Rows(Shared):
@@ -15,26 +37,22 @@ class Rows(Shared):
     def __init__(self, block: Block, factor: Factor) -> None:
         super().__init__()
         self.block, self.factor, self.clusters = block, factor, block.clusters
+        self.geometry = Geometry(block, factor.span, factor.l)
 
     def __len__(self) -> int:
         return len(self.block.variables)
 
-    @lazy
+    @property
     def Q(self) -> Basis:
-        """The orthonormal basis of [controls, instruments]."""
-        span = self.factor.span
-        return Basis(span.recoding(self.block), span.inverse, self.block.root_weights)
+        return self.geometry.Q
 
-    @lazy
+    @property
     def Qw(self) -> Basis:
-        """The columns of Q that span the controls."""
-        l = self.factor.l
-        return Basis(self.Q.matrix.select(np.arange(l)), self.Q.transform[:l, :l], self.Q.scale)
+        return self.geometry.Qw
 
-    @lazy
+    @property
     def Qz(self) -> Basis:
-        """The other columns of Q, a basis of Pt."""
-        return Basis(self.Q.matrix, self.Q.transform[:, self.factor.l :], self.Q.scale)
+        return self.geometry.Qz
 
     @lazy
     def Y(self) -> Array:
@@ -61,20 +79,15 @@ class Rows(Shared):
             return Columns(self.Qw, self.Y)
         return Columns(None, np.concatenate([self.Qw.times(np.eye(self.factor.l)).T, self.Y.T]).T)
 
-    @lazy
-    def _leverages(self) -> Array:
-        both = self.Q.matrix.leverages(self.Q.transform, self.factor.l)
-        return both if self.block.weights is None else both * self.block.weights
-
     @property
     def h(self) -> Array:
         """The diagonal of P."""
-        return self._leverages[1]
+        return self.geometry.leverages[1]
 
     @property
     def hw(self) -> Array:
         """The diagonal of the projection on the controls."""
-        return self._leverages[0]
+        return self.geometry.leverages[0]
 
     @lazy
     def ht(self) -> Array:

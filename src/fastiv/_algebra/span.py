@@ -12,7 +12,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.block import Block, Source
-from fastiv._algebra.matrix import Matrix, scale_rows
+from fastiv._algebra.matrix import Matrix, bordered, scale_rows
 from fastiv._algebra.rank import ordered_cholesky, orthonormalizer
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Mask
@@ -79,6 +79,16 @@ class Span:
     tail: Array  # the triangular root of Y'M Y
     condition: float  # of the scaled cross-product, within a factor of its order
     is_accurate: bool  # did Y'M Y keep its digits?
+
+    def refit(self, block: Block) -> "Span":
+        """The same basis, for a block with other variables of about the same size."""
+        Y = block.variables - self.variable_shift
+        weighted = scale_rows(Y, block.weights)
+        corner = np.zeros_like(self.inverse)  # only the condition needs it, and that is known
+        gram = bordered(corner, self.recoding(block).cross(weighted), Y.T @ weighted)
+        coordinates, tail, _, is_accurate = kernels.project_variables(gram, self.inverse)
+        span = replace(self, coordinates=coordinates, tail=tail)
+        return span if is_accurate and self.is_accurate else _refined(block, span)
 
     def leading(self, count: int) -> "Span":
         """The span of the first columns alone."""

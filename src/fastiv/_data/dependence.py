@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fastiv._data.hac import HAC, lag_weights
+from fastiv._data.hac import HAC, lag_count, lag_weights
 from fastiv._errors import InputError
 from fastiv._types import Array, lazy
 
@@ -17,6 +17,11 @@ class Dependence:
         if 1 in self.cluster_counts:
             raise InputError("clusters has a single cluster; it needs at least two.")
         self.kind = "cluster" if self.cluster_counts else "robust" if self.hac is None else "hac"
+
+    @property
+    def lags(self) -> int:
+        assert self.hac is not None
+        return lag_count(self.hac, self.nobs)
 
     @lazy
     def lag_weights(self) -> Array:

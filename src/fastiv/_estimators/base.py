@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,8 @@ from fastiv._errors import InputError, VarianceWarning, listing, unknown
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Description, Problem
 from fastiv._types import Array
+
+T = TypeVar("T")
 
 _BY_NAME: dict[str, type["Estimator"]] = {}
 
@@ -137,18 +139,16 @@ def _default(name: str) -> Estimator:
         raise InputError(f"{name!r} needs a value: use {kind.__name__}({needed}).") from None
 
 
-def resolve_all(estimators: Any) -> dict[str, Estimator]:
-    """Estimators by label, from a list of them or a mapping."""
-    if isinstance(estimators, Mapping):
-        labelled = [(str(label), resolve(each)) for label, each in estimators.items()]
+def labelled(items: Any, read: Callable[[Any], tuple[str, T]]) -> dict[str, T]:
+    """Estimators by label, from one, a list or a mapping. ``read`` gives a label and a value."""
+    if isinstance(items, Mapping):
+        pairs = [(str(label), read(item)[1]) for label, item in items.items()]
     else:
-        several = isinstance(estimators, Iterable) and not isinstance(estimators, str)
-        labelled = [
-            (str(each), each) for each in map(resolve, estimators if several else [estimators])
-        ]
-    labels = [label for label, _ in labelled]
+        several = isinstance(items, Iterable) and not isinstance(items, str)
+        pairs = [read(item) for item in (items if several else [items])]
+    labels = [label for label, _ in pairs]
     if not labels:
         raise InputError("Give at least one estimator.")
     if repeated := sorted({label for label in labels if labels.count(label) > 1}):
         raise InputError(f"The label {listing(repeated)} occurs twice. Pass a dict of labels.")
-    return dict(labelled)
+    return dict(pairs)

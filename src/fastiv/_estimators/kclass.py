@@ -153,7 +153,7 @@ class Fuller(KClassFamily, title="Fuller"):
         check_number("c", self.c, least=0)
 
     def _excess(self, factor: Factor) -> float:
-        return liml_excess(factor) - float(self.c) / (factor.n - factor.k - factor.l)
+        return liml_excess(factor) - float(self.c) / factor.df_first_stage
 
 
 @dataclass(frozen=True)
@@ -178,4 +178,4 @@ class MBTSLS(KClassFamily, title="MBTSLS"):
     """
 
     def _excess(self, factor: Factor) -> float:
-        return factor.k / (factor.n - factor.k - factor.l)
+        return factor.k / factor.df_first_stage

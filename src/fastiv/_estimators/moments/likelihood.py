@@ -11,7 +11,6 @@ from scipy import sparse
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._data.hac import lag_count
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import (
     MomentRows,
@@ -109,6 +108,6 @@ def _pooling(moments: Moments) -> tuple[Any, float]:
             f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
             "Use CUE for the others."
         )
-    n, h = dependence.nobs, lag_count(dependence.hac, dependence.nobs) + 1
+    n, h = dependence.nobs, dependence.lags + 1
     windows = sparse.diags_array([h**-0.5] * h, offsets=-np.arange(h), shape=(n + h - 1, n))
     return windows.tocsr(), h**0.5

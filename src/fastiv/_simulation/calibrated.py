@@ -1,0 +1,101 @@
+"""A design that mimics the user's own model."""
+
+import numpy as np
+from scipy import linalg
+
+from fastiv._algebra.matrix import scale_rows
+from fastiv._errors import InputError, check_choice, check_flag
+from fastiv._estimators.base import Estimator, resolve
+from fastiv._model import Model
+from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._simulation.design import Design
+from fastiv._types import Array
+
+
+class Calibrated(Design):
+    """Keep a model's instruments and controls, and redraw its errors.
+
+    Every draw reuses the model's factorisation and leverages. The true coefficients are those of
+    one fit, and the instruments are valid by construction.
+
+    Parameters
+    ----------
+    model : Model
+    estimator : Estimator or str
+        Its estimates become the truth.
+    errors : {"wild", "normal"}
+        "wild" flips the signs of each row's own residuals, which keeps their heteroskedasticity.
+        It flips whole clusters, and for a time series uses multipliers that are correlated over
+        the model's lags. "normal" draws independent rows with the residuals' covariance.
+    shrink : bool
+        Shrink the fitted first stage by the part that noise alone would give it. Otherwise the
+        simulated instruments are stronger than the real ones.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        estimator: Estimator | str = "liml",
+        *,
+        errors: str = "wild",
+        shrink: bool = True,
+    ) -> None:
+        check_choice("errors", errors, ("wild", "normal"))
+        check_flag("shrink", shrink)
+        if not isinstance(model, Model):
+            raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
+        problem = self._problem = model._problem
+        factor, rows = problem.factor, problem.rows
+        if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
+            raise InputError(
+                "Wild errors cannot keep two-way clusters. Use one, or errors='normal'."
+            )
+        b = resolve(estimator)._estimate(problem, None, None).params[: factor.g]
+        if not np.isfinite(b).all():
+            raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
+        self.truth, self._errors = float(b[0]), errors
+
+        first_stage = factor.explained[:, :-1]
+        if shrink:
+            first_stage = first_stage @ _shrinkage(problem)
+        X = rows.Qz.times(first_stage @ factor.scale[:-1, :-1])
+        unweight = None if rows.Q.scale is None else 1 / rows.Q.scale
+        partialled = np.column_stack([X, X @ b]) - rows.Y @ factor.scale
+        self._mean = np.asfortranarray(rows.block.variables + scale_rows(partialled, unweight))
+        self._unweight = unweight
+        if errors == "wild":  # residuals are smaller than errors by the root of 1 - h
+            inflation = 1 / np.sqrt(np.maximum(1 - rows.h, 1 - LEVERAGE_ONE))
+            self._noise = np.asfortranarray(scale_rows(rows.V @ factor.scale, inflation))
+        else:
+            self._noise = factor.unexplained @ factor.scale / np.sqrt(factor.df_first_stage)
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        if self._errors == "wild":
+            errors = scale_rows(self._noise, self._multipliers(rng))
+        else:
+            errors = (self._noise.T @ rng.standard_normal(self._mean.shape[::-1])).T
+        return Model._of(
+            self._problem.with_variables(self._mean + scale_rows(errors, self._unweight))
+        )
+
+    def _multipliers(self, rng: np.random.Generator) -> Array:
+        dependence = self._problem.dependence
+        if dependence.kind == "cluster":
+            groups = self._problem.rows.clusters[0]
+            return _signs(rng, groups.count)[groups.codes]
+        span = 1 if dependence.hac is None else dependence.lags + 1
+        signs = _signs(rng, dependence.nobs + span - 1)
+        return signs if span == 1 else np.convolve(signs, np.full(span, span**-0.5), "valid")
+
+
+def _signs(rng: np.random.Generator, count: int) -> Array:
+    return 2.0 * rng.integers(2, size=count, dtype=bool) - 1
+
+
+def _shrinkage(problem: Problem) -> Array:
+    """T such that T'(X'Pt X)T is X'Pt X less its expectation under no first stage, if positive."""
+    factor = problem.factor
+    tail = factor.unexplained[:, :-1]
+    noise = tail.T @ tail * (factor.k / factor.df_first_stage)
+    shares, vectors = linalg.eigh(noise, factor.A[:-1, :-1])
+    return vectors * np.sqrt(np.maximum(1 - shares, 0)) @ np.linalg.inv(vectors)

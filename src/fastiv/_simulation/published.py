@@ -1,0 +1,265 @@
+"""The designs of the published Monte Carlo tables. Everything is redrawn in each replication."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastiv._errors import InputError, check_choice, check_count, check_flag, check_number
+from fastiv._model import Model
+from fastiv._moment_model import MomentModel
+from fastiv._simulation.design import Design
+from fastiv._types import Array, lazy
+
+
+def _power_instruments(rng: np.random.Generator, z: Array, count: int) -> Array:
+    """1, z, z^2, z^3, z^4, then z times fair dummies, up to ``count`` columns."""
+    columns = np.empty((count, len(z)))
+    columns[0] = 1.0
+    for power in range(1, min(count, 5)):
+        np.multiply(columns[power - 1], z, out=columns[power])
+    if count > 5:
+        np.multiply(rng.integers(2, size=(count - 5, len(z)), dtype=bool), z, out=columns[5:])
+    return columns.T
+
+
+def _heteroskedastic_share(r2: float, rho: float) -> float:
+    """The share of the error's own variance that moves with z, given the R2 of e^2 on z^2."""
+    check_number("r2", r2, least=0)
+    _check_correlation("rho", rho)
+    share = math.sqrt(r2 / (1 - 3 * r2)) / (1 - rho**2) if r2 < 1 / 3 else math.inf
+    if share >= 1:
+        raise InputError(f"r2={r2} is more heteroskedasticity than rho={rho} leaves room for.")
+    return share
+
+
+def _check_correlation(name: str, value: float) -> None:
+    check_number(name, value)
+    if not -1 < value < 1:
+        raise InputError(f"{name} must lie between -1 and 1, not {value}.")
+
+
+def _check_sizes(n: int, moments: int, concentration: float) -> None:
+    check_count("moments", moments, 2)
+    check_count("n", n, moments + 1)
+    check_number("concentration", concentration, least=0)
+
+
+def _draw(rng: np.random.Generator, n: int, pi: float, rho: float, r2: float) -> tuple[Array, ...]:
+    """z, x = pi z + v, and an error of variance one whose square depends on z^2."""
+    share = _heteroskedastic_share(r2, rho)
+    z, v, moving, steady = rng.standard_normal((4, n))
+    own = math.sqrt(share) * z * moving + math.sqrt(1 - share) * steady
+    return z, pi * z + v, rho * v + math.sqrt(1 - rho**2) * own
+
+
+@dataclass(frozen=True)
+class HNWCS(Design):
+    """Hausman, Newey, Woutersen, Chao and Swanson (2012): many instruments, heteroskedasticity.
+
+    x = sqrt(concentration / n) z + v and y = e, fitted with an intercept. The instruments are 1,
+    z, z^2, z^3, z^4 and z times fair dummies.
+
+    Parameters
+    ----------
+    concentration : float
+    moments : int
+        The instruments, with the constant.
+    r2 : float
+        Of e^2 on z^2; 0 is homoskedastic, and 0.2 is the paper's phi = 1.38072.
+    rho : float
+        The correlation of e and v.
+    n : int
+    """
+
+    concentration: float = 32
+    moments: int = 30
+    r2: float = 0.2
+    rho: float = 0.3
+    n: int = 800
+    truth = 0.0
+
+    def __post_init__(self) -> None:
+        _check_sizes(self.n, self.moments, self.concentration)
+        _heteroskedastic_share(self.r2, self.rho)
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        z, x, e = _draw(rng, self.n, math.sqrt(self.concentration / self.n), self.rho, self.r2)
+        instruments = _power_instruments(rng, z, self.moments)[:, 1:]
+        return Model.from_arrays(self.truth * x + e, x, instruments)
+
+
+@dataclass(frozen=True)
+class HMLNLinear(HNWCS):
+    """The linear design of Hausman, Menzel, Lewis and Newey (2007).
+
+    It is `HNWCS` with y = x + e and other defaults, and takes the same arguments.
+    """
+
+    concentration: float = 8
+    moments: int = 10
+    r2: float = 0.0
+    n: int = 400
+    truth = 1.0
+
+
+@dataclass(frozen=True)
+class HMLNClustered(Design):
+    """The clustered design of Hausman, Menzel, Lewis and Newey (2007).
+
+    y = x + e, with an intercept. A quarter of the first-stage error's variance is shared within
+    a cluster. The instruments are normal, and only the first matters.
+
+    Parameters
+    ----------
+    concentration : float
+    moments : int
+        The instruments, with the constant.
+    clusters : int
+        Of equal size.
+    z_clustered : bool
+        Give the instruments a correlation of 0.5 within a cluster, as the tables need.
+    n : int
+    """
+
+    concentration: float = 8
+    moments: int = 10
+    clusters: int = 50
+    z_clustered: bool = True
+    n: int = 400
+    truth = 1.0
+
+    def __post_init__(self) -> None:
+        _check_sizes(self.n, self.moments, self.concentration)
+        check_count("clusters", self.clusters, 2)
+        check_flag("z_clustered", self.z_clustered)
+        if self.n % self.clusters:
+            raise InputError(f"{self.n} rows do not make {self.clusters} equal clusters.")
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        cluster = np.arange(self.n) // (self.n // self.clusters)
+        Z = rng.standard_normal((self.n, self.moments - 1))
+        if self.z_clustered:
+            Z = math.sqrt(0.5) * (
+                Z + rng.standard_normal((self.clusters, self.moments - 1))[cluster]
+            )
+        own, noise = rng.standard_normal((2, self.n))
+        v = 0.5 * rng.standard_normal(self.clusters)[cluster] + math.sqrt(0.75) * own
+        x = math.sqrt(self.concentration / self.n) * Z[:, 0] + v
+        return Model.from_arrays(x + 0.3 * v + math.sqrt(0.91) * noise, x, Z, clusters=cluster)
+
+
+@dataclass(frozen=True)
+class HMLNNonlinear(Design):
+    """A stand-in for the nonlinear design of Hausman, Menzel, Lewis and Newey (2007).
+
+    y = exp(0.5 x) + e, fitted as exp(b x) plus an intercept, with `HMLNLinear`'s instruments. The
+    paper does not give its slope or instruments, and its tables are less dispersed than these.
+
+    Parameters
+    ----------
+    concentration : float
+    moments : int
+        The instruments, with the constant.
+    n : int
+    """
+
+    concentration: float = 25
+    moments: int = 5
+    n: int = 400
+    truth = 0.5
+
+    def __post_init__(self) -> None:
+        _check_sizes(self.n, self.moments, self.concentration)
+
+    def __call__(self, rng: np.random.Generator) -> MomentModel:
+        z, x, e = _draw(rng, self.n, math.sqrt(self.concentration / self.n), 0.4, 0.0)
+        y = np.exp(self.truth * x) + e
+        return MomentModel.from_residual(
+            lambda b: y - np.exp(b[0] * x) - b[1],
+            _power_instruments(rng, z, self.moments),
+            {"slope": self.truth, "Intercept": 0.0},
+            jacobian=lambda b: -np.column_stack([x * np.exp(b[0] * x), np.ones(self.n)]),
+        )
+
+
+@dataclass(frozen=True)
+class CruduSandor(Design):
+    """Crudu and Sandor (2015): x = pi z + v and y = e, with no intercept.
+
+    Parameters
+    ----------
+    n : int
+    pi : float
+    rho : float
+        The correlation of e and v.
+    r2 : float
+        Of e^2 on z^2.
+    moments : int, optional
+        Use that many of `HNWCS`'s instruments, as the paper does for GMM, HLIM and HFUL. The
+        default is z alone, for the conditional estimators.
+    """
+
+    n: int = 100
+    pi: float = 0.4
+    rho: float = 0.75
+    r2: float = 0.1
+    moments: int | None = None
+    truth = 0.0
+
+    def __post_init__(self) -> None:
+        _check_sizes(self.n, 2 if self.moments is None else self.moments, 0)
+        check_number("pi", self.pi)
+        _heteroskedastic_share(self.r2, self.rho)
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        z, x, e = _draw(rng, self.n, self.pi, self.rho, self.r2)
+        instruments = z if self.moments is None else _power_instruments(rng, z, self.moments)
+        return Model.from_arrays(e, x, instruments, intercept=False)
+
+
+@dataclass(frozen=True)
+class KuersteinerOkui(Design):
+    """Kuersteiner and Okui (2009): y = 0.1 x + e, with normal instruments and no intercept.
+
+    Parameters
+    ----------
+    model : {"a", "b", "c"}
+        The first-stage coefficients are equal, falling, or zero for the first half and then
+        falling.
+    n, instruments : int
+    c : float
+        The correlation of the two errors.
+    r2 : float
+        Of the first stage.
+    """
+
+    model: str = "b"
+    n: int = 1000
+    instruments: int = 30
+    c: float = 0.5
+    r2: float = 0.1
+    truth = 0.1
+
+    def __post_init__(self) -> None:
+        check_choice("model", self.model, ("a", "b", "c"))
+        check_count("instruments", self.instruments, 1)
+        check_count("n", self.n, self.instruments + 1)
+        _check_correlation("c", self.c)
+        check_number("r2", self.r2, least=0)
+        _check_correlation("r2", self.r2)
+
+    @lazy
+    def _pi(self) -> Array:
+        j = np.arange(1.0, self.instruments + 1)
+        skipped = self.instruments / 2 if self.model == "c" else 0
+        falling = (1 - (j - skipped) / (self.instruments - skipped + 1)) ** 4 * (j > skipped)
+        shape = np.ones(self.instruments) if self.model == "a" else falling
+        return shape * math.sqrt(self.r2 / (1 - self.r2) / (shape @ shape))
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        Z = rng.standard_normal((self.n, self.instruments))
+        u, own = rng.standard_normal((2, self.n))
+        x = Z @ self._pi + u
+        y = self.truth * x + self.c * u + math.sqrt(1 - self.c**2) * own
+        return Model.from_arrays(y, x, Z, intercept=False)

@@ -1,0 +1,149 @@
+"""The results of a simulation."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._errors import check_level, check_positive
+from fastiv._simulation import statistics
+from fastiv._simulation.design import settings
+from fastiv._simulation.replication import Batch
+from fastiv._types import Array
+
+
+class Study:
+    """The replications of one design, from `simulate`.
+
+    Attributes
+    ----------
+    design : Design or callable
+    truth : float
+        NaN if none was given; statistics that need it are then NaN.
+    interrupted : bool
+        Whether the run was stopped before all its replications had finished.
+    """
+
+    def __init__(
+        self,
+        design: Any,
+        truth: float,
+        labels: Sequence[str],
+        batches: Iterable[Batch],
+        interrupted: bool,
+    ) -> None:
+        self.design, self.truth, self.interrupted = design, truth, interrupted
+        ordered = sorted(batches, key=lambda batch: batch.start)
+        self._labels = pd.Index(labels, name="estimator")
+        self._values = np.concatenate(
+            [batch.values for batch in ordered] or [np.empty((0, 2, len(labels)))]
+        )
+        numbers = [batch.start + np.arange(len(batch.values)) for batch in ordered]
+        self._index = pd.Index(np.concatenate(numbers or [np.arange(0)]), name="replication")
+        self._failures = [failure for batch in ordered for failure in batch.failures]
+
+    def _frame(self, part: int) -> pd.DataFrame:
+        return pd.DataFrame(self._values[:, part], self._index, self._labels, copy=True)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The first coefficient: one row a replication, one column an estimator; NaN if failed."""
+        return self._frame(0)
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """Its standard errors, in the same shape."""
+        return self._frame(1)
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """One row for each failed fit: ``replication``, ``estimator`` and ``reason``."""
+        return pd.DataFrame(self._failures, columns=["replication", "estimator", "reason"])
+
+    def summary(self, level: float = 0.95, tail: float = 22.5) -> pd.DataFrame:
+        """Statistics of each estimator, over the replications in which it did not fail.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals whose coverage is reported. They use the normal quantile.
+        tail : float
+            ``tail_probability`` is the share of errors beyond this; the default is Crudu and
+            Sandor's.
+
+        Returns
+        -------
+        DataFrame
+            One row an estimator. ``reps`` counts the estimates, ``failures`` the failed fits and
+            ``no_std_error`` the estimates left out of ``coverage``. Then come ``mean_bias``,
+            ``median_bias``, ``median_abs_error`` (about the truth), ``median_abs_deviation``
+            (about the median), ``iqr``, ``decile_range``, ``nine_decile_range``, ``variance``,
+            ``rmse``, ``coverage``, ``tail_probability``, and ``kw_plus`` and ``kw_minus`` if any
+            estimator averages. Each has its Monte Carlo standard error in a column ending ``_se``.
+        """
+        check_level(level)
+        check_positive("tail", tail)
+        columns = np.moveaxis(self._values, 2, 0)
+        return pd.DataFrame([self._describe(each, level, tail) for each in columns], self._labels)
+
+    def _describe(self, values: Array, level: float, tail: float) -> dict[str, float]:
+        done = values[~np.isnan(values[:, 0])]
+        measured = statistics.describe(done[:, 0], done[:, 1], self.truth, level, tail)
+        measured.update(
+            zip(("kw_plus", "kw_minus"), map(statistics.mean, done.T[2:]), strict=False)
+        )
+        counts = {
+            "reps": len(done),
+            "failures": len(values) - len(done),
+            "no_std_error": int(np.isnan(done[:, 1]).sum()),
+        }
+        return {
+            **counts,
+            **{name: value for name, (value, _) in measured.items()},
+            **{f"{name}_se": error for name, (_, error) in measured.items()},
+        }
+
+    def __repr__(self) -> str:
+        shown = ["failures", "median_bias", "median_abs_error", "nine_decile_range", "coverage"]
+        truth = "" if math.isnan(self.truth) else f", truth {self.truth:g}"
+        stopped = " (interrupted)" if self.interrupted else ""
+        table = self.summary()[shown].to_string(float_format="{:.4f}".format, index_names=False)
+        return f"{len(self._index):,} replications{stopped}{truth}\n{table}"
+
+
+class Studies(Sequence[Study]):
+    """One `Study` for each design of a grid, in order."""
+
+    def __init__(self, studies: Sequence[Study], labels: Sequence[Any] | None = None) -> None:
+        self._studies, self._labels = list(studies), labels
+
+    def __getitem__(self, position: Any) -> Any:
+        return self._studies[position]
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    def _settings(self, position: int) -> Mapping[str, Any]:
+        own = settings(self._studies[position].design)
+        return own if self._labels is None else {**own, "design": self._labels[position]}
+
+    def summary(self, level: float = 0.95, tail: float = 22.5) -> pd.DataFrame:
+        """One tidy frame: each design's settings, ``estimator``, and `Study.summary`'s columns.
+
+        Parameters
+        ----------
+        level, tail
+            As for `Study.summary`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        tables = [study.summary(level, tail).reset_index() for study in self]
+        left = [self._settings(j) for j, table in enumerate(tables) for _ in range(len(table))]
+        return pd.concat([pd.DataFrame(left), pd.concat(tables, ignore_index=True)], axis=1)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{self._settings(j)}\n{study!r}" for j, study in enumerate(self))

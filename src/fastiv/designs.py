@@ -1,0 +1,28 @@
+"""Monte Carlo designs for `fastiv.simulate`.
+
+A design is a frozen value that draws a model from a NumPy generator. Its ``truth`` is the first
+coefficient.
+"""
+
+from fastiv._simulation.calibrated import Calibrated
+from fastiv._simulation.design import Design, grid
+from fastiv._simulation.published import (
+    HNWCS,
+    CruduSandor,
+    HMLNClustered,
+    HMLNLinear,
+    HMLNNonlinear,
+    KuersteinerOkui,
+)
+
+__all__ = [
+    "HNWCS",
+    "Calibrated",
+    "CruduSandor",
+    "Design",
+    "HMLNClustered",
+    "HMLNLinear",
+    "HMLNNonlinear",
+    "KuersteinerOkui",
+    "grid",
+]
