@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench replicate
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/card.py
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m pytest -q bench --benchmark-quiet
+
+replicate: $(VENV)/.demo
+	$(BIN)/python -m replication
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,7 +14,8 @@ from fastiv._estimators.averaging.solvers import choose_weights
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.WeakInstrumentsWarning")
 
 
-def test_solver(race):
+def solver_inputs():
+    """The function that finds one sample's weights with a given solver."""
     models = NestedModels(iv.Model.from_arrays(*dense_sample(1000, 30, 0)[:3])._problem, None)
     target = Target(models, np.ones(1), "mallows")
     criterion = criteria(target, models.liml_roots[target.g0])["liml"]
@@ -23,6 +24,11 @@ def test_solver(race):
         vars(criterion).pop("ridge", None)  # so that the ridge is found again
         return choose_weights(criterion, "P", "ridge", solver)
 
+    return solve
+
+
+def test_solver(race):
+    solve = solver_inputs()
     ours = race.run("weights P, 30 models", lambda: solve("compiled"), rounds=20, iterations=100)
     seconds, other = best_time(lambda: solve("cvxpy"), rounds=20)
     race.faster_than("cvxpy", seconds, target=50)

@@ -69,6 +69,12 @@ class Columns:
     def width(self) -> int:
         return self.dense.shape[1] + (self.basis.width if self.basis else 0)
 
+    def beside(self, dense: Array) -> "Columns":
+        """With more columns on the right."""
+        if self.dense.size:
+            dense = np.concatenate([self.dense.T, dense.T]).T  # stored by columns
+        return Columns(self.basis, dense)
+
     def scaled(self, scale: Array) -> "Columns":
         return Columns(self.basis and self.basis.scaled(scale), scale_rows(self.dense, scale))
 

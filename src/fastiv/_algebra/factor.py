@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastiv._algebra import small
 from fastiv._algebra.span import Span
 from fastiv._errors import IdentificationError
 from fastiv._types import Array
@@ -62,7 +63,7 @@ class Factor:
         return self.to_user[:, -len(a) :].dot(a)
 
     def user_covariance(self, covariance: Array) -> Array:
-        return self._jacobian.dot(covariance).dot(self._jacobian.T)
+        return small.congruence(self._jacobian, covariance)
 
 
 def direction(theta: Array) -> Array:

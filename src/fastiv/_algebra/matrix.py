@@ -9,6 +9,7 @@ from scipy import sparse
 from fastiv._algebra import small
 from fastiv._types import Array, Indices
 from fastiv.kernels.factor import rough_means
+from fastiv.kernels.tiles import add_squares, scaled_copy
 
 SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
 
@@ -31,7 +32,8 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
         # BLAS has a fast path for small general products, but none for symmetric ones.
         return values.T @ (values.copy("K") if values.size < 20_000 else values)
     if values.shape[1] < 48:
-        return (values.T * weights) @ values
+        by_rows = values.flags.c_contiguous and values.shape[1] > 4
+        return (scaled_copy(values, weights).T if by_rows else values.T * weights).dot(values)
     # The symmetric product is half the work, but needs square roots: one product for each sign.
     negative = weights < 0
     if not negative.any():
@@ -59,11 +61,7 @@ def nested_leverages(values: Array, inverse: Array, leading: int) -> Array:
     step = max(56, size // 6)
     for first in range(0, size, step):
         last = min(first + step, size)
-        panel = values[:, :last] @ inverse[:last, first:last]
-        norms[1] += np.einsum("ij,ij->i", panel, panel)
-        if first < leading:
-            panel = panel[:, : leading - first]
-            norms[0] += np.einsum("ij,ij->i", panel, panel)
+        add_squares(values[:, :last] @ inverse[:last, first:last], leading - first, norms)
     return norms
 
 

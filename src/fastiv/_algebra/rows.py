@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastiv._algebra import small
 from fastiv._algebra.block import Block
 from fastiv._algebra.columns import FEW, Basis, Columns
 from fastiv._algebra.factor import Factor
@@ -20,10 +21,11 @@ class Geometry:
         self.Qz = Basis(self.Q.matrix, span.inverse[:, l:], self.Q.scale)
 
     @lazy
-    def Qw(self) -> Basis:
+    def Qw(self) -> Columns:
         """The columns of Q that span the controls."""
-        l = self.l
-        return Basis(self.Q.matrix.select(np.arange(l)), self.Q.transform[:l, :l], self.Q.scale)
+        l, matrix = self.l, self.Q.matrix
+        basis = Basis(matrix.select(np.arange(l)), self.Q.transform[:l, :l], self.Q.scale)
+        return Columns.of(basis) if l > FEW else Columns(None, basis.times(small.identity(l)))
 
     @lazy
     def leverages(self) -> Array:
@@ -47,7 +49,7 @@ class Rows(Shared):
         return self.geometry.Q
 
     @property
-    def Qw(self) -> Basis:
+    def Qw(self) -> Columns:
         return self.geometry.Qw
 
     @property
@@ -75,9 +77,7 @@ class Rows(Shared):
     @lazy
     def U(self) -> Columns:
         """[Qw, X, y]."""
-        if self.factor.l > FEW:
-            return Columns(self.Qw, self.Y)
-        return Columns(None, np.concatenate([self.Qw.times(np.eye(self.factor.l)).T, self.Y.T]).T)
+        return self.Qw.beside(self.Y)
 
     @property
     def h(self) -> Array:
@@ -96,4 +96,4 @@ class Rows(Shared):
 
     def residuals(self, a: Array) -> Array:
         """U a. An ``a`` of length g + 1 has no part for the controls."""
-        return self.Y @ a if len(a) == self.Y.shape[1] else self.U.times(a)
+        return self.Y.dot(a) if len(a) == self.Y.shape[1] else self.U.times(a)

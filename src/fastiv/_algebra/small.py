@@ -13,6 +13,9 @@ from fastiv._errors import IdentificationError
 from fastiv._types import Array
 from fastiv.kernels import small as kernels
 
+_TINY = 16  # up to this order a compiled loop beats the call to LAPACK
+_SINGULAR = "The estimating equations are singular for these data."
+
 
 def triangular_inverse(upper: Array) -> Array:
     if len(upper) <= 128:
@@ -36,8 +39,26 @@ def stack_triangles(first: Array, second: Array) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     _, _, solution, status = lapack.dgesv(matrix, right)
     if status:
-        raise IdentificationError("The estimating equations are singular for these data.")
+        raise IdentificationError(_SINGULAR)
     return solution
+
+
+def null_direction(equations: Array) -> tuple[Array, Array]:
+    """For equations [H, h]: the a = [-theta, 1] that solves them, and inv(H)."""
+    if len(equations) > _TINY:
+        solution = solve(
+            equations[:, :-1], np.column_stack([equations[:, -1], np.eye(len(equations))])
+        )
+        return np.append(-solution[:, 0], 1.0), np.ascontiguousarray(solution[:, 1:])
+    a, inverse, is_regular = kernels.null_direction(equations)
+    if not is_regular:
+        raise IdentificationError(_SINGULAR)
+    return a, inverse
+
+
+def congruence(outer: Array, inner: Array) -> Array:
+    """outer inner outer'."""
+    return kernels.congruence(outer, inner) if len(inner) <= _TINY else outer @ inner @ outer.T
 
 
 def solve_checked(matrix: Array, right: Array) -> tuple[Array, float]:

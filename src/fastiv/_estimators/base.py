@@ -37,7 +37,7 @@ class Estimate:
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()
-        if any(variance < 0 for variance in variances.tolist()):
+        if min(variances.tolist()) < 0:
             names = listing(np.array(self.description.coefficients)[variances < 0].tolist())
             self.warnings.append(
                 VarianceWarning(

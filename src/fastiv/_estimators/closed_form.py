@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 
 from fastiv._algebra import small as linalg
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import direction
 from fastiv._algebra.rows import Rows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
@@ -28,8 +27,8 @@ class Solution:
     """A solved estimating equation."""
 
     problem: Problem
-    H: Array  # of order g alone if the controls' equations are Qw'e = 0 and F'Qw = 0
-    a: Array  # [-theta, 1], of the order of H plus one
+    a: Array  # [-theta, 1]; without the controls if their equations are Qw'e = 0 and F'Qw = 0
+    bread: Array  # inv(H), for the same coefficients
     instruments: Callable[[Rows], Columns]
     details: Any
     warnings: list[Warning] = field(default_factory=list)
@@ -37,21 +36,20 @@ class Solution:
     @classmethod
     def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
         """Solve from F'[R, y]."""
-        H = FU[:, :-1]
-        return cls(problem, H, direction(linalg.solve(H, FU[:, -1])), *rest)
+        return cls(problem, *linalg.null_direction(FU), *rest)
 
     @property
     def sum_of_squares(self) -> float:
-        return float(self.a @ self.a)
+        return float(self.a.dot(self.a))
 
     def scores(self, rows: Rows) -> Columns:
         return self.instruments(rows).scaled(rows.residuals(self.a))
 
     def sandwich(self, sigma: Array) -> Array:
-        bread = linalg.inverse(self.H)
+        bread = self.bread
         if len(bread) < len(sigma):
             bread = linalg.after_identity(len(sigma) - len(bread), bread)
-        return bread.dot(sigma).dot(bread.T)
+        return linalg.congruence(bread, sigma)
 
 
 @dataclass(frozen=True)
@@ -102,9 +100,9 @@ class ClosedForm(Estimator):
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:
         if cov is None:
             return self._covariances[0] if dependence == "robust" else dependence
-        valid = list(dict.fromkeys([*self._covariances, dependence]))
-        if cov in valid:
+        if cov in self._covariances or cov == dependence:
             return cov
+        valid = list(dict.fromkeys([*self._covariances, dependence]))
         if cov in ("cluster", "hac"):
             argument = "clusters" if cov == "cluster" else "hac"
             raise InputError(f"cov={cov!r} needs a model built with {argument}=.")

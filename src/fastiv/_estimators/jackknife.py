@@ -91,7 +91,7 @@ class DeletedDiagonal(Jackknife):
         def instruments(rows: Rows) -> Columns:
             removed = (rows.ht if partial else rows.h) + alpha
             dense = (rows.fitted - scale_rows(rows.Y, removed))[:, :-1]
-            return Columns(rows.Qw if partial else rows.Qw.scaled(1 - removed), dense)
+            return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
         FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
         if not partial and _loses_a_control(problem, FU):
@@ -121,7 +121,7 @@ def _jackknife_moments(problem: Problem, partial: bool) -> Array:
 def _loses_a_control(problem: Problem, FU: Array) -> bool:
     """J is zero on rows of leverage one, so a control that lives on them alone has no equation."""
     l = problem.factor.l
-    if l == 0 or (problem.total(lambda rows: (rows.h > LEVERAGE_ONE).sum())) == 0:
+    if l == 0 or not problem.total(lambda rows: np.count_nonzero(rows.h > LEVERAGE_ONE)):
         return False
     return bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
@@ -130,11 +130,11 @@ def _many_full(problem: Problem, a: Array, B: Array) -> Array:
     """sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B."""
 
     def scores(rows: Rows) -> Columns:
-        JU = Columns(rows.Qw.scaled(1 - rows.h), rows.fitted - scale_rows(rows.Y, rows.h))
+        JU = rows.Qw.scaled(1 - rows.h).beside(rows.fitted - scale_rows(rows.Y, rows.h))
         return JU.scaled(rows.residuals(a))
 
     pair_sum = had(problem, lambda rows: rows.U.scaled(rows.residuals(a)), B)
-    return B.T @ meat(problem, scores, "robust") @ B + pair_sum
+    return B.T.dot(meat(problem, scores, "robust")).dot(B) + pair_sum
 
 
 def _many_partial(problem: Problem, a: Array, B: Array) -> Array:
@@ -142,7 +142,7 @@ def _many_partial(problem: Problem, a: Array, B: Array) -> Array:
 
     def scores(rows: Rows) -> Columns:
         JY = rows.fitted - scale_rows(rows.Y, rows.ht)
-        return Columns(rows.Qw, JY @ B).scaled(rows.residuals(a))
+        return rows.Qw.beside(JY @ B).scaled(rows.residuals(a))
 
     pair_sum = had_partial(problem, lambda rows: scale_rows(rows.Y @ B, rows.residuals(a)))
     return add_pair_sum(meat(problem, scores, "robust"), pair_sum)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import Factor
+from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.rows import Rows
 from fastiv._errors import check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
@@ -42,7 +43,7 @@ class KClassFamily(ClosedForm):
 
         def instruments(rows: Rows) -> Columns:
             # Stata's choice: the first-stage fit for every member but OLS.
-            return Columns(rows.Qw, (rows.Y if excess == -1 else rows.fitted)[:, :g])
+            return rows.Qw.beside((rows.Y if excess == -1 else rows.fitted)[:, :g])
 
         return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
 
@@ -50,7 +51,7 @@ class KClassFamily(ClosedForm):
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
         if cov == "classical":
             s2 = solution.sum_of_squares / problem.factor.n
-            return small.after_identity(problem.factor.l, s2 * small.inverse(solution.H), s2)
+            return small.after_identity(problem.factor.l, s2 * solution.bread, s2)
         if cov == "bekker":
             return solution.sandwich(bekker(problem.factor, a, kappa))
         if cov == "hhn":
@@ -93,9 +94,9 @@ class TSLS(KClassFamily, title="2SLS"):
             return super()._covariance(solution, cov)
 
         def scores(rows: Rows) -> Columns:
-            own = solution.scores(rows)
-            first_stage_noise = rows.V[:, :-1] * (rows.fitted @ solution.a)[:, None]
-            return Columns(own.basis, own.dense + first_stage_noise)
+            e, projected = rows.residuals(solution.a), rows.fitted @ solution.a
+            own = scale_rows(rows.fitted[:, :-1], e) + scale_rows(rows.V[:, :-1], projected)
+            return rows.Qw.scaled(e).beside(own)
 
         return solution.sandwich(meat(solution.problem, scores, "robust"))
 

@@ -57,7 +57,7 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
         return Solution.of(
             problem,
             FU,
-            lambda rows: Columns(rows.Qw, self._first_stage(rows, partial)),
+            lambda rows: rows.Qw.beside(self._first_stage(rows, partial)),
             JackknifeDetails(partial),
             self._warnings(problem, biased_by_controls=not partial),
         )
@@ -90,7 +90,7 @@ class Unbiased(LeaveOneOut):
 
         def instruments(rows: Rows) -> Columns:
             F = self._first_stage(rows, partial)
-            return Columns(rows.Qw, F - rows.Qw.times(FW.T) if partial else F)
+            return rows.Qw.beside(F - rows.Qw.times(FW.T) if partial else F)
 
         return Solution.of(
             problem,
@@ -145,9 +145,10 @@ def _heterogeneous_effects(solution: Solution) -> Array:
     projection = problem.total(lambda rows: rows.Q.cross(ur(rows)))
 
     def scores(rows: Rows) -> Columns:
-        own = solution.scores(rows)
+        own, V = solution.scores(rows), rows.V[:, :-1]
         Gr = rows.fitted @ a - ur(rows) + rows.Q.times(projection)
-        return Columns(own.basis, own.dense + scale_rows(rows.V[:, :-1], Gr))
+        own.dense[:, -V.shape[1] :] += scale_rows(V, Gr)
+        return own
 
     return meat(problem, scores, "robust")
 

@@ -22,7 +22,7 @@ def had(problem: Problem, columns: Callable[[Rows], Columns], mix: Array) -> Arr
     everything, diagonal = problem.total(sums)
     if everything.ndim == 3:
         everything = pairs.inner_products(everything, everything)
-    return everything - mix.T @ diagonal @ mix
+    return everything - mix.T.dot(diagonal).dot(mix)
 
 
 def had_partial(problem: Problem, values: Callable[[Rows], Array]) -> Array:

@@ -121,3 +121,13 @@ def pseudo_r2(scale: Array, first: Array, second: Array) -> Array:
                 twice += scale[a, j] * second[a, b] * scale[b, j]
         out[j] = once / twice * once / total
     return out
+
+
+@kernel
+def weighted_sizes(w: Array, sizes: Indices) -> tuple[float, float]:
+    """KW+ and KW-."""
+    plus, minus = 0.0, 0.0
+    for g in range(len(w)):
+        plus += sizes[g] * max(w[g], 0.0)
+        minus += sizes[g] * max(-w[g], 0.0)
+    return plus, minus

@@ -97,3 +97,46 @@ def add_rows(upper: Array, rows: Array) -> None:
                         cos * upper[j, b] + sin * row[b],
                         cos * row[b] - sin * upper[j, b],
                     )
+
+
+@kernel
+def congruence(outer: Array, inner: Array) -> Array:
+    """outer inner outer'."""
+    half, out = times(outer, inner), np.zeros((len(outer), len(outer)))
+    for a in range(len(outer)):
+        for b in range(len(outer)):
+            for j in range(len(inner)):
+                out[a, b] += half[a, j] * outer[b, j]
+    return out
+
+
+@kernel
+def null_direction(equations: Array) -> tuple[Array, Array, bool]:
+    """For equations [H, h]: a = [-inv(H) h, 1], inv(H), and whether H could be inverted.
+
+    Gauss-Jordan elimination with partial pivoting.
+    """
+    size = len(equations)
+    work, a, inverse = np.zeros((size, 2 * size + 1)), np.ones(size + 1), np.empty((size, size))
+    for i in range(size):
+        work[i, size + 1 + i] = 1.0
+        for j in range(size + 1):
+            work[i, j] = equations[i, j]
+    for j in range(size):
+        best = j
+        for i in range(j + 1, size):
+            best = i if abs(work[i, j]) > abs(work[best, j]) else best
+        pivot = work[best, j]
+        if pivot == 0:
+            return a, inverse, False
+        for b in range(j, 2 * size + 1):
+            work[best, b], work[j, b] = work[j, b], work[best, b] / pivot
+        for i in range(size):
+            multiple = work[i, j] if i != j else 0.0
+            for b in range(j, 2 * size + 1):
+                work[i, b] -= multiple * work[j, b]
+    for i in range(size):
+        a[i] = -work[i, size]
+        for j in range(size):
+            inverse[i, j] = work[i, size + 1 + j]
+    return a, inverse, True

@@ -21,7 +21,7 @@ from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array, Indices
 from fastiv.kernels import criterion as criterion_kernels
-from fastiv.kernels.nested import average, pseudo_r2
+from fastiv.kernels.nested import average, pseudo_r2, weighted_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,8 @@ class AveragingDetails:
         The size of the model that gave the preliminary estimates.
     pseudo_r2 : array
         (x'P(w)x)^2 / (x'P(w)^2 x x'x) for each endogenous regressor. It is biased upwards.
+    kw_plus, kw_minus : float
+        The sum of size times absolute weight, over the positive and over the negative weights.
     """
 
     weights: Array
@@ -57,16 +59,8 @@ class AveragingDetails:
     fallback: bool
     preliminary_size: int
     pseudo_r2: Array
-
-    @property
-    def kw_plus(self) -> float:
-        """KW+, the sum of size times weight over the positive weights."""
-        return float(np.maximum(self.weights, 0).dot(self.sizes))
-
-    @property
-    def kw_minus(self) -> float:
-        """KW-, the sum of size times absolute weight over the negative weights."""
-        return float(np.maximum(-self.weights, 0).dot(self.sizes))
+    kw_plus: float
+    kw_minus: float
 
 
 @dataclass
@@ -167,7 +161,7 @@ class Averaged(ClosedForm, title="Averaged"):
 
         def instruments(rows: Rows) -> Columns:
             averaged = rows.Qz.times(scale_rows(factor.explained[:, :-1], t))
-            return Columns(rows.Qw, averaged - L * rows.Y[:, :-1])
+            return rows.Qw.beside(averaged - L * rows.Y[:, :-1])
 
         units = factor.scale.item(-1) ** 2  # of the criterion
         details = AveragingDetails(
@@ -180,6 +174,7 @@ class Averaged(ClosedForm, title="Averaged"):
             fallback,
             models.sizes.item(target.g0),
             pseudo_r2(factor.scale, P1, P2),
+            *weighted_sizes(w, models.sizes),
         )
         warnings = caveats(problem, self.family)
         return _AveragedSolution.of(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.factor import direction
 from fastiv._estimators.averaging.nested import NestedModels, refuse_leverage_one
 from fastiv._problem import require_relevance
 from fastiv._types import Array, lazy
@@ -70,7 +69,7 @@ def criteria(target: Target, root: float) -> dict[str, Criterion]:
     g, N = models.factor.g, models.N
     projected, identity = models.moments[target.g0][:g], small.identity(g + 1)[:g]
     moments = projected - root * identity
-    residual = direction(small.solve(moments[:, :g], moments[:, g]))
+    residual = small.null_direction(moments)[0]
 
     se2 = float(residual.dot(residual)) / N
     s = (identity - projected).dot(residual) / N
