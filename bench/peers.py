@@ -27,9 +27,9 @@ def linearmodels_liml(y, X, Z, controls):
     return model.fit(cov_type="unadjusted").params.iloc[-1]
 
 
-def pyfixest_2sls(formula, data, vcov="iid"):
+def pyfixest_2sls(formula, data, vcov, **options):
     pyfixest = pytest.importorskip("pyfixest")
-    return pyfixest.feols(formula, data, vcov=vcov, copy_data=False, store_data=False)
+    return pyfixest.feols(formula, data, vcov=vcov, copy_data=False, store_data=False, **options)
 
 
 def linearmodels_cue(y, X, Z, controls):

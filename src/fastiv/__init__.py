@@ -39,6 +39,7 @@ from fastiv._inference.sets import ConfidenceSet
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 from fastiv._report.comparison import Comparison
+from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
 from fastiv._report.table import Summary
 from fastiv._simulation.engine import simulate
@@ -81,6 +82,7 @@ __all__ = [
     "DroppedRowsWarning",
     "Estimator",
     "FastivWarning",
+    "FirstStage",
     "Fuller",
     "IdentificationError",
     "InputError",

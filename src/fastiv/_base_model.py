@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastiv._description import Description
 from fastiv._errors import InputError, check_choice, check_flag, check_level, finite_vector, warn
 from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
@@ -14,13 +15,14 @@ from fastiv._estimators.moments import after
 from fastiv._estimators.moments.base import MomentEstimator, OnMoments
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._problem import Description
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import DataFacts, Result
 from fastiv._types import Array
 
 
 class BaseModel(DataFacts, ABC):
+    _announced: tuple[str, ...] = ()
+
     @abstractmethod
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate: ...
 
@@ -35,6 +37,13 @@ class BaseModel(DataFacts, ABC):
     @abstractmethod
     def _forget(self) -> None:
         """Drop what fits have shared. It refers back to the model, which would delay freeing it."""
+
+    def _announce(self, warnings: list[Warning]) -> None:
+        """Give each warning about the data once."""
+        for warning in warnings:
+            if str(warning) not in self._announced:
+                self._announced += (str(warning),)
+                warn(warning)
 
     def fit(
         self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
@@ -59,10 +68,8 @@ class BaseModel(DataFacts, ABC):
         check_flag("small", small, optional=True)
         estimator = resolve(estimator)
         estimate = self._estimate(estimator, cov, small)
-        if estimate.description.nobs < self.nobs:
-            for warning in estimate.description.warnings():
-                if str(warning) not in map(str, self._description.warnings()):
-                    warn(warning)
+        if estimate.description.dropped_rows or estimate.description.dropped_columns:
+            self._announce(estimate.description.warnings())
         for warning in estimate.warnings:
             warn(warning)
         return Result(estimator, estimate)

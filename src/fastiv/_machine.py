@@ -26,38 +26,35 @@ _threads_in_use = threading.Lock()
 
 @functools.cache
 def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _OneBlasThread:
-    """A context in which BLAS runs on the calling thread. It nests, also across threads.
+    """Keeps BLAS on the calling thread.
 
     NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating between them on
-    small matrices is many times slower than using no threads at all.
+    small matrices is many times slower than using no threads at all. The setting belongs to the
+    whole process: the first thread to ask changes and restores it, and others leave it alone.
     """
 
     def __init__(self) -> None:
-        self.lock, self.depth = threading.Lock(), 0
-        self.allowed: list[int] = []
+        self.owner, self.allowed = threading.Lock(), 1
 
-    def __enter__(self) -> int:
-        """Returns how many threads BLAS was allowed, so that one setting limits ours too."""
-        with self.lock:
-            if self.depth == 0:
-                self.allowed = [pool.get_num_threads() or 1 for pool in _blas()]
-                for pool, count in zip(_blas(), self.allowed, strict=True):
-                    if count > 1:
-                        pool.set_num_threads(1)
-            self.depth += 1
-            return min(self.allowed) if self.allowed else os.cpu_count() or 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.depth -= 1
-            if self.depth == 0:
-                for pool, count in zip(_blas(), self.allowed, strict=True):
-                    if count > 1:
-                        pool.set_num_threads(count)
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[int]:
+        """Gives how many threads BLAS was allowed, so that one setting limits ours too."""
+        if not self.owner.acquire(blocking=False):
+            yield self.allowed
+            return
+        try:
+            counts = [pool.num_threads or 1 for pool in _blas().lib_controllers]
+            self.allowed = min(counts) if counts else os.cpu_count() or 1
+            with (
+                _blas().limit(limits=1) if max(counts, default=1) > 1 else contextlib.nullcontext()
+            ):
+                yield self.allowed
+        finally:
+            self.owner.release()
 
 
 one_blas_thread = _OneBlasThread()
@@ -68,7 +65,7 @@ def serial() -> Iterator[None]:
     """Use no threads at all, as each worker of a simulation should."""
     is_owner = _threads_in_use.acquire(blocking=False)
     try:
-        with one_blas_thread:
+        with one_blas_thread():
             yield
     finally:
         if is_owner:
@@ -80,7 +77,7 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
     if operations < WORTH_THREADS or not _threads_in_use.acquire(blocking=False):
         return [work(0, size)]
     try:
-        with one_blas_thread as allowed:
+        with one_blas_thread() as allowed:
             count = min(allowed, size)
             if count < 2:
                 return [work(0, size)]

@@ -5,19 +5,20 @@ from typing import Any
 
 import pandas as pd
 
-from fastiv._base_model import BaseModel
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._data.sample import Sample
-from fastiv._errors import check_flag, warn
+from fastiv._description import Description, row_warnings
+from fastiv._diagnostics import Diagnostics
+from fastiv._errors import check_flag
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
-from fastiv._problem import Description, Problem
+from fastiv._problem import Problem
 from fastiv._report.result import Result
 
 
-class Model(BaseModel):
+class Model(Diagnostics):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     A model is immutable, and caches what its fits share. It does not copy large dense input, so
@@ -26,8 +27,9 @@ class Model(BaseModel):
     Parameters
     ----------
     formula : str
-        ``"outcome ~ controls + [endogenous ~ instruments]"``. The intercept is implicit, and
-        ``0 +`` removes it. Names with spaces go in backticks.
+        ``"outcome ~ controls + [endogenous ~ instruments] | absorbed"``. The intercept is
+        implicit, and ``0 +`` removes it. The part from ``|`` on is optional. Names with spaces
+        go in backticks.
     data : DataFrame
         From pandas, polars, or any library that narwhals reads.
     weights : str or array, optional
@@ -72,6 +74,7 @@ class Model(BaseModel):
         controls: Any = None,
         *,
         intercept: bool = True,
+        absorb: Any = None,
         weights: Any = None,
         clusters: Any = None,
         hac: HAC | None = None,
@@ -93,6 +96,8 @@ class Model(BaseModel):
         controls : array, optional
         intercept : bool
             Add a constant to the controls.
+        absorb : array, or several, optional
+            The labels of fixed effects. They replace the intercept.
         weights, clusters, hac, drop_leverage_one
             As for `Model`, with arrays in place of column names.
 
@@ -102,7 +107,9 @@ class Model(BaseModel):
         """
         model = cls.__new__(cls)
         model._start(
-            sample_from_arrays(y, endog, instruments, controls, intercept, weights, clusters, hac),
+            sample_from_arrays(
+                y, endog, instruments, controls, intercept, absorb, weights, clusters, hac
+            ),
             drop_leverage_one,
         )
         return model
@@ -117,12 +124,20 @@ class Model(BaseModel):
         check_flag("drop_leverage_one", drop_leverage_one)
         problem = Problem(sample)
         self._problem = problem.without_leverage_one() if drop_leverage_one else problem
-        for warning in self._description.warnings():
-            warn(warning)
+        # A wide model waits: an estimator that drops rows need not factorise all of them first.
+        is_deferred = self._problem.is_wide
+        self._announce(
+            row_warnings(self._problem.sample.dropped_rows)
+            if is_deferred
+            else self._description.warnings()
+        )
 
     @property
     def _description(self) -> Description:
-        return self._problem.description
+        description = self._problem.description
+        if self._problem.is_wide:
+            self._announce(description.warnings())
+        return description
 
     @property
     def _moments(self) -> Moments:
@@ -139,7 +154,7 @@ class Model(BaseModel):
         return estimator._estimate(self._problem, cov, small)
 
     def residuals(self, result: Result) -> pd.Series:
-        """The outcome less the fitted regressors, without weights.
+        """The outcome less the fitted regressors and effects, without weights.
 
         Parameters
         ----------
@@ -154,13 +169,6 @@ class Model(BaseModel):
         problem = self._problem_of(result)
         values = problem.user_residuals(result._estimate.params)
         return pd.Series(values, problem.sample.row_labels, name="residual")
-
-    def _problem_of(self, result: Result) -> Problem:
-        problem = self._problem
-        if isinstance(result, Result) and "leverage one" in result.dropped_rows:
-            problem = problem.without_leverage_one()
-        self._check_own(result, problem.description)
-        return problem
 
     def __repr__(self) -> str:
         data = self._description

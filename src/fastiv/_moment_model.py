@@ -8,11 +8,10 @@ import pandas as pd
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
 from fastiv._data.hac import HAC
-from fastiv._errors import warn
+from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
-from fastiv._problem import Description
 from fastiv._types import Array
 
 
@@ -78,8 +77,7 @@ class MomentModel(BaseModel):
     def _start(self, sample: MomentSample) -> None:
         with searching(sample.width):
             self._nonlinear = NonlinearMoments(sample)
-        for warning in self._description.warnings():
-            warn(warning)
+        self._announce(self._description.warnings())
 
     @property
     def _moments(self) -> NonlinearMoments:

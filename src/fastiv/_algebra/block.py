@@ -23,6 +23,9 @@ def add(first: Any, second: Any) -> Any:
 class Source(Protocol):
     """Anything that can show its rows, one block at a time."""
 
+    @property
+    def variable_count(self) -> int: ...
+
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
         """One pass over the rows: ``work(block)`` for every block, merged in order."""
 
@@ -38,13 +41,25 @@ class Block:
     variables: Array  # [endogenous regressors, outcome]
     weights: Array | None = None
     clusters: tuple[Groups, ...] = ()  # none; one; or two and their intersection
+    effects: tuple[Groups, ...] = ()  # factors to absorb
+    is_whole: bool = True  # or one chunk of many
     recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse
+
+    # Set by `effects.absorb`:
+    within: Any = None  # the factor that the columns and variables are demeaned by
+    hidden: int = 0  # leading columns that are dummies of the other factors
+    lost: Any = None  # the sum of squares that demeaning took from each of [columns, variables]
+    original: Any = None  # the variables before demeaning
 
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
         return work(self)
 
     def first(self, work: Callable[["Block"], T]) -> T:
         return work(self)
+
+    @property
+    def variable_count(self) -> int:
+        return self.variables.shape[1]
 
     @property
     def root_weights(self) -> Array | None:
@@ -56,4 +71,5 @@ class Block:
             np.asfortranarray(self.variables[rows]),
             None if self.weights is None else self.weights[rows],
             tuple(groups.take(rows) for groups in self.clusters),
+            tuple(groups.take(rows) for groups in self.effects),
         )

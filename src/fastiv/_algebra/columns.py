@@ -27,6 +27,13 @@ class Basis:
     def width(self) -> int:
         return self.transform.shape[1]
 
+    def columns_from(self, first: int) -> "Basis":
+        return Basis(self.matrix, self.transform[:, first:], self.scale)
+
+    def take(self, rows: Indices) -> Array:
+        values = self.matrix.take(rows).times(self.transform)
+        return values if self.scale is None else scale_rows(values, self.scale[rows])
+
     def scaled(self, scale: Array | None) -> "Basis":
         return Basis(self.matrix, self.transform, product(self.scale, scale))
 

@@ -24,6 +24,9 @@ class Factor:
     ----------
     n, g, l, k
         Rows, endogenous regressors, and the ranks of the controls and of the instruments.
+    absorbed, hidden, rank_w
+        The rank of the absorbed effects, which l leaves out; the part of it that leads the span's
+        columns; and absorbed + l.
     explained : (k, g + 1)
         Coordinates of Y on the instruments, each orthonormalised against all before it.
     unexplained : (g + 1, g + 1)
@@ -32,35 +35,48 @@ class Factor:
         Y'Pt Y.
     scale : (g + 1, g + 1)
         Upper triangular; Y scale gives the partialled variables in the user's units.
-    control_map : (l, l)
-        Qw = W control_map, for the user's kept controls W.
-    levels : (l, g + 1)
-        What partialling out removed: the variables with their levels are Y + Qw levels.
     to_user : (g + l, l + g + 1)
         Maps a = [-theta, 1] to the user's coefficients, endogenous regressors first.
     """
 
-    def __init__(self, span: Span, n: int, l: int, names: Sequence[str]) -> None:
-        self.span, self.n, self.l = span, n, l
-        self.g, self.k = len(names) - 1, len(span.inverse) - l
-        self.df_first_stage = n - l - self.k
+    def __init__(
+        self, span: Span, n: int, l: int, hidden: int, absorbed: int, names: Sequence[str]
+    ) -> None:
+        self.span, self.n, self.l, self.hidden, self.absorbed = span, n, l, hidden, absorbed
+        w = hidden + l
+        self.g, self.k, self.rank_w = len(names) - 1, len(span.inverse) - w, absorbed + l
+        self.df_first_stage, self.df_resid = n - self.rank_w - self.k, n - self.rank_w - self.g
         self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
-            span.coordinates[l:], span.tail
+            span.coordinates[w:], span.tail
         )
         _refuse_degenerate(
             names, *kernels.find_degenerate(self.scale, span.tail, span.variable_sizes)
         )
-        self.control_map = span.recoding.undo(span.inverse[:l, :l])
-        levels = span.coordinates[:l].copy()
+        control_map = span.recoding.undo(span.inverse[:w, hidden:w])[hidden:]
+        levels = span.coordinates[hidden:w].copy()
         if span.recoding.shift is not None:
-            levels[0] += span.variable_shift / self.control_map[0, 0]
-        self.levels = levels.dot(self.unscale)
-        self.to_user = kernels.user_map(self.control_map, self.levels, self.unscale)
+            levels[0] += span.variable_shift / control_map[0, 0]
+        self.to_user = kernels.user_map(control_map, levels.dot(self.unscale), self.unscale)
         self._jacobian = self.to_user[:, :-1].copy()
 
     def user_coefficients(self, a: Array) -> Array:
         """An ``a`` of length g + 1 leaves the controls at their least-squares values."""
         return self.to_user[:, -len(a) :].dot(a)
+
+    def direction_of(self, params: Array) -> Array:
+        """The a for all the user's coefficients, or for the endogenous regressors' alone."""
+        a = self.scale @ direction(params[: self.g]) / self.scale[-1, -1]
+        if len(params) == self.g:
+            return a
+        controls = self.to_user[self.g :]
+        return np.append(
+            small.solve(controls[:, : self.l], params[self.g :] - controls[:, self.l :] @ a), a
+        )
+
+    def cragg_donald(self) -> float:
+        """The first-stage F of the worst-identified combination of the endogenous regressors."""
+        root = small.smallest_eigenvalue(self.A[:-1, :-1])
+        return root / max(1 - root, 1e-16) * self.df_first_stage / self.k
 
     def user_covariance(self, covariance: Array) -> Array:
         return small.congruence(self._jacobian, covariance)

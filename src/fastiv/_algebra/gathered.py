@@ -53,5 +53,11 @@ class GatheredMatrix(Matrix):
     def dense_columns(self) -> Indices:
         return self.distinct.dense_columns
 
+    def used_columns(self) -> Indices:
+        return self.distinct.take(np.flatnonzero(self.groups.sums(None))).used_columns()
+
+    def plain(self) -> Any:
+        return self.distinct.plain()[self.groups.codes]
+
     def typical_row(self) -> Array:
         return self.distinct.typical_row()

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fastiv._types import Array, Indices
-from fastiv.kernels.groups import group_sums
+from fastiv._types import Array, Indices, Mask
+from fastiv.kernels.groups import bridges, group_sums
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,23 @@ class Groups:
         if values is None or values.ndim == 1:
             return np.bincount(self.codes, values, self.count).astype(float, copy=False)
         return group_sums(self.codes, self.count, values)
+
+    def examples(self) -> Indices:
+        """One row of each group."""
+        rows = np.empty(self.count, dtype=np.intp)
+        rows[self.codes] = np.arange(len(self.codes))
+        return rows
+
+    def sole_links(self, other: "Groups") -> Mask:
+        """The rows that alone connect their two groups, singletons among them.
+
+        The dummies of the two factors fit such a row exactly.
+        """
+        right = other.codes + self.count
+        nodes = Groups(np.concatenate([self.codes, right]), self.count + other.count)
+        ends = nodes.summing(None).tocsr()
+        edges = ends.indices.astype(np.intp) % len(right)
+        return bridges(self.codes, right, ends.indptr.astype(np.intp), edges)
 
     def summing(self, weights: Array | None) -> Any:
         """The sparse matrix that takes weighted group totals."""

@@ -123,6 +123,14 @@ class Matrix(ABC):
         weighted = scale_rows(extra, weights)
         return bordered(self.gram(weights), self.cross(weighted), extra.T @ weighted)
 
+    def used_columns(self) -> Indices:
+        """All columns but any that are plainly empty."""
+        return np.arange(self.shape[1])
+
+    def copied(self) -> Array:
+        """A dense array that may be overwritten."""
+        return self[:]
+
     def plain(self) -> Any:
         """A copy as one array, sparse if the matrix has sparse columns."""
         if len(self.dense_columns) == self.shape[1]:
@@ -177,6 +185,9 @@ class DenseMatrix(Matrix):
 
     def densified(self) -> Matrix:
         return self
+
+    def copied(self) -> Array:
+        return self.values.copy()
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
         values = self.values if shift is None else self.values - shift

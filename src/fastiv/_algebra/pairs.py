@@ -4,6 +4,8 @@ With T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner produc
 T(c). Blocks of T give the same sums for the projections that Q nests.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastiv import _machine
@@ -44,13 +46,19 @@ def sum_over_pairs(Q: Basis, columns: Columns, mix: Array) -> Array:
     size, count = distinct_count(Q), mix.shape[1]
     _machine.require_memory(size * (2.0 * count + Q.width), "The many-instrument variance", _ADVICE)
     distinct, weights = _on_distinct_rows(Q, columns, mix)
-    basis = distinct.times(Q.transform)
-    out = np.zeros((count, count))
-    for start in range(0, size, 512):
+    return tiled_pair_sum(distinct.times(Q.transform), weights, lambda squares, *_: squares)
+
+
+def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice], Array]) -> Array:
+    """sum over all i, j of w_ij a_i a_j', where ``weight`` gives a tile of w from one of P_ij^2."""
+    out, basis = np.zeros((a.shape[1],) * 2), np.ascontiguousarray(basis)
+    for start in range(0, len(a), 256):
         # The pairs of this tile with itself, halved, and with all later rows.
-        squares = np.square(basis[start : start + 512] @ basis[start:].T)
-        squares[:, :512] /= 2
-        out += weights[start : start + 512].T @ (squares @ weights[start:])
+        tile, later = slice(start, start + 256), slice(start, None)
+        products = basis[tile] @ basis[later].T
+        weights = weight(np.square(products, out=products), tile, later)
+        weights[:, :256] /= 2
+        out += a[tile].T @ (weights @ a[later])
     return out + out.T
 
 

@@ -14,23 +14,35 @@ from fastiv._types import Array, Shared, lazy
 class Geometry:
     """What depends on the controls and instruments alone."""
 
-    def __init__(self, block: Block, span: Span, l: int) -> None:
-        self.l, self.weights = l, block.weights
-        # The orthonormal basis of [controls, instruments], and its part that spans Pt.
-        self.Q = Basis(span.recoding(block), span.inverse, block.root_weights)
-        self.Qz = Basis(self.Q.matrix, span.inverse[:, l:], self.Q.scale)
+    def __init__(self, block: Block, span: Span, hidden: int, l: int) -> None:
+        self.block, self.hidden, self.l = block, hidden, l
+        # Orthonormal bases: of all the columns; without those of absorbed effects; and of Pt.
+        self.whole = Basis(span.recoding(block), span.inverse, block.root_weights)
+        self.Q = self.whole.columns_from(hidden) if hidden else self.whole
+        self.Qz = self.whole.columns_from(hidden + l)
+
+    @lazy
+    def controls(self) -> Basis:
+        """The leading columns of ``whole``, which span the controls."""
+        w, whole = self.hidden + self.l, self.whole
+        return Basis(whole.matrix.select(np.arange(w)), whole.transform[:w, :w], whole.scale)
 
     @lazy
     def Qw(self) -> Columns:
-        """The columns of Q that span the controls."""
-        l, matrix = self.l, self.Q.matrix
-        basis = Basis(matrix.select(np.arange(l)), self.Q.transform[:l, :l], self.Q.scale)
-        return Columns.of(basis) if l > FEW else Columns(None, basis.times(small.identity(l)))
+        """Those that belong to the user's own controls."""
+        basis = self.controls.columns_from(self.hidden)
+        return (
+            Columns.of(basis)
+            if self.l > FEW
+            else Columns(None, basis.times(small.identity(self.l)))
+        )
 
     @lazy
     def leverages(self) -> Array:
-        both = self.Q.matrix.leverages(self.Q.transform, self.l)
-        return both if self.weights is None else both * self.weights
+        both = self.whole.matrix.leverages(self.whole.transform, self.hidden + self.l)
+        if self.block.weights is not None:
+            both *= self.block.weights
+        return both if self.block.within is None else both + self.block.within.leverages
 
 
 class Rows(Shared):
@@ -39,7 +51,7 @@ class Rows(Shared):
     def __init__(self, block: Block, factor: Factor) -> None:
         super().__init__()
         self.block, self.factor, self.clusters = block, factor, block.clusters
-        self.geometry = Geometry(block, factor.span, factor.l)
+        self.geometry = Geometry(block, factor.span, factor.hidden, factor.l)
 
     def __len__(self) -> int:
         return len(self.block.variables)
@@ -61,8 +73,15 @@ class Rows(Shared):
         """[X, y], with the controls partialled out."""
         factor = self.factor
         centred = scale_rows(self.block.variables - factor.span.variable_shift, self.Q.scale)
-        partialled = centred - self.Qw.times(factor.span.coordinates[: factor.l])
+        controls = self.geometry.controls if factor.hidden else self.Qw
+        partialled = centred - controls.times(factor.span.coordinates[: factor.hidden + factor.l])
         return factor.unscale.T.dot(partialled.T).T  # stored by columns
+
+    @property
+    def Y_with_levels(self) -> Array:
+        """The same combinations of the variables as the user gave them."""
+        given = self.block.variables if self.block.original is None else self.block.original
+        return scale_rows(given, self.Q.scale) @ self.factor.unscale
 
     @lazy
     def fitted(self) -> Array:

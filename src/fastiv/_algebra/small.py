@@ -17,10 +17,15 @@ _TINY = 16  # up to this order a compiled loop beats the call to LAPACK
 _SINGULAR = "The estimating equations are singular for these data."
 
 
-def triangular_inverse(upper: Array) -> Array:
+def triangular_inverse(upper: Array, overwrite: bool = False) -> Array:
     if len(upper) <= 128:
         return kernels.upper_inverse(upper)
-    return lapack.dtrtri(upper.T, lower=1)[0].T
+    return lapack.dtrtri(upper.T, lower=1, overwrite_c=overwrite)[0].T
+
+
+def upper_outer(upper: Array) -> Array:
+    """The upper triangle of upper upper'."""
+    return np.ascontiguousarray(lapack.dlauum(upper.T, lower=1)[0].T)
 
 
 def triangle(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.block import Block, Source
-from fastiv._algebra.matrix import Matrix, bordered, scale_rows
+from fastiv._algebra.matrix import Matrix, scale_rows
 from fastiv._algebra.rank import ordered_cholesky, orthonormalizer
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Mask
@@ -84,9 +84,9 @@ class Span:
         """The same basis, for a block with other variables of about the same size."""
         Y = block.variables - self.variable_shift
         weighted = scale_rows(Y, block.weights)
-        corner = np.zeros_like(self.inverse)  # only the condition needs it, and that is known
-        gram = bordered(corner, self.recoding(block).cross(weighted), Y.T @ weighted)
-        coordinates, tail, _, is_accurate = kernels.project_variables(gram, self.inverse)
+        side = np.vstack([self.recoding(block).cross(weighted), Y.T @ weighted])
+        unused = np.zeros(len(side))  # the condition is known
+        coordinates, tail, _, is_accurate = kernels.project_variables(self.inverse, side, unused)
         span = replace(self, coordinates=coordinates, tail=tail)
         return span if is_accurate and self.is_accurate else _refined(block, span)
 
@@ -110,19 +110,25 @@ class _Search:
     variable_shift: Array
     sizes: Array  # norms of the user's columns
     variable_sizes: Array
+    lost: Array | None  # to demeaning
 
 
 def find_span(source: Source, nobs: int, intercept: bool) -> Span:
     """Find the basis, leaving out each column that earlier ones span."""
-    recoding, shift = source.first(lambda block: _centring(block, intercept))
-    width = len(recoding.columns)
-    gram = _cross_product(source, recoding, shift[width:])
-    sizes = kernels.column_sizes(gram, shift)
+    recoding, shift, lost = source.first(lambda block: _centring(block, intercept))
+    width, everything = len(recoding.columns), len(shift) - source.variable_count
+    gram = _cross_product(source, recoding, shift[everything:])
+    squares = gram.diagonal().copy()
+    if width < everything:
+        squares, own = np.zeros(len(shift)), squares
+        squares[recoding.columns], squares[everything:] = own[:width], own[width:]
+    sizes = kernels.column_sizes(squares if lost is None else squares + lost, shift)
     if not math.isfinite(sum(sizes.tolist())):
         raise InputError("Some values are so large that their squares overflow. Rescale them.")
-    search = _Search(source, shift[width:], sizes[:width], sizes[width:])
+    search = _Search(source, shift[everything:], sizes[:everything], sizes[everything:], lost)
 
-    span = _by_cholesky(search, recoding, gram, search.sizes)
+    span = _by_cholesky(search, recoding, gram, sizes[recoding.columns])
+    del gram
     if span is None or span.condition > _WELL_CONDITIONED:
         if recoding.is_dense is None or nobs * width**2 < _CHEAP:
             span = None
@@ -135,15 +141,18 @@ def find_span(source: Source, nobs: int, intercept: bool) -> Span:
     return span if span.is_accurate else _refined(source, span)
 
 
-def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array]:
+def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | None]:
     """The shifts of [S, Y]. Any number near the mean will do, so no pass is spent on them."""
     width, dense = block.columns.shape[1], block.columns.dense_columns
-    is_dense = None if len(dense) == width else np.isin(np.arange(width), dense)
+    is_dense, used = None, dense
+    if len(dense) < width:
+        is_dense = np.isin(np.arange(width), dense)
+        used = block.columns.used_columns() if block.is_whole else np.arange(width)
     shift = np.zeros(width + block.variables.shape[1])
     if intercept:
         shift[dense] = block.columns.typical_row()
         shift[0], shift[width:] = 0.0, kernels.rough_means(block.variables)
-    return Recoding(np.arange(width), is_dense, shift[:width] if intercept else None), shift
+    return Recoding(used, is_dense, shift[:width] if intercept else None), shift, block.lost
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -155,15 +164,21 @@ def _cross_product(source: Source, recoding: Recoding, variable_shift: Array) ->
 
 def _by_cholesky(search: _Search, recoding: Recoding, gram: Array, sizes: Array) -> Span | None:
     """The span, or None if the cross-product cannot tell the rank."""
-    factor, kept = ordered_cholesky(gram, kernels.pivot_floors(gram, sizes))
-    inverse = small.triangular_inverse(factor)
+    width = len(sizes)
+    squares, side = gram.diagonal()[:width].copy(), gram[:, width:].copy()
+    if search.lost is not None and recoding.is_dense is not None:
+        # Sparse columns are demeaned within the cross-product, whose rounding is that of before.
+        squares += np.where(recoding.is_dense, 0.0, search.lost[: len(recoding.is_dense)])[
+            recoding.columns
+        ]
+    factor, kept = ordered_cholesky(gram, kernels.pivot_floors(squares, sizes))
+    inverse = small.triangular_inverse(factor, overwrite=True)
     if kept is not None:
         if not _others_are_spanned(search.source, recoding, gram, sizes, kept, inverse):
             return None
         recoding = replace(recoding, columns=recoding.columns[kept])
-        kept = np.concatenate([kept, np.arange(len(sizes), len(gram))])
-        gram = gram[np.ix_(kept, kept)]
-    split = kernels.project_variables(gram, inverse)
+        squares, side = squares[kept], np.vstack([side[kept], side[width:]])
+    split = kernels.project_variables(inverse, side, squares)
     return Span(recoding, inverse, search.variable_shift, search.variable_sizes, *split)
 
 
@@ -171,12 +186,12 @@ def _others_are_spanned(
     source: Source, recoding: Recoding, gram: Array, sizes: Array, kept: Indices, inverse: Array
 ) -> bool:
     """Check on the rows that a random mix of the skipped columns has no residual."""
-    skipped = np.setdiff1d(np.flatnonzero(gram.diagonal()[: len(sizes)]), kept)
+    skipped = np.setdiff1d(np.flatnonzero(sizes), kept)
     if not len(skipped):
         return True
     mix = np.zeros(len(sizes))
     mix[skipped] = np.random.default_rng(0).uniform(1, 2, len(skipped)) / sizes[skipped]
-    mix[kept] = -inverse @ (inverse.T @ (gram[: len(sizes), : len(sizes)] @ mix)[kept])
+    mix[kept] = -(inverse @ (inverse.T @ (mix[skipped] @ gram[skipped])[kept]))
 
     def residual_sums(block: Block) -> tuple[float, Array]:
         columns = recoding(block)

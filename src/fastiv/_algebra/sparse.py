@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fastiv import _machine
+from fastiv._algebra import small
 from fastiv._algebra.matrix import Matrix, scale_rows
 from fastiv._algebra.tiled import TiledMatrix
 from fastiv._types import Array, Indices
@@ -18,12 +19,14 @@ class _PartlySparse(Matrix):
 
     @abstractmethod
     def quadratic(self, form: Array) -> Array:
-        """s_i' form s_i for every row."""
+        """s_i' form s_i for every row, from the upper triangle of a symmetric form."""
 
     def leverages(self, inverse: Array, leading: int) -> Array:
-        form = np.zeros_like(inverse, order="C")
-        form[:leading, :leading] = inverse[:leading, :leading] @ inverse[:leading, :leading].T
-        return np.array([self.quadratic(form), self.quadratic(inverse @ inverse.T)])
+        whole = self.quadratic(small.upper_outer(inverse))
+        if not leading:
+            return np.array([np.zeros(len(whole)), whole])
+        controls = self.select(np.arange(leading))
+        return np.array([controls.leverages(inverse[:leading, :leading], 0)[1], whole])
 
     def triangle(self, weights: Array | None) -> Array:
         return self.densified().triangle(weights)
@@ -92,6 +95,9 @@ class SparseMatrix(_PartlySparse):
     def dense_columns(self) -> Indices:
         return np.arange(0)
 
+    def used_columns(self) -> Indices:
+        return np.flatnonzero(np.bincount(self.values.indices, minlength=self.shape[1]))
+
     def typical_row(self) -> Array:
         return np.empty(0)
 
@@ -118,26 +124,26 @@ class MixedMatrix(_PartlySparse):
         return np.concatenate([self.dense.cross(values), self.sparse.cross(values)])[self.position]
 
     def gram(self, weights: Array | None) -> Array:
-        def both(rows: slice, tile: Array) -> Array:
-            weighted = scale_rows(tile, None if weights is None else weights[rows])
-            return np.vstack([tile.T @ weighted, self.sparse.values[rows].T @ weighted])
-
+        sides = [
+            self.sparse.cross(scale_rows(part, weights)) for _, part in self.dense.column_parts()
+        ]
+        side = np.vstack([self.dense.gram(weights), np.hstack(sides)])[self.position]
         gram = np.empty((self.shape[1],) * 2)
         gram[np.ix_(~self.is_dense, ~self.is_dense)] = self.sparse.gram(weights)
-        side = self.dense.reduce(both)[self.position]
         gram[:, self.is_dense], gram[self.is_dense] = side, side.T
         return gram
 
     def quadratic(self, form: Array) -> Array:
-        side = form[:, self.is_dense]
+        is_upper = np.arange(self.shape[1])[:, None] <= self.dense_columns
+        side = np.where(is_upper, form[:, self.is_dense], form[self.is_dense].T)
         dense_form, mixed_form = side[self.is_dense], 2 * side[~self.is_dense]
-
-        def both(rows: slice, tile: Array) -> Array:
-            mapped = tile @ dense_form + self.sparse.values[rows] @ mixed_form
-            return np.einsum("ij,ij->i", tile, mapped)
-
-        out = self.dense.fill(np.empty(self.shape[0]), both)
-        return out + self.sparse.quadratic(form[np.ix_(~self.is_dense, ~self.is_dense)])
+        out = self.sparse.quadratic(form[np.ix_(~self.is_dense, ~self.is_dense)])
+        out += self.dense.fill(
+            np.empty(len(out)), lambda _, tile: np.einsum("ij,ij->i", tile, tile @ dense_form)
+        )
+        for columns, part in self.dense.column_parts():
+            out += np.einsum("ij,ij->i", part, self.sparse.times(mixed_form[:, columns]))
+        return out
 
     def premultiply(self, operator: Any) -> Any:
         parts = [
@@ -164,6 +170,11 @@ class MixedMatrix(_PartlySparse):
     @property
     def dense_columns(self) -> Indices:
         return np.flatnonzero(self.is_dense)
+
+    def used_columns(self) -> Indices:
+        return np.union1d(
+            self.dense_columns, np.flatnonzero(~self.is_dense)[self.sparse.used_columns()]
+        )
 
     def typical_row(self) -> Array:
         return self.dense.typical_row()

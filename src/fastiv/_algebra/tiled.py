@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class TiledMatrix(Matrix):
         self.edges = np.cumsum([0, *(piece.shape[1] for piece in pieces)]).tolist()
         self.shape = (pieces[0].shape[0] if index is None else len(index), self.edges[-1])
         widest = max(pieces, key=lambda piece: piece.shape[1])
-        by_rows = 2 * widest.shape[1] > self.shape[1] > 16 and (
+        by_rows = 2 * widest.shape[1] > self.shape[1] > 4 and (
             isinstance(widest, Matrix) or widest.strides[1] < widest.strides[0]
         )
         self.layout: Any = "C" if by_rows else "F"
@@ -116,17 +116,21 @@ class TiledMatrix(Matrix):
         self.fill(out.T, lambda _, tile: nested_leverages(tile, inverse, leading).T)
         return out
 
-    def premultiply(self, operator: Any) -> Array:
-        # A few columns at a time: a sum over tiles would rewrite the whole output for each.
-        out = np.empty((operator.shape[0], self.shape[1]))
-        for first in range(0, self.shape[1], 8):
-            columns = np.arange(first, min(first + 8, self.shape[1]))
+    def column_parts(self) -> Iterator[tuple[Indices, Array]]:
+        """A few whole columns at a time, for products that a tile of rows does not shorten."""
+        step = max(2**22 // self.shape[0], 8)
+        for first in range(0, self.shape[1], step):
+            columns = np.arange(first, min(first + step, self.shape[1]))
             if self.transform is None:
-                values = self.select(columns)[:]
+                yield columns, self.select(columns).copied()
             else:
-                values = self.times(np.eye(self.shape[1])[:, columns])
-            out[:, columns] = operator @ values
-        return out
+                yield columns, self.times(np.eye(self.shape[1])[:, columns])
+
+    def copied(self) -> Array:
+        return self.fill(np.empty(self.shape), lambda _, tile: tile)
+
+    def premultiply(self, operator: Any) -> Array:
+        return np.hstack([operator @ values for _, values in self.column_parts()])
 
     def triangle(self, weights: Array | None) -> Array:
         def work(rows: slice, tile: Array) -> Array:

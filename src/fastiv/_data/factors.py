@@ -114,6 +114,23 @@ class Evaluator:
             for expression, factor in factors.items()
         }
 
+    def labels(self, expression: Expression) -> pd.Series:
+        """An absorbed factor's labels, on all rows."""
+        value = self.frame[expression.text] if expression.is_column else self._run(expression, None)
+        is_declared = isinstance(value, _Declared)
+        column = _one_per_row(
+            expression.text, value.data if is_declared else value, len(self.frame)
+        )
+        if column.dtype.kind == "f":
+            numbers = as_numbers(column, expression.text)
+            missing_rows(numbers[:, None], [expression.text])
+            if not is_declared and (numbers % 1 > 0).any():
+                raise InputError(
+                    f"{expression.text!r} has fractions, and only labels can be absorbed. Make it "
+                    "a control, or wrap it in C() if its values are labels."
+                )
+        return column
+
     def _evaluate(self, expression: Expression, rows: Indices | None, mask: RowMask) -> Evaluated:
         value = self.frame[expression.text] if expression.is_column else self._run(expression, rows)
         factor = _as_factor(expression.text, value, len(self.frame) if rows is None else len(rows))

@@ -1,4 +1,4 @@
-"""The grammar ``outcome ~ controls + [endogenous ~ instruments]``."""
+"""The grammar ``outcome ~ controls + [endogenous ~ instruments] | absorbed``."""
 
 import ast
 import functools
@@ -57,10 +57,11 @@ class ParsedFormula:
     endogenous: tuple[Term, ...]
     controls: tuple[Term, ...]  # the intercept first
     instruments: tuple[Term, ...]
+    absorbed: tuple[Term, ...]
 
     @property
     def intercept(self) -> bool:
-        return () in self.controls
+        return () in self.controls and not self.absorbed
 
     @property
     def expressions(self) -> list[Expression]:
@@ -80,8 +81,12 @@ def parse(formula: str) -> ParsedFormula:
 def _parse(formula: str) -> ParsedFormula:
     outcome, right = _split_at_tilde(formula)
     outline = _outline(right)
+    absorbed: tuple[Term, ...] = ()
     if "|" in outline:
-        raise InputError("Absorbed effects are not supported. Add them as controls, with C().")
+        bar = outline.index("|")
+        right, outline, absorbed = right[:bar], outline[:bar], parse_terms(right[bar + 1 :])
+        if not absorbed or () in absorbed:
+            raise InputError("After | come the factors to absorb, as in '| firm + year'.")
     if outline.count("[") != 1:
         raise InputError(f"The formula needs exactly one pair of brackets, as in {_FORM!r}.")
     start, stop = outline.index("["), outline.index("]")
@@ -94,11 +99,14 @@ def _parse(formula: str) -> ParsedFormula:
     if len(outcomes) != 1 or not outcomes[0]:
         raise InputError(f"The formula needs exactly one outcome, not {outcome.strip()!r}.")
     controls = parse_terms(f"{before[:-1]} {after}", intercept=True)
+    if absorbed and () not in controls:  # the effects span it, so dummies must lose a level
+        controls += ((),)
     parsed = ParsedFormula(
         outcomes[0],
         parse_terms(endogenous),
         tuple(sorted(controls, key=bool)),
         parse_terms(instruments),
+        absorbed,
     )
     _check_roles(parsed)
     return parsed
@@ -132,7 +140,10 @@ def _split_at_tilde(text: str) -> tuple[str, str]:
 def parse_terms(text: str, intercept: bool = False) -> tuple[Term, ...]:
     # In a formula x^2 means x crossed with itself, which is x: never what was meant.
     if re.search(r"\w\s*(\^|\*\*)", _outline(text)):
-        raise InputError(f"A power in {text.strip()!r} must be wrapped in I(), as in I(x**2).")
+        raise InputError(
+            f"A power in {text.strip()!r} must be wrapped in I(), as in I(x**2). "
+            "To interact, write a:b."
+        )
     terms = []
     for factors in formulaic_api.parse_terms(text, intercept):
         if factors == [("1", "literal")]:

@@ -25,6 +25,7 @@ def sample_from_arrays(
     instruments: Any,
     controls: Any,
     intercept: bool,
+    absorb: Any,
     weights: Any,
     clusters: Any,
     hac: HAC | None,
@@ -35,6 +36,10 @@ def sample_from_arrays(
     for role, value in zip(_OPTIONAL, (controls, weights, *labels), strict=False):
         if value is not None:
             given[role] = value
+    effects = label_columns(absorb)
+    if effects:
+        given |= {f"absorb column {j}": labels for j, labels in enumerate(effects)}
+        intercept = False
     index = check_aligned(given)
 
     outcome, regressors = read_pieces(y, "y", "y"), read_pieces(endog, "endog", "x")
@@ -47,6 +52,7 @@ def sample_from_arrays(
 
     size = outcome[0].values.shape[0]
     mask = RowMask(size, None if weights is None else as_series(weights), labels, hac)
+    mask.effects = [mask.read_labels(labels) for labels in effects]
     names = Names(
         piece_names(regressors + outcome),
         ("Intercept",) * bool(intercept) + piece_names(included),

@@ -1,5 +1,6 @@
 """A sample from a formula and a data frame."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,6 +44,7 @@ class EvaluatedFormula:
         size = self.size if groups is None else groups.count
         encoded = encode(terms, factors, size)
         included, excluded = _flat(encoded[: len(controls)]), _flat(encoded[len(controls) :])
+        included = included[1:] if self.parsed.absorbed else included  # the intercept
         if also:
             excluded += pick(_flat(encode(controls + own, factors, size)[len(controls) :]), also)
         if not excluded:
@@ -82,6 +84,16 @@ class EvaluatedFormula:
                 for name, values in zip(factor.names, factor.values.T, strict=True):
                     yield Variable(name, values[rows], False, is_control)
 
+    def dummy_sets(self, rows: Indices | None) -> list[Groups]:
+        """The factors whose every dummy the controls and instruments span."""
+        terms = [term for term in self.parsed.controls + self.parsed.instruments if len(term) == 1]
+        factors = [self.factors[term[0]] for term in terms]
+        return [
+            Groups.of(factor.codes if rows is None else factor.codes[rows])
+            for factor in factors
+            if isinstance(factor, Categorical) and factor.contrasts is None
+        ]
+
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
         """The terms' factors, on their distinct rows alone if those are few."""
         used = {expression: self.factors[expression] for term in terms for expression in term}
@@ -119,7 +131,11 @@ def sample_from_formula(
         [column(labels, "clusters") for labels in label_columns(clusters)],
         hac,
     )
-    factors = Evaluator(frame, context).evaluate_all(parsed.expressions, mask)
+    evaluator = Evaluator(frame, context)
+    for term in parsed.absorbed:
+        parts = [mask.read_labels(evaluator.labels(expression)) for expression in term]
+        mask.effects.append(functools.reduce(Groups.crossed, parts))
+    factors = evaluator.evaluate_all(parsed.expressions, mask)
     variables = _variables(parsed, factors, len(frame))
     kept = mask.kept()
     evaluated = EvaluatedFormula(parsed, factors, piece_names(variables), kept, len(frame))

@@ -12,7 +12,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._data.frames import Frame, as_series, is_frame
 from fastiv._data.hac import HAC
 from fastiv._data.values import as_numbers, missing_rows
-from fastiv._errors import InputError
+from fastiv._errors import IdentificationError, InputError
 from fastiv._types import Array, Indices, Mask
 
 
@@ -43,16 +43,42 @@ class Sample:
         return tuple(groups.count for groups in clusters) if clusters else ()
 
     @property
+    def is_weighted(self) -> bool:
+        return self.source.weights is not None
+
+    @property
+    def width(self) -> int:
+        """The columns of the cross-product: all but the dummies of the largest absorbed factor."""
+        levels = sorted([groups.count for groups in self.source.effects])[:-1]
+        return len(self.names.controls) + len(self.names.instruments) + sum(levels)
+
+    def evident_leverage_one(self) -> Mask:
+        """Rows that the dummies of the two largest factors alone fit exactly."""
+        factors = [
+            *self.source.effects,
+            *(self.formula.dummy_sets(self.kept) if self.formula else ()),
+        ]
+        if not factors:
+            return np.zeros(self.nobs, dtype=bool)
+        first, *others = sorted(factors, key=lambda groups: -groups.count)
+        return first.sole_links(others[0]) if others else first.sums(None)[first.codes] == 1
+
+    @property
     def row_labels(self) -> pd.Index:
         return row_labels(self.index, self.kept, self.nobs)
 
     def without(self, rows: Mask, reason: str) -> "Sample":
         rest = np.flatnonzero(~rows)
+        if not len(rest):
+            raise IdentificationError(f"No rows are left once those of {reason} are dropped.")
         return replace(
             self,
             source=self.source.take(rest),
             nobs=len(rest),
-            dropped_rows={**self.dropped_rows, reason: self.nobs - len(rest)},
+            dropped_rows={
+                **self.dropped_rows,
+                reason: self.dropped_rows.get(reason, 0) + self.nobs - len(rest),
+            },
             kept=rest if self.kept is None else self.kept[rest],
         )
 
@@ -72,7 +98,7 @@ def label_columns(labels: Any) -> list[Any]:
         return [frame[name] for name in frame.names]
     if isinstance(labels, np.ndarray) and labels.ndim == 2:
         return list(labels.T)
-    is_short_list = isinstance(labels, (list, tuple)) and 0 < len(labels) <= 4
+    is_short_list = isinstance(labels, (list, tuple)) and 0 < len(labels) <= 8
     if is_short_list and all(hasattr(each, "__len__") for each in labels):  # names or columns
         return [as_series(each) for each in labels]
     return [as_series(labels)]
@@ -91,7 +117,8 @@ class RowMask:
         self.size, self.hac = size, hac
         self.missing: Mask | None = None
         self.weights = None if weights is None else self._read_weights(weights)
-        self.clusters = [self._read_labels(labels) for labels in clusters]
+        self.clusters = [self.read_labels(labels) for labels in clusters]
+        self.effects: list[Groups] = []
 
     def _read_weights(self, weights: Any) -> Array:
         name = str(getattr(weights, "name", None) or "weights")
@@ -103,7 +130,7 @@ class RowMask:
             raise InputError(f"The weights must not be negative, but some in {name!r} are.")
         return values.ravel()
 
-    def _read_labels(self, labels: Any) -> Groups:
+    def read_labels(self, labels: Any) -> Groups:
         groups = Groups.of(labels if type(labels) is np.ndarray else pd.Series(labels, copy=False))
         self.exclude(groups.codes < 0)
         return groups
@@ -126,7 +153,7 @@ class RowMask:
         self, columns: Any, variables: Array, names: Names, intercept: bool, index: Any
     ) -> Sample:
         """The sample of the usable rows, from columns and variables that have all rows."""
-        block, kept = Block(columns, variables, self.weights), self.kept()
+        block, kept = Block(columns, variables, self.weights, (), tuple(self.effects)), self.kept()
         if kept is not None:
             block = block.take(kept)
         block.clusters = self.kept_clusters()

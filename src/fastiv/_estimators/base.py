@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import special
 
+from fastiv._description import Description
 from fastiv._errors import InputError, VarianceWarning, listing, unknown
 from fastiv._inference.hypothesis import TestResult
-from fastiv._problem import Description, Problem
+from fastiv._problem import Problem
 from fastiv._types import Array
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ class Estimate:
     details: Any
     warnings: list[Warning] = field(default_factory=list)
     converged: bool = True
-    j_stat: TestResult | None = None
+    j_stat: Callable[[], TestResult] | None = None  # made when it is asked for
     clustered: bool = False  # does the covariance rest on cluster totals?
 
     def __post_init__(self) -> None:
@@ -71,6 +72,12 @@ class Estimator(ABC):
     """The base of all estimators: small frozen values to pass to `Model.fit`."""
 
     _title: ClassVar[str]
+    _covariances: ClassVar[Sequence[str]]  # the default first
+
+    @property
+    def _instrument_bias(self) -> bool | None:
+        """Do many weak instruments bias it towards OLS? None if it uses no instruments."""
+        return False
 
     def __init_subclass__(cls, title: str | None = None) -> None:
         """A subclass with a title can be asked for by that title or its own name, in any case."""

@@ -15,6 +15,7 @@ from fastiv._algebra.rows import Rows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
+from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -67,6 +68,9 @@ class ClosedForm(Estimator):
         s2 = solution.sum_of_squares / problem.factor.n
         return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
 
+    def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
+        return None
+
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         dependence = problem.dependence.kind
         cov = self._choose_covariance(cov, dependence)
@@ -76,7 +80,7 @@ class ClosedForm(Estimator):
         covariance = self._covariance(solution, cov)
         if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
             covariance = covariance * small_sample_factor(
-                problem.dependence, cov, factor.g + factor.l
+                problem.dependence, cov, factor.g + factor.rank_w
             )
         warnings = list(solution.warnings)
         if dependence not in ("robust", cov):
@@ -94,6 +98,7 @@ class ClosedForm(Estimator):
             small,
             solution.details,
             warnings,
+            j_stat=self._overidentification(solution),
             clustered=cov == "cluster",
         )
 

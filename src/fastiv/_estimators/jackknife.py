@@ -15,7 +15,13 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.rows import Rows
-from fastiv._errors import DependenceWarning, ManyControlsWarning, check_flag, check_number
+from fastiv._errors import (
+    DependenceWarning,
+    InputError,
+    ManyControlsWarning,
+    check_flag,
+    check_number,
+)
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.dependence import meat
 from fastiv._inference.hadamard import had, had_partial
@@ -50,7 +56,7 @@ class Jackknife(ClosedForm):
         check_flag("partial", self.partial, optional=True)
 
     def _is_partial(self, problem: Problem) -> bool:
-        return bool(self.partial)
+        return bool(problem.sample.source.effects if self.partial is None else self.partial)
 
     def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
         found: list[Warning] = []
@@ -62,10 +68,10 @@ class Jackknife(ClosedForm):
                 )
             )
         factor = problem.factor
-        if biased_by_controls and factor.l > max(10, factor.k / 4):
+        if biased_by_controls and factor.rank_w > max(10, factor.k / 4):
             found.append(
                 ManyControlsWarning(
-                    f"{self._title} is biased with many controls ({factor.l:,}, for "
+                    f"{self._title} is biased with many controls ({factor.rank_w:,}, for "
                     f"{factor.k:,} instruments). Use partial=True, or UJIVE."
                 )
             )
@@ -85,6 +91,11 @@ class DeletedDiagonal(Jackknife):
 
     def _solve(self, problem: Problem) -> Solution:
         partial = self._is_partial(problem)
+        if not partial and problem.factor.absorbed:
+            raise InputError(
+                f"The full {self._title} needs the effects as regressors. Leave partial at its "
+                "default, or write the effects as controls with C()."
+            )
         UJU = problem.shared(("U'JU", partial), lambda: _jackknife_moments(problem, partial))
         alpha = self._alpha(UJU, problem.factor.n)
 
@@ -157,7 +168,7 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
     Parameters
     ----------
     partial : bool, optional
-        Partial the controls out first. The default is to keep them in, as published.
+        Partial the controls out first. The default does so only with absorbed effects.
     """
 
     def _alpha(self, UJU: Array, n: int) -> float:
@@ -174,7 +185,7 @@ class HLIM(DeletedDiagonal, title="HLIM"):
     Parameters
     ----------
     partial : bool, optional
-        Partial the controls out first. The default is to keep them in, as published.
+        Partial the controls out first. The default does so only with absorbed effects.
     """
 
     def _alpha(self, UJU: Array, n: int) -> float:
@@ -193,7 +204,7 @@ class HFUL(DeletedDiagonal, title="HFUL"):
     c : float
         The size of the correction; 0 gives HLIM.
     partial : bool, optional
-        Partial the controls out first. The default is to keep them in, as published.
+        Partial the controls out first. The default does so only with absorbed effects.
     """
 
     c: float = 1

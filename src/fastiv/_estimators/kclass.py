@@ -1,6 +1,8 @@
 """The k-class: b = inv(X'X - kappa X'M X) (X'y - kappa X'M y), with controls partialled out."""
 
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from fastiv._algebra import small
@@ -12,6 +14,8 @@ from fastiv._errors import check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
+from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.specification import sargan
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import moments
@@ -47,6 +51,12 @@ class KClassFamily(ClosedForm):
 
         return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
 
+    def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
+        factor = solution.problem.factor
+        if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
+            return None
+        return functools.partial(sargan, factor.A, solution.a, factor.n, factor.k - factor.g)
+
     def _covariance(self, solution: Solution, cov: str) -> Array:
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
         if cov == "classical":
@@ -73,6 +83,10 @@ class OLS(KClassFamily, title="OLS"):
     Covariances: robust (default), classical.
     """
 
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return None
+
     def _excess(self, factor: Factor) -> float:
         return -1.0
 
@@ -85,6 +99,10 @@ class TSLS(KClassFamily, title="2SLS"):
     """
 
     _covariances = ("robust", "classical", "hte")
+
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return True
 
     def _excess(self, factor: Factor) -> float:
         return 0.0
@@ -116,6 +134,10 @@ class KClass(KClassFamily, title="KClass"):
 
     def __post_init__(self) -> None:
         check_number("kappa", self.kappa)
+
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return self.kappa <= 1 if self.kappa else None
 
     def _excess(self, factor: Factor) -> float:
         return float(self.kappa) - 1

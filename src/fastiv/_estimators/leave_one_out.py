@@ -4,18 +4,18 @@ A row of leverage one has no such fit, so these estimators drop it.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra import pairs, small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows, weighted_gram
+from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.rows import Rows
 from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife import Jackknife, JackknifeDetails, add_pair_sum
 from fastiv._inference.dependence import meat
-from fastiv._inference.hadamard import had, had_partial
+from fastiv._inference.hadamard import had, had_partial, had_split
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -26,10 +26,16 @@ class LeaveOneOut(Jackknife):
     def _first_stage(self, rows: Rows, partial: bool) -> Array:
         """The instruments for the endogenous regressors."""
 
-    def _moments(self, problem: Problem, partial: bool) -> tuple[Array, Array]:
-        """F'Qw and F'Y."""
-        FU = problem.total(lambda rows: rows.U.cross(self._first_stage(rows, partial))).T
-        return FU[:, : problem.factor.l], FU[:, problem.factor.l :]
+    def _instruments(
+        self, problem: Problem, partial: bool, off_controls: bool
+    ) -> Callable[[Rows], Columns]:
+        def F(rows: Rows) -> Array:
+            return self._first_stage(rows, partial)
+
+        if not off_controls:
+            return lambda rows: rows.Qw.beside(F(rows))
+        on_controls = problem.projection(F, controls_only=True)
+        return lambda rows: rows.Qw.beside(F(rows) - on_controls(rows))
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
     ----------
     partial : bool, optional
         Partial the controls out first, which gives the IJIVE of Ackerberg and Devereux (2009).
-        The default is to keep them in, as published.
+        The default does so only with absorbed effects.
     """
 
     def _first_stage(self, rows: Rows, partial: bool) -> Array:
@@ -50,14 +56,12 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
 
     def _solve(self, problem: Problem) -> Solution:
         problem = problem.without_leverage_one()
-        partial, l = self._is_partial(problem), problem.factor.l
-        FW, FU = self._moments(problem, partial)
-        if not partial:
-            FU = np.vstack([np.eye(l, l + FU.shape[1]), np.hstack([FW, FU])])
+        partial = self._is_partial(problem)
         return Solution.of(
             problem,
-            FU,
-            lambda rows: rows.Qw.beside(self._first_stage(rows, partial)),
+            problem.total(lambda rows: self._first_stage(rows, partial).T @ rows.Y),
+            # With the controls among the instruments, only F's part beyond them matters for b.
+            self._instruments(problem, partial, off_controls=not partial),
             JackknifeDetails(partial),
             self._warnings(problem, biased_by_controls=not partial),
         )
@@ -71,12 +75,26 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
                 problem, lambda rows: scale_rows(rows.Y[:, :-1], rows.residuals(a) / (1 - rows.ht))
             )
         else:
-            pair_sum = had(
-                problem,
-                lambda rows: rows.U.scaled(rows.residuals(a) / (1 - rows.h)),
-                small.identity(len(a))[:, :-1],
-            )
+            pair_sum = self._full_pair_sum(solution)
         return solution.sandwich(add_pair_sum(meat(problem, solution.scores, "robust"), pair_sum))
+
+    def _full_pair_sum(self, solution: Solution) -> Array:
+        """had(R e / (1 - h)), for the R that goes with instruments made orthogonal to W."""
+        problem, a, l = solution.problem, solution.a, solution.problem.factor.l
+
+        def F(rows: Rows) -> Array:
+            return self._first_stage(rows, False)
+
+        on_controls = problem.projection(F, controls_only=True)
+
+        def scores(rows: Rows) -> Columns:
+            R = rows.Qw.beside(rows.Y[:, :-1] - on_controls(rows))
+            return R.scaled(rows.residuals(a) / (1 - rows.h))
+
+        if not problem.factor.absorbed:
+            return had(problem, scores, np.eye(l + problem.factor.g))
+        tt, tw, ww = had_split(problem, lambda rows: scores(rows).array())
+        return tt + 2 * tw + ww
 
 
 @dataclass(frozen=True)
@@ -86,16 +104,14 @@ class Unbiased(LeaveOneOut):
     def _solve(self, problem: Problem) -> Solution:
         problem = problem.without_leverage_one()
         partial = self._is_partial(problem)
-        FW, FY = self._moments(problem, partial)
 
-        def instruments(rows: Rows) -> Columns:
-            F = self._first_stage(rows, partial)
-            return rows.Qw.beside(F - rows.Qw.times(FW.T) if partial else F)
+        def moments(rows: Rows) -> Array:
+            return self._first_stage(rows, partial).T @ (rows.Y if partial else rows.Y_with_levels)
 
         return Solution.of(
             problem,
-            FY if partial else FY + FW @ problem.factor.levels,
-            instruments,
+            problem.total(moments),
+            self._instruments(problem, partial, off_controls=partial),
             JackknifeDetails(partial),
             self._warnings(problem, biased_by_controls=False),
         )
@@ -115,8 +131,8 @@ class UJIVE(Unbiased, title="UJIVE"):
     Parameters
     ----------
     partial : bool, optional
-        Partial the controls out of F. The default is the published version, whose estimate moves
-        when a constant is added to the outcome; the partial one does not.
+        Partial the controls out of F. The default does so only with absorbed effects. The
+        published version moves when a constant is added to the outcome; the partial one does not.
     """
 
     _covariances = ("hte", "many", "robust", "classical")
@@ -136,17 +152,15 @@ class UJIVE(Unbiased, title="UJIVE"):
 def _heterogeneous_effects(solution: Solution) -> Array:
     """The robust Sigma for scores F_i e_i + V_i (G'r)_i, where G'r = Pt r - M (u r)."""
     problem, a = solution.problem, solution.a
-    level = problem.factor.levels @ a
 
     def ur(rows: Rows) -> Array:
-        e = rows.residuals(a)
-        return _u(rows) * (e if solution.details.partial else e + rows.Qw.times(level))
+        return _u(rows) * ((rows.Y if solution.details.partial else rows.Y_with_levels) @ a)
 
-    projection = problem.total(lambda rows: rows.Q.cross(ur(rows)))
+    projected = problem.projection(ur, controls_only=False)
 
     def scores(rows: Rows) -> Columns:
         own, V = solution.scores(rows), rows.V[:, :-1]
-        Gr = rows.fitted @ a - ur(rows) + rows.Q.times(projection)
+        Gr = rows.fitted @ a - ur(rows) + projected(rows)
         own.dense[:, -V.shape[1] :] += scale_rows(V, Gr)
         return own
 
@@ -154,19 +168,15 @@ def _heterogeneous_effects(solution: Solution) -> Array:
 
 
 def _pair_sum(problem: Problem, a: Array) -> Array:
-    """sum over i != j of G_ij G_ji s_i s_j', for s = X e and G_ij = (1 + u_i) P_ij - PW_ij."""
-    l, g = problem.factor.l, problem.factor.g
+    """sum over i != j of G_ij G_ji s_i s_j', for s = X e and G_ij = (1 + u_i) Pt_ij + u_i PW_ij."""
+    g = problem.factor.g
 
-    def sums(rows: Rows) -> tuple[Array, Array]:
+    def values(rows: Rows) -> Array:
         s, u = scale_rows(rows.Y[:, :-1], rows.residuals(a)), _u(rows)
-        both = np.hstack([s, scale_rows(s, 1 + u)])
-        return pairs.moment_matrices(rows.Q, both), weighted_gram(s, u**2)
+        return np.hstack([scale_rows(s, 1 + u), scale_rows(s, u)])
 
-    matrices, diagonal = problem.total(sums)
-    plain, raised = matrices[:g], matrices[g:]
-    mixed = pairs.inner_products(raised[:, :l], plain[:, :l])
-    controls = pairs.inner_products(plain[:, :l, :l], plain[:, :l, :l])
-    return pairs.inner_products(raised, raised) - mixed - mixed.T + controls - diagonal
+    tt, tw, ww = had_split(problem, values)
+    return tt[:g, :g] + tw[:g, g:] + tw[g:, :g] + ww[g:, g:]
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,14 @@ from fastiv.kernels import kclass as kernels
 
 def bekker(factor: Factor, a: Array, kappa: float) -> Array:
     """Bekker's (1994) Sigma, scaled to go with H = R'R - kappa R'M R."""
-    df = factor.n - factor.g - factor.l
-    return kernels.bekker(factor.explained, factor.unexplained, a, kappa, df, factor.l)
+    return kernels.bekker(factor.explained, factor.unexplained, a, kappa, factor.df_resid, factor.l)
 
 
 def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
     """Bekker's Sigma plus the terms for third and fourth moments of non-normal errors."""
     factor = problem.factor
     n, l, g = factor.n, factor.l, factor.g
-    t, s2, B = (factor.k + l) / n, a @ a / (n - g - l), kernels.purge(a)
+    t, s2, B = (factor.k + factor.rank_w) / n, a @ a / factor.df_resid, kernels.purge(a)
 
     def sums(rows: Rows) -> tuple[Array, Array, Array, float]:
         e2, Vb, excess = rows.residuals(a) ** 2, rows.V @ B, rows.h - t

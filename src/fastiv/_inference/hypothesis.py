@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from scipy import special
 
@@ -43,5 +44,11 @@ class TestResult:
         return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.pvalue:.4f}{caveat}"
 
 
-def chi_squared_test(name: str, statistic: float, df: int) -> TestResult:
+def chi_squared_test(name: str, statistic: Any, df: int) -> TestResult:
     return TestResult(name, float(statistic), float(special.chdtrc(df, max(statistic, 0.0))), df)
+
+
+def overidentification_test(name: str, statistic: Any, df: int) -> TestResult:
+    if df == 0:
+        return TestResult(name, reason="the model is exactly identified")
+    return chi_squared_test(name, statistic, df)

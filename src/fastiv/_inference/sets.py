@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from fastiv._types import Array
 
@@ -63,13 +64,25 @@ def line_grid(centre: float, scale: float, count: int) -> Array:
 
 def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
     """Where ``excess`` is at most zero, from its sign changes on a grid that spans the line."""
-    from scipy.optimize import brentq
+    from scipy.optimize import brentq, minimize_scalar
 
     def bounded(value: float) -> float:
         return min(excess(value), 1e12)
 
-    points = np.unique(grid).tolist()
-    accepted = [bounded(point) <= 0 for point in points]
+    values = {point: bounded(point) for point in np.unique(grid).tolist()}
+    points = list(values)
+    for left, middle, right in zip(points, points[1:], points[2:], strict=False):
+        # A narrow piece, or a narrow gap, can hide beside a grid point that is nearest to zero.
+        sign = math.copysign(1, values[middle])
+        if sign * values[middle] < min(sign * values[left], sign * values[right]):
+            fit = minimize_scalar(
+                lambda value, sign=sign: sign * bounded(value),
+                bounds=(left, right),
+                options={"xatol": 1e-4 * (right - left)},
+            )
+            values[float(fit.x)] = sign * fit.fun
+    points = sorted(values)
+    accepted = [values[point] <= 0 for point in points]
     ends = [-math.inf] if accepted[0] else []
     for j in np.flatnonzero(np.diff(accepted)):
         left, right = points[j], points[j + 1]
@@ -78,3 +91,12 @@ def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
         )
     ends += [math.inf] if accepted[-1] else []
     return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def real_roots(polynomial: Polynomial) -> list[float]:
+    roots = polynomial.trim().roots()
+    return roots.real[np.abs(roots.imag) <= 1e-9 * np.abs(roots)].tolist()
+
+
+def where_nonpositive(polynomial: Polynomial) -> list[Interval]:
+    return between_cuts(real_roots(polynomial), lambda value: bool(polynomial(value) <= 0))

@@ -1,16 +1,18 @@
 """The result of a fit. Labels and tables are made when they are asked for."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from fastiv._description import Description
 from fastiv._errors import check_level
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
-from fastiv._problem import Description
+from fastiv._report.advice import advice
 from fastiv._report.table import Summary, number
 from fastiv._types import Array
 
@@ -41,7 +43,7 @@ class DataFacts:
 
     @property
     def n_controls(self) -> int:
-        """The rank of the controls, with the intercept."""
+        """The rank of the controls, with the intercept and any absorbed effects."""
         return self._description.n_controls
 
     @property
@@ -134,15 +136,24 @@ class Result(DataFacts):
 
     @property
     def j_stat(self) -> TestResult:
-        """The estimator's own overidentification test; NaN with a reason if it has none."""
-        return self._estimate.j_stat or TestResult(
-            "J", reason=f"{self.estimator} has no J statistic of its own"
-        )
+        """The estimator's own overidentification test (Sargan's for the k-class).
+
+        It is NaN, with a reason, if there is none.
+        """
+        if self._estimate.j_stat is None:
+            return TestResult("J", reason="this fit has none of its own; see Model.hansen_j")
+        return self._estimate.j_stat()
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The text of every warning about the data and the fit."""
-        return tuple(map(str, self._description.warnings() + self._estimate.warnings))
+        notes = list(map(str, self._description.warnings() + self._estimate.warnings))
+        if getattr(self.details, "partialled", False):
+            notes.append(
+                f"This is {self.estimator} on data with the effects partialled out, which differs "
+                "from fitting their dummies."
+            )
+        return tuple(notes)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald confidence intervals.
@@ -203,7 +214,8 @@ class Result(DataFacts):
         header = ["", "estimate", "std. error", "t" if self.small else "z", "p-value", *ends]
         facts = data_facts(self._description)
         facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
-        if self._estimate.j_stat is not None:
+        notes += advice(self.estimator, self.cov_type, self._description)
+        if not math.isnan(self.j_stat.statistic):
             facts.append(("Overid.", str(self.j_stat)))
         title = f"{self.estimator} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
@@ -213,11 +225,14 @@ class Result(DataFacts):
 
 
 def data_facts(description: Description) -> list[tuple[str, str]]:
+    absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
     facts = [
         ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else "")),
         ("Instruments", f"{description.n_instruments:,}"),
-        ("Controls", f"{description.n_controls:,}"),
+        ("Controls", f"{description.n_controls:,}{absorbed}"),
     ]
+    if not math.isnan(description.cragg_donald):
+        facts.append(("First stage", f"Cragg-Donald F = {description.cragg_donald:.4g}"))
     if description.cluster_counts:
         facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))
     return facts

@@ -61,7 +61,9 @@ class Calibrated(Design):
         X = rows.Qz.times(first_stage @ factor.scale[:-1, :-1])
         unweight = None if rows.Q.scale is None else 1 / rows.Q.scale
         partialled = np.column_stack([X, X @ b]) - rows.Y @ factor.scale
-        self._mean = np.asfortranarray(rows.block.variables + scale_rows(partialled, unweight))
+        self._mean = np.asfortranarray(
+            problem.sample.source.variables + scale_rows(partialled, unweight)
+        )
         self._unweight = unweight
         if errors == "wild":  # residuals are smaller than errors by the root of 1 - h
             inflation = 1 / np.sqrt(np.maximum(1 - rows.h, 1 - LEVERAGE_ONE))

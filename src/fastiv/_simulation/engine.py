@@ -1,10 +1,13 @@
 """Run replications in batches, on joblib's workers."""
 
+import itertools
 import math
+import numbers
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import Any
 
+from fastiv import _machine
 from fastiv._errors import (
     InputError,
     InterruptedWarning,
@@ -61,6 +64,8 @@ def simulate(
     check_count("reps", reps, 1)
     check_count("seed", seed, 0)
     check_flag("progress", progress, optional=True)
+    if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     if truth is not None:
         check_number("truth", truth)
     if batch_size is not None:
@@ -114,24 +119,29 @@ class _Run:
                 yield position, design, self.chosen, self.seed, start, stop
                 start = stop
 
-    def _batches(self, n_jobs: int | None) -> Any:
+    def _batches(self, n_jobs: int | None) -> Generator[Batch, None, None]:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
         tasks = (joblib.delayed(run_batch)(*task) for task in self._tasks(max(workers, 1)))
         backend = joblib.parallel.get_active_backend()[0]
-        mode = "generator_unordered" if backend.supports_return_generator else "list"
-        return joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None, return_as=mode)(tasks)
+        settings = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
+        if backend.supports_return_generator:
+            yield from joblib.Parallel(return_as="generator_unordered", **settings)(tasks)
+            return
+        with joblib.Parallel(**settings) as parallel:  # in rounds, so an interruption loses one
+            while some := list(itertools.islice(tasks, 2 * workers)):
+                yield from parallel(some)
 
     def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Batch]]:
         from tqdm.auto import tqdm
 
         finished: list[list[Batch]] = [[] for _ in self.designs]
         settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
-        batches = None
-        with tqdm(total=self.reps * len(self.designs), unit=" reps", **settings) as bar:
+        batches, total = self._batches(n_jobs), self.reps * len(self.designs)
+        # Workers that are threads share this process, and only this thread can limit its BLAS.
+        with tqdm(total=total, unit=" reps", **settings) as bar, _machine.serial():
             try:
-                batches = self._batches(n_jobs)
                 for batch in batches:
                     finished[batch.design].append(batch)
                     bar.update(len(batch.values))
@@ -146,9 +156,8 @@ class _Run:
         return finished
 
 
-def _stop(batches: Any) -> None:
+def _stop(batches: Generator[Batch, None, None]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
-    if hasattr(batches, "close"):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*adjusting the input task iterator.*")
-            batches.close()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*adjusting the input task iterator.*")
+        batches.close()

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._base_model import BaseModel
-from fastiv._errors import ConvergenceWarning, InputError, silence
+from fastiv._errors import ConvergenceWarning, InputError, check_choice, silence
 from fastiv._estimators.averaging.averaged import Averaged, AveragingDetails
 from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
 from fastiv._report.result import Result
@@ -59,6 +59,9 @@ def methods(estimators: Any) -> dict[str, Method]:
             return getattr(item, "__name__", "function"), Method(item)
         if isinstance(item, tuple) and len(item) == 2:
             estimator = resolve(item[0])
+            check_choice(
+                f"cov for {estimator}", item[1], (*estimator._covariances, "cluster", "hac")
+            )
             return f"{estimator}, {item[1]}", Method(estimator._for_simulation(), item[1])
         return item if isinstance(item, str) else str(resolve(item)), Method(
             resolve(item)._for_simulation()

@@ -54,12 +54,14 @@ def quantile_sum(ordered: Array, terms: dict[float, int]) -> Measured:
     p, signs = np.array(list(terms)), np.array(list(terms.values()))
     slopes = signs * _sparsity(ordered, p)
     variance = slopes @ (np.minimum.outer(p, p) - np.outer(p, p)) @ slopes / len(ordered)
-    return float(signs @ np.quantile(ordered, p)), math.sqrt(max(variance, 0))
+    return float(signs @ np.quantile(ordered, p)), math.sqrt(max(variance, 0)) if len(
+        ordered
+    ) > 1 else math.nan
 
 
 def _sparsity(ordered: Array, p: Array) -> Array:
-    """The slope of the quantile function, over two standard errors of p each way."""
-    reach = 2 * np.sqrt(p * (1 - p) / len(ordered))
+    """The slope of the quantile function, over a standard error and a half of p each way."""
+    reach = 1.5 * np.sqrt(p * (1 - p) / len(ordered))
     low, high = np.clip([p - reach, p + reach], 0, 1)
     return (np.quantile(ordered, high) - np.quantile(ordered, low)) / (high - low)
 

@@ -81,7 +81,8 @@ class Study:
             ``median_bias``, ``median_abs_error`` (about the truth), ``median_abs_deviation``
             (about the median), ``iqr``, ``decile_range``, ``nine_decile_range``, ``variance``,
             ``rmse``, ``coverage``, ``tail_probability``, and ``kw_plus`` and ``kw_minus`` if any
-            estimator averages. Each has its Monte Carlo standard error in a column ending ``_se``.
+            estimator is `Averaged`. Each has its Monte Carlo standard error in a column ending
+            ``_se``.
         """
         check_level(level)
         check_positive("tail", tail)

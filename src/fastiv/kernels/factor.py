@@ -29,42 +29,44 @@ def rough_means(values: Array) -> Array:
 
 
 @kernel
-def column_sizes(gram: Array, shift: Array) -> Array:
+def column_sizes(squares: Array, shift: Array) -> Array:
     """About the norms that the columns had before ``shift`` times column 0 was removed."""
     sizes = np.empty(len(shift))
     for j in range(len(shift)):
-        sizes[j] = math.sqrt(gram[j, j]) + abs(shift[j]) * math.sqrt(gram[0, 0])
+        sizes[j] = math.sqrt(squares[j]) + abs(shift[j]) * math.sqrt(squares[0])
     return sizes
 
 
 @kernel
-def pivot_floors(gram: Array, sizes: Array) -> Array:
+def pivot_floors(squares: Array, sizes: Array) -> Array:
     """The squared pivots below which a column may be spanned by earlier ones."""
     floors = np.empty(len(sizes))
     for j in range(len(sizes)):
-        floors[j] = max(_SUSPECT * gram[j, j], (NEGLIGIBLE * sizes[j]) ** 2)
+        floors[j] = max(_SUSPECT * squares[j], (NEGLIGIBLE * sizes[j]) ** 2)
     return floors
 
 
 @kernel
-def project_variables(gram: Array, inverse: Array) -> tuple[Array, Array, float, bool]:
+def project_variables(
+    inverse: Array, side: Array, squares: Array
+) -> tuple[Array, Array, float, bool]:
     """Q'Y, the Cholesky factor of Y'M Y, the condition of S'S, and: did Y'M Y keep its digits?
 
-    ``inverse`` is the inverse Cholesky factor of S'S. The condition is the sum of the variance
-    inflation factors.
+    ``inverse`` is the inverse Cholesky factor of S'S, ``squares`` its diagonal, and ``side`` is
+    [S, Y]'Y. The condition is the sum of the variance inflation factors.
     """
-    size, count = len(inverse), len(gram) - len(inverse)
+    size, count = len(inverse), side.shape[1]
     coordinates, condition = np.zeros((size, count)), 0.0
     for i in range(size):
         for j in range(i, size):
-            condition += gram[i, i] * inverse[i, j] ** 2
+            condition += squares[i] * inverse[i, j] ** 2
             for b in range(count):
-                coordinates[j, b] += inverse[i, j] * gram[i, size + b]
+                coordinates[j, b] += inverse[i, j] * side[i, b]
     residual, floors = cross(coordinates, coordinates), np.empty(count)
     for a in range(count):
-        floors[a] = max(1e-8 * condition, 1e-5) * gram[size + a, size + a]
+        floors[a] = max(1e-8 * condition, 1e-5) * side[size + a, a]
         for b in range(count):
-            residual[a, b] = gram[size + a, size + b] - residual[a, b]
+            residual[a, b] = side[size + a, b] - residual[a, b]
     tail, skipped = skipping_cholesky(residual, floors)
     return coordinates, tail, condition, skipped == 0
 

@@ -1,7 +1,14 @@
-"""Sums over the rows s_i of a CSR matrix with sorted indices."""
+"""Sums over the rows s_i of a CSR matrix with sorted indices.
+
+Of a symmetric form, only the upper triangle is read.
+"""
+
+import numpy as np
 
 from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel
+
+Csr = tuple[Indices, Indices, Array]  # indptr, indices, data
 
 
 @kernel
@@ -30,3 +37,15 @@ def quadratic_forms(
                 inner += form[row, indices[b]] * data[b]
             total += data[a] * inner
         out[i] = 2 * total
+
+
+@kernel
+def bilinear_forms(first: Csr, second: Csr, codes: Indices, form: Array) -> Array:
+    """Row i of ``first``, times the symmetric ``form``, times row codes[i] of ``second``."""
+    out = np.zeros(len(codes))
+    for i in range(len(codes)):
+        for a in range(first[0][i], first[0][i + 1]):
+            for b in range(second[0][codes[i]], second[0][codes[i] + 1]):
+                j, k = first[1][a], second[1][b]
+                out[i] += first[2][a] * form[min(j, k), max(j, k)] * second[2][b]
+    return out

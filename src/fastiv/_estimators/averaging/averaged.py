@@ -142,6 +142,10 @@ class Averaged(ClosedForm, title="Averaged"):
             if abs(sum(self.weights) - 1) > 1e-8:
                 raise InputError(f"The weights must sum to one, not to {sum(self.weights):.10g}.")
 
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return self.family == "2sls"
+
     def __str__(self) -> str:
         name = self.weights if isinstance(self.weights, str) else None
         options = self._options("family", *(["weights"] if name else []))

@@ -1,19 +1,15 @@
 """When the intervals of averaging and selection should not be trusted."""
 
-import math
-
 from fastiv._errors import DependenceWarning, WeakInstrumentsWarning
-from fastiv._inference.strength import cragg_donald
+from fastiv._inference.strength import is_weak
 from fastiv._problem import Problem
 
 
 def caveats(problem: Problem, family: str) -> list[Warning]:
     def find() -> list[Warning]:
         found: list[Warning] = []
-        k, F = problem.factor.k, cragg_donald(problem.factor)
-        # k (F - 1) estimates the concentration parameter. With one instrument both rules are
-        # F < 10; they separate the paper's designs that cover from those that do not.
-        if k * (F - 1) < 9 * (k if family == "2sls" else math.sqrt(k)):
+        k, F = problem.factor.k, problem.description.cragg_donald
+        if is_weak(problem.description) or (family == "2sls" and F < 10):
             found.append(
                 WeakInstrumentsWarning(
                     f"The first stage is weak (F = {F:.2f} on {k:,} instruments). These intervals "

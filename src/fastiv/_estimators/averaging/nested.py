@@ -19,7 +19,7 @@ class NestedModels:
 
     def __init__(self, problem: Problem, blocks: str | Sequence[int] | None) -> None:
         self.problem, self.factor = problem, problem.factor
-        self.N = self.factor.n - self.factor.l
+        self.N = self.factor.n - self.factor.rank_w
         self.sizes = _sizes(problem, blocks)
         self.k = self.sizes.astype(float)
         self.k[1:] -= self.sizes[:-1]
@@ -100,5 +100,5 @@ def _sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
             f"{len(names.instruments):,} instrument columns."
         )
     ends = len(names.controls) + np.cumsum(blocks)
-    sizes = np.unique(factor.span.recoding.columns.searchsorted(ends) - factor.l)
+    sizes = np.unique(problem.kept_columns.searchsorted(ends) - factor.l)
     return sizes[sizes >= factor.g]

@@ -1,7 +1,7 @@
 """Donald and Newey's (2001) choice among instrument sets."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class _Nested(_Candidates):
     def __init__(self, problem: Problem) -> None:
         models, x = NestedModels.of(problem, None), np.ones(1)
         self.union = problem
-        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.factor.l
+        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.factor.rank_w
         self.mean_squares = models.residual_squares(x) / problem.factor.n
         self.cv = models.cross_validation(x)
 
@@ -81,7 +81,8 @@ class _Listed(_Candidates):
 
     def _restricted(self, label: Hashable, items: Iterable[Any]) -> Problem:
         try:
-            return Problem(with_instruments(self.whole.sample, list(dict.fromkeys(items))))
+            problem = Problem(with_instruments(self.whole.sample, list(dict.fromkeys(items))))
+            return problem.checked()
         except InputError as error:
             raise type(error)(f"In the instrument set {label!r}: {error}") from None
 
@@ -94,7 +95,7 @@ def _first_stage(problem: Problem) -> tuple[int, float, float]:
 
     factor = problem.factor
     squares = float(np.sum(factor.unexplained[:, 0] ** 2))
-    return factor.k + factor.l, squares / factor.n, problem.total(leave_one_out) / factor.n
+    return factor.k + factor.rank_w, squares / factor.n, problem.total(leave_one_out) / factor.n
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
     preliminary: str = "union"
     criterion: str = "cv"
     c: float = 1
+    _covariances = (*LIML._covariances, "hte")  # those of any family
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, FAMILIES)
@@ -133,6 +135,10 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         check_number("c", self.c, least=0)
         if self.sets is not None:
             self._freeze("sets", _frozen_sets(self.sets))
+
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return self.family == "2sls"
 
     def __str__(self) -> str:
         return f"DN-{FAMILIES[self.family]}{self._options('family', 'sets')}"
@@ -168,6 +174,9 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             sets.labels[best], sets.sizes.item(best), estimate.details.kappa, sets.labels, table
         )
         estimate.details = details
+        # Sets may overlap, so only what the model itself dropped is news.
+        dropped = problem.description.dropped_columns
+        estimate.description = replace(estimate.description, dropped_columns=dropped)
         estimate.warnings += caveats(problem, self.family)
         return estimate
 

@@ -1,5 +1,6 @@
 """Conditional empirical likelihood and its relatives, which tilt the weights of local windows."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -113,6 +114,7 @@ class Conditional(OnMoments):
     discrete: Any = ()
     test: bool | None = None
     progress: bool | None = None
+    _covariances = ("curvature", "information")
 
     @property
     def _gamma(self) -> float:
@@ -151,7 +153,7 @@ class Conditional(OnMoments):
         return moments.shared(("conditional", self), lambda: Fitter(self, moments).fit())
 
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
-        choices = ("curvature", "information") if self.thin == "adjust" else ("information",)
+        choices = self._covariances if self.thin == "adjust" else ("information",)
         cov = choices[0] if cov is None else cov
         check_choice(f"cov for {self._title} with thin={self.thin!r}", cov, choices)
         with searching(0):
@@ -190,7 +192,7 @@ class Conditional(OnMoments):
             details,
             warnings,
             converged,
-            test,
+            functools.partial(replace, test),
         )
 
     def _test(self, fit: LocalFit, a: Array) -> TestResult:

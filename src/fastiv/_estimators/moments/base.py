@@ -1,9 +1,10 @@
 """What the moment estimators share: fitting either kind of model, and reporting the fit."""
 
 import contextlib
+import functools
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from fastiv._estimators.moments.conditions import Moments, fix_coefficients, whi
 from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.search import Objective, polish
 from fastiv._inference.dependence import small_sample_factor
-from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.hypothesis import overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -39,6 +40,8 @@ class MomentDetails:
         The regularisation of RCUE and RGEL.
     parent_params : array or None
         The CUE or GEL estimate that a regularised estimator starts from.
+    partialled : bool
+        Whether absorbed effects were partialled out first, which changes CUE and GEL.
     """
 
     objective: float
@@ -46,6 +49,7 @@ class MomentDetails:
     at_infinity: bool = False
     alpha: float | None = None
     parent_params: Array | None = None
+    partialled: bool = False
     _direction: Any = field(default=None, repr=False)
 
 
@@ -61,7 +65,7 @@ class Fit:
 @contextlib.contextmanager
 def searching(moment_count: int) -> Iterator[None]:
     """Trial points may overflow, and then count as infinite. Small matrices want no threads."""
-    threads = one_blas_thread if moment_count < 1000 else contextlib.nullcontext()
+    threads = one_blas_thread() if moment_count < 1000 else contextlib.nullcontext()
     with threads, np.errstate(all="ignore"):
         yield
 
@@ -156,18 +160,22 @@ class MomentEstimator(OnMoments):
                 )
             )
         if small:
-            covariance = covariance * small_sample_factor(dependence, dependence.kind, moments.K)
-        if moments.M == moments.K:
-            test = TestResult(self._statistic, reason="the model is exactly identified")
-        else:
-            test = chi_squared_test(self._statistic, fit.details.objective, moments.M - moments.K)
+            covariance = covariance * small_sample_factor(
+                dependence, dependence.kind, moments.K + moments.description.absorbed
+            )
+        test = functools.partial(
+            overidentification_test, self._statistic, fit.details.objective, moments.M - moments.K
+        )
+        details = (
+            replace(fit.details, partialled=True) if moments.description.absorbed else fit.details
+        )
         return Estimate(
             moments.description,
             user_coefficients(moments, fit.a),
             covariance,
             cov,
             bool(small),
-            fit.details,
+            details,
             warnings,
             not fit.failure,
             test,

@@ -17,9 +17,9 @@ from fastiv._algebra.groups import Groups
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.pieces import Piece
+from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
 from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
-from fastiv._problem import Description
 from fastiv._types import Array, Indices, lazy
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.search import back_solve

@@ -73,6 +73,10 @@ class GMM(MomentEstimator, title="GMM"):
             rows = np.asarray(self.first_weight)
             self._freeze("first_weight", tuple(finite_vector("first_weight", row) for row in rows))
 
+    @property
+    def _instrument_bias(self) -> bool | None:
+        return True
+
     def _steps(self, moments: Moments) -> Steps:
         return gmm_steps(moments, self.center, self.iterate, self.first_weight)
 

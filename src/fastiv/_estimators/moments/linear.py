@@ -141,7 +141,7 @@ class LinearMoments(Moments):
 
     def further_candidates(self, center: bool) -> Candidates | None:
         # With few independent rows for each moment, the controls too have several minima.
-        if not (self._has_S and self.factor.l) or 0.22 * self.dependence.effective_rows > self.M:
+        if not (self._has_S and self.factor.l) or self.M < 0.15 * self.dependence.effective_rows:
             return None
         points, neighbours = cover(self.K + 1, density=6)
         points = points.copy()
@@ -158,6 +158,11 @@ class LinearMoments(Moments):
         return U.times(a), U.array
 
     def conditioning(self, discrete: Sequence[str]) -> Conditioning:
+        if self.factor.absorbed:
+            raise InputError(
+                "Conditional estimators cannot absorb effects, since partialling them out breaks "
+                "the conditional restriction. Write them as controls with C()."
+            )
         variables = sample_variables(self.problem.sample)
         return conditioning(variables, self.description.dropped_columns, discrete)
 

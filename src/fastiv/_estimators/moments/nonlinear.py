@@ -19,6 +19,7 @@ from fastiv._algebra.storage import side_by_side
 from fastiv._data.callables import MomentSample, orthonormal_basis
 from fastiv._data.conditioning import Conditioning, conditioning, matrix_variables
 from fastiv._data.pieces import Piece
+from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import (
     At,
@@ -33,7 +34,6 @@ from fastiv._estimators.moments.conditions import (
     whiten,
 )
 from fastiv._estimators.moments.search import cover
-from fastiv._problem import Description
 from fastiv._types import Array, Shared, lazy
 
 
@@ -51,7 +51,7 @@ class NonlinearMoments(Shared, Moments):
             raise IdentificationError(f"There are as many moments as rows ({sample.nobs}).")
         self.description = Description(
             "a moment model", sample.names, self.K, sample.nobs, self.M, 0,
-            sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts, False,
+            sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts,
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None
         self._chart(sample.start)

@@ -1,0 +1,45 @@
+"""What a result remembers of its data."""
+
+import math
+from dataclasses import dataclass
+
+from fastiv._errors import CollinearityWarning, DroppedRowsWarning, listing
+
+
+@dataclass
+class Description:
+    """Its size does not grow with the rows."""
+
+    outcome: str
+    coefficients: tuple[str, ...]
+    n_endogenous: int
+    nobs: int
+    n_instruments: int
+    n_controls: int  # with absorbed effects
+    dropped_columns: tuple[str, ...]
+    dropped_rows: dict[str, int]
+    cluster_counts: tuple[int, ...]
+    weighted: bool = False
+    dependence: str = "robust"
+    absorbed: int = 0  # the rank of the absorbed effects
+    cragg_donald: float = math.nan  # NaN for a model without a first stage
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.n_endogenous - self.n_controls
+
+    def warnings(self) -> list[Warning]:
+        found = row_warnings(self.dropped_rows)
+        if self.dropped_columns:
+            names = listing(self.dropped_columns)
+            found.append(
+                CollinearityWarning(f"Dropped as collinear with earlier columns: {names}.")
+            )
+        return found
+
+
+def row_warnings(dropped_rows: dict[str, int]) -> list[Warning]:
+    if not dropped_rows:
+        return []
+    counts = ", ".join(f"{count:,} ({reason})" for reason, count in dropped_rows.items())
+    return [DroppedRowsWarning(f"Dropped rows: {counts}.")]

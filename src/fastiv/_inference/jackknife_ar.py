@@ -1,0 +1,100 @@
+"""The jackknife Anderson-Rubin test of Mikusheva and Sun (2022), for many weak instruments.
+
+JAR = (e'Pt e - sum ht e^2) / sqrt(v), where v is a sum over pairs of rows of terms quadratic in e.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from fastiv._algebra import pairs
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import scale_rows, weighted_gram
+from fastiv._algebra.rows import Rows
+from fastiv._inference.hadamard import had_partial
+from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.sets import Interval, between_cuts, real_roots
+from fastiv._inference.weak import LINE, WeakTest
+from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._types import Array
+
+EXACT_OPERATIONS = 2e11  # the most to spend on the exact cross-fit variance, a few seconds
+
+Products = Callable[[Array, Array], Array]  # from Y and a second factor to the columns a_i
+
+
+class JackknifeAR(WeakTest):
+    name = "Jackknife Anderson-Rubin"
+
+    def __init__(self, problem: Problem, variance: str = "cross-fit") -> None:
+        super().__init__(problem)
+        self.is_simple = variance == "simple"
+        self.YJY = self.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
+        self.groups = (
+            None if self.is_simple else problem.shared("equal rows", lambda: _equal_rows(problem))
+        )
+        if self.groups is not None and self.groups.count**2 * (self.k + 100.0) > EXACT_OPERATIONS:
+            self.groups = None
+        if self.groups is None and not self.is_simple:
+            self.note = "approximate cross-fit variance, slightly too large"
+
+    def _variance(self, products: Products) -> Array:
+        problem = self.problem
+        if self.is_simple:
+            return 2 * had_partial(problem, lambda rows: products(rows.Y, rows.Y))
+        if self.groups is None:
+            return 2 * had_partial(
+                problem, lambda rows: scale_rows(products(rows.Y, rows.V), 1 / _slack(rows))
+            )
+        return 2 * _cross_fit(problem.rows, self.groups, products(problem.rows.Y, problem.rows.V))
+
+    def test(self, a: Array) -> TestResult:
+        v = self._variance(lambda Y, V: ((Y @ a) * (V @ a))[:, None]).item()
+        if not v > 0:
+            return TestResult(
+                self.name, reason="its variance is not positive; try variance='simple'"
+            )
+        z = float(a @ self.YJY @ a) / math.sqrt(v)
+        return TestResult(self.name, z, float(special.ndtr(-z)), None, self.note)
+
+    def accepted(self, level: float) -> list[Interval]:
+        def products(Y: Array, V: Array) -> Array:
+            (x, y), (u, v) = Y.T, V.T
+            return np.array([x * u, x * v + y * u, y * v]).T
+
+        powers = np.array([LINE[0] ** 2, LINE[0], LINE[1]])
+        n, v, z = (
+            LINE @ self.YJY @ LINE,
+            powers @ self._variance(products) @ powers,
+            special.ndtri(level),
+        )
+        cuts = [*real_roots(n**2 - z**2 * v), *real_roots(v)]
+        return between_cuts(
+            cuts, lambda theta: v(theta) <= 0 or n(theta) <= z * math.sqrt(v(theta))
+        )
+
+
+def _slack(rows: Rows) -> Array:
+    return np.maximum(1 - rows.ht, 1 - LEVERAGE_ONE)
+
+
+def _equal_rows(problem: Problem) -> Groups | None:
+    """Groups of equal rows of the instruments, found by two random projections of them."""
+    prints = problem.rows.Qz.times(np.random.default_rng(0).normal(size=(problem.factor.k, 2)))
+    return Groups.of(prints[:, 0]).crossed(Groups.of(prints[:, 1]))
+
+
+def _cross_fit(rows: Rows, groups: Groups, a: Array) -> Array:
+    """sum over i != j of w_ij a_i a_j', w_ij = Pt_ij^2 / ((1 - ht_i)(1 - ht_j) + Pt_ij^2)."""
+    examples = groups.examples()
+    basis, slack = rows.Qz.take(examples), _slack(rows)[examples]
+
+    def weight(squares: Array, first: slice, second: slice) -> Array:
+        denominator = np.multiply.outer(slack[first], slack[second])
+        denominator += squares
+        return np.divide(squares, denominator, out=squares)
+
+    own = rows.ht**2 / (_slack(rows) ** 2 + rows.ht**2)
+    return pairs.tiled_pair_sum(basis, groups.sums(a), weight) - weighted_gram(a, own)

@@ -1,0 +1,77 @@
+"""Tests of the overidentifying restrictions, and of exogeneity."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.factor import direction
+from fastiv._algebra.rows import Rows
+from fastiv._inference.hadamard import had, had_partial
+from fastiv._inference.hypothesis import TestResult, overidentification_test
+from fastiv._inference.strength import instrument_meat, whitened
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+SINGULAR = "the covariance of the moments is singular or indefinite; there may be too few clusters"
+
+
+def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
+    """N e'P e / e'e, for the residual U a."""
+    A = small.after_identity(len(a) - len(A), A)
+    return overidentification_test("Sargan", n * (a @ A @ a) / (a @ a), df)
+
+
+def hansen_j(problem: Problem) -> TestResult:
+    """The two-step GMM criterion, with the controls partialled out."""
+    name, factor = "Hansen's J", problem.factor
+    a = small.null_direction(factor.A[:-1])[0]
+    m = whitened(
+        problem, instrument_meat(problem, lambda rows: rows.residuals(a)), factor.explained
+    )
+    if np.isnan(m).any():
+        return TestResult(name, reason=SINGULAR)
+    residual = m @ direction(small.least_squares(m[:, :-1], m[:, -1]))
+    return overidentification_test(name, residual @ residual, factor.k - factor.g)
+
+
+def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
+    """Chao, Hausman, Newey, Swanson and Woutersen (2014), for HFUL's residual U a."""
+    name, factor = "Many-instrument overidentification", problem.factor
+
+    def squares(rows: Rows) -> Array:
+        return rows.residuals(a)[:, None] ** 2
+
+    if partial:
+        count, variance = factor.k, had_partial(problem, squares)
+    else:
+        count, variance = (
+            factor.k + factor.l,
+            had(problem, lambda rows: Columns(None, squares(rows)), np.ones((1, 1))),
+        )
+    own = problem.total(lambda rows: (rows.ht if partial else rows.h) @ squares(rows))
+    eJe = a @ small.after_identity(len(a) - len(factor.A), factor.A) @ a - own.item()
+    return overidentification_test(
+        name, eJe / math.sqrt(variance.item() / count) + count, factor.k - factor.g
+    )
+
+
+def wu_hausman(problem: Problem) -> TestResult:
+    """The F test of the first-stage residuals, added to the OLS regression."""
+    factor = problem.factor
+    # X and its residuals span two orthogonal spaces, and y is orthogonal to X with length one.
+    left, ranks = 0.0, []
+    for part in (factor.explained, factor.unexplained):
+        slopes, _, rank, _ = np.linalg.lstsq(part[:, :-1], part[:, -1], rcond=1e-10)
+        left += float(np.sum((part[:, -1] - part[:, :-1] @ slopes) ** 2))
+        ranks.append(int(rank))
+    df = ranks[1], factor.df_resid - ranks[1]
+    statistic = max(1 - left, 0.0) / df[0] / (left / df[1])
+    return TestResult("Wu-Hausman", statistic, float(special.fdtrc(*df, statistic)), df)
+
+
+def control_shift(problem: Problem) -> float:
+    """How many standard deviations partialling out the controls moves a jackknife statistic."""
+    return problem.total(lambda rows: float(rows.ht @ rows.hw)) / math.sqrt(2 * problem.factor.k)

@@ -1,0 +1,135 @@
+"""The strength of the instruments, each statistic under its own name."""
+
+import math
+from collections.abc import Callable
+
+import pandas as pd
+
+from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.jackknife_ar import JackknifeAR
+from fastiv._inference.specification import SINGULAR, control_shift
+from fastiv._inference.strength import Strength
+from fastiv._problem import Problem
+from fastiv._report.result import data_facts
+from fastiv._report.table import Summary
+from fastiv._types import Array, lazy
+
+
+class FirstStage:
+    """First-stage statistics, from `Model.first_stage`. Each is computed when first asked for.
+
+    The robust ones allow for the model's clusters or autocorrelation, and are NaN if their
+    covariance is singular.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._strength = problem, Strength(problem)
+        self._names = problem.description.coefficients[: problem.factor.g]
+
+    def _each(self, statistic: Callable[[Array], float]) -> pd.Series:
+        values = [statistic(self._strength.regressor(j)) for j in range(len(self._names))]
+        return pd.Series(values, list(self._names), name=statistic.__name__)
+
+    @property
+    def partial_r2(self) -> pd.Series:
+        """The share of each regressor, beyond the controls, that the instruments explain."""
+        return self._each(self._strength.partial_r2)
+
+    @property
+    def f(self) -> pd.Series:
+        """The classical F statistic of each regressor's own first stage."""
+        return self._each(self._strength.f)
+
+    @property
+    def robust_f(self) -> pd.Series:
+        """The same as a robust Wald statistic, over the number of instruments."""
+        return self._each(self._strength.robust_f)
+
+    @property
+    def effective_f(self) -> float:
+        """The effective F of Montiel Olea and Pflueger; NaN with several regressors."""
+        return (
+            self._strength.effective_f(self._strength.regressor(0))
+            if len(self._names) == 1
+            else math.nan
+        )
+
+    @property
+    def cragg_donald(self) -> float:
+        """The classical F of the worst-identified combination of regressors."""
+        return self._problem.description.cragg_donald
+
+    @lazy
+    def _rank_statistics(self) -> tuple[float, float]:
+        return self._strength.kleibergen_paap()
+
+    @property
+    def kleibergen_paap(self) -> float:
+        """The Kleibergen-Paap Wald F, the robust counterpart of Cragg-Donald."""
+        return self._rank_statistics[1]
+
+    @property
+    def kleibergen_paap_lm(self) -> TestResult:
+        """The Kleibergen-Paap test of the null that the model is not identified."""
+        name, statistic = "Kleibergen-Paap LM", self._rank_statistics[0]
+        if math.isnan(statistic):
+            return TestResult(name, reason=SINGULAR)
+        return chi_squared_test(name, statistic, self._problem.factor.k - len(self._names) + 1)
+
+    @lazy
+    def _pretest(self) -> TestResult:
+        if len(self._names) > 1:
+            return TestResult("F-tilde")
+        return JackknifeAR(self._problem).test(self._strength.regressor(0))
+
+    @property
+    def f_tilde(self) -> float:
+        """The pretest of Mikusheva and Sun; NaN with several regressors.
+
+        Above 4.14, a nominal 5% jackknife t-test has size at most 10%.
+        """
+        return self._pretest.statistic
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why a statistic is missing or should be doubted."""
+        notes = []
+        if len(self._names) > 1:
+            notes.append("The effective F and F-tilde need one endogenous regressor.")
+        elif self._pretest.reason:
+            notes.append(f"F-tilde: {self._pretest.reason}.")
+        if len(self._names) == 1 and control_shift(self._problem) > 0.1:
+            notes.append("F-tilde is distorted by this many controls.")
+        if self._problem.dependence.kind != "robust":
+            notes.append("F, Cragg-Donald and F-tilde assume independent rows, unlike the model.")
+        if math.isnan(self.kleibergen_paap):
+            notes.append(f"Robust statistics are missing: {SINGULAR}.")
+        return tuple(notes)
+
+    def summary(self) -> Summary:
+        """A readable table of them all.
+
+        Returns
+        -------
+        Summary
+        """
+        by_regressor = {"Partial R2": self.partial_r2, "F": self.f, "Robust F": self.robust_f}
+        values = [
+            (f"{label} of {name}", v)
+            for label, each in by_regressor.items()
+            for name, v in each.items()
+        ]
+        values += [
+            ("Effective F (Montiel Olea-Pflueger)", self.effective_f),
+            ("Cragg-Donald F", self.cragg_donald),
+            ("Kleibergen-Paap Wald F", self.kleibergen_paap),
+            ("F-tilde (Mikusheva-Sun)", self.f_tilde),
+        ]
+        rows = [(label, f"{value:.4g}") for label, value in values]
+        notes = [str(self.kleibergen_paap_lm), *self.notes]
+        return Summary(
+            "First stage", data_facts(self._problem.description), ("", "statistic"), rows, notes
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
