@@ -1,21 +1,29 @@
 """The façade for linear models. It holds no mathematics."""
 
 import sys
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
 
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
-from fastiv._data.sample import Sample
 from fastiv._description import Description, row_warnings
 from fastiv._diagnostics import Diagnostics
-from fastiv._errors import check_flag
+from fastiv._errors import InputError, check_flag
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._problem import Problem
 from fastiv._report.result import Result
+
+_NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
+
+
+def _callers_names() -> dict[str, Any]:
+    """What a formula may use of the code that builds the model."""
+    caller = sys._getframe(2)
+    return {**caller.f_globals, **caller.f_locals}
 
 
 class Model(Diagnostics):
@@ -31,7 +39,8 @@ class Model(Diagnostics):
         implicit, and ``0 +`` removes it. The part from ``|`` on is optional. Names with spaces
         go in backticks.
     data : DataFrame
-        From pandas, polars, or any library that narwhals reads.
+        From pandas, polars, or any library that narwhals reads. A Dask DataFrame is read
+        partition by partition, on the current scheduler.
     weights : str or array, optional
         Each row is multiplied by the root of its weight.
     clusters : str, array, or two of them, optional
@@ -40,6 +49,9 @@ class Model(Diagnostics):
         For a time series in row order.
     drop_leverage_one : bool
         Drop the rows that predict themselves for every estimator, not only for JIVE1 and UJIVE.
+    progress : bool, optional
+        Show a bar for each pass over chunked data. The default is to do so for long passes in a
+        terminal or notebook.
 
     Raises
     ------
@@ -56,14 +68,61 @@ class Model(Diagnostics):
         clusters: Any = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
+        progress: bool | None = None,
     ) -> None:
-        from fastiv._data.from_formula import sample_from_formula  # formulaic is slow to import
+        # These import formulaic, which a model from arrays need not wait for.
+        from fastiv._chunks.problem import chunked_problem
+        from fastiv._data.from_formula import sample_from_formula
 
-        caller = sys._getframe(1)
-        context = {**caller.f_globals, **caller.f_locals}
-        self._start(
-            sample_from_formula(formula, data, weights, clusters, hac, context), drop_leverage_one
+        context = _callers_names()
+        if type(data).__module__.partition(".")[0] not in ("dask", "dask_expr"):
+            problem = Problem(sample_from_formula(formula, data, weights, clusters, hac, context))
+        elif hac is None:
+            problem = chunked_problem(formula, data, True, weights, clusters, progress, context)
+        else:
+            raise InputError(_NO_HAC)
+        self._start(problem, drop_leverage_one)
+
+    @classmethod
+    def from_chunks(
+        cls,
+        formula: str,
+        chunks: Callable[[], Iterable[Any]],
+        *,
+        weights: str | None = None,
+        clusters: Any = None,
+        hac: HAC | None = None,
+        drop_leverage_one: bool = False,
+        progress: bool | None = None,
+    ) -> "Model":
+        """A model of data that are larger than memory, on one machine.
+
+        Parameters
+        ----------
+        formula : str
+            As for `Model`, without absorbed effects.
+        chunks : callable
+            Yields data frames. It is called once for each pass over the data, and must yield the
+            same frames every time.
+        weights, clusters : str, optional
+            Names of columns; clusters may be two.
+        hac : HAC, optional
+            Refused, since neighbouring periods can lie in different chunks.
+        drop_leverage_one, progress
+            As for `Model`.
+
+        Returns
+        -------
+        Model
+        """
+        from fastiv._chunks.problem import chunked_problem
+
+        if hac is not None:
+            raise InputError(_NO_HAC)
+        problem = chunked_problem(
+            formula, chunks, False, weights, clusters, progress, _callers_names()
         )
+        return cls.__new__(cls)._start(problem, drop_leverage_one)
 
     @classmethod
     def from_arrays(
@@ -105,14 +164,10 @@ class Model(Diagnostics):
         -------
         Model
         """
-        model = cls.__new__(cls)
-        model._start(
-            sample_from_arrays(
-                y, endog, instruments, controls, intercept, absorb, weights, clusters, hac
-            ),
-            drop_leverage_one,
+        sample = sample_from_arrays(
+            y, endog, instruments, controls, intercept, absorb, weights, clusters, hac
         )
-        return model
+        return cls.__new__(cls)._start(Problem(sample), drop_leverage_one)
 
     @classmethod
     def _of(cls, problem: Problem) -> "Model":
@@ -120,9 +175,8 @@ class Model(Diagnostics):
         model._problem = problem
         return model
 
-    def _start(self, sample: Sample, drop_leverage_one: bool) -> None:
+    def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":
         check_flag("drop_leverage_one", drop_leverage_one)
-        problem = Problem(sample)
         self._problem = problem.without_leverage_one() if drop_leverage_one else problem
         # A wide model waits: an estimator that drops rows need not factorise all of them first.
         is_deferred = self._problem.is_wide
@@ -131,6 +185,7 @@ class Model(Diagnostics):
             if is_deferred
             else self._description.warnings()
         )
+        return self
 
     @property
     def _description(self) -> Description:
@@ -167,6 +222,7 @@ class Model(Diagnostics):
             For the rows that the fit used, with the index of the data.
         """
         problem = self._problem_of(result)
+        problem.require_rows("A vector of residuals")
         values = problem.user_residuals(result._estimate.params)
         return pd.Series(values, problem.sample.row_labels, name="residual")
 

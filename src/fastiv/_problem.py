@@ -16,6 +16,7 @@ from fastiv._algebra.rows import Rows
 from fastiv._algebra.span import Span, find_span
 from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
+from fastiv._data.subsets import with_instruments
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._types import Array, Indices, Shared, lazy
@@ -28,6 +29,8 @@ WIDE = 2000  # columns; from here a factorisation takes long enough to be worth 
 
 class Problem(Shared):
     """A linear model in the standard form of `Factor`, which is found on first use."""
+
+    is_in_memory = True
 
     def __init__(self, sample: Sample) -> None:
         super().__init__()
@@ -75,7 +78,15 @@ class Problem(Shared):
 
     @lazy
     def rows(self) -> Rows:
+        self.require_rows("This")
         return Rows(self.source, self.factor)
+
+    def require_rows(self, what: str) -> None:
+        if not self.is_in_memory:
+            raise InputError(
+                f"{what} needs all the rows in memory, and these data are read in chunks. The "
+                "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them."
+            )
 
     def total(self, work: Callable[[Rows], T]) -> T:
         """One pass over the rows: the sum of ``work`` over their blocks."""
@@ -102,22 +113,25 @@ class Problem(Shared):
 
     def without_leverage_one(self) -> "Problem":
         """Without the rows that predict themselves. Dropping them changes no other leverage."""
+        return self.shared("without leverage one", self._drop_leverage_one) or self
 
-        def drop() -> Problem | None:
-            # Most such rows of a wide model show in its dummies, without any factorisation.
-            if self.is_wide and (evident := self.sample.evident_leverage_one()).any():
-                return Problem(self.sample.without(evident, "leverage one")).without_leverage_one()
-            own_fit = self.rows.h > LEVERAGE_ONE
-            return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
+    def _drop_leverage_one(self) -> "Problem | None":
+        # Most such rows of a wide model show in its dummies, without any factorisation.
+        if self.is_wide and (evident := self.sample.evident_leverage_one()).any():
+            return Problem(self.sample.without(evident, "leverage one")).without_leverage_one()
+        own_fit = self.rows.h > LEVERAGE_ONE
+        return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
 
-        return self.shared("without leverage one", drop) or self
+    def with_instruments(self, items: Sequence[Any]) -> "Problem":
+        """With other instruments: terms, or names or positions of columns."""
+        return Problem(with_instruments(self.sample, items))
 
     def leading(self, k: int) -> "Problem":
         """With the first k instruments alone, from the same factorisation."""
         factor, names = self.factor, self.sample.names
         count = self.kept_columns[factor.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
-        problem = Problem(replace(self.sample, names=names))
+        problem = type(self)(replace(self.sample, names=names))
         problem.source, problem.span = self.source, self.span.leading(factor.hidden + factor.l + k)
         return problem
 

@@ -19,12 +19,15 @@ def ones(size: int) -> np.ndarray:
     return np.broadcast_to(1.0, (size, 1))
 
 
-def side_by_side(pieces: Sequence[Any]) -> Matrix:
-    """Join dense arrays and sparse ones. Large dense arrays are not copied."""
+def side_by_side(pieces: Sequence[Any], keep_sparse: bool = False) -> Matrix:
+    """Join dense arrays and sparse ones. Large dense arrays are not copied.
+
+    Small ones become one dense array, unless ``keep_sparse``: chunks must all be stored alike.
+    """
     widths = [piece.shape[1] for piece in pieces]
     is_dense = [isinstance(piece, np.ndarray) for piece in pieces]
     size, width = pieces[0].shape[0], sum(widths)
-    if size * width <= matrix.SMALL:
+    if size * width <= matrix.SMALL and (all(is_dense) or not keep_sparse):
         arrays = [p if dense else p.toarray() for p, dense in zip(pieces, is_dense, strict=True)]
         return DenseMatrix(np.concatenate(arrays, axis=1, out=np.empty((size, width))))
     if all(is_dense):

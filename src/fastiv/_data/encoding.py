@@ -1,6 +1,6 @@
 """From evaluated factors to columns. Dummies are built sparse, by index arithmetic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,31 @@ from fastiv._types import Indices
 Factors = Mapping[Expression, Evaluated]
 
 
-def encode(terms: Sequence[Term], factors: Factors, size: int) -> list[list[Piece]]:
+class Cells:
+    """The cells of each interaction that some chunk has rows in, so that all code them alike."""
+
+    def __init__(self, is_learning: bool = False) -> None:
+        self.is_learning = is_learning
+        self.known: dict[Hashable, np.ndarray] = {}
+
+    def merged(self, other: "Cells") -> "Cells":
+        for key, cells in other.known.items():
+            self.known[key] = np.union1d(self.known.get(key, cells), cells)
+        return self
+
+    def place(self, key: Hashable, cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The column of each of these cells, and the cell of each column."""
+        if self.is_learning:
+            self.known[key] = np.unique(cells)
+        columns = self.known.get(key)
+        return (
+            (cells, np.arange(count)) if columns is None else (columns.searchsorted(cells), columns)
+        )
+
+
+def encode(
+    terms: Sequence[Term], factors: Factors, size: int, cells: Cells | None = None
+) -> list[list[Piece]]:
     """The columns of each term, without what earlier terms span by construction."""
     used = list(dict.fromkeys(expression for term in terms for expression in term))
     unique = {frozenset(term): term for term in reversed(terms)}
@@ -34,7 +58,7 @@ def encode(terms: Sequence[Term], factors: Factors, size: int) -> list[list[Piec
     encoded = []
     for term in terms:
         products = [
-            _product([(factors[used[j]], reduced) for j, reduced in product], size)
+            _product(tuple((used[j], reduced) for j, reduced in product), factors, size, cells)
             for product in pending.pop(term, [])
         ]
         encoded.append([piece for piece in products if piece.names])
@@ -66,11 +90,13 @@ def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int)
     return groups if groups.count <= size / 2 else None
 
 
-def _product(parts: list[tuple[Evaluated, bool]], size: int) -> Piece:
+def _product(
+    parts: tuple[tuple[Expression, bool], ...], factors: Factors, size: int, cells: Cells | None
+) -> Piece:
     """The row-wise product of coded factors. The first factor's columns vary fastest."""
     if not parts:
         return Piece(ones(size), ["Intercept"])
-    coded = [_coded(factor, reduced) for factor, reduced in parts]
+    coded = [_coded(factors[expression], reduced) for expression, reduced in parts]
     if len(coded) == 1 and coded[0][0] is None:
         return Piece(*coded[0][1:])
 
@@ -91,7 +117,10 @@ def _product(parts: list[tuple[Evaluated, bool]], size: int) -> Piece:
     if all(codes is None for codes, _, _ in coded):
         return Piece(entries, _product_names(coded, offsets))
 
-    positions, observed = pd.factorize((cell[present, None] + offsets).ravel(), sort=True)
+    filled = (cell[present, None] + offsets).ravel()
+    positions, observed = (
+        cells.place(parts, filled, stride) if cells else pd.factorize(filled, sort=True)
+    )
     starts = np.concatenate([[0], np.cumsum(present) * len(offsets)])
     index_type = np.int32 if len(positions) < 2**31 else np.int64
     matrix = sparse.csr_array(

@@ -2,7 +2,7 @@
 
 import builtins
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from fastiv._data.values import (
     missing_rows,
 )
 from fastiv._errors import InputError, listing, unknown
-from fastiv._types import Indices
+from fastiv._types import Indices, Mask
 
 # These look at other rows or at gaps, so they must see the rows that will be dropped.
 _READS_WHOLE_COLUMN = re.compile(
@@ -39,6 +39,12 @@ class Numeric:
     def take(self, rows: Indices) -> "Numeric":
         return Numeric(self.values[rows], self.names)
 
+    def missing(self) -> Mask | None:
+        return missing_rows(self.values, self.names)
+
+    def on_rows(self, rows: Indices | None) -> "Numeric":
+        return self
+
 
 @dataclass
 class Categorical:
@@ -47,6 +53,11 @@ class Categorical:
     levels: list[Any]
     contrasts: Any = None
     declared: bool = True  # written inside C()
+    is_text: bool = False  # not given as categories
+    order: list[Any] | None = None  # all the levels, if the user has given their order
+
+    def missing(self) -> Mask | None:
+        return self.codes < 0
 
     def take(self, rows: Indices) -> "Categorical":
         return replace(self, codes=self.codes[rows])
@@ -75,8 +86,20 @@ class _Declared:
 class Evaluator:
     """Evaluates expressions on a frame, with the caller's functions and constants in reach."""
 
-    def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
+    def __init__(
+        self, frame: Frame, context: Mapping[str, Any], finite: Collection[str] = ()
+    ) -> None:
         self.frame, self.context = frame, context
+        self.finite = finite  # columns that are known to need no check
+
+    def constants_of(self, expression: Expression) -> dict[str, Any]:
+        """The caller's objects that the expression may name."""
+        words = [] if expression.is_column else re.findall(r"\w+", expression.code[0])
+        return {
+            name: self.context[name]
+            for name in words
+            if name in self.context and name not in formulaic_api.BUILT_IN
+        }
 
     def columns_of(self, expression: Expression) -> dict[str, str]:
         """For each name in the expression's code that is a column, that column."""
@@ -93,26 +116,31 @@ class Evaluator:
             return getattr(self.context[name], "shape", ()) != (len(self.frame),)
         return name in formulaic_api.BUILT_IN or hasattr(builtins, name)
 
-    def evaluate_all(
-        self, expressions: list[Expression], mask: RowMask
-    ) -> dict[Expression, Evaluated]:
-        """Every factor at full length. Rows with a gap, before or after, join the mask."""
-        early = [e for e in expressions if e.is_column or _READS_WHOLE_COLUMN.search(e.text)]
-        late = [e for e in expressions if e not in early]
-        factors = {expression: self._evaluate(expression, None, mask) for expression in early}
-        for name in dict.fromkeys(n for e in late for n in self.columns_of(e).values()):
+    def exclude_incomplete(self, expressions: list[Expression], mask: RowMask) -> None:
+        """Mask the rows on which a variable of these expressions is missing."""
+        for name in dict.fromkeys(n for e in expressions for n in self.columns_of(e).values()):
+            if name in self.finite:
+                continue
             column = self.frame[name]
             if column.dtype.kind == "f":
                 mask.exclude(missing_rows(as_numbers(column, name)[:, None], [name]))
             else:
                 mask.exclude(column.isna().to_numpy())
+
+    def evaluate_all(
+        self, expressions: list[Expression], mask: RowMask, keep_unused: bool = False
+    ) -> dict[Expression, Evaluated]:
+        """Every factor at full length. Rows with a gap, before or after, join the mask."""
+        early = [e for e in expressions if e.is_column or reads_whole_column(e)]
+        late = [e for e in expressions if e not in early]
+        factors = {expression: self._evaluate(expression, None, mask) for expression in early}
+        self.exclude_incomplete(late, mask)
         complete = mask.kept()
         factors.update((e, self._evaluate(e, complete, mask)) for e in late)
         kept = mask.kept()
-        return {
-            expression: factor.on_rows(kept) if isinstance(factor, Categorical) else factor
-            for expression, factor in factors.items()
-        }
+        return (
+            factors if keep_unused else {e: factor.on_rows(kept) for e, factor in factors.items()}
+        )
 
     def labels(self, expression: Expression) -> pd.Series:
         """An absorbed factor's labels, on all rows."""
@@ -134,11 +162,12 @@ class Evaluator:
     def _evaluate(self, expression: Expression, rows: Indices | None, mask: RowMask) -> Evaluated:
         value = self.frame[expression.text] if expression.is_column else self._run(expression, rows)
         factor = _as_factor(expression.text, value, len(self.frame) if rows is None else len(rows))
+        missing = (
+            None if expression.is_column and expression.text in self.finite else factor.missing()
+        )
         if isinstance(factor, Categorical):
-            missing: Any = factor.codes < 0
             factor.codes = _spread(factor.codes, rows, len(self.frame), -1)
         else:
-            missing = missing_rows(factor.values, factor.names)
             factor.values = _spread(factor.values, rows, len(self.frame), np.nan)
         if missing is not None:
             mask.exclude(_spread(missing, rows, len(self.frame), False))
@@ -146,11 +175,7 @@ class Evaluator:
 
     def _run(self, expression: Expression, rows: Indices | None) -> Any:
         code = expression.code[0]
-        names = {
-            name: self.context[name]
-            for name in re.findall(r"\w+", code)
-            if name in self.context and name not in formulaic_api.BUILT_IN
-        }
+        names = self.constants_of(expression)
         for alias, name in self.columns_of(expression).items():
             column = self.frame[name] if rows is None else self.frame[name].iloc[rows]
             names[alias] = _operand(column.reset_index(drop=True), name, alias, code)
@@ -159,6 +184,15 @@ class Evaluator:
                 return formulaic_api.evaluate(code, {**names, "C": _Declared}, {})
         except Exception as error:  # the expression is the user's own code
             raise InputError(f"Cannot evaluate {expression.text!r}: {error}") from error
+
+
+def reads_whole_column(expression: Expression) -> bool:
+    return not expression.is_column and bool(_READS_WHOLE_COLUMN.search(expression.text))
+
+
+def check_text(factor: Evaluated) -> None:
+    if isinstance(factor, Categorical) and factor.is_text:
+        check_not_numbers_as_text(factor.levels, factor.name)
 
 
 def _operand(column: pd.Series, name: str, alias: str, code: str) -> pd.Series:
@@ -177,16 +211,15 @@ def _as_factor(name: str, value: Any, size: int) -> Evaluated:
         columns = [_one_per_row(name, column, size) for column in value.values()]
         return Numeric(np.column_stack([as_numbers(column, name) for column in columns]), names)
     if isinstance(value, _Declared):
-        codes, levels = _code(name, _one_per_row(name, value.data, size), value.levels)
-        return Categorical(name, codes, levels, value.contrasts)
+        column = _one_per_row(name, value.data, size)
+        codes, levels, order = code_labels(name, column, value.levels)
+        return Categorical(name, codes, levels, value.contrasts, order=order)
     column = _one_per_row(name, value, size)
     if not is_label(column):
         advice = f"Convert it to numbers, or write C({name}) to make dummies."
         return Numeric(as_numbers(column, name, advice)[:, None], [name])
-    codes, levels = _code(name, column, None)
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        check_not_numbers_as_text(levels, name)
-    return Categorical(name, codes, levels, declared=False)
+    codes, levels, order = code_labels(name, column, None)
+    return Categorical(name, codes, levels, declared=False, is_text=order is None, order=order)
 
 
 def _one_per_row(name: str, value: Any, size: int) -> pd.Series:
@@ -196,20 +229,25 @@ def _one_per_row(name: str, value: Any, size: int) -> pd.Series:
     return value if isinstance(value, pd.Series) else pd.Series(value, copy=False)
 
 
-def _code(name: str, column: pd.Series, order: Any) -> tuple[Indices, list[Any]]:
+def _plain_levels(values: Any) -> list[Any]:
+    """3.0 is named 3, so that names do not depend on whether a gap made the column float."""
+    return [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.tolist()]
+
+
+def code_labels(
+    name: str, column: pd.Series, order: Any
+) -> tuple[Indices, list[Any], list[Any] | None]:
+    """The codes, the levels, and the order that the user has given the levels, if any."""
     codes, distinct = pd.factorize(column, sort=True)
-    # 3.0 is named 3, so that names do not depend on whether a gap made the column float.
-    levels = [
-        int(level) if isinstance(level, float) and level.is_integer() else level
-        for level in distinct.tolist()
-    ]
+    levels = _plain_levels(distinct)
     if order is None:
-        return codes, levels
+        is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
+        return codes, levels, _plain_levels(column.dtype.categories) if is_ordered else None
     position = pd.Index(list(order)).get_indexer(levels)
     if (position < 0).any():
         others = listing(levels[j] for j in np.flatnonzero(position < 0))
         raise InputError(f"{name!r} has values outside its levels: {others}.")
-    return np.append(position, -1)[codes], list(order)
+    return np.append(position, -1)[codes], list(order), list(order)
 
 
 def _spread(values: np.ndarray, rows: Indices | None, size: int, gap: Any) -> np.ndarray:

@@ -13,8 +13,8 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.conditioning import Variable
-from fastiv._data.encoding import Factors, distinct_rows, encode
-from fastiv._data.factors import Categorical, Evaluator
+from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
+from fastiv._data.factors import Categorical, Evaluator, check_text
 from fastiv._data.formula import ParsedFormula, Term, label, parse, parse_terms
 from fastiv._data.frames import Frame, as_series, check_aligned
 from fastiv._data.hac import HAC
@@ -33,6 +33,7 @@ class EvaluatedFormula:
     variable_names: Sequence[str]
     kept: Indices | None
     size: int
+    cells: Cells | None = None  # given if this is one chunk of many
 
     def columns(
         self, instruments: Sequence[Term], also: Sequence[int] = ()
@@ -42,11 +43,13 @@ class EvaluatedFormula:
         terms = (*controls, *instruments)
         factors, groups = self._distinct(terms + own if also else terms)
         size = self.size if groups is None else groups.count
-        encoded = encode(terms, factors, size)
+        encoded = encode(terms, factors, size, self.cells)
         included, excluded = _flat(encoded[: len(controls)]), _flat(encoded[len(controls) :])
         included = included[1:] if self.parsed.absorbed else included  # the intercept
         if also:
-            excluded += pick(_flat(encode(controls + own, factors, size)[len(controls) :]), also)
+            excluded += pick(
+                _flat(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
+            )
         if not excluded:
             raise IdentificationError("Too few instruments: none adds a column to the controls.")
         names = Names(
@@ -56,7 +59,9 @@ class EvaluatedFormula:
             [label(term) for term, parts in zip(terms, encoded, strict=True) if term and not parts],
             [len(piece_names(parts)) for parts in encoded[len(controls) :]],
         )
-        columns = side_by_side([piece.values for piece in included + excluded])
+        columns = side_by_side(
+            [piece.values for piece in included + excluded], keep_sparse=self.cells is not None
+        )
         return (columns if groups is None else GatheredMatrix(columns, groups)), names
 
     def recode(self, texts: Sequence[str], also: Sequence[int]) -> tuple[Matrix, Names]:
@@ -136,11 +141,20 @@ def sample_from_formula(
         parts = [mask.read_labels(evaluator.labels(expression)) for expression in term]
         mask.effects.append(functools.reduce(Groups.crossed, parts))
     factors = evaluator.evaluate_all(parsed.expressions, mask)
-    variables = _variables(parsed, factors, len(frame))
-    kept = mask.kept()
-    evaluated = EvaluatedFormula(parsed, factors, piece_names(variables), kept, len(frame))
+    for factor in factors.values():
+        check_text(factor)
+    return assemble(parsed, factors, mask, frame.index)
+
+
+def assemble(
+    parsed: ParsedFormula, factors: Factors, mask: RowMask, index: Any, cells: Cells | None = None
+) -> Sample:
+    variables = _variables(parsed, factors, mask.size, cells)
+    evaluated = EvaluatedFormula(
+        parsed, factors, piece_names(variables), mask.kept(), mask.size, cells
+    )
     columns, names = evaluated.columns(parsed.instruments)
-    sample = mask.sample(columns, dense_values(variables), names, parsed.intercept, frame.index)
+    sample = mask.sample(columns, dense_values(variables), names, parsed.intercept, index)
     sample.formula = evaluated
     return sample
 
@@ -149,7 +163,18 @@ def _flat(encoded: Sequence[list[Piece]]) -> list[Piece]:
     return [piece for pieces in encoded for piece in pieces]
 
 
-def _variables(parsed: ParsedFormula, factors: Factors, size: int) -> list[Piece]:
+def endogenous_terms(parsed: ParsedFormula) -> list[Term]:
+    """Led by the controls within them, so that dummies lose the levels that those span."""
+    own = parsed.endogenous
+    return [
+        *(term for term in parsed.controls if any(set(term) <= set(each) for each in own)),
+        *own,
+    ]
+
+
+def _variables(
+    parsed: ParsedFormula, factors: Factors, size: int, cells: Cells | None
+) -> list[Piece]:
     """The endogenous regressors, then the outcome."""
     for term in (parsed.outcome, *parsed.endogenous):
         for factor in map(factors.__getitem__, term):
@@ -161,11 +186,7 @@ def _variables(parsed: ParsedFormula, factors: Factors, size: int) -> list[Piece
     outcome = _flat(encode([parsed.outcome], factors, size))
     if len(piece_names(outcome)) != 1:
         raise InputError(f"The outcome {label(parsed.outcome)!r} must be one column.")
-    # Coded after the controls, so that dummies lose the levels that the controls span.
-    earlier = [
-        term for term in parsed.controls if any(set(term) <= set(own) for own in parsed.endogenous)
-    ]
-    endogenous = encode([*earlier, *parsed.endogenous], factors, size)[len(earlier) :]
+    endogenous = encode(endogenous_terms(parsed), factors, size, cells)[-len(parsed.endogenous) :]
     for term, pieces in zip(parsed.endogenous, endogenous, strict=True):
         if not pieces:
             raise IdentificationError(f"The endogenous regressor {label(term)!r} is constant.")

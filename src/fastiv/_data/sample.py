@@ -16,6 +16,13 @@ from fastiv._errors import IdentificationError, InputError
 from fastiv._types import Array, Indices, Mask
 
 
+class NoRows(InputError):
+    def __init__(
+        self, message: str = "No rows are left: every row has a missing value or a zero weight."
+    ) -> None:
+        super().__init__(message)
+
+
 @dataclass(frozen=True)
 class Names:
     variables: Sequence[str]  # endogenous regressors, then the outcome
@@ -139,15 +146,18 @@ class RowMask:
         if missing is not None and missing.any():
             self.missing = missing if self.missing is None else self.missing | missing
 
+    def unusable(self) -> Mask:
+        missing = np.zeros(self.size, dtype=bool) if self.missing is None else self.missing
+        return missing if self.weights is None else missing | (self.weights == 0)
+
     def kept(self) -> Indices | None:
         """The usable rows so far, or None if they are all."""
-        unusable = self.missing
-        if self.weights is not None and not self.weights.all():
-            zero = self.weights == 0
-            unusable = zero if unusable is None else unusable | zero
-        if self.size == 0 or (unusable is not None and unusable.all()):
-            raise InputError("No rows are left: every row has a missing value or a zero weight.")
-        return None if unusable is None else np.flatnonzero(~unusable)
+        if self.size and self.missing is None and (self.weights is None or self.weights.all()):
+            return None
+        rows = np.flatnonzero(~self.unusable())
+        if not len(rows):
+            raise NoRows()
+        return rows
 
     def sample(
         self, columns: Any, variables: Array, names: Names, intercept: bool, index: Any
@@ -168,9 +178,8 @@ class RowMask:
         return (*ways, ways[0].crossed(ways[1])) if len(ways) == 2 else tuple(ways)
 
     def dropped(self) -> dict[str, int]:
-        kept = self.kept()
-        if kept is None:
+        if self.missing is None and self.weights is None:
             return {}
         missing = 0 if self.missing is None else int(self.missing.sum())
-        counts = {"missing": missing, "zero weight": self.size - len(kept) - missing}
+        counts = {"missing": missing, "zero weight": int(self.unusable().sum()) - missing}
         return {reason: count for reason, count in counts.items() if count}

@@ -23,8 +23,7 @@ from fastiv._errors import (
     check_number,
 )
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._inference.dependence import meat
-from fastiv._inference.hadamard import had, had_partial
+from fastiv._inference.hadamard import PairSum, had, had_partial
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
@@ -96,7 +95,9 @@ class DeletedDiagonal(Jackknife):
                 f"The full {self._title} needs the effects as regressors. Leave partial at its "
                 "default, or write the effects as controls with C()."
             )
-        UJU = problem.shared(("U'JU", partial), lambda: _jackknife_moments(problem, partial))
+        UJU, own_fits = problem.shared(
+            ("U'JU", partial), lambda: _jackknife_moments(problem, partial)
+        )
         alpha = self._alpha(UJU, problem.factor.n)
 
         def instruments(rows: Rows) -> Columns:
@@ -105,7 +106,7 @@ class DeletedDiagonal(Jackknife):
             return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
         FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
-        if not partial and _loses_a_control(problem, FU):
+        if own_fits and _loses_a_control(FU, problem.factor.l):
             return self._solve(problem.without_leverage_one())
         warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
         return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
@@ -119,44 +120,43 @@ class DeletedDiagonal(Jackknife):
         return solution.sandwich(many(problem, a, B))
 
 
-def _jackknife_moments(problem: Problem, partial: bool) -> Array:
-    """U'J U, where J is the projection without its diagonal."""
+def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
+    """U'J U, where J is the projection without its diagonal; and the rows of leverage one."""
     factor = problem.factor
     if partial:
-        return factor.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
-    return small.after_identity(factor.l, factor.A) - problem.total(
-        lambda rows: rows.U.gram(rows.h)
+        return factor.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht)), 0
+    diagonal, own_fits = problem.total(
+        lambda rows: (rows.U.gram(rows.h), int(np.count_nonzero(rows.h > LEVERAGE_ONE)))
     )
+    return small.after_identity(factor.l, factor.A) - diagonal, own_fits
 
 
-def _loses_a_control(problem: Problem, FU: Array) -> bool:
+def _loses_a_control(FU: Array, l: int) -> bool:
     """J is zero on rows of leverage one, so a control that lives on them alone has no equation."""
-    l = problem.factor.l
-    if l == 0 or not problem.total(lambda rows: np.count_nonzero(rows.h > LEVERAGE_ONE)):
-        return False
-    return bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
+    return l > 0 and bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
 
 def _many_full(problem: Problem, a: Array, B: Array) -> Array:
     """sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B."""
 
-    def scores(rows: Rows) -> Columns:
+    def sums(rows: Rows) -> tuple[Array, PairSum]:
+        e = rows.residuals(a)
         JU = rows.Qw.scaled(1 - rows.h).beside(rows.fitted - scale_rows(rows.Y, rows.h))
-        return JU.scaled(rows.residuals(a))
+        return JU.gram(e**2), had(rows, rows.U.scaled(e), B)
 
-    pair_sum = had(problem, lambda rows: rows.U.scaled(rows.residuals(a)), B)
-    return B.T.dot(meat(problem, scores, "robust")).dot(B) + pair_sum
+    own, pair_sum = problem.total(sums)
+    return B.T.dot(own).dot(B) + pair_sum.value()
 
 
 def _many_partial(problem: Problem, a: Array, B: Array) -> Array:
     """The same for Pt, beside the least-squares scores of the controls."""
 
-    def scores(rows: Rows) -> Columns:
-        JY = rows.fitted - scale_rows(rows.Y, rows.ht)
-        return rows.Qw.beside(JY @ B).scaled(rows.residuals(a))
+    def sums(rows: Rows) -> tuple[Array, PairSum]:
+        e, JY = rows.residuals(a), rows.fitted - scale_rows(rows.Y, rows.ht)
+        return rows.Qw.beside(JY @ B).gram(e**2), had_partial(rows, scale_rows(rows.Y @ B, e))
 
-    pair_sum = had_partial(problem, lambda rows: scale_rows(rows.Y @ B, rows.residuals(a)))
-    return add_pair_sum(meat(problem, scores, "robust"), pair_sum)
+    own, pair_sum = problem.total(sums)
+    return add_pair_sum(own, pair_sum.value())
 
 
 @dataclass(frozen=True)

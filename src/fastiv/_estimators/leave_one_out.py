@@ -71,9 +71,11 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
             return super()._covariance(solution, cov)
         problem, a = solution.problem, solution.a
         if solution.details.partial:
-            pair_sum = had_partial(
-                problem, lambda rows: scale_rows(rows.Y[:, :-1], rows.residuals(a) / (1 - rows.ht))
-            )
+            pair_sum = problem.total(
+                lambda rows: had_partial(
+                    rows, scale_rows(rows.Y[:, :-1], rows.residuals(a) / (1 - rows.ht))
+                )
+            ).value()
         else:
             pair_sum = self._full_pair_sum(solution)
         return solution.sandwich(add_pair_sum(meat(problem, solution.scores, "robust"), pair_sum))
@@ -92,7 +94,9 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
             return R.scaled(rows.residuals(a) / (1 - rows.h))
 
         if not problem.factor.absorbed:
-            return had(problem, scores, np.eye(l + problem.factor.g))
+            return problem.total(
+                lambda rows: had(rows, scores(rows), np.eye(l + problem.factor.g))
+            ).value()
         tt, tw, ww = had_split(problem, lambda rows: scores(rows).array())
         return tt + 2 * tw + ww
 

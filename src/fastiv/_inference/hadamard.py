@@ -1,6 +1,7 @@
 """Sums over pairs of rows of P_ij^2 a_i a_j', the many-instrument term of a variance."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,30 +17,33 @@ from fastiv._types import Array
 Values = Callable[[Rows], Array]
 
 
-def had(problem: Problem, columns: Callable[[Rows], Columns], mix: Array) -> Array:
-    """Over i != j, for P without absorbed effects and a_i the rows of ``columns(rows) @ mix``."""
+@dataclass
+class PairSum:
+    """had(a, a) in the making: it adds over blocks of rows, and `value` then finishes it."""
 
-    def sums(rows: Rows) -> tuple[Array, Array]:
-        own = columns(rows)
-        by_pairs = pairs.pairs_are_cheaper(rows.Q, mix.shape[1])
-        route = pairs.sum_over_pairs if by_pairs else pairs.wide_moment_matrices
-        return route(rows.Q, own, mix), own.gram(rows.h**2)
+    everything: Array  # the moment matrices of a, or already their inner products
+    diagonal: Array
 
-    everything, diagonal = problem.total(sums)
-    if everything.ndim == 3:
-        everything = pairs.inner_products(everything, everything)
-    return everything - mix.T.dot(diagonal).dot(mix)
+    def __add__(self, other: "PairSum") -> "PairSum":
+        return PairSum(self.everything + other.everything, self.diagonal + other.diagonal)
+
+    def value(self) -> Array:
+        matrices = self.everything
+        return (
+            pairs.inner_products(matrices, matrices) if matrices.ndim == 3 else matrices
+        ) - self.diagonal
 
 
-def had_partial(problem: Problem, values: Values) -> Array:
-    """Over i != j, for Pt and a_i the rows of ``values(rows)``."""
+def had(rows: Rows, columns: Columns, mix: Array) -> PairSum:
+    """Over i != j, for P without absorbed effects and a_i the rows of ``columns @ mix``."""
+    by_pairs = rows.block.is_whole and pairs.pairs_are_cheaper(rows.Q, mix.shape[1])
+    route = pairs.sum_over_pairs if by_pairs else pairs.wide_moment_matrices
+    return PairSum(route(rows.Q, columns, mix), mix.T.dot(columns.gram(rows.h**2)).dot(mix))
 
-    def sums(rows: Rows) -> tuple[Array, Array]:
-        a = values(rows)
-        return pairs.moment_matrices(rows.Qz, a), weighted_gram(a, rows.ht**2)
 
-    matrices, diagonal = problem.total(sums)
-    return pairs.inner_products(matrices, matrices) - diagonal
+def had_partial(rows: Rows, a: Array) -> PairSum:
+    """Over i != j, for Pt."""
+    return PairSum(pairs.moment_matrices(rows.Qz, a), weighted_gram(a, rows.ht**2))
 
 
 class SplitSums(NamedTuple):

@@ -42,13 +42,18 @@ class JackknifeAR(WeakTest):
 
     def _variance(self, products: Products) -> Array:
         problem = self.problem
-        if self.is_simple:
-            return 2 * had_partial(problem, lambda rows: products(rows.Y, rows.Y))
-        if self.groups is None:
-            return 2 * had_partial(
-                problem, lambda rows: scale_rows(products(rows.Y, rows.V), 1 / _slack(rows))
+        if self.groups is not None:
+            return 2 * _cross_fit(
+                problem.rows, self.groups, products(problem.rows.Y, problem.rows.V)
             )
-        return 2 * _cross_fit(problem.rows, self.groups, products(problem.rows.Y, problem.rows.V))
+        is_simple = self.is_simple
+
+        def values(rows: Rows) -> Array:
+            if is_simple:
+                return products(rows.Y, rows.Y)
+            return scale_rows(products(rows.Y, rows.V), 1 / _slack(rows))
+
+        return 2 * problem.total(lambda rows: had_partial(rows, values(rows))).value()
 
     def test(self, a: Array) -> TestResult:
         v = self._variance(lambda Y, V: ((Y @ a) * (V @ a))[:, None]).item()
@@ -82,6 +87,8 @@ def _slack(rows: Rows) -> Array:
 
 def _equal_rows(problem: Problem) -> Groups | None:
     """Groups of equal rows of the instruments, found by two random projections of them."""
+    if not problem.is_in_memory:
+        return None
     prints = problem.rows.Qz.times(np.random.default_rng(0).normal(size=(problem.factor.k, 2)))
     return Groups.of(prints[:, 0]).crossed(Groups.of(prints[:, 1]))
 

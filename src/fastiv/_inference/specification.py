@@ -9,7 +9,7 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.factor import direction
 from fastiv._algebra.rows import Rows
-from fastiv._inference.hadamard import had, had_partial
+from fastiv._inference.hadamard import PairSum, had, had_partial
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._inference.strength import instrument_meat, whitened
 from fastiv._problem import Problem
@@ -41,18 +41,15 @@ def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
     """Chao, Hausman, Newey, Swanson and Woutersen (2014), for HFUL's residual U a."""
     name, factor = "Many-instrument overidentification", problem.factor
 
-    def squares(rows: Rows) -> Array:
-        return rows.residuals(a)[:, None] ** 2
+    def sums(rows: Rows) -> tuple[float, PairSum]:
+        squares = rows.residuals(a)[:, None] ** 2
+        if partial:
+            return (rows.ht @ squares).item(), had_partial(rows, squares)
+        return (rows.h @ squares).item(), had(rows, Columns(None, squares), np.ones((1, 1)))
 
-    if partial:
-        count, variance = factor.k, had_partial(problem, squares)
-    else:
-        count, variance = (
-            factor.k + factor.l,
-            had(problem, lambda rows: Columns(None, squares(rows)), np.ones((1, 1))),
-        )
-    own = problem.total(lambda rows: (rows.ht if partial else rows.h) @ squares(rows))
-    eJe = a @ small.after_identity(len(a) - len(factor.A), factor.A) @ a - own.item()
+    own, pair_sum = problem.total(sums)
+    count, variance = factor.k + (0 if partial else factor.l), pair_sum.value()
+    eJe = a @ small.after_identity(len(a) - len(factor.A), factor.A) @ a - own
     return overidentification_test(
         name, eJe / math.sqrt(variance.item() / count) + count, factor.k - factor.g
     )

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from fastiv._algebra.rows import Rows
-from fastiv._data.subsets import with_instruments
 from fastiv._errors import InputError, check_choice, check_number
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, refuse_leverage_one
@@ -81,8 +80,7 @@ class _Listed(_Candidates):
 
     def _restricted(self, label: Hashable, items: Iterable[Any]) -> Problem:
         try:
-            problem = Problem(with_instruments(self.whole.sample, list(dict.fromkeys(items))))
-            return problem.checked()
+            return self.whole.with_instruments(list(dict.fromkeys(items))).checked()
         except InputError as error:
             raise type(error)(f"In the instrument set {label!r}: {error}") from None
 

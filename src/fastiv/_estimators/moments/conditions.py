@@ -194,6 +194,9 @@ class Moments(ABC):
     def with_instruments(self, pieces: Sequence[Piece]) -> "Moments":
         """The same residual, with other instruments."""
 
+    def require_rows(self, what: str) -> None:  # noqa: B027
+        """Refuse if the rows are not all in memory."""
+
     def require_identified(self) -> None:
         if self.M < self.K:
             raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")

@@ -38,6 +38,7 @@ class Likelihood:
     """One Cressie-Read objective. It remembers its last multiplier, as the next start."""
 
     def __init__(self, moments: Moments, gamma: float) -> None:
+        moments.require_rows("Empirical likelihood")
         self.moments, self.gamma = moments, float(gamma)
         self.lam = np.zeros(moments.M)
         self.pooling, self.s = moments.shared("pooling", lambda: _pooling(moments))

@@ -153,11 +153,15 @@ class LinearMoments(Moments):
         ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.factor.n * sigma2)
         return lambda a: ratio * small.identity(self.K + 1)[:-1]
 
+    def require_rows(self, what: str) -> None:
+        self.problem.require_rows(what)
+
     def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
         U = self.problem.rows.U
         return U.times(a), U.array
 
     def conditioning(self, discrete: Sequence[str]) -> Conditioning:
+        self.require_rows("A conditional estimator")
         if self.factor.absorbed:
             raise InputError(
                 "Conditional estimators cannot absorb effects, since partialling them out breaks "

@@ -1,0 +1,177 @@
+"""One pass over the chunks: in this process, or on Dask's scheduler."""
+
+import contextlib
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from fastiv import _machine
+from fastiv._data.frames import Frame
+from fastiv._data.sample import NoRows
+from fastiv._errors import InputError
+
+Work = Callable[[Any, Any], Any]  # from a data frame and that chunk's notes; None if it has no rows
+Merge = Callable[[Any, Any], Any]
+
+
+def changed(how: str) -> InputError:
+    return InputError(
+        f"The data changed between passes: {how}. The source must give the same chunks, in the "
+        "same order, every time."
+    )
+
+
+def _merge_present(merge: Merge, first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else merge(first, second)
+
+
+class Passes(ABC):
+    def __init__(self, data: Any, progress: bool | None) -> None:
+        self.data, self.progress, self.count = data, progress, 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tasks refer to the model that sends them, but must not carry all its data along."""
+        return {**vars(self), "data": None}
+
+    def reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None) -> Any:
+        """Merge ``work`` over the chunks in order. The first pass has no notes yet."""
+        if self.data is None:
+            raise InputError("A model of chunked data cannot be pickled. Build it again instead.")
+        self.count += 1
+        bar = {"desc": f"pass {self.count}", "unit": " chunks"}
+        quiet = {"delay": 2, "leave": False, "disable": None if self.progress is None else True}
+        settings = bar if self.progress else bar | quiet
+        return self._reduce(work, functools.partial(_merge_present, merge), notes, settings)
+
+    @abstractmethod
+    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any: ...
+
+    @abstractmethod
+    def header(self) -> Frame:
+        """A frame with the data's columns."""
+
+    def narrow(self, columns: list[str]) -> None:  # noqa: B027
+        """From now on only these columns are needed."""
+
+    @abstractmethod
+    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+        """``work`` on the first chunk that has rows."""
+
+
+class LocalPasses(Passes):
+    """``data`` is a callable that yields data frames, or a list of them."""
+
+    def __init__(self, data: Any, progress: bool | None) -> None:
+        if not callable(data) and not isinstance(data, (list, tuple)):
+            raise InputError(
+                "chunks must be a function that yields data frames, since they are read once for "
+                f"each pass. A {type(data).__name__} cannot be read like that."
+            )
+        super().__init__(data, progress)
+
+    def header(self) -> Frame:
+        frame = next(
+            (each for each in self._results(lambda data, _: Frame(data), None) if len(each)), None
+        )
+        if frame is None:
+            raise NoRows()
+        return frame
+
+    def _results(self, work: Work, notes: Sequence[Any] | None) -> Iterator[Any]:
+        frames = self.data() if callable(self.data) else self.data
+        if not isinstance(frames, Iterable) or hasattr(frames, "columns"):
+            raise InputError(f"chunks must yield data frames, not return {type(frames).__name__}.")
+        count = 0
+        for count, frame in enumerate(frames, 1):
+            if notes is not None and count > len(notes):
+                raise changed(f"there are now more than {len(notes):,} chunks")
+            yield work(frame, None if notes is None else notes[count - 1])
+            del frame  # before the next one is made
+        if notes is not None and count < len(notes):
+            raise changed(f"there were {len(notes):,} chunks, and now there are {count:,}")
+
+    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
+        from tqdm.auto import tqdm
+
+        with tqdm(self._results(work, notes), total=notes and len(notes), **bar) as results:
+            return functools.reduce(merge, results, None)
+
+    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+        return next((found for found in self._results(work, notes) if found is not None), None)
+
+
+class _Opaque:
+    """Hides a value from Dask, which would search it for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _task(work: _Opaque, frame: Any, notes: _Opaque) -> Any:
+    with _machine.serial():  # Dask brings the threads
+        return _Opaque(work.value(frame, notes.value))
+
+
+def _merge_task(merge: _Opaque, *parts: _Opaque) -> _Opaque:
+    return _Opaque(functools.reduce(merge.value, [part.value for part in parts], None))
+
+
+class DaskPasses(Passes):
+    """``data`` is a Dask DataFrame, whose partitions are the chunks."""
+
+    def header(self) -> Frame:
+        return Frame(pd.DataFrame(columns=self.data.columns))
+
+    def narrow(self, columns: list[str]) -> None:
+        self.data = self.data[columns]
+
+    def _tasks(self, work: Work, notes: Sequence[Any] | None) -> list[Any]:
+        import dask
+
+        shared = dask.delayed(_Opaque(work), traverse=False)
+        return [
+            dask.delayed(_task)(shared, part, _Opaque(None if notes is None else notes[j]))
+            for j, part in enumerate(self.data.to_delayed())
+        ]
+
+    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
+        import dask
+
+        parts, merging = self._tasks(work, notes), _Opaque(merge)
+        while len(parts) > 32:  # a tree, so that few results wait at any time
+            parts = [
+                dask.delayed(_merge_task)(merging, *parts[j : j + 4])
+                for j in range(0, len(parts), 4)
+            ]
+        return _merge_task(merging, *_compute(parts, bar | {"unit": " tasks"})).value
+
+    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+        tasks = (
+            task for task, note in zip(self._tasks(work, notes), notes, strict=True) if note.nobs
+        )
+        return next((found for task in tasks if (found := task.compute().value) is not None), None)
+
+
+def _compute(tasks: list[Any], bar: dict[str, Any]) -> Sequence[Any]:
+    import dask
+    from tqdm.auto import tqdm
+    from tqdm.dask import TqdmCallback
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "gather"):
+        shown = (
+            contextlib.nullcontext() if bar.get("disable") else TqdmCallback(tqdm_class=tqdm, **bar)
+        )
+        with _machine.serial(), shown:
+            return dask.compute(*tasks)
+    from distributed import as_completed
+
+    assert client is not None
+    futures = client.compute(tasks)
+    for future in tqdm(as_completed(futures), total=len(futures), **bar):
+        if future.status == "error":
+            future.result()
+    return client.gather(futures)

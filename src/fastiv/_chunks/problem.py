@@ -1,0 +1,163 @@
+"""A linear model whose rows are read afresh, one chunk at a time, for every sum."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastiv._algebra.block import Block, add
+from fastiv._algebra.factor import Factor
+from fastiv._algebra.rows import Rows
+from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
+from fastiv._chunks.reading import Notes, Reader
+from fastiv._chunks.survey import survey
+from fastiv._data.formula import parse
+from fastiv._data.sample import Sample, label_columns
+from fastiv._data.subsets import with_instruments
+from fastiv._errors import IdentificationError, InputError, check_flag
+from fastiv._problem import LEVERAGE_ONE, Problem
+
+T = TypeVar("T")
+Step = Callable[[Sample], Sample | None]
+
+
+@dataclass
+class Chunks:
+    """A `Source` of blocks. Each chunk becomes a sample, which ``steps`` may then change."""
+
+    passes: Passes
+    reader: Reader
+    notes: list[Notes]
+    steps: tuple[Step, ...] = ()
+    variable_count: int = 0
+    effects = ()
+    within = None
+    hidden = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "notes": []}  # a task is sent its own chunk's notes
+
+    def _on_sample(self, work: Callable[[Sample], T], data: Any, notes: Notes) -> T | None:
+        sample = self.reader.sample(data, notes)
+        for step in self.steps:
+            sample = sample and step(sample)
+        return None if sample is None else work(sample)
+
+    def reduce(self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
+        task = functools.partial(self._on_sample, lambda sample: work(sample.source))
+        return self.passes.reduce(task, merge, self.notes)
+
+    def first_sample(self, work: Callable[[Sample], T]) -> T:
+        return self.passes.first(functools.partial(self._on_sample, work), self.notes)
+
+    def first(self, work: Callable[[Block], T]) -> T:
+        return self.first_sample(lambda sample: work(sample.source))
+
+
+@dataclass
+class ChunkedSample(Sample):
+    counts: tuple[int, ...] = ()
+
+    @property
+    def chunks(self) -> Chunks:
+        source: Any = self.source
+        return source
+
+    @property
+    def cluster_counts(self) -> tuple[int, ...]:
+        return self.counts
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.chunks.reader.weights is not None
+
+    def then(self, step: Step, **changes: Any) -> "ChunkedSample":
+        source: Any = replace(self.chunks, steps=(*self.chunks.steps, step))
+        return replace(self, source=source, **changes)
+
+
+class ChunkedProblem(Problem):
+    sample: ChunkedSample
+    is_in_memory = False
+
+    def total(self, work: Callable[[Rows], T]) -> T:
+        factor = self.factor
+        return self.sample.chunks.reduce(lambda block: work(Rows(block, factor)))
+
+    def mapped(self, view: Callable[[Rows], Any]) -> Callable[[Callable[[Any], T]], T]:
+        return lambda work: self.total(lambda rows: work(view(rows)))
+
+    def with_instruments(self, items: Sequence[Any]) -> Problem:
+        sample = self.sample.then(functools.partial(with_instruments, items=items))
+        sample.names = sample.chunks.first_sample(lambda each: each.names)
+        return ChunkedProblem(sample)
+
+    def _drop_leverage_one(self) -> Problem | None:
+        def count(rows: Rows) -> tuple[Any, ...]:
+            others = (rows.h <= LEVERAGE_ONE).astype(float)
+            return others.sum(), *(groups.sums(others) for groups in rows.clusters[:2])
+
+        sample, (left, *sizes) = self.sample, self.total(count)
+        if left == sample.nobs:
+            return None
+        if left == 0:
+            raise IdentificationError("No rows are left once those of leverage one are dropped.")
+        return ChunkedProblem(
+            sample.then(
+                functools.partial(_without_leverage_one, self.factor),
+                nobs=int(left),
+                dropped_rows={**sample.dropped_rows, "leverage one": sample.nobs - int(left)},
+                counts=tuple(int(np.count_nonzero(each)) for each in sizes),
+            )
+        )
+
+
+def _without_leverage_one(factor: Factor, sample: Sample) -> Sample | None:
+    own_fit = Rows(sample.source, factor).h > LEVERAGE_ONE
+    if own_fit.all() or not own_fit.any():
+        return None if own_fit.any() else sample
+    rest = sample.without(own_fit, "leverage one")
+    # Clusters keep their codes, which all the chunks share.
+    rest.source.clusters = tuple(
+        replace(g, codes=g.codes[~own_fit]) for g in sample.source.clusters
+    )
+    rest.source.is_whole = False
+    return rest
+
+
+def chunked_problem(
+    formula: str,
+    data: Any,
+    is_dask: bool,
+    weights: Any,
+    clusters: Any,
+    progress: bool | None,
+    context: Mapping[str, Any],
+) -> ChunkedProblem:
+    check_flag("progress", progress, optional=True)
+    parsed = parse(formula)
+    if parsed.absorbed:
+        raise InputError(
+            "Absorbing effects needs the rows in memory, since a group can span chunks. Write the "
+            "effects as controls with C()."
+        )
+    passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
+    reader = Reader(parsed, passes.header(), weights, label_columns(clusters), context)
+    passes.narrow(reader.columns)
+    found = survey(reader, passes)
+
+    chunks: Any = Chunks(passes, reader, found.notes)
+    names = chunks.first_sample(lambda sample: sample.names)
+    chunks.variable_count = len(names.variables)
+    nobs, counts = (
+        sum(each.nobs for each in found.notes),
+        tuple(map(len, reader.cluster_labels[:2])),
+    )
+    dropped = {why: found.dropped[why] for why in ("missing", "zero weight") if found.dropped[why]}
+    return ChunkedProblem(
+        ChunkedSample(
+            chunks, nobs, names, parsed.intercept, None, dropped, None, None, counts=counts
+        )
+    )

@@ -1,0 +1,145 @@
+"""From one data frame to its share of the sample, coded as the whole sample is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.groups import Groups
+from fastiv._chunks.passes import changed
+from fastiv._chunks.row_wise import is_row_wise
+from fastiv._data.encoding import Cells, Factors
+from fastiv._data.factors import Categorical, Evaluated, Evaluator
+from fastiv._data.formula import Expression, ParsedFormula
+from fastiv._data.frames import Frame
+from fastiv._data.from_formula import assemble
+from fastiv._data.sample import NoRows, RowMask, Sample
+from fastiv._errors import InputError, listing
+from fastiv.kernels.checksum import checksum
+
+
+@dataclass
+class Notes:
+    """What the first pass learnt of one chunk."""
+
+    size: int
+    names: frozenset[Any]  # of all its columns
+    fingerprint: tuple[int, ...] = ()
+    nobs: int = 0
+    given: dict[Expression, Evaluated] = field(default_factory=dict)  # whole-column transforms
+
+
+class Chunk:
+    """One data frame, with the columns in use read once."""
+
+    def __init__(self, reader: "Reader", data: Any, notes: Notes | None) -> None:
+        self.reader, frame = reader, Frame(data)
+        self.notes = Notes(len(frame), frozenset(frame.names), given=notes.given if notes else {})
+        if notes and notes.names != self.notes.names:
+            raise changed(f"a chunk has other columns ({listing(notes.names ^ self.notes.names)})")
+        if lacking := [name for name in reader.columns if len(frame) and name not in frame.names]:
+            raise InputError(
+                f"A chunk has other columns than the first: it lacks {listing(lacking)}."
+            )
+        self.columns = {name: frame[name] for name in reader.columns if len(frame)}
+        sums = {name: _fingerprint(column) for name, column in self.columns.items()}
+        self.notes.fingerprint = tuple(total for total, _ in sums.values())
+        if notes and (notes.size, notes.fingerprint) != (len(frame), self.notes.fingerprint):
+            raise changed("a chunk has other rows or values")
+        finite = {name for name, (_, is_finite) in sums.items() if is_finite}
+        self.evaluator = Evaluator(frame, reader.context, finite)
+
+    def new_mask(self) -> RowMask:
+        reader, columns = self.reader, self.columns
+        weights = None if reader.weights is None else columns[reader.weights]
+        return RowMask(self.notes.size, weights, [columns[name] for name in reader.clusters], None)
+
+    def evaluate(self) -> tuple[Factors | None, RowMask]:
+        """The factors, or None if no row is usable; and the mask."""
+        mask, given = self.new_mask(), self.notes.given
+        for factor in given.values():
+            mask.exclude(factor.missing())
+        try:
+            factors = self.evaluator.evaluate_all(self.reader.row_wise, mask)
+        except NoRows:
+            return None, mask
+        kept = mask.kept()
+        return factors | {key: factor.on_rows(kept) for key, factor in given.items()}, mask
+
+
+def _fingerprint(column: pd.Series) -> tuple[int, bool]:
+    """A checksum, and whether the column is known to hold finite numbers."""
+    if column.dtype in (np.float64, np.int64):
+        total, is_finite = checksum(column.to_numpy().view(np.uint64))
+        return total, is_finite and column.dtype == np.float64
+    return checksum(pd.util.hash_pandas_object(column, index=False).to_numpy())[0], False
+
+
+class Reader:
+    """The formula, and what the survey has learnt of the whole: levels, cells and clusters."""
+
+    def __init__(
+        self,
+        parsed: ParsedFormula,
+        header: Frame,
+        weights: Any,
+        clusters: Sequence[Any],
+        context: Mapping[str, Any],
+    ) -> None:
+        self.parsed, self.weights, self.clusters = parsed, weights, list(clusters)
+        labels = [*([] if weights is None else [weights]), *clusters]
+        if not all(isinstance(name, str) for name in labels):
+            raise InputError("With data larger than memory, weights and clusters name columns.")
+        for name in labels:
+            header[name]
+        evaluator = Evaluator(header, context)
+        used = {e: evaluator.columns_of(e) for e in parsed.expressions}
+        self.columns = list(
+            dict.fromkeys([*labels, *(n for each in used.values() for n in each.values())])
+        )
+        self.row_wise = [e for e in used if is_row_wise(e, used[e], context)]
+        self.whole = {e: list(used[e].values()) for e in used if e not in self.row_wise}
+        self.context = {
+            name: value for e in used for name, value in evaluator.constants_of(e).items()
+        }
+
+        self.levels: dict[Expression, list[Any]] = {}
+        self.cells = Cells()
+        self.cluster_labels: list[pd.Index] = []  # one for each way; then the pairs of their codes
+
+    def factors(self, data: Any, notes: Notes) -> tuple[Factors, RowMask] | None:
+        chunk = Chunk(self, data, notes)
+        factors, mask = chunk.evaluate() if notes.nobs else (None, None)
+        if factors is None or mask is None:
+            return None
+        return {e: self._with_all_levels(e, factor) for e, factor in factors.items()}, mask
+
+    def _with_all_levels(self, expression: Expression, factor: Evaluated) -> Evaluated:
+        if not isinstance(factor, Categorical):
+            return factor
+        levels = self.levels[expression]
+        position = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(factor.levels)
+        return replace(factor, codes=np.append(position, -1)[factor.codes], levels=levels)
+
+    def sample(self, data: Any, notes: Notes) -> Sample | None:
+        found = self.factors(data, notes)
+        if found is None:
+            return None
+        sample = assemble(self.parsed, *found, index=None, cells=self.cells)
+        block, frame = sample.source, Frame(data)
+        rows = slice(None) if sample.kept is None else sample.kept
+        ways = [
+            Groups(labels.get_indexer(frame[name].iloc[rows]), len(labels))
+            for name, labels in zip(self.clusters, self.cluster_labels, strict=False)
+        ]
+        if len(ways) == 2:
+            pairs = self.cluster_labels[2]
+            ways.append(Groups(pairs.get_indexer(pair_codes(*ways)), len(pairs)))
+        block.clusters, block.is_whole = tuple(ways), False
+        return sample
+
+
+def pair_codes(first: Groups, second: Groups) -> np.ndarray:
+    return first.codes * second.count + second.codes
