@@ -38,3 +38,8 @@ def route(request):
 def data():
     """A fresh copy of the standard synthetic sample, free to be modified."""
     return datasets.synthetic()
+
+
+@pytest.fixture(autouse=True)
+def no_windows(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")

@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface. Everything else is private.
 """
 
-from fastiv import designs
+from fastiv import designs, plots
 from fastiv._data.hac import HAC
 from fastiv._errors import (
     CollinearityWarning,
@@ -110,5 +110,6 @@ __all__ = [
     "VarianceWarning",
     "WeakInstrumentsWarning",
     "designs",
+    "plots",
     "simulate",
 ]

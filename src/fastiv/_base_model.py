@@ -1,6 +1,6 @@
 """What linear and nonlinear models offer alike."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -20,7 +20,7 @@ from fastiv._report.result import DataFacts, Result
 from fastiv._types import Array
 
 
-class BaseModel(DataFacts, ABC):
+class BaseModel(DataFacts):
     _announced: tuple[str, ...] = ()
 
     @abstractmethod

@@ -22,6 +22,7 @@ class Description:
     weighted: bool = False
     dependence: str = "robust"
     absorbed: int = 0  # the rank of the absorbed effects
+    effects: tuple[str, ...] = ()  # their names
     cragg_donald: float = math.nan  # NaN for a model without a first stage
 
     @property

@@ -180,6 +180,7 @@ class Problem(Shared):
             sample.is_weighted,
             self.dependence.kind,
             factor.absorbed,
+            tuple(names.effects),
             factor.cragg_donald(),
         )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from fastiv import _machine
 from fastiv._data.frames import Frame
 from fastiv._data.sample import NoRows
-from fastiv._errors import InputError
+from fastiv._errors import InputError, listing
 
 Work = Callable[[Any, Any], Any]  # from a data frame and that chunk's notes; None if it has no rows
 Merge = Callable[[Any, Any], Any]
@@ -21,6 +21,12 @@ def changed(how: str) -> InputError:
     return InputError(
         f"The data changed between passes: {how}. The source must give the same chunks, in the "
         "same order, every time."
+    )
+
+
+def other_columns(names: Iterable[Any]) -> InputError:
+    return InputError(
+        f"A chunk has other columns than the first: {listing(sorted(map(str, names)))}."
     )
 
 
@@ -81,15 +87,20 @@ class LocalPasses(Passes):
         return frame
 
     def _results(self, work: Work, notes: Sequence[Any] | None) -> Iterator[Any]:
-        frames = self.data() if callable(self.data) else self.data
+        frames: Any = self.data() if callable(self.data) else self.data
         if not isinstance(frames, Iterable) or hasattr(frames, "columns"):
             raise InputError(f"chunks must yield data frames, not return {type(frames).__name__}.")
         count = 0
-        for count, frame in enumerate(frames, 1):
-            if notes is not None and count > len(notes):
-                raise changed(f"there are now more than {len(notes):,} chunks")
-            yield work(frame, None if notes is None else notes[count - 1])
-            del frame  # before the next one is made
+        # A reader that is left part of the way through would keep its file open.
+        with contextlib.ExitStack() as stack:
+            stack.callback(getattr(frames, "close", lambda: None))
+            for frame in frames:
+                if notes is not None and count == len(notes):
+                    raise changed(f"there are now more than {len(notes):,} chunks")
+                result = work(frame, None if notes is None else notes[count])
+                del frame  # before the next one is made
+                count += 1
+                yield result
         if notes is not None and count < len(notes):
             raise changed(f"there were {len(notes):,} chunks, and now there are {count:,}")
 
@@ -146,7 +157,13 @@ class DaskPasses(Passes):
                 dask.delayed(_merge_task)(merging, *parts[j : j + 4])
                 for j in range(0, len(parts), 4)
             ]
-        return _merge_task(merging, *_compute(parts, bar | {"unit": " tasks"})).value
+        try:
+            return _merge_task(merging, *_compute(parts, bar | {"unit": " tasks"})).value
+        except KeyError as error:  # from Dask's own choice of the columns
+            lacking = [name for name in self.data.columns if repr(name) in str(error)]
+            if lacking:
+                raise other_columns(lacking) from error
+            raise
 
     def first(self, work: Work, notes: Sequence[Any]) -> Any:
         tasks = (

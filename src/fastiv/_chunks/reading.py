@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv._algebra.groups import Groups
-from fastiv._chunks.passes import changed
+from fastiv._chunks.passes import changed, other_columns
 from fastiv._chunks.row_wise import is_row_wise
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.factors import Categorical, Evaluated, Evaluator
@@ -17,6 +17,7 @@ from fastiv._data.frames import Frame
 from fastiv._data.from_formula import assemble
 from fastiv._data.sample import NoRows, RowMask, Sample
 from fastiv._errors import InputError, listing
+from fastiv._types import Mask
 from fastiv.kernels.checksum import checksum
 
 
@@ -29,6 +30,7 @@ class Notes:
     fingerprint: tuple[int, ...] = ()
     nobs: int = 0
     given: dict[Expression, Evaluated] = field(default_factory=dict)  # whole-column transforms
+    given_missing: Mask | None = None  # the rows on which they are missing
 
 
 class Chunk:
@@ -36,13 +38,13 @@ class Chunk:
 
     def __init__(self, reader: "Reader", data: Any, notes: Notes | None) -> None:
         self.reader, frame = reader, Frame(data)
-        self.notes = Notes(len(frame), frozenset(frame.names), given=notes.given if notes else {})
+        self.notes = Notes(len(frame), frozenset(frame.names))
+        if notes:
+            self.notes.given, self.notes.given_missing = notes.given, notes.given_missing
         if notes and notes.names != self.notes.names:
             raise changed(f"a chunk has other columns ({listing(notes.names ^ self.notes.names)})")
-        if lacking := [name for name in reader.columns if len(frame) and name not in frame.names]:
-            raise InputError(
-                f"A chunk has other columns than the first: it lacks {listing(lacking)}."
-            )
+        if len(frame) and not self.notes.names.issuperset(reader.columns):
+            raise other_columns(self.notes.names ^ reader.names)
         self.columns = {name: frame[name] for name in reader.columns if len(frame)}
         sums = {name: _fingerprint(column) for name, column in self.columns.items()}
         self.notes.fingerprint = tuple(total for total, _ in sums.values())
@@ -59,8 +61,7 @@ class Chunk:
     def evaluate(self) -> tuple[Factors | None, RowMask]:
         """The factors, or None if no row is usable; and the mask."""
         mask, given = self.new_mask(), self.notes.given
-        for factor in given.values():
-            mask.exclude(factor.missing())
+        mask.exclude(self.notes.given_missing)
         try:
             factors = self.evaluator.evaluate_all(self.reader.row_wise, mask)
         except NoRows:
@@ -88,6 +89,7 @@ class Reader:
         clusters: Sequence[Any],
         context: Mapping[str, Any],
     ) -> None:
+        self.names = frozenset(header.names)
         self.parsed, self.weights, self.clusters = parsed, weights, list(clusters)
         labels = [*([] if weights is None else [weights]), *clusters]
         if not all(isinstance(name, str) for name in labels):

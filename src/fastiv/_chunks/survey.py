@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastiv import _machine
 from fastiv._algebra.groups import Groups
-from fastiv._chunks.passes import Passes
+from fastiv._chunks.passes import Passes, other_columns
 from fastiv._chunks.reading import Chunk, Notes, Reader, pair_codes
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text, code_labels
@@ -49,7 +49,7 @@ def survey(reader: Reader, passes: Passes) -> Survey:
     first, *others = [each.names for each in found.notes if each.size]
     for names in others:
         if names != first:
-            raise InputError(f"A chunk has other columns than the first: {listing(names ^ first)}.")
+            raise other_columns(names ^ first)
 
     for expression, factor in found.factors.items():
         if isinstance(factor, Categorical):
@@ -132,8 +132,9 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
     if not filled:
         raise NoRows()
     frame = Frame(pd.concat([columns for _, columns, _ in filled], ignore_index=True))
-    mask = RowMask(len(frame), None, [], None)
-    mask.exclude(np.concatenate([unusable for _, _, unusable in filled]))
+    missing, unusable = np.concatenate([flags for _, _, flags in filled], axis=1)
+    mask = RowMask(len(frame), missing | ~unusable, [], None)  # zero where the weights are
+    mask.exclude(missing)
     factors = Evaluator(frame, reader.context).evaluate_all(
         list(reader.whole), mask, keep_unused=True
     )
@@ -141,17 +142,19 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
     for notes, _, _ in filled:
         rows = np.arange(start, start := start + notes.size)
         notes.given = {expression: factor.take(rows) for expression, factor in factors.items()}
+        notes.given_missing = None if mask.missing is None else mask.missing[rows]
     return [notes for notes, _, _ in parts]
 
 
 def _gather(reader: Reader, names: list[str], data: Any, _: None) -> list[Any]:
-    """A chunk's notes, those columns, and the rows that are unusable before any transform."""
+    """A chunk's notes, those columns, and the rows that are missing and unusable before any transform."""
     chunk = Chunk(reader, data, None)
     if not chunk.notes.size:
         return [(chunk.notes, None, None)]
     mask = chunk.new_mask()
     chunk.evaluator.exclude_incomplete(reader.row_wise, mask)
+    missing = np.zeros(mask.size, dtype=bool) if mask.missing is None else mask.missing
     columns = pd.DataFrame(
         {name: chunk.columns[name].array.copy() for name in names}, range(mask.size)
     )
-    return [(chunk.notes, columns, mask.unusable())]
+    return [(chunk.notes, columns, np.array([missing, mask.unusable()]))]

@@ -57,6 +57,9 @@ def sample_from_arrays(
         piece_names(regressors + outcome),
         ("Intercept",) * bool(intercept) + piece_names(included),
         piece_names(excluded),
+        effects=[
+            str(getattr(each, "name", None) or f"effect{j}") for j, each in enumerate(effects)
+        ],
     )
     if not excluded:
         raise IdentificationError("Too few instruments: there are none.")

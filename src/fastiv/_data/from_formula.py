@@ -58,6 +58,7 @@ class EvaluatedFormula:
             piece_names(excluded),
             [label(term) for term, parts in zip(terms, encoded, strict=True) if term and not parts],
             [len(piece_names(parts)) for parts in encoded[len(controls) :]],
+            [label(term) for term in self.parsed.absorbed],
         )
         columns = side_by_side(
             [piece.values for piece in included + excluded], keep_sparse=self.cells is not None

@@ -30,6 +30,7 @@ class Names:
     instruments: Sequence[str]
     empty_terms: Sequence[str] = ()  # terms of a formula that add no column
     term_sizes: Sequence[int] | None = None  # columns of each instrument term of a formula
+    effects: Sequence[str] = ()
 
 
 @dataclass

@@ -6,10 +6,10 @@ import pandas as pd
 
 from fastiv._errors import check_level
 from fastiv._report.result import Result, data_facts
-from fastiv._report.table import Summary, number
+from fastiv._report.table import Displayed, Summary, interval_header, number
 
 
-class Comparison(Mapping[str, Result]):
+class Comparison(Displayed, Mapping[str, Result]):
     """A mapping from labels to results, from `Model.compare`."""
 
     def __init__(self, results: Mapping[str, Result]) -> None:
@@ -76,9 +76,8 @@ class Comparison(Mapping[str, Result]):
             for term in terms
             for label, table in tables.items()
         ]
-        ends = [f"{100 * tail:g}%" for tail in ((1 - level) / 2, (1 + level) / 2)]
-        header = ["", "estimate", "std. error", *ends, "covariance"]
-        title = f"Effect of {', '.join(terms)} on {data.outcome}"
+        header = ["", "estimate", "std. error", *interval_header(level), "covariance"]
+        title = f"Estimates of {', '.join(terms)} for {data.outcome}"
         return Summary(title, data_facts(data), header, rows, self._notes())
 
     def _notes(self) -> list[str]:
@@ -90,6 +89,3 @@ class Comparison(Mapping[str, Result]):
             note if len(labels) == len(self) else f"{', '.join(labels)}: {note}"
             for note, labels in owners.items()
         ]
-
-    def __repr__(self) -> str:
-        return str(self.summary())

@@ -11,11 +11,11 @@ from fastiv._inference.specification import SINGULAR, control_shift
 from fastiv._inference.strength import Strength
 from fastiv._problem import Problem
 from fastiv._report.result import data_facts
-from fastiv._report.table import Summary
+from fastiv._report.table import Displayed, Summary
 from fastiv._types import Array, lazy
 
 
-class FirstStage:
+class FirstStage(Displayed):
     """First-stage statistics, from `Model.first_stage`. Each is computed when first asked for.
 
     The robust ones allow for the model's clusters or autocorrelation, and are NaN if their
@@ -130,6 +130,3 @@ class FirstStage:
         return Summary(
             "First stage", data_facts(self._problem.description), ("", "statistic"), rows, notes
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary())

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from fastiv._errors import check_level
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
 from fastiv._report.advice import advice
-from fastiv._report.table import Summary, number
+from fastiv._report.maketables import MaketablesHooks
+from fastiv._report.table import Displayed, Summary, interval_header, number
 from fastiv._types import Array
 
 _MOST_CONTROLS_SHOWN = 12
@@ -24,12 +26,12 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)  # slower than a small fit
 
 
-class DataFacts:
+class DataFacts(ABC):
     """What models and results both tell of their data."""
 
     @property
-    def _description(self) -> Description:
-        raise NotImplementedError
+    @abstractmethod
+    def _description(self) -> Description: ...
 
     @property
     def nobs(self) -> int:
@@ -57,7 +59,7 @@ class DataFacts:
         return dict(self._description.dropped_rows)
 
 
-class Result(DataFacts):
+class Result(DataFacts, Displayed, MaketablesHooks):
     """Estimates and their uncertainty, from `Model.fit`.
 
     Coefficients are ordered: endogenous regressors, ``Intercept``, controls. A result holds no
@@ -210,8 +212,14 @@ class Result(DataFacts):
             [name, number(b), number(se), f"{t:.2f}", f"{p:.4f}", number(lower), number(upper)]
             for name, b, se, t, p, lower, upper in table.itertuples()
         ]
-        ends = [f"{100 * tail:g}%" for tail in ((1 - level) / 2, (1 + level) / 2)]
-        header = ["", "estimate", "std. error", "t" if self.small else "z", "p-value", *ends]
+        header = [
+            "",
+            "estimate",
+            "std. error",
+            "t" if self.small else "z",
+            "p-value",
+            *interval_header(level),
+        ]
         facts = data_facts(self._description)
         facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
         notes += advice(self.estimator, self.cov_type, self._description)
@@ -220,18 +228,18 @@ class Result(DataFacts):
         title = f"{self.estimator} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
 
 def data_facts(description: Description) -> list[tuple[str, str]]:
     absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
+    rows = ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else ""))
     facts = [
-        ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else "")),
+        rows,
         ("Instruments", f"{description.n_instruments:,}"),
         ("Controls", f"{description.n_controls:,}{absorbed}"),
     ]
-    if not math.isnan(description.cragg_donald):
+    if math.isnan(description.cragg_donald):
+        facts = [rows, ("Moments", f"{description.n_instruments:,}")]
+    else:
         facts.append(("First stage", f"Cragg-Donald F = {description.cragg_donald:.4g}"))
     if description.cluster_counts:
         facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))

@@ -1,0 +1,246 @@
+"""Pictures of fits, tests and simulations. They need matplotlib, the ``plots`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastiv._base_model import BaseModel
+from fastiv._errors import InputError, check_choice, check_level, finite_vector
+from fastiv._estimators.averaging.averaged import AveragingDetails
+from fastiv._estimators.averaging.selection import SelectionDetails
+from fastiv._estimators.base import labelled, resolve
+from fastiv._estimators.conditional.local import Conditional
+from fastiv._model import Model
+from fastiv._report.result import Result
+from fastiv._simulation.study import Study
+
+__all__ = ["criterion", "distributions", "estimates", "objective", "pvalues", "weights"]
+
+_GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+
+
+def estimates(
+    results: Mapping[str, Result], term: str | None = None, level: float = 0.95, *, ax: Any = None
+) -> Any:
+    """One coefficient's estimates with their intervals, one line for each estimator.
+
+    Parameters
+    ----------
+    results : Comparison, or dict of Result
+    term : str, optional
+        The default is the first coefficient.
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError("estimates takes the answer of model.compare, or a dict of results.")
+    tables = [result.tidy(level) for result in results.values()]
+    term = tables[0].index[0] if term is None else term
+    for table in tables:
+        check_choice("term", term, list(table.index))
+    estimate, lower, upper = np.array(
+        [t.loc[term, ["estimate", "lower", "upper"]] for t in tables]
+    ).T
+    ax = _axes(
+        ax, f"Coefficient of {term}, with {100 * level:g}% intervals", "", 0.9 + 0.38 * len(tables)
+    )
+    places = np.arange(len(tables))
+    ax.hlines(places, lower, upper, linewidth=2)
+    ax.plot(estimate, places, "o", markersize=7)
+    ax.set_yticks(places, list(map(str, results)), parse_math=False)
+    ax.set_ylim(len(tables) - 0.5, -0.5)
+    ax.grid(axis="x", color="0.9")
+    ax.set_axisbelow(True)
+    return ax
+
+
+def weights(result: Result, *, ax: Any = None) -> Any:
+    """The weight of each nested model in an `Averaged` fit.
+
+    Parameters
+    ----------
+    result : Result
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    details = getattr(result, "details", None)
+    if not isinstance(details, AveragingDetails):
+        raise InputError("weights takes the result of an Averaged fit.")
+    ax = _axes(ax, "Instruments in the model", f"Weight in {result.estimator}")
+    ax.bar(details.sizes, details.weights, width=0.8 * np.diff(details.sizes, prepend=0).min())
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax
+
+
+def criterion(result: Result, *, ax: Any = None) -> Any:
+    """The approximate mean squared error of each instrument set, and what was chosen.
+
+    Parameters
+    ----------
+    result : Result
+        Of `DonaldNewey` or `Averaged`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    details = getattr(result, "details", None)
+    if isinstance(details, AveragingDetails):
+        ax = _axes(ax, "Instruments in the model", "Approximate mean squared error")
+        lines = [
+            *ax.plot(details.sizes, details.scores, ".-"),
+            ax.axhline(details.criterion, color="C1"),
+        ]
+        return _legend(ax, lines, ["each model alone", str(result.estimator)])
+    if not isinstance(details, SelectionDetails):
+        raise InputError("criterion takes the result of a DonaldNewey or Averaged fit.")
+    ax, table = _axes(ax, "Instruments and controls in the set", "Score"), details.table
+    lines = ax.plot(table["size"], table["score"], "o")
+    lines += ax.plot(details.size, table["score"].min(), "o", markersize=13, fillstyle="none")
+    return _legend(ax, lines, ["instrument sets", f"chosen: {details.selected}"])
+
+
+def objective(model: BaseModel, estimators: Any, betas: Any, *, ax: Any = None) -> Any:
+    """The criteria of moment or conditional estimators, each with its lowest point marked.
+
+    Parameters
+    ----------
+    model : Model or MomentModel
+    estimators : Estimator, or a list or dict of them
+        One that cross-validates its bandwidth is drawn at every candidate.
+    betas : array
+        Values of the first coefficient. The criterion is minimised over the others.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    grid, curves = np.array(finite_vector("betas", betas)), {}
+    for label, estimator in labelled(
+        estimators, lambda item: (str(resolve(item)), resolve(item))
+    ).items():
+        if isinstance(estimator, Conditional) and estimator.bandwidth == "cv":
+            for bandwidth in model.fit(estimator).details.cv["bandwidth"]:
+                widths = ", ".join(f"{b:.3g}" for b in np.ravel(bandwidth))
+                name = f"{estimator._title}, bandwidth {widths}"
+                curves[name] = model.objective(
+                    replace(estimator, bandwidth=bandwidth, candidates=None), grid
+                )
+        else:
+            curves[label] = model.objective(estimator, grid)
+    ax, lines = _axes(ax, _coefficient(model), "Criterion"), []
+    for values in curves.values():
+        lines += ax.plot(grid, values, marker="o", markevery=[int(values.argmin())])
+    return _legend(ax, lines, curves)
+
+
+def pvalues(
+    model: Model, name: str, betas: Any = None, level: float = 0.95, *, ax: Any = None
+) -> Any:
+    """The p-value of a weak-instrument test at each coefficient, with its confidence set shaded.
+
+    Parameters
+    ----------
+    model : Model
+        With one endogenous regressor.
+    name : str
+        A test of `Model.weak_test`.
+    betas : array, optional
+        The default covers the set's finite ends and the Fuller interval.
+    level : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_level(level)
+    found, test = model.confidence_set(name, level), model._weak_test(name, "cross-fit")
+    if betas is None:
+        fit = resolve("fuller")._estimate(model._problem, None, None)
+        ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))
+        low, high = np.sort(ends[np.isfinite(ends)])[[0, -1]]
+        betas = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 301)
+    grid = np.array(finite_vector("betas", betas))
+    values = [test.test(model._problem.factor.direction_of(beta)).pvalue for beta in grid[:, None]]
+    ax = _axes(ax, _coefficient(model), "p-value")
+    ax.plot(grid, values)
+    ax.axhline(1 - level, **_GUIDE)
+    for interval in found.intervals:
+        ax.axvspan(*np.clip(interval, grid.min(), grid.max()), alpha=0.15, linewidth=0)
+    ax.set(xlim=(grid.min(), grid.max()), ylim=(0, 1.02))
+    ax.set_title(str(replace(found, note="")), fontsize="medium", parse_math=False)
+    return ax
+
+
+def distributions(study: Study, *, ax: Any = None) -> Any:
+    """The sampling distribution of each estimator in a simulation.
+
+    Each curve stops within two interquartile ranges of its quartiles, but its density counts every
+    estimate.
+
+    Parameters
+    ----------
+    study : Study
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(study, Study) or study.estimates.isna().all(axis=None):
+        raise InputError("distributions takes one Study that has some estimates.")
+    draws = study.estimates.dropna(axis=1, how="all")
+    ax, steps = _axes(ax, "Estimate", "Density"), []
+    for _, column in draws.items():
+        low, first, third, high = column.quantile([0.005, 0.25, 0.75, 0.995])
+        reach = 2 * (third - first)
+        counts, edges = np.histogram(
+            column.dropna(),
+            int(np.clip(np.sqrt(column.count()), 10, 60)),
+            (max(low, first - reach), min(high, third + reach)),
+        )
+        steps.append(ax.stairs(counts / (column.count() * np.diff(edges)), edges, linewidth=1.5))
+    if np.isnan(study.truth):
+        return _legend(ax, steps, draws)
+    return _legend(ax, [*steps, ax.axvline(study.truth, **_GUIDE)], [*draws, "truth"])
+
+
+def _axes(ax: Any, x_label: str, y_label: str, height: float = 3.6) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: install fastiv's 'plots' extra.") from error
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(x_label, parse_math=False)
+    ax.set_ylabel(y_label, parse_math=False)
+    return ax
+
+
+def _coefficient(model: BaseModel) -> str:
+    return f"Coefficient of {model._description.coefficients[0]}"
+
+
+def _legend(ax: Any, handles: list[Any], labels: Iterable[Any]) -> Any:
+    # Labels are set afterwards, since matplotlib hides those that start with an underscore.
+    legend = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small")
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=str(label), parse_math=False)
+    return ax

@@ -1,0 +1,75 @@
+"""Imports run one way, and everything public is documented."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import fastiv as iv
+
+PACKAGE = Path(iv.__file__).parent
+LAYERS = [
+    "_types _errors _machine",
+    "kernels",
+    "_algebra",
+    "_data",
+    "_description _problem",
+    "_inference",
+    "_estimators",
+    "_chunks _report",
+    "_base_model _diagnostics _model _moment_model",
+    "_simulation designs plots",
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}
+PUBLIC = {
+    name: value
+    for module in (iv, iv.designs, iv.plots)
+    for name in module.__all__
+    if not inspect.ismodule(value := getattr(module, name))
+}
+
+
+def test_no_module_imports_from_a_higher_layer():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("fastiv"):
+                target = f"{node.module}.{node.names[0].name}".split(".")[1]
+                if HEIGHT[target] > HEIGHT[own]:
+                    upward.append((path.name, target))
+    assert upward == []
+
+
+def callables(name, value):
+    yield name, value
+    for member, method in inspect.getmembers(value) if inspect.isclass(value) else ():
+        own = getattr(getattr(method, "fget", method), "__module__", None) or ""
+        if not member.startswith("_") and own.startswith("fastiv"):
+            yield f"{name}.{member}", method
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_name_every_parameter(name):
+    # These are returned by the package, or take the arguments of a class that they name.
+    elsewhere = {
+        "Result",
+        "Comparison",
+        "FirstStage",
+        "Study",
+        "Studies",
+        "CEEL",
+        "LocalGEL",
+        "HMLNLinear",
+    }
+    for label, value in callables(name, PUBLIC[name]):
+        text = inspect.getdoc(value)
+        assert text and not text.startswith(f"{name}("), label
+        is_error = inspect.isclass(value) and issubclass(value, Exception)
+        if callable(value) and not is_error and label not in elsewhere:
+            parameters = [
+                p for p in inspect.signature(value).parameters if p[0] != "_" and p != "self"
+            ]
+            assert [p for p in parameters if not re.search(rf"\b{p}\b", text)] == [], label
