@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastiv import _machine
 from fastiv._algebra.groups import Groups
-from fastiv._chunks.passes import Passes, other_columns
+from fastiv._chunks.passes import Passes, changed, other_columns
 from fastiv._chunks.reading import Chunk, Notes, Reader, pair_codes
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text, code_labels
@@ -44,7 +44,9 @@ def survey(reader: Reader, passes: Passes) -> Survey:
     """Count the rows, and teach the reader the levels, cells and clusters of all the chunks."""
     notes = _whole_column_transforms(reader, passes) if reader.whole else None
     found = passes.reduce(functools.partial(_survey_chunk, reader), Survey.merged, notes)
-    if found is None or not found.factors:
+    if found is None:
+        raise changed("there were chunks, and now there are none")
+    if not found.factors:
         raise NoRows()
     first, *others = [each.names for each in found.notes if each.size]
     for names in others:
@@ -127,7 +129,9 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
         )
         return first
 
-    parts = passes.reduce(functools.partial(_gather, reader, names), merge, None) or []
+    parts = passes.reduce(functools.partial(_gather, reader, names), merge, None)
+    if parts is None:
+        raise changed("there were chunks, and now there are none")
     filled = [part for part in parts if part[0].size]
     if not filled:
         raise NoRows()
@@ -147,7 +151,7 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
 
 
 def _gather(reader: Reader, names: list[str], data: Any, _: None) -> list[Any]:
-    """A chunk's notes, those columns, and the rows that are missing and unusable before any transform."""
+    """A chunk's notes, those columns, and its missing and its unusable rows so far."""
     chunk = Chunk(reader, data, None)
     if not chunk.notes.size:
         return [(chunk.notes, None, None)]
