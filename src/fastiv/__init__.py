@@ -21,7 +21,8 @@ from fastiv._errors import (
     VarianceWarning,
     WeakInstrumentsWarning,
 )
-from fastiv._estimators.averaging.averaged import Averaged, AveragingDetails
+from fastiv._estimators.averaging.averaged import Averaged
+from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastiv._base_model import BaseModel
 from fastiv._errors import InputError, check_choice, check_level, finite_vector
-from fastiv._estimators.averaging.averaged import AveragingDetails
+from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import labelled, resolve
 from fastiv._estimators.conditional.local import Conditional

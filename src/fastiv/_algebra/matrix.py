@@ -31,7 +31,7 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
     if weights is None:
         # BLAS has a fast path for small general products, but none for symmetric ones.
         return values.T @ (values.copy("K") if values.size < 20_000 else values)
-    if values.shape[1] < 48:
+    if values.shape[1] < 64:
         by_rows = values.flags.c_contiguous and values.shape[1] > 4
         return (scaled_copy(values, weights).T if by_rows else values.T * weights).dot(values)
     # The symmetric product is half the work, but needs square roots: one product for each sign.
@@ -39,7 +39,7 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
     if not negative.any():
         return weighted_gram(values * np.sqrt(weights)[:, None], None)
     order, count = np.argsort(negative, kind="stable"), len(weights) - negative.sum()
-    rooted = values[order]
+    rooted = values[order] if values.flags.c_contiguous else np.take(values.T, order, axis=1).T
     rooted *= np.sqrt(np.abs(weights[order]))[:, None]
     return weighted_gram(rooted[:count], None) - weighted_gram(rooted[count:], None)
 

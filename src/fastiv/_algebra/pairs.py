@@ -20,7 +20,7 @@ _ADVICE = "Use partial=True, which leaves the controls out of it, or cov='robust
 def moment_matrices(Q: Basis, weights: Array) -> Array:
     """T(a) for each column a of ``weights``."""
     raw = Q.matrix.grams(scale_rows(weights, product(Q.scale, Q.scale)))
-    return _in_basis(Q, raw)
+    return Q.transform.T @ raw @ Q.transform
 
 
 def inner_products(first: Array, second: Array) -> Array:
@@ -37,7 +37,7 @@ def wide_moment_matrices(Q: Basis, columns: Columns, mix: Array) -> Array:
     out = np.empty((count, Q.width, Q.width))
     for first in range(0, count, step):
         distinct, weights = _on_distinct_rows(Q, columns, mix[:, first : first + step])
-        out[first : first + step] = _in_basis(Q, distinct.grams(weights))
+        np.matmul(Q.transform.T @ distinct.grams(weights), Q.transform, out[first : first + step])
     return out
 
 
@@ -71,10 +71,6 @@ def pairs_are_cheaper(Q: Basis, count: int) -> bool:
 
 def distinct_count(Q: Basis) -> int:
     return (Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix).shape[0]
-
-
-def _in_basis(Q: Basis, raw: Array) -> Array:
-    return Q.transform.T @ raw @ Q.transform
 
 
 def _on_distinct_rows(Q: Basis, columns: Columns, mix: Array) -> tuple[Matrix, Array]:

@@ -66,7 +66,9 @@ class TiledMatrix(Matrix):
     ) -> Any:
         """Merge ``work(rows, tile)`` over the tiles, each with ``spare`` unset last columns."""
         size, width = self.shape
-        height = max(TILE // max(width + spare, 1), 2 * width)
+        # Many thin pieces want long copies, or the threads would only wait for the interpreter.
+        elements = TILE * min(max(len(self.pieces) // 8, 1), 16)
+        height = max(elements // max(width + spare, 1), 2 * width)
 
         def run(start: int, stop: int) -> Any:
             buffer = np.empty((min(height, stop - start), width + spare), order=self.layout)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastiv import _machine
 from fastiv._algebra.groups import Groups
 from fastiv._chunks.passes import changed, other_columns
 from fastiv._chunks.row_wise import is_row_wise
@@ -46,7 +47,7 @@ class Chunk:
         if len(frame) and not self.notes.names.issuperset(reader.columns):
             raise other_columns(self.notes.names ^ reader.names)
         self.columns = {name: frame[name] for name in reader.columns if len(frame)}
-        sums = {name: _fingerprint(column) for name, column in self.columns.items()}
+        sums = dict(zip(self.columns, _fingerprints(list(self.columns.values())), strict=True))
         self.notes.fingerprint = tuple(total for total, _ in sums.values())
         if notes and (notes.size, notes.fingerprint) != (len(frame), self.notes.fingerprint):
             raise changed("a chunk has other rows or values")
@@ -70,12 +71,21 @@ class Chunk:
         return factors | {key: factor.on_rows(kept) for key, factor in given.items()}, mask
 
 
-def _fingerprint(column: pd.Series) -> tuple[int, bool]:
-    """A checksum, and whether the column is known to hold finite numbers."""
-    if column.dtype in (np.float64, np.int64):
-        total, is_finite = checksum(column.to_numpy().view(np.uint64))
-        return total, is_finite and column.dtype == np.float64
-    return checksum(pd.util.hash_pandas_object(column, index=False).to_numpy())[0], False
+def _fingerprints(columns: list[pd.Series]) -> list[tuple[int, bool]]:
+    """Each column's checksum, and whether it is known to hold finite numbers."""
+    arrays = [
+        (
+            c if c.dtype in (np.float64, np.int64) else pd.util.hash_pandas_object(c, index=False)
+        ).to_numpy()
+        for c in columns
+    ]
+
+    def work(start: int, stop: int) -> list[tuple[int, bool]]:
+        sums = [(checksum(each.view(np.uint64)), each.dtype) for each in arrays[start:stop]]
+        return [(total, is_finite and kind == np.float64) for (total, is_finite), kind in sums]
+
+    parts = _machine.split(work, len(arrays), 4.0 * sum(map(len, arrays)))
+    return [each for part in parts for each in part]
 
 
 class Reader:

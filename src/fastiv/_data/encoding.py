@@ -46,10 +46,11 @@ def encode(
 ) -> list[list[Piece]]:
     """The columns of each term, without what earlier terms span by construction."""
     used = list(dict.fromkeys(expression for term in terms for expression in term))
+    position = {expression: j for j, expression in enumerate(used)}
     unique = {frozenset(term): term for term in reversed(terms)}
     firsts = [term for term in dict.fromkeys(terms) if unique[frozenset(term)] == term]
     spans = tuple(isinstance(factors[expression], Categorical) for expression in used)
-    pattern = tuple(tuple(map(used.index, term)) for term in firsts)
+    pattern = tuple(tuple(position[e] for e in term) for term in firsts)
     if any(spans):
         coding = formulaic_api.full_rank_coding(pattern, spans)
     else:

@@ -132,7 +132,7 @@ class Evaluator:
     ) -> dict[Expression, Evaluated]:
         """Every factor at full length. Rows with a gap, before or after, join the mask."""
         early = [e for e in expressions if e.is_column or reads_whole_column(e)]
-        late = [e for e in expressions if e not in early]
+        late = [e for e in expressions if not (e.is_column or reads_whole_column(e))]
         factors = {expression: self._evaluate(expression, None, mask) for expression in early}
         self.exclude_incomplete(late, mask)
         complete = mask.kept()
@@ -223,7 +223,8 @@ def _as_factor(name: str, value: Any, size: int) -> Evaluated:
 
 
 def _one_per_row(name: str, value: Any, size: int) -> pd.Series:
-    value = getattr(value, "__wrapped__", value)
+    if not isinstance(value, pd.Series):
+        value = getattr(value, "__wrapped__", value)  # formulaic's proxy
     if np.shape(value) != (size,):
         raise InputError(f"{name!r} does not give one value for each row.")
     return value if isinstance(value, pd.Series) else pd.Series(value, copy=False)

@@ -41,7 +41,7 @@ def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -
         raise InputError(f"{name!r} holds {kind}, not real numbers. {advice}")
     if not isinstance(values.dtype, np.dtype):
         return values.to_numpy(dtype=float, na_value=np.nan)
-    values = np.asarray(values)
+    values = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
     return (
         values
         if values.dtype != object

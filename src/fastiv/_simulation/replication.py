@@ -11,7 +11,8 @@ import numpy as np
 from fastiv import _machine
 from fastiv._base_model import BaseModel
 from fastiv._errors import ConvergenceWarning, InputError, check_choice, silence
-from fastiv._estimators.averaging.averaged import Averaged, AveragingDetails
+from fastiv._estimators.averaging.averaged import Averaged
+from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
 from fastiv._report.result import Result
 from fastiv._types import Array

@@ -50,8 +50,11 @@ def roots(moments: Array) -> Array:
 @kernel
 def average(
     explained: Array, sizes: Indices, w: Array, own_roots: Array
-) -> tuple[Array, float, Array, Array, Array]:
-    """Each instrument's tail sum t of the weights, L, Y'P(w)Y, Y'P(w)^2 Y and Y'(P(w) - L)Y."""
+) -> tuple[Array, float, Array, Array, Array, Array]:
+    """Each instrument's tail sum t of the weights; L; Y'P(w)Y; Y'P(w)^2 Y; and F'Y and F'F.
+
+    F = (P(w) - L) X are the instruments, and F'Y comes with one more row, for y.
+    """
     width = explained.shape[1]
     t, first, second = np.empty(sizes[-1]), np.zeros((width, width)), np.zeros((width, width))
     tail, L = 0.0, 0.0
@@ -67,7 +70,11 @@ def average(
     moments = first.copy()
     for a in range(width):
         moments[a, a] -= L
-    return t, L, first, second, moments
+    FF = np.empty((width - 1, width - 1))
+    for a in range(width - 1):
+        for b in range(width - 1):
+            FF[a, b] = second[a, b] - L * (first[a, b] + moments[a, b])
+    return t, L, first, second, moments, FF
 
 
 @kernel

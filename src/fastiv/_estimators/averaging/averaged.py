@@ -13,59 +13,20 @@ from fastiv._algebra.rows import Rows
 from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
+from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.nested import FAMILIES, NestedModels
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._problem import Problem, require_relevance
-from fastiv._types import Array, Indices
-from fastiv.kernels import criterion as criterion_kernels
-from fastiv.kernels.nested import average, pseudo_r2, weighted_sizes
-
-
-@dataclass(frozen=True, eq=False)
-class AveragingDetails:
-    """What an averaged fit found.
-
-    Attributes
-    ----------
-    weights, sizes : array
-        Each nested model's weight, and its number of excluded instruments.
-    root : float
-        L, the weighted average of the models' own roots.
-    criterion : float
-        The approximate mean squared error S(w), without the ridge.
-    scores : array
-        S with all weight on each model in turn.
-    ridge : float
-        The multiple of w'w that was added to N S(w); 0 if none was.
-    fallback : bool
-        Whether the set U or C had no minimum, so that these are the weights of P.
-    preliminary_size : int
-        The size of the model that gave the preliminary estimates.
-    pseudo_r2 : array
-        (x'P(w)x)^2 / (x'P(w)^2 x x'x) for each endogenous regressor. It is biased upwards.
-    kw_plus, kw_minus : float
-        The sum of size times absolute weight, over the positive and over the negative weights.
-    """
-
-    weights: Array
-    sizes: Indices
-    root: float
-    criterion: float
-    scores: Array
-    ridge: float
-    fallback: bool
-    preliminary_size: int
-    pseudo_r2: Array
-    kw_plus: float
-    kw_minus: float
+from fastiv._types import Array
+from fastiv.kernels.nested import average, weighted_sizes
 
 
 @dataclass
 class _AveragedSolution(Solution):
-    FF: Any = None  # Y'(P(w) - L)^2 Y
+    FF: Any = None  # X'(P(w) - L)^2 X
 
 
 @dataclass(frozen=True)
@@ -158,7 +119,7 @@ class Averaged(ClosedForm, title="Averaged"):
         factor, models = problem.factor, NestedModels.of(problem, self.blocks)
         target, criterion = self._criterion(models)
         w, ridge, fallback = self._choose(models, criterion)
-        t, L, P1, P2, moments = average(
+        t, L, P1, P2, moments, FF = average(
             factor.explained, models.sizes, w, models.roots(self.family, self.c)
         )
         require_relevance(P2, problem.sample.names.variables, "The instruments that get weight")
@@ -171,27 +132,25 @@ class Averaged(ClosedForm, title="Averaged"):
         details = AveragingDetails(
             w,
             models.sizes.copy(),
+            *weighted_sizes(w, models.sizes),
             L,
-            criterion_kernels.value(w, *criterion.terms) * units / models.N,
-            criterion.single_models * (units / models.N),
             ridge * units,
             fallback,
             models.sizes.item(target.g0),
-            pseudo_r2(factor.scale, P1, P2),
-            *weighted_sizes(w, models.sizes),
+            criterion,
+            units / models.N,
+            (factor.scale, P1, P2),
         )
         warnings = caveats(problem, self.family)
-        return _AveragedSolution.of(
-            problem, moments[:-1], instruments, details, warnings, P2 - L * (P1 + moments)
-        )
+        return _AveragedSolution.of(problem, moments[:-1], instruments, details, warnings, FF)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "classical":
             return super()._covariance(solution, cov)
         assert isinstance(solution, _AveragedSolution)
         factor = solution.problem.factor
-        FF = small.after_identity(factor.l, solution.FF[:-1, :-1])
-        return solution.sum_of_squares / factor.n * solution.sandwich(FF)
+        s2 = solution.sum_of_squares / factor.n
+        return small.after_identity(factor.l, s2 * solution.sandwich(solution.FF), s2)
 
     def _criterion(self, models: NestedModels) -> tuple[Target, Criterion]:
         problem, key = models.problem, (self.blocks, self.target, self.preliminary)

@@ -8,16 +8,17 @@ from fastiv._algebra.rows import Rows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife import fuller_root
 from fastiv._problem import LEVERAGE_ONE, Problem
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices, Shared, lazy
 from fastiv.kernels import nested as kernels
 
 FAMILIES = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "b2sls": "B2SLS"}
 
 
-class NestedModels:
+class NestedModels(Shared):
     """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks."""
 
     def __init__(self, problem: Problem, blocks: str | Sequence[int] | None) -> None:
+        super().__init__()
         self.problem, self.factor = problem, problem.factor
         self.N = self.factor.n - self.factor.rank_w
         self.sizes = _sizes(problem, blocks)
@@ -38,6 +39,9 @@ class NestedModels:
 
     def roots(self, family: str, c: float) -> Array:
         """Each model's L, the multiple of X'Y that the family takes from X'P Y."""
+        return self.shared((family, c), lambda: self._roots(family, c))
+
+    def _roots(self, family: str, c: float) -> Array:
         if family == "2sls":
             return np.zeros(len(self.sizes))
         if family == "b2sls":
