@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench replicate
+.PHONY: demo test lint bench replicate test-install
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/card.py
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+test-install:
+	bash tests/install.sh
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

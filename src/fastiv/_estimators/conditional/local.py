@@ -1,7 +1,6 @@
 """Conditional empirical likelihood and its relatives, which tilt the weights of local windows."""
 
 import functools
-from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -16,12 +15,12 @@ from fastiv._errors import (
     VarianceWarning,
     check_choice,
     check_flag,
-    check_positive,
     finite_vector,
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional import inference, search
 from fastiv._estimators.conditional.fitting import Fitter, LocalFit, reported_bandwidth
+from fastiv._estimators.conditional.options import Grid, checked_bandwidth, column_names
 from fastiv._estimators.moments.base import OnMoments, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.gel import check_gamma
@@ -60,42 +59,6 @@ class ConditionalDetails:
         return None if self._table is None else pd.DataFrame(self._table)
 
 
-class Grid:
-    """A long vector that hashes and prints quickly."""
-
-    def __init__(self, values: Any) -> None:
-        self.values: Array = np.array(
-            values.values if isinstance(values, Grid) else finite_vector("grid", values)
-        )
-        self.key = self.values.tobytes()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return self.values.copy()
-
-    def __repr__(self) -> str:
-        return f"<{len(self.values)} points, {self.values[0]:g} to {self.values[-1]:g}>"
-
-
-def _bandwidth(value: Any, what: str = "bandwidth") -> tuple[float, ...]:
-    vector = finite_vector(what, value)
-    check_positive(what, min(vector))
-    return vector
-
-
-def column_names(names: Any) -> tuple[str, ...]:
-    return (
-        tuple(map(str, names))
-        if isinstance(names, Iterable) and not isinstance(names, str)
-        else (str(names),)
-    )
-
-
 @dataclass(frozen=True)
 class _Index:
     """Puts ``gamma`` first among the arguments of `LocalGEL`."""
@@ -128,7 +91,7 @@ class Conditional(OnMoments):
         if isinstance(self.bandwidth, str):
             check_choice("bandwidth", self.bandwidth, ("cv",))
         elif self.bandwidth is not None:
-            self._freeze("bandwidth", _bandwidth(self.bandwidth))
+            self._freeze("bandwidth", checked_bandwidth(self.bandwidth))
         if self.candidates is not None:
             if (
                 self.bandwidth != "cv"
@@ -137,7 +100,8 @@ class Conditional(OnMoments):
             ):
                 raise InputError("candidates must be a list of bandwidths, with bandwidth='cv'.")
             self._freeze(
-                "candidates", tuple(_bandwidth(b, "A candidate bandwidth") for b in self.candidates)
+                "candidates",
+                tuple(checked_bandwidth(b, "A candidate bandwidth") for b in self.candidates),
             )
         if self.grid is not None:
             self._freeze("grid", Grid(self.grid))

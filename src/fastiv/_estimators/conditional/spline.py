@@ -9,7 +9,7 @@ from fastiv._algebra import small
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.pieces import Piece
 from fastiv._errors import IdentificationError, check_count
-from fastiv._estimators.conditional.local import column_names
+from fastiv._estimators.conditional.options import column_names
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import Tilting
 from fastiv._types import Array

@@ -6,8 +6,9 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import row_products
 from fastiv._errors import InputError
 from fastiv._estimators.moments.base import AT_INFINITY, MomentEstimator
-from fastiv._estimators.moments.conditions import MomentRows, Moments
+from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.rows import MomentRows
 from fastiv._types import Array
 
 

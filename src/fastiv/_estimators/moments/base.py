@@ -12,9 +12,10 @@ import numpy as np
 from fastiv._algebra import small as linalg
 from fastiv._errors import ConvergenceWarning, VarianceWarning, check_choice
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.moments.conditions import Moments, fix_coefficients, whiten
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.search import Objective, polish
+from fastiv._estimators.moments.weighting import whiten
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import overidentification_test
 from fastiv._machine import one_blas_thread

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.columns import Columns, row_products
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.columns import Columns
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.pieces import Piece
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
+from fastiv._estimators.moments.rows import MomentRows
+from fastiv._estimators.moments.weighting import checked_factor, cue_value
 from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 from fastiv.kernels import cue as kernels
-from fastiv.kernels.search import back_solve
 
 T = TypeVar("T")
 
@@ -38,6 +38,15 @@ class Point(NamedTuple):
     factor: Any = None  # Cholesky factor of the moment covariance that goes with D
 
 
+def finite_or_infinite(point: Point) -> Point:
+    """A point whose derivatives are not finite counts as outside the domain."""
+    return (
+        point
+        if point.value == np.inf or np.isfinite(point.hessian).all()
+        else Point(point.a, np.inf)
+    )
+
+
 class Candidates(NamedTuple):
     """Directions that cover the sphere, with rough values of the CUE objective."""
 
@@ -45,96 +54,6 @@ class Candidates(NamedTuple):
     values: Array
     neighbours: Indices
     is_profiled: bool  # are the values close to the least over the controls?
-
-
-class MomentRows(ABC):
-    """The moments g_t of one block of rows at one a."""
-
-    clusters: Sequence[Groups]
-
-    def __len__(self) -> int:
-        return len(self.g.dense)
-
-    @property
-    @abstractmethod
-    def g(self) -> Columns: ...
-
-    @abstractmethod
-    def jacobian(self, weights: Array | None = None) -> Array:
-        """sum weights_t F_t."""
-
-    def along(self, lam: Array) -> Array:
-        """g_t' lam."""
-        return self.g.times(lam)
-
-    @abstractmethod
-    def slopes(self, lam: Array) -> Columns:
-        """The rows F_t' lam."""
-
-    @abstractmethod
-    def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
-        """sum F_t' P g_t and sum F_t H g_t."""
-
-
-class ProductRows(MomentRows):
-    """g_t = z_t e_t, where the residual e has derivatives u_t, so that F_t = z_t u_t'."""
-
-    def __init__(self, Z: Columns, e: Array, U: Callable[[], Columns], clusters: Any) -> None:
-        self.Z, self.e, self._U, self.clusters = Z, e, U, clusters
-        self._latest: tuple[Array, Array] | None = None
-
-    @lazy
-    def U(self) -> Columns:
-        return self._U()
-
-    @lazy
-    def g(self) -> Columns:  # type: ignore[override]
-        return self.Z.scaled(self.e)
-
-    def jacobian(self, weights: Array | None = None) -> Array:
-        return self.Z.cross_columns(self.U, weights)
-
-    def _instrument(self, lam: Array) -> Array:
-        latest = self._latest
-        if latest is None or latest[0] is not lam:
-            latest = self._latest = lam, self.Z.times(lam)
-        return latest[1]
-
-    def along(self, lam: Array) -> Array:
-        return self.e * self._instrument(lam)
-
-    def slopes(self, lam: Array) -> Columns:
-        return self.U.scaled(self._instrument(lam))
-
-    def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
-        Z, U = self.Z, self.U
-        return U.cross(self.e * row_products(Z, P, Z)), self.g.cross(row_products(Z, H.T, U))
-
-
-class GeneralRows(MomentRows):
-    """Any moments, with the whole array F of shape (n, M, K + 1)."""
-
-    def __init__(self, g: Array, F: Callable[[], Array], clusters: Any) -> None:
-        self._g, self._F, self.clusters = Columns(None, g), F, clusters
-
-    @lazy
-    def F(self) -> Array:
-        return self._F()
-
-    @property
-    def g(self) -> Columns:
-        return self._g
-
-    def jacobian(self, weights: Array | None = None) -> Array:
-        return self.F.sum(axis=0) if weights is None else np.tensordot(weights, self.F, 1)
-
-    def slopes(self, lam: Array) -> Columns:
-        return Columns(None, lam @ self.F)
-
-    def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
-        return np.einsum("tmk,tm->k", self.F, self.g.times(P)), np.einsum(
-            "tmk,tk->m", self.F, self.g.times(H.T)
-        )
 
 
 class At:
@@ -276,52 +195,3 @@ def fix_coefficients(moments: Chart, which: Any, values: Array) -> tuple[Array, 
     basis, upper = np.linalg.qr(rows[:, :-1].T, mode="complete")
     shortest = basis[:, :count] @ small.solve(upper[:count].T, values - rows[:, -1])
     return np.append(shortest, 1.0), np.vstack([basis[:, count:], np.zeros(K - count)])
-
-
-def cue_value(omega: Array, g: Array) -> tuple[float, Array, Array]:
-    """`kernels.multiplier`, through LAPACK when there are many moments."""
-    if len(g) <= 128:
-        return kernels.multiplier(np.ascontiguousarray(omega), g)
-    factor = small.cholesky(omega)
-    if factor is None or (factor.diagonal() ** 2 <= kernels.SINGULAR * omega.diagonal()).any():
-        return np.inf, g, omega
-    half = whiten(factor, g)
-    return float(half @ half), back_solve(factor, half), factor
-
-
-def whiten(factor: Array, values: Array) -> Array:
-    """inv(factor') values: cross-products of the result are weighted by inv(Omega)."""
-    return small.solve_upper(factor, values, transposed=True)
-
-
-def checked_factor(omega: Array, dependence: Dependence) -> Array:
-    size = len(omega)
-    value, _, factor = cue_value(omega, np.zeros(size))
-    few_clusters = min(dependence.cluster_counts, default=size + 1) <= size
-    if value == 0 and not few_clusters:
-        inverse = small.triangular_inverse(factor)
-        if np.square(inverse).sum() * omega.trace() < 1e12:  # bounds the condition number
-            return factor
-    eigenvalues = np.linalg.eigvalsh(omega)
-    rank = int((eigenvalues > 1e-12 * eigenvalues[-1]).sum())
-    if value == 0 and not few_clusters and rank == size:
-        return factor
-    if few_clusters:
-        cause = f"It needs more clusters than moments, not {min(dependence.cluster_counts)}."
-    elif eigenvalues[0] < -1e-12 * eigenvalues[-1]:
-        cause = "Two-way clustering has made it indefinite."
-    else:
-        cause = "Some moments repeat others, or a dummy singles out rows that are fitted exactly."
-    raise IdentificationError(
-        f"The covariance of the {size} moments is singular or cannot be estimated: it has rank "
-        f"{rank}. {cause}"
-    )
-
-
-def finite_or_infinite(point: Point) -> Point:
-    """A point whose derivatives are not finite counts as outside the domain."""
-    return (
-        point
-        if point.value == np.inf or np.isfinite(point.hessian).all()
-        else Point(point.a, np.inf)
-    )

@@ -17,10 +17,11 @@ from fastiv._estimators.moments.base import (
     MomentEstimator,
     efficient_covariance,
 )
-from fastiv._estimators.moments.conditions import Candidates, Moments, fix_coefficients, whiten
+from fastiv._estimators.moments.conditions import Candidates, Moments, fix_coefficients
 from fastiv._estimators.moments.gmm import gmm_steps
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
+from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 
 _RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL

@@ -13,8 +13,9 @@ from fastiv._estimators.moments.base import (
     MomentEstimator,
     efficient_covariance,
 )
-from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite, whiten
+from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite
 from fastiv._estimators.moments.search import Objective
+from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 
 _MOST_STEPS = 1000

@@ -12,13 +12,9 @@ from scipy import sparse
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import (
-    MomentRows,
-    Moments,
-    Point,
-    finite_or_infinite,
-    whiten,
-)
+from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.rows import MomentRows
+from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 from fastiv.kernels import gel as kernels
 

@@ -14,16 +14,10 @@ from fastiv._data.conditioning import Conditioning, conditioning, sample_variabl
 from fastiv._data.pieces import Piece
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import (
-    At,
-    Candidates,
-    Moments,
-    Point,
-    ProductRows,
-    cue_value,
-    whiten,
-)
+from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point
+from fastiv._estimators.moments.rows import ProductRows
 from fastiv._estimators.moments.search import cover
+from fastiv._estimators.moments.weighting import cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels

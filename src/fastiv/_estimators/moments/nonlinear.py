@@ -21,19 +21,10 @@ from fastiv._data.conditioning import Conditioning, conditioning, matrix_variabl
 from fastiv._data.pieces import Piece
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError, listing
-from fastiv._estimators.moments.conditions import (
-    At,
-    Candidates,
-    GeneralRows,
-    MomentRows,
-    Moments,
-    Point,
-    ProductRows,
-    cue_value,
-    finite_or_infinite,
-    whiten,
-)
+from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
 from fastiv._estimators.moments.search import cover
+from fastiv._estimators.moments.weighting import cue_value, whiten
 from fastiv._types import Array, Shared, lazy
 
 

@@ -15,10 +15,11 @@ from fastiv._algebra import small
 from fastiv._algebra.factor import direction
 from fastiv._errors import check_choice, check_number, check_positive
 from fastiv._estimators.moments.base import AT_INFINITY, Fit, MomentEstimator, user_coefficients
-from fastiv._estimators.moments.conditions import Moments, Point, whiten
+from fastiv._estimators.moments.conditions import Moments, Point
 from fastiv._estimators.moments.gel import CUE, GEL, Searched, check_gamma
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import Objective
+from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 
 Equations = Callable[[Array], Array]
