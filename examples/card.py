@@ -12,6 +12,6 @@ model = iv.Model(
     " + [educ ~ nearc4:region + nearc2:region]",
     card,
 )
-print(model.compare(["ols", "2sls", "liml", "fuller", "hful", "ujive"]))
+print(model.compare(["OLS", "2SLS", "LIML", "Fuller", "HFUL", "UJIVE"]))
 print()
 print(model.fit("hful"))

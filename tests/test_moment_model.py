@@ -198,7 +198,7 @@ def test_names_come_from_the_start(start, names):
 
 def test_compare():
     text = str(model().compare(["gmm", "cue", iv.EL()]))
-    assert all(name in text for name in ("GMM", "CUE", "EL", "b0", "b2"))
+    assert all(name in text for name in ("gmm", "cue", "EL", "b0", "b2"))
 
 
 def test_collinear_instruments_are_dropped():

@@ -225,7 +225,7 @@ class TestResiduals:
 
 class TestCompare:
     def test_a_list(self, model):
-        estimators = {"2SLS": "2sls", "LIML": iv.LIML(), "HFUL": "hful"}
+        estimators = {"2sls": "2sls", "LIML": iv.LIML(), "HFUL": "HFUL"}
         comparison = model.compare(list(estimators.values()))
         assert isinstance(comparison, Mapping)
         assert list(comparison) == list(estimators)

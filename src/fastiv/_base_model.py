@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastiv._description import Description
 from fastiv._errors import InputError, check_choice, check_flag, check_level, finite_vector, warn
-from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
+from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._estimators.moments import after
 from fastiv._estimators.moments.base import MomentEstimator, OnMoments
@@ -86,6 +86,7 @@ class BaseModel(DataFacts):
         Parameters
         ----------
         estimators : list, or dict from labels
+            In a list, a name is its own label.
         cov, small
             As for `fit`, for all of them.
 
@@ -93,7 +94,7 @@ class BaseModel(DataFacts):
         -------
         Comparison
         """
-        chosen = labelled(estimators, lambda item: (str(resolve(item)), item))
+        chosen = labelled(estimators, lambda item: (label_of(item), item))
         return Comparison(
             {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
         )
@@ -194,12 +195,7 @@ class BaseModel(DataFacts):
     def _check_own(result: Result, own: Description) -> None:
         if not isinstance(result, Result):
             raise InputError(f"Expected the result of a fit, not {type(result).__name__}.")
-        other = result._description
-        if (own.outcome, own.coefficients, own.nobs) != (
-            other.outcome,
-            other.coefficients,
-            other.nobs,
-        ):
+        if not own.matches(result._description):
             raise InputError("This result comes from another model.")
 
 

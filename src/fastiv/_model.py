@@ -30,7 +30,7 @@ class Model(Diagnostics):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     A model is immutable, and caches what its fits share. It does not copy large dense input, so
-    do not overwrite that input while the model is in use.
+    do not overwrite such a NumPy array while the model is in use.
 
     Parameters
     ----------

@@ -182,6 +182,7 @@ class Problem(Shared):
             factor.absorbed,
             tuple(names.effects),
             factor.cragg_donald(),
+            (factor.k, factor.scale.item(-1), factor.A.item(0), factor.A.item(-1)),
         )
 
 

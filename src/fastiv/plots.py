@@ -13,7 +13,7 @@ from fastiv._base_model import BaseModel
 from fastiv._errors import InputError, check_choice, check_level, finite_vector
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
-from fastiv._estimators.base import labelled, resolve
+from fastiv._estimators.base import label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._model import Model
 from fastiv._report.result import Result
@@ -132,7 +132,7 @@ def objective(model: BaseModel, estimators: Any, betas: Any, *, ax: Any = None) 
     """
     grid, curves = np.array(finite_vector("betas", betas)), {}
     for label, estimator in labelled(
-        estimators, lambda item: (str(resolve(item)), resolve(item))
+        estimators, lambda item: (label_of(item), resolve(item))
     ).items():
         if isinstance(estimator, Conditional) and estimator.bandwidth == "cv":
             for bandwidth in model.fit(estimator).details.cv["bandwidth"]:

@@ -36,10 +36,11 @@ class Groups:
             return np.bincount(self.codes, values, self.count).astype(float, copy=False)
         return group_sums(self.codes, self.count, values)
 
-    def examples(self) -> Indices:
+    def examples(self, among: Indices | None = None) -> Indices:
         """One row of each group."""
+        among = np.arange(len(self.codes)) if among is None else among
         rows = np.empty(self.count, dtype=np.intp)
-        rows[self.codes] = np.arange(len(self.codes))
+        rows[self.codes[among]] = among
         return rows
 
     def sole_links(self, other: "Groups") -> Mask:

@@ -7,6 +7,7 @@ T(c). Blocks of T give the same sums for the projections that Q nests.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from fastiv import _machine
 from fastiv._algebra.columns import Basis, Columns
@@ -62,11 +63,20 @@ def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice
     return out + out.T
 
 
-def pairs_are_cheaper(Q: Basis, count: int) -> bool:
-    """Compare the operations of `sum_over_pairs` with those of `wide_moment_matrices`."""
+def operations(Q: Basis, count: int) -> tuple[float, float]:
+    """About how many `sum_over_pairs` and `wide_moment_matrices` take."""
     size, order = distinct_count(Q), Q.matrix.shape[1]
     each_gram = size * len(Q.matrix.dense_columns) ** 2 + 4 * order**3 + count * order**2
-    return size**2 * (order + count + 50) < count * each_gram
+    return float(size**2 * (order + count + 50)), float(count * each_gram)
+
+
+def sparse_inner_products(Q: Basis, weights: Array) -> Array:
+    """The inner products of `moment_matrices`, as traces that keep thousands of dummies sparse."""
+    form, scaled = Q.transform @ Q.transform.T, scale_rows(weights, product(Q.scale, Q.scale))
+    halves = [sparse.csr_array(Q.matrix.gram(column)) @ form for column in scaled.T]
+    return np.array(
+        [[np.einsum("ij,ji->", first, second) for second in halves] for first in halves]
+    )
 
 
 def distinct_count(Q: Basis) -> int:

@@ -22,7 +22,7 @@ from fastiv.kernels.factor import NEGLIGIBLE
 from fastiv.kernels.small import add_rows
 
 _WELL_CONDITIONED = 1e6  # condition of the cross-product that still leaves ten digits
-_TOLERABLE = 1e9  # accepted only where the alternative is a costly dense pass over dummies
+_TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
 _CHEAP = 2e9  # operations
 
 
@@ -89,11 +89,13 @@ def find_span(source: Source, nobs: int, intercept: bool) -> Span:
     span = _by_cholesky(search, recoding, gram, sizes[recoding.columns])
     del gram
     if span is None or span.condition > _WELL_CONDITIONED:
+        # Dummies alone have an exact cross-product, so they can bear a worse condition.
+        tolerable = _TOLERABLE * (1 if len(recoding.dense) > 1 else 30)
         if recoding.is_dense is None or nobs * width**2 < _CHEAP:
             span = None
         elif len(recoding.dense) > 1:
             span = _after_qr(search, recoding)
-        if span is None or span.condition > _TOLERABLE:
+        if span is None or span.condition > tolerable:
             span = _after_qr(search, replace(recoding, is_dense=None))
     if span is None:
         raise InputError("The controls and instruments are too nearly collinear to find a rank.")

@@ -102,7 +102,9 @@ class MomentSample:
                 answer = (
                     function(beta.copy()) if np.isfinite(beta).all() else np.full(shape, np.nan)
                 )
-        except (ArithmeticError, np.linalg.LinAlgError):  # a trial point outside the domain
+        except (ArithmeticError, ValueError):  # a trial point outside the domain
+            if np.array_equal(beta, self.start):
+                raise
             answer = np.full(shape, np.nan)
         values = _as_array(answer, role)
         if values.shape != shape:

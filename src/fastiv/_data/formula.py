@@ -141,8 +141,7 @@ def parse_terms(text: str, intercept: bool = False) -> tuple[Term, ...]:
     # In a formula x^2 means x crossed with itself, which is x: never what was meant.
     if re.search(r"\w\s*(\^|\*\*)", _outline(text)):
         raise InputError(
-            f"A power in {text.strip()!r} must be wrapped in I(), as in I(x**2). "
-            "To interact, write a:b."
+            f"In {text.strip()!r}, write a power as I(x**2), and an interaction as a:b."
         )
     terms = []
     for factors in formulaic_api.parse_terms(text, intercept):

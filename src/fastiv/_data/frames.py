@@ -20,20 +20,20 @@ class Frame:
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         self.data = data if self.index is not None else _through_narwhals(data)
         self.names = list(self.data.columns)
-        self._read: dict[Hashable, pd.Series] = {}
+        self.columns_read: dict[Hashable, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.data)
 
     def __getitem__(self, name: Hashable) -> pd.Series:
-        if name not in self._read:
+        if name not in self.columns_read:
             if name not in self.names:
                 raise unknown("column", name, self.names)
             if self.names.count(name) > 1:
                 raise InputError(f"The data have more than one column named {name!r}.")
             column = self.data[name]
-            self._read[name] = column if self.index is not None else _to_pandas(column)
-        return self._read[name]
+            self.columns_read[name] = column if self.index is not None else _to_pandas(column)
+        return self.columns_read[name]
 
 
 def is_frame(value: Any) -> bool:

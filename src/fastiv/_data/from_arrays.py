@@ -67,7 +67,13 @@ def sample_from_arrays(
     for piece in (Piece(variables, names.variables), *included, *excluded):
         mask.exclude(missing_rows(*piece))
     columns = [ones(size)] * bool(intercept) + [piece.values for piece in included + excluded]
-    return mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
+    sample = mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
+    if index is not None:
+        given_columns = (
+            each for each in (instruments, controls) if isinstance(each, (pd.Series, pd.DataFrame))
+        )
+        sample.views = [each.copy(deep=False) for each in given_columns]
+    return sample
 
 
 def read_pieces(value: Any, role: str, prefix: str) -> list[Piece]:

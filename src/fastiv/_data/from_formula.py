@@ -1,11 +1,10 @@
 """A sample from a formula and a data frame."""
 
 import functools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from fastiv._algebra import matrix
 from fastiv._algebra.gathered import GatheredMatrix
@@ -20,7 +19,8 @@ from fastiv._data.frames import Frame, as_series, check_aligned
 from fastiv._data.hac import HAC
 from fastiv._data.pieces import Piece, dense_values, pick, piece_names
 from fastiv._data.sample import Names, RowMask, Sample, label_columns
-from fastiv._errors import IdentificationError, InputError, unknown
+from fastiv._data.values import is_numeric
+from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown, warn
 from fastiv._types import Indices
 
 
@@ -109,9 +109,7 @@ class EvaluatedFormula:
         groups = distinct_rows(list(used.values()), self.kept, self.size)
         if groups is None:
             return used, None
-        rows = np.arange(self.size) if self.kept is None else self.kept
-        examples = np.empty(groups.count, dtype=np.intp)
-        examples[groups.codes[rows]] = rows
+        examples = groups.examples(self.kept)
         return {key: factor.take(examples) for key, factor in used.items()}, groups
 
 
@@ -139,12 +137,37 @@ def sample_from_formula(
     )
     evaluator = Evaluator(frame, context)
     for term in parsed.absorbed:
-        parts = [mask.read_labels(evaluator.labels(expression)) for expression in term]
+        columns = [evaluator.labels(expression) for expression in term]
+        bare = [
+            e.text
+            for e, column in zip(term, columns, strict=True)
+            if e.is_column and is_numeric(column)
+        ]
+        if bare and any(expression.text.startswith("C(") for expression in term):
+            raise InputError(
+                f"Slopes cannot be absorbed. Make {label(term)} a control, or write C({bare[0]}) "
+                "if it holds labels."
+            )
+        parts = [mask.read_labels(column) for column in columns]
         mask.effects.append(functools.reduce(Groups.crossed, parts))
     factors = evaluator.evaluate_all(parsed.expressions, mask)
     for factor in factors.values():
         check_text(factor)
-    return assemble(parsed, factors, mask, frame.index)
+    _check_lags(parsed, mask)
+    sample = assemble(parsed, factors, mask, frame.index)
+    sample.views = frame.columns_read
+    return sample
+
+
+def _check_lags(parsed: ParsedFormula, mask: RowMask) -> None:
+    for expression in parsed.expressions if mask.effects or mask.clusters else ():
+        if re.search(r"\b(lag|shift|diff)\(", expression.text) and "groupby" not in expression.text:
+            warn(
+                DependenceWarning(
+                    f"{expression.text!r} runs down the whole column, across groups. Within "
+                    "groups, write I(x.groupby(group).shift())."
+                )
+            )
 
 
 def assemble(

@@ -44,6 +44,7 @@ class Sample:
     index: pd.Index | None  # labels of the user's rows
     kept: Indices | None  # positions among the user's rows; None for all
     formula: Any = None  # the EvaluatedFormula, if there is one
+    views: Any = None  # pandas objects on the same memory; while they live, pandas copies on write
 
     @property
     def cluster_counts(self) -> tuple[int, ...]:

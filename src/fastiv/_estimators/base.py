@@ -69,7 +69,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Estimator(ABC):
-    """The base of all estimators: small frozen values to pass to `Model.fit`."""
+    """The base of all estimators: small frozen values to pass to `Model.fit`.
+
+    It is public for annotations and ``isinstance``. Its hooks are private, so do not subclass it.
+    """
 
     _title: ClassVar[str]
     _covariances: ClassVar[Sequence[str]]  # the default first
@@ -144,6 +147,12 @@ def _default(name: str) -> Estimator:
     except TypeError:
         needed = dataclasses.fields(kind)[0].name
         raise InputError(f"{name!r} needs a value: use {kind.__name__}({needed}).") from None
+
+
+def label_of(estimator: Any) -> str:
+    """A name stays as it was typed."""
+    resolved = resolve(estimator)
+    return estimator if isinstance(estimator, str) else str(resolved)
 
 
 def labelled(items: Any, read: Callable[[Any], tuple[str, T]]) -> dict[str, T]:

@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from fastiv._algebra import pairs
-from fastiv._algebra.columns import Columns
+from fastiv._algebra.columns import FEW, Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.rows import Rows
-from fastiv._problem import Problem
+from fastiv._errors import ManyControlsWarning, warn
+from fastiv._problem import WIDE, Problem
 from fastiv._types import Array
+
+_SLOW = 2e12  # operations
 
 Values = Callable[[Rows], Array]
 
@@ -36,14 +39,25 @@ class PairSum:
 
 def had(rows: Rows, columns: Columns, mix: Array) -> PairSum:
     """Over i != j, for P without absorbed effects and a_i the rows of ``columns @ mix``."""
-    by_pairs = rows.block.is_whole and pairs.pairs_are_cheaper(rows.Q, mix.shape[1])
-    route = pairs.sum_over_pairs if by_pairs else pairs.wide_moment_matrices
+    by_pairs, by_matrices = pairs.operations(rows.Q, mix.shape[1])
+    by_pairs = by_pairs if rows.block.is_whole else np.inf
+    if mix.shape[1] > FEW and min(by_pairs, by_matrices) > _SLOW and rows.block.is_whole:
+        warn(
+            ManyControlsWarning(
+                f"With {rows.factor.l:,} controls this variance may take minutes. partial=True "
+                "is far faster, and suits many controls better."
+            )
+        )
+    route = pairs.sum_over_pairs if by_pairs < by_matrices else pairs.wide_moment_matrices
     return PairSum(route(rows.Q, columns, mix), mix.T.dot(columns.gram(rows.h**2)).dot(mix))
 
 
 def had_partial(rows: Rows, a: Array) -> PairSum:
     """Over i != j, for Pt."""
-    return PairSum(pairs.moment_matrices(rows.Qz, a), weighted_gram(a, rows.ht**2))
+    matrix = rows.Qz.matrix
+    are_dummies = rows.block.is_whole and matrix.shape[1] > WIDE + len(matrix.dense_columns) * 100
+    route = pairs.sparse_inner_products if are_dummies else pairs.moment_matrices
+    return PairSum(route(rows.Qz, a), weighted_gram(a, rows.ht**2))
 
 
 class SplitSums(NamedTuple):

@@ -59,7 +59,7 @@ class JackknifeAR(WeakTest):
         v = self._variance(lambda Y, V: ((Y @ a) * (V @ a))[:, None]).item()
         if not v > 0:
             return TestResult(
-                self.name, reason="its variance is not positive; try variance='simple'"
+                self.name, reason="its variance is not positive; the simple variance always is"
             )
         z = float(a @ self.YJY @ a) / math.sqrt(v)
         return TestResult(self.name, z, float(special.ndtr(-z)), None, self.note)

@@ -15,7 +15,10 @@ from fastiv._inference.strength import instrument_meat, whitened
 from fastiv._problem import Problem
 from fastiv._types import Array
 
-SINGULAR = "the covariance of the moments is singular or indefinite; there may be too few clusters"
+SINGULAR = (
+    "the covariance of the moments is singular or indefinite, as with too few clusters or tiny "
+    "instrument cells"
+)
 
 
 def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:

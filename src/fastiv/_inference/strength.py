@@ -24,6 +24,19 @@ def is_weak(description: Description) -> bool:
     return k * (description.cragg_donald - 1) < 9 * math.sqrt(k)
 
 
+def leverage_caveat(problem: Problem) -> str:
+    """Residuals nearly vanish on rows of high leverage, and a robust covariance with them."""
+    count = problem.shared(
+        "high leverage", lambda: problem.total(lambda rows: int((rows.ht > 0.45).sum()))
+    )
+    if not count:
+        return ""
+    return (
+        f"{count:,} rows nearly fit themselves, which inflates robust Wald statistics; merge "
+        "small instrument cells, or use drop_leverage_one=True"
+    )
+
+
 def instrument_meat(problem: Problem, residual: Callable[[Rows], Array]) -> Array:
     """The covariance of the orthonormal instruments times a residual."""
     return meat(

@@ -6,6 +6,7 @@ Sets are for one endogenous regressor, and are intervals of theta.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.sets import Interval, by_scan, line_grid, where_nonpositive
 from fastiv._inference.specification import SINGULAR
-from fastiv._inference.strength import instrument_meat, wald
+from fastiv._inference.strength import instrument_meat, leverage_caveat, wald
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
@@ -64,12 +65,16 @@ class RobustAndersonRubin(WeakTest):
     name = "Robust Anderson-Rubin"
     assumes_independence = False
 
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.note = leverage_caveat(problem)
+
     def test(self, a: Array) -> TestResult:
         covariance = instrument_meat(self.problem, lambda rows: rows.V @ a)
         statistic = wald(self.problem, covariance, self.problem.factor.explained @ a)
         if math.isnan(statistic):
             return TestResult(self.name, reason=SINGULAR)
-        return chi_squared_test(self.name, statistic, self.k)
+        return replace(chi_squared_test(self.name, statistic, self.k), reason=self.note)
 
     def accepted(self, level: float) -> list[Interval]:
         problem, critical = self.problem, special.chdtri(self.k, 1 - level)

@@ -15,11 +15,7 @@ def advice(estimator: Estimator, cov: str, data: Description) -> list[str]:
     is_independent = data.dependence == "robust"
     if is_weak(data):
         test = "jackknife_ar" if is_independent and k >= 30 else "ar_robust"
-        call = (
-            f"confidence_set({test!r})"
-            if g == 1
-            else f"weak_test({test!r}, beta0) or its confidence_set"
-        )
+        call = f"confidence_set({test!r})" if g == 1 else f"weak_test({test!r}, beta0)"
         return [f"Advice: the instruments are too weak for this interval; use model.{call}."]
     if F < 10 and k > g + 1:
         better = "RCUE" if not is_independent else "HFUL or UJIVE"

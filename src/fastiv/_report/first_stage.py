@@ -8,7 +8,7 @@ import pandas as pd
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.specification import SINGULAR, control_shift
-from fastiv._inference.strength import Strength
+from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
 from fastiv._report.result import data_facts
 from fastiv._report.table import Displayed, Summary
@@ -19,7 +19,7 @@ class FirstStage(Displayed):
     """First-stage statistics, from `Model.first_stage`. Each is computed when first asked for.
 
     The robust ones allow for the model's clusters or autocorrelation, and are NaN if their
-    covariance is singular.
+    covariance is singular. This object refers to the model's data; its `summary` does not.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -104,6 +104,8 @@ class FirstStage(Displayed):
             notes.append("F, Cragg-Donald and F-tilde assume independent rows, unlike the model.")
         if math.isnan(self.kleibergen_paap):
             notes.append(f"Robust statistics are missing: {SINGULAR}.")
+        if caveat := leverage_caveat(self._problem):
+            notes.append(f"{caveat}.")
         return tuple(notes)
 
     def summary(self) -> Summary:

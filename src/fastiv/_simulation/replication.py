@@ -13,7 +13,7 @@ from fastiv._base_model import BaseModel
 from fastiv._errors import ConvergenceWarning, InputError, check_choice, silence
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.averaging.details import AveragingDetails
-from fastiv._estimators.base import Estimate, Estimator, labelled, resolve
+from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
 from fastiv._report.result import Result
 from fastiv._types import Array
 
@@ -64,9 +64,7 @@ def methods(estimators: Any) -> dict[str, Method]:
                 f"cov for {estimator}", item[1], (*estimator._covariances, "cluster", "hac")
             )
             return f"{estimator}, {item[1]}", Method(estimator._for_simulation(), item[1])
-        return item if isinstance(item, str) else str(resolve(item)), Method(
-            resolve(item)._for_simulation()
-        )
+        return label_of(item), Method(resolve(item)._for_simulation())
 
     return labelled(estimators, method)
 

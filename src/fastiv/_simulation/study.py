@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastiv._errors import check_level, check_positive
+from fastiv._errors import check_choice, check_level, check_positive
 from fastiv._simulation import statistics
 from fastiv._simulation.design import settings
 from fastiv._simulation.replication import Batch
@@ -121,6 +121,10 @@ class Studies(Sequence[Study]):
         self._studies, self._labels = list(studies), labels
 
     def __getitem__(self, position: Any) -> Any:
+        """By position, or by label if the designs were given as a dict."""
+        if self._labels is not None and not isinstance(position, (int, slice)):
+            check_choice("design", position, self._labels)
+            position = self._labels.index(position)
         return self._studies[position]
 
     def __len__(self) -> int:

@@ -117,3 +117,16 @@ def dense_tile(
         for j in range(neighbours(z, bandwidths, i, lo[i], hi[i], weights, members)):
             out[i - start, members[j] - lo[start]] = weights[j]
     return out
+
+
+@kernel
+def neighbour_lists(
+    z: Array, bandwidths: Array, lo: Indices, hi: Indices, starts: Indices
+) -> tuple[Array, Indices]:
+    """The entries and column indices of the sparse matrix k, whose rows begin at ``starts``."""
+    entries, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int64)
+    weights, members = np.empty(len(lo)), np.empty(len(lo), np.int64)
+    for i in range(len(lo)):
+        for j in range(neighbours(z, bandwidths, i, lo[i], hi[i], weights, members)):
+            entries[starts[i] + j], columns[starts[i] + j] = weights[j], members[j]
+    return entries, columns

@@ -1,7 +1,7 @@
 """Donald and Newey's (2001) choice among instrument sets."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -172,9 +172,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             sets.labels[best], sets.sizes.item(best), estimate.details.kappa, sets.labels, table
         )
         estimate.details = details
-        # Sets may overlap, so only what the model itself dropped is news.
-        dropped = problem.description.dropped_columns
-        estimate.description = replace(estimate.description, dropped_columns=dropped)
+        estimate.description = estimate.description.as_part_of(problem.description)
         estimate.warnings += caveats(problem, self.family)
         return estimate
 

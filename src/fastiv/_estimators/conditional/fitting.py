@@ -14,6 +14,7 @@ from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Layout, Windows
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._machine import require_memory
 from fastiv._types import Array
 
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
@@ -42,6 +43,11 @@ class Fitter:
                 f"{self.options._title} assumes independent rows of equal weight, so it takes no "
                 "weights, clusters or hac. DIN and EL allow them."
             )
+        require_memory(
+            4.0 * self.moments.dependence.nobs * self.moments.K,
+            f"{self.options._title} with {self.moments.K:,} coefficients",
+            "Use fewer controls, or HFUL.",
+        )
         return Residual(self.moments, Layout(self.moments.conditioning(self.options.discrete)))
 
     def bandwidths(self) -> list[Array]:
@@ -66,7 +72,7 @@ class Fitter:
         windows = self.moments.shared(("windows", key), lambda: Windows(self.layout, bandwidth))
         if self._work(windows) > _ENDLESS_JOB:
             raise TooLargeError(
-                f"{options._title} would visit {windows.pairs:.1e} pairs of rows at every step, "
+                f"{options._title} would take about {self._work(windows):.0e} steps, "
                 "which takes hours. CEEL with one continuous conditioning variable is linear in "
                 "the rows; or use DIN, a narrower bandwidth, or a subsample."
             )
@@ -74,7 +80,9 @@ class Fitter:
 
     def _work(self, windows: Windows) -> float:
         is_linear_time = self.options._gamma == 1 and windows.is_sliding
-        return 100.0 * self.moments.K * (20 * self.layout.nobs if is_linear_time else windows.pairs)
+        K, n = self.moments.K, self.layout.nobs
+        evaluations = 100 if K == 1 else 30 * (K + 2)  # a Newton step takes K + 1 gradients
+        return evaluations * (K * n + (20.0 * n if is_linear_time else windows.pairs))
 
     def fit(self) -> LocalFit:
         objectives = [self.objective(bandwidth) for bandwidth in self.bandwidths()]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from fastiv import _machine
 from fastiv._data.conditioning import Conditioning
@@ -60,8 +61,25 @@ class Windows:
         return np.minimum(self.sums(self._ones, power=2)[0] / self.totals**2, 1.0)
 
     @lazy
+    def _members(self) -> Indices:
+        return (
+            self.hi - self.lo
+            if self.is_sliding
+            else self.sums(self._ones, power=0)[0].astype(np.intp)
+        )
+
+    @lazy
+    def _stored(self) -> Any:
+        """The sparse matrix k, if it is small. Otherwise each sum finds its neighbours again."""
+        starts = np.append(0, self._members.cumsum())
+        if starts[-1] > min(1000 * self.layout.nobs, 10**7):
+            return None
+        lists = kernels.neighbour_lists(self.z, self.bandwidths, self.lo, self.hi, starts)
+        return sparse.csr_array((*lists, starts), shape=(self.layout.nobs,) * 2)
+
+    @lazy
     def has_neighbour(self) -> Mask:
-        members = self.hi - self.lo if self.is_sliding else self.sums(self._ones, power=0)[0]
+        members = self._members
         if not (members > 1).any():
             raise InputError(
                 "No window holds more than its own row. Use a wider bandwidth, or fewer "
@@ -79,6 +97,8 @@ class Windows:
                     self.z[0], self.bandwidths[0], self.lo, self.hi, row, power == 2, target
                 )
             return out
+        if power == 1 and self._stored is not None:
+            return np.array([self._stored @ row for row in values])
         rows, counts = self.layout.distinct
         parts = self.split(
             lambda part: kernels.listed_sums(

@@ -10,7 +10,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastiv._algebra import small as linalg
-from fastiv._errors import ConvergenceWarning, VarianceWarning, check_choice
+from fastiv._errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    InputError,
+    VarianceWarning,
+    check_choice,
+)
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
@@ -133,12 +139,26 @@ class MomentEstimator(OnMoments):
             fits = [polish(objective, *fix_coefficients(moments, None, row)) for row in betas]
         return np.array([fit.point.value for fit in fits])
 
+    def _fit_or_explain(self, moments: Moments, cov: str) -> Fit:
+        try:
+            return self._fit(moments, cov)
+        except IdentificationError as error:
+            if moments.is_linear:
+                raise
+            raise IdentificationError(f"{error} A poor start can also cause this.") from None
+
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         cov = self._covariances[0] if cov is None else cov
+        if cov in ("robust", "cluster", "hac"):
+            raise InputError(
+                f"cov={cov!r} does not apply to {self._title}, whose weight matrix is already "
+                f"robust, clustered or HAC as the model says. "
+                f"Choices: {', '.join(self._covariances)}."
+            )
         check_choice(f"cov for {self._title}", cov, self._covariances)
         with searching(moments.M):
             moments = self._instrumented(moments)
-            fit, dependence = self._fit(moments, cov), moments.dependence
+            fit, dependence = self._fit_or_explain(moments, cov), moments.dependence
         warnings = _coverage_warnings(moments)
         if fit.failure:
             warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))

@@ -1,7 +1,6 @@
 """The moments of a linear model: g_t = q_t e_t, with orthonormal instruments and e = U a."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -166,8 +165,7 @@ class LinearMoments(Moments):
 
     def with_instruments(self, pieces: Sequence[Piece]) -> Moments:
         moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
-        dropped = self.description.dropped_columns  # the user's own, not the new instruments
-        moments.description = replace(moments.description, dropped_columns=dropped)
+        moments.description = moments.description.as_part_of(self.description)
         return moments
 
 

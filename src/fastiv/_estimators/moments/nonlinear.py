@@ -46,13 +46,33 @@ class NonlinearMoments(Shared, Moments):
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None
         self._chart(sample.start)
-        start = direction(np.zeros(self.K))
-        a, found = self.minimize(np.eye(self.M), start) if self.M >= self.K else self._ols(start)
-        if not self._chart(self.to_user @ a if found else sample.start):
+        if not self._chart(self._preliminary()):
             raise IdentificationError(
                 f"The moments do not identify {listing(sample.names)}: their Jacobian is singular "
                 "near the start. Check that each coefficient matters, or try another start."
             )
+        self.description.fingerprint = (self.M, self.residual_unit, *self.to_user[:, -1].tolist())
+
+    def _preliminary(self) -> Array:
+        """A consistent estimate, or the start if none is found.
+
+        Scales taken at a poor start are far off, so the fit is repeated until it stays put.
+        """
+        origin = direction(np.zeros(self.K))
+        for _ in range(30):
+            a, found = (
+                self.minimize(np.eye(self.M), origin) if self.M >= self.K else self._ols(origin)
+            )
+            beta, unit = self.to_user @ a, self.residual_unit
+            if np.array_equal(a, origin) and not found:
+                break
+            try:
+                self._chart(beta)
+            except InputError:  # it has run to the edge of the domain
+                break
+            if found and 0.5 < self.residual_unit / unit < 2:
+                return beta
+        return self.sample.start
 
     def _chart(self, origin: Array) -> bool:
         """Put the origin here. Returns whether the Jacobian has full rank."""
@@ -235,6 +255,7 @@ class NonlinearMoments(Shared, Moments):
         sample.instruments = orthonormal_basis(side_by_side([piece.values for piece in pieces]))[0]
         moments = NonlinearMoments(sample)
         moments.require_identified()
+        moments.description = moments.description.as_part_of(self.description)
         return moments
 
 
@@ -260,4 +281,8 @@ def _least_squares(
         if isinstance(error, InputError):
             raise
         return start, False
-    return np.append(fit.x - 1, 1.0), bool(fit.success and np.abs(fit.x).max() < 1e6)
+    # The solver's own tests depend on scale. At a minimum a Gauss-Newton step gains nothing.
+    step = np.linalg.lstsq(fit.jac, fit.fun)[0]
+    is_flat = np.linalg.norm(fit.jac @ step) <= 1e-5 * np.linalg.norm(fit.fun)
+    is_minimum = is_flat or np.abs(step).max() < 1e-9
+    return np.append(fit.x - 1, 1.0), bool(is_minimum and np.abs(fit.x).max() < 1e6)

@@ -1,0 +1,101 @@
+"""Things that users do which once gave a wrong answer without a word."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fastiv as iv
+from tests import datasets
+from tests.support import FORMULA, assert_same_fit
+
+
+def exponential(start):
+    mroz = datasets.load("wooldridge:mroz").dropna(subset="wage")
+    R = mroz[["educ", "exper"]].assign(constant=1).to_numpy(float)
+    Z = mroz[["motheduc", "fatheduc", "huseduc", "exper"]].assign(constant=1)
+    return iv.MomentModel.from_residual(lambda b: mroz.wage.to_numpy() - np.exp(R @ b), Z, start)
+
+
+@pytest.mark.parametrize("start", [[0, 1, 0], [1, 1, 1], [0, 0, 0], [2, 0, 0]])
+@pytest.mark.parametrize("name", ["gmm", "cue"])
+def test_a_poor_start_gives_the_answer_of_a_good_one(start, name):
+    assert_same_fit(exponential(start).fit(name), exponential([0.1, 0, 0]).fit(name), 1e-4)
+
+
+def test_a_domain_error_only_repels_the_search(data):
+    y, x, Z = data.y.to_numpy(), data.x0.to_numpy(), data[["z0", "z1", "z2"]].assign(one=1)
+    rooted = iv.MomentModel.from_residual(lambda b: y - math.sqrt(b[0]) * x - b[1], Z, [1, 0])
+    linear = iv.Model("y ~ [x0 ~ z0 + z1 + z2]", data).fit("cue")
+    assert rooted.fit("cue").params.iloc[0] == pytest.approx(linear.params["x0"] ** 2, rel=1e-6)
+
+
+@pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="needs copy on write")
+@pytest.mark.parametrize("from_formula", [True, False])
+def test_editing_the_frame_leaves_the_model_alone(data, route, from_formula):
+    def build(frame):
+        if from_formula:
+            return iv.Model("y ~ [x0 ~ z0]", frame)
+        return iv.Model.from_arrays(frame.y, frame.x0, frame.z0)
+
+    model, untouched = build(data), build(data.copy())
+    data.loc[data.z0 > 1, "z0"] = 1.0
+    for name in ("2sls", "hful", "ceel"):
+        assert_same_fit(model.fit(name), untouched.fit(name))
+
+
+def test_a_result_from_a_model_with_the_same_names_is_refused(data):
+    model = iv.Model(FORMULA, data)
+    result = model.fit("gmm")
+    for other in (
+        iv.Model(FORMULA.replace("z3", "z4"), data),
+        iv.Model(FORMULA, data.assign(y=5 * data.y)),
+    ):
+        for method in (other.sargan, other.bias, other.residuals, other.implied_probabilities):
+            with pytest.raises(iv.InputError, match="another model"):
+                method(result)
+    assert_allclose(iv.Model(FORMULA, data).residuals(result), model.residuals(result))
+
+
+def test_absorbing_a_slope_is_refused(data):
+    with pytest.raises(iv.InputError, match="Slopes"):
+        iv.Model(FORMULA + " | C(f):period", data)
+
+
+def test_lags_in_a_panel():
+    fares = datasets.load("wooldridge:airfare")
+    with pytest.warns(iv.DependenceWarning, match="groupby"), pytest.warns(iv.DroppedRowsWarning):
+        iv.Model("lpassen ~ [lfare ~ lag(concen)] | id", fares)
+    with pytest.warns(iv.DroppedRowsWarning):
+        within = iv.Model("lpassen ~ [lfare ~ I(concen.groupby(id).shift())] | id", fares)
+    assert within.nobs == len(fares) - fares["id"].nunique()
+
+
+def test_tiny_cells_put_a_note_on_robust_statistics(data):
+    plain = iv.Model(FORMULA, data)
+    cells = iv.Model(FORMULA.replace("z3", "z3 + pair"), data.assign(pair=data.index < 2))
+    assert not plain.confidence_set("ar_robust").note and not plain.first_stage().notes
+    for text in (cells.confidence_set("ar_robust").note, cells.first_stage().notes[-1]):
+        assert text.startswith("2 rows nearly fit themselves")
+
+
+def test_the_sparse_route_to_the_pair_sum(data, tiled, monkeypatch):
+    model = iv.Model("y ~ [x0 + x1 ~ C(firm)] | f + q", data, weights="wt")
+    dense = model.fit("hful")
+    monkeypatch.setattr("fastiv._inference.hadamard.WIDE", 0)
+    monkeypatch.delattr("fastiv._algebra.pairs.moment_matrices")
+    assert_same_fit(model.fit("hful"), dense)
+
+
+def test_a_slow_variance_says_so(data, monkeypatch):
+    monkeypatch.setattr("fastiv._inference.hadamard._SLOW", 0)
+    with pytest.warns(iv.ManyControlsWarning, match="partial=True"):
+        iv.Model("y ~ C(f):C(q) + [x0 ~ z0 + z1]", data).fit("hful")
+
+
+def test_studies_by_label():
+    designs = {"weak": iv.designs.HMLNLinear(8), "strong": iv.designs.HMLNLinear(32)}
+    studies = iv.simulate(designs, ["2sls"], reps=2, seed=0)
+    assert studies["strong"] is studies[1]
