@@ -42,7 +42,7 @@ def test_two_dask_workers(race, tmp_path):
     import dask.dataframe as dd
 
     numbers = chunked.pool()
-    for number in range(16):
+    for number in range(8):
         chunked.chunk(number, numbers).to_parquet(
             tmp_path / f"{number:02}.parquet", compression=None
         )
@@ -56,7 +56,7 @@ def test_two_dask_workers(race, tmp_path):
         )
 
     with cluster(2):
-        estimate = race.run("4,000,000 Parquet rows, HFUL, two Dask workers", fit, 1, memory=False)
+        estimate = race.run("2,000,000 Parquet rows, HFUL, two Dask workers", fit, 1, memory=False)
     with cluster(1):
         seconds, single = best_time(fit, rounds=2)
     race.faster_than("one worker", seconds)

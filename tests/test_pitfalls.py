@@ -99,3 +99,9 @@ def test_studies_by_label():
     designs = {"weak": iv.designs.HMLNLinear(8), "strong": iv.designs.HMLNLinear(32)}
     studies = iv.simulate(designs, ["2sls"], reps=2, seed=0)
     assert studies["strong"] is studies[1]
+
+
+@pytest.mark.parametrize("formula", ["y - w1 ~ [x0 ~ z0]", "y ~ [x0 - x1 ~ z0]"])
+def test_a_difference_is_not_read_as_removing_a_term(data, formula):
+    with pytest.raises(iv.InputError, match=r"I\(\)"):
+        iv.Model(formula, data)

@@ -39,54 +39,71 @@ class _OneBlasThread:
 
     def __init__(self) -> None:
         self.owner, self.allowed = threading.Lock(), 1
+        self.limit: Any = None
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[int]:
         """Gives how many threads BLAS was allowed, so that one setting limits ours too."""
-        if not self.owner.acquire(blocking=False):
-            yield self.allowed
-            return
-        try:
-            counts = [pool.num_threads or 1 for pool in _blas().lib_controllers]
-            self.allowed = min(counts) if counts else os.cpu_count() or 1
-            with (
-                _blas().limit(limits=1) if max(counts, default=1) > 1 else contextlib.nullcontext()
-            ):
+        with _if_free(self.owner) as is_owner:
+            if not is_owner:
                 yield self.allowed
-        finally:
-            self.owner.release()
+                return
+            # The most, since some solvers bring a BLAS of their own that has one thread.
+            counts = [pool.num_threads or 1 for pool in _blas().lib_controllers]
+            self.allowed = max(counts) if counts else os.cpu_count() or 1
+            self.limit = _blas().limit(limits=1) if self.allowed > 1 else None
+            try:
+                with self.limit or contextlib.nullcontext():
+                    yield self.allowed
+            finally:
+                self.limit = None
 
 
 one_blas_thread = _OneBlasThread()
 
 
 @contextlib.contextmanager
+def _if_free(lock: Any) -> Iterator[bool]:
+    is_taken = lock.acquire(blocking=False)
+    try:
+        yield is_taken
+    finally:
+        if is_taken:
+            lock.release()
+
+
+def _after_fork() -> None:
+    """The thread that held the locks and limited BLAS does not exist in the child."""
+    global _threads_in_use
+    _threads_in_use, one_blas_thread.owner = threading.Lock(), threading.Lock()
+    limit, one_blas_thread.limit = one_blas_thread.limit, None
+    if limit is not None:
+        limit.restore_original_limits()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextlib.contextmanager
 def serial() -> Iterator[None]:
     """Use no threads at all, as each worker of a simulation should."""
-    is_owner = _threads_in_use.acquire(blocking=False)
-    try:
-        with one_blas_thread():
-            yield
-    finally:
-        if is_owner:
-            _threads_in_use.release()
+    with _if_free(_threads_in_use), one_blas_thread():
+        yield
 
 
 def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T]:
     """Call ``work(start, stop)`` on ranges that cover ``range(size)``, in parallel if it pays."""
-    if operations < WORTH_THREADS or not _threads_in_use.acquire(blocking=False):
+    if operations < WORTH_THREADS:
         return [work(0, size)]
-    try:
-        with one_blas_thread() as allowed:
-            count = min(allowed, size)
-            if count < 2:
-                return [work(0, size)]
-            edges = [size * part // count for part in range(count + 1)]
-            with ThreadPoolExecutor(count - 1) as pool:
-                others = pool.map(work, edges[1:-1], edges[2:])
-                return [work(0, edges[1]), *others]
-    finally:
-        _threads_in_use.release()
+    with _if_free(_threads_in_use) as is_free, one_blas_thread() as allowed:
+        count = min(allowed, size) if is_free else 1
+        if count < 2:
+            return [work(0, size)]
+        edges = [size * part // count for part in range(count + 1)]
+        with ThreadPoolExecutor(count - 1) as pool:
+            others = pool.map(work, edges[1:-1], edges[2:])
+            return [work(0, edges[1]), *others]
 
 
 @functools.cache

@@ -141,7 +141,7 @@ def _coded(factor: Evaluated, reduced: bool) -> tuple[Any, Any, list[str]]:
         return factor.codes - reduced, None, names
     try:
         coding, suffixes = formulaic_api.contrast_coding(factor.levels, factor.contrasts, reduced)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(f"Cannot apply the contrasts of {factor.name!r}: {error}") from error
     names = [factor.name + suffix for suffix in suffixes]
     if np.isin(coding, (0, 1)).all() and (coding.sum(axis=1) <= 1).all() and names:

@@ -161,7 +161,14 @@ class Evaluator:
 
     def _evaluate(self, expression: Expression, rows: Indices | None, mask: RowMask) -> Evaluated:
         value = self.frame[expression.text] if expression.is_column else self._run(expression, rows)
-        factor = _as_factor(expression.text, value, len(self.frame) if rows is None else len(rows))
+        try:
+            factor = _as_factor(
+                expression.text, value, len(self.frame) if rows is None else len(rows)
+            )
+        except InputError:
+            raise
+        except (ValueError, TypeError) as error:  # the user's code made something odd
+            raise InputError(f"Cannot make columns of {expression.text!r}: {error}") from error
         missing = (
             None if expression.is_column and expression.text in self.finite else factor.missing()
         )
@@ -244,6 +251,8 @@ def code_labels(
     if order is None:
         is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
         return codes, levels, _plain_levels(column.dtype.categories) if is_ordered else None
+    if len(set(order)) < len(list(order)):
+        raise InputError(f"The levels of {name!r} repeat.")
     position = pd.Index(list(order)).get_indexer(levels)
     if (position < 0).any():
         others = listing(levels[j] for j in np.flatnonzero(position < 0))

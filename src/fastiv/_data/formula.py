@@ -3,6 +3,7 @@
 import ast
 import functools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fastiv._data import formulaic_api
@@ -79,6 +80,8 @@ def parse(formula: str) -> ParsedFormula:
 
 @functools.lru_cache(maxsize=64)
 def _parse(formula: str) -> ParsedFormula:
+    if any(match[0] == "``" for match in _QUOTED.finditer(formula)):
+        raise InputError("The formula has an empty name in backticks.")
     outcome, right = _split_at_tilde(formula)
     outline = _outline(right)
     absorbed: tuple[Term, ...] = ()
@@ -91,10 +94,16 @@ def _parse(formula: str) -> ParsedFormula:
         raise InputError(f"The formula needs exactly one pair of brackets, as in {_FORM!r}.")
     start, stop = outline.index("["), outline.index("]")
     before, after = right[:start].strip(), right[stop + 1 :].strip()
-    if before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
+    is_joined = not before or (
+        before[-1] == "+" and before[:-1].rstrip()[-1:] not in tuple("-:*/^")
+    )
+    if not is_joined or after[:1] not in ("", "+", "-"):
         raise InputError(f"The brackets must be joined to the controls with +, as in {_FORM!r}.")
     endogenous, instruments = _split_at_tilde(right[start + 1 : stop])
 
+    for side in (outcome, endogenous):
+        if "-" in _outline(side):  # it would remove a term, not subtract
+            raise InputError(f"Wrap the difference {side.strip()!r} in I().")
     outcomes = parse_terms(outcome)
     if len(outcomes) != 1 or not outcomes[0]:
         raise InputError(f"The formula needs exactly one outcome, not {outcome.strip()!r}.")
@@ -137,9 +146,23 @@ def _split_at_tilde(text: str) -> tuple[str, str]:
     return text[: outline.index("~")], text[outline.index("~") + 1 :]
 
 
+def _power_bases(text: str) -> Iterator[str]:
+    """What each power in a list of terms is applied to. Powers in Python code are left alone."""
+    outline = _outline(text)
+    for match in re.finditer(r"([\w.]*)(\( *\)|\{ *\})?\s*(\^|\*\*)", outline):
+        is_group = not match[1] and (match[2] or "").startswith("(")
+        yield text[match.start(2) + 1 : match.end(2) - 1] if is_group else "one"
+    for match in re.finditer(r"(?<![\w.])\( *\)", outline):
+        yield from _power_bases(text[match.start() + 1 : match.end() - 1])
+
+
+def _has_one_term(text: str) -> bool:
+    return len(formulaic_api.parse_terms(text, False)) < 2
+
+
 def parse_terms(text: str, intercept: bool = False) -> tuple[Term, ...]:
     # In a formula x^2 means x crossed with itself, which is x: never what was meant.
-    if re.search(r"\w\s*(\^|\*\*)", _outline(text)):
+    if any(_has_one_term(base) for base in _power_bases(text)):
         raise InputError(
             f"In {text.strip()!r}, write a power as I(x**2), and an interaction as a:b."
         )
