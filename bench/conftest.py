@@ -3,7 +3,6 @@
 A missed target is printed, not failed: timings are noisy. A wrong answer fails.
 """
 
-import gc
 import time
 import tracemalloc
 
@@ -18,12 +17,15 @@ def best_time(work, rounds=3, iterations=1):
     """The least time of one call, and its value."""
     times = []
     for _ in range(rounds):
-        gc.collect()
         start = time.perf_counter()
         for _ in range(iterations):
             value = work()
         times.append((time.perf_counter() - start) / iterations)
     return min(times), value
+
+
+def repeated(work, times):
+    return lambda: [work() for _ in range(times)][-1]
 
 
 def peak_megabytes(work):
@@ -52,6 +54,15 @@ class Race:
         self.work, self.seconds = label, self.benchmark.stats.stats.min
         self.megabytes = peak_megabytes(work) if memory else None
         return value
+
+    def alternate(self, ours, other, rounds, per_call=1):
+        """For short work: time both in turn, so that the machine's drift falls on both alike.
+
+        Keeps the best time of ours, and returns the other's and its value.
+        """
+        pairs = [(best_time(ours, 1)[0], *best_time(other, 1)) for _ in range(rounds)]
+        self.seconds = min(seconds for seconds, _, _ in pairs) / per_call
+        return min(seconds for _, seconds, _ in pairs), pairs[-1][2]
 
     def record(self, measure, value, unit, at_least=None, at_most=None):
         target, missed = "", False

@@ -10,7 +10,7 @@ import pytest
 
 import fastiv as iv
 from bench import peers
-from bench.conftest import best_time
+from bench.conftest import best_time, repeated
 from bench.samples import dense_sample
 
 
@@ -82,8 +82,9 @@ def test_small_liml(race):
         return result.params, result.std_errors
 
     params, _ = race.run("400 x 30 LIML", ours, rounds=20, iterations=50)
-    seconds, other = best_time(lambda: peers.ivmodels_liml(y, X, Z, None), 20, 50)
-    race.faster_than("ivmodels", seconds, target=3)
+    peer = repeated(lambda: peers.ivmodels_liml(y, X, Z, None), 50)
+    seconds, other = race.alternate(repeated(ours, 50), peer, rounds=60, per_call=50)
+    race.faster_than("ivmodels", seconds / 50, target=3)
     assert other == pytest.approx(params.iloc[0], rel=1e-8)
 
 

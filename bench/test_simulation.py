@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 import fastiv as iv
 from bench import peers
-from bench.conftest import best_time, peak_megabytes
+from bench.conftest import best_time, peak_megabytes, repeated
 from bench.test_averaging import solver_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
@@ -35,10 +35,14 @@ def replicate(race, label, design, estimators, reps, rounds=10):
 
 def test_closed_form(race):
     replicate(race, "replication: 2SLS, LIML, Fuller, HFUL", design, CLOSED_FORM, 300)
-    rng = np.random.default_rng(0)
-    race.costs(
-        "its random numbers", best_time(lambda: rng.standard_normal((32, 400)), 10, 1200)[0], 4
+    rng, buffer = np.random.default_rng(0), np.empty((32, 400))
+    seconds, _ = race.alternate(
+        lambda: iv.simulate(design, CLOSED_FORM, reps=200, seed=1, batch_size=200),
+        repeated(lambda: rng.standard_normal(out=buffer), 800),
+        rounds=25,
+        per_call=200,
     )
+    race.costs("its random numbers", seconds / 800, target=4)
 
 
 def test_moments(race):
@@ -70,7 +74,13 @@ def test_averaging(race):
         race, "replication: 27 averaging estimators", iv.designs.KuersteinerOkui(), plain, 100
     )
     solve = solver_inputs()
-    race.costs("one cvxpy solve", best_time(lambda: solve("cvxpy"), rounds=20)[0], target=0.25)
+    seconds, _ = race.alternate(
+        lambda: iv.simulate(iv.designs.KuersteinerOkui(), plain, reps=100, seed=1, batch_size=100),
+        repeated(lambda: solve("cvxpy"), 25),
+        rounds=20,
+        per_call=100,
+    )
+    race.costs("one cvxpy solve", seconds / 25, target=0.25)
 
 
 def test_two_workers(race):

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastiv as iv
+from bench import dense_cel
 from fastiv._data.conditioning import Conditioning
 from fastiv._estimators.conditional.windows import Layout, Windows
-from bench import dense_cel
 from tests.naive import conditional as naive
 from tests.support import assert_estimates
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from fastiv._algebra import small
 from fastiv._types import Array, Indices
 from fastiv.kernels.factor import rough_means
-from fastiv.kernels.tiles import add_squares, scaled_copy
+from fastiv.kernels.tiles import add_squares, copy_shifted, scaled_copy
 
 SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
 
@@ -29,8 +30,10 @@ def product(first: Array | None, second: Array | None) -> Array | None:
 def weighted_gram(values: Array, weights: Array | None) -> Array:
     """values' D(weights) values. The weights may have either sign."""
     if weights is None:
-        # BLAS has a fast path for small general products, but none for symmetric ones.
-        return values.T @ (values.copy("K") if values.size < 20_000 else values)
+        if 0 < values.size < 20_000 and values.flags.c_contiguous:
+            # BLAS has a fast path for small general products, but none for symmetric ones.
+            return blas.dgemm(1.0, values.T, values.T, trans_b=True).T
+        return values.T @ values
     if values.shape[1] < 64:
         by_rows = values.flags.c_contiguous and values.shape[1] > 4
         return (scaled_copy(values, weights).T if by_rows else values.T * weights).dot(values)
@@ -166,7 +169,9 @@ class DenseMatrix(Matrix):
         return weighted_gram(self.values, weights)
 
     def gram_with(self, extra: Array, weights: Array | None) -> Array:
-        return weighted_gram(np.concatenate([self.values, extra], axis=1), weights)
+        whole = np.empty((len(extra), self.shape[1] + extra.shape[1]))
+        whole[:, : self.shape[1]], whole[:, self.shape[1] :] = self.values, extra
+        return weighted_gram(whole, weights)
 
     def leverages(self, inverse: Array, leading: int) -> Array:
         return nested_leverages(self.values, inverse, leading)
@@ -190,7 +195,10 @@ class DenseMatrix(Matrix):
         return self.values.copy()
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
-        values = self.values if shift is None else self.values - shift
+        values = self.values
+        if shift is not None:
+            values = np.empty(self.shape)
+            copy_shifted(self.values, shift, 0, values)
         return DenseMatrix(values if transform is None else values @ transform)
 
     def typical_row(self) -> Array:

@@ -82,14 +82,13 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
 
 
 def _is_finite(values: np.ndarray) -> bool:
-    if values.size < 2**20:
-        return np.count_nonzero(np.isfinite(values)) == values.size
-
-    def total(start: int, stop: int) -> float:  # one read and no temporary array
-        with np.errstate(over="ignore", invalid="ignore"):
-            return float(np.einsum("ij->", values[start:stop]))
-
-    return math.isfinite(sum(_machine.split(total, len(values), 4.0 * values.size)))
+    """By one sum, which reads the values once and makes no temporary array."""
+    parts = _machine.split(
+        lambda start, stop: float(np.einsum("ij->", values[start:stop])),
+        len(values),
+        4.0 * values.size,
+    )
+    return math.isfinite(sum(parts))
 
 
 def _refuse_infinite(columns: np.ndarray, names: Sequence[str]) -> None:
