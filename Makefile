@@ -19,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m pytest -q bench --benchmark-quiet
+	$(BIN)/python -m pytest -q bench --benchmark-quiet -W ignore
 
 replicate: $(VENV)/.demo
 	$(BIN)/python -m replication

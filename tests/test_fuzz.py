@@ -117,7 +117,8 @@ def assert_means_what_it_says(model, text):
     b = np.linalg.lstsq(fitted, y)[0]
     e = y - X @ b - W @ (W.T @ (y - X @ b))
     result = model.fit("2sls", cov="classical", small=False)
-    cov = np.mean(e**2) * np.linalg.inv(fitted.T @ fitted)
+    half = np.linalg.pinv(fitted)  # inverting the cross-product would lose twice the digits
+    cov = np.mean(e**2) * half @ half.T
     assert_estimates(result, b, cov, 1e-8, first=len(b), label=text)
     np.testing.assert_allclose(model.residuals(result), e, atol=1e-8, err_msg=text)
 

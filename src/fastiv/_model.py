@@ -173,6 +173,7 @@ class Model(Diagnostics):
     def _of(cls, problem: Problem) -> "Model":
         model = cls.__new__(cls)
         model._problem = problem
+        model._announced = tuple(map(str, problem.description.warnings()))  # by the original
         return model
 
     def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":

@@ -14,6 +14,7 @@ from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
 from fastiv._chunks.reading import Notes, Reader
 from fastiv._chunks.survey import survey
 from fastiv._data.formula import parse
+from fastiv._data.from_formula import check_lags
 from fastiv._data.sample import Sample, label_columns
 from fastiv._data.subsets import with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
@@ -147,6 +148,7 @@ def chunked_problem(
     reader = Reader(parsed, passes.header(), weights, label_columns(clusters), context)
     passes.narrow(reader.columns)
     found = survey(reader, passes)
+    check_lags(parsed, is_grouped=bool(reader.clusters))
 
     chunks: Any = Chunks(passes, reader, found.notes)
     names = chunks.first_sample(lambda sample: sample.names)

@@ -153,14 +153,14 @@ def sample_from_formula(
     factors = evaluator.evaluate_all(parsed.expressions, mask)
     for factor in factors.values():
         check_text(factor)
-    _check_lags(parsed, mask)
+    check_lags(parsed, is_grouped=bool(mask.effects or mask.clusters))
     sample = assemble(parsed, factors, mask, frame.index)
     sample.views = frame.columns_read
     return sample
 
 
-def _check_lags(parsed: ParsedFormula, mask: RowMask) -> None:
-    for expression in parsed.expressions if mask.effects or mask.clusters else ():
+def check_lags(parsed: ParsedFormula, is_grouped: bool) -> None:
+    for expression in parsed.expressions if is_grouped else ():
         if re.search(r"\b(lag|shift|diff)\(", expression.text) and "groupby" not in expression.text:
             warn(
                 DependenceWarning(

@@ -7,8 +7,15 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered and fused so that loops vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Sums may be reordered and fused so that loops vectorise. NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    # Otherwise a call may link to either of two compiled copies of its callee, whichever was loaded
+    # first. They order their sums differently, so processes would disagree in the last bit.
+    "forceinline": True,
+}
 
 
 def kernel(function: F) -> F:
