@@ -35,9 +35,9 @@ def measure(rows):
     def chunks():
         for number in range(rows // CHUNK):
             start = time.perf_counter()
-            frame = [chunk(number, numbers)]
+            frame = chunk(number, numbers)  # this frees the one before, a cost of producing too
             producing[0] += time.perf_counter() - start
-            yield frame.pop()
+            yield frame
 
     iv.Model.from_chunks(FORMULA, [chunk(0, numbers)]).compare(["liml", "hful"])  # load kernels
     start = time.perf_counter()

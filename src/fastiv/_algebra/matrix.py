@@ -36,7 +36,7 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
         return values.T @ values
     if values.shape[1] < 64:
         by_rows = values.flags.c_contiguous and values.shape[1] > 4
-        return (scaled_copy(values, weights).T if by_rows else values.T * weights).dot(values)
+        return (scaled_copy(values, weights).T if by_rows else values.T * weights) @ values
     # The symmetric product is half the work, but needs square roots: one product for each sign.
     negative = weights < 0
     if not negative.any():
@@ -61,7 +61,7 @@ def nested_leverages(values: Array, inverse: Array, leading: int) -> Array:
     size = len(inverse)
     norms = np.zeros((2, len(values)))
     # Panels skip most of the zeros of the triangular inverse.
-    step = max(56, size // 6)
+    step = max(32, size // 6)
     for first in range(0, size, step):
         last = min(first + step, size)
         add_squares(values[:, :last] @ inverse[:last, first:last], leading - first, norms)

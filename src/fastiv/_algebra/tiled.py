@@ -66,18 +66,23 @@ class TiledMatrix(Matrix):
     ) -> Any:
         """Merge ``work(rows, tile)`` over the tiles, each with ``spare`` unset last columns."""
         size, width = self.shape
-        # Many thin pieces want long copies, or the threads would only wait for the interpreter.
-        elements = TILE * min(max(len(self.pieces) // 8, 1), 16)
-        height = max(elements // max(width + spare, 1), 2 * width)
+        height = max(TILE // max(width + spare, 1), 2 * width)
+        # Many thin pieces are read several tiles at once, or threads would queue for the GIL.
+        depth = height * min(
+            max(len(self.pieces) // 8, 1), max(16 * TILE // (height * width + 1), 1)
+        )
+
+        def results(start: int, stop: int) -> Iterator[Any]:
+            buffer = np.empty((min(depth, stop - start), width + spare), order=self.layout)
+            for first in range(start, stop, depth):
+                last = min(first + depth, stop)
+                self._read(slice(first, last), buffer[: last - first])
+                for top in range(first, last, height):
+                    bottom = min(top + height, last)
+                    yield work(slice(top, bottom), buffer[top - first : bottom - first])
 
         def run(start: int, stop: int) -> Any:
-            buffer = np.empty((min(height, stop - start), width + spare), order=self.layout)
-
-            def visit(first: int) -> Any:
-                rows = slice(first, min(first + height, stop))
-                return work(rows, self._read(rows, buffer[: rows.stop - first]))
-
-            return functools.reduce(merge, map(visit, range(start, stop, height)))
+            return functools.reduce(merge, results(start, stop))
 
         return functools.reduce(merge, _machine.split(run, size, 10.0 * size * width))
 

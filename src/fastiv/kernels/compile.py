@@ -9,6 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {
     "nogil": True,
+    "no_cfunc_wrapper": True,  # nothing calls a kernel from C, and it takes time to compile
     "error_model": "numpy",
     # Sums may be reordered and fused so that loops vectorise. NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz"},
