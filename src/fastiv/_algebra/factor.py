@@ -89,6 +89,11 @@ def direction(theta: Array) -> Array:
     return a
 
 
+def least_squares_direction(m: Array) -> Array:
+    """The a = [-theta, 1] that minimises |m a|."""
+    return direction(small.least_squares(m[:, :-1], m[:, -1]))
+
+
 def _refuse_degenerate(names: Sequence[str], variable: int, fault: int) -> None:
     if fault == kernels.EXACT_FIRST_STAGE:
         raise IdentificationError(

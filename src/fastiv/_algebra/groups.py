@@ -24,8 +24,12 @@ class Groups:
         codes, distinct = pd.factorize(labels)
         return cls(codes, len(distinct))
 
+    def pair_codes(self, other: "Groups") -> Indices:
+        """For each row, a code for its pair of groups."""
+        return self.codes * other.count + other.codes
+
     def crossed(self, other: "Groups") -> "Groups":
-        return Groups.of(self.codes * other.count + other.codes)
+        return Groups.of(self.pair_codes(other))
 
     def take(self, rows: Indices) -> "Groups":
         return Groups.of(self.codes[rows])

@@ -148,10 +148,6 @@ class Reader:
         ]
         if len(ways) == 2:
             pairs = self.cluster_labels[2]
-            ways.append(Groups(pairs.get_indexer(pair_codes(*ways)), len(pairs)))
+            ways.append(Groups(pairs.get_indexer(ways[0].pair_codes(ways[1])), len(pairs)))
         block.clusters, block.is_whole = tuple(ways), False
         return sample
-
-
-def pair_codes(first: Groups, second: Groups) -> np.ndarray:
-    return first.codes * second.count + second.codes

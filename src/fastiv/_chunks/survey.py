@@ -11,7 +11,7 @@ import pandas as pd
 from fastiv import _machine
 from fastiv._algebra.groups import Groups
 from fastiv._chunks.passes import Passes, changed, other_columns
-from fastiv._chunks.reading import Chunk, Notes, Reader, pair_codes
+from fastiv._chunks.reading import Chunk, Notes, Reader
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text, code_labels
 from fastiv._data.formula import Expression
@@ -61,7 +61,8 @@ def survey(reader: Reader, passes: Passes) -> Survey:
         columns = [column for _, column in found.clusters.items()]
         reader.cluster_labels = [pd.Index(column.unique()) for column in columns]
         if len(columns) == 2:
-            reader.cluster_labels.append(pd.Index(pair_codes(*map(Groups.of, columns))))
+            first_way, second_way = map(Groups.of, columns)
+            reader.cluster_labels.append(pd.Index(first_way.pair_codes(second_way)))
     terms = reader.parsed.controls + reader.parsed.instruments + reader.parsed.endogenous
     if any(sum(factor in reader.levels for factor in term) > 1 for term in terms):
         reader.cells = passes.reduce(functools.partial(_cells, reader), Cells.merged, found.notes)

@@ -7,7 +7,7 @@ from scipy import special
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import direction
+from fastiv._algebra.factor import least_squares_direction
 from fastiv._algebra.rows import Rows
 from fastiv._inference.hadamard import PairSum, had, had_partial
 from fastiv._inference.hypothesis import TestResult, overidentification_test
@@ -21,10 +21,14 @@ SINGULAR = (
 )
 
 
+def _projected_square(A: Array, a: Array) -> np.float64:
+    """e'P e for the residual U a, whether or not U starts with the controls."""
+    return np.float64(a @ small.after_identity(len(a) - len(A), A) @ a)
+
+
 def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
     """N e'P e / e'e, for the residual U a."""
-    A = small.after_identity(len(a) - len(A), A)
-    return overidentification_test("Sargan", n * (a @ A @ a) / (a @ a), df)
+    return overidentification_test("Sargan", n * _projected_square(A, a) / (a @ a), df)
 
 
 def hansen_j(problem: Problem) -> TestResult:
@@ -36,7 +40,7 @@ def hansen_j(problem: Problem) -> TestResult:
     )
     if np.isnan(m).any():
         return TestResult(name, reason=SINGULAR)
-    residual = m @ direction(small.least_squares(m[:, :-1], m[:, -1]))
+    residual = m @ least_squares_direction(m)
     return overidentification_test(name, residual @ residual, factor.k - factor.g)
 
 
@@ -52,7 +56,7 @@ def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
 
     own, pair_sum = problem.total(sums)
     count, variance = factor.k + (0 if partial else factor.l), pair_sum.value()
-    eJe = a @ small.after_identity(len(a) - len(factor.A), factor.A) @ a - own
+    eJe = _projected_square(factor.A, a) - own
     return overidentification_test(
         name, eJe / math.sqrt(variance.item() / count) + count, factor.k - factor.g
     )

@@ -54,9 +54,8 @@ def quantile_sum(ordered: Array, terms: dict[float, int]) -> Measured:
     p, signs = np.array(list(terms)), np.array(list(terms.values()))
     slopes = signs * _sparsity(ordered, p)
     variance = slopes @ (np.minimum.outer(p, p) - np.outer(p, p)) @ slopes / len(ordered)
-    return float(signs @ np.quantile(ordered, p)), math.sqrt(max(variance, 0)) if len(
-        ordered
-    ) > 1 else math.nan
+    error = math.sqrt(max(variance, 0)) if len(ordered) > 1 else math.nan
+    return float(signs @ np.quantile(ordered, p)), error
 
 
 def _sparsity(ordered: Array, p: Array) -> Array:

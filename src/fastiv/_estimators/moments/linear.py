@@ -7,7 +7,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import direction
+from fastiv._algebra.factor import least_squares_direction
 from fastiv._algebra.rows import Rows
 from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
 from fastiv._data.pieces import Piece
@@ -112,10 +112,10 @@ class LinearMoments(Moments):
             raise InputError(
                 "first_weight is for a general MomentModel; here the first step is 2SLS."
             )
-        return _least_squares(self.m), True
+        return least_squares_direction(self.m), True
 
     def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
-        return _least_squares(whiten(factor, self.m)), True
+        return least_squares_direction(whiten(factor, self.m)), True
 
     def candidates(self, center: bool) -> Candidates:
         l, g = self.factor.l, self.factor.g
@@ -167,8 +167,3 @@ class LinearMoments(Moments):
         moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
         moments.description = moments.description.as_part_of(self.description)
         return moments
-
-
-def _least_squares(m: Array) -> Array:
-    """The a = [-theta, 1] with the least |m a|."""
-    return direction(small.least_squares(m[:, :-1], m[:, -1]))

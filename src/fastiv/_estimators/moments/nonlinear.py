@@ -100,13 +100,12 @@ class NonlinearMoments(Shared, Moments):
             )
             if 1e-6 < change < 1e-2:
                 return float(step / change)
-            step *= (
-                np.clip(1e-4 / change, 1e-4, 1e4)
-                if 0 < change < np.inf
-                else 1e4
-                if change == 0
-                else 1e-4
-            )
+            if change == 0:
+                step *= 1e4
+            elif np.isfinite(change):
+                step *= np.clip(1e-4 / change, 1e-4, 1e4)
+            else:  # the step left the domain
+                step *= 1e-4
         return abs(origin[j]) or 1.0
 
     def _values(self, beta: Array) -> Array:
