@@ -11,7 +11,7 @@ import fastiv as iv
 
 PACKAGE = Path(iv.__file__).parent
 LAYERS = [
-    "_types _errors _machine",
+    "_types _errors _machine _progress",
     "kernels",
     "_algebra",
     "_data",

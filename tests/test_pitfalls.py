@@ -81,20 +81,6 @@ def test_tiny_cells_put_a_note_on_robust_statistics(data):
         assert text.startswith("2 rows nearly fit themselves")
 
 
-def test_the_sparse_route_to_the_pair_sum(data, tiled, monkeypatch):
-    model = iv.Model("y ~ [x0 + x1 ~ C(firm)] | f + q", data, weights="wt")
-    dense = model.fit("hful")
-    monkeypatch.setattr("fastiv._inference.hadamard.WIDE", 0)
-    monkeypatch.delattr("fastiv._algebra.pairs.moment_matrices")
-    assert_same_fit(model.fit("hful"), dense)
-
-
-def test_a_slow_variance_says_so(data, monkeypatch):
-    monkeypatch.setattr("fastiv._inference.hadamard._SLOW", 0)
-    with pytest.warns(iv.ManyControlsWarning, match="partial=True"):
-        iv.Model("y ~ C(f):C(q) + [x0 ~ z0 + z1]", data).fit("hful")
-
-
 def test_studies_by_label():
     designs = {"weak": iv.designs.HMLNLinear(8), "strong": iv.designs.HMLNLinear(32)}
     studies = iv.simulate(designs, ["2sls"], reps=2, seed=0)

@@ -15,6 +15,7 @@ from fastiv._estimators.moments import after
 from fastiv._estimators.moments.base import MomentEstimator, OnMoments
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.sets import ConfidenceSet
+from fastiv._progress import Task
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import DataFacts, Result
 from fastiv._types import Array
@@ -22,6 +23,7 @@ from fastiv._types import Array
 
 class BaseModel(DataFacts):
     _announced: tuple[str, ...] = ()
+    _progress: bool | None = None  # for the status line of a long fit
 
     @abstractmethod
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate: ...
@@ -67,7 +69,8 @@ class BaseModel(DataFacts):
         """
         check_flag("small", small, optional=True)
         estimator = resolve(estimator)
-        estimate = self._estimate(estimator, cov, small)
+        with Task(estimator, self._progress):
+            estimate = self._estimate(estimator, cov, small)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())
         for warning in estimate.warnings:

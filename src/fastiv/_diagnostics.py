@@ -52,7 +52,7 @@ class Diagnostics(BaseModel):
         -------
         FirstStage
         """
-        return FirstStage(self._problem)
+        return FirstStage(self._problem, self._progress)
 
     def sargan(self, result: Result | None = None) -> TestResult:
         """Sargan's test of the overidentifying restrictions, for homoskedastic errors.
@@ -66,12 +66,12 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
-        factor = (self._problem if result is None else self._problem_of(result)).factor
+        form = (self._problem if result is None else self._problem_of(result)).form
         if result is None:
-            a = small.null_direction(factor.A[:-1])[0]
+            a = small.null_direction(form.A[:-1])[0]
         else:
-            a = factor.direction_of(result._estimate.params)
-        return self._independent(specification.sargan(factor.A, a, factor.n, factor.k - factor.g))
+            a = form.direction_of(result._estimate.params)
+        return self._independent(specification.sargan(form.A, a, form.n, form.k - form.g))
 
     def hansen_j(self) -> TestResult:
         """Hansen's test of the overidentifying restrictions, with the model's robust weights.
@@ -127,12 +127,10 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
-        factor, values = self._problem.factor, np.array(finite_vector("beta0", beta0))
-        if len(values) != factor.g:
-            raise InputError(
-                f"beta0 has {len(values)} values, for {factor.g} endogenous regressors."
-            )
-        return self._weak_test(name, variance).test(factor.direction_of(values))
+        form, values = self._problem.form, np.array(finite_vector("beta0", beta0))
+        if len(values) != form.g:
+            raise InputError(f"beta0 has {len(values)} values, for {form.g} endogenous regressors.")
+        return self._weak_test(name, variance).test(form.direction_of(values))
 
     def confidence_set(
         self,
@@ -164,13 +162,13 @@ class Diagnostics(BaseModel):
             return super().confidence_set(name, level, term=term)
         check_level(level)
         check_choice("test", name, (*_WEAK_TESTS, "cel", "ceel"))
-        factor = self._problem.factor
-        if factor.g != 1 or term not in (None, self._description.coefficients[0]):
+        form = self._problem.form
+        if form.g != 1 or term not in (None, self._description.coefficients[0]):
             raise InputError(
                 f"The {name!r} set is for the one endogenous regressor of a model. With several, "
                 "use weak_test on a grid."
             )
-        test, (slope, origin) = self._weak_test(name, variance), factor.to_user[0, -2:]
+        test, (slope, origin) = self._weak_test(name, variance), form.to_user[0, -2:]
         intervals = [
             (origin - slope * low, origin - slope * high) for low, high in test.accepted(level)
         ]

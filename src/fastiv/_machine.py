@@ -33,13 +33,14 @@ class _OneBlasThread:
     """Keeps BLAS on the calling thread.
 
     NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating between them on
-    small matrices is many times slower than using no threads at all. The setting belongs to the
-    whole process: the first thread to ask changes and restores it, and others leave it alone.
+    small matrices, or with our own threads, is slower than giving them none. The setting belongs to
+    the whole process: the first thread to ask changes and restores it, and others leave it alone.
     """
 
     def __init__(self) -> None:
         self.owner, self.allowed = threading.Lock(), 1
         self.limit: Any = None
+        self.holder = 0  # the thread that set the limit
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[int]:
@@ -52,11 +53,29 @@ class _OneBlasThread:
             counts = [pool.num_threads or 1 for pool in _blas().lib_controllers]
             self.allowed = max(counts) if counts else os.cpu_count() or 1
             self.limit = _blas().limit(limits=1) if self.allowed > 1 else None
+            self.holder = threading.get_ident()
             try:
                 with self.limit or contextlib.nullcontext():
                     yield self.allowed
             finally:
                 self.limit = None
+
+    def given(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
+        return self() if is_wanted else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def lifted(self, operations: float) -> Iterator[None]:
+        """Give BLAS its threads back for dense algebra of this cost, if that is worth it."""
+        limit = self.limit
+        is_ours = self.holder == threading.get_ident() and not _threads_in_use.locked()
+        if limit is None or not is_ours or operations < 50 * WORTH_THREADS:
+            yield
+            return
+        limit.restore_original_limits()
+        try:
+            yield
+        finally:
+            _blas().limit(limits=1)
 
 
 one_blas_thread = _OneBlasThread()
@@ -119,9 +138,14 @@ def total_memory() -> float:
         return total
 
 
+def fits_in_memory(numbers: float) -> bool:
+    """Is there room for this many float64 values at once?"""
+    return 8 * numbers <= 0.8 * total_memory()
+
+
 def require_memory(numbers: float, purpose: str, advice: str) -> None:
     """Refuse a job that needs this many float64 values at once, if they cannot fit."""
-    if 8 * numbers > 0.8 * total_memory():
+    if not fits_in_memory(numbers):
         raise TooLargeError(
             f"{purpose} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and this machine "
             f"has {total_memory() / 2**30:,.1f} GiB. {advice}"

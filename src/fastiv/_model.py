@@ -15,6 +15,7 @@ from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._problem import Problem
+from fastiv._progress import Task
 from fastiv._report.result import Result
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
@@ -50,8 +51,8 @@ class Model(Diagnostics):
     drop_leverage_one : bool
         Drop the rows that predict themselves for every estimator, not only for JIVE1 and UJIVE.
     progress : bool, optional
-        Show a bar for each pass over chunked data. The default is to do so for long passes in a
-        terminal or notebook.
+        Show a status line during a fit that takes more than a few seconds, or a bar for each pass
+        over chunked data. The default is to do so in a terminal or notebook, for long work.
 
     Raises
     ------
@@ -76,12 +77,15 @@ class Model(Diagnostics):
 
         context = _callers_names()
         if type(data).__module__.partition(".")[0] not in ("dask", "dask_expr"):
-            problem = Problem(sample_from_formula(formula, data, weights, clusters, hac, context))
+            self._progress = None if progress is None else bool(progress)
+            with Task("Model", self._progress):
+                sample = sample_from_formula(formula, data, weights, clusters, hac, context)
+                self._start(Problem(sample), drop_leverage_one)
         elif hac is None:
             problem = chunked_problem(formula, data, True, weights, clusters, progress, context)
+            self._start(problem, drop_leverage_one)
         else:
             raise InputError(_NO_HAC)
-        self._start(problem, drop_leverage_one)
 
     @classmethod
     def from_chunks(
@@ -178,14 +182,19 @@ class Model(Diagnostics):
 
     def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":
         check_flag("drop_leverage_one", drop_leverage_one)
-        self._problem = problem.without_leverage_one() if drop_leverage_one else problem
-        # A wide model waits: an estimator that drops rows need not factorise all of them first.
-        is_deferred = self._problem.is_wide
-        self._announce(
-            row_warnings(self._problem.sample.dropped_rows)
-            if is_deferred
-            else self._description.warnings()
-        )
+        if not problem.is_in_memory:
+            self._progress = False  # each pass has a bar of its own
+        with Task("Model", self._progress):
+            self._problem = problem = (
+                problem.without_leverage_one() if drop_leverage_one else problem
+            )
+            # A wide model waits: which projection it needs depends on the estimator.
+            warnings = (
+                row_warnings(problem.sample.dropped_rows)
+                if problem.is_wide
+                else problem.description.warnings()
+            )
+        self._announce(warnings)
         return self
 
     @property

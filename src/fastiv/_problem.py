@@ -1,24 +1,31 @@
-"""A sample with its factor: what every estimator starts from, and what their fits share."""
+"""A sample with its projection: what every estimator starts from, and what their fits share."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from fastiv import _machine
-from fastiv._algebra import effects, small
-from fastiv._algebra.block import Block
-from fastiv._algebra.columns import Basis
-from fastiv._algebra.factor import Factor, direction
+from fastiv._algebra import absorbing, small
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.factorisation import (
+    NARROW,
+    Factorisation,
+    factorise,
+    factorise_densely,
+    is_sparse,
+)
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rows import Rows
-from fastiv._algebra.span import Span, find_span
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_form import StandardForm, direction
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
 from fastiv._data.subsets import with_instruments
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError, listing
+from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Shared, lazy
 
 T = TypeVar("T")
@@ -28,58 +35,69 @@ WIDE = 2000  # columns; from here a factorisation takes long enough to be worth 
 
 
 class Problem(Shared):
-    """A linear model in the standard form of `Factor`, which is found on first use."""
+    """A linear model in `StandardForm`, which is found on first use."""
 
     is_in_memory = True
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, needs_basis: bool = False) -> None:
         super().__init__()
-        self.sample = sample
+        self.sample, self.needs_basis = sample, needs_basis
         self.dependence = Dependence(sample.nobs, sample.cluster_counts, sample.hac)
         self.is_wide = sample.width > WIDE
-        if self.is_wide:
-            _machine.require_memory(
-                5.0 * sample.width**2,
-                f"The cross-product of {sample.width:,} controls, instruments and dummies",
-                "Check that no continuous variable is inside C(), and absorb the largest set of "
-                "dummies: only one absorbed factor can have more than some 20,000 levels.",
-            )
+
+    def threads(self) -> contextlib.AbstractContextManager[object]:
+        """Keeps BLAS on one thread where the time goes into our own loops over the rows."""
+        sample, controls = self.sample, len(self.sample.names.controls)
+        if sample.nobs < 20_000 or not self.is_in_memory:
+            return contextlib.nullcontext()
+        has_no_basis = not self.needs_basis and is_sparse(sample.source, controls)
+        order = controls + (0 if has_no_basis else len(sample.names.instruments))
+        return one_blas_thread.given(order <= NARROW)
 
     @lazy
-    def source(self) -> Block:
-        """The rows that are factorised."""
-        block = self.sample.source
-        return effects.absorb(block) if block.effects else block
+    def factorisation(self) -> Factorisation:
+        sample, route = self.sample, factorise_densely if self.needs_basis else factorise
+        with self.threads():
+            return route(sample.source, sample.nobs, sample.intercept, len(sample.names.controls))
 
     @lazy
-    def span(self) -> Span:
-        return find_span(self.source, self.sample.nobs, self.sample.intercept)
-
-    @lazy
-    def factor(self) -> Factor:
-        names, source, columns = self.sample.names, self.source, self.span.recoding.columns
-        hidden = int(columns.searchsorted(source.hidden)) if source.hidden else 0
-        l = int(columns.searchsorted(source.hidden + len(names.controls))) - hidden
-        absorbed = hidden + (source.within.groups.count if source.within else 0)
-        _check_counts(self.sample, absorbed + l, len(columns) - hidden - l)
-        factor = Factor(self.span, self.sample.nobs, l, hidden, absorbed, names.variables)
-        require_relevance(factor.A, names.variables, "The instruments")
-        return factor
+    def form(self) -> StandardForm:
+        sample, (_, projection, split) = self.sample, self.factorisation
+        absorbed, l, k = projection.ranks
+        _check_counts(sample, absorbed + l, k)
+        form = StandardForm(projection, split, sample.nobs, sample.names.variables)
+        require_relevance(form.A, sample.names.variables, "The instruments")
+        return form
 
     def checked(self) -> "Problem":
         """Factorise now, so that any error is raised here."""
-        _ = self.factor
+        _ = self.form
         return self
 
-    @lazy
+    @property
+    def has_basis(self) -> bool:
+        return isinstance(self.factorisation.projection, DenseProjection)
+
+    @property
+    def dense(self) -> "Problem":
+        """The same problem with an explicit basis of the instruments, refused if it cannot fit.
+
+        The standard form is the same, so directions and residuals carry over.
+        """
+        source, controls = self.sample.source, len(self.sample.names.controls)
+        if self.has_basis if "factorisation" in vars(self) else not is_sparse(source, controls):
+            return self
+        return self.shared("dense", lambda: Problem(self.sample, needs_basis=True).checked())
+
+    @property
     def kept_columns(self) -> Indices:
         """The positions of the independent ones among the user's controls and instruments."""
-        return self.span.recoding.columns[self.factor.hidden :] - self.source.hidden
+        return self.factorisation.projection.kept
 
     @lazy
-    def rows(self) -> Rows:
+    def rows(self) -> StandardRows:
         self.require_rows("This")
-        return Rows(self.source, self.factor)
+        return StandardRows(self.factorisation.block, self.factorisation.projection, self.form)
 
     def require_rows(self, what: str) -> None:
         if not self.is_in_memory:
@@ -88,37 +106,31 @@ class Problem(Shared):
                 "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them."
             )
 
-    def total(self, work: Callable[[Rows], T]) -> T:
+    def total(self, work: Callable[[StandardRows], T]) -> T:
         """One pass over the rows: the sum of ``work`` over their blocks."""
         return work(self.rows)
 
-    def mapped(self, view: Callable[[Rows], Any]) -> Callable[[Callable[[Any], T]], T]:
+    def first(self, work: Callable[[StandardRows], T]) -> T:
+        """``work`` on the first block alone."""
+        return work(self.rows)
+
+    def mapped(self, view: Callable[[StandardRows], Any]) -> Callable[[Callable[[Any], T]], T]:
         """`total` for blocks seen through ``view``, which runs once if the rows are in memory."""
         seen = view(self.rows)
         return lambda work: work(seen)
 
-    def projection(
-        self, values: Callable[[Rows], Array], controls_only: bool
-    ) -> Callable[[Rows], Array]:
-        """The function that gives a block's rows of P values, or of P_W values."""
-
-        def basis(rows: Rows) -> Basis:
-            return rows.geometry.controls if controls_only else rows.geometry.whole
-
-        coordinates = self.total(lambda rows: basis(rows).cross(values(rows)))
-        within = self.source.within
-        return lambda rows: (
-            basis(rows).times(coordinates) + (within.project(values(rows)) if within else 0)
-        )
+    def projected(
+        self, values: Callable[[StandardRows], Array], onto: Onto
+    ) -> Callable[[StandardRows], Array]:
+        """The function that gives a block's rows of the projection of ``values``."""
+        found = self.rows.projection.apply(values(self.rows), onto)
+        return lambda rows: found
 
     def without_leverage_one(self) -> "Problem":
         """Without the rows that predict themselves. Dropping them changes no other leverage."""
         return self.shared("without leverage one", self._drop_leverage_one) or self
 
     def _drop_leverage_one(self) -> "Problem | None":
-        # Most such rows of a wide model show in its dummies, without any factorisation.
-        if self.is_wide and (evident := self.sample.evident_leverage_one()).any():
-            return Problem(self.sample.without(evident, "leverage one")).without_leverage_one()
         own_fit = self.rows.h > LEVERAGE_ONE
         return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
 
@@ -127,41 +139,42 @@ class Problem(Shared):
         return Problem(with_instruments(self.sample, items))
 
     def leading(self, k: int) -> "Problem":
-        """With the first k instruments alone, from the same factorisation."""
-        factor, names = self.factor, self.sample.names
-        count = self.kept_columns[factor.l + k - 1] + 1 - len(names.controls)
+        """With the first k instruments alone, from the same dense factorisation."""
+        names, (block, projection, split) = self.sample.names, self.factorisation
+        assert isinstance(projection, DenseProjection)
+        count = projection.kept[self.form.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
         problem = type(self)(replace(self.sample, names=names))
-        problem.source, problem.span = self.source, self.span.leading(factor.hidden + factor.l + k)
+        problem.factorisation = Factorisation(
+            block, projection.leading(k), split.leading(projection.w + k)
+        )
         return problem
 
     def with_variables(self, variables: Array) -> "Problem":
-        """With another [X, y], keeping the factorisation and leverages of the other columns."""
-        variables = np.asfortranarray(variables)
-        problem = Problem(
-            replace(self.sample, source=replace(self.sample.source, variables=variables))
-        )
-        problem.source = effects.with_variables(self.source, variables)
-        problem.span = self.span.refit(problem.source)
-        problem.rows.geometry = self.rows.geometry
+        """With another [X, y], keeping the projection and its leverages."""
+        variables, (block, projection, split) = np.asfortranarray(variables), self.factorisation
+        source = replace(self.sample.source, variables=variables)
+        problem = Problem(replace(self.sample, source=source))
+        block = absorbing.with_variables(block, variables)
+        problem.factorisation = Factorisation(block, projection, projection.split(block, split))
         return problem
 
     def user_residuals(self, params: Array) -> Array:
         """y - R params, less any absorbed effects; unweighted and in the user's units."""
-        factor, block = self.factor, self.sample.source
-        if factor.absorbed:
-            e = self.rows.residuals(factor.direction_of(params)) * factor.scale[-1, -1]
+        form, block = self.form, self.sample.source
+        if form.absorbed:
+            e = self.rows.residuals(form.direction_of(params)) * form.scale[-1, -1]
             return e if block.weights is None else scale_rows(e, block.weights**-0.5)
-        controls = block.columns.select(self.kept_columns[: factor.l])
-        return block.variables @ direction(params[: factor.g]) - controls.times(params[factor.g :])
+        controls = block.columns.select(self.kept_columns[: form.l])
+        return block.variables @ direction(params[: form.g]) - controls.times(params[form.g :])
 
     @lazy
     def description(self) -> Description:
-        sample, factor, names = self.sample, self.factor, self.sample.names
+        sample, form, names = self.sample, self.form, self.sample.names
         controls, dropped = tuple(names.controls), tuple(names.empty_terms)
-        if factor.l + factor.k < len(names.controls) + len(names.instruments):
+        if form.l + form.k < len(names.controls) + len(names.instruments):
             columns = np.array([*names.controls, *names.instruments], dtype=object)
-            controls = tuple(columns[self.kept_columns[: factor.l]])
+            controls = tuple(columns[self.kept_columns[: form.l]])
             dropped = (*np.delete(columns, self.kept_columns), *dropped)
         coefficients = (*names.variables[:-1], *controls)
         if len(set(coefficients)) < len(coefficients):
@@ -170,19 +183,19 @@ class Problem(Shared):
         return Description(
             names.variables[-1],
             coefficients,
-            factor.g,
-            factor.n,
-            factor.k,
-            factor.rank_w,
+            form.g,
+            form.n,
+            form.k,
+            form.rank_w,
             dropped,
             sample.dropped_rows,
             self.dependence.cluster_counts,
             sample.is_weighted,
             self.dependence.kind,
-            factor.absorbed,
+            form.absorbed,
             tuple(names.effects),
-            factor.cragg_donald(),
-            (factor.k, factor.scale.item(-1), factor.A.item(0), factor.A.item(-1)),
+            form.cragg_donald(),
+            (form.k, form.scale.item(-1), form.A.item(0), form.A.item(-1)),
         )
 
 

@@ -1,14 +1,16 @@
 """Names for the array types, and two ways to compute a value once."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
+Indices = NDArray[np.signedinteger]
 Mask = NDArray[np.bool_]
+Sparse: TypeAlias = csr_array
 
 T = TypeVar("T")
 
@@ -45,6 +47,9 @@ class Shared:
             pass
         value = self._shared[key] = compute()
         return value
+
+    def has_shared(self, key: Hashable) -> bool:
+        return key in self._shared
 
     def forget(self) -> None:
         self._shared = {}

@@ -177,7 +177,7 @@ def pvalues(
         low, high = np.sort(ends[np.isfinite(ends)])[[0, -1]]
         betas = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 301)
     grid = np.array(finite_vector("betas", betas))
-    values = [test.test(model._problem.factor.direction_of(beta)).pvalue for beta in grid[:, None]]
+    values = [test.test(model._problem.form.direction_of(beta)).pvalue for beta in grid[:, None]]
     ax = _axes(ax, _coefficient(model), "p-value")
     ax.plot(grid, values)
     ax.axhline(1 - level, **_GUIDE)

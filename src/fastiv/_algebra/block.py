@@ -8,6 +8,7 @@ import numpy as np
 
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
+from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._types import Array, Indices
 
 T = TypeVar("T")
@@ -45,11 +46,11 @@ class Block:
     is_whole: bool = True  # or one chunk of many
     recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse
 
-    # Set by `effects.absorb`:
-    within: Any = None  # the factor that the columns and variables are demeaned by
-    hidden: int = 0  # leading columns that are dummies of the other factors
-    lost: Any = None  # the sum of squares that demeaning took from each of [columns, variables]
-    original: Any = None  # the variables before demeaning
+    # Set by `absorbing`:
+    span: SparseSpan | None = None  # what has been partialled out of the columns and variables
+    hidden: int = 0  # leading columns that are dummies of absorbed effects
+    lost: Array | None = None  # the sum of squares that it took from each of [columns, variables]
+    original: Array | None = None  # the variables before
 
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
         return work(self)

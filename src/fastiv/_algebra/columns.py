@@ -1,57 +1,138 @@
 """Tall matrices derived from the data: bases, regressors, constructed instruments and scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
 
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, bordered, product, scale_rows, weighted_gram
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Sparse
 
 FEW = 8  # columns; so many dense ones are cheaper than any structure
+_NO_TRANSFORM = np.empty((0, 0))
 
 
 @dataclass
-class Basis:
-    """The matrix B = D(scale) matrix transform, which is never formed."""
+class Columns:
+    """The matrix [D(scale) matrix transform, dense].
 
-    matrix: Matrix
-    transform: Array
-    scale: Array | None
+    The first part, if there is one, is never formed. So however many controls or instruments it
+    stands for, it stays sparse or tiled.
+    """
+
+    dense: Array
+    matrix: Matrix | None = None
+    transform: Array = field(default_factory=lambda: _NO_TRANSFORM)
+    scale: Array | None = None
+
+    @classmethod
+    def of(cls, matrix: Matrix, transform: Array, scale: Array | None) -> "Columns":
+        return cls(np.empty((matrix.shape[0], 0)), matrix, transform, scale)
 
     @property
     def width(self) -> int:
-        return self.transform.shape[1]
+        return self.transform.shape[1] + self.dense.shape[1]
 
-    def columns_from(self, first: int) -> "Basis":
-        return Basis(self.matrix, self.transform[:, first:], self.scale)
+    def from_column(self, first: int) -> "Columns":
+        """Without some leading columns of the first part."""
+        return Columns(self.dense, self.matrix, self.transform[:, first:], self.scale)
 
-    def take(self, rows: Indices) -> Array:
-        values = self.matrix.take(rows).times(self.transform)
-        return values if self.scale is None else scale_rows(values, self.scale[rows])
+    def beside(self, dense: Array) -> "Columns":
+        """With more columns on the right."""
+        if self.dense.size:
+            dense = np.concatenate([self.dense.T, dense.T]).T  # stored by columns
+        return Columns(dense, self.matrix, self.transform, self.scale)
 
-    def scaled(self, scale: Array | None) -> "Basis":
-        return Basis(self.matrix, self.transform, product(self.scale, scale))
+    def scaled(self, scale: Array) -> "Columns":
+        """With each row multiplied by a number."""
+        dense = scale_rows(self.dense, scale) if self.dense.size else self.dense
+        if self.matrix is None:
+            return Columns(dense)
+        return Columns(dense, self.matrix, self.transform, product(self.scale, scale))
 
-    def times(self, coordinates: Array) -> Array:
-        return scale_rows(self.matrix.times(self.transform.dot(coordinates)), self.scale)
+    def take(self, rows: Indices) -> "Columns":
+        scale = None if self.scale is None else self.scale[rows]
+        return Columns(
+            self.dense[rows], self.matrix and self.matrix.take(rows), self.transform, scale
+        )
+
+    def times(self, coefficients: Array) -> Array:
+        if self.matrix is None:
+            return coefficients.T.dot(self.dense.T).T  # stored by columns
+        split = self.transform.shape[1]
+        out = scale_rows(self.matrix.times(self.transform.dot(coefficients[:split])), self.scale)
+        return out + self.dense.dot(coefficients[split:]) if self.dense.size else out
+
+    def subtract_from(self, values: Array, coefficients: Array) -> None:
+        """values -= self coefficients, for values that are stored by columns."""
+        if self.matrix is None and len(values) > 10_000:  # with no temporary as large as them
+            for first in range(0, len(values), 2**14):
+                rows = slice(first, first + 2**14)
+                values[rows] -= (coefficients.T @ self.dense[rows].T).T
+        else:
+            values -= self.times(coefficients)
 
     def cross(self, values: Array) -> Array:
+        """self' values."""
+        if self.matrix is None:
+            return self.dense.T.dot(values)
+        first = self._first_cross(values)
+        return np.concatenate([first, self.dense.T.dot(values)]) if self.dense.size else first
+
+    def _first_cross(self, values: Array) -> Array:
+        assert self.matrix is not None
         return self.transform.T.dot(self.matrix.cross(scale_rows(values, self.scale)))
 
-    def gram(self, weights: Array | None = None, other: "Basis | None" = None) -> Array:
-        """B' D(weights) B, or with ``other`` on the right, whose matrix leads this one."""
-        other = other or self
-        raw = self.matrix.gram(product(product(self.scale, other.scale), weights))
-        return self.transform.T.dot(raw[:, : len(other.transform)]).dot(other.transform)
+    def _first_gram(self, weights: Array | None) -> Array:
+        assert self.matrix is not None
+        raw = self.matrix.gram(product(product(self.scale, self.scale), weights))
+        return self.transform.T.dot(raw).dot(self.transform)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """self' D(weights) self."""
+        if self.matrix is None:
+            return weighted_gram(self.dense, weights)
+        if not self.dense.size:
+            return self._first_gram(weights)
+        side = self._first_cross(scale_rows(self.dense, weights))
+        return bordered(self._first_gram(weights), side, weighted_gram(self.dense, weights))
+
+    def grams(self, weights: Array) -> Array:
+        """`gram` for each column of weights, stacked, in one pass."""
+        if self.matrix is None or self.dense.size:
+            return np.array([self.gram(column) for column in weights.T])
+        raw = self.matrix.grams(scale_rows(weights, product(self.scale, self.scale)))
+        return self.transform.T @ raw @ self.transform
+
+    def cross_columns(self, other: "Columns", weights: Array | None = None) -> Array:
+        """self' D(weights) other, where the other's matrix is the leading columns of this one's."""
+        if self.matrix is None or other.transform.shape[1] <= FEW:
+            return self.cross(scale_rows(other.array(), weights))
+        count, own = len(other.transform), product(self.scale, weights)
+        if other.scale is None or not other.dense.size:
+            raw = self.matrix.leading_gram(count, other.dense, product(own, other.scale))
+        else:
+            first = self.matrix.leading_gram(count, other.dense[:, :0], product(own, other.scale))
+            raw = np.hstack([first, self.matrix.cross(scale_rows(other.dense, own))])
+        above = self.transform.T @ np.hstack([raw[:, :count] @ other.transform, raw[:, count:]])
+        if not self.dense.size:
+            return above
+        return np.vstack([above, other.cross(scale_rows(self.dense, weights)).T])
+
+    def array(self) -> Array:
+        return self.dense if self.matrix is None else self.times(np.eye(self.width))
+
+    def in_parts(self, height: int = 0) -> Iterator[slice]:
+        """Ranges of columns that are small enough to hold densely, at this height or their own."""
+        step = max(2**22 // (height or len(self.dense)), 1)
+        return (slice(first, first + step) for first in range(0, self.width, step))
 
     def dense_parts(self) -> Iterator[tuple[slice, Array, Indices]]:
-        """Ranges of rows, each with an array and the row of it that each row is, before scaling."""
+        """The first part before scaling: ranges of rows, each as an array and its row of each."""
         matrix = self.matrix
+        assert matrix is not None
         if isinstance(matrix, GatheredMatrix) and matrix.groups.count * self.width < 2**23:
             yield slice(None), matrix.distinct.times(self.transform), matrix.groups.codes
             return
@@ -60,80 +141,18 @@ class Basis:
             values = matrix[start : start + step] @ self.transform
             yield slice(start, start + step), values, np.arange(len(values))
 
-
-@dataclass
-class Columns:
-    """The matrix [basis, dense]. However many controls a basis has, it stays sparse or tiled."""
-
-    basis: Basis | None
-    dense: Array
-
-    @classmethod
-    def of(cls, basis: Basis) -> "Columns":
-        return cls(basis, np.empty((basis.matrix.shape[0], 0)))
-
-    @property
-    def width(self) -> int:
-        return self.dense.shape[1] + (self.basis.width if self.basis else 0)
-
-    def beside(self, dense: Array) -> "Columns":
-        """With more columns on the right."""
-        if self.dense.size:
-            dense = np.concatenate([self.dense.T, dense.T]).T  # stored by columns
-        return Columns(self.basis, dense)
-
-    def scaled(self, scale: Array) -> "Columns":
-        return Columns(self.basis and self.basis.scaled(scale), scale_rows(self.dense, scale))
-
-    def times(self, coefficients: Array) -> Array:
-        if self.basis is None:
-            return self.dense.dot(coefficients)
-        split = self.basis.width
-        out = self.basis.times(coefficients[:split])
-        return out + self.dense.dot(coefficients[split:]) if self.dense.size else out
-
-    def cross(self, values: Array) -> Array:
-        if self.basis is None:
-            return self.dense.T.dot(values)
-        return np.concatenate([self.basis.cross(values), self.dense.T.dot(values)])
-
-    def gram(self, weights: Array | None = None) -> Array:
-        corner = weighted_gram(self.dense, weights)
-        if self.basis is None:
-            return corner
-        if not self.dense.size:
-            return self.basis.gram(weights)
-        side = self.basis.cross(scale_rows(self.dense, weights))
-        return bordered(self.basis.gram(weights), side, corner)
-
-    def cross_columns(self, other: "Columns", weights: Array | None = None) -> Array:
-        """self' D(weights) other, where the matrix of the other's basis leads this one's."""
-        if self.basis is None or other.basis is None or other.basis.width <= FEW:
-            return self.cross(scale_rows(other.array(), weights))
-        below = other.basis.cross(scale_rows(self.dense, weights)).T
-        left = np.vstack([self.basis.gram(weights, other.basis), below])
-        return np.hstack([left, self.cross(scale_rows(other.dense, weights))])
-
-    def array(self) -> Array:
-        return self.dense if self.basis is None else self.times(np.eye(self.width))
-
-    def in_parts(self) -> Iterator[slice]:
-        """Ranges of columns that are small enough to hold densely."""
-        step = max(2**22 // len(self.dense), 1)
-        return (slice(first, first + step) for first in range(0, self.width, step))
-
     def sums(self, groups: Groups) -> "GroupSums":
-        if self.basis is None:
-            return GroupSums(np.empty((groups.count, 0)), np.empty((0, 0)), groups.sums(self.dense))
-        raw = self.basis.matrix.premultiply(groups.summing(self.basis.scale))
-        return GroupSums(raw, self.basis.transform, groups.sums(self.dense))
+        if self.matrix is None:
+            return GroupSums(np.empty((groups.count, 0)), self.transform, groups.sums(self.dense))
+        raw = self.matrix.premultiply(groups.summing(self.scale))
+        return GroupSums(raw, self.transform, groups.sums(self.dense))
 
 
 @dataclass
 class GroupSums:
     """Group totals [raw transform, dense]. Forming the product would fill a sparse ``raw``."""
 
-    raw: Any
+    raw: Array | Sparse
     transform: Array
     dense: Array
 
@@ -152,7 +171,7 @@ class GroupSums:
         if not self.transform.size and not other.transform.size:
             return last
         corner = self.raw.T @ other.raw
-        corner = corner.toarray() if sparse.issparse(corner) else corner
+        corner = corner if isinstance(corner, np.ndarray) else corner.toarray()
         above = [corner @ other.transform, self.raw.T @ other.dense]
         below = [(other.raw.T @ self.dense).T @ other.transform, last]
         return np.vstack([self.transform.T @ np.hstack(above), np.hstack(below)])

@@ -1,147 +1,178 @@
-"""Absorbed fixed effects.
+"""The span of fixed effects.
 
-The factor with the most levels is removed by demeaning, since its cross-product is diagonal. The
-dummies of any others become leading sparse columns, so ranks and leverages are exact and nothing
-iterates.
+The factor with the most levels goes first, by demeaning, since its cross-product is diagonal. That
+leaves equations for the levels of the other factors. Where few rows link those levels, the factor
+of the equations stays sparse; where many do, it fills in but iteration is quick.
 """
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from fastiv._algebra import matrix as storage
-from fastiv._algebra.block import Block
+from fastiv._algebra.conjugate_gradients import ConjugateGradients, IterativeCore, NotConverged
 from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import DenseMatrix, Matrix, scale_rows
-from fastiv._algebra.sparse import MixedMatrix, SparseMatrix
-from fastiv._algebra.tiled import TiledMatrix
-from fastiv._types import Array, Indices
-from fastiv.kernels import groups as kernels
-from fastiv.kernels.sparse import bilinear_forms
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.sparse_cholesky import Order, SparseCholesky
+from fastiv._algebra.sparse_products import gram, repeated_times, row_pairs, times
+from fastiv._algebra.sparse_span import Solver, SparseSpan
+from fastiv._errors import SolverError, TooLargeError
+from fastiv._types import Array, Sparse, lazy
+
+T = TypeVar("T")
+
+FIRST_STEPS = 100  # of the first attempt to iterate; well-connected panels need about 40
+MOST_STEPS = 30_000
+ALWAYS_AFFORDABLE = 2e7  # sparse operations
 
 
-class Within:
-    """Weighted means within the groups of one factor."""
+class Effects(SparseSpan):
+    """The dummies of one or several factors."""
 
-    def __init__(self, groups: Groups, weights: Array | None) -> None:
-        self.groups, self.weights = groups, weights
-        self.mass = groups.sums(weights)
+    def __init__(self, factors: Sequence[Groups], weights: Array | None) -> None:
+        super().__init__(factors, None, weights)
+        self.largest = self.factors[0]
+        self.mass = self.largest.sums(weights)  # the weight of each of its levels
 
-    def means(self, values: Array) -> Array:
-        return scale_rows(self.groups.sums(scale_rows(values, self.weights)), 1 / self.mass)
-
-    def demean(self, values: Array) -> Array:
-        """Demean the columns in place. Returns the sum of squares that each has lost."""
-        means = self.means(values)
-        kernels.subtract_rows(self.groups.codes, means, values)
-        return self.mass @ np.square(means)
-
-    def project(self, values: Array) -> Array:
-        """The projection on the dummies, for rows already multiplied by their weights' roots."""
-        root = None if self.weights is None else np.sqrt(self.weights)
-        means = scale_rows(self.groups.sums(scale_rows(values, root)), 1 / self.mass)
-        return scale_rows(means[self.groups.codes], root)
+    @lazy
+    def _others(self) -> "_OtherFactors":
+        return _OtherFactors(self.factors, self.weights, self.mass)
 
     @property
-    def leverages(self) -> Array:
-        return scale_rows((1 / self.mass)[self.groups.codes], self.weights)
-
-
-class DemeanedMatrix(SparseMatrix):
-    """Row i of sparse ``values``, less row ``groups.codes[i]`` of the sparse ``means``."""
-
-    def __init__(self, values: Any, groups: Groups, means: Any) -> None:
-        super().__init__(values)
-        self.groups, self.means = groups, SparseMatrix(means)
-
-    def __getitem__(self, rows: slice) -> Array:
-        return super().__getitem__(rows) - self.means.values[self.groups.codes[rows]].toarray()
-
-    def times(self, coefficients: Array) -> Array:
-        return super().times(coefficients) - self.means.times(coefficients)[self.groups.codes]
-
-    def cross(self, values: Array) -> Array:
-        return super().cross(values) - self.means.cross(self.groups.sums(values))
-
-    def gram(self, weights: Array | None) -> Array:
-        means = self.means.values
-        weighted = self.values if weights is None else sparse.diags_array(weights) @ self.values
-        totals = self.groups.summing(None).tocsr() @ weighted
-        half = (totals - sparse.diags_array(self.groups.sums(weights) / 2) @ means).T @ means
-        return (self.values.T @ weighted - half - half.T).tocsr().toarray()
-
-    def quadratic(self, form: Array) -> Array:
-        own, means, codes = self.values, self.means.values, self.groups.codes
-        mixed = bilinear_forms(
-            (own.indptr, own.indices, own.data),
-            (means.indptr, means.indices, means.data),
-            codes,
-            form,
+    def is_iterative(self) -> bool:
+        return len(self.factors) > 1 and not self._others.using(
+            lambda solver: isinstance(solver, SparseCholesky)
         )
-        return super().quadratic(form) - 2 * mixed + self.means.quadratic(form)[codes]
 
-    def premultiply(self, operator: Any) -> Any:
-        on_groups = operator @ self.groups.summing(None).T
-        return super().premultiply(operator) - self.means.premultiply(on_groups)
+    @property
+    def rank(self) -> int:
+        others = self._others.using(lambda solver: solver.rank) if len(self.factors) > 1 else 0
+        return self.largest.count + others
 
-    def select(self, columns: Indices) -> "DemeanedMatrix":
-        return DemeanedMatrix(self.values[:, columns], self.groups, self.means.values[:, columns])
+    def solve(self, vectors: Array, tolerances: Array) -> Array:
+        count, out = self.largest.count, np.empty(vectors.shape)
+        means = np.divide(vectors[:, :count], self.mass, out=out[:, :count])
+        if len(self.factors) > 1:
+            reduced = vectors[:, count:] - self._others.totals_of(means.T).T
+            out[:, count:] = self._others.using(lambda solver: solver.solve(reduced, tolerances))
+            if out[:, count:].any():
+                means -= self._others.means_of(out[:, count:].T).T
+        return out
 
-    def take(self, rows: Indices) -> "DemeanedMatrix":
-        groups = Groups(self.groups.codes[rows], self.groups.count)
-        return DemeanedMatrix(self.values[rows], groups, self.means.values)
+    @lazy
+    def cholesky(self) -> SparseCholesky:
+        squares = np.append(self.mass, self._others.squares if len(self.factors) > 1 else [])
+        try:
+            return SparseCholesky(self.gram, Order.of(self.gram), squares)
+        except TooLargeError as error:
+            raise TooLargeError(
+                f"This needs the exact leverages of the absorbed effects. {error} HFUL and HLIM "
+                "partial the effects out and do not need them; nor do 2SLS and LIML by default."
+            ) from None
 
-
-def absorb(block: Block) -> Block:
-    """The block with columns [dummies of the smaller factors, its own], demeaned by the largest."""
-    largest, *others = sorted(block.effects, key=lambda groups: -groups.count)
-    within, columns = Within(largest, block.weights), block.columns
-    dummies = [groups.summing(None).T[:, 1:] for groups in others]
-    hidden = sum(each.shape[1] for each in dummies)
-    is_dense = np.zeros(hidden + columns.shape[1], dtype=bool)
-    is_dense[hidden + columns.dense_columns] = True
-    if columns.shape[0] * len(is_dense) <= storage.SMALL:
-        values = np.hstack([*(each.toarray() for each in dummies), columns[:]])
-        lost, matrix = within.demean(values), DenseMatrix(values)
-    else:
-        lost, matrix = _demeaned(columns, dummies, is_dense, within)  # type: ignore[assignment]
-    return with_variables(
-        replace(block, columns=matrix, recoded=None, within=within, hidden=hidden),
-        block.variables,
-        lost,
-    )
-
-
-def with_variables(block: Block, variables: Array, lost: Array | None = None) -> Block:
-    """The absorbed block with these variables, which are demeaned like its columns."""
-    if block.within is None:
-        return replace(block, variables=variables)
-    demeaned = variables.copy(order="F")
-    lost = np.append(
-        block.lost[: block.columns.shape[1]] if lost is None else lost,
-        block.within.demean(demeaned),
-    )
-    return replace(block, variables=demeaned, original=variables, lost=lost)
+    @lazy
+    def leverages(self) -> Array:
+        if len(self.factors) > 1:
+            return super().leverages
+        return scale_rows((1 / self.mass)[self.largest.codes], self.weights)
 
 
-def _demeaned(
-    columns: Matrix, dummies: list[Any], is_dense: np.ndarray, within: Within
-) -> tuple[Array, Matrix]:
-    """Dense columns are demeaned in a copy. Sparse ones keep their means apart, to stay sparse."""
-    lost, own = np.zeros(len(is_dense)), is_dense[-columns.shape[1] :]
-    parts: list[Any] = []
-    if own.any():
-        values = np.ascontiguousarray(columns.select(np.flatnonzero(own)).copied())
-        lost[is_dense] = within.demean(values)
-        parts.append(TiledMatrix([values]))
-    if not own.all():
-        dummies = [*dummies, columns.select(np.flatnonzero(~own)).plain()]
-    if not is_dense.all():
-        stacked = sparse.hstack(dummies, format="csr")
-        totals = within.groups.summing(within.weights).tocsr() @ stacked
-        means = (sparse.diags_array(1 / within.mass) @ totals).tocsr()
-        lost[~is_dense] = within.mass @ means.multiply(means)
-        parts.append(DemeanedMatrix(stacked, within.groups, means))
-    return lost, parts[0] if len(parts) == 1 else MixedMatrix(parts[0], parts[1], is_dense)
+class _OtherFactors:
+    """The normal equations of the other factors' dummies R, once they are demeaned by the largest.
+
+    With B the weight that each level of the largest shares with each other level, their matrix is
+    R'R - B' inv(D(mass)) B. B is [wide, narrow]: sparse, and dense for factors such as the year.
+    """
+
+    def __init__(self, factors: Sequence[Groups], weights: Array | None, mass: Array) -> None:
+        self.factors, self.weights, self.mass = factors, weights, mass
+        tables = [factors[0].table(groups, weights) for groups in factors[1:]]
+        wide = [each for each in tables if not isinstance(each, np.ndarray)]
+        narrow = tables[len(wide) :] or [np.empty((len(mass), 0))]
+        self.wide = sparse.hstack(wide, format="csr") if wide else sparse.csr_array((len(mass), 0))
+        self.narrow = narrow[0] if len(narrow) == 1 else np.hstack(narrow)
+        self.diagonal = np.append(self.wide.sum(axis=0), np.ones(len(mass)) @ self.narrow)
+        self.steps = FIRST_STEPS
+        self.solver: Solver | None = None
+
+    def totals_of(self, means: Array) -> Array:
+        """B' means."""
+        return np.vstack([times(self.wide.T, means), self.narrow.T @ means])
+
+    def means_of(self, coefficients: Array) -> Array:
+        """The means of R coefficients within the levels of the largest factor."""
+        split = self.wide.shape[1]
+        totals = (coefficients[split:].T @ self.narrow.T).T
+        if split:
+            totals += times(self.wide, coefficients[:split])
+        totals /= self.mass[:, None]
+        return totals
+
+    @lazy
+    def squares(self) -> Array:
+        """The diagonal of R'R, with infinity for levels that are plainly redundant.
+
+        Those are one level of a factor in each set that is connected through a larger factor. For
+        two factors there are no others. Skipping the heaviest leaves the best condition.
+        """
+        out, first = self.diagonal.copy(), 0
+        for j, groups in enumerate(self.factors[1:], 1):
+            own = out[first : (first := first + groups.count)]
+            partitions = [groups.connected_through(larger) for larger in self.factors[:j]]
+            own[max(partitions, key=lambda each: each.count).examples(own.argsort())] = np.inf
+        return out
+
+    @lazy
+    def gram(self) -> Sparse:
+        """R'R."""
+        others = self.factors[1:]
+        blocks = [[sparse.csr_array((a.count, b.count)) for b in others] for a in others]
+        for i, j in zip(*np.triu_indices(len(others), 1), strict=True):
+            blocks[i][j] = sparse.csr_array(others[i].table(others[j], self.weights))
+            blocks[j][i] = blocks[i][j].T.tocsr()
+        return sparse.block_array(blocks, format="csr") + sparse.diags_array(self.diagonal)
+
+    @lazy
+    def reduced(self) -> Sparse:
+        means = self.narrow / self.mass[:, None]
+        side, corner = sparse.csr_array(self.wide.T @ means), self.narrow.T @ means
+        blocks = [
+            [gram(self.wide, 1 / self.mass), side],
+            [side.T.tocsr(), sparse.csr_array((corner + corner.T) / 2)],
+        ]
+        return self.gram - sparse.block_array(blocks, format="csr")
+
+    def _choose_solver(self) -> Solver:
+        """Factorise, if that is predicted to cost no more than the steps that may be taken."""
+        is_full_rank = len(self.factors) == 2
+        if row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3:
+            # Even forming the equations would cost too much.
+            own = repeated_times(self.gram)
+            lost = [self.wide.power(2).T @ (1 / self.mass), (1 / self.mass) @ self.narrow**2]
+            return ConjugateGradients(
+                lambda x: own(x) - self.totals_of(self.means_of(x)),
+                self.diagonal - np.concatenate(lost),
+                self.squares,
+                self.steps,
+                is_full_rank,
+            )
+        budget = ALWAYS_AFFORDABLE + self.steps * self.reduced.nnz / 4
+        order = Order.of(self.reduced, budget)
+        if order.operations <= 4 * budget and SparseCholesky.fits(order):
+            return SparseCholesky(self.reduced, order, self.squares)
+        order = order.within(self.reduced.nnz * 2)
+        return IterativeCore(self.reduced, order, self.squares, self.steps, is_full_rank)
+
+    def using(self, work: Callable[[Solver], T]) -> T:
+        """``work`` with a solver. Slow iteration raises the budget, and the choice is made anew."""
+        while self.steps <= MOST_STEPS:
+            try:
+                self.solver = self.solver or self._choose_solver()
+                return work(self.solver)
+            except NotConverged:
+                self.steps, self.solver = 4 * self.steps, None
+        raise SolverError(
+            f"Absorbing the effects did not converge in {self.steps // 4:,} steps, and they are "
+            "too many to factorise. Coarsen a factor, or check for rows with tiny weights."
+        )

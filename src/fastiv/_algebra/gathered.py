@@ -6,7 +6,7 @@ import numpy as np
 
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Sparse
 
 
 class GatheredMatrix(Matrix):
@@ -52,6 +52,21 @@ class GatheredMatrix(Matrix):
     @property
     def dense_columns(self) -> Indices:
         return self.distinct.dense_columns
+
+    @property
+    def sparse_entries(self) -> float:
+        return self.distinct.sparse_entries
+
+    def dense_and_sparse(self) -> tuple[Matrix, Sparse]:
+        dense, own = self.distinct.dense_and_sparse()
+        return GatheredMatrix(dense, self.groups), own[self.groups.codes]
+
+    def recombined(self, places: Indices, recipes: Array) -> Matrix:
+        return GatheredMatrix(self.distinct.recombined(places, recipes), self.groups)
+
+    def copy_to(self, out: Array) -> None:
+        for column, values in zip(out.T, self.distinct[:].T, strict=True):
+            column[:] = values[self.groups.codes]
 
     def used_columns(self) -> Indices:
         return self.distinct.take(np.flatnonzero(self.groups.sums(None))).used_columns()

@@ -7,8 +7,35 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fastiv._types import Array, Indices, Mask
-from fastiv.kernels.groups import bridges, group_sums
+from fastiv._algebra.sparse_products import from_parts, merged
+from fastiv._types import Array, Indices, Sparse
+from fastiv.kernels import groups as kernels
+
+MANY_LABELS = 100_000
+
+
+def factorize(
+    labels: np.ndarray | pd.Series, sort: bool = False
+) -> tuple[Indices, np.ndarray | pd.Index]:
+    """`pandas.factorize`. Many whole numbers in a narrow range are looked up instead of hashed."""
+    if len(labels) < MANY_LABELS or not (
+        isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i"
+    ):
+        return pd.factorize(labels, sort=sort)
+    values = np.ascontiguousarray(labels, dtype=np.int64).view()
+    values.flags.writeable = False  # like pandas' own, so that the kernel is compiled once
+    least, most = int(values.min()), int(values.max())
+    if most - least > 2 * len(values):
+        return pd.factorize(labels, sort=sort)
+    table, codes = np.full(most - least + 1, -1), np.empty(len(values), dtype=np.intp)
+    if sort:
+        present = np.flatnonzero(np.bincount(values - least if least else values))
+        table[present] = np.arange(len(present))
+    kernels.code_integers(values, least, table, codes)
+    present = np.flatnonzero(table >= 0)
+    distinct = np.empty(len(present), dtype=np.int64)
+    distinct[table[present]] = present + least
+    return codes, distinct
 
 
 @dataclass(frozen=True)
@@ -21,7 +48,7 @@ class Groups:
     @classmethod
     def of(cls, labels: Any) -> "Groups":
         """Code any labels in order of appearance."""
-        codes, distinct = pd.factorize(labels)
+        codes, distinct = factorize(labels)
         return cls(codes, len(distinct))
 
     def pair_codes(self, other: "Groups") -> Indices:
@@ -38,7 +65,22 @@ class Groups:
         """Group totals of a vector or of each column. None stands for a vector of ones."""
         if values is None or values.ndim == 1:
             return np.bincount(self.codes, values, self.count).astype(float, copy=False)
-        return group_sums(self.codes, self.count, values)
+        sums = np.zeros((self.count, values.shape[1]))
+        if sums.size:
+            kernels.add_group_sums(self.codes, values, sums)
+        return sums
+
+    def table(self, other: "Groups", weights: Array | None) -> Array | Sparse:
+        """The weight of the rows in each pair of groups; sparse if most pairs must be empty."""
+        size, scale = len(self.codes), np.empty(0) if weights is None else weights
+        if self.count * other.count <= 2 * size:
+            table = np.zeros((self.count, other.count))
+            kernels.add_table(self.codes, other.codes, scale, table)
+            return table
+        starts = np.append(0, np.bincount(self.codes, minlength=self.count).cumsum())
+        places, listed = np.empty(size, dtype=np.int32), np.empty(size)
+        kernels.list_by_group(self.codes, other.codes, scale, (starts.copy(), places, listed))
+        return merged(starts, places, listed, other.count)
 
     def examples(self, among: Indices | None = None) -> Indices:
         """One row of each group."""
@@ -47,19 +89,18 @@ class Groups:
         rows[self.codes[among]] = among
         return rows
 
-    def sole_links(self, other: "Groups") -> Mask:
-        """The rows that alone connect their two groups, singletons among them.
-
-        The dummies of the two factors fit such a row exactly.
-        """
-        right = other.codes + self.count
-        nodes = Groups(np.concatenate([self.codes, right]), self.count + other.count)
-        ends = nodes.summing(None).tocsr()
-        edges = ends.indices.astype(np.intp) % len(right)
-        return bridges(self.codes, right, ends.indptr.astype(np.intp), edges)
+    def connected_through(self, other: "Groups") -> "Groups":
+        """A partition of these groups: together are those that a chain of the other's links."""
+        roots = kernels.components(self.codes, other.codes, self.count + other.count, self.count)
+        return Groups.of(roots[: self.count])
 
     def summing(self, weights: Array | None) -> Any:
         """The sparse matrix that takes weighted group totals."""
         size = len(self.codes)
         entries = np.ones(size) if weights is None else weights
         return sparse.csc_array((entries, self.codes, np.arange(size + 1)), (self.count, size))
+
+    def dummies(self) -> Sparse:
+        """A column for each group."""
+        size = len(self.codes)
+        return from_parts(np.arange(size + 1), self.codes, np.ones(size), self.count)

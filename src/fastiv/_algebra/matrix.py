@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from fastiv._algebra import small
-from fastiv._types import Array, Indices
-from fastiv.kernels.factor import rough_means
+from fastiv._types import Array, Indices, Sparse
+from fastiv.kernels.standard_form import rough_means
 from fastiv.kernels.tiles import add_squares, copy_shifted, scaled_copy
 
 SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
@@ -126,13 +126,33 @@ class Matrix(ABC):
         weighted = scale_rows(extra, weights)
         return bordered(self.gram(weights), self.cross(weighted), extra.T @ weighted)
 
+    def leading_gram(self, count: int, extra: Array, weights: Array | None) -> Array:
+        """S' D(weights) [the first ``count`` columns of S, extra]."""
+        first = self.gram(weights)[:, :count]
+        return np.hstack([first, self.cross(scale_rows(extra, weights))]) if extra.size else first
+
     def used_columns(self) -> Indices:
         """All columns but any that are plainly empty."""
         return np.arange(self.shape[1])
 
-    def copied(self) -> Array:
-        """A dense array that may be overwritten."""
-        return self[:]
+    @property
+    def sparse_entries(self) -> float:
+        """How many entries of the sparse columns a row has, on average."""
+        return 0.0
+
+    def dense_and_sparse(self) -> tuple["Matrix", Sparse]:
+        """The dense columns, and the sparse ones as one array."""
+        return self, sparse.csr_array((self.shape[0], 0))
+
+    def recombined(self, places: Indices, recipes: Array) -> "Matrix":
+        """With the columns at these places replaced by the dense columns S recipes."""
+        mix = np.eye(self.shape[1])
+        mix[:, places] = recipes
+        return DenseMatrix(self.times(mix))
+
+    def copy_to(self, out: Array) -> None:
+        """Write the matrix into a dense array."""
+        out[:] = self[:]
 
     def plain(self) -> Any:
         """A copy as one array, sparse if the matrix has sparse columns."""
@@ -190,9 +210,6 @@ class DenseMatrix(Matrix):
 
     def densified(self) -> Matrix:
         return self
-
-    def copied(self) -> Array:
-        return self.values.copy()
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
         values = self.values

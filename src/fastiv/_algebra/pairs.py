@@ -1,92 +1,142 @@
-"""Sums over pairs of rows weighted by P_ij^2, without an N x N matrix.
+"""Sums over all pairs of rows weighted by P_ij^2, without an N x N matrix.
 
-With T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner product of T(a) and
-T(c). Blocks of T give the same sums for the projections that Q nests.
+With the moment matrix T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner product of T(a) and
+T(c). Blocks of T give the same sums for the projections that Q nests. A basis Q is a `Columns`
+with no dense part.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from fastiv import _machine
-from fastiv._algebra.columns import Basis, Columns
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.matrix import Matrix, product, scale_rows
+from fastiv._algebra.sparse_products import scaled_rows
+from fastiv._algebra.sparse_span import SparseSpan
+from fastiv._algebra.tiled import TiledMatrix
 from fastiv._types import Array
 
-_ADVICE = "Use partial=True, which leaves the controls out of it, or cov='robust'."
 
+class Subspace(NamedTuple):
+    """A sparse span, and an orthonormal basis at right angles to it."""
 
-def moment_matrices(Q: Basis, weights: Array) -> Array:
-    """T(a) for each column a of ``weights``."""
-    raw = Q.matrix.grams(scale_rows(weights, product(Q.scale, Q.scale)))
-    return Q.transform.T @ raw @ Q.transform
+    span: SparseSpan | None
+    basis: Columns
 
 
 def inner_products(first: Array, second: Array) -> Array:
     """The inner product of each matrix of one stack with each of another."""
-    flat = first.reshape(len(first), -1)
-    return flat @ (flat if second is first else second.reshape(len(second), -1)).T
+    flat = first.reshape(len(first), first[0].size)
+    return flat @ (flat if second is first else second.reshape(len(second), flat.shape[1])).T
 
 
-def wide_moment_matrices(Q: Basis, columns: Columns, mix: Array) -> Array:
-    """T(a) for each column a of ``columns @ mix``, which may be too many to hold at once."""
-    count, order = mix.shape[1], Q.matrix.shape[1]
-    _machine.require_memory(2.0 * count * order**2, "The many-instrument variance", _ADVICE)
-    step = max(2**23 // max(distinct_count(Q), order**2), 1)
-    out = np.empty((count, Q.width, Q.width))
-    for first in range(0, count, step):
-        distinct, weights = _on_distinct_rows(Q, columns, mix[:, first : first + step])
-        np.matmul(Q.transform.T @ distinct.grams(weights), Q.transform, out[first : first + step])
+def overlap(first: Subspace, second: Subspace, a: Array) -> Array:
+    """sum over all i, j of P_ij R_ij a_i a_j', where P projects on the first and R on the second.
+
+    The first has few dense columns, or is the second. Its span starts with the second's.
+    """
+    T = _crossed_moments(first.basis, second.basis, a)
+    return inner_products(T, T) + span_terms(first, second, a)
+
+
+def _crossed_moments(few: Columns, Q: Columns, a: Array) -> Array:
+    """Q'D(a) few for each column a, where ``few`` is Q or has few columns."""
+    assert few.matrix is not None and Q.matrix is not None
+    if not few.width or not Q.width:
+        return np.empty((a.shape[1], 0, 0))
+    if few is Q:
+        return Q.grams(a)
+    if Q.matrix.sparse_entries:
+        values = few.array()
+        return np.array([Q.cross(scale_rows(values, column)) for column in a.T])
+    both, split = TiledMatrix([few.matrix, Q.matrix]), len(few.transform)
+    raw = both.grams(scale_rows(a, product(few.scale, Q.scale)))[:, split:, :split]
+    return Q.transform.T @ raw @ few.transform
+
+
+def span_terms(first: Subspace, second: Subspace, a: Array) -> Array:
+    """The part of `overlap` that is not between the two bases."""
+    if first.span is None:
+        return np.zeros((a.shape[1],) * 2)
+    total = _span_with_basis(first.span, second.basis, a)
+    if second.span is None:
+        return total
+    other = total if first.basis is second.basis else _span_with_basis(second.span, first.basis, a)
+    return total + other + first.span.pair_sums(a, second.span)
+
+
+def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Array:
+    """tr(B(a)' inv(G) B(c)), where B(a) = S'D(a)Q for the span's columns S."""
+    assert Q.matrix is not None
+    out, roots = np.zeros((a.shape[1],) * 2), product(Q.scale, Q.scale)
+    if not Q.width:
+        return out
+    scales = [product(np.ascontiguousarray(column), roots) for column in a.T]
+    sides = [Q.matrix.premultiply(scaled_rows(span.columns, scale).T) for scale in scales]
+    for part in Q.in_parts(span.width):
+        B = np.array([(side @ Q.transform[:, part]).T for side in sides])
+        out += inner_products(B, np.array([span.cholesky.solve(each) for each in B]))
     return out
 
 
-def sum_over_pairs(Q: Basis, columns: Columns, mix: Array) -> Array:
+def wide_moment_matrices(Q: Columns, columns: Columns, mix: Array) -> Array:
+    """T(a) for each column a of ``columns @ mix``, which may be too many to hold at once."""
+    count, (size, order) = mix.shape[1], _distinct(Q).shape
+    step = max(2**23 // max(size, order**2), 1)
+    out = np.empty((count, Q.width, Q.width))
+    for first in range(0, count, step):
+        grams = _distinct(Q).grams(_on_distinct_rows(Q, columns, mix[:, first : first + step]))
+        np.matmul(Q.transform.T @ grams, Q.transform, out[first : first + step])
+    return out
+
+
+def sum_over_pairs(Q: Columns, columns: Columns, mix: Array) -> Array:
     """The inner products of `wide_moment_matrices`, from tiles of P on the distinct rows."""
-    size, count = distinct_count(Q), mix.shape[1]
-    _machine.require_memory(size * (2.0 * count + Q.width), "The many-instrument variance", _ADVICE)
-    distinct, weights = _on_distinct_rows(Q, columns, mix)
-    return tiled_pair_sum(distinct.times(Q.transform), weights, lambda squares, *_: squares)
+    basis, weights = _distinct(Q).times(Q.transform), _on_distinct_rows(Q, columns, mix)
+    return tiled_pair_sum(basis, weights, lambda squares, *_: squares)
 
 
 def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice], Array]) -> Array:
     """sum over all i, j of w_ij a_i a_j', where ``weight`` gives a tile of w from one of P_ij^2."""
-    out, basis = np.zeros((a.shape[1],) * 2), np.ascontiguousarray(basis)
-    for start in range(0, len(a), 256):
-        # The pairs of this tile with itself, halved, and with all later rows.
-        tile, later = slice(start, start + 256), slice(start, None)
-        products = basis[tile] @ basis[later].T
-        weights = weight(np.square(products, out=products), tile, later)
-        weights[:, :256] /= 2
-        out += a[tile].T @ (weights @ a[later])
-    return out + out.T
+    basis, tiles = np.ascontiguousarray(basis), -(-len(a) // 128)
+
+    def work(first: int, last: int) -> Array:
+        out = np.zeros((a.shape[1],) * 2)
+        for j in range(first, last):  # long and short tiles in turn, so that threads share alike
+            start = 128 * (tiles - 1 - j // 2 if j % 2 else j // 2)
+            # The pairs of this tile with itself, halved, and with all later rows.
+            tile, later = slice(start, start + 128), slice(start, None)
+            products = basis[tile] @ basis[later].T
+            weights = weight(np.square(products, out=products), tile, later)
+            weights[:, :128] /= 2
+            out += a[tile].T @ (weights @ a[later])
+        return out
+
+    half = np.sum(_machine.split(work, tiles, len(a) * basis.size / 4), axis=0)
+    return half + half.T
 
 
-def operations(Q: Basis, count: int) -> tuple[float, float]:
+def operations(Q: Columns, count: int) -> tuple[float, float]:
     """About how many `sum_over_pairs` and `wide_moment_matrices` take."""
-    size, order = distinct_count(Q), Q.matrix.shape[1]
-    each_gram = size * len(Q.matrix.dense_columns) ** 2 + 4 * order**3 + count * order**2
+    matrix = _distinct(Q)
+    (size, order), dense, entries = matrix.shape, len(matrix.dense_columns), matrix.sparse_entries
+    each_row = dense**2 + 40 * entries * (entries + dense)  # a sparse operation is slow
+    each_gram = size * each_row + 4 * order**3 + count * order**2
     return float(size**2 * (order + count + 50)), float(count * each_gram)
 
 
-def sparse_inner_products(Q: Basis, weights: Array) -> Array:
-    """The inner products of `moment_matrices`, as traces that keep thousands of dummies sparse."""
-    form, scaled = Q.transform @ Q.transform.T, scale_rows(weights, product(Q.scale, Q.scale))
-    halves = [sparse.csr_array(Q.matrix.gram(column)) @ form for column in scaled.T]
-    return np.array(
-        [[np.einsum("ij,ji->", first, second) for second in halves] for first in halves]
-    )
+def _distinct(Q: Columns) -> Matrix:
+    assert Q.matrix is not None
+    return Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix
 
 
-def distinct_count(Q: Basis) -> int:
-    return (Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix).shape[0]
-
-
-def _on_distinct_rows(Q: Basis, columns: Columns, mix: Array) -> tuple[Matrix, Array]:
-    """The distinct rows of Q's matrix, and the weighted totals of ``columns @ mix`` for each."""
+def _on_distinct_rows(Q: Columns, columns: Columns, mix: Array) -> Array:
+    """The weighted totals of ``columns @ mix`` for each distinct row of Q's matrix."""
     if Q.scale is not None:
         columns = columns.scaled(Q.scale**2)
     if not isinstance(Q.matrix, GatheredMatrix):
-        return Q.matrix, columns.times(mix)
-    return Q.matrix.distinct, columns.sums(Q.matrix.groups).times(mix)
+        return columns.times(mix)
+    return columns.sums(Q.matrix.groups).times(mix)

@@ -1,10 +1,13 @@
-"""Which columns do the earlier ones span? Both routes keep the order of the columns."""
+"""Which columns do the earlier ones span? Every route keeps the order of the columns."""
 
 import numpy as np
+from scipy import sparse
 
-from fastiv._types import Array, Indices
-from fastiv.kernels.factor import NEGLIGIBLE
+from fastiv._algebra import small
+from fastiv._machine import one_blas_thread
+from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.small import skipping_cholesky, upper_inverse
+from fastiv.kernels.standard_form import NEGLIGIBLE, SUSPECT
 
 _PANEL = 128
 
@@ -19,6 +22,12 @@ def ordered_cholesky(gram: Array, floors: Array) -> tuple[Array, Indices | None]
         factor, skipped = skipping_cholesky(gram, floors)
         if not skipped:
             return factor, None
+    with one_blas_thread.lifted(size**3 / 3):
+        return _in_panels(gram, floors)
+
+
+def _in_panels(gram: Array, floors: Array) -> tuple[Array, Indices | None]:
+    size = len(floors)
     factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for start in range(0, size, _PANEL):
         stop = min(start + _PANEL, size)
@@ -32,6 +41,48 @@ def ordered_cholesky(gram: Array, floors: Array) -> tuple[Array, Indices | None]
                 upper_inverse(corner[np.ix_(own, own)]).T @ panel[own, stop - start :]
             )
     return (factor, None) if kept.all() else (factor[np.ix_(kept, kept)], np.flatnonzero(kept))
+
+
+def residual_recipes(gram: Array, most: float) -> tuple[Indices, Array]:
+    """The columns without which the condition is at most ``most``, and the mix for each residual."""
+    squares = gram.diagonal()
+    factor, kept = ordered_cholesky(gram, SUSPECT * squares)
+    kept = np.arange(len(gram)) if kept is None else kept
+    skipped, inverse = np.delete(np.arange(len(gram)), kept), small.triangular_inverse(factor)
+    recipes = np.eye(len(gram))
+    recipes[np.ix_(kept, kept)] = inverse
+    overlaps = inverse.T @ gram[np.ix_(kept, skipped)]
+    recipes[np.ix_(kept, skipped)] = -inverse @ (overlaps * (kept[:, None] < skipped))
+    shares = squares[kept] @ inverse**2
+    order = shares.argsort()
+    places = np.union1d(skipped, kept[order[shares[order].cumsum() > most]])
+    return places, recipes[:, places]
+
+
+def last_columns(null_vectors: Sparse, columns: Indices) -> Indices:
+    """Which of these columns do the others and the earlier ones among them span?
+
+    The rows are a basis of the null space, for columns of length one. The answer is where they
+    end, once elimination has made them all end in different places.
+    """
+    if not null_vectors.shape[0]:
+        return np.arange(0)
+    noise, vectors = 1e-8 * abs(null_vectors).max(axis=1).toarray(), null_vectors[:, columns]
+    while True:
+        vectors.data[np.abs(vectors.data) <= np.repeat(noise, np.diff(vectors.indptr))] = 0.0
+        vectors.eliminate_zeros()
+        is_left = np.diff(vectors.indptr) > 0
+        vectors, noise = vectors[is_left], noise[is_left]
+        vectors.sort_indices()
+        ends, last = vectors.indices[vectors.indptr[1:] - 1], vectors.data[vectors.indptr[1:] - 1]
+        # Of those that end in one place, the one whose last entry is surest clears the others.
+        order = np.lexsort((noise / np.abs(last), ends))
+        places, firsts = np.unique(ends[order], return_index=True)
+        if len(places) == len(ends):
+            return places
+        pivots = order[firsts][places.searchsorted(ends)]
+        multiples = np.where(pivots == np.arange(len(ends)), 0.0, last / last[pivots])
+        vectors = vectors - sparse.diags_array(multiples) @ vectors[pivots]
 
 
 def orthonormalizer(triangle: Array, sizes: Array) -> tuple[Array, Indices]:

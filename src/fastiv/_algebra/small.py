@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fastiv._errors import IdentificationError
+from fastiv._machine import one_blas_thread
 from fastiv._types import Array
 from fastiv.kernels import small as kernels
 
@@ -18,14 +19,16 @@ _SINGULAR = "The estimating equations are singular for these data."
 
 
 def triangular_inverse(upper: Array, overwrite: bool = False) -> Array:
-    if len(upper) <= 128:
+    if len(upper) <= 256:  # waking the threads of SciPy's BLAS can take far longer
         return kernels.upper_inverse(upper)
-    return lapack.dtrtri(upper.T, lower=1, overwrite_c=overwrite)[0].T
+    with one_blas_thread.lifted(len(upper) ** 3 / 3):
+        return lapack.dtrtri(upper.T, lower=1, overwrite_c=overwrite)[0].T
 
 
 def upper_outer(upper: Array) -> Array:
     """The upper triangle of upper upper'."""
-    return np.ascontiguousarray(lapack.dlauum(upper.T, lower=1)[0].T)
+    with one_blas_thread.lifted(len(upper) ** 3 / 3):
+        return np.ascontiguousarray(lapack.dlauum(upper.T, lower=1)[0].T)
 
 
 def triangle(matrix: Array) -> Array:
@@ -107,6 +110,11 @@ def identity(size: int) -> Array:
 def after_identity(size: int, corner: Array, scale: float = 1.0) -> Array:
     """The block-diagonal matrix of ``scale`` times an identity of this size, and ``corner``."""
     return kernels.after_identity(size, np.ascontiguousarray(corner), scale)
+
+
+def reciprocals(values: Array) -> Array:
+    """1 / values where they are positive, and zero elsewhere."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
 
 
 def smallest_eigenvalue(symmetric: Array) -> float:

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from fastiv import _machine
 from fastiv._algebra import small
-from fastiv._algebra.matrix import Matrix, scale_rows
+from fastiv._algebra.matrix import DenseMatrix, Matrix, scale_rows
+from fastiv._algebra.sparse_products import csr_parts, times
 from fastiv._algebra.tiled import TiledMatrix
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.sparse import add_upper_gram, quadratic_forms
 
 
@@ -34,6 +35,15 @@ class _PartlySparse(Matrix):
     def densified(self) -> Matrix:
         return TiledMatrix([self])
 
+    def recombined(self, places: Indices, recipes: Array) -> Matrix:
+        dense = np.union1d(self.dense_columns, places)
+        mix = np.zeros((self.shape[1], len(dense)))
+        mix[dense, np.arange(len(dense))] = 1.0
+        mix[:, dense.searchsorted(places)] = recipes
+        values, is_dense = TiledMatrix([self.times(mix)]), np.isin(np.arange(len(mix)), dense)
+        rest = self.select(np.flatnonzero(~is_dense))
+        return MixedMatrix(values, rest, is_dense) if isinstance(rest, SparseMatrix) else values
+
 
 class SparseMatrix(_PartlySparse):
     """A float64 CSR array without duplicate entries."""
@@ -47,22 +57,22 @@ class SparseMatrix(_PartlySparse):
         return self.values[rows].toarray()
 
     def times(self, coefficients: Array) -> Array:
-        return self.values @ coefficients
+        return times(self.values, coefficients)
 
     def cross(self, values: Array) -> Array:
-        return self.values.T @ values
+        return times(self.values.T, values)
 
     def _split(self, work: Any) -> list[Any]:
         pairs = float(self.values.nnz) ** 2 / self.shape[0]
-        return _machine.split(work, self.shape[0], pairs if pairs > self.shape[1] ** 2 else 0)
+        return _machine.split(work, self.shape[0], 10 * pairs if pairs > self.shape[1] ** 2 else 0)
 
     def gram(self, weights: Array | None) -> Array:
-        csr = self.values
+        starts, places, entries = csr_parts(self.values)
         scale = np.ones(self.shape[0]) if weights is None else np.ascontiguousarray(weights)
 
         def work(start: int, stop: int) -> Array:
             upper = np.zeros((self.shape[1],) * 2)
-            add_upper_gram(csr.indptr[start:], csr.indices, csr.data, scale[start:stop], upper)
+            add_upper_gram(starts[start:], places, entries, scale[start:stop], upper)
             return upper
 
         upper, *others = self._split(work)
@@ -71,10 +81,10 @@ class SparseMatrix(_PartlySparse):
         return upper + upper.T
 
     def quadratic(self, form: Array) -> Array:
-        csr, out = self.values, np.empty(self.shape[0])
+        (starts, places, entries), out = csr_parts(self.values), np.empty(self.shape[0])
         self._split(
             lambda start, stop: quadratic_forms(
-                csr.indptr[start:], csr.indices, csr.data, form, out[start:stop]
+                starts[start:], places, entries, form, out[start:stop]
             )
         )
         return out
@@ -83,7 +93,11 @@ class SparseMatrix(_PartlySparse):
         return operator @ self.values
 
     def select(self, columns: Indices) -> "SparseMatrix":
-        return SparseMatrix(self.values[:, columns])
+        if not len(columns) or columns[-1] - columns[0] >= len(columns):
+            return SparseMatrix(self.values[:, columns])
+        if len(columns) == self.shape[1]:
+            return self
+        return SparseMatrix(self.values[:, columns[0] : columns[-1] + 1])
 
     def take(self, rows: Indices) -> "SparseMatrix":
         return SparseMatrix(self.values[rows])
@@ -94,6 +108,13 @@ class SparseMatrix(_PartlySparse):
     @property
     def dense_columns(self) -> Indices:
         return np.arange(0)
+
+    @property
+    def sparse_entries(self) -> float:
+        return self.values.nnz / self.shape[0]
+
+    def dense_and_sparse(self) -> tuple[Matrix, Sparse]:
+        return DenseMatrix(np.empty((self.shape[0], 0))), self.values
 
     def used_columns(self) -> Indices:
         return np.flatnonzero(np.bincount(self.values.indices, minlength=self.shape[1]))
@@ -153,6 +174,8 @@ class MixedMatrix(_PartlySparse):
         return sparse.hstack(parts, format="csr")[:, self.position]
 
     def select(self, columns: Indices) -> Matrix:
+        if not len(columns):
+            return DenseMatrix(np.empty((self.shape[0], 0)))
         is_dense, position = self.is_dense[columns], self.position[columns]
         if is_dense.all():
             return self.dense.select(position)
@@ -165,11 +188,24 @@ class MixedMatrix(_PartlySparse):
         return MixedMatrix(self.dense.take(rows), self.sparse.take(rows), self.is_dense)
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
-        return MixedMatrix(self.dense.recoded(shift, transform), self.sparse, self.is_dense)
+        dense = self.dense.recoded(shift, transform)
+        if dense.shape[1] <= max(self.sparse_entries * 2, 2) and dense.array is None:
+            # They take no more room than the sparse columns, and are read many times.
+            values = np.empty(dense.shape, order="F")
+            dense.copy_to(values)
+            dense = TiledMatrix([values])
+        return MixedMatrix(dense, self.sparse, self.is_dense)
 
     @property
     def dense_columns(self) -> Indices:
         return np.flatnonzero(self.is_dense)
+
+    @property
+    def sparse_entries(self) -> float:
+        return self.sparse.sparse_entries
+
+    def dense_and_sparse(self) -> tuple[Matrix, Sparse]:
+        return self.dense, self.sparse.values
 
     def used_columns(self) -> Indices:
         return np.union1d(

@@ -11,12 +11,18 @@ from fastiv._algebra import matrix
 from fastiv._algebra.matrix import DenseMatrix, Matrix
 from fastiv._algebra.sparse import MixedMatrix, SparseMatrix
 from fastiv._algebra.tiled import TiledMatrix
+from fastiv._types import Array
 
 
 @functools.lru_cache(maxsize=4)
 def ones(size: int) -> np.ndarray:
     """The intercept's column, without the memory."""
     return np.broadcast_to(1.0, (size, 1))
+
+
+def dense_matrix(values: Array) -> Matrix:
+    """One float64 array, without a copy."""
+    return DenseMatrix(values) if values.size <= matrix.SMALL else TiledMatrix([values])
 
 
 def side_by_side(pieces: Sequence[Any], keep_sparse: bool = False) -> Matrix:

@@ -10,7 +10,8 @@ import numpy as np
 from fastiv import _machine
 from fastiv._algebra import small
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
-from fastiv._types import Array, Indices
+from fastiv._algebra.sparse_products import times
+from fastiv._types import Array, Indices, lazy
 from fastiv.kernels.tiles import copy_shifted
 
 TILE = 100_000  # elements
@@ -38,6 +39,11 @@ class TiledMatrix(Matrix):
             isinstance(widest, Matrix) or widest.strides[1] < widest.strides[0]
         )
         self.layout: Any = "C" if by_rows else "F"
+        is_plain = len(pieces) == 1 and index is None and shift is None and transform is None
+        is_ready = is_plain and isinstance(widest, np.ndarray) and widest.dtype == np.float64
+        self.array = (
+            widest if is_ready and 8 in widest.strides and 0 not in widest.strides else None
+        )
 
     def _read(self, rows: slice, tile: Array) -> Array:
         """Fill the leading columns of the tile."""
@@ -55,6 +61,8 @@ class TiledMatrix(Matrix):
         return tile
 
     def __getitem__(self, rows: slice) -> Array:
+        if self.array is not None:
+            return self.array[rows]
         count = len(range(*rows.indices(self.shape[0])))
         return self._read(rows, np.empty((count, self.shape[1]), order=self.layout))
 
@@ -72,6 +80,11 @@ class TiledMatrix(Matrix):
             max(len(self.pieces) // 8, 1), max(16 * TILE // (height * width + 1), 1)
         )
 
+        def views(start: int, stop: int) -> Iterator[Any]:
+            for first in range(start, stop, height):
+                rows = slice(first, min(first + height, stop))
+                yield work(rows, self.array[rows])
+
         def results(start: int, stop: int) -> Iterator[Any]:
             buffer = np.empty((min(depth, stop - start), width + spare), order=self.layout)
             for first in range(start, stop, depth):
@@ -82,7 +95,9 @@ class TiledMatrix(Matrix):
                     yield work(slice(top, bottom), buffer[top - first : bottom - first])
 
         def run(start: int, stop: int) -> Any:
-            return functools.reduce(merge, results(start, stop))
+            return functools.reduce(
+                merge, (results if spare or self.array is None else views)(start, stop)
+            )
 
         return functools.reduce(merge, _machine.split(run, size, 10.0 * size * width))
 
@@ -96,12 +111,71 @@ class TiledMatrix(Matrix):
         self.reduce(store)
         return out
 
+    @lazy
+    def _is_read_in_place(self) -> bool:
+        """Can a product use the pieces as they are, and take the shift off afterwards?"""
+        if self.index is not None or self.transform is not None or len(self.pieces) > 4:
+            return False
+        if not all(isinstance(p, np.ndarray) and p.dtype == np.float64 for p in self.pieces):
+            return False
+        if not all(8 in piece.strides or piece.shape[1] == 1 for piece in self.pieces):
+            return False
+        if self.shift is None:
+            return True
+        spread = np.abs(self[:: max(self.shape[0] // 64, 1)]).mean(axis=0)
+        return bool((np.abs(self.shift) <= 30 * spread).all())  # or digits would be lost
+
+    def _in_place(self, work: Callable[[slice, Array, slice], None | Array]) -> list[Any]:
+        """``work(rows, values, columns)`` for every piece of every tile."""
+        size, height = self.shape[0], max(4 * TILE // max(self.shape[1], 8), 1)
+        columns = list(map(slice, self.edges, self.edges[1:]))
+
+        def run(start: int, stop: int) -> list[Any]:
+            tiles = (slice(top, min(top + height, stop)) for top in range(start, stop, height))
+            return [
+                [
+                    work(rows, piece[rows], own)
+                    for piece, own in zip(self.pieces, columns, strict=True)
+                ]
+                for rows in tiles
+            ]
+
+        return [
+            each for part in _machine.split(run, size, 10.0 * size * self.shape[1]) for each in part
+        ]
+
     def times(self, coefficients: Array) -> Array:
         out = np.empty((self.shape[0], *coefficients.shape[1:]), order="F")
-        return self.fill(out, lambda _, tile: tile @ coefficients)
+        if not self._is_read_in_place:
+            return self.fill(out, lambda _, tile: (coefficients.T @ tile.T).T)
+        level = 0.0 if self.shift is None else self.shift @ coefficients
+
+        def add(rows: slice, values: Array, columns: slice) -> None:
+            if columns.start == 0:
+                out[rows] = -level
+            own = coefficients[columns]
+            out[rows] += (
+                np.multiply.outer(own[0], values[:, 0]).T if len(own) == 1 else (own.T @ values.T).T
+            )
+
+        self._in_place(add)
+        return out
 
     def cross(self, values: Array) -> Array:
-        return self.reduce(lambda rows, tile: tile.T @ values[rows])
+        if not self._is_read_in_place or values.size > 8 * len(values):
+            return self.reduce(lambda rows, tile: tile.T @ values[rows])
+        tiles = self._in_place(lambda rows, piece, _: piece.T @ values[rows])
+        out = np.concatenate([np.sum(each, axis=0) for each in zip(*tiles, strict=True)])
+        return (
+            out if self.shift is None else out - np.multiply.outer(self.shift, values.sum(axis=0))
+        )
+
+    def leading_gram(self, count: int, extra: Array, weights: Array | None) -> Array:
+        def work(rows: slice, tile: Array) -> Array:
+            right = np.hstack([tile[:, :count], extra[rows]])
+            return tile.T @ scale_rows(right, None if weights is None else weights[rows])
+
+        return self.reduce(work)
 
     def gram(self, weights: Array | None) -> Array:
         return self.gram_with(np.empty((self.shape[0], 0)), weights)
@@ -128,16 +202,22 @@ class TiledMatrix(Matrix):
         step = max(2**22 // self.shape[0], 8)
         for first in range(0, self.shape[1], step):
             columns = np.arange(first, min(first + step, self.shape[1]))
-            if self.transform is None:
-                yield columns, self.select(columns).copied()
+            if self.array is not None:
+                yield columns, self.array[:, first : first + step]
+            elif self.transform is None:
+                values = np.empty((self.shape[0], len(columns)), order=self.layout)
+                self.select(columns).copy_to(values)
+                yield columns, values
             else:
                 yield columns, self.times(np.eye(self.shape[1])[:, columns])
 
-    def copied(self) -> Array:
-        return self.fill(np.empty(self.shape), lambda _, tile: tile)
+    def copy_to(self, out: Array) -> None:
+        self.fill(out, lambda _, tile: tile)
 
     def premultiply(self, operator: Any) -> Array:
-        return np.hstack([operator @ values for _, values in self.column_parts()])
+        if not self.shape[1]:
+            return np.empty((operator.shape[0], 0))
+        return np.hstack([times(operator, values) for _, values in self.column_parts()])
 
     def triangle(self, weights: Array | None) -> Array:
         def work(rows: slice, tile: Array) -> Array:
@@ -172,7 +252,7 @@ class TiledMatrix(Matrix):
     def densified(self) -> Matrix:
         return self
 
-    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
+    def recoded(self, shift: Array | None, transform: Array | None) -> "TiledMatrix":
         return TiledMatrix(self.pieces, self.index, shift, transform)
 
     def typical_row(self) -> Array:

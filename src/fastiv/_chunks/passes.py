@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from fastiv import _machine
-from fastiv._data.frames import Frame
+from fastiv._data.frames import FrameReader
 from fastiv._data.sample import NoRows
 from fastiv._errors import InputError, listing
 
@@ -56,7 +56,7 @@ class Passes(ABC):
     def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any: ...
 
     @abstractmethod
-    def header(self) -> Frame:
+    def header(self) -> FrameReader:
         """A frame with the data's columns."""
 
     def narrow(self, columns: list[str]) -> None:  # noqa: B027
@@ -78,9 +78,10 @@ class LocalPasses(Passes):
             )
         super().__init__(data, progress)
 
-    def header(self) -> Frame:
+    def header(self) -> FrameReader:
         frame = next(
-            (each for each in self._results(lambda data, _: Frame(data), None) if len(each)), None
+            (each for each in self._results(lambda data, _: FrameReader(data), None) if len(each)),
+            None,
         )
         if frame is None:
             raise NoRows()
@@ -133,8 +134,8 @@ def _merge_task(merge: _Opaque, *parts: _Opaque) -> _Opaque:
 class DaskPasses(Passes):
     """``data`` is a Dask DataFrame, whose partitions are the chunks."""
 
-    def header(self) -> Frame:
-        return Frame(pd.DataFrame(columns=self.data.columns))
+    def header(self) -> FrameReader:
+        return FrameReader(pd.DataFrame(columns=self.data.columns))
 
     def narrow(self, columns: list[str]) -> None:
         self.data = self.data[columns]

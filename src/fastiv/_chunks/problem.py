@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastiv._algebra.block import Block, add
-from fastiv._algebra.factor import Factor
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
 from fastiv._chunks.reading import Notes, Reader
 from fastiv._chunks.survey import survey
@@ -19,6 +20,7 @@ from fastiv._data.sample import Sample, label_columns
 from fastiv._data.subsets import with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
 from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._types import Array
 
 T = TypeVar("T")
 Step = Callable[[Sample], Sample | None]
@@ -34,7 +36,8 @@ class Chunks:
     steps: tuple[Step, ...] = ()
     variable_count: int = 0
     effects = ()
-    within = None
+    is_whole = False
+    span = None
     hidden = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,11 +86,27 @@ class ChunkedProblem(Problem):
     sample: ChunkedSample
     is_in_memory = False
 
-    def total(self, work: Callable[[Rows], T]) -> T:
-        factor = self.factor
-        return self.sample.chunks.reduce(lambda block: work(Rows(block, factor)))
+    def _standardiser(self) -> Callable[[Block], StandardRows]:
+        """From a chunk to its rows. Tasks carry this function, and not the whole problem."""
+        form, projection = self.form, self.factorisation.projection
+        assert isinstance(projection, DenseProjection)
+        return lambda block: StandardRows(block, projection.on(block), form)
 
-    def mapped(self, view: Callable[[Rows], Any]) -> Callable[[Callable[[Any], T]], T]:
+    def total(self, work: Callable[[StandardRows], T]) -> T:
+        standardise = self._standardiser()
+        return self.sample.chunks.reduce(lambda block: work(standardise(block)))
+
+    def first(self, work: Callable[[StandardRows], T]) -> T:
+        standardise = self._standardiser()
+        return self.sample.chunks.first(lambda block: work(standardise(block)))
+
+    def projected(
+        self, values: Callable[[StandardRows], Array], onto: Onto
+    ) -> Callable[[StandardRows], Array]:
+        coordinates = self.total(lambda rows: rows.basis.of(onto).cross(values(rows)))
+        return lambda rows: rows.basis.of(onto).times(coordinates)
+
+    def mapped(self, view: Callable[[StandardRows], Any]) -> Callable[[Callable[[Any], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
 
     def with_instruments(self, items: Sequence[Any]) -> Problem:
@@ -96,7 +115,7 @@ class ChunkedProblem(Problem):
         return ChunkedProblem(sample)
 
     def _drop_leverage_one(self) -> Problem | None:
-        def count(rows: Rows) -> tuple[Any, ...]:
+        def count(rows: StandardRows) -> tuple[Any, ...]:
             others = (rows.h <= LEVERAGE_ONE).astype(float)
             return others.sum(), *(groups.sums(others) for groups in rows.clusters[:2])
 
@@ -107,7 +126,7 @@ class ChunkedProblem(Problem):
             raise IdentificationError("No rows are left once those of leverage one are dropped.")
         return ChunkedProblem(
             sample.then(
-                functools.partial(_without_leverage_one, self.factor),
+                functools.partial(_without_leverage_one, self._standardiser()),
                 nobs=int(left),
                 dropped_rows={**sample.dropped_rows, "leverage one": sample.nobs - int(left)},
                 counts=tuple(int(np.count_nonzero(each)) for each in sizes),
@@ -115,8 +134,10 @@ class ChunkedProblem(Problem):
         )
 
 
-def _without_leverage_one(factor: Factor, sample: Sample) -> Sample | None:
-    own_fit = Rows(sample.source, factor).h > LEVERAGE_ONE
+def _without_leverage_one(
+    standardise: Callable[[Block], StandardRows], sample: Sample
+) -> Sample | None:
+    own_fit = standardise(sample.source).h > LEVERAGE_ONE
     if own_fit.all() or not own_fit.any():
         return None if own_fit.any() else sample
     rest = sample.without(own_fit, "leverage one")

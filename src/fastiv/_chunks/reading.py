@@ -14,7 +14,7 @@ from fastiv._chunks.row_wise import is_row_wise
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.factors import Categorical, Evaluated, Evaluator
 from fastiv._data.formula import Expression, ParsedFormula
-from fastiv._data.frames import Frame
+from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import assemble
 from fastiv._data.sample import NoRows, RowMask, Sample
 from fastiv._errors import InputError, listing
@@ -38,7 +38,7 @@ class Chunk:
     """One data frame, with the columns in use read once."""
 
     def __init__(self, reader: "Reader", data: Any, notes: Notes | None) -> None:
-        self.reader, frame = reader, Frame(data)
+        self.reader, frame = reader, FrameReader(data)
         self.notes = Notes(len(frame), frozenset(frame.names))
         if notes:
             self.notes.given, self.notes.given_missing = notes.given, notes.given_missing
@@ -94,7 +94,7 @@ class Reader:
     def __init__(
         self,
         parsed: ParsedFormula,
-        header: Frame,
+        header: FrameReader,
         weights: Any,
         clusters: Sequence[Any],
         context: Mapping[str, Any],
@@ -140,7 +140,7 @@ class Reader:
         if found is None:
             return None
         sample = assemble(self.parsed, *found, index=None, cells=self.cells)
-        block, frame = sample.source, Frame(data)
+        block, frame = sample.source, FrameReader(data)
         rows = slice(None) if sample.kept is None else sample.kept
         ways = [
             Groups(labels.get_indexer(frame[name].iloc[rows]), len(labels))

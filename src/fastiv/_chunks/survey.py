@@ -15,7 +15,7 @@ from fastiv._chunks.reading import Chunk, Notes, Reader
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text, code_labels
 from fastiv._data.formula import Expression
-from fastiv._data.frames import Frame
+from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import endogenous_terms
 from fastiv._data.sample import NoRows, RowMask
 from fastiv._errors import InputError, listing
@@ -136,7 +136,7 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
     filled = [part for part in parts if part[0].size]
     if not filled:
         raise NoRows()
-    frame = Frame(pd.concat([columns for _, columns, _ in filled], ignore_index=True))
+    frame = FrameReader(pd.concat([columns for _, columns, _ in filled], ignore_index=True))
     missing, unusable = np.concatenate([flags for _, _, flags in filled], axis=1)
     mask = RowMask(len(frame), missing | ~unusable, [], None)  # zero where the weights are
     mask.exclude(missing)

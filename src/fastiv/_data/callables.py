@@ -8,13 +8,13 @@ import pandas as pd
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.matrix import Matrix
-from fastiv._algebra.span import find_span
 from fastiv._algebra.storage import side_by_side
+from fastiv._algebra.triangle import find_triangle
 from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
 from fastiv._data.from_arrays import read_pieces
 from fastiv._data.hac import HAC
-from fastiv._data.pieces import piece_names
+from fastiv._data.named_columns import piece_names
 from fastiv._data.sample import RowMask, label_columns, row_labels
 from fastiv._data.values import missing_rows
 from fastiv._errors import IdentificationError, InputError, finite_vector
@@ -124,8 +124,9 @@ class MomentSample:
 def orthonormal_basis(columns: Matrix) -> tuple[Array, Indices]:
     """A dense basis, and the columns that earlier ones do not span."""
     block = Block(columns, np.empty((columns.shape[0], 0), order="F"))
-    span = find_span(block, columns.shape[0], intercept=False)
-    return np.ascontiguousarray(span.recoding(block).times(span.inverse)), span.recoding.columns
+    triangle, _ = find_triangle(block, columns.shape[0], intercept=False)
+    recoding = triangle.recoding
+    return np.ascontiguousarray(recoding(block).times(triangle.inverse)), recoding.columns
 
 
 def _as_array(answer: Any, role: str) -> Array:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.groups import Groups, factorize
+from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
 from fastiv._data.factors import Categorical, Evaluated, Numeric
 from fastiv._data.formula import Expression, Term
-from fastiv._data.pieces import Piece
+from fastiv._data.named_columns import NamedColumns
 from fastiv._errors import InputError
 from fastiv._types import Indices
 
@@ -43,7 +43,7 @@ class Cells:
 
 def encode(
     terms: Sequence[Term], factors: Factors, size: int, cells: Cells | None = None
-) -> list[list[Piece]]:
+) -> list[list[NamedColumns]]:
     """The columns of each term, without what earlier terms span by construction."""
     used = list(dict.fromkeys(expression for term in terms for expression in term))
     position = {expression: j for j, expression in enumerate(used)}
@@ -83,7 +83,9 @@ def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int)
         )
         if count * groups.count > 2**62:
             key, count = Groups.of(key).codes, size
-        key, count = key * groups.count + groups.codes, count * groups.count
+        key *= groups.count
+        key += groups.codes
+        count *= groups.count
     if kept is not None:  # the other rows are dropped later, so any group will do for them
         key, usable = np.full(size, key[kept[0]]), key[kept]
         key[kept] = usable
@@ -93,20 +95,20 @@ def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int)
 
 def _product(
     parts: tuple[tuple[Expression, bool], ...], factors: Factors, size: int, cells: Cells | None
-) -> Piece:
+) -> NamedColumns:
     """The row-wise product of coded factors. The first factor's columns vary fastest."""
     if not parts:
-        return Piece(ones(size), ["Intercept"])
+        return NamedColumns(ones(size), ["Intercept"])
     coded = [_coded(factors[expression], reduced) for expression, reduced in parts]
     if len(coded) == 1 and coded[0][0] is None:
-        return Piece(*coded[0][1:])
+        return NamedColumns(*coded[0][1:])
 
     # Each row has its entries at `cell` + `offsets`, in the grid of all combinations.
     cell, present = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
     entries, offsets, stride = ones(size), np.zeros(1, dtype=np.int64), 1
     for codes, values, names in coded:
         if codes is not None:
-            cell += stride * codes
+            cell += codes if stride == 1 else stride * codes
             present &= codes >= 0
         if values is not None:
             entries = (values[:, :, None] * entries[:, None, :]).reshape(size, -1)
@@ -114,21 +116,21 @@ def _product(
                 offsets = (stride * np.arange(len(names))[:, None] + offsets).ravel()
         stride *= len(names)
     if stride == 0:
-        return Piece(None, [])
+        return NamedColumns(np.empty((size, 0)), [])
     if all(codes is None for codes, _, _ in coded):
-        return Piece(entries, _product_names(coded, offsets))
+        return NamedColumns(entries, _product_names(coded, offsets))
 
-    filled = (cell[present, None] + offsets).ravel()
+    rows = np.flatnonzero(present)
+    filled = cell[rows] if len(offsets) == 1 else (cell[rows, None] + offsets).ravel()
     positions, observed = (
-        cells.place(parts, filled, stride) if cells else pd.factorize(filled, sort=True)
+        cells.place(parts, filled, stride) if cells else factorize(filled, sort=True)
     )
-    starts = np.concatenate([[0], np.cumsum(present) * len(offsets)])
-    index_type = np.int32 if len(positions) < 2**31 else np.int64
-    matrix = sparse.csr_array(
-        (entries[present].ravel(), positions.astype(index_type), starts.astype(index_type)),
-        shape=(size, len(observed)),
-    )
-    return Piece(matrix, _product_names(coded, observed))
+    starts = np.zeros(size + 1, dtype=np.int64)
+    np.cumsum(present, out=starts[1:])
+    are_ones = all(values is None for _, values, _ in coded)
+    stored = np.ones(len(rows)) if are_ones else entries[rows].ravel()
+    matrix = from_parts(starts * len(offsets), positions, stored, len(observed))
+    return NamedColumns(matrix, _product_names(coded, observed))
 
 
 def _coded(factor: Evaluated, reduced: bool) -> tuple[Any, Any, list[str]]:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastiv._algebra.groups import factorize
 from fastiv._data import formulaic_api
 from fastiv._data.formula import Expression
-from fastiv._data.frames import Frame
+from fastiv._data.frames import FrameReader
 from fastiv._data.sample import RowMask
 from fastiv._data.values import (
     as_numbers,
@@ -87,7 +88,7 @@ class Evaluator:
     """Evaluates expressions on a frame, with the caller's functions and constants in reach."""
 
     def __init__(
-        self, frame: Frame, context: Mapping[str, Any], finite: Collection[str] = ()
+        self, frame: FrameReader, context: Mapping[str, Any], finite: Collection[str] = ()
     ) -> None:
         self.frame, self.context = frame, context
         self.finite = finite  # columns that are known to need no check
@@ -246,7 +247,7 @@ def code_labels(
     name: str, column: pd.Series, order: Any
 ) -> tuple[Indices, list[Any], list[Any] | None]:
     """The codes, the levels, and the order that the user has given the levels, if any."""
-    codes, distinct = pd.factorize(column, sort=True)
+    codes, distinct = factorize(column, sort=True)
     levels = _plain_levels(distinct)
     if order is None:
         is_ordered = isinstance(column.dtype, pd.CategoricalDtype)

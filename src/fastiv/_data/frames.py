@@ -10,7 +10,7 @@ import pandas as pd
 from fastiv._errors import InputError, unknown
 
 
-class Frame:
+class FrameReader:
     """Reads single columns from pandas, or through narwhals from polars and its relatives."""
 
     def __init__(self, data: Any) -> None:

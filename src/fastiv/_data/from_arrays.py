@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from fastiv._algebra.storage import ones, side_by_side
-from fastiv._data.frames import Frame, as_series, check_aligned, is_frame
+from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame
 from fastiv._data.hac import HAC
-from fastiv._data.pieces import Piece, dense_values, piece_names
+from fastiv._data.named_columns import NamedColumns, dense_values, piece_names
 from fastiv._data.sample import Names, RowMask, Sample, label_columns
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import IdentificationError, InputError, check_flag
@@ -64,7 +64,7 @@ def sample_from_arrays(
     if not excluded:
         raise IdentificationError("Too few instruments: there are none.")
     variables = dense_values(regressors + outcome)
-    for piece in (Piece(variables, names.variables), *included, *excluded):
+    for piece in (NamedColumns(variables, names.variables), *included, *excluded):
         mask.exclude(missing_rows(*piece))
     columns = [ones(size)] * bool(intercept) + [piece.values for piece in included + excluded]
     sample = mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
@@ -76,7 +76,7 @@ def sample_from_arrays(
     return sample
 
 
-def read_pieces(value: Any, role: str, prefix: str) -> list[Piece]:
+def read_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
     """Two-dimensional numeric pieces that share the input's memory where they can."""
     if type(value) is not np.ndarray or value.dtype.kind not in "biuf":
         if is_frame(value):
@@ -87,19 +87,19 @@ def read_pieces(value: Any, role: str, prefix: str) -> list[Piece]:
         name = getattr(value, "name", None)
         value = as_numbers(value, role if name is None else str(name), _ADVICE)
         if name is not None:
-            return [Piece(value[:, None], (str(name),))]
+            return [NamedColumns(value[:, None], (str(name),))]
     if value.ndim == 1:
         value = value[:, None]
     if value.ndim != 2:
         raise InputError(f"{role} must have one or two dimensions, not {value.ndim}.")
-    return [Piece(value, _numbered(prefix, value.shape[1]))] if value.shape[1] else []
+    return [NamedColumns(value, _numbered(prefix, value.shape[1]))] if value.shape[1] else []
 
 
-def _frame_pieces(data: Any) -> list[Piece]:
+def _frame_pieces(data: Any) -> list[NamedColumns]:
     if isinstance(data, pd.DataFrame):
         columns = list(data.items())
     else:
-        frame = Frame(data)
+        frame = FrameReader(data)
         columns = [(name, frame[name]) for name in frame.names]
     pieces = []
     for name, column in columns:
@@ -109,18 +109,18 @@ def _frame_pieces(data: Any) -> list[Piece]:
             values = sparse.csc_array(entries, (len(column), 1), dtype=float)
         else:
             values = as_numbers(column, str(name), _ADVICE)[:, None]
-        pieces.append(Piece(values, (str(name),)))
+        pieces.append(NamedColumns(values, (str(name),)))
     return pieces
 
 
-def _sparse_pieces(value: Any, role: str, prefix: str) -> list[Piece]:
+def _sparse_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
     if value.dtype.kind not in "biuf":
         raise InputError(f"{role} holds values of type {value.dtype}, not real numbers.")
     values = sparse.csr_array(value.reshape(-1, 1) if value.ndim == 1 else value, dtype=float)
     if not values.has_canonical_format:
         values = values.copy()
         values.sum_duplicates()
-    return [Piece(values, _numbered(prefix, values.shape[1]))] if values.shape[1] else []
+    return [NamedColumns(values, _numbered(prefix, values.shape[1]))] if values.shape[1] else []
 
 
 @functools.lru_cache(maxsize=64)

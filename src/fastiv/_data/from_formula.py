@@ -15,9 +15,9 @@ from fastiv._data.conditioning import Variable
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
 from fastiv._data.factors import Categorical, Evaluator, check_text
 from fastiv._data.formula import ParsedFormula, Term, label, parse, parse_terms
-from fastiv._data.frames import Frame, as_series, check_aligned
+from fastiv._data.frames import FrameReader, as_series, check_aligned
 from fastiv._data.hac import HAC
-from fastiv._data.pieces import Piece, dense_values, pick, piece_names
+from fastiv._data.named_columns import NamedColumns, dense_values, pick, piece_names
 from fastiv._data.sample import Names, RowMask, Sample, label_columns
 from fastiv._data.values import is_numeric
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown, warn
@@ -90,16 +90,6 @@ class EvaluatedFormula:
                 for name, values in zip(factor.names, factor.values.T, strict=True):
                     yield Variable(name, values[rows], False, is_control)
 
-    def dummy_sets(self, rows: Indices | None) -> list[Groups]:
-        """The factors whose every dummy the controls and instruments span."""
-        terms = [term for term in self.parsed.controls + self.parsed.instruments if len(term) == 1]
-        factors = [self.factors[term[0]] for term in terms]
-        return [
-            Groups.of(factor.codes if rows is None else factor.codes[rows])
-            for factor in factors
-            if isinstance(factor, Categorical) and factor.contrasts is None
-        ]
-
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
         """The terms' factors, on their distinct rows alone if those are few."""
         used = {expression: self.factors[expression] for term in terms for expression in term}
@@ -121,7 +111,7 @@ def sample_from_formula(
     hac: HAC | None,
     context: Mapping[str, Any],
 ) -> Sample:
-    parsed, frame = parse(formula), Frame(data)
+    parsed, frame = parse(formula), FrameReader(data)
 
     def column(value: Any, role: str) -> Any:
         if isinstance(value, str):
@@ -183,7 +173,7 @@ def assemble(
     return sample
 
 
-def _flat(encoded: Sequence[list[Piece]]) -> list[Piece]:
+def _flat(encoded: Sequence[list[NamedColumns]]) -> list[NamedColumns]:
     return [piece for pieces in encoded for piece in pieces]
 
 
@@ -198,7 +188,7 @@ def endogenous_terms(parsed: ParsedFormula) -> list[Term]:
 
 def _variables(
     parsed: ParsedFormula, factors: Factors, size: int, cells: Cells | None
-) -> list[Piece]:
+) -> list[NamedColumns]:
     """The endogenous regressors, then the outcome."""
     for term in (parsed.outcome, *parsed.endogenous):
         for factor in map(factors.__getitem__, term):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.groups import Groups
-from fastiv._data.frames import Frame, as_series, is_frame
+from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import IdentificationError, InputError
@@ -61,17 +61,6 @@ class Sample:
         levels = sorted([groups.count for groups in self.source.effects])[:-1]
         return len(self.names.controls) + len(self.names.instruments) + sum(levels)
 
-    def evident_leverage_one(self) -> Mask:
-        """Rows that the dummies of the two largest factors alone fit exactly."""
-        factors = [
-            *self.source.effects,
-            *(self.formula.dummy_sets(self.kept) if self.formula else ()),
-        ]
-        if not factors:
-            return np.zeros(self.nobs, dtype=bool)
-        first, *others = sorted(factors, key=lambda groups: -groups.count)
-        return first.sole_links(others[0]) if others else first.sums(None)[first.codes] == 1
-
     @property
     def row_labels(self) -> pd.Index:
         return row_labels(self.index, self.kept, self.nobs)
@@ -103,7 +92,7 @@ def label_columns(labels: Any) -> list[Any]:
     if labels is None:
         return []
     if is_frame(labels):
-        frame = Frame(labels)
+        frame = FrameReader(labels)
         return [frame[name] for name in frame.names]
     if isinstance(labels, np.ndarray) and labels.ndim == 2:
         return list(labels.T)
@@ -125,6 +114,7 @@ class RowMask:
             raise InputError("A model takes clusters or hac, not both.")
         self.size, self.hac = size, hac
         self.missing: Mask | None = None
+        self._read: dict[int, tuple[Groups, object]] = {}  # the labels keep their id in use
         self.weights = None if weights is None else self._read_weights(weights)
         self.clusters = [self.read_labels(labels) for labels in clusters]
         self.effects: list[Groups] = []
@@ -140,9 +130,13 @@ class RowMask:
         return values.ravel()
 
     def read_labels(self, labels: Any) -> Groups:
-        groups = Groups.of(labels if type(labels) is np.ndarray else pd.Series(labels, copy=False))
-        self.exclude(groups.codes < 0)
-        return groups
+        if id(labels) not in self._read:  # clusters are often an absorbed factor too
+            groups = Groups.of(
+                labels if type(labels) is np.ndarray else pd.Series(labels, copy=False)
+            )
+            self.exclude(groups.codes < 0)
+            self._read[id(labels)] = groups, labels
+        return self._read[id(labels)][0]
 
     def exclude(self, missing: Mask | None) -> None:
         if missing is not None and missing.any():

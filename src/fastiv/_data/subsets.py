@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastiv._algebra.storage import side_by_side
-from fastiv._data.pieces import Piece, piece_names
+from fastiv._data.named_columns import NamedColumns, piece_names
 from fastiv._data.sample import Sample
 from fastiv._errors import InputError, unknown
 
@@ -42,7 +42,7 @@ def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
     return replace(sample, source=replace(block, columns=columns, recoded=None), names=names)
 
 
-def replace_instruments(sample: Sample, pieces: Sequence[Piece]) -> Sample:
+def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sample:
     """With instruments built elsewhere, for the sample's own rows."""
     block, count = sample.source, len(sample.names.controls)
     controls = block.columns.select(np.arange(count)).plain() if count else None

@@ -35,6 +35,7 @@ class Estimate:
     converged: bool = True
     j_stat: Callable[[], TestResult] | None = None  # made when it is asked for
     clustered: bool = False  # does the covariance rest on cluster totals?
+    notes: tuple[str, ...] = ()  # beside the warnings
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()

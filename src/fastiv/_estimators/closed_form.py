@@ -1,6 +1,6 @@
 """Estimators that solve F'(y - R theta) = 0 for constructed instruments F.
 
-Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in the standard form of `Factor`,
+Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in `StandardForm`,
 where R = [Qw, X].
 """
 
@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from fastiv._algebra import small as linalg
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
@@ -30,9 +30,10 @@ class Solution:
     problem: Problem
     a: Array  # [-theta, 1]; without the controls if their equations are Qw'e = 0 and F'Qw = 0
     bread: Array  # inv(H), for the same coefficients
-    instruments: Callable[[Rows], Columns]
+    instruments: Callable[[StandardRows], Columns]
     details: Any
     warnings: list[Warning] = field(default_factory=list)
+    notes: tuple[str, ...] = ()  # for the result, but not worth a warning
 
     @classmethod
     def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
@@ -43,7 +44,7 @@ class Solution:
     def sum_of_squares(self) -> float:
         return float(self.a.dot(self.a))
 
-    def scores(self, rows: Rows) -> Columns:
+    def scores(self, rows: StandardRows) -> Columns:
         return self.instruments(rows).scaled(rows.residuals(self.a))
 
     def sandwich(self, sigma: Array) -> Array:
@@ -65,7 +66,7 @@ class ClosedForm(Estimator):
         problem = solution.problem
         if cov != "classical":
             return solution.sandwich(meat(problem, solution.scores, cov))
-        s2 = solution.sum_of_squares / problem.factor.n
+        s2 = solution.sum_of_squares / problem.form.n
         return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
 
     def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
@@ -75,12 +76,13 @@ class ClosedForm(Estimator):
         dependence = problem.dependence.kind
         cov = self._choose_covariance(cov, dependence)
         small = cov in _CONVENTIONAL if small is None else bool(small)
-        solution = self._solve(problem)
-        problem, factor = solution.problem, solution.problem.factor
-        covariance = self._covariance(solution, cov)
+        with problem.threads():
+            solution = self._solve(problem)
+            covariance = self._covariance(solution, cov)
+        problem, form = solution.problem, solution.problem.form
         if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
             covariance = covariance * small_sample_factor(
-                problem.dependence, cov, factor.g + factor.rank_w
+                problem.dependence, cov, form.g + form.rank_w
             )
         warnings = list(solution.warnings)
         if dependence not in ("robust", cov):
@@ -92,14 +94,15 @@ class ClosedForm(Estimator):
             )
         return Estimate(
             problem.description,
-            factor.user_coefficients(solution.a),
-            factor.user_covariance(covariance),
+            form.user_coefficients(solution.a),
+            form.user_covariance(covariance),
             cov,
             small,
             solution.details,
             warnings,
             j_stat=self._overidentification(solution),
             clustered=cov == "cluster",
+            notes=solution.notes,
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:

@@ -14,7 +14,8 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.projection import Onto, PairSum
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import (
     DependenceWarning,
     InputError,
@@ -23,7 +24,7 @@ from fastiv._errors import (
     check_number,
 )
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._inference.hadamard import PairSum, had, had_partial
+from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
@@ -66,19 +67,19 @@ class Jackknife(ClosedForm):
                     "many-instrument bias only if the rows are independent."
                 )
             )
-        factor = problem.factor
-        if biased_by_controls and factor.rank_w > max(10, factor.k / 4):
+        form = problem.form
+        if biased_by_controls and form.rank_w > max(10, form.k / 4):
             found.append(
                 ManyControlsWarning(
-                    f"{self._title} is biased with many controls ({factor.rank_w:,}, for "
-                    f"{factor.k:,} instruments). Use partial=True, or UJIVE."
+                    f"{self._title} is biased with many controls ({form.rank_w:,}, for "
+                    f"{form.k:,} instruments). Use partial=True, or UJIVE."
                 )
             )
         return found
 
 
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
-    """A partial version's pair sum belongs to the endogenous regressors alone, which come last."""
+    """A pair sum may belong to the endogenous regressors alone, which come last."""
     sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
     return sigma
 
@@ -90,7 +91,7 @@ class DeletedDiagonal(Jackknife):
 
     def _solve(self, problem: Problem) -> Solution:
         partial = self._is_partial(problem)
-        if not partial and problem.factor.absorbed:
+        if not partial and problem.form.absorbed:
             raise InputError(
                 f"The full {self._title} needs the effects as regressors. Leave partial at its "
                 "default, or write the effects as controls with C()."
@@ -98,15 +99,15 @@ class DeletedDiagonal(Jackknife):
         UJU, own_fits = problem.shared(
             ("U'JU", partial), lambda: _jackknife_moments(problem, partial)
         )
-        alpha = self._alpha(UJU, problem.factor.n)
+        alpha = self._alpha(UJU, problem.form.n)
 
-        def instruments(rows: Rows) -> Columns:
+        def instruments(rows: StandardRows) -> Columns:
             removed = (rows.ht if partial else rows.h) + alpha
             dense = (rows.fitted - scale_rows(rows.Y, removed))[:, :-1]
             return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
         FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
-        if own_fits and _loses_a_control(FU, problem.factor.l):
+        if own_fits and _loses_a_control(FU, problem.form.l):
             return self._solve(problem.without_leverage_one())
         warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
         return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
@@ -114,21 +115,20 @@ class DeletedDiagonal(Jackknife):
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "many":
             return super()._covariance(solution, cov)
-        problem, a = solution.problem, solution.a
+        a = solution.a
         B = small.identity(len(a))[:, :-1] if isinstance(self, JIVE2) else purge(a)
-        many = _many_partial if solution.details.partial else _many_full
-        return solution.sandwich(many(problem, a, B))
+        return (_many_partial if solution.details.partial else _many_full)(solution, B)
 
 
 def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
     """U'J U, where J is the projection without its diagonal; and the rows of leverage one."""
-    factor = problem.factor
+    form = problem.form
     if partial:
-        return factor.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht)), 0
+        return form.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht)), 0
     diagonal, own_fits = problem.total(
         lambda rows: (rows.U.gram(rows.h), int(np.count_nonzero(rows.h > LEVERAGE_ONE)))
     )
-    return small.after_identity(factor.l, factor.A) - diagonal, own_fits
+    return small.after_identity(form.l, form.A) - diagonal, own_fits
 
 
 def _loses_a_control(FU: Array, l: int) -> bool:
@@ -136,27 +136,35 @@ def _loses_a_control(FU: Array, l: int) -> bool:
     return l > 0 and bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
 
-def _many_full(problem: Problem, a: Array, B: Array) -> Array:
-    """sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B."""
+def _many_full(solution: Solution, B: Array) -> Array:
+    """The sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B.
 
-    def sums(rows: Rows) -> tuple[Array, PairSum]:
+    The bread is applied inside the pair sum, so that each coefficient needs one column of it.
+    """
+    problem, a, mix = solution.problem, solution.a, B.dot(solution.bread.T)
+    wanted = mix
+    if not affords_controls(problem):
+        wanted, solution.notes = mix[:, problem.form.l :], (CONTROLS_LEFT_OUT,)
+
+    def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e = rows.residuals(a)
         JU = rows.Qw.scaled(1 - rows.h).beside(rows.fitted - scale_rows(rows.Y, rows.h))
-        return JU.gram(e**2), had(rows, rows.U.scaled(e), B)
+        return JU.gram(e**2), rows.projection.wide_pair_sum(rows.U.scaled(e), wanted)
 
     own, pair_sum = problem.total(sums)
-    return B.T.dot(own).dot(B) + pair_sum.value()
+    return add_pair_sum(mix.T.dot(own).dot(mix), pair_sum.value())
 
 
-def _many_partial(problem: Problem, a: Array, B: Array) -> Array:
+def _many_partial(solution: Solution, B: Array) -> Array:
     """The same for Pt, beside the least-squares scores of the controls."""
 
-    def sums(rows: Rows) -> tuple[Array, PairSum]:
-        e, JY = rows.residuals(a), rows.fitted - scale_rows(rows.Y, rows.ht)
-        return rows.Qw.beside(JY @ B).gram(e**2), had_partial(rows, scale_rows(rows.Y @ B, e))
+    def sums(rows: StandardRows) -> tuple[Array, PairSum]:
+        e, JY = rows.residuals(solution.a), rows.fitted - scale_rows(rows.Y, rows.ht)
+        pair_sum = had(rows, scale_rows(rows.Y @ B, e), Onto.INSTRUMENTS)
+        return rows.Qw.beside(JY @ B).gram(e**2), pair_sum
 
-    own, pair_sum = problem.total(sums)
-    return add_pair_sum(own, pair_sum.value())
+    own, pair_sum = solution.problem.total(sums)
+    return solution.sandwich(add_pair_sum(own, pair_sum.value()))
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import Factor
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_form import StandardForm
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.bekker import bekker, hansen_hausman_newey
@@ -37,42 +37,42 @@ class KClassDetails:
 @dataclass(frozen=True)
 class KClassFamily(ClosedForm):
     @abstractmethod
-    def _excess(self, factor: Factor) -> float:
+    def _excess(self, form: StandardForm) -> float:
         """kappa - 1, which keeps its digits when kappa is near one."""
 
     def _solve(self, problem: Problem) -> Solution:
-        factor = problem.factor
-        g, excess = factor.g, self._excess(factor)
-        FU = moments(factor.A, factor.unexplained, excess)
+        form = problem.form
+        g, excess = form.g, self._excess(form)
+        FU = moments(form.A, form.unexplained, excess)
 
-        def instruments(rows: Rows) -> Columns:
+        def instruments(rows: StandardRows) -> Columns:
             # Stata's choice: the first-stage fit for every member but OLS.
             return rows.Qw.beside((rows.Y if excess == -1 else rows.fitted)[:, :g])
 
         return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
 
     def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
-        factor = solution.problem.factor
+        form = solution.problem.form
         if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
             return None
-        return functools.partial(sargan, factor.A, solution.a, factor.n, factor.k - factor.g)
+        return functools.partial(sargan, form.A, solution.a, form.n, form.k - form.g)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
         if cov == "classical":
-            s2 = solution.sum_of_squares / problem.factor.n
-            return small.after_identity(problem.factor.l, s2 * solution.bread, s2)
+            s2 = solution.sum_of_squares / problem.form.n
+            return small.after_identity(problem.form.l, s2 * solution.bread, s2)
         if cov == "bekker":
-            return solution.sandwich(bekker(problem.factor, a, kappa))
+            return solution.sandwich(bekker(problem.form, a, kappa))
         if cov == "hhn":
             return solution.sandwich(hansen_hausman_newey(problem, a, kappa))
         return super()._covariance(solution, cov)
 
 
-def liml_excess(factor: Factor) -> float:
-    if factor.k == factor.g:
+def liml_excess(form: StandardForm) -> float:
+    if form.k == form.g:
         return 0.0
-    root = small.smallest_eigenvalue(factor.A)
+    root = small.smallest_eigenvalue(form.A)
     return root / (1 - root)
 
 
@@ -87,7 +87,7 @@ class OLS(KClassFamily, title="OLS"):
     def _instrument_bias(self) -> bool | None:
         return None
 
-    def _excess(self, factor: Factor) -> float:
+    def _excess(self, form: StandardForm) -> float:
         return -1.0
 
 
@@ -104,14 +104,14 @@ class TSLS(KClassFamily, title="2SLS"):
     def _instrument_bias(self) -> bool | None:
         return True
 
-    def _excess(self, factor: Factor) -> float:
+    def _excess(self, form: StandardForm) -> float:
         return 0.0
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "hte":
             return super()._covariance(solution, cov)
 
-        def scores(rows: Rows) -> Columns:
+        def scores(rows: StandardRows) -> Columns:
             e, projected = rows.residuals(solution.a), rows.fitted @ solution.a
             own = scale_rows(rows.fitted[:, :-1], e) + scale_rows(rows.V[:, :-1], projected)
             return rows.Qw.scaled(e).beside(own)
@@ -139,7 +139,7 @@ class KClass(KClassFamily, title="KClass"):
     def _instrument_bias(self) -> bool | None:
         return self.kappa <= 1 if self.kappa else None
 
-    def _excess(self, factor: Factor) -> float:
+    def _excess(self, form: StandardForm) -> float:
         return float(self.kappa) - 1
 
 
@@ -153,8 +153,8 @@ class LIML(KClassFamily, title="LIML"):
 
     _covariances = ("bekker", "hhn", "robust", "classical")
 
-    def _excess(self, factor: Factor) -> float:
-        return liml_excess(factor)
+    def _excess(self, form: StandardForm) -> float:
+        return liml_excess(form)
 
 
 @dataclass(frozen=True)
@@ -175,8 +175,8 @@ class Fuller(KClassFamily, title="Fuller"):
     def __post_init__(self) -> None:
         check_number("c", self.c, least=0)
 
-    def _excess(self, factor: Factor) -> float:
-        return liml_excess(factor) - float(self.c) / factor.df_first_stage
+    def _excess(self, form: StandardForm) -> float:
+        return liml_excess(form) - float(self.c) / form.df_first_stage
 
 
 @dataclass(frozen=True)
@@ -187,9 +187,9 @@ class Nagar(KClassFamily, title="Nagar"):
     Covariances: robust (default), classical.
     """
 
-    def _excess(self, factor: Factor) -> float:
-        overidentification = factor.k - factor.g - 1
-        return overidentification / (factor.n - overidentification)
+    def _excess(self, form: StandardForm) -> float:
+        overidentification = form.k - form.g - 1
+        return overidentification / (form.n - overidentification)
 
 
 @dataclass(frozen=True)
@@ -200,5 +200,5 @@ class MBTSLS(KClassFamily, title="MBTSLS"):
     Covariances: robust (default), classical.
     """
 
-    def _excess(self, factor: Factor) -> float:
-        return factor.k / factor.df_first_stage
+    def _excess(self, form: StandardForm) -> float:
+        return form.k / form.df_first_stage

@@ -11,11 +11,12 @@ import numpy as np
 
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.projection import Onto, PairSum
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife import Jackknife, JackknifeDetails, add_pair_sum
 from fastiv._inference.dependence import meat
-from fastiv._inference.hadamard import had, had_partial, had_split
+from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -23,18 +24,18 @@ from fastiv._types import Array
 @dataclass(frozen=True)
 class LeaveOneOut(Jackknife):
     @abstractmethod
-    def _first_stage(self, rows: Rows, partial: bool) -> Array:
+    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
         """The instruments for the endogenous regressors."""
 
     def _instruments(
         self, problem: Problem, partial: bool, off_controls: bool
-    ) -> Callable[[Rows], Columns]:
-        def F(rows: Rows) -> Array:
+    ) -> Callable[[StandardRows], Columns]:
+        def F(rows: StandardRows) -> Array:
             return self._first_stage(rows, partial)
 
         if not off_controls:
             return lambda rows: rows.Qw.beside(F(rows))
-        on_controls = problem.projection(F, controls_only=True)
+        on_controls = problem.projected(F, Onto.CONTROLS)
         return lambda rows: rows.Qw.beside(F(rows) - on_controls(rows))
 
 
@@ -51,7 +52,7 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
         The default does so only with absorbed effects.
     """
 
-    def _first_stage(self, rows: Rows, partial: bool) -> Array:
+    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
         return rows.Y[:, :-1] - rows.V[:, :-1] / (1 - (rows.ht if partial else rows.h))[:, None]
 
     def _solve(self, problem: Problem) -> Solution:
@@ -69,36 +70,35 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "many":
             return super()._covariance(solution, cov)
-        problem, a = solution.problem, solution.a
-        if solution.details.partial:
-            pair_sum = problem.total(
-                lambda rows: had_partial(
-                    rows, scale_rows(rows.Y[:, :-1], rows.residuals(a) / (1 - rows.ht))
-                )
-            ).value()
-        else:
-            pair_sum = self._full_pair_sum(solution)
-        return solution.sandwich(add_pair_sum(meat(problem, solution.scores, "robust"), pair_sum))
+        pair_sum = (_partial_pair_sum if solution.details.partial else _full_pair_sum)(solution)
+        own = meat(solution.problem, solution.scores, "robust")
+        return solution.sandwich(add_pair_sum(own, pair_sum))
 
-    def _full_pair_sum(self, solution: Solution) -> Array:
-        """had(R e / (1 - h)), for the R that goes with instruments made orthogonal to W."""
-        problem, a, l = solution.problem, solution.a, solution.problem.factor.l
 
-        def F(rows: Rows) -> Array:
-            return self._first_stage(rows, False)
+def _partial_pair_sum(solution: Solution) -> Array:
+    """had(Xt e / (1 - ht)) for Pt."""
 
-        on_controls = problem.projection(F, controls_only=True)
+    def values(rows: StandardRows) -> Array:
+        return scale_rows(rows.Y[:, :-1], rows.residuals(solution.a) / (1 - rows.ht))
 
-        def scores(rows: Rows) -> Columns:
-            R = rows.Qw.beside(rows.Y[:, :-1] - on_controls(rows))
-            return R.scaled(rows.residuals(a) / (1 - rows.h))
+    return solution.problem.total(lambda rows: had(rows, values(rows), Onto.INSTRUMENTS)).value()
 
-        if not problem.factor.absorbed:
-            return problem.total(
-                lambda rows: had(rows, scores(rows), np.eye(l + problem.factor.g))
-            ).value()
-        tt, tw, ww = had_split(problem, lambda rows: scores(rows).array())
-        return tt + 2 * tw + ww
+
+def _full_pair_sum(solution: Solution) -> Array:
+    """had(R e / (1 - h)), for the R that goes with instruments made orthogonal to W."""
+    problem, form = solution.problem, solution.problem.form
+    wanted = np.eye(form.l + form.g)
+    if not affords_controls(problem):
+        wanted, solution.notes = wanted[:, form.l :], (CONTROLS_LEFT_OUT,)
+
+    def sums(rows: StandardRows) -> PairSum:
+        # The instruments are M_W (X - V / (1 - h)), and R has X less the same P_W term.
+        F = solution.instruments(rows).dense[:, -form.g :]
+        R = rows.Qw.beside(F + rows.V[:, :-1] / (1 - rows.h)[:, None])
+        scores = R.scaled(rows.residuals(solution.a) / (1 - rows.h))
+        return rows.projection.wide_pair_sum(scores, wanted)
+
+    return problem.total(sums).value()
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Unbiased(LeaveOneOut):
         problem = problem.without_leverage_one()
         partial = self._is_partial(problem)
 
-        def moments(rows: Rows) -> Array:
+        def moments(rows: StandardRows) -> Array:
             return self._first_stage(rows, partial).T @ (rows.Y if partial else rows.Y_with_levels)
 
         return Solution.of(
@@ -121,7 +121,7 @@ class Unbiased(LeaveOneOut):
         )
 
 
-def _u(rows: Rows) -> Array:
+def _u(rows: StandardRows) -> Array:
     return rows.ht / (1 - rows.h)
 
 
@@ -141,7 +141,7 @@ class UJIVE(Unbiased, title="UJIVE"):
 
     _covariances = ("hte", "many", "robust", "classical")
 
-    def _first_stage(self, rows: Rows, partial: bool) -> Array:
+    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
         return rows.fitted[:, :-1] - scale_rows(rows.V[:, :-1], _u(rows))
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
@@ -157,12 +157,12 @@ def _heterogeneous_effects(solution: Solution) -> Array:
     """The robust Sigma for scores F_i e_i + V_i (G'r)_i, where G'r = Pt r - M (u r)."""
     problem, a = solution.problem, solution.a
 
-    def ur(rows: Rows) -> Array:
+    def ur(rows: StandardRows) -> Array:
         return _u(rows) * ((rows.Y if solution.details.partial else rows.Y_with_levels) @ a)
 
-    projected = problem.projection(ur, controls_only=False)
+    projected = problem.projected(ur, Onto.BOTH)
 
-    def scores(rows: Rows) -> Columns:
+    def scores(rows: StandardRows) -> Columns:
         own, V = solution.scores(rows), rows.V[:, :-1]
         Gr = rows.fitted @ a - ur(rows) + projected(rows)
         own.dense[:, -V.shape[1] :] += scale_rows(V, Gr)
@@ -173,13 +173,15 @@ def _heterogeneous_effects(solution: Solution) -> Array:
 
 def _pair_sum(problem: Problem, a: Array) -> Array:
     """sum over i != j of G_ij G_ji s_i s_j', for s = X e and G_ij = (1 + u_i) Pt_ij + u_i PW_ij."""
-    g = problem.factor.g
+    g = problem.form.g
 
-    def values(rows: Rows) -> Array:
+    def values(rows: StandardRows) -> Array:
         s, u = scale_rows(rows.Y[:, :-1], rows.residuals(a)), _u(rows)
         return np.hstack([scale_rows(s, 1 + u), scale_rows(s, u)])
 
-    tt, tw, ww = had_split(problem, values)
+    sums = problem.total(lambda rows: rows.projection.pair_sums(values(rows), *Onto))
+    ww, tt, whole = (each.value() for each in sums)
+    tw = (whole - tt - ww) / 2
     return tt[:g, :g] + tw[:g, g:] + tw[g:, :g] + ww[g:, g:]
 
 
@@ -198,5 +200,5 @@ class UJIVE2013(Unbiased, title="UJIVE2013"):
 
     _covariances = ("robust", "classical")
 
-    def _first_stage(self, rows: Rows, partial: bool) -> Array:
+    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
         return rows.Y[:, :-1] / (1 - rows.hw)[:, None] - rows.V[:, :-1] / (1 - rows.h)[:, None]

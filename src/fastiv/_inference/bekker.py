@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from fastiv._algebra.factor import Factor
 from fastiv._algebra.matrix import weighted_gram
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_form import StandardForm
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import kclass as kernels
 
 
-def bekker(factor: Factor, a: Array, kappa: float) -> Array:
+def bekker(form: StandardForm, a: Array, kappa: float) -> Array:
     """Bekker's (1994) Sigma, scaled to go with H = R'R - kappa R'M R."""
-    return kernels.bekker(factor.explained, factor.unexplained, a, kappa, factor.df_resid, factor.l)
+    return kernels.bekker(form.explained, form.unexplained, a, kappa, form.df_resid, form.l)
 
 
 def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
     """Bekker's Sigma plus the terms for third and fourth moments of non-normal errors."""
-    factor = problem.factor
-    n, l, g = factor.n, factor.l, factor.g
-    t, s2, B = (factor.k + factor.rank_w) / n, a @ a / factor.df_resid, kernels.purge(a)
+    form = problem.form
+    n, l, g = form.n, form.l, form.g
+    t, s2, B = (form.k + form.rank_w) / n, a @ a / form.df_resid, kernels.purge(a)
 
-    def sums(rows: Rows) -> tuple[Array, Array, Array, float]:
+    def sums(rows: StandardRows) -> tuple[Array, Array, Array, float]:
         e2, Vb, excess = rows.residuals(a) ** 2, rows.V @ B, rows.h - t
         tilt = np.concatenate([rows.Qw.cross(excess), excess @ rows.fitted[:, :g]])
         return tilt, e2 @ Vb, weighted_gram(Vb, e2 - s2), float(rows.h @ rows.h)
@@ -32,4 +32,4 @@ def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
     extra[:, l:] = np.outer(tilt, third / n)
     extra = extra + extra.T
     extra[l:, l:] += (m - t**2) / (1 - 2 * t + m) * fourth
-    return bekker(factor, a, kappa) + kappa**2 * extra
+    return bekker(form, a, kappa) + kappa**2 * extra

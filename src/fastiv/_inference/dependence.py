@@ -11,6 +11,7 @@ from fastiv._types import Array
 from fastiv.kernels import hac
 
 T = TypeVar("T")
+Sum = TypeVar("Sum", float, Array)
 Scores = Callable[[Any], Columns]
 
 
@@ -41,7 +42,7 @@ def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = N
         sides = [scores(rows)] + ([] if others is None else [others(rows)])
         return tuple(tuple(side.sums(groups) for side in sides) for groups in rows.clusters)
 
-    return _combine_ways([sides[0].cross(sides[-1]) for sides in source.total(sums)])
+    return combine_ways([sides[0].cross(sides[-1]) for sides in source.total(sums)])
 
 
 def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callable[[Any], Array]:
@@ -52,12 +53,12 @@ def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callabl
     if dependence.kind == "hac":
         return lambda rows: smooth(values(rows), dependence.lag_weights)
     totals = source.total(lambda rows: tuple(groups.sums(values(rows)) for groups in rows.clusters))
-    return lambda rows: _combine_ways(
+    return lambda rows: combine_ways(
         [total[groups.codes] for total, groups in zip(totals, rows.clusters, strict=True)]
     )
 
 
-def _combine_ways(parts: list[Array]) -> Array:
+def combine_ways(parts: list[Sum]) -> Sum:
     """One way of clustering; or two, less their intersection."""
     return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
 
@@ -99,7 +100,7 @@ def smooth(values: Array, weights: Array) -> Array:
 
 
 def _hac_meat(scores: Columns, others: Columns, weights: Array) -> Array:
-    if others.basis is None:
+    if others.matrix is None:
         return scores.cross(smooth(others.dense, weights))
     units = np.eye(others.width)
     parts = (smooth(others.times(units[:, part]), weights) for part in others.in_parts())

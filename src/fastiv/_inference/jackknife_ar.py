@@ -12,8 +12,9 @@ from scipy import special
 from fastiv._algebra import pairs
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.rows import Rows
-from fastiv._inference.hadamard import had_partial
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._inference.hadamard import had
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, between_cuts, real_roots
 from fastiv._inference.weak import LINE, WeakTest
@@ -32,28 +33,23 @@ class JackknifeAR(WeakTest):
         super().__init__(problem)
         self.is_simple = variance == "simple"
         self.YJY = self.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
-        self.groups = (
-            None if self.is_simple else problem.shared("equal rows", lambda: _equal_rows(problem))
-        )
-        if self.groups is not None and self.groups.count**2 * (self.k + 100.0) > EXACT_OPERATIONS:
-            self.groups = None
+        self.groups = None if self.is_simple else _few_equal_rows(problem)
         if self.groups is None and not self.is_simple:
             self.note = "approximate cross-fit variance, slightly too large"
 
     def _variance(self, products: Products) -> Array:
         problem = self.problem
         if self.groups is not None:
-            return 2 * _cross_fit(
-                problem.rows, self.groups, products(problem.rows.Y, problem.rows.V)
-            )
+            rows = problem.dense.rows
+            return 2 * _cross_fit(rows, self.groups, products(rows.Y, rows.V))
         is_simple = self.is_simple
 
-        def values(rows: Rows) -> Array:
+        def values(rows: StandardRows) -> Array:
             if is_simple:
                 return products(rows.Y, rows.Y)
             return scale_rows(products(rows.Y, rows.V), 1 / _slack(rows))
 
-        return 2 * problem.total(lambda rows: had_partial(rows, values(rows))).value()
+        return 2 * problem.total(lambda rows: had(rows, values(rows), Onto.INSTRUMENTS)).value()
 
     def test(self, a: Array) -> TestResult:
         v = self._variance(lambda Y, V: ((Y @ a) * (V @ a))[:, None]).item()
@@ -81,22 +77,33 @@ class JackknifeAR(WeakTest):
         )
 
 
-def _slack(rows: Rows) -> Array:
+def _slack(rows: StandardRows) -> Array:
     return np.maximum(1 - rows.ht, 1 - LEVERAGE_ONE)
 
 
-def _equal_rows(problem: Problem) -> Groups | None:
-    """Groups of equal rows of the instruments, found by two random projections of them."""
-    if not problem.is_in_memory:
+def _few_equal_rows(problem: Problem) -> Groups | None:
+    """Groups of equal rows of the instruments, if a sum over all pairs of them is affordable."""
+    k = problem.form.k
+    most = math.sqrt(EXACT_OPERATIONS / (k + 100))
+    if k > most or not problem.is_in_memory:
         return None
-    prints = problem.rows.Qz.times(np.random.default_rng(0).normal(size=(problem.factor.k, 2)))
-    return Groups.of(prints[:, 0]).crossed(Groups.of(prints[:, 1]))
+    groups = problem.shared("equal rows", lambda: _equal_rows(problem.rows))
+    return groups if groups.count <= most else None
 
 
-def _cross_fit(rows: Rows, groups: Groups, a: Array) -> Array:
+def _equal_rows(rows: StandardRows) -> Groups:
+    """Found by two random combinations of the instruments, rounded to ten digits."""
+    prints = rows.projection.apply(
+        np.random.default_rng(0).random((2, len(rows))).T, Onto.INSTRUMENTS
+    )
+    first, second = np.rint(prints * (1e10 / np.abs(prints).max())).T
+    return Groups.of(first).crossed(Groups.of(second))
+
+
+def _cross_fit(rows: StandardRows, groups: Groups, a: Array) -> Array:
     """sum over i != j of w_ij a_i a_j', w_ij = Pt_ij^2 / ((1 - ht_i)(1 - ht_j) + Pt_ij^2)."""
     examples = groups.examples()
-    basis, slack = rows.Qz.take(examples), _slack(rows)[examples]
+    basis, slack = rows.basis.Qz.take(examples).array(), _slack(rows)[examples]
 
     def weight(squares: Array, first: slice, second: slice) -> Array:
         denominator = np.multiply.outer(slack[first], slack[second])

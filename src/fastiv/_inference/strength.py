@@ -1,17 +1,23 @@
-"""How strong the instruments are. All is in the standard form of `Factor`."""
+"""How strong the instruments are. All is in `StandardForm`."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._description import Description
-from fastiv._inference.dependence import meat, small_sample_factor
+from fastiv._inference.dependence import small_sample_factor
+from fastiv._inference.robust_wald import (
+    Residual,
+    instrument_meat,
+    least_deficiency,
+    meat_trace,
+    wald,
+    whitened_fit,
+)
 from fastiv._problem import Problem
-from fastiv._types import Array
+from fastiv._types import Array, lazy
 
 
 def is_weak(description: Description) -> bool:
@@ -37,78 +43,75 @@ def leverage_caveat(problem: Problem) -> str:
     )
 
 
-def instrument_meat(problem: Problem, residual: Callable[[Rows], Array]) -> Array:
-    """The covariance of the orthonormal instruments times a residual."""
-    return meat(
-        problem, lambda rows: Columns.of(rows.Qz.scaled(residual(rows))), problem.dependence.kind
-    )
-
-
-def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
-    """inv(R') values for the Cholesky factor R, or NaN if the covariance is singular."""
-    factor = small.cholesky(covariance)
-    too_few = min(problem.dependence.cluster_counts, default=math.inf) <= len(covariance)
-    if (
-        too_few
-        or factor is None
-        or factor.diagonal().min() ** 2 < 1e-11 * covariance.diagonal().mean()
-    ):
-        return np.full(values.shape, np.nan)
-    return small.solve_upper(factor, values, transposed=True)
-
-
-def wald(problem: Problem, covariance: Array, vector: Array) -> float:
-    return float(np.sum(whitened(problem, covariance, vector) ** 2))
-
-
 class Strength:
     """Statistics of the first stage of x = X v. `regressor` gives the user's own columns."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.factor = problem, problem.factor
-        parameters = self.factor.n - self.factor.df_first_stage
+        self.problem, self.form = problem, problem.form
+        parameters = self.form.n - self.form.df_first_stage
         self.correction = small_sample_factor(
             problem.dependence, problem.dependence.kind, parameters
         )
 
     def regressor(self, j: int) -> Array:
-        column = self.factor.scale[:, j]
+        column = self.form.scale[:, j]
         return column / np.linalg.norm(column)
 
     def partial_r2(self, v: Array) -> float:
-        return float(v @ self.factor.A @ v)
+        return float(v @ self.form.A @ v)
 
     def f(self, v: Array) -> float:
-        unexplained = float(np.sum((self.factor.unexplained @ v) ** 2))
-        return self.partial_r2(v) / self.factor.k / (unexplained / self.factor.df_first_stage)
-
-    def _meat(self, v: Array) -> Array:
-        key = ("first-stage meat", v.tobytes())
-        return self.problem.shared(
-            key, lambda: instrument_meat(self.problem, lambda rows: rows.V @ v)
-        )
+        unexplained = float(np.sum((self.form.unexplained @ v) ** 2))
+        return self.partial_r2(v) / self.form.k / (unexplained / self.form.df_first_stage)
 
     def robust_f(self, v: Array) -> float:
-        return wald(self.problem, self._meat(v), self.factor.explained @ v) / (
-            self.factor.k * self.correction
-        )
+        key = ("first-stage Wald", v.tobytes())
+        statistic = self.problem.shared(key, lambda: self._wald(v, lambda rows: rows.V @ v))
+        return statistic / (self.form.k * self.correction)
+
+    def _wald(self, v: Array, residual: Residual) -> float:
+        return float(np.sum((whitened_fit(self.problem, residual) @ v) ** 2))
 
     def effective_f(self, v: Array) -> float:
         """Montiel Olea and Pflueger (2013)."""
-        return self.partial_r2(v) / (self.correction * float(self._meat(v).trace()))
+        trace = meat_trace(self.problem, lambda rows: rows.V @ v)
+        return self.partial_r2(v) / (self.correction * trace)
 
-    def kleibergen_paap(self) -> tuple[float, float]:
-        """The rank statistic of Kleibergen and Paap (2006), as an LM test and as a Wald F."""
-        g, k = self.factor.g, self.factor.k
-        left, _, right = np.linalg.svd(self.factor.explained[:, :g], full_matrices=g > 1)
-        v = np.append(right[-1], 0.0) if g > 1 else self.regressor(0)
+    @lazy
+    def _weakest(self) -> Array:
+        """The combination of the regressors that the instruments explain least."""
+        if self.form.g == 1:
+            return self.regressor(0)
+        return np.append(
+            np.linalg.svd(self.form.explained[:, :-1], full_matrices=False)[2][-1], 0.0
+        )
 
-        def rank_statistic(covariance: Array) -> float:
-            fit = self.factor.explained @ v
-            if g > 1:  # leave out the directions that the other regressors need
-                rest = left[:, g - 1 :]
-                covariance, fit = rest.T @ covariance @ rest, rest.T @ fit
-            return wald(self.problem, covariance, fit)
+    def kleibergen_paap_lm(self) -> float:
+        """The rank statistic of Kleibergen and Paap (2006), as an LM test."""
+        v = self._weakest
+        return self._rank_statistic(lambda rows: rows.Y @ v)
 
-        lm = rank_statistic(instrument_meat(self.problem, lambda rows: rows.Y @ v))
-        return lm, rank_statistic(self._meat(v)) / (k * self.correction)
+    def kleibergen_paap_f(self) -> float:
+        """The same as a Wald F."""
+        v = self._weakest
+        if self.form.g == 1:
+            return self.robust_f(v)
+        return self._rank_statistic(lambda rows: rows.V @ v) / (self.form.k * self.correction)
+
+    def _rank_statistic(self, residual: Residual) -> float:
+        problem, v, g = self.problem, self._weakest, self.form.g
+        if g == 1:
+            return self._wald(v, residual)
+        if least_deficiency(problem, residual) >= g:
+            return math.nan
+        # Leave out the directions that the other regressors need.
+        if not problem.has_basis:
+            m, others = whitened_fit(problem, residual), small.complement(v[:-1])
+            if np.isnan(m).any():
+                return math.nan
+            m = np.column_stack([m[:, :-1] @ others, m @ v])
+            return float(np.sum((m @ least_squares_direction(m)) ** 2))
+        explained = self.form.explained
+        rest = np.linalg.svd(explained[:, :g])[0][:, g - 1 :]
+        covariance = rest.T @ instrument_meat(problem, residual) @ rest
+        return wald(problem, covariance, rest.T @ explained @ v)

@@ -1,6 +1,6 @@
 """Tests that keep their size with weak instruments, and the sets that invert them.
 
-A hypothesis is a direction a = [-theta, 1] in the standard form of `Factor`, with residual Y a.
+A hypothesis is a direction a = [-theta, 1] in `StandardForm`, with residual Y a.
 Sets are for one endogenous regressor, and are intervals of theta.
 """
 
@@ -14,13 +14,13 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from fastiv._algebra import small
-from fastiv._algebra.columns import Columns
 from fastiv._errors import IdentificationError
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.robust_wald import wald, whitened_fit
 from fastiv._inference.sets import Interval, by_scan, line_grid, where_nonpositive
 from fastiv._inference.specification import SINGULAR
-from fastiv._inference.strength import instrument_meat, leverage_caveat, wald
+from fastiv._inference.strength import leverage_caveat
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
@@ -33,9 +33,9 @@ class WeakTest(ABC):
     note = ""
 
     def __init__(self, problem: Problem) -> None:
-        factor = problem.factor
-        self.problem, self.k, self.df = problem, factor.k, factor.df_first_stage
-        self.A, self.Om = factor.A, factor.unexplained.T @ factor.unexplained / self.df
+        form = problem.form
+        self.problem, self.k, self.df = problem, form.k, form.df_first_stage
+        self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
 
     @abstractmethod
     def test(self, a: Array) -> TestResult: ...
@@ -70,17 +70,16 @@ class RobustAndersonRubin(WeakTest):
         self.note = leverage_caveat(problem)
 
     def test(self, a: Array) -> TestResult:
-        covariance = instrument_meat(self.problem, lambda rows: rows.V @ a)
-        statistic = wald(self.problem, covariance, self.problem.factor.explained @ a)
+        statistic = float(np.sum((whitened_fit(self.problem, lambda rows: rows.V @ a) @ a) ** 2))
         if math.isnan(statistic):
             return TestResult(self.name, reason=SINGULAR)
         return replace(chi_squared_test(self.name, statistic, self.k), reason=self.note)
 
     def accepted(self, level: float) -> list[Interval]:
-        problem, critical = self.problem, special.chdtri(self.k, 1 - level)
+        problem, critical = self.problem.dense, special.chdtri(self.k, 1 - level)
 
         def block(i: int, j: int) -> Array:
-            x, y = (lambda rows, c=c: Columns.of(rows.Qz.scaled(rows.V[:, c])) for c in (i, j))
+            x, y = (lambda rows, c=c: rows.basis.Qz.scaled(rows.V[:, c]) for c in (i, j))
             return meat(problem, x, problem.dependence.kind, y)
 
         xx, xy, yy = block(0, 0), block(0, 1), block(1, 1)
@@ -88,7 +87,7 @@ class RobustAndersonRubin(WeakTest):
 
         def excess(theta: float) -> float:
             covariance = theta**2 * xx - theta * xy + yy
-            statistic = wald(problem, covariance, problem.factor.explained @ [-theta, 1])
+            statistic = wald(problem, covariance, problem.form.explained @ [-theta, 1])
             return math.inf if math.isnan(statistic) else statistic - critical
 
         centre, error = _two_stage(self.A)

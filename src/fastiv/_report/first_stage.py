@@ -10,6 +10,7 @@ from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.specification import SINGULAR, control_shift
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
+from fastiv._progress import Task
 from fastiv._report.result import data_facts
 from fastiv._report.table import Displayed, Summary
 from fastiv._types import Array, lazy
@@ -22,9 +23,9 @@ class FirstStage(Displayed):
     covariance is singular. This object refers to the model's data; its `summary` does not.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._strength = problem, Strength(problem)
-        self._names = problem.description.coefficients[: problem.factor.g]
+    def __init__(self, problem: Problem, progress: bool | None = None) -> None:
+        self._problem, self._strength, self._progress = problem, Strength(problem), progress
+        self._names = problem.description.coefficients[: problem.form.g]
 
     def _each(self, statistic: Callable[[Array], float]) -> pd.Series:
         values = [statistic(self._strength.regressor(j)) for j in range(len(self._names))]
@@ -60,21 +61,17 @@ class FirstStage(Displayed):
         return self._problem.description.cragg_donald
 
     @lazy
-    def _rank_statistics(self) -> tuple[float, float]:
-        return self._strength.kleibergen_paap()
-
-    @property
     def kleibergen_paap(self) -> float:
         """The Kleibergen-Paap Wald F, the robust counterpart of Cragg-Donald."""
-        return self._rank_statistics[1]
+        return self._strength.kleibergen_paap_f()
 
-    @property
+    @lazy
     def kleibergen_paap_lm(self) -> TestResult:
         """The Kleibergen-Paap test of the null that the model is not identified."""
-        name, statistic = "Kleibergen-Paap LM", self._rank_statistics[0]
+        name, statistic = "Kleibergen-Paap LM", self._strength.kleibergen_paap_lm()
         if math.isnan(statistic):
             return TestResult(name, reason=SINGULAR)
-        return chi_squared_test(name, statistic, self._problem.factor.k - len(self._names) + 1)
+        return chi_squared_test(name, statistic, self._problem.form.k - len(self._names) + 1)
 
     @lazy
     def _pretest(self) -> TestResult:
@@ -115,6 +112,10 @@ class FirstStage(Displayed):
         -------
         Summary
         """
+        with Task("First stage", self._progress), self._problem.threads():
+            return self._summary()
+
+    def _summary(self) -> Summary:
         by_regressor = {"Partial R2": self.partial_r2, "F": self.f, "Robust F": self.robust_f}
         values = [
             (f"{label} of {name}", v)

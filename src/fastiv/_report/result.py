@@ -148,14 +148,14 @@ class Result(DataFacts, Displayed, MaketablesHooks):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The text of every warning about the data and the fit."""
+        """The text of every warning about the data and the fit, and remarks on the method."""
         notes = list(map(str, self._description.warnings() + self._estimate.warnings))
         if getattr(self.details, "partialled", False):
             notes.append(
                 f"This is {self.estimator} on data with the effects partialled out, which differs "
                 "from fitting their dummies."
             )
-        return tuple(notes)
+        return (*notes, *self._estimate.notes)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald confidence intervals.

@@ -46,31 +46,31 @@ class Calibrated(Design):
             raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
         problem = self._problem = model._problem
         problem.require_rows("A calibrated design")
-        factor, rows = problem.factor, problem.rows
+        form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
             raise InputError(
                 "Wild errors cannot keep two-way clusters. Use one, or errors='normal'."
             )
-        b = resolve(estimator)._estimate(problem, None, None).params[: factor.g]
+        b = resolve(estimator)._estimate(problem, None, None).params[: form.g]
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
         self.truth, self._errors = float(b[0]), errors
 
-        first_stage = factor.explained[:, :-1]
+        first_stage = rows.fitted[:, :-1]
         if shrink:
             first_stage = first_stage @ _shrinkage(problem)
-        X = rows.Qz.times(first_stage @ factor.scale[:-1, :-1])
-        unweight = None if rows.Q.scale is None else 1 / rows.Q.scale
-        partialled = np.column_stack([X, X @ b]) - rows.Y @ factor.scale
+        X = first_stage @ form.scale[:-1, :-1]
+        unweight = None if rows.block.weights is None else rows.block.weights**-0.5
+        partialled = np.column_stack([X, X @ b]) - rows.Y @ form.scale
         self._mean = np.asfortranarray(
             problem.sample.source.variables + scale_rows(partialled, unweight)
         )
         self._unweight = unweight
         if errors == "wild":  # residuals are smaller than errors by the root of 1 - h
             inflation = 1 / np.sqrt(np.maximum(1 - rows.h, 1 - LEVERAGE_ONE))
-            self._noise = np.asfortranarray(scale_rows(rows.V @ factor.scale, inflation))
+            self._noise = np.asfortranarray(scale_rows(rows.V @ form.scale, inflation))
         else:
-            self._noise = factor.unexplained @ factor.scale / np.sqrt(factor.df_first_stage)
+            self._noise = form.unexplained @ form.scale / np.sqrt(form.df_first_stage)
 
     def __call__(self, rng: np.random.Generator) -> Model:
         if self._errors == "wild":
@@ -97,8 +97,8 @@ def _signs(rng: np.random.Generator, count: int) -> Array:
 
 def _shrinkage(problem: Problem) -> Array:
     """T such that T'(X'Pt X)T is X'Pt X less its expectation under no first stage, if positive."""
-    factor = problem.factor
-    tail = factor.unexplained[:, :-1]
-    noise = tail.T @ tail * (factor.k / factor.df_first_stage)
-    shares, vectors = linalg.eigh(noise, factor.A[:-1, :-1])
+    form = problem.form
+    tail = form.unexplained[:, :-1]
+    noise = tail.T @ tail * (form.k / form.df_first_stage)
+    shares, vectors = linalg.eigh(noise, form.A[:-1, :-1])
     return vectors * np.sqrt(np.maximum(1 - shares, 0)) @ np.linalg.inv(vectors)

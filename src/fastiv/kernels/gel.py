@@ -54,7 +54,7 @@ def slopes(v: Array, gamma: float) -> tuple[Array, Array]:
 
 
 @kernel
-def _line_search(
+def line_search(
     v: Array, change: Array, value: float, rise: float, gamma: float
 ) -> tuple[float, float]:
     """Move v against ``change``, halving until the criterion rises. Returns it and the length."""
@@ -125,7 +125,7 @@ def maximize(q: Any, lam: Array, gamma: float) -> tuple[float, Array, Array]:
         rise, step, factor = multiplier(hessian, gradient)
         if rise == np.inf:
             break
-        value, length = _line_search(v, _times(q, step), value, rise, gamma)
+        value, length = line_search(v, _times(q, step), value, rise, gamma)
         for r in range(len(lam)):
             lam[r] -= length * step[r]
         if rise < 1e-14 and (gamma == 1 or value < 1e-12 or not _separates(v)):

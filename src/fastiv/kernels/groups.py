@@ -2,57 +2,68 @@
 
 import numpy as np
 
-from fastiv._types import Array, Indices, Mask
+from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel
+from fastiv.kernels.sparse import Csr
 
 
 @kernel
-def group_sums(codes: Indices, count: int, values: Array) -> Array:
-    out = np.zeros((count, values.shape[1]))
+def add_group_sums(codes: Indices, values: Array, sums: Array) -> None:
     for i in range(len(codes)):
-        total = out[codes[i]]
+        total = sums[codes[i]]
         for j in range(values.shape[1]):
             total[j] += values[i, j]
-    return out
 
 
 @kernel
-def subtract_rows(codes: Indices, means: Array, values: Array) -> None:
-    for i in range(len(codes)):
-        mean = means[codes[i]]
-        for j in range(values.shape[1]):
-            values[i, j] -= mean[j]
+def components(first: Indices, second: Indices, count: int, offset: int) -> Indices:
+    """For each of ``count`` nodes, the least node connected to it.
 
-
-@kernel
-def bridges(left: Indices, right: Indices, starts: Indices, edges: Indices) -> Mask:
-    """The edges on no cycle, by Tarjan's depth-first search.
-
-    Edge e joins nodes left[e] and right[e]. Node v's edges are edges[starts[v]:starts[v + 1]].
+    Row i joins nodes first[i] and second[i] + offset. Unlike SciPy's search, this needs no graph.
     """
-    count = len(starts) - 1
-    entered, lowest = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    arrival, cursor = np.full(count, -1), starts[:-1].copy()
-    is_bridge, clock = np.zeros(len(left), np.bool_), 0
-    for root in range(count):
-        node = root if entered[root] == 0 else -1
-        while node >= 0:
-            if entered[node] == 0:
-                clock += 1
-                entered[node] = lowest[node] = clock
-            if cursor[node] < starts[node + 1]:
-                edge = edges[cursor[node]]
-                cursor[node] += 1
-                other = left[edge] + right[edge] - node
-                if entered[other] == 0:
-                    arrival[other], node = edge, other
-                elif edge != arrival[node]:
-                    lowest[node] = min(lowest[node], entered[other])
-            elif node == root:
-                node = -1
-            else:
-                parent = left[arrival[node]] + right[arrival[node]] - node
-                is_bridge[arrival[node]] = lowest[node] > entered[parent]
-                lowest[parent] = min(lowest[parent], lowest[node])
-                node = parent
-    return is_bridge
+    root = np.arange(count)
+    for i in range(len(first)):
+        a, b = first[i], second[i] + offset
+        while root[a] != root[b]:  # Rem's algorithm
+            if root[a] < root[b]:
+                a, b = b, a
+            above, root[a] = root[a], root[b]
+            a = above
+    for node in range(count):
+        root[node] = root[root[node]]
+    return root
+
+
+@kernel
+def code_integers(labels: Indices, least: int, table: Indices, codes: Indices) -> None:
+    """Fill ``codes`` in order of appearance.
+
+    ``table`` has an entry for each value from ``least`` on: its code, or -1 if it has none yet.
+    """
+    count = 0
+    for i in range(len(labels)):
+        place = np.uint64(labels[i] - least)
+        if table[place] < 0:
+            table[place] = count
+            count += 1
+        codes[i] = table[place]
+
+
+@kernel
+def add_table(first: Indices, second: Indices, weights: Array, table: Array) -> None:
+    """Add each row's weight to table[first, second]. Empty weights stand for ones."""
+    for i in range(len(first)):
+        table[first[i], second[i]] += weights[i] if len(weights) else 1.0
+
+
+@kernel
+def list_by_group(first: Indices, second: Indices, weights: Array, lists: Csr) -> None:
+    """Append each row's second code and weight to the list of its first.
+
+    ``lists`` is (the next free place for each list, the second codes, the weights).
+    """
+    ends, codes, listed = lists
+    for i in range(len(first)):
+        place = ends[first[i]]
+        codes[place], listed[place] = second[i], weights[i] if len(weights) else 1.0
+        ends[first[i]] = place + 1

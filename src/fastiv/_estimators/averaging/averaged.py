@@ -9,7 +9,7 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
@@ -116,19 +116,20 @@ class Averaged(ClosedForm, title="Averaged"):
         return replace(self, solver=self.solver or "compiled")
 
     def _solve(self, problem: Problem) -> Solution:
-        factor, models = problem.factor, NestedModels.of(problem, self.blocks)
+        problem = problem.dense
+        form, models = problem.form, NestedModels.of(problem, self.blocks)
         target, criterion = self._criterion(models)
         w, ridge, fallback = self._choose(models, criterion)
         t, L, P1, P2, moments, FF = average(
-            factor.explained, models.sizes, w, models.roots(self.family, self.c)
+            form.explained, models.sizes, w, models.roots(self.family, self.c)
         )
         require_relevance(P2, problem.sample.names.variables, "The instruments that get weight")
 
-        def instruments(rows: Rows) -> Columns:
-            averaged = rows.Qz.times(scale_rows(factor.explained[:, :-1], t))
+        def instruments(rows: StandardRows) -> Columns:
+            averaged = rows.basis.Qz.times(scale_rows(form.explained[:, :-1], t))
             return rows.Qw.beside(averaged - L * rows.Y[:, :-1])
 
-        units = factor.scale.item(-1) ** 2  # of the criterion
+        units = form.scale.item(-1) ** 2  # of the criterion
         details = AveragingDetails(
             w,
             models.sizes.copy(),
@@ -139,18 +140,18 @@ class Averaged(ClosedForm, title="Averaged"):
             models.sizes.item(target.g0),
             criterion,
             units / models.N,
-            (factor.scale, P1, P2),
+            (form.scale, P1, P2),
         )
         warnings = caveats(problem, self.family)
-        return _AveragedSolution.of(problem, moments[:-1], instruments, details, warnings, FF)
+        return _AveragedSolution.of(problem, moments[:-1], instruments, details, warnings, (), FF)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "classical":
             return super()._covariance(solution, cov)
         assert isinstance(solution, _AveragedSolution)
-        factor = solution.problem.factor
-        s2 = solution.sum_of_squares / factor.n
-        return small.after_identity(factor.l, s2 * solution.sandwich(solution.FF), s2)
+        form = solution.problem.form
+        s2 = solution.sum_of_squares / form.n
+        return small.after_identity(form.l, s2 * solution.sandwich(solution.FF), s2)
 
     def _criterion(self, models: NestedModels) -> tuple[Target, Criterion]:
         problem, key = models.problem, (self.blocks, self.target, self.preliminary)

@@ -8,7 +8,7 @@ from fastiv._problem import Problem
 def caveats(problem: Problem, family: str) -> list[Warning]:
     def find() -> list[Warning]:
         found: list[Warning] = []
-        k, F = problem.factor.k, problem.description.cragg_donald
+        k, F = problem.form.k, problem.description.cragg_donald
         if is_weak(problem.description) or (family == "2sls" and F < 10):
             found.append(
                 WeakInstrumentsWarning(

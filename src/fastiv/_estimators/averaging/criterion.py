@@ -40,11 +40,11 @@ class Target:
     """The first stage of x = X inv(H) lambda, and the model g0 that fits it best."""
 
     def __init__(self, models: NestedModels, target: Array, rule: str) -> None:
-        factor = models.factor
-        g, N = factor.g, models.N
+        form = models.form
+        g, N = form.g, models.N
         self.models = models
-        self.H_inverse = N * small.inverse(factor.A[:g, :g])
-        self.target = target.dot(factor.unscale[:g, :g])
+        self.H_inverse = N * small.inverse(form.A[:g, :g])
+        self.target = target.dot(form.unscale[:g, :g])
         self.v = self.H_inverse.dot(self.target)
         squares = models.residual_squares(self.v)
         if rule == "mallows":
@@ -59,14 +59,14 @@ class Target:
             f"The first {models.sizes[self.g0]} instruments, which give the preliminary estimates,",
         )
         self.sl2 = float(squares[self.g0]) / N
-        fit = factor.explained[:, :g].dot(self.v) ** 2
+        fit = form.explained[:, :g].dot(self.v) ** 2
         self.block_fit = np.add.reduceat(fit, models.sizes - models.k.astype(int)) / models.k
 
 
 def criteria(target: Target, root: float) -> dict[str, Criterion]:
     """Every criterion, from the fit of model g0 alone with this L."""
     models = target.models
-    g, N = models.factor.g, models.N
+    g, N = models.form.g, models.N
     projected, identity = models.moments[target.g0][:g], small.identity(g + 1)[:g]
     moments = projected - root * identity
     residual = small.null_direction(moments)[0]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife import fuller_root
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -19,12 +19,12 @@ class NestedModels(Shared):
 
     def __init__(self, problem: Problem, blocks: str | Sequence[int] | None) -> None:
         super().__init__()
-        self.problem, self.factor = problem, problem.factor
-        self.N = self.factor.n - self.factor.rank_w
+        self.problem, self.form = problem, problem.form
+        self.N = self.form.n - self.form.rank_w
         self.sizes = _sizes(problem, blocks)
         self.k = self.sizes.astype(float)
         self.k[1:] -= self.sizes[:-1]
-        self.moments = kernels.projections(self.factor.explained, self.sizes)
+        self.moments = kernels.projections(self.form.explained, self.sizes)
 
     @classmethod
     def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> "NestedModels":
@@ -32,8 +32,8 @@ class NestedModels(Shared):
 
     @lazy
     def liml_roots(self) -> Array:
-        roots = (kernels.roots_of_pairs if self.factor.g == 1 else kernels.roots)(self.moments)
-        if self.sizes[0] == self.factor.g:
+        roots = (kernels.roots_of_pairs if self.form.g == 1 else kernels.roots)(self.moments)
+        if self.sizes[0] == self.form.g:
             roots[0] = 0.0
         return roots
 
@@ -52,20 +52,20 @@ class NestedModels(Shared):
 
     def residual_squares(self, v: Array) -> Array:
         """Each model's residual sum of squares for x = X v."""
-        g = self.factor.g
-        squares = self.factor.explained[:, :g].dot(v) ** 2
-        tail = self.factor.unexplained[:, :g].dot(v)
+        g = self.form.g
+        squares = self.form.explained[:, :g].dot(v) ** 2
+        tail = self.form.unexplained[:, :g].dot(v)
         omitted = np.append(squares[::-1].cumsum()[::-1], 0.0)
         return tail.dot(tail) + omitted[self.sizes]
 
     def cross_validation(self, v: Array) -> Array:
         """Each model's mean squared leave-one-out residual for x = X v; inf at leverage one."""
-        coordinates = self.factor.explained[:, :-1] @ v
+        coordinates = self.form.explained[:, :-1] @ v
 
-        def sums(rows: Rows) -> Array:
+        def sums(rows: StandardRows) -> Array:
             x, out = rows.Y[:, :-1] @ v, np.zeros(len(coordinates))
-            scale = np.ones(len(x)) if rows.Qz.scale is None else rows.Qz.scale
-            for part, basis, codes in rows.Qz.dense_parts():
+            scale = np.ones(len(x)) if rows.basis.Qz.scale is None else rows.basis.Qz.scale
+            for part, basis, codes in rows.basis.Qz.dense_parts():
                 kernels.add_leave_one_out(
                     basis,
                     codes,
@@ -78,7 +78,7 @@ class NestedModels(Shared):
                 )
             return out
 
-        return self.problem.total(sums)[self.sizes - 1] / self.factor.n
+        return self.problem.total(sums)[self.sizes - 1] / self.form.n
 
 
 def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -> None:
@@ -91,9 +91,9 @@ def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -
 
 
 def _sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
-    factor, names = problem.factor, problem.sample.names
+    form, names = problem.form, problem.sample.names
     if blocks is None:
-        return np.arange(factor.g, factor.k + 1)
+        return np.arange(form.g, form.k + 1)
     if isinstance(blocks, str):
         if names.term_sizes is None:
             raise InputError("blocks='terms' needs a formula. With arrays, give the block sizes.")
@@ -104,5 +104,5 @@ def _sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
             f"{len(names.instruments):,} instrument columns."
         )
     ends = len(names.controls) + np.cumsum(blocks)
-    sizes = np.unique(problem.kept_columns.searchsorted(ends) - factor.l)
-    return sizes[sizes >= factor.g]
+    sizes = np.unique(problem.kept_columns.searchsorted(ends) - form.l)
+    return sizes[sizes >= form.g]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError, check_choice, check_number
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, refuse_leverage_one
@@ -56,8 +56,8 @@ class _Nested(_Candidates):
     def __init__(self, problem: Problem) -> None:
         models, x = NestedModels.of(problem, None), np.ones(1)
         self.union = problem
-        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.factor.rank_w
-        self.mean_squares = models.residual_squares(x) / problem.factor.n
+        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.form.rank_w
+        self.mean_squares = models.residual_squares(x) / problem.form.n
         self.cv = models.cross_validation(x)
 
     def problem(self, position: int) -> Problem:
@@ -86,14 +86,14 @@ class _Listed(_Candidates):
 
 
 def _first_stage(problem: Problem) -> tuple[int, float, float]:
-    def leave_one_out(rows: Rows) -> float:
+    def leave_one_out(rows: StandardRows) -> float:
         if rows.h.max() > LEVERAGE_ONE:
             return np.inf
         return float(np.sum((rows.V[:, 0] / (1 - rows.h)) ** 2))
 
-    factor = problem.factor
-    squares = float(np.sum(factor.unexplained[:, 0] ** 2))
-    return factor.k + factor.rank_w, squares / factor.n, problem.total(leave_one_out) / factor.n
+    form = problem.form
+    squares = float(np.sum(form.unexplained[:, 0] ** 2))
+    return form.k + form.rank_w, squares / form.n, problem.total(leave_one_out) / form.n
 
 
 @dataclass(frozen=True)
@@ -147,8 +147,9 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         return LIML() if family == "liml" else TSLS() if family == "2sls" else MBTSLS()
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        factor = problem.factor
-        if factor.g != 1:
+        problem = problem.dense if self.sets is None else problem
+        form = problem.form
+        if form.g != 1:
             raise InputError(
                 "DonaldNewey takes one endogenous regressor. For more, use Averaged(weights='DN')."
             )
@@ -162,7 +163,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         best = int(scores.argmin())
         estimate = self._member(self.family)._estimate(sets.problem(best), cov, small)
 
-        x_units, e_units = factor.scale[0, 0] ** 2, factor.scale[1, 1] ** 2
+        x_units, e_units = form.scale[0, 0] ** 2, form.scale[1, 1] ** 2
         table = {
             "size": sets.sizes,
             "cv": np.where(np.isfinite(sets.cv), sets.cv * x_units, np.nan),
@@ -178,7 +179,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
 
     def _scores(self, sets: _Nested | _Listed) -> Array:
         start = sets.union if self.preliminary == "union" else sets.problem(int(sets.cv.argmin()))
-        n, K, tail = start.factor.n, sets.sizes, start.factor.unexplained
+        n, K, tail = start.form.n, sets.sizes, start.form.unexplained
         a = self._member("2sls" if self.family == "b2sls" else self.family)._solve(start).a
         se2, su2, sue = a @ a / n, tail[:, 0] @ tail[:, 0] / n, tail[:, 0] @ tail @ a / n
         R = sets.cv if self.criterion == "cv" else sets.mean_squares + 2 * su2 * K / n

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.factor import direction
+from fastiv._algebra.standard_form import direction
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.moments.conditions import Candidates
 from fastiv._estimators.moments.search import best_of, cover, local_minima, polish

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._data.conditioning import Conditioning
-from fastiv._data.pieces import Piece
+from fastiv._data.named_columns import NamedColumns
 from fastiv._errors import IdentificationError, check_count
 from fastiv._estimators.conditional.options import column_names
 from fastiv._estimators.moments.conditions import Moments
@@ -67,7 +67,7 @@ class DIN(Tilting, title="DIN"):
         return small.inverse(D.T @ small.solve(tilted.q.gram(p), D))
 
 
-def _basis(conditioning: Conditioning, size: int) -> list[Piece]:
+def _basis(conditioning: Conditioning, size: int) -> list[NamedColumns]:
     """Dependent columns are dropped later."""
     columns = [np.ones(conditioning.continuous.shape[1])]
     for values in conditioning.continuous:
@@ -80,4 +80,4 @@ def _basis(conditioning: Conditioning, size: int) -> list[Piece]:
         np.column_stack(columns),
         *(groups.summing(None).T for groups in conditioning.discrete),
     ]
-    return [Piece(part, ("basis term",) * part.shape[1]) for part in parts]
+    return [NamedColumns(part, ("basis term",) * part.shape[1]) for part in parts]

@@ -72,8 +72,7 @@ class Fit:
 @contextlib.contextmanager
 def searching(moment_count: int) -> Iterator[None]:
     """Trial points may overflow, and then count as infinite. Small matrices want no threads."""
-    threads = one_blas_thread() if moment_count < 1000 else contextlib.nullcontext()
-    with threads, np.errstate(all="ignore"):
+    with one_blas_thread.given(moment_count < 1000), np.errstate(all="ignore"):
         yield
 
 

@@ -15,7 +15,7 @@ from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
-from fastiv._data.pieces import Piece
+from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.rows import MomentRows
@@ -110,7 +110,7 @@ class Moments(ABC):
         """The variables given which the residual has mean zero."""
 
     @abstractmethod
-    def with_instruments(self, pieces: Sequence[Piece]) -> "Moments":
+    def with_instruments(self, pieces: Sequence[NamedColumns]) -> "Moments":
         """The same residual, with other instruments."""
 
     def require_rows(self, what: str) -> None:  # noqa: B027
@@ -120,9 +120,23 @@ class Moments(ABC):
         if self.M < self.K:
             raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")
 
+    def shared_candidates(self, center: bool) -> Candidates:
+        return self.shared(("candidates", center), lambda: self.candidates(center))
+
     def further_candidates(self, center: bool) -> Candidates | None:
         """More of them, where the objective may have minima that `candidates` cannot see."""
         return None
+
+    def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
+        """The CUE's local minima, lowest first, with their values, to a good approximation.
+
+        None unless that is far cheaper than a search on the rows, and can be trusted.
+        """
+        return None
+
+    def rough_covariance(self, a: Array) -> Array:
+        """Something near the covariance of the moments, if that is cheaper."""
+        return self.covariance(a, False)
 
     def is_tame(self, a: Array) -> bool:
         """False where the moments explode, so that a few rows decide the criterion."""
@@ -166,7 +180,10 @@ class Moments(ABC):
             return rows.slopes(lam)
 
         D = source.total(lambda rows: rows.jacobian(weights(rows))).T.copy()
-        E = D - source.meat(center, lambda rows: rows.g, slopes).T
+        if self.is_linear and self.dependence.kind == "robust" and not center:
+            E = 2 * D - m.T  # each C_k is symmetric
+        else:
+            E = D - source.meat(center, lambda rows: rows.g, slopes).T
         L = source.meat(center, slopes) - self.curvature(a, lam, weights)
         return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
 

@@ -17,7 +17,7 @@ from fastiv._estimators.moments.base import (
     MomentEstimator,
     efficient_covariance,
 )
-from fastiv._estimators.moments.conditions import Candidates, Moments, fix_coefficients
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.gmm import gmm_steps
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
@@ -25,6 +25,7 @@ from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 
 _RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
+_CLOSE = 1e-13  # squared standard errors from the minimum, where each step reads many rows
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,6 @@ class Searched(MomentEstimator):
         return 0.0, (1 + self._gamma) / 2
 
 
-def _candidates(moments: Moments, center: bool) -> Candidates:
-    return moments.shared(("candidates", center), lambda: moments.candidates(center))
-
-
 @dataclass(frozen=True)
 class CUE(Searched, title="CUE"):
     """The continuously updated estimator: the global minimum of g(b)' inv(Omega(b)) g(b).
@@ -120,7 +117,13 @@ class CUE(Searched, title="CUE"):
         return functools.partial(moments.cue_point, center=self.center)
 
     def _search(self, moments: Moments) -> Minimum:
+        is_global = self.start is None and moments.M > moments.K
+        rough = moments.rough_minima(self.center) if is_global else None
         objective, gmm = self._objective(moments), gmm_steps(moments, self.center).a
+        if rough:
+            return best_of(
+                objective, [(a, value / 2 - _RIVAL) for a, value in rough], moments.is_tame, _CLOSE
+            )
         if self.start is not None:
             start = np.array(self.start)
             if len(start) not in (moments.K, moments.description.n_endogenous):
@@ -132,7 +135,7 @@ class CUE(Searched, title="CUE"):
         if moments.M == moments.K and (exact := polish(objective, gmm)).point.value < 1e-12:
             return exact
         most = 8 if moments.is_linear else 4  # a callable is costly to differentiate
-        starts = [*local_minima(_candidates(moments, self.center), most), (gmm, 0.0)]
+        starts = [*local_minima(moments.shared_candidates(self.center), most), (gmm, 0.0)]
         if (further := moments.further_candidates(self.center)) is not None:
             starts += local_minima(further)
         return best_of(objective, starts, moments.is_tame)
@@ -147,10 +150,15 @@ class Tilting(Searched):
         return Likelihood(moments, self._gamma)
 
     def _search(self, moments: Moments) -> Minimum:
-        objective, cue = self._objective(moments), CUE()._minimum(moments).point
+        objective = self._objective(moments)
+        if (start := _sole_start(moments)) is not None:
+            gmm_steps(moments, False)  # which refuses a singular covariance
+            if (found := polish(objective, start, negligible=_CLOSE)).converged:
+                return found
+        cue = CUE()._minimum(moments).point
         starts = [(cue.a, 0.0), (gmm_steps(moments, False).a, 1e-12)]
         if moments.M > moments.K:
-            grid = _candidates(moments, False)
+            grid = moments.shared_candidates(False)
             values = np.full(len(grid.points), np.inf)
             for j in np.flatnonzero(grid.values < cue.value + _RIVAL):
                 values[j] = objective.tilt(grid.points[j]).value
@@ -165,6 +173,17 @@ class Tilting(Searched):
         omega = len(tilted.v) * tilted.q.gram(likelihood.probabilities(tilted))
         G = moments.jacobian(a)[:, :-1]
         return small.inverse(G.T @ small.solve(omega, G))
+
+
+def _sole_start(moments: Moments) -> Array | None:
+    """The CUE's rough minimum, if it is so deep that every rival direction lies beside it."""
+    rough = moments.rough_minima(False) if moments.M > moments.K else None
+    if not rough:
+        return None
+    (a, least), grid = rough[0], moments.shared_candidates(False)
+    rivals = [b for b, value in rough if value < least + _RIVAL]
+    rivals += list(grid.points[grid.values < least + _RIVAL])
+    return a if np.abs(np.array(rivals) @ a).min() > 0.95 else None
 
 
 def check_gamma(gamma: Any) -> None:

@@ -18,6 +18,8 @@ from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 from fastiv.kernels import gel as kernels
 
+MANY_MOMENTS = 40  # dense ones
+
 
 class Tilted(NamedTuple):
     """The solved inner problem at one a."""
@@ -37,6 +39,7 @@ class Likelihood:
         moments.require_rows("Empirical likelihood")
         self.moments, self.gamma = moments, float(gamma)
         self.lam = np.zeros(moments.M)
+        self.factor: Array | None = None  # of the Hessian at that multiplier
         self.pooling, self.s = moments.shared("pooling", lambda: _pooling(moments))
 
     def _pool(self, columns: Columns) -> Columns:
@@ -44,7 +47,7 @@ class Likelihood:
             return columns
         units = np.eye(columns.width)
         parts = [self.pooling @ columns.times(units[:, part]) for part in columns.in_parts()]
-        return Columns(None, np.hstack(parts))
+        return Columns(np.hstack(parts))
 
     def spread(self, weights: Array) -> Array:
         """Weights of the q_j, as weights of the data's rows."""
@@ -53,15 +56,42 @@ class Likelihood:
     def tilt(self, a: Array) -> Tilted:
         rows = self.moments.at(a).total(lambda rows: rows)
         q, lam = self._pool(rows.g), self.lam.copy()
-        if q.basis is None:
+        if q.matrix is None:
             value, v, factor = kernels.maximize_dense(
                 np.ascontiguousarray(q.dense), lam, self.gamma
             )
         else:
+            if len(q.matrix.dense_columns) >= MANY_MOMENTS:
+                self._approach(q, lam, a)
             value, v, factor = kernels.maximize(q, lam, self.gamma)
         if value < np.inf:
-            self.lam = lam
+            self.lam, self.factor = lam, factor
         return Tilted(rows, q, lam, v, 2 * value / self.s**2, factor)
+
+    def _approach(self, q: Columns, lam: Array, a: Array) -> None:
+        """Move ``lam`` by Newton steps with an old Hessian, which is renewed if they are slow.
+
+        Such a step takes two products with a vector. A new Hessian takes one with every moment.
+        """
+        factor = (
+            small.cholesky(self.moments.rough_covariance(a)) if self.factor is None else self.factor
+        )
+        v, before, renewals = q.times(lam), np.inf, 3
+        value = kernels.criterion(v, self.gamma)
+        if not value > 0:
+            value, lam[:], v[:] = 0.0, 0.0, 0.0
+        while factor is not None:
+            half = whiten(factor, q.cross(kernels.slopes(v, self.gamma)[0]))
+            rise, step = float(half @ half), small.solve_upper(factor, half)
+            if not rise > 1e-15 or (rise > before / 3 and not renewals):
+                return
+            if rise > before / 3:
+                factor = small.cholesky(q.gram(kernels.slopes(v, self.gamma)[1]))
+                before, renewals = np.inf, renewals - 1
+                continue
+            value, length = kernels.line_search(v, q.times(step), value, rise, self.gamma)
+            lam -= length * step
+            before = rise
 
     def __call__(self, a: Array) -> Point:
         rows, q, lam, v, value, factor = self.tilt(a)

@@ -7,15 +7,15 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import least_squares_direction
-from fastiv._algebra.rows import Rows
+from fastiv._algebra.standard_form import least_squares_direction
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
-from fastiv._data.pieces import Piece
+from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point
 from fastiv._estimators.moments.rows import ProductRows
-from fastiv._estimators.moments.search import cover
+from fastiv._estimators.moments.search import cover, local_minima, polish
 from fastiv._estimators.moments.weighting import cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -24,37 +24,41 @@ from fastiv.kernels import cue as kernels
 T = TypeVar("T")
 
 PRECOMPUTE = 2**21  # elements; the most in an array that holds products of all the columns
+TRUSTED_SHARE = (
+    0.05  # moments for each row, up to which the partialled criterion can guide a search
+)
 
 
 class LinearMoments(Moments):
     is_linear = True
 
     def __init__(self, problem: Problem) -> None:
-        factor = problem.factor
-        self.problem, self.factor = problem, factor
-        self.M, self.K = factor.k + factor.l, factor.g + factor.l
+        problem = problem.dense
+        form = problem.form
+        self.problem, self.form = problem, form
+        self.M, self.K = form.k + form.l, form.g + form.l
         self.dependence, self.description = problem.dependence, problem.description
-        self.to_user, self.residual_unit = factor.to_user, factor.scale.item(-1)
+        self.to_user, self.residual_unit = form.to_user, form.scale.item(-1)
         self.m = np.zeros((self.M, self.K + 1))
-        self.m[: factor.l, : factor.l] = small.identity(factor.l)
-        self.m[factor.l :, factor.l :] = factor.explained
+        self.m[: form.l, : form.l] = small.identity(form.l)
+        self.m[form.l :, form.l :] = form.explained
         self._transposed = self.m.T.copy()
         width = self.M * (self.K + 1)
-        self._is_small = factor.n * width <= PRECOMPUTE
+        self._is_small = form.n * width <= PRECOMPUTE
         # With S, an evaluation no longer reads the rows. It pays if S takes few passes.
         self._has_S = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         return self.problem.shared(key, compute)
 
-    def _instruments(self, rows: Rows) -> Columns:
-        Q = Columns.of(rows.Q)
-        if self.factor.n * self.M > PRECOMPUTE:
+    def _instruments(self, rows: StandardRows) -> Columns:
+        Q = rows.basis.Q
+        if self.form.n * self.M > PRECOMPUTE:
             return Q
-        return rows.shared("dense Q", lambda: Columns(None, np.ascontiguousarray(Q.array())))
+        return rows.shared("dense Q", lambda: Columns(np.ascontiguousarray(Q.array())))
 
     def at(self, a: Array) -> At:
-        def moments(rows: Rows) -> ProductRows:
+        def moments(rows: StandardRows) -> ProductRows:
             return ProductRows(
                 self._instruments(rows), rows.U.times(a), lambda: rows.U, rows.clusters
             )
@@ -67,7 +71,14 @@ class LinearMoments(Moments):
     def covariance(self, a: Array, center: bool) -> Array:
         if self._has_S and self._is_small:
             return kernels.covariance(self._S(center), a)
+        if not a[: self.form.l].any() and self.problem.has_shared(("S of Y", center)):
+            return kernels.covariance(self._S_of_Y(center), a[self.form.l :])
         return super().covariance(a, center)
+
+    def rough_covariance(self, a: Array) -> Array:
+        if self._has_S:
+            return kernels.covariance(self._S(False), a)
+        return kernels.covariance(self._S_of_Y(False), a[self.form.l :])
 
     def cue_point(self, a: Array, center: bool) -> Point:
         if self._has_S:
@@ -80,19 +91,34 @@ class LinearMoments(Moments):
             lambda: self._covariances(self._instruments, lambda r: r.U.array(), self.K + 1, center),
         )
 
-    def _covariances(self, Z: Callable[[Rows], Columns], U: Any, count: int, center: bool) -> Array:
+    def _S_of_Y(self, center: bool) -> Array:
+        """The part of S that gives Omega when the controls are at their least-squares values."""
+        count = self.form.g + 1
+        return self.shared(
+            ("S of Y", center),
+            lambda: self._covariances(
+                lambda rows: rows.basis.Q, lambda rows: rows.Y, count, center
+            ),
+        )
+
+    def _covariances(
+        self, Z: Callable[[StandardRows], Columns], U: Any, count: int, center: bool
+    ) -> Array:
         """S[i, j], the covariance of Z u_i with Z u_j."""
         source = At(self.dependence, self.problem.total)
         if self._is_small:
 
-            def products(rows: Rows) -> Columns:
+            def products(rows: StandardRows) -> Columns:
                 wide = U(rows)[:, :, None] * Z(rows).array()[:, None, :]
-                return Columns(None, wide.reshape(len(wide), -1))
+                return Columns(wide.reshape(len(wide), -1))
 
             flat = source.meat(center, products)
             return flat.reshape(count, len(flat) // count, count, -1).transpose(0, 2, 1, 3).copy()
 
-        def scores(i: int) -> Callable[[Rows], Columns]:
+        if self.dependence.kind == "robust" and not center:
+            return self.problem.total(lambda rows: _symmetric_blocks(Z(rows), U(rows)))
+
+        def scores(i: int) -> Callable[[StandardRows], Columns]:
             return lambda rows: Z(rows).scaled(U(rows)[:, i])
 
         blocks = {
@@ -118,32 +144,58 @@ class LinearMoments(Moments):
         return least_squares_direction(whiten(factor, self.m)), True
 
     def candidates(self, center: bool) -> Candidates:
-        l, g = self.factor.l, self.factor.g
+        l, g = self.form.l, self.form.g
         directions, neighbours = cover(g + 1)
         points = np.zeros((len(directions), self.K + 1))
         points[:, l:] = directions
         if self._has_S:
             values = kernels.scan(self._S(center), self._transposed, l, points, g == 1)
             return Candidates(points, values, neighbours, is_profiled=True)
-        # With the controls partialled out the criterion is close to the profiled one.
-        S = self._covariances(lambda rows: Columns.of(rows.Qz), lambda rows: rows.Y, g + 1, center)
-        rough = [
-            cue_value(kernels.covariance(S, a), self.factor.explained @ a)[0] for a in directions
-        ]
+        S, m = self._partialled(center)
+        rough = [cue_value(kernels.covariance(S, a), a @ m)[0] for a in directions]
         return Candidates(points, np.array(rough), neighbours, is_profiled=False)
+
+    def _partialled(self, center: bool) -> tuple[Array, Array]:
+        """S and m without the controls, whose criterion is close to the profiled one."""
+        l = self.form.l
+        return self._S_of_Y(center)[:, :, l:, l:].copy(), self.form.explained.T.copy()
+
+    def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
+        if self._has_S or self.M > TRUSTED_SHARE * self.dependence.effective_rows:
+            return None
+        return self.shared(("rough minima", center), lambda: self._rough_minima(center))
+
+    def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
+        l, (S, m) = self.form.l, self._partialled(center)
+        starts = [a[l:] for a, _ in local_minima(self.shared_candidates(center))]
+        found: list[Point] = []
+        for start in (*starts, self.first_step(None)[0][l:]):
+            point, converged, *_ = polish(lambda a: Point(a, *kernels.linear_point(S, m, a)), start)
+            if not converged:
+                return None
+            if all(abs(point.a @ other.a) < 1 - 1e-8 for other in found):
+                found.append(point)
+
+        def with_controls(point: Point) -> Array:
+            """Their moments, which are a[:l], at the values that the others predict."""
+            omega = kernels.covariance(self._S_of_Y(center), point.a)
+            lam = small.solve_upper(point.factor, whiten(point.factor, point.a @ m))
+            return np.append(omega[:l, l:] @ lam, point.a)
+
+        return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]
 
     def further_candidates(self, center: bool) -> Candidates | None:
         # With few independent rows for each moment, the controls too have several minima.
-        if not (self._has_S and self.factor.l) or self.M < 0.15 * self.dependence.effective_rows:
+        if not (self._has_S and self.form.l) or self.M < 0.15 * self.dependence.effective_rows:
             return None
         points, neighbours = cover(self.K + 1, density=6)
         points = points.copy()
-        points[:, : self.factor.l] *= 0.3  # the minima lie where the controls' moments nearly hold
+        points[:, : self.form.l] *= 0.3  # the minima lie where the controls' moments nearly hold
         values = kernels.values(self._S(center), self._transposed, points)
         return Candidates(points, values, neighbours, is_profiled=False)
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
-        ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.factor.n * sigma2)
+        ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.form.n * sigma2)
         return lambda a: ratio * small.identity(self.K + 1)[:-1]
 
     def require_rows(self, what: str) -> None:
@@ -155,7 +207,7 @@ class LinearMoments(Moments):
 
     def conditioning(self, discrete: Sequence[str]) -> Conditioning:
         self.require_rows("A conditional estimator")
-        if self.factor.absorbed:
+        if self.form.absorbed:
             raise InputError(
                 "Conditional estimators cannot absorb effects, since partialling them out breaks "
                 "the conditional restriction. Write them as controls with C()."
@@ -163,7 +215,17 @@ class LinearMoments(Moments):
         variables = sample_variables(self.problem.sample)
         return conditioning(variables, self.description.dropped_columns, discrete)
 
-    def with_instruments(self, pieces: Sequence[Piece]) -> Moments:
+    def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:
         moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
         moments.description = moments.description.as_part_of(self.description)
         return moments
+
+
+def _symmetric_blocks(Z: Columns, U: Array) -> Array:
+    """Z'D(u_i u_j)Z for all i and j. They come from squares, since those products are cheaper."""
+    count = U.shape[1]
+    first, second = np.triu_indices(count)
+    sums = Z.grams(np.square((U[:, first] + U[:, second]) / 2))
+    own, S = sums[first == second], np.empty((count, count, Z.width, Z.width))
+    S[first, second] = S[second, first] = 2 * sums - (own[first] + own[second]) / 2
+    return S

@@ -13,12 +13,12 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.factor import direction
 from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.standard_form import direction
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.callables import MomentSample, orthonormal_basis
 from fastiv._data.conditioning import Conditioning, conditioning, matrix_variables
-from fastiv._data.pieces import Piece
+from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point, finite_or_infinite
@@ -143,8 +143,8 @@ class NonlinearMoments(Shared, Moments):
         values, derivatives = self.residual(a)
         if self.Z is None:
             return GeneralRows(values, derivatives, self.sample.clusters)
-        Z = Columns(None, self.Z)
-        return ProductRows(Z, values, lambda: Columns(None, derivatives()), self.sample.clusters)
+        Z = Columns(self.Z)
+        return ProductRows(Z, values, lambda: Columns(derivatives()), self.sample.clusters)
 
     def at(self, a: Array) -> At:
         rows = self.rows(a)
@@ -249,7 +249,7 @@ class NonlinearMoments(Shared, Moments):
         variables = matrix_variables(*self.sample.raw_instruments, controls=0)
         return conditioning(variables, self.sample.dropped_columns, discrete)
 
-    def with_instruments(self, pieces: Sequence[Piece]) -> Moments:
+    def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:
         sample = copy.copy(self.sample)
         sample.instruments = orthonormal_basis(side_by_side([piece.values for piece in pieces]))[0]
         moments = NonlinearMoments(sample)

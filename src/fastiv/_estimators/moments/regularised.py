@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.factor import direction
+from fastiv._algebra.standard_form import direction
 from fastiv._errors import check_choice, check_number, check_positive
 from fastiv._estimators.moments.base import AT_INFINITY, Fit, MomentEstimator, user_coefficients
 from fastiv._estimators.moments.conditions import Moments, Point

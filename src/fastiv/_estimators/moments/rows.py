@@ -79,7 +79,7 @@ class GeneralRows(MomentRows):
     """Any moments, with the whole array F of shape (n, M, K + 1)."""
 
     def __init__(self, g: Array, F: Callable[[], Array], clusters: Any) -> None:
-        self._g, self._F, self.clusters = Columns(None, g), F, clusters
+        self._g, self._F, self.clusters = Columns(g), F, clusters
 
     @lazy
     def F(self) -> Array:
@@ -93,7 +93,7 @@ class GeneralRows(MomentRows):
         return self.F.sum(axis=0) if weights is None else np.tensordot(weights, self.F, 1)
 
     def slopes(self, lam: Array) -> Columns:
-        return Columns(None, lam @ self.F)
+        return Columns(lam @ self.F)
 
     def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
         return np.einsum("tmk,tm->k", self.F, self.g.times(P)), np.einsum(

@@ -54,11 +54,16 @@ def local_minima(candidates: Candidates, most: int = _MOST_STARTS) -> list[tuple
 
 
 def polish(
-    objective: Objective, start: Array, free: Array | None = None, known: Minimum | None = None
+    objective: Objective,
+    start: Array,
+    free: Array | None = None,
+    known: Minimum | None = None,
+    negligible: float = 1e-19,
 ) -> Minimum:
     """Newton's method with step halving: on the sphere, or along the columns of ``free``.
 
-    It stops early if it is plainly heading for a minimum that is already ``known``.
+    It stops early if it is plainly heading for a minimum that is already ``known``. A step whose
+    predicted fall is ``negligible`` is not taken.
     """
     point = objective(start if free is not None else kernels.moved(start, start, 0.0))
     if point.value == np.inf or (free is not None and not free.size):
@@ -76,7 +81,7 @@ def polish(
                 point.gradient @ free, free.T @ point.hessian @ free, longest
             )
             step = free @ step
-        if fall < 1e-19:
+        if fall < negligible:
             return Minimum(point, True, iteration)
         for halvings in range(25):
             length = 0.5**halvings
@@ -95,7 +100,10 @@ def polish(
 
 
 def best_of(
-    objective: Objective, starts: Iterable[tuple[Array, float]], is_tame: Callable[[Array], bool]
+    objective: Objective,
+    starts: Iterable[tuple[Array, float]],
+    is_tame: Callable[[Array], bool],
+    negligible: float = 1e-19,
 ) -> Minimum:
     """Polish each start, unless a bound on the minimum near it is above the best so far.
 
@@ -106,7 +114,7 @@ def best_of(
     runaways = []
     for start, bound in starts:
         if best is None or bound < best.point.value:
-            found = polish(objective, start, known=best)
+            found = polish(objective, start, known=best, negligible=negligible)
             if not (found.converged and is_tame(found.point.a)):
                 runaways.append(found)
             elif best is None or found.point.value < best.point.value:

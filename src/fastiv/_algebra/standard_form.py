@@ -1,4 +1,4 @@
-"""The triangular factor of [controls, instruments, endogenous regressors, outcome].
+"""A linear model without its rows.
 
 Estimators see the data in standard form. The controls are an orthonormal Qw. The variables
 Y = [X, y] have the controls partialled out and are orthonormal too, so that y stands for the
@@ -11,24 +11,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.span import Span
+from fastiv._algebra.projection import Projection
+from fastiv._algebra.triangle import Split
 from fastiv._errors import IdentificationError
 from fastiv._types import Array
-from fastiv.kernels import factor as kernels
+from fastiv.kernels import standard_form as kernels
 
 
-class Factor:
+class StandardForm:
     """Everything about a linear model that takes no further pass over the rows.
 
     Attributes
     ----------
     n, g, l, k
-        Rows, endogenous regressors, and the ranks of the controls and of the instruments.
-    absorbed, hidden, rank_w
-        The rank of the absorbed effects, which l leaves out; the part of it that leads the span's
-        columns; and absorbed + l.
+        StandardRows, endogenous regressors, and the ranks of the controls and of the instruments.
+    absorbed, rank_w
+        The rank of the absorbed effects, which l leaves out; and absorbed + l.
     explained : (k, g + 1)
-        Coordinates of Y on the instruments, each orthonormalised against all before it.
+        Coordinates of Y on the instruments, each orthonormalised against all before it. Where the
+        instruments have no basis, it is any square root of A.
     unexplained : (g + 1, g + 1)
         A square root of Y'M Y.
     A : (g + 1, g + 1)
@@ -39,23 +40,19 @@ class Factor:
         Maps a = [-theta, 1] to the user's coefficients, endogenous regressors first.
     """
 
-    def __init__(
-        self, span: Span, n: int, l: int, hidden: int, absorbed: int, names: Sequence[str]
-    ) -> None:
-        self.span, self.n, self.l, self.hidden, self.absorbed = span, n, l, hidden, absorbed
-        w = hidden + l
-        self.g, self.k, self.rank_w = len(names) - 1, len(span.inverse) - w, absorbed + l
+    def __init__(self, projection: Projection, split: Split, n: int, names: Sequence[str]) -> None:
+        self.split, self.n, self.g = split, n, len(names) - 1
+        self.absorbed, self.l, self.k = projection.ranks
+        self.rank_w = self.absorbed + self.l
         self.df_first_stage, self.df_resid = n - self.rank_w - self.k, n - self.rank_w - self.g
+        w = len(split.coordinates) - (self.k if split.fitted is None else self.g + 1)
         self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
-            span.coordinates[w:], span.tail
+            split.coordinates[w:], split.tail
         )
-        _refuse_degenerate(
-            names, *kernels.find_degenerate(self.scale, span.tail, span.variable_sizes)
-        )
-        control_map = span.recoding.undo(span.inverse[:w, hidden:w])[hidden:]
-        levels = span.coordinates[hidden:w].copy()
-        if span.recoding.shift is not None:
-            levels[0] += span.variable_shift / control_map[0, 0]
+        _refuse_degenerate(names, *kernels.find_degenerate(self.scale, split.tail, split.sizes))
+        control_map, levels = projection.control_map(), split.coordinates[w - self.l : w].copy()
+        if split.shift.any():  # then the first control is the intercept
+            levels[0] += split.shift / control_map[0, 0]
         self.to_user = kernels.user_map(control_map, levels.dot(self.unscale), self.unscale)
         self._jacobian = self.to_user[:, :-1].copy()
 

@@ -11,7 +11,7 @@ from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, uppe
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding
 # leaves about 1e-15; a raw cubic in ten calendar years leaves 3e-10.
 NEGLIGIBLE = 1e-13
-_SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
+SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
 
 SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2
 
@@ -42,7 +42,7 @@ def pivot_floors(squares: Array, sizes: Array) -> Array:
     """The squared pivots below which a column may be spanned by earlier ones."""
     floors = np.empty(len(sizes))
     for j in range(len(sizes)):
-        floors[j] = max(_SUSPECT * squares[j], (NEGLIGIBLE * sizes[j]) ** 2)
+        floors[j] = max(SUSPECT * squares[j], (NEGLIGIBLE * sizes[j]) ** 2)
     return floors
 
 
@@ -75,7 +75,7 @@ def project_variables(
 def standardize(projected: Array, tail: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Orthonormalise the partialled Y, given its coordinates on the instruments and the rest.
 
-    Returns `Factor`'s scale, unscale, explained, unexplained and A.
+    Returns `StandardForm`'s scale, unscale, explained, unexplained and A.
     """
     scale = tail.copy()
     add_rows(scale, projected)

@@ -1,0 +1,87 @@
+"""Solve G x = v by iteration, for a cross-product G whose factor would fill in."""
+
+import numpy as np
+from scipy import linalg
+
+from fastiv import _progress
+from fastiv._algebra import small
+from fastiv._algebra.sparse_cholesky import Elimination, Order
+from fastiv._algebra.sparse_products import Operator, repeated_times
+from fastiv._types import Array, Sparse
+from fastiv.kernels.standard_form import SUSPECT
+
+
+class NotConverged(Exception):
+    """The iteration took all the steps that it was allowed."""
+
+
+class ConjugateGradients:
+    """Conjugate gradients with a diagonal preconditioner. Vectors are rows.
+
+    ``squares`` are as for `Elimination`. Unless the columns that they leave are known to be
+    independent, the redundant ones are found first, so the rank is exact.
+    """
+
+    def __init__(
+        self, times: Operator, diagonal: Array, squares: Array, most_steps: int, is_full_rank: bool
+    ) -> None:
+        self.times, self.most_steps = times, most_steps
+        self.scale = small.reciprocals(np.where(diagonal > SUSPECT * squares, diagonal, 0.0))
+        count, rng = 4, np.random.default_rng(0)
+        # A rough answer can already show that the null space is empty.
+        is_full_rank = is_full_rank or bool(
+            np.linalg.norm(self._null_parts(rng, count, 1e-4)) < 1e-2
+        )
+        while not is_full_rank:
+            missed = self._null_parts(rng, count, 1e-12 * np.sqrt(len(squares)))
+            triangle, columns = linalg.qr(missed, mode="r", pivoting=True)
+            found = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)
+            self.scale[columns[:found]] = 0.0
+            is_full_rank, count = bool(found < count), 4 * count
+        self.rank = int(np.count_nonzero(self.scale))
+
+    def _null_parts(self, rng: np.random.Generator, count: int, tolerance: float) -> Array:
+        """Random vectors of the null space: solving G x = G z gives back z, less its part in it."""
+        root = np.sqrt(self.scale)
+        z = rng.normal(size=(count, len(root))) * root
+        x = self.solve(self.times(z.T.copy()).T, np.full(count, tolerance))
+        return (z - x) * small.reciprocals(root)
+
+    def solve(self, vectors: Array, tolerances: Array) -> Array:
+        """inv(G) v for each row v, until its scaled residual is no longer than its tolerance."""
+        residual, scale = vectors.T.copy(), self.scale[:, None]
+        solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
+        previous = np.zeros(len(vectors))
+        for step in range(self.most_steps):
+            scaled = scale * residual
+            squares = np.einsum("ij,ij->j", scaled, residual)
+            squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
+            if not squares.any():
+                return solution.T
+            _progress.note(f"absorbing effects, step {step + 1}")
+            direction *= squares * small.reciprocals(previous)
+            direction += scaled
+            moved = self.times(direction)
+            length = squares * small.reciprocals(np.einsum("ij,ij->j", direction, moved))
+            solution += length * direction
+            residual -= length * moved
+            previous = squares
+        raise NotConverged
+
+
+class IterativeCore(Elimination):
+    """Eliminates the loosely attached columns, which slow iteration, and iterates on the rest."""
+
+    def __init__(
+        self, gram: Sparse, order: Order, squares: Array, most_steps: int, is_full_rank: bool
+    ) -> None:
+        super().__init__(gram, order, squares)
+        core, squares = self.core_gram, self.squares[self.head :]
+        self.core = ConjugateGradients(
+            repeated_times(core), core.diagonal(), squares, most_steps, is_full_rank
+        )
+        self.rank = int(np.count_nonzero(self.pivots)) + self.core.rank
+
+    def solve(self, vectors: Array, tolerances: Array) -> Array:
+        forward = self.forward(vectors)
+        return self.backward(forward, self.core.solve(forward[:, self.head :], tolerances))

@@ -1,0 +1,149 @@
+"""The projection by an explicit orthonormal basis, beside any sparse span taken out first."""
+
+import numpy as np
+
+from fastiv._algebra import pairs
+from fastiv._algebra.block import Block
+from fastiv._algebra.columns import FEW, Columns
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import weighted_gram
+from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
+from fastiv._algebra.sparse_products import row_pairs
+from fastiv._algebra.triangle import Split, Triangle, split_again
+from fastiv._types import Array, Indices, lazy
+
+
+class DenseProjection(Projection):
+    """The basis is [hidden dummies, controls, instruments] times the inverse of their triangle.
+
+    It serves any block that is coded like the one that was factorised, so also chunks. If the block
+    has a ``span``, the basis is at right angles to it, and it counts among the controls.
+    """
+
+    def __init__(self, block: Block, triangle: Triangle, controls: int) -> None:
+        self.block, self.triangle, self.control_count = block, triangle, controls
+        columns = triangle.recoding.columns
+        self.hidden = int(columns.searchsorted(block.hidden)) if block.hidden else 0
+        self.w = int(columns.searchsorted(block.hidden + controls))  # hidden dummies and controls
+        absorbed = self.hidden + (block.span.rank if block.span else 0)
+        self.ranks = Ranks(absorbed, self.w - self.hidden, len(columns) - self.w)
+
+    def on(self, block: Block) -> "DenseProjection":
+        """The same basis, on another block of rows."""
+        return DenseProjection(block, self.triangle, self.control_count)
+
+    def leading(self, instruments: int) -> "DenseProjection":
+        """With the first instruments alone."""
+        triangle = self.triangle.leading(self.w + instruments)
+        return DenseProjection(self.block, triangle, self.control_count)
+
+    @property
+    def kept(self) -> Indices:
+        return self.triangle.recoding.columns[self.hidden :] - self.block.hidden
+
+    @lazy
+    def _whole(self) -> Columns:
+        block, triangle = self.block, self.triangle
+        return Columns.of(triangle.recoding(block), triangle.inverse, block.root_weights)
+
+    @lazy
+    def _controls(self) -> Columns:
+        w, whole = self.w, self._whole
+        assert whole.matrix is not None
+        return Columns.of(whole.matrix.select(np.arange(w)), whole.transform[:w, :w], whole.scale)
+
+    @lazy
+    def Q(self) -> Columns:
+        """[Qw, Qz]."""
+        return self._whole.from_column(self.hidden) if self.hidden else self._whole
+
+    @lazy
+    def Qw(self) -> Columns:  # type: ignore[override]
+        basis = self._controls.from_column(self.hidden) if self.hidden else self._controls
+        return basis if basis.width > FEW else Columns(basis.array())
+
+    @lazy
+    def Qz(self) -> Columns:
+        """The instruments, each orthonormalised against everything before it."""
+        return self._whole.from_column(self.w)
+
+    def of(self, onto: Onto) -> Columns:
+        """The basis of one projection, without the block's span."""
+        if onto is Onto.INSTRUMENTS:
+            return self.Qz
+        return self._controls if onto is Onto.CONTROLS else self._whole
+
+    def subspace(self, onto: Onto) -> pairs.Subspace:
+        return pairs.Subspace(None if onto is Onto.INSTRUMENTS else self.block.span, self.of(onto))
+
+    def control_map(self) -> Array:
+        hidden, w = self.hidden, self.w
+        return self.triangle.recoding.undo(self.triangle.inverse[:w, hidden:w])[hidden:]
+
+    def split(self, block: Block, like: Split) -> Split:
+        return split_again(block, self.triangle, like)
+
+    def partialled(self, block: Block, split: Split) -> Array:
+        out = np.subtract(block.variables, split.shift, order="F")
+        if self._whole.scale is not None:
+            out *= self._whole.scale[:, None]
+        if self.w:
+            (self._controls if self.hidden else self.Qw).subtract_from(
+                out, split.coordinates[: self.w]
+            )
+        return out
+
+    def apply(self, values: Array, onto: Onto) -> Array:
+        span, basis = self.subspace(onto)
+        out = basis.times(basis.cross(values)) if basis.width else np.zeros(values.shape)
+        return out if span is None else out + (values - span.residuals(values))
+
+    @lazy
+    def _basis_leverages(self) -> dict[Onto, Array]:
+        matrix = self._whole.matrix
+        assert matrix is not None
+        both = matrix.leverages(self.triangle.inverse, self.w)
+        if self.block.weights is not None:
+            both *= self.block.weights
+        return {Onto.CONTROLS: both[0], Onto.BOTH: both[1], Onto.INSTRUMENTS: both[1] - both[0]}
+
+    def leverages(self, onto: Onto) -> Array:
+        own, span = self._basis_leverages[onto], self.block.span
+        return own if span is None or onto is Onto.INSTRUMENTS else own + span.leverages
+
+    @property
+    def has_cheap_leverages(self) -> bool:
+        return self.block.span is None or not self.block.span.is_iterative
+
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
+        span, basis = self.subspace(onto)
+        sums = basis.scaled(values).sums(groups)
+        return float(sums.cross(sums).trace()) + (span.block_sum(values, groups) if span else 0.0)
+
+    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+        diagonals = [weighted_gram(a, self.leverages(onto) ** 2) for onto in ontos]
+        if len(ontos) == 1:
+            sums = [self.of(ontos[0]).grams(a)]
+        else:
+            T, w = self._whole.grams(a), self.w
+            blocks = {Onto.CONTROLS: T[:, :w, :w], Onto.INSTRUMENTS: T[:, w:, w:], Onto.BOTH: T}
+            sums = [blocks[onto] for onto in ontos]
+        for j, onto in enumerate(ontos):
+            if (space := self.subspace(onto)).span is not None:
+                sums[j] = pairs.inner_products(sums[j], sums[j]) + pairs.span_terms(space, space, a)
+        return tuple(map(PairSum, sums, diagonals))
+
+    def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
+        if self.block.span is not None:
+            return super().wide_pair_sum(columns, mix)
+        by_pairs, by_matrices = pairs.operations(self._whole, mix.shape[1])
+        is_by_pairs = by_pairs < by_matrices and self.block.is_whole
+        route = pairs.sum_over_pairs if is_by_pairs else pairs.wide_moment_matrices
+        diagonal = mix.T.dot(columns.gram(self.leverages(Onto.BOTH) ** 2)).dot(mix)
+        return PairSum(route(self._whole, columns, mix), diagonal)
+
+    def wide_pair_operations(self, count: int) -> float:
+        by_pairs, by_matrices = pairs.operations(self._whole, count)
+        if self.block.span is None:
+            return min(by_pairs, by_matrices) if self.block.is_whole else by_matrices
+        return by_matrices + count * 100.0 * row_pairs(self.block.span.columns) * (count + 10)

@@ -1,0 +1,107 @@
+"""What estimators may ask of the controls and instruments."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from fastiv._algebra import pairs
+from fastiv._algebra.block import Block
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.triangle import Split
+from fastiv._types import Array, Indices
+
+
+class Onto(Enum):
+    """One of the three projections."""
+
+    CONTROLS = "P_W"  # with any absorbed effects
+    INSTRUMENTS = "Pt"  # with the controls partialled out
+    BOTH = "P"
+
+
+class Ranks(NamedTuple):
+    """How many independent columns each group adds to those before it."""
+
+    absorbed: int
+    controls: int
+    instruments: int
+
+
+@dataclass
+class PairSum:
+    """A sum over pairs of different rows, in the making.
+
+    It adds over blocks of rows, and `value` then finishes it.
+    """
+
+    everything: Array  # the sum with the pairs (i, i), or the moment matrices that give it
+    diagonal: Array  # the sum over those pairs alone
+
+    def __add__(self, other: "PairSum") -> "PairSum":
+        return PairSum(self.everything + other.everything, self.diagonal + other.diagonal)
+
+    def value(self) -> Array:
+        sums = self.everything
+        return (pairs.inner_products(sums, sums) if sums.ndim == 3 else sums) - self.diagonal
+
+
+class Projection(ABC):
+    """The projections on the controls and instruments of one block of rows.
+
+    Every row, of what goes in and what comes out, is multiplied by the root of its weight.
+    """
+
+    ranks: Ranks
+
+    @property
+    @abstractmethod
+    def kept(self) -> Indices:
+        """The positions of the controls and instruments that earlier ones do not span."""
+
+    @property
+    @abstractmethod
+    def Qw(self) -> Columns:
+        """An orthonormal basis of the controls, with the absorbed effects partialled out."""
+
+    @abstractmethod
+    def control_map(self) -> Array:
+        """The matrix that takes coefficients of `Qw` to those of the user's controls."""
+
+    @abstractmethod
+    def split(self, block: Block, like: Split) -> Split:
+        """The split of a block's variables, which are about as large as those of ``like``."""
+
+    @abstractmethod
+    def partialled(self, block: Block, split: Split) -> Array:
+        """A block's variables with the controls partialled out."""
+
+    @abstractmethod
+    def apply(self, values: Array, onto: Onto) -> Array:
+        """The projection of a vector or of each column. The block must hold all the rows."""
+
+    @abstractmethod
+    def leverages(self, onto: Onto) -> Array:
+        """The diagonal of the projection."""
+
+    @abstractmethod
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
+        """sum over the groups c of v_c' P_cc v_c, for the diagonal blocks of the projection."""
+
+    @abstractmethod
+    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+        """sum over i != j of P_ij^2 a_i a_j' for the rows of ``a``, with each projection as P."""
+
+    def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
+        """The same for the whole P, where a = columns mix may have very many columns."""
+        return self.pair_sums(columns.times(mix), Onto.BOTH)[0]
+
+    @abstractmethod
+    def wide_pair_operations(self, count: int) -> float:
+        """About what `wide_pair_sum` costs for so many columns."""
+
+    @property
+    @abstractmethod
+    def has_cheap_leverages(self) -> bool:
+        """False if effects were absorbed by iteration. The diagonal of Pt is cheap even then."""

@@ -1,0 +1,173 @@
+"""The projection on many sparse instruments, which has no basis: Pt = P - P_W."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from fastiv._algebra import pairs, small
+from fastiv._algebra.absorbing import partialled
+from fastiv._algebra.block import Block
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import scale_rows, weighted_gram
+from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
+from fastiv._algebra.rank import last_columns
+from fastiv._algebra.sparse_span import SparseSpan
+from fastiv._algebra.storage import dense_matrix
+from fastiv._algebra.triangle import Split, find_triangle, split_again
+from fastiv._types import Array, Indices, Sparse
+from fastiv.kernels.standard_form import NEGLIGIBLE
+
+Linear = TypeVar("Linear", float, Array)
+
+# Sums of variance inflation factors. Dummies have an exact cross-product, and can bear more.
+_TOLERABLE, _TOLERABLE_FOR_DUMMIES = 1e11, 1e14
+
+
+class Unreliable(Exception):
+    """The sparse columns are too nearly collinear for their cross-product to tell the rank."""
+
+
+class SparseProjection(Projection):
+    """Two dense projections of few columns, each beside a sparse span.
+
+    ``controls`` is P_W. In ``whole``, which is P, the span has the effects and every sparse control
+    and instrument, and the dense columns are residuals from it.
+
+    Raises `Unreliable`, or `TooLargeError` if the sparse factor fills in.
+    """
+
+    def __init__(self, block: Block, controls: DenseProjection) -> None:
+        self.controls = controls
+        dense, own = block.columns.dense_and_sparse()
+        span = self.span = SparseSpan(block.effects, own, block.weights)
+        null_vectors = _checked_null_vectors(span)
+
+        no_variables = np.empty((len(block.variables), 0), order="F")
+        raw = replace(block, columns=dense, variables=no_variables)
+        residuals = partialled(raw, span)
+        triangle, _ = find_triangle(residuals, len(no_variables), intercept=False)
+        self.whole = DenseProjection(residuals, triangle, controls=0)
+
+        absorbed, l, _ = controls.ranks
+        self.ranks = Ranks(absorbed, l, sum(self.whole.ranks) - absorbed - l)
+        self._kept = np.append(controls.kept, self._kept_instruments(block, raw, null_vectors))
+        if len(self._kept) != l + self.ranks.instruments:
+            raise Unreliable
+
+    def _kept_instruments(self, block: Block, dense: Block, null_vectors: Sparse) -> Indices:
+        """The factor skips columns in its own order. Users are told of the later ones in theirs."""
+        span, width, first = self.span, block.columns.shape[1], self.controls.control_count
+        vectors = sparse.block_array(
+            [[null_vectors, None], [*map(sparse.csr_array, self._dense_null_vectors(dense))]],
+            format="csr",
+        )
+        # Where each of the user's columns stands in [effects, sparse columns, dense columns].
+        is_dense = np.isin(np.arange(width), block.columns.dense_columns)
+        places = vectors.shape[1] - width + np.argsort(np.argsort(is_dense, kind="stable"))
+        sizes = np.append(np.sqrt(span.gram.diagonal()), self.whole.triangle.sizes)
+        sized = (vectors @ sparse.diags_array(np.where(sizes > 0, sizes, 1.0))).tocsr()
+        dropped = last_columns(sized, places[first:])
+        return first + np.delete(np.arange(width - first), dropped)
+
+    def _dense_null_vectors(self, dense: Block) -> tuple[Array, Array]:
+        """For each dense column that others span, coefficients of the sparse and the dense ones."""
+        whole, width = self.whole, dense.columns.shape[1]
+        mix = np.delete(np.eye(width), whole.kept, axis=1)
+        if not mix.size:
+            return np.empty((0, self.span.width)), mix.T
+        spanned = scale_rows(whole.block.columns.times(mix), dense.root_weights)
+        mix[whole.kept] = -whole.triangle.recoding.undo(
+            whole.triangle.inverse @ whole.Q.cross(spanned)
+        )
+        return -self.span.coefficients(dense.columns.times(mix)), mix.T
+
+    @property
+    def kept(self) -> Indices:
+        return self._kept
+
+    @property
+    def Qw(self) -> Columns:
+        return self.controls.Qw
+
+    def control_map(self) -> Array:
+        return self.controls.control_map()
+
+    def split(self, block: Block, like: Split) -> Split:
+        return self.completed(block, split_again(block, self.controls.triangle, like))
+
+    def completed(self, block: Block, on_controls: Split) -> Split:
+        """From the variables' split on the controls alone, their split on the instruments too."""
+        Y, Q = self.partialled(block, on_controls), self.whole.Q
+        V = self.span.residuals(Y)
+        for _ in range(2 if Q.width else 0):  # a second sweep removes the rounding of the first
+            V -= Q.times(overlap := Q.cross(V))
+            if (np.square(overlap).sum(axis=0) < 1e2 * np.einsum("ij,ij->j", V, V)).all():
+                break
+        fitted = np.subtract(Y, V, out=Y)
+        root, tail = (dense_matrix(each).triangle(None) for each in (fitted, V))
+        tail *= np.copysign(1.0, tail.diagonal())[:, None]
+        coordinates = np.vstack([on_controls.coordinates, root])
+        return replace(on_controls, coordinates=coordinates, tail=tail, fitted=fitted)
+
+    def partialled(self, block: Block, split: Split) -> Array:
+        return self.controls.partialled(block, split)
+
+    def _select(self, onto: Onto, of: Callable[[DenseProjection], Linear]) -> Linear:
+        """Something linear in the projection, from its values for P and P_W."""
+        if onto is Onto.INSTRUMENTS:
+            return of(self.whole) - of(self.controls)
+        return of(self.whole if onto is Onto.BOTH else self.controls)
+
+    def apply(self, values: Array, onto: Onto) -> Array:
+        return self._select(onto, lambda each: each.apply(values, Onto.BOTH))
+
+    def leverages(self, onto: Onto) -> Array:
+        return self._select(onto, lambda each: each.leverages(Onto.BOTH))
+
+    @property
+    def has_cheap_leverages(self) -> bool:
+        return True
+
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
+        return self._select(onto, lambda each: each.block_sum(values, groups, Onto.BOTH))
+
+    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+        @functools.cache
+        def overlap(first: DenseProjection, second: DenseProjection) -> Array:
+            return pairs.overlap(first.subspace(Onto.BOTH), second.subspace(Onto.BOTH), a)
+
+        def everything(onto: Onto) -> Array:
+            P, PW = self.whole, self.controls
+            if onto is Onto.INSTRUMENTS:
+                return overlap(P, P) - 2 * overlap(P, PW) + overlap(PW, PW)
+            return self._select(onto, lambda each: overlap(each, each))
+
+        return tuple(
+            PairSum(everything(onto), weighted_gram(a, self.leverages(onto) ** 2)) for onto in ontos
+        )
+
+    def wide_pair_operations(self, count: int) -> float:
+        return self.whole.wide_pair_operations(count)
+
+
+def _checked_null_vectors(span: SparseSpan) -> Sparse:
+    """The null vectors of the sparse columns, once the rows have confirmed the rank."""
+    are_dummies = bool((span.others.data == 1).all())
+    if span.cholesky.condition() > (_TOLERABLE_FOR_DUMMIES if are_dummies else _TOLERABLE):
+        raise Unreliable
+    vectors, sizes = span.cholesky.null_vectors(), np.sqrt(span.gram.diagonal())
+    shares = np.random.default_rng(0).uniform(1, 2, vectors.shape[0])
+    mix = (shares * small.reciprocals(abs(vectors) @ sizes)) @ vectors
+    residual = (span.columns @ mix)[:, None]
+    limit = (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2
+    if weighted_gram(residual, span.weights).item() > limit:
+        span.partial_out(residual)  # the part due to rounding in the vectors
+    if weighted_gram(residual, span.weights).item() > limit:
+        raise Unreliable
+    return vectors

@@ -1,0 +1,82 @@
+"""One block of rows in standard form: partialled variables, fits, residuals and leverages."""
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.projection import Onto, Projection
+from fastiv._algebra.standard_form import StandardForm
+from fastiv._types import Array, Shared, lazy
+
+
+class StandardRows(Shared):
+    """A block as estimators see it. Every row is multiplied by the root of its weight."""
+
+    def __init__(self, block: Block, projection: Projection, form: StandardForm) -> None:
+        super().__init__()
+        self.block, self.projection, self.form = block, projection, form
+        self.clusters = block.clusters
+
+    def __len__(self) -> int:
+        return len(self.block.variables)
+
+    @property
+    def Qw(self) -> Columns:
+        return self.projection.Qw
+
+    @property
+    def basis(self) -> DenseProjection:
+        """The explicit bases Q and Qz, which the rows of `Problem.dense` have."""
+        assert isinstance(self.projection, DenseProjection)
+        return self.projection
+
+    def _standardised(self, variables: Array) -> Array:
+        return self.form.unscale.T.dot(variables.T).T  # stored by columns
+
+    @lazy
+    def Y(self) -> Array:
+        """[X, y], with the controls partialled out."""
+        return self._standardised(self.projection.partialled(self.block, self.form.split))
+
+    @property
+    def Y_with_levels(self) -> Array:
+        """The same combinations of the variables as the user gave them."""
+        given = self.block.variables if self.block.original is None else self.block.original
+        return self._standardised(scale_rows(given, self.block.root_weights))
+
+    @lazy
+    def fitted(self) -> Array:
+        """Pt Y."""
+        known = self.form.split.fitted
+        return (
+            self.basis.Qz.times(self.form.explained) if known is None else self._standardised(known)
+        )
+
+    @lazy
+    def V(self) -> Array:
+        """M Y."""
+        return self.Y - self.fitted
+
+    @lazy
+    def U(self) -> Columns:
+        """[Qw, X, y]."""
+        return self.Qw.beside(self.Y)
+
+    @lazy
+    def h(self) -> Array:
+        """The diagonal of P."""
+        return self.projection.leverages(Onto.BOTH)
+
+    @lazy
+    def hw(self) -> Array:
+        """The diagonal of P_W."""
+        return self.projection.leverages(Onto.CONTROLS)
+
+    @lazy
+    def ht(self) -> Array:
+        """The diagonal of Pt."""
+        return self.projection.leverages(Onto.INSTRUMENTS)
+
+    def residuals(self, a: Array) -> Array:
+        """U a. An ``a`` of length g + 1 has no part for the controls."""
+        return self.Y.dot(a) if len(a) == self.Y.shape[1] else self.U.times(a)

@@ -1,0 +1,263 @@
+"""An orthonormal basis Q of a model's columns, as a recipe to apply to any block of rows.
+
+The fast route is one cross-product and its Cholesky factor, which loses twice the digits that
+the condition of the columns suggests. When that would matter, the columns are first made nearly
+orthonormal, by the cheapest of three steps that suffices: a blocked QR of the dense columns;
+replacing the few columns that earlier ones nearly span by their residuals; a blocked QR of all.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastiv import _machine, _progress
+from fastiv._algebra import small
+from fastiv._algebra.block import Block, Source
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.rank import ordered_cholesky, orthonormalizer, residual_recipes
+from fastiv._algebra.recoding import Recoding
+from fastiv._errors import InputError
+from fastiv._types import Array, Indices
+from fastiv.kernels import standard_form as kernels
+from fastiv.kernels.small import add_rows
+from fastiv.kernels.standard_form import NEGLIGIBLE
+
+_WELL_CONDITIONED = 1e6  # condition of the cross-product that still leaves ten digits
+_TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
+CHEAP = 2e9  # operations
+
+
+@dataclass
+class Triangle:
+    """The basis Q = D(sqrt(weights)) recoding(S) inverse."""
+
+    recoding: Recoding
+    inverse: Array  # upper triangular
+    condition: float  # of the scaled cross-product, within a factor of its order
+    sizes: Array  # norms of all the columns as the user gave them
+
+    def leading(self, count: int) -> "Triangle":
+        """That of the first columns alone."""
+        inverse = self.inverse[:count, :count].copy()
+        return replace(self, recoding=self.recoding.leading(count), inverse=inverse)
+
+
+@dataclass
+class Split:
+    """How Y = variables - shift divides between a basis Q and the rest."""
+
+    shift: Array
+    sizes: Array  # norms before the shift
+    coordinates: Array  # Q'Y
+    tail: Array  # the triangular root of Y'M Y
+    is_accurate: bool  # did Y'M Y keep its digits in the cross-product?
+    fitted: Array | None = None  # Pt Y, if the instruments have no basis to give it
+
+    def leading(self, count: int) -> "Split":
+        """The split on the first columns alone."""
+        tail = self.tail.copy()
+        add_rows(tail, self.coordinates[count:])
+        return replace(self, coordinates=self.coordinates[:count], tail=tail)
+
+
+Found = tuple[Triangle, Split]
+
+
+@dataclass
+class _Search:
+    """What every attempt to find the triangle shares."""
+
+    source: Source
+    variable_shift: Array
+    sizes: Array  # norms of the user's columns
+    variable_sizes: Array
+    lost: Array | None  # to absorbing
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def cross_product(self, recoding: Recoding) -> Array:
+        shift, is_shifted = self.variable_shift, any(self.variable_shift.tolist())
+        return self.source.reduce(
+            lambda block: recoding(block).gram_with(
+                block.variables - shift if is_shifted else block.variables, block.weights
+            )
+        )
+
+
+def find_triangle(source: Source, nobs: int, intercept: bool) -> Found:
+    """Find the basis, leaving out each column that earlier ones span, and the variables' split."""
+    recoding, shift, lost = source.first(lambda block: _centring(block, intercept))
+    width, everything = len(recoding.columns), len(shift) - source.variable_count
+    if width > 1000:
+        _progress.note(f"factorising {width:,} columns")
+        _machine.require_memory(
+            5.0 * width**2,
+            f"A dense factor of {width:,} controls, instruments and dummies",
+            "Check that no continuous variable is inside C(), and absorb dummy controls. With many "
+            "sparse instruments in memory, the k-class and jackknife estimators need no such "
+            "factor unless the instruments are densely linked.",
+        )
+    search = _Search(source, shift[everything:], shift, shift, lost)
+    gram = search.cross_product(recoding)
+    squares = gram.diagonal().copy()
+    if width < everything:
+        squares, own = np.zeros(len(shift)), squares
+        squares[recoding.columns], squares[everything:] = own[:width], own[width:]
+    sizes = kernels.column_sizes(squares if lost is None else squares + lost, shift)
+    if not math.isfinite(sum(sizes.tolist())):
+        raise InputError("Some values are so large that their squares overflow. Rescale them.")
+    search.sizes, search.variable_sizes = sizes[:everything], sizes[everything:]
+
+    found = _by_cholesky(search, recoding, gram, sizes[recoding.columns])
+    del gram
+    if found is None or found[0].condition > _WELL_CONDITIONED:
+        is_costly = recoding.is_dense is not None and nobs * width**2 >= CHEAP
+        found = _keeping_sparse(search, recoding, found) if is_costly else None
+        found = found or _after_qr(search, replace(recoding, is_dense=None))
+    if found is None:
+        raise InputError("The controls and instruments are too nearly collinear to find a rank.")
+    triangle, split = found
+    return found if split.is_accurate else (triangle, _refined(source, triangle, split))
+
+
+def split_again(block: Block, triangle: Triangle, like: Split) -> Split:
+    """The split of a block with other variables, of about the same size, on the same basis."""
+    Y = block.variables - like.shift
+    weighted = scale_rows(Y, block.weights)
+    side = np.vstack([triangle.recoding(block).cross(weighted), Y.T @ weighted])
+    unused = np.zeros(len(side))  # the condition is known
+    coordinates, tail, _, is_accurate = kernels.project_variables(triangle.inverse, side, unused)
+    split = Split(like.shift, like.sizes, coordinates, tail, like.is_accurate)
+    return split if is_accurate and like.is_accurate else _refined(block, triangle, split)
+
+
+def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | None]:
+    """The shifts of [S, Y]. Any number near the mean will do, so no pass is spent on them."""
+    width, dense = block.columns.shape[1], block.columns.dense_columns
+    is_dense, used = None, dense
+    if len(dense) < width:
+        is_dense = np.isin(np.arange(width), dense)
+        used = block.columns.used_columns() if block.is_whole else np.arange(width)
+    shift = np.zeros(width + block.variables.shape[1])
+    if intercept:
+        shift[dense] = block.columns.typical_row()
+        shift[0], shift[width:] = 0.0, kernels.rough_means(block.variables)
+    return Recoding(used, is_dense, shift[:width] if intercept else None), shift, block.lost
+
+
+def _by_cholesky(search: _Search, recoding: Recoding, gram: Array, sizes: Array) -> Found | None:
+    """None if the cross-product cannot tell the rank."""
+    width = len(sizes)
+    squares, side = gram.diagonal()[:width].copy(), gram[:, width:].copy()
+    if search.lost is not None and recoding.is_dense is not None:
+        # Sparse columns are demeaned within the cross-product, whose rounding is that of before.
+        squares += np.where(recoding.stays_sparse, search.lost[recoding.columns], 0.0)
+    factor, kept = ordered_cholesky(gram, kernels.pivot_floors(squares, sizes))
+    inverse = small.triangular_inverse(factor, overwrite=True)
+    if kept is not None:
+        if not _others_are_spanned(search.source, recoding, gram, sizes, kept, inverse):
+            return None
+        recoding = replace(recoding, columns=recoding.columns[kept])
+        squares, side = squares[kept], np.vstack([side[kept], side[width:]])
+    coordinates, tail, condition, is_accurate = kernels.project_variables(inverse, side, squares)
+    split = Split(search.variable_shift, search.variable_sizes, coordinates, tail, is_accurate)
+    return Triangle(recoding, inverse, condition, search.sizes), split
+
+
+def _others_are_spanned(
+    source: Source, recoding: Recoding, gram: Array, sizes: Array, kept: Indices, inverse: Array
+) -> bool:
+    """Check on the rows that a random mix of the skipped columns has no residual."""
+    skipped = np.setdiff1d(np.flatnonzero(sizes), kept)
+    if not len(skipped):
+        return True
+    mix = np.zeros(len(sizes))
+    mix[skipped] = np.random.default_rng(0).uniform(1, 2, len(skipped)) / sizes[skipped]
+    mix[kept] = -(inverse @ (inverse.T @ (mix[skipped] @ gram[skipped])[kept]))
+
+    def residual_sums(block: Block) -> tuple[float, Array]:
+        columns = recoding(block)
+        residual = columns.times(mix)
+        weighted = scale_rows(residual, block.weights)
+        return float(residual @ weighted), columns.cross(weighted)
+
+    square, overlap = source.reduce(residual_sums)
+    square -= np.sum((inverse.T @ overlap[kept]) ** 2)  # the part due to rounding in `mix`
+    return bool(square <= (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2)
+
+
+def _keeping_sparse(search: _Search, recoding: Recoding, found: Found | None) -> Found | None:
+    """A triangle that is good enough, without reading all the sparse columns densely."""
+    # Dummies alone have an exact cross-product, so they can bear a worse condition.
+    tolerable = _TOLERABLE * (1 if len(recoding.dense) > 1 else 30)
+    if len(recoding.dense) > 1 or found is None or found[0].condition > tolerable:
+        found = _after_qr(search, recoding, tolerable)
+    return found if found is not None and found[0].condition <= tolerable else None
+
+
+def _after_qr(search: _Search, recoding: Recoding, tolerable: float = math.inf) -> Found | None:
+    """Orthonormalise the dense columns among themselves, then take the fast route.
+
+    If its condition is not tolerable, replace the columns to blame by their residuals too.
+    """
+    mixed, sizes = _orthonormal_dense(search, recoding)
+    gram = search.cross_product(mixed)
+    found = _by_cholesky(search, mixed, gram, sizes)
+    if found is not None and len(found[0].recoding.dense) < len(mixed.dense):
+        # Dummies span a dense column, which later ones were mixed with: start again without it.
+        return _after_qr(search, found[0].recoding, tolerable)
+    if tolerable == math.inf or (found is not None and found[0].condition <= tolerable):
+        return found
+
+    if found is not None:
+        mixed, kept = found[0].recoding, mixed.columns.searchsorted(found[0].recoding.columns)
+        gram, sizes = gram[np.ix_(kept, kept)], sizes[kept]
+    places, recipes = residual_recipes(gram[: len(sizes), : len(sizes)], tolerable / 2)
+    if not 0 < len(places) <= len(sizes) / 2:
+        return None
+    sizes[places] = sizes @ np.abs(recipes)
+    mixed = replace(mixed, residuals=(places, recipes))
+    found = _by_cholesky(search, mixed, search.cross_product(mixed), sizes)
+    if found is not None and len(found[0].recoding.columns) < len(sizes):
+        return _after_qr(search, found[0].recoding, tolerable)  # the recipes used all the columns
+    return found
+
+
+def _orthonormal_dense(search: _Search, recoding: Recoding) -> tuple[Recoding, Array]:
+    """With the dense columns orthonormal among themselves; and the sizes of the new columns."""
+    dense, plain = (
+        recoding.columns[recoding.dense],
+        replace(recoding, transform=None, residuals=None),
+    )
+    if not len(dense):
+        return plain, search.sizes[recoding.columns]
+    only_dense = replace(plain, columns=dense)
+    triangle = search.source.reduce(
+        lambda block: only_dense(block).triangle(block.weights), small.stack_triangles
+    )
+    transform, independent = orthonormalizer(triangle, search.sizes[dense])
+    columns = np.setdiff1d(recoding.columns, np.delete(dense, independent))
+    mixed = replace(plain, columns=columns, transform=transform)
+    sizes = search.sizes[columns]
+    sizes[mixed.dense] = sizes[mixed.dense] @ np.abs(transform)
+    return mixed, sizes
+
+
+def _refined(source: Source, triangle: Triangle, split: Split) -> Split:
+    """Measure the residuals of Y on the rows, since Y'Y - Y'P Y would cancel."""
+
+    def residual_sums(block: Block) -> tuple[Array, Array]:
+        columns = triangle.recoding(block)
+        fitted = columns.times(triangle.inverse @ split.coordinates)
+        residual = block.variables - split.shift - fitted
+        overlap = triangle.inverse.T @ columns.cross(scale_rows(residual, block.weights))
+        return overlap, small.triangle(scale_rows(residual, block.root_weights))
+
+    for _ in range(2):  # a second pass is free of the rounding in the first coordinates
+        overlap, split.tail = source.reduce(
+            residual_sums, lambda a, b: (a[0] + b[0], small.stack_triangles(a[1], b[1]))
+        )
+        split.coordinates = split.coordinates + overlap
+        if (np.abs(overlap) < 1e-6 * np.linalg.norm(split.tail, axis=0)).all():
+            break
+    return split

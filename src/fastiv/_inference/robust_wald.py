@@ -1,0 +1,127 @@
+"""Quadratic forms in the robust covariance of the instruments' moments.
+
+For a residual r, that covariance is Sigma = Qz' Omega Qz, where Omega has w(s, t) r_s r_t for the
+rows s and t. It has the order of the instruments, so with thousands of them it is not formed.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._errors import TooLargeError
+from fastiv._inference.dependence import combine_ways, meat, neighbour_sums
+from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._types import Array
+
+Residual = Callable[[StandardRows], Array]
+
+ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
+
+
+def instrument_meat(problem: Problem, residual: Residual) -> Array:
+    """Sigma itself."""
+
+    def scores(rows: StandardRows) -> Columns:
+        return rows.basis.Qz.scaled(residual(rows))
+
+    return meat(problem.dense, scores, problem.dependence.kind)
+
+
+def meat_trace(problem: Problem, residual: Residual) -> float:
+    """The trace of Sigma."""
+    kind = problem.dependence.kind
+    if kind == "robust":
+        return problem.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
+    if kind == "hac" or not problem.is_in_memory:
+        return float(instrument_meat(problem, residual).trace())
+    rows, r = problem.rows, residual(problem.rows)
+    return combine_ways(
+        [rows.projection.block_sum(r, groups, Onto.INSTRUMENTS) for groups in rows.clusters]
+    )
+
+
+def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
+    """inv(R') values for the Cholesky factor R, or NaN if the covariance is singular."""
+    factor = small.cholesky(covariance)
+    too_few = min(problem.dependence.cluster_counts, default=math.inf) <= len(covariance)
+    if (
+        too_few
+        or factor is None
+        or factor.diagonal().min() ** 2 < 1e-11 * covariance.diagonal().mean()
+    ):
+        return np.full(values.shape, np.nan)
+    return small.solve_upper(factor, values, transposed=True)
+
+
+def wald(problem: Problem, covariance: Array, vector: Array) -> float:
+    return float(np.sum(whitened(problem, covariance, vector) ** 2))
+
+
+def whitened_fit(problem: Problem, residual: Residual) -> Array:
+    """A matrix m with m'm = Y'Qz inv(Sigma) Qz'Y, or NaN if Sigma is singular or nearly so."""
+    form = problem.form
+    missing = np.full((1, form.g + 1), np.nan)
+    if least_deficiency(problem, residual) > 0:
+        return missing
+    if problem.has_basis or form.k**3 < ITERATION_COST * form.n:
+        return _by_basis(problem, residual)
+    with contextlib.suppress(NotConverged):
+        return _by_iteration(problem, residual)
+    with contextlib.suppress(TooLargeError):
+        return _by_basis(problem, residual)
+    return missing
+
+
+def least_deficiency(problem: Problem, residual: Residual) -> int:
+    """By how much the counts alone show the rank of Sigma to fall short.
+
+    Either there are too few clusters. Or some rows fit themselves and have no residual: the mixes
+    of them that the controls do not see are instruments without variance.
+    """
+    form = problem.form
+    by_clusters = form.k + 1 - min(problem.dependence.cluster_counts, default=form.k + 1)
+    if by_clusters > 0 or problem.has_basis:  # with a basis, Sigma costs no more than leverages
+        return by_clusters
+    rows = problem.rows
+    idle = np.flatnonzero((rows.h > LEVERAGE_ONE) & (np.abs(residual(rows)) < 1e-9 / form.n**0.5))
+    if not len(idle):
+        return 0
+    source = problem.sample.source
+    controls = source.columns.take(idle).select(problem.kept_columns[: form.l])
+    seen = len(controls.used_columns()) + sum(groups.take(idle).count for groups in source.effects)
+    return len(idle) - seen
+
+
+def _by_basis(problem: Problem, residual: Residual) -> Array:
+    return whitened(problem, instrument_meat(problem, residual), problem.dense.form.explained)
+
+
+def _by_iteration(problem: Problem, residual: Residual) -> Array:
+    """Solve Pt Omega Pt f = Pt Y on the rows.
+
+    One more column is random: it can be solved, and moderately, only if Sigma is regular.
+    """
+    rows, r = problem.rows, residual(problem.rows)
+
+    def times(f: Array) -> Array:
+        sums = neighbour_sums(problem, lambda _: scale_rows(f, r))(rows)
+        return rows.projection.apply(scale_rows(sums, r), Onto.INSTRUMENTS)
+
+    probe = rows.projection.apply(np.random.default_rng(0).normal(size=len(r)), Onto.INSTRUMENTS)
+    targets, ones = np.vstack([rows.fitted.T, probe]), np.ones(len(r))
+    solver = ConjugateGradients(times, ones, ones, most_steps=400, is_full_rank=True)
+    solutions = solver.solve(targets, 1e-7 * np.linalg.norm(targets, axis=1))
+    if np.linalg.norm(solutions[-1]) * np.mean(r**2) > 1e6 * np.linalg.norm(probe):
+        raise NotConverged
+    # This form's error is the square of that of the solutions.
+    f, fitted = solutions[:-1].T, rows.fitted
+    values, vectors = np.linalg.eigh(f.T @ fitted + fitted.T @ f - f.T @ times(f))
+    return np.sqrt(values.clip(0))[:, None] * vectors.T

@@ -1,0 +1,91 @@
+"""A status line for fits that take more than a few seconds, in a terminal or notebook.
+
+A fit only records when it began. One watching thread draws the line, so a quick fit pays almost
+nothing, and the clock keeps running through a long kernel or a compilation.
+"""
+
+import os
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, TextIO
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+DELAY, INTERVAL = 3.0, 0.25  # seconds
+
+_running: dict[int, "Task"] = {}  # the outermost task of each thread
+_lock = threading.Lock()
+_watcher: threading.Thread | None = None
+
+
+def _is_watched(stream: TextIO | None) -> bool:
+    """Is this a terminal, or a notebook's output?"""
+    try:
+        return stream is not None and (stream.isatty() or "ipykernel" in type(stream).__module__)
+    except (AttributeError, ValueError):  # a stand-in for a stream, or a closed one
+        return False
+
+
+class Task:
+    """Shows ``label`` while its ``with`` block takes long. ``progress`` is as for `Model`."""
+
+    def __init__(self, label: object, progress: bool | None) -> None:
+        self.label, self.step, self.began = label, "", time.monotonic()
+        self.line: tqdm | None = None
+        self.is_shown = _is_watched(sys.stderr) if progress is None else progress
+
+    def __enter__(self) -> None:
+        global _watcher
+        if self.is_shown:
+            with _lock:
+                self.is_shown = _running.setdefault(threading.get_ident(), self) is self
+                if _watcher is None:
+                    _watcher = threading.Thread(target=_watch, name="fastiv progress", daemon=True)
+                    _watcher.start()
+
+    def __exit__(self, *_: object) -> None:
+        if self.is_shown:
+            with _lock:
+                _running.pop(threading.get_ident(), None)
+                if self.line is not None:
+                    self.line.close()
+
+    def draw(self) -> None:
+        from tqdm import tqdm
+
+        seconds = time.monotonic() - self.began
+        text = f"{self.label}: {self.step or 'working'} [{tqdm.format_interval(seconds)}]"
+        if self.line is None:
+            self.line = tqdm(desc=text, bar_format="{desc}", leave=False)
+        self.line.set_description_str(text)
+
+
+def note(step: str) -> None:
+    """Say what this thread's task is doing now."""
+    if _running and (task := _running.get(threading.get_ident())):
+        task.step = step
+
+
+def _watch() -> None:
+    global _watcher
+    while True:
+        time.sleep(INTERVAL)
+        with _lock:
+            if not _running:
+                _watcher = None
+                return
+            for task in _running.values():
+                if time.monotonic() - task.began > DELAY:
+                    task.draw()
+
+
+def _after_fork() -> None:
+    global _lock, _watcher
+    _lock, _watcher = threading.Lock(), None
+    _running.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
