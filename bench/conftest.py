@@ -6,6 +6,7 @@ A missed target is printed, not failed: timings are noisy. A wrong answer fails.
 import time
 import tracemalloc
 
+import numpy as np
 import pytest
 
 from tests import datasets
@@ -22,6 +23,12 @@ def best_time(work, rounds=3, iterations=1):
             value = work()
         times.append((time.perf_counter() - start) / iterations)
     return min(times), value
+
+
+def floor_seconds(*arrays):
+    """The time of one A'A, where A has an intercept and all these columns."""
+    whole = np.column_stack([np.ones(len(arrays[0])), *arrays])
+    return best_time(lambda: whole.T @ whole, rounds=5)[0]
 
 
 def repeated(work, times):
@@ -53,6 +60,12 @@ class Race:
         value = self.benchmark.pedantic(work, rounds=rounds, iterations=iterations, warmup_rounds=1)
         self.work, self.seconds = label, self.benchmark.stats.stats.min
         self.megabytes = peak_megabytes(work) if memory else None
+        return value
+
+    def rerun(self, label, work, rounds=3):
+        """`run` for further work in one test, which pytest-benchmark times only once."""
+        self.work, (self.seconds, value) = label, best_time(work, rounds)
+        self.megabytes = peak_megabytes(work)
         return value
 
     def alternate(self, ours, other, rounds, per_call=1):

@@ -4,13 +4,12 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import fastiv as iv
 from bench import peers
-from bench.conftest import best_time, repeated
+from bench.conftest import best_time, floor_seconds, repeated
 from bench.samples import dense_sample
 
 
@@ -44,11 +43,6 @@ def test_census_hful(race, census, ivmodels_census):
     estimate, _ = race.run("census HFUL", lambda: fit(iv.Model(peers.CENSUS, census), "hful"))
     race.faster_than("ivmodels LIML", ivmodels_census[0], target=20)
     assert estimate == pytest.approx(ivmodels_census[1], rel=1e-3)
-
-
-def floor_seconds(*arrays):
-    whole = np.column_stack([np.ones(len(arrays[0])), *arrays])
-    return best_time(lambda: whole.T @ whole, rounds=5)[0]
 
 
 def test_dense_liml(race):

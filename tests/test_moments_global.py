@@ -12,6 +12,7 @@ from tests.support import assert_estimates
 from tests.test_moments import DATA, TOL, each_dependence, model, moment_route, problem
 
 __all__ = ["moment_route"]
+from tests.support import assert_same_fit
 
 N = 400
 # These designs are the ones whose coverage is poor.
@@ -171,3 +172,31 @@ class TestInfinity:
         e = S * (data.y.to_numpy() - R @ expected)[:, None]
         cov = np.linalg.inv(R.T @ S @ np.linalg.solve(e.T @ p.w @ e, S.T @ R))
         assert_estimates(fast.fit(method, cov="conventional"), expected, cov, TOL)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("strength", [2, 400], ids=["weak", "strong"])
+def test_the_partialled_start_finds_what_the_search_on_the_rows_does(
+    seed, strength, tiled, monkeypatch
+):
+    monkeypatch.setattr("fastiv._estimators.moments.linear.PRECOMPUTE", 0)
+    monkeypatch.setattr("fastiv._estimators.moments.likelihood.MANY_MOMENTS", 0)
+    monkeypatch.setattr("fastiv._algebra.tiled.TILE", 20_000)
+    rng, n, g = np.random.default_rng(seed), 900, 1 + (seed % 3 == 2)
+    Z, W, V = (rng.normal(size=(n, k)) for k in (14, 10, g))
+    X = np.sqrt(strength / n) * Z[:, :g] + V
+    y = X.sum(axis=1) + V[:, 0] + rng.exponential(size=n) * (1 + np.abs(Z[:, 0]))
+    options = {"clusters": np.arange(n) * 2 // 3} if seed % 4 == 1 else {}
+
+    def fits():
+        model = iv.Model.from_arrays(y, X, Z, W, **options)
+        names = ["cue", iv.CUE(center=True), "rcue", *(["el"] if g == 1 else [])]
+        return model._moments.rough_minima(False), [model.fit(name) for name in names]
+
+    minima, guided = fits()
+    monkeypatch.setattr("fastiv._estimators.moments.linear.TRUSTED_SHARE", 0)
+    monkeypatch.setattr("fastiv._estimators.moments.likelihood.MANY_MOMENTS", np.inf)
+    assert minima
+    for found, expected in zip(guided, fits()[1], strict=True):
+        assert found.details.objective == pytest.approx(expected.details.objective, rel=1e-10)
+        assert_same_fit(found, expected, 1e-5)

@@ -1,9 +1,11 @@
 """Fits after a fork, from several threads at once, and without the optional packages."""
 
+import io
 import multiprocessing
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -201,3 +203,35 @@ with threadpool_limits(2, "blas"):
     print(len(_machine.split(lambda start, stop: None, 1000, 1e12)))
 """
     assert run(script) == "2\n"
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "is_shown"),
+    [
+        (Terminal, None, True),
+        (io.StringIO, None, False),
+        (Terminal, False, False),
+        (io.StringIO, True, True),
+    ],
+)
+def test_a_long_fit_shows_progress(data, monkeypatch, stream, progress, is_shown):
+    monkeypatch.setattr("fastiv._progress.DELAY", 0.0)
+    monkeypatch.setattr("fastiv._progress.INTERVAL", 0.01)
+    monkeypatch.setattr(sys, "stderr", stream())
+    solve = iv.LIML._solve
+
+    def slowly(*arguments):
+        for _ in range(500 if is_shown else 10):
+            if "LIML" not in sys.stderr.getvalue():
+                time.sleep(0.01)
+        return solve(*arguments)
+
+    monkeypatch.setattr(iv.LIML, "_solve", slowly)
+    iv.Model(FORMULA, data, progress=progress).fit("liml")
+    assert ("LIML: working [00:0" in sys.stderr.getvalue()) == is_shown
+    assert sys.stderr.getvalue().endswith("\r") == is_shown  # the line is wiped

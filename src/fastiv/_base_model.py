@@ -15,7 +15,7 @@ from fastiv._estimators.moments import after
 from fastiv._estimators.moments.base import MomentEstimator, OnMoments
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._progress import Task
+from fastiv._progress import showing
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import DataFacts, Result
 from fastiv._types import Array
@@ -69,7 +69,7 @@ class BaseModel(DataFacts):
         """
         check_flag("small", small, optional=True)
         estimator = resolve(estimator)
-        with Task(estimator, self._progress):
+        with showing(estimator, self._progress):
             estimate = self._estimate(estimator, cov, small)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())

@@ -1,5 +1,7 @@
 """The façade's tests and confidence sets for linear models."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +25,7 @@ from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._problem import Problem
+from fastiv._progress import showing
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
 
@@ -37,6 +40,11 @@ _WEAK_TESTS: dict[str, Any] = {
 
 class Diagnostics(BaseModel):
     _problem: Problem
+
+    @contextlib.contextmanager
+    def _working(self, label: str) -> Iterator[None]:
+        with showing(label, self._progress), self._problem.threads():
+            yield
 
     def _problem_of(self, result: Result) -> Problem:
         problem = self._problem
@@ -80,7 +88,8 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
-        return specification.hansen_j(self._problem)
+        with self._working("Hansen's J"):
+            return specification.hansen_j(self._problem)
 
     def many_instrument_overid(self, partial: bool | None = None) -> TestResult:
         """The overidentification test for many instruments and heteroskedasticity.
@@ -96,8 +105,9 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
-        fit = HFUL(partial=partial)._solve(self._problem)
-        test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
+        with self._working("Overidentification test"):
+            fit = HFUL(partial=partial)._solve(self._problem)
+            test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
         self._check_controls(test.name)
         return self._independent(test)
 
@@ -130,7 +140,8 @@ class Diagnostics(BaseModel):
         form, values = self._problem.form, np.array(finite_vector("beta0", beta0))
         if len(values) != form.g:
             raise InputError(f"beta0 has {len(values)} values, for {form.g} endogenous regressors.")
-        return self._weak_test(name, variance).test(form.direction_of(values))
+        with self._working("Test"):
+            return self._weak_test(name, variance).test(form.direction_of(values))
 
     def confidence_set(
         self,
@@ -168,10 +179,10 @@ class Diagnostics(BaseModel):
                 f"The {name!r} set is for the one endogenous regressor of a model. With several, "
                 "use weak_test on a grid."
             )
-        test, (slope, origin) = self._weak_test(name, variance), form.to_user[0, -2:]
-        intervals = [
-            (origin - slope * low, origin - slope * high) for low, high in test.accepted(level)
-        ]
+        with self._working("Confidence set"):
+            test, (slope, origin) = self._weak_test(name, variance), form.to_user[0, -2:]
+            accepted = test.accepted(level)
+        intervals = [(origin - slope * low, origin - slope * high) for low, high in accepted]
         return ConfidenceSet(
             test.name, level, [(float(a), float(b)) for a, b in intervals], test.note
         )

@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 WORTH_THREADS = 2e7  # operations; starting threads costs about as much as a million
 _threads_in_use = threading.Lock()
+_UNCHANGED = contextlib.nullcontext()
 
 
 @functools.cache
@@ -61,17 +62,17 @@ class _OneBlasThread:
                 self.limit = None
 
     def given(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
-        return self() if is_wanted else contextlib.nullcontext()
+        return self() if is_wanted else _UNCHANGED
+
+    def lifted(self, operations: float) -> contextlib.AbstractContextManager[None]:
+        """Give BLAS its threads back for dense algebra of this cost, if that is worth it."""
+        if operations < 50 * WORTH_THREADS or self.limit is None or _threads_in_use.locked():
+            return _UNCHANGED
+        return self._lifted() if self.holder == threading.get_ident() else _UNCHANGED
 
     @contextlib.contextmanager
-    def lifted(self, operations: float) -> Iterator[None]:
-        """Give BLAS its threads back for dense algebra of this cost, if that is worth it."""
-        limit = self.limit
-        is_ours = self.holder == threading.get_ident() and not _threads_in_use.locked()
-        if limit is None or not is_ours or operations < 50 * WORTH_THREADS:
-            yield
-            return
-        limit.restore_original_limits()
+    def _lifted(self) -> Iterator[None]:
+        self.limit.restore_original_limits()
         try:
             yield
         finally:

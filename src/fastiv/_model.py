@@ -15,7 +15,7 @@ from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._problem import Problem
-from fastiv._progress import Task
+from fastiv._progress import showing
 from fastiv._report.result import Result
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
@@ -78,7 +78,7 @@ class Model(Diagnostics):
         context = _callers_names()
         if type(data).__module__.partition(".")[0] not in ("dask", "dask_expr"):
             self._progress = None if progress is None else bool(progress)
-            with Task("Model", self._progress):
+            with showing("Model", self._progress):
                 sample = sample_from_formula(formula, data, weights, clusters, hac, context)
                 self._start(Problem(sample), drop_leverage_one)
         elif hac is None:
@@ -184,7 +184,7 @@ class Model(Diagnostics):
         check_flag("drop_leverage_one", drop_leverage_one)
         if not problem.is_in_memory:
             self._progress = False  # each pass has a bar of its own
-        with Task("Model", self._progress):
+        with showing("Model", self._progress):
             self._problem = problem = (
                 problem.without_leverage_one() if drop_leverage_one else problem
             )

@@ -4,6 +4,7 @@ A fit only records when it began. One watching thread draws the line, so a quick
 nothing, and the clock keeps running through a long kernel or a compilation.
 """
 
+import contextlib
 import os
 import sys
 import threading
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
 
 DELAY, INTERVAL = 3.0, 0.25  # seconds
 
-_running: dict[int, "Task"] = {}  # the outermost task of each thread
+_running: dict[int, "_Task"] = {}  # the outermost task of each thread
 _lock = threading.Lock()
+_stream: tuple[TextIO | None, bool] = None, False  # the latest stderr, and whether it is watched
+_QUIET = contextlib.nullcontext()
 _watcher: threading.Thread | None = None
 
 
@@ -28,29 +31,34 @@ def _is_watched(stream: TextIO | None) -> bool:
         return False
 
 
-class Task:
-    """Shows ``label`` while its ``with`` block takes long. ``progress`` is as for `Model`."""
+def showing(label: object, progress: bool | None) -> contextlib.AbstractContextManager[None]:
+    """Show ``label`` while the ``with`` block takes long. ``progress`` is as for `Model`."""
+    global _stream
+    if sys.stderr is not _stream[0]:  # asking is a system call
+        _stream = sys.stderr, _is_watched(sys.stderr)
+    is_shown = _stream[1] if progress is None else progress
+    return _Task(label) if is_shown else _QUIET
 
-    def __init__(self, label: object, progress: bool | None) -> None:
+
+class _Task:
+    def __init__(self, label: object) -> None:
         self.label, self.step, self.began = label, "", time.monotonic()
         self.line: tqdm | None = None
-        self.is_shown = _is_watched(sys.stderr) if progress is None else progress
 
     def __enter__(self) -> None:
         global _watcher
-        if self.is_shown:
-            with _lock:
-                self.is_shown = _running.setdefault(threading.get_ident(), self) is self
-                if _watcher is None:
-                    _watcher = threading.Thread(target=_watch, name="fastiv progress", daemon=True)
-                    _watcher.start()
+        with _lock:
+            _running.setdefault(threading.get_ident(), self)
+            if _watcher is None:
+                _watcher = threading.Thread(target=_watch, name="fastiv progress", daemon=True)
+                _watcher.start()
 
     def __exit__(self, *_: object) -> None:
-        if self.is_shown:
-            with _lock:
-                _running.pop(threading.get_ident(), None)
-                if self.line is not None:
-                    self.line.close()
+        with _lock:
+            if _running.get(threading.get_ident()) is self:
+                del _running[threading.get_ident()]
+            if self.line is not None:
+                self.line.close()
 
     def draw(self) -> None:
         from tqdm import tqdm

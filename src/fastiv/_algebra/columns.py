@@ -1,20 +1,20 @@
 """Tall matrices derived from the data: bases, regressors, constructed instruments and scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, bordered, product, scale_rows, weighted_gram
+from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Sparse
 
 FEW = 8  # columns; so many dense ones are cheaper than any structure
 _NO_TRANSFORM = np.empty((0, 0))
 
 
-@dataclass
 class Columns:
     """The matrix [D(scale) matrix transform, dense].
 
@@ -22,18 +22,19 @@ class Columns:
     stands for, it stays sparse or tiled.
     """
 
-    dense: Array
-    matrix: Matrix | None = None
-    transform: Array = field(default_factory=lambda: _NO_TRANSFORM)
-    scale: Array | None = None
+    def __init__(
+        self,
+        dense: Array,
+        matrix: Matrix | None = None,
+        transform: Array = _NO_TRANSFORM,
+        scale: Array | None = None,
+    ) -> None:
+        self.dense, self.matrix, self.transform, self.scale = dense, matrix, transform, scale
+        self.width = transform.shape[1] + dense.shape[1]
 
     @classmethod
     def of(cls, matrix: Matrix, transform: Array, scale: Array | None) -> "Columns":
         return cls(np.empty((matrix.shape[0], 0)), matrix, transform, scale)
-
-    @property
-    def width(self) -> int:
-        return self.transform.shape[1] + self.dense.shape[1]
 
     def from_column(self, first: int) -> "Columns":
         """Without some leading columns of the first part."""
@@ -88,7 +89,8 @@ class Columns:
     def _first_gram(self, weights: Array | None) -> Array:
         assert self.matrix is not None
         raw = self.matrix.gram(product(product(self.scale, self.scale), weights))
-        return self.transform.T.dot(raw).dot(self.transform)
+        with one_blas_thread.lifted(4.0 * raw.size * self.width):
+            return self.transform.T.dot(raw).dot(self.transform)
 
     def gram(self, weights: Array | None = None) -> Array:
         """self' D(weights) self."""

@@ -44,27 +44,26 @@ class ConjugateGradients:
         """Random vectors of the null space: solving G x = G z gives back z, less its part in it."""
         root = np.sqrt(self.scale)
         z = rng.normal(size=(count, len(root))) * root
-        x = self.solve(self.times(z.T.copy()).T, np.full(count, tolerance))
+        x = self.solve(self.times(z.T).T, np.full(count, tolerance))
         return (z - x) * small.reciprocals(root)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
         """inv(G) v for each row v, until its scaled residual is no longer than its tolerance."""
-        residual, scale = vectors.T.copy(), self.scale[:, None]
+        residual, previous = np.array(vectors, order="C"), np.zeros(len(vectors))
         solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
-        previous = np.zeros(len(vectors))
         for step in range(self.most_steps):
-            scaled = scale * residual
-            squares = np.einsum("ij,ij->j", scaled, residual)
+            scaled = self.scale * residual
+            squares = np.einsum("ij,ij->i", scaled, residual)
             squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
             if not squares.any():
-                return solution.T
-            _progress.note(f"absorbing effects, step {step + 1}")
-            direction *= squares * small.reciprocals(previous)
+                return solution
+            _progress.note(f"conjugate gradients, step {step + 1}")
+            direction *= (squares * small.reciprocals(previous))[:, None]
             direction += scaled
-            moved = self.times(direction)
-            length = squares * small.reciprocals(np.einsum("ij,ij->j", direction, moved))
-            solution += length * direction
-            residual -= length * moved
+            moved = np.ascontiguousarray(self.times(direction.T).T)
+            length = squares * small.reciprocals(np.einsum("ij,ij->i", direction, moved))
+            solution += np.multiply(length[:, None], direction, out=scaled)
+            residual -= np.multiply(length[:, None], moved, out=scaled)
             previous = squares
         raise NotConverged
 

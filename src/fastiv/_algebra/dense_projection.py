@@ -25,7 +25,7 @@ class DenseProjection(Projection):
         columns = triangle.recoding.columns
         self.hidden = int(columns.searchsorted(block.hidden)) if block.hidden else 0
         self.w = int(columns.searchsorted(block.hidden + controls))  # hidden dummies and controls
-        absorbed = self.hidden + (block.span.rank if block.span else 0)
+        absorbed = self.hidden + (0 if block.span is None else block.span.rank)
         self.ranks = Ranks(absorbed, self.w - self.hidden, len(columns) - self.w)
 
     def on(self, block: Block) -> "DenseProjection":

@@ -5,6 +5,7 @@ leaves equations for the levels of the other factors. Where few rows link those 
 of the equations stays sparse; where many do, it fills in but iteration is quick.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -23,7 +24,7 @@ from fastiv._types import Array, Sparse, lazy
 T = TypeVar("T")
 
 FIRST_STEPS = 100  # of the first attempt to iterate; well-connected panels need about 40
-MOST_STEPS = 30_000
+MOST_STEPS = 60_000
 ALWAYS_AFFORDABLE = 2e7  # sparse operations
 
 
@@ -128,7 +129,7 @@ class _OtherFactors:
         """R'R."""
         others = self.factors[1:]
         blocks = [[sparse.csr_array((a.count, b.count)) for b in others] for a in others]
-        for i, j in zip(*np.triu_indices(len(others), 1), strict=True):
+        for i, j in itertools.combinations(range(len(others)), 2):
             blocks[i][j] = sparse.csr_array(others[i].table(others[j], self.weights))
             blocks[j][i] = blocks[i][j].T.tocsr()
         return sparse.block_array(blocks, format="csr") + sparse.diags_array(self.diagonal)
@@ -157,7 +158,9 @@ class _OtherFactors:
                 self.steps,
                 is_full_rank,
             )
-        budget = ALWAYS_AFFORDABLE + self.steps * self.reduced.nnz / 4
+        # At first a factor must be clearly cheaper, since predicting a large one takes time too.
+        is_first = self.steps == FIRST_STEPS
+        budget = ALWAYS_AFFORDABLE + self.steps * self.reduced.nnz * (0.25 if is_first else 2)
         order = Order.of(self.reduced, budget)
         if order.operations <= 4 * budget and SparseCholesky.fits(order):
             return SparseCholesky(self.reduced, order, self.squares)
@@ -171,8 +174,8 @@ class _OtherFactors:
                 self.solver = self.solver or self._choose_solver()
                 return work(self.solver)
             except NotConverged:
-                self.steps, self.solver = 4 * self.steps, None
+                self.steps, self.solver = 8 * self.steps, None
         raise SolverError(
-            f"Absorbing the effects did not converge in {self.steps // 4:,} steps, and they are "
+            f"Absorbing the effects did not converge in {self.steps // 8:,} steps, and they are "
             "too many to factorise. Coarsen a factor, or check for rows with tiny weights."
         )

@@ -38,9 +38,9 @@ def factorise(block: Block, nobs: int, intercept: bool, controls: int) -> Factor
 
 def is_sparse(block: Block, controls: int) -> bool:
     """Is the model wide, and mostly because of its sparse instruments or its effects?"""
-    if not block.is_whole:
+    if not block.is_whole or block.columns.shape[0] <= 3 * NARROW:
         return False
-    (size, width), levels = block.columns.shape, sorted(groups.count for groups in block.effects)
+    width, levels = block.columns.shape[1], sorted(groups.count for groups in block.effects)
     whole = width + sum(levels[:-1])
     if whole <= NARROW:
         return False
@@ -49,7 +49,6 @@ def is_sparse(block: Block, controls: int) -> bool:
         instruments > FEW_SPARSE
         and width - instruments < DENSE_SHARE * whole
         and block.columns.sparse_entries <= _MOST_ENTRIES
-        and size > 3 * NARROW
     )
 
 
@@ -63,5 +62,8 @@ def _factorise_sparsely(block: Block, nobs: int, intercept: bool, controls: int)
     own = replace(block, columns=block.columns.select(np.arange(controls)), recoded=None)
     absorbed, on_controls, split = factorise_densely(own, nobs, intercept, controls)
     assert isinstance(on_controls, DenseProjection)
+    if not on_controls.has_cheap_leverages and block.columns.shape[1] <= NARROW / 4:
+        # The effects would fill the factor in, and these instruments are few enough to iterate on.
+        return factorise_densely(block, nobs, intercept, controls)
     projection = SparseProjection(block, on_controls)
     return Factorisation(absorbed, projection, projection.completed(absorbed, split))

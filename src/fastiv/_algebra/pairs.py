@@ -1,8 +1,8 @@
 """Sums over all pairs of rows weighted by P_ij^2, without an N x N matrix.
 
-With the moment matrix T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner product of T(a) and
-T(c). Blocks of T give the same sums for the projections that Q nests. A basis Q is a `Columns`
-with no dense part.
+With the moment matrix T(a) = Q'D(a)Q, the sum over all i, j of P_ij^2 a_i c_j is the inner product
+of T(a) and T(c). Blocks of T give the same sums for the projections that Q nests. A basis Q is a
+`Columns` with no dense part.
 """
 
 from collections.abc import Callable

@@ -44,7 +44,7 @@ def _in_panels(gram: Array, floors: Array) -> tuple[Array, Indices | None]:
 
 
 def residual_recipes(gram: Array, most: float) -> tuple[Indices, Array]:
-    """The columns without which the condition is at most ``most``, and the mix for each residual."""
+    """The columns that raise the condition above ``most``, and the mix that is each's residual."""
     squares = gram.diagonal()
     factor, kept = ordered_cholesky(gram, SUSPECT * squares)
     kept = np.arange(len(gram)) if kept is None else kept

@@ -90,7 +90,8 @@ def complement(vector: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array | None:
     """The upper triangular R with R'R = matrix, or None if it is not positive definite."""
-    lower, status = lapack.dpotrf(matrix.T, 1)
+    with one_blas_thread.lifted(len(matrix) ** 3 / 3):
+        lower, status = lapack.dpotrf(matrix.T, 1)
     return None if status else lower.T
 
 

@@ -35,6 +35,9 @@ class _PartlySparse(Matrix):
     def densified(self) -> Matrix:
         return TiledMatrix([self])
 
+    def copy_to(self, out: Array) -> None:
+        self.densified().copy_to(out)
+
     def recombined(self, places: Indices, recipes: Array) -> Matrix:
         dense = np.union1d(self.dense_columns, places)
         mix = np.zeros((self.shape[1], len(dense)))

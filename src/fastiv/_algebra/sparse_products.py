@@ -85,12 +85,13 @@ def times(matrix: Sparse, values: Array) -> Array:
 
 
 def repeated_times(matrix: Sparse) -> Operator:
-    """Multiplication of columns that are stored by rows, as iteration needs it, on all threads."""
+    """`times` as iteration needs it: on all threads, reading the matrix once for all columns."""
     starts, places, entries = csr_parts(matrix)
 
     def multiply(columns: Array) -> Array:
         count = columns.shape[1]
-        padded = np.pad(columns, [(0, 0), (0, -count % 4)]) if count % 4 else columns
+        padded = np.zeros((len(columns), count + -count % 4))
+        padded[:, :count] = columns
         out = np.empty((matrix.shape[0], padded.shape[1]))
 
         def work(start: int, stop: int) -> None:  # in ranges with equally many entries

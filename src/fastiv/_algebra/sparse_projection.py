@@ -158,7 +158,7 @@ class SparseProjection(Projection):
 
 def _checked_null_vectors(span: SparseSpan) -> Sparse:
     """The null vectors of the sparse columns, once the rows have confirmed the rank."""
-    are_dummies = bool((span.others.data == 1).all())
+    are_dummies = bool((span.entries == 1).all())
     if span.cholesky.condition() > (_TOLERABLE_FOR_DUMMIES if are_dummies else _TOLERABLE):
         raise Unreliable
     vectors, sizes = span.cholesky.null_vectors(), np.sqrt(span.gram.diagonal())

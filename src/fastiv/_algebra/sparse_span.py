@@ -13,9 +13,11 @@ from fastiv._algebra.sparse_cholesky import Order, SparseCholesky
 from fastiv._algebra.sparse_products import csr_parts, from_parts, gram, times
 from fastiv._errors import SolverError
 from fastiv._types import Array, Sparse, lazy
+from fastiv.kernels.sparse import Csr
 from fastiv.kernels.sparse_products import sweep
 
 _NONE = np.empty(0)
+_NO_COLUMNS: Csr = np.zeros(1, dtype=np.uint32), np.zeros(0, dtype=np.uint32), _NONE
 
 
 class Solver(Protocol):
@@ -41,9 +43,12 @@ class SparseSpan:
         for places, groups in zip(self.dummies, self.factors, strict=True):
             np.add(groups.codes, self.width, out=places, casting="unsafe")
             self.width += groups.count
-        others = sparse.csr_array((0, 0)) if others is None else others
-        first, self.width = self.width, self.width + others.shape[1]
-        self.others = from_parts(others.indptr, others.indices + first, others.data, self.width)
+        self.others, self._parts = None, _NO_COLUMNS
+        if others is not None:
+            first, self.width = self.width, self.width + others.shape[1]
+            self.others = from_parts(others.indptr, others.indices + first, others.data, self.width)
+            self._parts = csr_parts(self.others)
+        self.entries = self._parts[2]  # of the other columns
 
     @lazy
     def columns(self) -> Sparse:
@@ -53,7 +58,7 @@ class SparseSpan:
             return self.others
         starts, places = np.arange(size + 1) * count, self.dummies.T.ravel().view(np.int32)
         dummies = from_parts(starts, places, np.ones(count * size), self.width)
-        return dummies + self.others if self.others.shape[0] else dummies
+        return dummies if self.others is None else dummies + self.others
 
     @lazy
     def gram(self) -> Sparse:
@@ -62,7 +67,7 @@ class SparseSpan:
     @lazy
     def pattern(self) -> Sparse:
         """A matrix with an entry for each pair of columns that share a row."""
-        if self.others.data.min(initial=1.0) > 0:
+        if self.entries.min(initial=1.0) > 0:
             return self.gram
         # Entries of G can cancel, but leverages and pair sums still need them.
         return gram(abs(self.columns), None)
@@ -113,7 +118,7 @@ class SparseSpan:
         """Subtract S steps from the chosen columns. Returns their sums S'D v and v'D v."""
         parts = (
             self.dummies,
-            csr_parts(self.others),
+            self._parts,
             _NONE if self.weights is None else self.weights,
         )
         sums, squares = np.zeros((len(chosen), self.width)), np.empty(len(chosen))
@@ -123,7 +128,7 @@ class SparseSpan:
                 squares[j] = sweep(*parts, steps[j], values[:, chosen[j]], sums[j])
 
         _machine.split(
-            work, len(chosen), 20.0 * len(chosen) * (self.dummies.size + self.others.nnz)
+            work, len(chosen), 20.0 * len(chosen) * (self.dummies.size + len(self.entries))
         )
         return sums, squares
 

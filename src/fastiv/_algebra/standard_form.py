@@ -51,7 +51,7 @@ class StandardForm:
         )
         _refuse_degenerate(names, *kernels.find_degenerate(self.scale, split.tail, split.sizes))
         control_map, levels = projection.control_map(), split.coordinates[w - self.l : w].copy()
-        if split.shift.any():  # then the first control is the intercept
+        if any(split.shift.tolist()):  # then the first control is the intercept
             levels[0] += split.shift / control_map[0, 0]
         self.to_user = kernels.user_map(control_map, levels.dot(self.unscale), self.unscale)
         self._jacobian = self.to_user[:, :-1].copy()

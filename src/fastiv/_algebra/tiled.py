@@ -17,6 +17,11 @@ from fastiv.kernels.tiles import copy_shifted
 TILE = 100_000  # elements
 
 
+def _packed(values: Array) -> Array:
+    """BLAS takes a single column only if it is contiguous, which the intercept's is not."""
+    return np.ascontiguousarray(values) if values.shape[1] == 1 else values
+
+
 class TiledMatrix(Matrix):
     """The matrix (pieces[index] - shift) transform, never held whole.
 
@@ -83,7 +88,7 @@ class TiledMatrix(Matrix):
         def views(start: int, stop: int) -> Iterator[Any]:
             for first in range(start, stop, height):
                 rows = slice(first, min(first + height, stop))
-                yield work(rows, self.array[rows])
+                yield work(rows, self[rows])
 
         def results(start: int, stop: int) -> Iterator[Any]:
             buffer = np.empty((min(depth, stop - start), width + spare), order=self.layout)
@@ -125,7 +130,7 @@ class TiledMatrix(Matrix):
         spread = np.abs(self[:: max(self.shape[0] // 64, 1)]).mean(axis=0)
         return bool((np.abs(self.shift) <= 30 * spread).all())  # or digits would be lost
 
-    def _in_place(self, work: Callable[[slice, Array, slice], None | Array]) -> list[Any]:
+    def _in_place(self, work: Callable[[slice, Array, slice], Array | None]) -> list[Any]:
         """``work(rows, values, columns)`` for every piece of every tile."""
         size, height = self.shape[0], max(4 * TILE // max(self.shape[1], 8), 1)
         columns = list(map(slice, self.edges, self.edges[1:]))
@@ -164,7 +169,7 @@ class TiledMatrix(Matrix):
     def cross(self, values: Array) -> Array:
         if not self._is_read_in_place or values.size > 8 * len(values):
             return self.reduce(lambda rows, tile: tile.T @ values[rows])
-        tiles = self._in_place(lambda rows, piece, _: piece.T @ values[rows])
+        tiles = self._in_place(lambda rows, piece, _: _packed(piece).T @ values[rows])
         out = np.concatenate([np.sum(each, axis=0) for each in zip(*tiles, strict=True)])
         return (
             out if self.shift is None else out - np.multiply.outer(self.shift, values.sum(axis=0))
@@ -178,9 +183,14 @@ class TiledMatrix(Matrix):
         return self.reduce(work)
 
     def gram(self, weights: Array | None) -> Array:
-        return self.gram_with(np.empty((self.shape[0], 0)), weights)
+        return self.reduce(
+            lambda rows, tile: weighted_gram(tile, None if weights is None else weights[rows])
+        )
 
     def gram_with(self, extra: Array, weights: Array | None) -> Array:
+        if not extra.size:
+            return self.gram(weights)
+
         def work(rows: slice, tile: Array) -> Array:
             tile[:, self.shape[1] :] = extra[rows]
             return weighted_gram(tile, None if weights is None else weights[rows])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import blas
 
 from fastiv import _machine
 from fastiv._errors import InputError
@@ -83,6 +84,8 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
 
 def _is_finite(values: np.ndarray) -> bool:
     """By one sum, which reads the values once and makes no temporary array."""
+    if 0 < values.size < 20_000 and values.flags.forc and values.dtype == np.float64:
+        return math.isfinite(blas.dasum(values.ravel("K")))  # the call with the least overhead
     parts = _machine.split(
         lambda start, stop: float(np.einsum("ij->", values[start:stop])),
         len(values),

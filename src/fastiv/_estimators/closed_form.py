@@ -48,9 +48,15 @@ class Solution:
         return self.instruments(rows).scaled(rows.residuals(self.a))
 
     def sandwich(self, sigma: Array) -> Array:
-        bread = self.bread
-        if len(bread) < len(sigma):
-            bread = linalg.after_identity(len(sigma) - len(bread), bread)
+        """inv(H) sigma inv(H)'. A bread without the controls is the identity for them."""
+        bread, l = self.bread, len(sigma) - len(self.bread)
+        if l > 16:
+            out = sigma.copy()
+            out[l:] = bread @ out[l:]
+            out[:, l:] = out[:, l:] @ bread.T
+            return out
+        if l:
+            bread = linalg.after_identity(l, bread)
         return linalg.congruence(bread, sigma)
 
 

@@ -10,7 +10,7 @@ from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.specification import SINGULAR, control_shift
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
-from fastiv._progress import Task
+from fastiv._progress import showing
 from fastiv._report.result import data_facts
 from fastiv._report.table import Displayed, Summary
 from fastiv._types import Array, lazy
@@ -112,7 +112,7 @@ class FirstStage(Displayed):
         -------
         Summary
         """
-        with Task("First stage", self._progress), self._problem.threads():
+        with showing("First stage", self._progress), self._problem.threads():
             return self._summary()
 
     def _summary(self) -> Summary:

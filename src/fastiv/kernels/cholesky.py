@@ -140,6 +140,11 @@ def times_inverse(
                     entry = core[j - head, clique[b] - head]
                     total += entry * x[b]
                     out[b] += entry * own
+            elif starts[j + 1] - starts[j] == last - a - 1:  # the column is the rest of the clique
+                total, p = diagonal[j] * own, starts[j]
+                for b in range(np.uint64(last - a - 1)):
+                    total += lower[np.uint64(p) + b] * x[np.uint64(a + 1) + b]
+                    out[np.uint64(a + 1) + b] += lower[np.uint64(p) + b] * own
             else:
                 total, p = diagonal[j] * own, np.int64(starts[j])
                 for b in range(a + 1, last):
