@@ -126,6 +126,19 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
             return [work(0, edges[1]), *others]
 
 
+def in_tiles(work: Callable[[slice], None], size: int, width: int) -> None:
+    """Call ``work`` on ranges of rows so short that its temporary arrays stay in the cache."""
+    height = max(40_000 // width, 1)
+    if size <= height:
+        return work(slice(None))
+
+    def run(start: int, stop: int) -> None:
+        for first in range(start, stop, height):
+            work(slice(first, min(first + height, stop)))
+
+    split(run, size, 20.0 * size * width)
+
+
 @functools.cache
 def total_memory() -> float:
     """Bytes of physical memory, or the container's limit if that is lower."""

@@ -48,9 +48,6 @@ class Shared:
         value = self._shared[key] = compute()
         return value
 
-    def has_shared(self, key: Hashable) -> bool:
-        return key in self._shared
-
     def forget(self) -> None:
         self._shared = {}
 

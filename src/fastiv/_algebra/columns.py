@@ -66,15 +66,6 @@ class Columns:
         out = scale_rows(self.matrix.times(self.transform.dot(coefficients[:split])), self.scale)
         return out + self.dense.dot(coefficients[split:]) if self.dense.size else out
 
-    def subtract_from(self, values: Array, coefficients: Array) -> None:
-        """values -= self coefficients, for values that are stored by columns."""
-        if self.matrix is None and len(values) > 10_000:  # with no temporary as large as them
-            for first in range(0, len(values), 2**14):
-                rows = slice(first, first + 2**14)
-                values[rows] -= (coefficients.T @ self.dense[rows].T).T
-        else:
-            values -= self.times(coefficients)
-
     def cross(self, values: Array) -> Array:
         """self' values."""
         if self.matrix is None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastiv import _machine
 from fastiv._algebra import pairs
 from fastiv._algebra.block import Block
 from fastiv._algebra.columns import FEW, Columns
@@ -83,14 +84,18 @@ class DenseProjection(Projection):
     def split(self, block: Block, like: Split) -> Split:
         return split_again(block, self.triangle, like)
 
-    def partialled(self, block: Block, split: Split) -> Array:
-        out = np.subtract(block.variables, split.shift, order="F")
-        if self._whole.scale is not None:
-            out *= self._whole.scale[:, None]
-        if self.w:
-            (self._controls if self.hidden else self.Qw).subtract_from(
-                out, split.coordinates[: self.w]
-            )
+    def partialled(self, block: Block, split: Split, mix: Array) -> Array:
+        controls, root = self._controls if self.hidden else self.Qw, self._whole.scale
+        out = np.asfortranarray(controls.times(split.coordinates[: self.w]))
+
+        def finish(rows: slice) -> None:
+            centred = block.variables[rows] - split.shift
+            if root is not None:
+                centred *= root[rows, None]
+            centred -= out[rows]
+            out[rows] = mix.T.dot(centred.T).T
+
+        _machine.in_tiles(finish, len(out), out.shape[1])
         return out
 
     def apply(self, values: Array, onto: Onto) -> Array:

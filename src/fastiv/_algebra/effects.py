@@ -124,7 +124,6 @@ class _OtherFactors:
             own[max(partitions, key=lambda each: each.count).examples(own.argsort())] = np.inf
         return out
 
-    @lazy
     def gram(self) -> Sparse:
         """R'R."""
         others = self.factors[1:]
@@ -134,7 +133,6 @@ class _OtherFactors:
             blocks[j][i] = blocks[i][j].T.tocsr()
         return sparse.block_array(blocks, format="csr") + sparse.diags_array(self.diagonal)
 
-    @lazy
     def reduced(self) -> Sparse:
         means = self.narrow / self.mass[:, None]
         side, corner = sparse.csr_array(self.wide.T @ means), self.narrow.T @ means
@@ -142,14 +140,14 @@ class _OtherFactors:
             [gram(self.wide, 1 / self.mass), side],
             [side.T.tocsr(), sparse.csr_array((corner + corner.T) / 2)],
         ]
-        return self.gram - sparse.block_array(blocks, format="csr")
+        return self.gram() - sparse.block_array(blocks, format="csr")
 
     def _choose_solver(self) -> Solver:
         """Factorise, if that is predicted to cost no more than the steps that may be taken."""
         is_full_rank = len(self.factors) == 2
         if row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3:
             # Even forming the equations would cost too much.
-            own = repeated_times(self.gram)
+            own = repeated_times(self.gram())
             lost = [self.wide.power(2).T @ (1 / self.mass), (1 / self.mass) @ self.narrow**2]
             return ConjugateGradients(
                 lambda x: own(x) - self.totals_of(self.means_of(x)),
@@ -159,13 +157,13 @@ class _OtherFactors:
                 is_full_rank,
             )
         # At first a factor must be clearly cheaper, since predicting a large one takes time too.
-        is_first = self.steps == FIRST_STEPS
-        budget = ALWAYS_AFFORDABLE + self.steps * self.reduced.nnz * (0.25 if is_first else 2)
-        order = Order.of(self.reduced, budget)
+        reduced, is_first = self.reduced(), self.steps == FIRST_STEPS
+        budget = ALWAYS_AFFORDABLE + self.steps * reduced.nnz * (0.1 if is_first else 2)
+        order = Order.of(reduced, budget)
         if order.operations <= 4 * budget and SparseCholesky.fits(order):
-            return SparseCholesky(self.reduced, order, self.squares)
-        order = order.within(self.reduced.nnz * 2)
-        return IterativeCore(self.reduced, order, self.squares, self.steps, is_full_rank)
+            return SparseCholesky(reduced, order, self.squares)
+        order = order.within(reduced.nnz * 2)
+        return IterativeCore(reduced, order, self.squares, self.steps, is_full_rank)
 
     def using(self, work: Callable[[Solver], T]) -> T:
         """``work`` with a solver. Slow iteration raises the budget, and the choice is made anew."""

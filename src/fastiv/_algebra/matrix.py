@@ -40,7 +40,8 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
     # The symmetric product is half the work, but needs square roots: one product for each sign.
     negative = weights < 0
     if not negative.any():
-        return weighted_gram(values * np.sqrt(weights)[:, None], None)
+        scale = scaled_copy if values.flags.c_contiguous else scale_rows
+        return weighted_gram(scale(values, np.sqrt(weights)), None)
     order, count = np.argsort(negative, kind="stable"), len(weights) - negative.sum()
     rooted = values[order] if values.flags.c_contiguous else np.take(values.T, order, axis=1).T
     rooted *= np.sqrt(np.abs(weights[order]))[:, None]

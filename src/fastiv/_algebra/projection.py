@@ -74,8 +74,8 @@ class Projection(ABC):
         """The split of a block's variables, which are about as large as those of ``like``."""
 
     @abstractmethod
-    def partialled(self, block: Block, split: Split) -> Array:
-        """A block's variables with the controls partialled out."""
+    def partialled(self, block: Block, split: Split, mix: Array) -> Array:
+        """A block's variables with the controls partialled out, times ``mix``."""
 
     @abstractmethod
     def apply(self, values: Array, onto: Onto) -> Array:

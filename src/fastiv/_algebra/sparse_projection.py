@@ -103,7 +103,10 @@ class SparseProjection(Projection):
 
     def completed(self, block: Block, on_controls: Split) -> Split:
         """From the variables' split on the controls alone, their split on the instruments too."""
-        Y, Q = self.partialled(block, on_controls), self.whole.Q
+        Y, Q = (
+            self.partialled(block, on_controls, small.identity(block.variable_count)),
+            self.whole.Q,
+        )
         V = self.span.residuals(Y)
         for _ in range(2 if Q.width else 0):  # a second sweep removes the rounding of the first
             V -= Q.times(overlap := Q.cross(V))
@@ -115,8 +118,8 @@ class SparseProjection(Projection):
         coordinates = np.vstack([on_controls.coordinates, root])
         return replace(on_controls, coordinates=coordinates, tail=tail, fitted=fitted)
 
-    def partialled(self, block: Block, split: Split) -> Array:
-        return self.controls.partialled(block, split)
+    def partialled(self, block: Block, split: Split, mix: Array) -> Array:
+        return self.controls.partialled(block, split, mix)
 
     def _select(self, onto: Onto, of: Callable[[DenseProjection], Linear]) -> Linear:
         """Something linear in the projection, from its values for P and P_W."""

@@ -36,7 +36,7 @@ class StandardRows(Shared):
     @lazy
     def Y(self) -> Array:
         """[X, y], with the controls partialled out."""
-        return self._standardised(self.projection.partialled(self.block, self.form.split))
+        return self.projection.partialled(self.block, self.form.split, self.form.unscale)
 
     @property
     def Y_with_levels(self) -> Array:

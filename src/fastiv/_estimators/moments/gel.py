@@ -119,11 +119,11 @@ class CUE(Searched, title="CUE"):
     def _search(self, moments: Moments) -> Minimum:
         is_global = self.start is None and moments.M > moments.K
         rough = moments.rough_minima(self.center) if is_global else None
-        objective, gmm = self._objective(moments), gmm_steps(moments, self.center).a
+        objective = self._objective(moments)
         if rough:
-            return best_of(
-                objective, [(a, value / 2 - _RIVAL) for a, value in rough], moments.is_tame, _CLOSE
-            )
+            starts = [(a, value / 2 - _RIVAL) for a, value in rough]
+            return best_of(objective, starts, moments.is_tame, _CLOSE)
+        gmm = gmm_steps(moments, self.center).a
         if self.start is not None:
             start = np.array(self.start)
             if len(start) not in (moments.K, moments.description.n_endogenous):
@@ -151,10 +151,9 @@ class Tilting(Searched):
 
     def _search(self, moments: Moments) -> Minimum:
         objective = self._objective(moments)
-        if (start := _sole_start(moments)) is not None:
-            gmm_steps(moments, False)  # which refuses a singular covariance
-            if (found := polish(objective, start, negligible=_CLOSE)).converged:
-                return found
+        start = _sole_start(moments)
+        if start is not None and (found := polish(objective, start, negligible=_CLOSE)).converged:
+            return found
         cue = CUE()._minimum(moments).point
         starts = [(cue.a, 0.0), (gmm_steps(moments, False).a, 1e-12)]
         if moments.M > moments.K:

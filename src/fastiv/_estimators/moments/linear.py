@@ -16,7 +16,7 @@ from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point
 from fastiv._estimators.moments.rows import ProductRows
 from fastiv._estimators.moments.search import cover, local_minima, polish
-from fastiv._estimators.moments.weighting import cue_value, whiten
+from fastiv._estimators.moments.weighting import checked_factor, cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels
@@ -71,8 +71,6 @@ class LinearMoments(Moments):
     def covariance(self, a: Array, center: bool) -> Array:
         if self._has_S and self._is_small:
             return kernels.covariance(self._S(center), a)
-        if not a[: self.form.l].any() and self.problem.has_shared(("S of Y", center)):
-            return kernels.covariance(self._S_of_Y(center), a[self.form.l :])
         return super().covariance(a, center)
 
     def rough_covariance(self, a: Array) -> Array:
@@ -167,9 +165,11 @@ class LinearMoments(Moments):
 
     def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         l, (S, m) = self.form.l, self._partialled(center)
+        two_stage = self.first_step(None)[0][l:]
+        checked_factor(kernels.covariance(self._S_of_Y(center), two_stage), self.dependence)
         starts = [a[l:] for a, _ in local_minima(self.shared_candidates(center))]
         found: list[Point] = []
-        for start in (*starts, self.first_step(None)[0][l:]):
+        for start in (*starts, two_stage):
             point, converged, *_ = polish(lambda a: Point(a, *kernels.linear_point(S, m, a)), start)
             if not converged:
                 return None
