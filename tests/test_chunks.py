@@ -197,7 +197,7 @@ def test_clusters_that_span_chunks(data, clusters):
     pair = Pair.of(MIXED, data, weights="wt", clusters=clusters)
     for method in METHODS:
         found, expected = pair.fit(method.estimator)
-        assert found.cov_type == "cluster"
+        assert found.cov_type == ("sandwich" if method.name == "kclass" else "cluster")
     # The intervals use the number of clusters, which is not the sum over chunks.
     assert_close(found.conf_int(), expected.conf_int())
     assert str(found) == str(expected)
@@ -481,6 +481,21 @@ def test_transforms_see_the_whole_column(data, term):
     Pair.of(f"y ~ {term} + [x0 ~ z0 + z1 + z2]", frame).fit_each(["2sls", "hful"])
 
 
+@pytest.mark.parametrize("controls", ["w0", "center(w0) + C(pd.qcut(w1, 3)) + np.log(z2 + 1)"])
+def test_the_order_of_rows_within_a_chunk_may_change(data, controls):
+    data.loc[[4, 77], "y"], rng = np.nan, np.random.default_rng(0)
+    formula = f"y ~ {controls} + [x0 ~ z0 + C(q)]"
+
+    def shuffled():
+        return (chunk.sample(frac=1, random_state=rng) for chunk in split(data))
+
+    for options in ({"clusters": "firm"}, {"weights": "wt"}):
+        Pair(
+            lambda: iv.Model.from_chunks(formula, shuffled, **options),  # noqa: B023
+            lambda: iv.Model(formula, data, **options),  # noqa: B023
+        ).fit_each()
+
+
 def test_a_transform_leaves_the_reasons_for_dropping_rows_as_they_are(data):
     data.loc[[5, 60], "wt"] = 0.0
     data.loc[120, "y"] = np.nan
@@ -625,9 +640,8 @@ CHANGES = {
     "new cluster": one_value("firm", lambda _: 99),
     "level": one_value("q", lambda value: (value + 1) % 4),
     "new level": one_value("q", lambda _: 99),
-    # These three leave the total of every column as it was.
+    # These two leave the total of every column as it was.
     "one column reversed": in_last(lambda chunk: chunk.assign(y=chunk["y"].to_numpy()[::-1])),
-    "order of rows": in_last(lambda chunk: chunk[::-1]),
     "order of chunks": lambda chunks: [*chunks[:3], chunks[4], chunks[3]],
     "fewer rows": in_last(lambda chunk: chunk[:-1]),
     "more rows": in_last(lambda chunk: pd.concat([chunk, chunk[:1]])),

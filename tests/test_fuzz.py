@@ -19,6 +19,8 @@ from tests.datasets import synthetic
 from tests.naive.linear import projection
 from tests.support import assert_estimates
 
+pytestmark = pytest.mark.filterwarnings("ignore::fastiv.InputWarning")
+
 DATA = synthetic(n=120).assign(
     state=lambda d: pd.Series(np.array(["AK", "NY", "TX"])[d.firm % 3], dtype=object),
     **{"a b": lambda d: np.sin(d.w0), "p~q|[r]": lambda d: np.cos(d.z4)},

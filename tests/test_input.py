@@ -290,8 +290,9 @@ class TestRefusals:
         with pytest.raises(iv.InputError, match=option):
             iv.Model(FORMULA, data, **{option: values.to_numpy()[1:]})
 
-    @pytest.mark.parametrize("dtype", ["object", "string", "category"])
-    @pytest.mark.parametrize("name", ["y", "x0"])
+    @pytest.mark.parametrize(
+        ("name", "dtype"), [("y", "object"), ("y", "category"), ("x0", "object"), ("x0", "string")]
+    )
     def test_text_as_outcome_or_endogenous_regressor(self, data, name, dtype):
         data[name] = pd.Series(np.where(data[name] > 3, "high", "low"), dtype=dtype)
         with pytest.raises(iv.InputError, match=rf"\b{name}\b"):

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -32,7 +31,6 @@ def test_a_domain_error_only_repels_the_search(data):
     assert rooted.fit("cue").params.iloc[0] == pytest.approx(linear.params["x0"] ** 2, rel=1e-6)
 
 
-@pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="needs copy on write")
 @pytest.mark.parametrize("from_formula", [True, False])
 def test_editing_the_frame_leaves_the_model_alone(data, route, from_formula):
     def build(frame):

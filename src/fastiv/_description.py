@@ -25,6 +25,7 @@ class Description:
     effects: tuple[str, ...] = ()  # their names
     cragg_donald: float = math.nan  # NaN for a model without a first stage
     fingerprint: tuple[float, ...] = ()  # tells one model's results from another's
+    cautions: tuple[Warning, ...] = ()  # about how the data were read
 
     @property
     def df_resid(self) -> int:
@@ -41,7 +42,7 @@ class Description:
         return same and all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12) for a, b in pairs)
 
     def warnings(self) -> list[Warning]:
-        found = row_warnings(self.dropped_rows)
+        found = [*self.cautions, *row_warnings(self.dropped_rows)]
         if self.dropped_columns:
             names = listing(self.dropped_columns)
             found.append(

@@ -38,6 +38,10 @@ class DroppedRowsWarning(FastivWarning):
     """Rows were left out: missing values, zero weights or a leverage of one."""
 
 
+class InputWarning(FastivWarning):
+    """A column or a formula may not mean what it seems to. The message says how it was read."""
+
+
 class CollinearityWarning(FastivWarning):
     """Columns that earlier columns span were left out."""
 

@@ -77,6 +77,9 @@ class Model(Diagnostics):
 
         context = _callers_names()
         if type(data).__module__.partition(".")[0] not in ("dask", "dask_expr"):
+            check_flag(
+                "progress", bool(progress) if isinstance(progress, int) else progress, optional=True
+            )
             self._progress = None if progress is None else bool(progress)
             with showing("Model", self._progress):
                 sample = sample_from_formula(formula, data, weights, clusters, hac, context)
@@ -182,6 +185,7 @@ class Model(Diagnostics):
 
     def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":
         check_flag("drop_leverage_one", drop_leverage_one)
+        self._announce(list(problem.sample.cautions))  # they may explain an error below
         if not problem.is_in_memory:
             self._progress = False  # each pass has a bar of its own
         with showing("Model", self._progress):

@@ -58,7 +58,8 @@ class Problem(Shared):
     def factorisation(self) -> Factorisation:
         sample, route = self.sample, factorise_densely if self.needs_basis else factorise
         with self.threads():
-            return route(sample.source, sample.nobs, sample.intercept, len(sample.names.controls))
+            controls, rounding = len(sample.names.controls), sample.names.rounding
+            return route(sample.source, sample.nobs, sample.intercept, controls, rounding)
 
     @lazy
     def form(self) -> StandardForm:
@@ -196,6 +197,7 @@ class Problem(Shared):
             tuple(names.effects),
             form.cragg_donald(),
             (form.k, form.scale.item(-1), form.A.item(0), form.A.item(-1)),
+            cautions=sample.cautions,
         )
 
 

@@ -13,6 +13,7 @@ from fastiv._algebra.projection import Projection
 from fastiv._algebra.sparse_projection import SparseProjection, Unreliable
 from fastiv._algebra.triangle import Split, find_triangle
 from fastiv._errors import TooLargeError
+from fastiv._types import Array
 
 NARROW = 650  # columns; up to here a dense triangle takes a few milliseconds
 FEW_SPARSE = 30  # instruments; so many can be made dense
@@ -28,12 +29,14 @@ class Factorisation(NamedTuple):
     split: Split
 
 
-def factorise(block: Block, nobs: int, intercept: bool, controls: int) -> Factorisation:
+def factorise(
+    block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
+) -> Factorisation:
     """The sparse projection where it pays and can be had, and otherwise the dense one."""
     if is_sparse(block, controls):
         with contextlib.suppress(Unreliable, TooLargeError):
-            return _factorise_sparsely(block, nobs, intercept, controls)
-    return factorise_densely(block, nobs, intercept, controls)
+            return _factorise_sparsely(block, nobs, intercept, controls, rounding)
+    return factorise_densely(block, nobs, intercept, controls, rounding)
 
 
 def is_sparse(block: Block, controls: int) -> bool:
@@ -52,18 +55,29 @@ def is_sparse(block: Block, controls: int) -> bool:
     )
 
 
-def factorise_densely(block: Block, nobs: int, intercept: bool, controls: int) -> Factorisation:
+def factorise_densely(
+    block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
+) -> Factorisation:
     block = absorb(block) if block.effects else block
-    triangle, split = find_triangle(block, nobs, intercept)
+    triangle, split = find_triangle(block, nobs, intercept, rounding)
     return Factorisation(block, DenseProjection(block, triangle, controls), split)
 
 
-def _factorise_sparsely(block: Block, nobs: int, intercept: bool, controls: int) -> Factorisation:
+def _factorise_sparsely(
+    block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
+) -> Factorisation:
     own = replace(block, columns=block.columns.select(np.arange(controls)), recoded=None)
-    absorbed, on_controls, split = factorise_densely(own, nobs, intercept, controls)
+    instruments = np.arange(controls, block.columns.shape[1])
+    absorbed, on_controls, split = factorise_densely(
+        own,
+        nobs,
+        intercept,
+        controls,
+        None if rounding is None else np.delete(rounding, instruments),
+    )
     assert isinstance(on_controls, DenseProjection)
     if not on_controls.has_cheap_leverages and block.columns.shape[1] <= NARROW / 4:
         # The effects would fill the factor in, and these instruments are few enough to iterate on.
-        return factorise_densely(block, nobs, intercept, controls)
-    projection = SparseProjection(block, on_controls)
+        return factorise_densely(block, nobs, intercept, controls, rounding)
+    projection = SparseProjection(block, on_controls, rounding)
     return Factorisation(absorbed, projection, projection.completed(absorbed, split))

@@ -42,7 +42,7 @@ class SparseProjection(Projection):
     Raises `Unreliable`, or `TooLargeError` if the sparse factor fills in.
     """
 
-    def __init__(self, block: Block, controls: DenseProjection) -> None:
+    def __init__(self, block: Block, controls: DenseProjection, rounding: Array | None) -> None:
         self.controls = controls
         dense, own = block.columns.dense_and_sparse()
         span = self.span = SparseSpan(block.effects, own, block.weights)
@@ -51,7 +51,10 @@ class SparseProjection(Projection):
         no_variables = np.empty((len(block.variables), 0), order="F")
         raw = replace(block, columns=dense, variables=no_variables)
         residuals = partialled(raw, span)
-        triangle, _ = find_triangle(residuals, len(no_variables), intercept=False)
+        rounding = None if rounding is None else rounding[block.columns.dense_columns]
+        triangle, _ = find_triangle(residuals, len(no_variables), False, rounding)
+        if rounding is not None:  # null vectors are told from noise halfway between the precisions
+            triangle.sizes = triangle.sizes / np.sqrt(np.maximum(rounding / NEGLIGIBLE, 1.0))
         self.whole = DenseProjection(residuals, triangle, controls=0)
 
         absorbed, l, _ = controls.ranks

@@ -35,7 +35,7 @@ class Triangle:
     recoding: Recoding
     inverse: Array  # upper triangular
     condition: float  # of the scaled cross-product, within a factor of its order
-    sizes: Array  # norms of all the columns as the user gave them
+    sizes: Array  # of all the user's columns: their norms, raised if they were stored coarsely
 
     def leading(self, count: int) -> "Triangle":
         """That of the first columns alone."""
@@ -84,8 +84,13 @@ class _Search:
         )
 
 
-def find_triangle(source: Source, nobs: int, intercept: bool) -> Found:
-    """Find the basis, leaving out each column that earlier ones span, and the variables' split."""
+def find_triangle(
+    source: Source, nobs: int, intercept: bool, rounding: Array | None = None
+) -> Found:
+    """Find the basis, leaving out each column that earlier ones span, and the variables' split.
+
+    ``rounding`` is the relative error of each of [columns, variables] that was stored coarsely.
+    """
     recoding, shift, lost = source.first(lambda block: _centring(block, intercept))
     width, everything = len(recoding.columns), len(shift) - source.variable_count
     if width > 1000:
@@ -106,6 +111,10 @@ def find_triangle(source: Source, nobs: int, intercept: bool) -> Found:
     sizes = kernels.column_sizes(squares if lost is None else squares + lost, shift)
     if not math.isfinite(sum(sizes.tolist())):
         raise InputError("Some values are so large that their squares overflow. Rescale them.")
+    if rounding is not None:  # such a column is as uncertain as a far larger one in float64
+        inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
+        inflation[everything:] /= kernels.VARIABLE_MARGIN
+        sizes *= np.maximum(inflation, 1.0)
     search.sizes, search.variable_sizes = sizes[:everything], sizes[everything:]
 
     found = _by_cholesky(search, recoding, gram, sizes[recoding.columns])

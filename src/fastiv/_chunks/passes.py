@@ -6,11 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import pandas as pd
-
 from fastiv import _machine
 from fastiv._data.frames import FrameReader
-from fastiv._data.sample import NoRows
+from fastiv._data.row_mask import NoRows
 from fastiv._errors import InputError, listing
 
 Work = Callable[[Any, Any], Any]  # from a data frame and that chunk's notes; None if it has no rows
@@ -135,10 +133,10 @@ class DaskPasses(Passes):
     """``data`` is a Dask DataFrame, whose partitions are the chunks."""
 
     def header(self) -> FrameReader:
-        return FrameReader(pd.DataFrame(columns=self.data.columns))
+        return FrameReader(self.data._meta)
 
     def narrow(self, columns: list[str]) -> None:
-        self.data = self.data[columns]
+        self.data = self.data[[name for name in columns if name in self.data.columns]]
 
     def _tasks(self, work: Work, notes: Sequence[Any] | None) -> list[Any]:
         import dask

@@ -15,8 +15,8 @@ from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
 from fastiv._chunks.reading import Notes, Reader
 from fastiv._chunks.survey import survey
 from fastiv._data.formula import parse
-from fastiv._data.from_formula import check_lags
-from fastiv._data.sample import Sample, label_columns
+from fastiv._data.row_mask import label_columns
+from fastiv._data.sample import Sample
 from fastiv._data.subsets import with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -166,10 +166,10 @@ def chunked_problem(
             "effects as controls with C()."
         )
     passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
-    reader = Reader(parsed, passes.header(), weights, label_columns(clusters), context)
+    header = passes.header()
+    reader = Reader(parsed, header, weights, label_columns(clusters), context)
     passes.narrow(reader.columns)
-    found = survey(reader, passes)
-    check_lags(parsed, is_grouped=bool(reader.clusters))
+    found = survey(reader, passes, header)
 
     chunks: Any = Chunks(passes, reader, found.notes)
     names = chunks.first_sample(lambda sample: sample.names)
@@ -181,6 +181,15 @@ def chunked_problem(
     dropped = {why: found.dropped[why] for why in ("missing", "zero weight") if found.dropped[why]}
     return ChunkedProblem(
         ChunkedSample(
-            chunks, nobs, names, parsed.intercept, None, dropped, None, None, counts=counts
+            chunks,
+            nobs,
+            names,
+            parsed.intercept,
+            None,
+            dropped,
+            None,
+            None,
+            tuple(found.cautions),
+            counts=counts,
         )
     )

@@ -2,8 +2,9 @@
 
 import functools
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,19 @@ import pandas as pd
 from fastiv import _machine
 from fastiv._algebra.groups import Groups
 from fastiv._chunks.passes import Passes, changed, other_columns
-from fastiv._chunks.reading import Chunk, Notes, Reader
+from fastiv._chunks.reading import Chunk, Given, Notes, Reader
+from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, encode
-from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text, code_labels
-from fastiv._data.formula import Expression
+from fastiv._data.endogenous import endogenous_terms
+from fastiv._data.expressions import Scope, Value
+from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text
 from fastiv._data.frames import FrameReader
-from fastiv._data.from_formula import endogenous_terms
-from fastiv._data.sample import NoRows, RowMask
+from fastiv._data.labels import object_index, read_labels, review
+from fastiv._data.row_mask import NoRows, RowMask
+from fastiv._data.terms import Expression
+from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing
+from fastiv._types import Mask
 
 _NO_ROWS = np.arange(0)
 
@@ -27,12 +33,15 @@ _NO_ROWS = np.arange(0)
 class Survey:
     notes: list[Notes]
     dropped: Counter[str] = field(default_factory=Counter)
+    gaps: Counter[str] = field(default_factory=Counter)  # of each column
     factors: dict[Expression, Evaluated] = field(default_factory=dict)  # without their rows
     clusters: pd.DataFrame | None = None  # the distinct labels
+    cautions: list[Warning] = field(default_factory=list)
 
     def merged(self, other: "Survey") -> "Survey":
         self.notes += other.notes
         self.dropped += other.dropped
+        self.gaps += other.gaps
         for key, factor in other.factors.items():
             self.factors[key] = _united(key, self.factors.get(key, factor), factor)
         if other.clusters is not None:
@@ -40,23 +49,21 @@ class Survey:
         return self
 
 
-def survey(reader: Reader, passes: Passes) -> Survey:
+def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
     """Count the rows, and teach the reader the levels, cells and clusters of all the chunks."""
-    notes = _whole_column_transforms(reader, passes) if reader.whole else None
-    found = passes.reduce(functools.partial(_survey_chunk, reader), Survey.merged, notes)
-    if found is None:
-        raise changed("there were chunks, and now there are none")
-    if not found.factors:
-        raise NoRows()
-    first, *others = [each.names for each in found.notes if each.size]
-    for names in others:
-        if names != first:
-            raise other_columns(names ^ first)
-
+    found, values = _count(reader, passes)
+    cautions = _review_labels(reader, found)
+    if any(reader.corrections.values()):  # which may drop rows, and levels with them
+        found, values = _count(reader, passes)
     for expression, factor in found.factors.items():
         if isinstance(factor, Categorical):
             factor.levels = reader.levels[expression] = _ordered(factor)
-            check_text(factor)
+            cautions += check_text(factor)
+    cautions += formula_cautions(
+        reader.parsed, Scope(header, reader.context), found.factors, values
+    )
+    found.cautions = cautions + found.cautions
+
     if found.clusters is not None:
         columns = [column for _, column in found.clusters.items()]
         reader.cluster_labels = [pd.Index(column.unique()) for column in columns]
@@ -70,21 +77,57 @@ def survey(reader: Reader, passes: Passes) -> Survey:
     return found
 
 
-def _survey_chunk(reader: Reader, data: Any, notes: Notes | None) -> Survey:
+def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, Value]]:
+    notes, evaluator = _whole_column_transforms(reader, passes) if reader.whole else (None, None)
+    found = passes.reduce(functools.partial(_survey_chunk, reader), Survey.merged, notes)
+    if found is None:
+        raise changed("there were chunks, and now there are none")
+    if not found.factors:
+        raise NoRows(found.gaps)
+    first, *others = [each.names for each in found.notes if each.size]
+    for names in others:
+        if names != first:
+            raise other_columns(names ^ first)
+    if evaluator is None:
+        return found, {}
+    found.cautions, lags = list(evaluator.mask.cautions.values()), lag_cautions(evaluator.values)
+    frame = evaluator.scope.frame
+    if lags and (reader.clusters or TimeOrder(frame.index, {}, frame).is_panel):
+        found.cautions += lags
+    return found, evaluator.values
+
+
+def _review_labels(reader: Reader, found: Survey) -> list[Warning]:
+    """Judge the labels that the chunks have read as they are, and tell the reader."""
+    columns = {} if found.clusters is None else dict(found.clusters.items())
+    distinct = {reader.clusters[j]: pd.Index(each.unique()) for j, each in columns.items()}
+    for expression in reader.row_wise:
+        factor = found.factors[expression]
+        if isinstance(factor, Categorical) and not factor.is_listed:
+            distinct[factor.name] = object_index(_ordered(factor))
+    cautions = []
+    for name, labels in distinct.items():
+        reader.corrections[name], own = review(labels, name)
+        cautions += own
+    return cautions
+
+
+def _survey_chunk(reader: Reader, data: object, notes: Notes | None) -> Survey:
     chunk = Chunk(reader, data, notes)
     if not chunk.notes.size:
         return Survey([chunk.notes])
     factors, mask = chunk.evaluate()
-    found = Survey([chunk.notes], Counter(mask.dropped()))
+    found = Survey([chunk.notes], Counter(mask.dropped()), Counter(mask.gaps))
     if factors is not None:
         kept = mask.kept()
         chunk.notes.nobs = chunk.notes.size if kept is None else len(kept)
         found.factors = {key: factor.take(_NO_ROWS) for key, factor in factors.items()}
         if reader.clusters:
-            labels = pd.DataFrame(
-                {j: chunk.columns[name].array for j, name in enumerate(reader.clusters)}
+            codes = pd.DataFrame({j: labels.codes for j, labels in enumerate(mask.clusters)})
+            codes = (codes if kept is None else codes.iloc[kept]).drop_duplicates()
+            found.clusters = pd.DataFrame(
+                {j: each.distinct[codes[j].to_numpy()] for j, each in enumerate(mask.clusters)}
             )
-            found.clusters = (labels if kept is None else labels.iloc[kept]).drop_duplicates()
     return found
 
 
@@ -99,32 +142,42 @@ def _united(expression: Expression, first: Evaluated, second: Evaluated) -> Eval
     return first
 
 
-def _ordered(factor: Categorical) -> list[Any]:
+def _ordered(factor: Categorical) -> list[Hashable]:
     """The levels in the order that the whole column would give them."""
     if factor.order is None:
-        return code_labels(factor.name, pd.Series(factor.levels, dtype=object), None)[1]
+        column = pd.Series(factor.levels, dtype=object)
+        return read_labels(column, factor.name, sort=True).distinct.tolist()
     seen = set(factor.levels)
     return [level for level in factor.order if level in seen]
 
 
-def _cells(reader: Reader, data: Any, notes: Notes) -> Cells | None:
+def _cells(reader: Reader, data: object, notes: Notes) -> Cells | None:
     found = reader.factors(data, notes)
     if found is None:
         return None
-    parsed, cells = reader.parsed, Cells(is_learning=True)
-    for terms in (parsed.controls + parsed.instruments, endogenous_terms(parsed)):
-        encode(terms, found[0], notes.size, cells)
+    (factors, mask, _), parsed, cells = found, reader.parsed, Cells(is_learning=True)
+    for terms in (parsed.controls + parsed.instruments, endogenous_terms(parsed, factors, mask)):
+        encode(terms, factors, notes.size, cells)
     return cells
 
 
-def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
+class _Gathered(NamedTuple):
+    """What the whole-column transforms need of one chunk."""
+
+    notes: Notes
+    columns: pd.DataFrame
+    missing: Mask
+    unusable: Mask
+
+
+def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes], Evaluator]:
     """Gather the few columns that such transforms read, evaluate them once, and cut them up."""
     names = list(dict.fromkeys(name for each in reader.whole.values() for name in each))
 
-    def merge(first: list[Any], second: list[Any]) -> list[Any]:
+    def merge(first: list[_Gathered], second: list[_Gathered]) -> list[_Gathered]:
         first += second
         _machine.require_memory(
-            4.0 * (len(names) + 1) * sum(notes.size for notes, _, _ in first),
+            4.0 * (len(names) + 1) * sum(part.notes.size for part in first),
             f"Evaluating {listing(e.text for e in reader.whole)} on whole columns",
             "Compute it beforehand and store it as a column.",
         )
@@ -133,33 +186,34 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> list[Notes]:
     parts = passes.reduce(functools.partial(_gather, reader, names), merge, None)
     if parts is None:
         raise changed("there were chunks, and now there are none")
-    filled = [part for part in parts if part[0].size]
+    filled = [part for part in parts if part.notes.size]
     if not filled:
         raise NoRows()
-    frame = FrameReader(pd.concat([columns for _, columns, _ in filled], ignore_index=True))
-    missing, unusable = np.concatenate([flags for _, _, flags in filled], axis=1)
+    index = filled[0].columns.index  # mere row numbers may start again in each chunk
+    is_numbering = index.name is None and index.dtype.kind in "iu"
+    frame = FrameReader(pd.concat([part.columns for part in filled], ignore_index=is_numbering))
+    missing = np.concatenate([part.missing for part in filled])
+    unusable = np.concatenate([part.unusable for part in filled])
     mask = RowMask(len(frame), missing | ~unusable, [], None)  # zero where the weights are
-    mask.exclude(missing)
-    factors = Evaluator(frame, reader.context).evaluate_all(
-        list(reader.whole), mask, keep_unused=True
-    )
-    start = 0
-    for notes, _, _ in filled:
-        rows = np.arange(start, start := start + notes.size)
-        notes.given = {expression: factor.take(rows) for expression, factor in factors.items()}
-        notes.given_missing = None if mask.missing is None else mask.missing[rows]
-    return [notes for notes, _, _ in parts]
+    mask.exclude(missing, "other columns")
+    evaluator = Evaluator(Scope(frame, reader.context), mask)
+    factors, start = evaluator.evaluate_all(list(reader.whole)), 0
+    for part in filled:
+        given, rows = part.notes.given, np.arange(start, start := start + part.notes.size)
+        given.factors = {expression: factor.take(rows) for expression, factor in factors.items()}
+        given.missing = None if mask.missing is None else mask.missing[rows] & ~part.missing
+    return [part.notes for part in parts], evaluator
 
 
-def _gather(reader: Reader, names: list[str], data: Any, _: None) -> list[Any]:
-    """A chunk's notes, those columns, and its missing and its unusable rows so far."""
+def _gather(reader: Reader, names: list[str], data: object, _: None) -> list[_Gathered]:
     chunk = Chunk(reader, data, None)
     if not chunk.notes.size:
-        return [(chunk.notes, None, None)]
-    mask = chunk.new_mask()
-    chunk.evaluator.exclude_incomplete(reader.row_wise, mask)
+        return [_Gathered(chunk.notes, pd.DataFrame(), np.empty(0, bool), np.empty(0, bool))]
+    chunk.notes.given, evaluator = Given(chunk.hashes), chunk.new_evaluator()
+    evaluator.evaluate_gaps(reader.row_wise)
+    mask = evaluator.mask
     missing = np.zeros(mask.size, dtype=bool) if mask.missing is None else mask.missing
     columns = pd.DataFrame(
-        {name: chunk.columns[name].array.copy() for name in names}, range(mask.size)
+        {name: chunk.columns[name].array.copy() for name in names}, chunk.scope.frame.row_index
     )
-    return [(chunk.notes, columns, np.array([missing, mask.unusable()]))]
+    return [_Gathered(chunk.notes, columns, missing, mask.unusable())]

@@ -14,9 +14,10 @@ from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
 from fastiv._data.from_arrays import read_pieces
 from fastiv._data.hac import HAC
-from fastiv._data.named_columns import piece_names
-from fastiv._data.sample import RowMask, label_columns, row_labels
-from fastiv._data.values import missing_rows
+from fastiv._data.named_columns import piece_names, rounded_columns
+from fastiv._data.row_mask import RowMask, label_columns
+from fastiv._data.sample import row_labels
+from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, finite_vector
 from fastiv._types import Array, Indices
 
@@ -64,7 +65,10 @@ class MomentSample:
         mask = RowMask(self.shape[0], None, labels, hac)
         pieces = [] if instruments is None else read_pieces(instruments, "instruments", "z")
         for piece in pieces:
-            mask.exclude(missing_rows(*piece))
+            mask.exclude_gaps(piece)
+        if hac is not None:
+            mask.caution(TimeOrder(self.index, {}).hac_cautions())
+        self.cautions = tuple(mask.cautions.values())
         self.kept = mask.kept()
         self.nobs = self.shape[0] if self.kept is None else len(self.kept)
         self.dropped_rows = mask.dropped()
@@ -85,7 +89,9 @@ class MomentSample:
             raise IdentificationError("Too few instruments: there are none.")
         columns = side_by_side([piece.values for piece in pieces])
         columns = columns if self.kept is None else columns.take(self.kept)
-        self.instruments, independent = orthonormal_basis(columns)
+        rounded = rounded_columns(pieces)
+        rounding = np.array([rounded.get(name, 0.0) for name in piece_names(pieces)])
+        self.instruments, independent = orthonormal_basis(columns, rounding)
         self.dropped_columns = tuple(np.delete(piece_names(pieces), independent).tolist())
         self.raw_instruments = columns, piece_names(pieces)
 
@@ -121,10 +127,10 @@ class MomentSample:
             )
 
 
-def orthonormal_basis(columns: Matrix) -> tuple[Array, Indices]:
+def orthonormal_basis(columns: Matrix, rounding: Array | None = None) -> tuple[Array, Indices]:
     """A dense basis, and the columns that earlier ones do not span."""
     block = Block(columns, np.empty((columns.shape[0], 0), order="F"))
-    triangle, _ = find_triangle(block, columns.shape[0], intercept=False)
+    triangle, _ = find_triangle(block, columns.shape[0], False, rounding)
     recoding = triangle.recoding
     return np.ascontiguousarray(recoding(block).times(triangle.inverse)), recoding.columns
 

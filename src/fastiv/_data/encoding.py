@@ -11,12 +11,15 @@ from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
 from fastiv._data.factors import Categorical, Evaluated, Numeric
-from fastiv._data.formula import Expression, Term
 from fastiv._data.named_columns import NamedColumns
+from fastiv._data.terms import Expression, Term, label
 from fastiv._errors import InputError
 from fastiv._types import Indices
 
 Factors = Mapping[Expression, Evaluated]
+Product = tuple[tuple[Expression, bool], ...]  # factors, and whether each loses a level
+
+MOST_CATEGORICAL = 12  # in one term, whose coding considers every subset of them
 
 
 class Cells:
@@ -45,25 +48,42 @@ def encode(
     terms: Sequence[Term], factors: Factors, size: int, cells: Cells | None = None
 ) -> list[list[NamedColumns]]:
     """The columns of each term, without what earlier terms span by construction."""
-    used = list(dict.fromkeys(expression for term in terms for expression in term))
-    position = {expression: j for j, expression in enumerate(used)}
-    unique = {frozenset(term): term for term in reversed(terms)}
-    firsts = [term for term in dict.fromkeys(terms) if unique[frozenset(term)] == term]
-    spans = tuple(isinstance(factors[expression], Categorical) for expression in used)
-    pattern = tuple(tuple(position[e] for e in term) for term in firsts)
-    if any(spans):
-        coding = formulaic_api.full_rank_coding(pattern, spans)
-    else:
-        coding = [[[(j, False) for j in term]] for term in pattern]
-    pending = dict(zip(firsts, coding, strict=True))
-    encoded = []
+    pending, encoded = _codings(terms, factors), []
     for term in terms:
-        products = [
-            _product(tuple((used[j], reduced) for j, reduced in product), factors, size, cells)
-            for product in pending.pop(term, [])
-        ]
+        products = [_product(each, factors, size, cells) for each in pending.pop(term, [])]
         encoded.append([piece for piece in products if piece.names])
     return encoded
+
+
+def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product]]:
+    """Terms can overlap only if they have the same numeric factors, so each such set is apart."""
+    families: dict[frozenset[Expression], dict[frozenset[Expression], Term]] = {}
+    for term in terms:
+        numeric = frozenset(e for e in term if not getattr(factors[e], "spans_intercept", False))
+        if len(term) - len(numeric) > MOST_CATEGORICAL:
+            raise InputError(
+                f"{label(term)!r} has more than {MOST_CATEGORICAL} categorical factors, the limit. "
+                "Combine them into one column."
+            )
+        families.setdefault(numeric, {}).setdefault(frozenset(term), term)
+    codings = {}
+    for numeric, family in families.items():
+        number: dict[Expression, int] = {}
+        pattern = tuple(
+            tuple(number.setdefault(e, len(number)) for e in term if e not in numeric)
+            for term in family.values()
+        )
+        coded = formulaic_api.full_rank_coding(pattern) if number else [[{}]]
+        for term, products in zip(family.values(), coded, strict=True):
+            codings[term] = [
+                tuple(
+                    (e, e not in numeric and product[number[e]])
+                    for e in term
+                    if e in numeric or number[e] in product
+                )
+                for product in products
+            ]
+    return codings
 
 
 def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int) -> Groups | None:
@@ -93,9 +113,7 @@ def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int)
     return groups if groups.count <= size / 2 else None
 
 
-def _product(
-    parts: tuple[tuple[Expression, bool], ...], factors: Factors, size: int, cells: Cells | None
-) -> NamedColumns:
+def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -> NamedColumns:
     """The row-wise product of coded factors. The first factor's columns vary fastest."""
     if not parts:
         return NamedColumns(ones(size), ["Intercept"])

@@ -5,61 +5,98 @@ Its own model matrices are not used: they take seconds where index arithmetic ta
 """
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import encode_contrasts
 from formulaic.utils.cast import as_columns
-from formulaic.utils.stateful_transforms import stateful_eval
+from numpy.typing import ArrayLike
 
 from fastiv._errors import InputError
-from fastiv._types import Array
-
-BUILT_IN = frozenset(TRANSFORMS)
+from fastiv._types import Array, lazy
 
 
-def parse_terms(text: str, intercept: bool) -> list[list[tuple[str, str]]]:
-    """The terms in written order, each a list of (expression, "lookup"/"python"/"literal")."""
+@dataclass
+class Declared:
+    """The arguments of C() in a formula."""
+
+    data: object
+    contrasts: object = None
+    levels: Sequence[Hashable] | None = None
+    spans_intercept: bool = True
+
+
+def _exp10(x: pd.Series) -> pd.Series:
+    return np.power(10.0, x)  # formulaic's is x to the tenth
+
+
+BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": Declared, "exp10": _exp10}
+
+
+def is_built_in(name: str, value: object) -> bool:
+    """Has the caller merely imported formulaic's own?"""
+    return name in TRANSFORMS and value is TRANSFORMS[name]
+
+
+def learns(function: object) -> bool:
+    """Is this a transform such as `center` or `bs`, which learns from the data?"""
+    return getattr(function, "__is_stateful_transform__", None) is True
+
+
+class Node:
+    """A sign with its operands, or a "lookup" of a column, "python" code or a "literal"."""
+
+    def __init__(self, parsed: ASTNode | Token) -> None:
+        self._operands = getattr(parsed, "args", ())
+        if isinstance(parsed, ASTNode):
+            self.text, self.kind = parsed.operator.symbol, "operator"
+        else:
+            self.text, self.kind = parsed.token, parsed.to_factor().eval_method.value
+
+    @lazy
+    def operands(self) -> list["Node"]:
+        return [Node(each) for each in self._operands]
+
+
+def syntax_tree(text: str, intercept: bool, shown: str) -> Node | None:
     parser = DefaultFormulaParser(include_intercept=intercept, feature_flags=set())
     try:
-        terms = Formula(text, _parser=parser, _ordering="none")
-        return [[(f.expr, f.eval_method.value) for f in term.factors] for term in terms]
+        tree = parser.get_ast(text)
     except Exception as error:  # formulaic lets syntax errors of several types through
         reason = str(error).split("\n")[0]
-        raise InputError(f"Cannot read the terms {text.strip()!r}: {reason}") from None
+        raise InputError(f"Cannot read the terms {shown}: {reason}") from None
+    return None if tree is None else Node(tree)
 
 
-@functools.lru_cache(maxsize=64)
-def full_rank_coding(
-    terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
-) -> list[list[list[tuple[int, bool]]]]:
-    """Expand each term into products of (factor, does it lose a level?), without redundancy.
+@functools.lru_cache(maxsize=256)
+def full_rank_coding(terms: tuple[tuple[int, ...], ...]) -> list[list[dict[int, bool]]]:
+    """Expand terms of categorical factors into products without redundancy.
 
-    The answer depends only on which factors span the intercept, so two made-up rows suffice.
+    A product says for each of its factors whether it loses a level. That does not depend on the
+    data, so two made-up rows suffice.
     """
-    rows = {
-        f"f{j}": pd.Categorical([0, 1]) if spans else [1.0, 2.0]
-        for j, spans in enumerate(spans_intercept)
-    }
+    rows = pd.DataFrame({f"f{j}": pd.Categorical([0, 1]) for term in terms for j in term})
     labels = [":".join(f"f{j}" for j in term) or "1" for term in terms]
-    matrix = Formula(labels, _ordering="none").get_model_matrix(pd.DataFrame(rows), output="numpy")
+    matrix = Formula(labels, _ordering="none").get_model_matrix(rows, output="numpy")
     return [
         [
-            [(int(scoped.factor.expr[1:]), scoped.reduced) for scoped in product.factors]
+            {int(scoped.factor.expr[1:]): scoped.reduced for scoped in product.factors}
             for product in encoded.scoped_terms
         ]
         for encoded in matrix.model_spec.structure
     ]
 
 
-def evaluate(expression: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
-    """One column, or a dict of them. Transforms such as `center` keep their ``state``."""
-    value = stateful_eval(expression, {**TRANSFORMS, **names}, {}, state, ModelSpec(formula=[]))
+def unwrapped(value: object) -> Declared | ArrayLike | dict[Hashable, ArrayLike]:
+    """What a transform has returned, as one column or a dict of them."""
+    if isinstance(value, (pd.Series, Declared)) and not hasattr(value, "__wrapped__"):
+        return value
     columns = as_columns(value)
     metadata = getattr(columns, "__formulaic_metadata__", None)
     columns = getattr(columns, "__wrapped__", columns)
@@ -71,7 +108,7 @@ def evaluate(expression: str, names: Mapping[str, Any], state: dict[str, Any]) -
 
 
 def contrast_coding(
-    levels: Sequence[Any], contrasts: Any, reduced: bool
+    levels: Sequence[Hashable], contrasts: object, reduced: bool
 ) -> tuple[Array, list[str]]:
     """One row for each level, and the suffixes that name the columns."""
     coded = encode_contrasts(

@@ -1,52 +1,84 @@
 """Columns of any data frame, as pandas Series."""
 
 import sys
-from collections.abc import Hashable, Mapping
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, unknown
+from fastiv._types import lazy
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class FrameReader:
-    """Reads single columns from pandas, or through narwhals from polars and its relatives."""
+    """Reads single columns from pandas, or through narwhals from polars and its relatives.
 
-    def __init__(self, data: Any) -> None:
+    The named levels of an index count as columns. Of a lazy frame, only the ``wanted`` columns are
+    computed.
+    """
+
+    def __init__(self, data: Any, wanted: Collection[Hashable] | None = None) -> None:
         if isinstance(data, Mapping):
             check_aligned({repr(name): column for name, column in data.items()})
             data = pd.DataFrame(data)
         self.index = data.index if isinstance(data, pd.DataFrame) else None
-        self.data = data if self.index is not None else _through_narwhals(data)
-        self.names = list(self.data.columns)
+        if self.index is None:
+            self.data, self.column_names = _through_narwhals(data, wanted)
+        else:
+            self.data, self.column_names = data, list(data.columns)
+        self.names = Counter(self.column_names)  # how many columns have each
+        levels = () if self.index is None else self.index.names
+        self.levels = [name for name in levels if name is not None and name not in self.names]
+        self.names.update(self.levels)
         self.columns_read: dict[Hashable, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.data)
 
+    @lazy
+    def row_index(self) -> pd.Index:
+        return pd.RangeIndex(len(self)) if self.index is None else self.index
+
     def __getitem__(self, name: Hashable) -> pd.Series:
         if name not in self.columns_read:
             if name not in self.names:
                 raise unknown("column", name, self.names)
-            if self.names.count(name) > 1:
+            if self.names[name] > 1:
                 raise InputError(f"The data have more than one column named {name!r}.")
-            column = self.data[name]
-            self.columns_read[name] = column if self.index is not None else _to_pandas(column)
+            if self.index is None:
+                column = _to_pandas(self.data[name])
+            elif name in self.levels:
+                column = pd.Series(self.index.get_level_values(name), self.index, name=name)
+            else:
+                column = safe_from_edits(self.data[name])
+            self.columns_read[name] = _with_ordinary_type(column)
         return self.columns_read[name]
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or (_is_foreign(value) and hasattr(value, "columns"))
 
 
 def as_series(value: Any) -> Any:
-    """A column of another data frame library as a pandas Series, and anything else unchanged."""
+    """A column of any data frame library as a pandas Series, and anything else unchanged."""
+    if isinstance(value, pd.Series):
+        return _with_ordinary_type(value)
     if not _is_foreign(value):
         return value
     import narwhals
 
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
     return _to_pandas(narwhals.from_native(value, series_only=True))
+
+
+def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """The data as they are now. While this lives, pandas 3 copies a frame that is written to."""
+    return data.copy(deep=not _COPIES_ON_WRITE)
 
 
 def check_aligned(inputs: Mapping[str, Any]) -> pd.Index | None:
@@ -81,9 +113,12 @@ def _is_foreign(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals")
 
 
-def _through_narwhals(data: Any) -> Any:
+def _through_narwhals(data: Any, wanted: Collection[Hashable] | None) -> tuple[Any, list[Hashable]]:
+    """An eager frame, and the names of all the columns."""
     import narwhals
 
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.RecordBatch):
+        data = arrow.Table.from_batches([data])
     try:
         frame = narwhals.from_native(data)
     except TypeError:
@@ -91,15 +126,21 @@ def _through_narwhals(data: Any) -> Any:
             f"data must be a data frame, not {type(data).__name__}. For arrays, use "
             "Model.from_arrays."
         ) from None
-    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    names = frame.collect_schema().names()
+    if isinstance(frame, narwhals.LazyFrame):
+        used = [name for name in names if wanted is None or name in wanted]
+        frame = frame.select(used or names[:1]).collect()
+    return frame, list(names)
 
 
 def _to_pandas(column: Any) -> pd.Series:
     """Convert through NumPy, so that pyarrow is not needed."""
     narwhals = sys.modules["narwhals"]
-    kind = column.dtype
+    kind, native = column.dtype, column.to_native()
     if kind == narwhals.Enum:
         values: Any = pd.Categorical(column.to_numpy(), categories=kind.categories)
+    elif kind == narwhals.Categorical and getattr(getattr(native, "type", None), "ordered", False):
+        values = native.to_pandas().array
     elif kind == narwhals.Categorical:
         values = pd.Categorical(column.cast(narwhals.String).to_numpy())
     elif kind.is_integer() and column.null_count():  # floats would merge huge labels
@@ -108,3 +149,19 @@ def _to_pandas(column: Any) -> pd.Series:
     else:
         values = column.to_numpy()
     return pd.Series(values, name=column.name or None, copy=False)
+
+
+def _with_ordinary_type(column: pd.Series) -> pd.Series:
+    """Big-endian numbers, and Arrow's decimals and dictionaries, as pandas usually holds them."""
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        return column.astype(column.dtype.newbyteorder("="))
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    arrow, kind = sys.modules["pyarrow"], column.dtype.pyarrow_dtype
+    if arrow.types.is_decimal(kind) and kind.scale > 0:
+        values = arrow.array(column).cast(arrow.float64()).to_pandas()
+    elif arrow.types.is_decimal(kind) or (arrow.types.is_dictionary(kind) and kind.ordered):
+        values = arrow.array(column).to_pandas()  # whole decimals may be long ids
+    else:
+        return column
+    return values.set_axis(column.index).rename(column.name)

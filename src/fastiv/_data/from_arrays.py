@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from fastiv._algebra.storage import ones, side_by_side
-from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame
+from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
 from fastiv._data.hac import HAC
-from fastiv._data.named_columns import NamedColumns, dense_values, piece_names
-from fastiv._data.sample import Names, RowMask, Sample, label_columns
-from fastiv._data.values import as_numbers, missing_rows
+from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
+from fastiv._data.row_mask import RowMask, label_columns, name_of
+from fastiv._data.sample import Names, Sample
+from fastiv._data.time_order import TimeOrder
+from fastiv._data.values import as_numbers
 from fastiv._errors import IdentificationError, InputError, check_flag
 
 _OPTIONAL = ("controls", "weights", "clusters", "the second clusters")
@@ -41,6 +43,11 @@ def sample_from_arrays(
         given |= {f"absorb column {j}": labels for j, labels in enumerate(effects)}
         intercept = False
     index = check_aligned(given)
+    if index is not None:
+        instruments, controls = (
+            safe_from_edits(each) if isinstance(each, (pd.Series, pd.DataFrame)) else each
+            for each in (instruments, controls)
+        )
 
     outcome, regressors = read_pieces(y, "y", "y"), read_pieces(endog, "endog", "x")
     included = [] if controls is None else read_pieces(controls, "controls", "w")
@@ -49,30 +56,31 @@ def sample_from_arrays(
         raise InputError(f"y must be one column, not {len(piece_names(outcome))}.")
     if not regressors:
         raise InputError("endog has no columns.")
+    if "0" in piece_names(regressors) and "0" in piece_names(included):  # pandas' default names
+        regressors, included = _prefixed(regressors, "x"), _prefixed(included, "w")
+        excluded = _prefixed(excluded, "z")
 
     size = outcome[0].values.shape[0]
     mask = RowMask(size, None if weights is None else as_series(weights), labels, hac)
-    mask.effects = [mask.read_labels(labels) for labels in effects]
+    effect_names = [name_of(each, f"effect{j}") for j, each in enumerate(effects)]
+    mask.effects = [mask.labels(*each).groups for each in zip(effects, effect_names, strict=True)]
+    if hac is not None:
+        mask.caution(TimeOrder(index, dict(zip(effect_names, effects, strict=True))).hac_cautions())
     names = Names(
         piece_names(regressors + outcome),
         ("Intercept",) * bool(intercept) + piece_names(included),
         piece_names(excluded),
-        effects=[
-            str(getattr(each, "name", None) or f"effect{j}") for j, each in enumerate(effects)
-        ],
+        effects=effect_names,
+        rounded=rounded_columns(regressors + outcome + included + excluded),
     )
     if not excluded:
         raise IdentificationError("Too few instruments: there are none.")
     variables = dense_values(regressors + outcome)
     for piece in (NamedColumns(variables, names.variables), *included, *excluded):
-        mask.exclude(missing_rows(*piece))
+        mask.exclude_gaps(piece)
     columns = [ones(size)] * bool(intercept) + [piece.values for piece in included + excluded]
     sample = mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
-    if index is not None:
-        given_columns = (
-            each for each in (instruments, controls) if isinstance(each, (pd.Series, pd.DataFrame))
-        )
-        sample.views = [each.copy(deep=False) for each in given_columns]
+    sample.views = None if index is None else (instruments, controls)
     return sample
 
 
@@ -97,10 +105,10 @@ def read_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
 
 def _frame_pieces(data: Any) -> list[NamedColumns]:
     if isinstance(data, pd.DataFrame):
-        columns = list(data.items())
+        columns = [(name, as_series(column)) for name, column in data.items()]
     else:
         frame = FrameReader(data)
-        columns = [(name, frame[name]) for name in frame.names]
+        columns = [(name, frame[name]) for name in frame.column_names]
     pieces = []
     for name, column in columns:
         if isinstance(column.dtype, pd.SparseDtype) and column.dtype.fill_value == 0:
@@ -121,6 +129,13 @@ def _sparse_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
         values = values.copy()
         values.sum_duplicates()
     return [NamedColumns(values, _numbered(prefix, values.shape[1]))] if values.shape[1] else []
+
+
+def _prefixed(pieces: list[NamedColumns], prefix: str) -> list[NamedColumns]:
+    return [
+        NamedColumns(values, [prefix + name if name.isdigit() else name for name in names])
+        for values, names in pieces
+    ]
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,26 +1,31 @@
 """A sample from a formula and a data frame."""
 
-import functools
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+
+import pandas as pd
 
 from fastiv._algebra import matrix
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
-from fastiv._data.conditioning import Variable
+from fastiv._data.absorbed import read_effects
+from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
+from fastiv._data.endogenous import encode_variables
+from fastiv._data.expressions import Scope
 from fastiv._data.factors import Categorical, Evaluator, check_text
-from fastiv._data.formula import ParsedFormula, Term, label, parse, parse_terms
+from fastiv._data.formula import ParsedFormula, parse
 from fastiv._data.frames import FrameReader, as_series, check_aligned
 from fastiv._data.hac import HAC
-from fastiv._data.named_columns import NamedColumns, dense_values, pick, piece_names
-from fastiv._data.sample import Names, RowMask, Sample, label_columns
-from fastiv._data.values import is_numeric
-from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown, warn
+from fastiv._data.named_columns import NamedColumns, dense_values, flat, pick, piece_names
+from fastiv._data.precision import factor_roundings
+from fastiv._data.row_mask import RowMask, label_columns
+from fastiv._data.sample import Names, Sample
+from fastiv._data.terms import Expression, Term, label, parse_terms
+from fastiv._data.time_order import TimeOrder
+from fastiv._errors import IdentificationError, unknown
 from fastiv._types import Indices
 
 
@@ -30,7 +35,8 @@ class EvaluatedFormula:
 
     parsed: ParsedFormula
     factors: Factors
-    variable_names: Sequence[str]
+    variable_names: Mapping[Term, Sequence[str]]  # of the endogenous terms, then the outcome
+    roundings: Mapping[Expression, float]
     kept: Indices | None
     size: int
     cells: Cells | None = None  # given if this is one chunk of many
@@ -44,21 +50,22 @@ class EvaluatedFormula:
         factors, groups = self._distinct(terms + own if also else terms)
         size = self.size if groups is None else groups.count
         encoded = encode(terms, factors, size, self.cells)
-        included, excluded = _flat(encoded[: len(controls)]), _flat(encoded[len(controls) :])
+        included, excluded = flat(encoded[: len(controls)]), flat(encoded[len(controls) :])
         included = included[1:] if self.parsed.absorbed else included  # the intercept
         if also:
             excluded += pick(
-                _flat(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
+                flat(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
             )
         if not excluded:
             raise IdentificationError("Too few instruments: none adds a column to the controls.")
         names = Names(
-            self.variable_names,
+            [name for names in self.variable_names.values() for name in names],
             piece_names(included),
             piece_names(excluded),
             [label(term) for term, parts in zip(terms, encoded, strict=True) if term and not parts],
             [len(piece_names(parts)) for parts in encoded[len(controls) :]],
             [label(term) for term in self.parsed.absorbed],
+            self._rounded(dict(zip(terms, encoded, strict=True))),
         )
         columns = side_by_side(
             [piece.values for piece in included + excluded], keep_sparse=self.cells is not None
@@ -78,17 +85,21 @@ class EvaluatedFormula:
                 raise unknown("instrument", factor.text, [each.text for each in known])
         return self.columns(terms, also)
 
-    def variables(self) -> Iterator[Variable]:
-        """Each factor of the controls and instruments once, on the sample's rows."""
-        rows = slice(None) if self.kept is None else self.kept
-        controls = dict.fromkeys(factor for term in self.parsed.controls for factor in term)
-        for expression in controls | {f: None for term in self.parsed.instruments for f in term}:
-            factor, is_control = self.factors[expression], expression in controls
-            if isinstance(factor, Categorical):
-                yield Variable(factor.name, factor.codes[rows], True, is_control)
-            else:
-                for name, values in zip(factor.names, factor.values.T, strict=True):
-                    yield Variable(name, values[rows], False, is_control)
+    def _rounded(self, encoded: Mapping[Term, list[NamedColumns]]) -> dict[str, float]:
+        if not self.roundings:
+            return {}
+        named = {term: piece_names(parts) for term, parts in encoded.items()} | {
+            **self.variable_names
+        }
+        errors = {term: sum(self.roundings.get(e, 0.0) for e in term) for term in named}
+        return {name: errors[term] for term in named if errors[term] for name in named[term]}
+
+    def product(self, term: Term) -> NamedColumns:
+        """The columns of a term of numbers."""
+        return encode([term], self.factors, self.size)[0][0]
+
+    def category_codes(self) -> dict[Expression, Indices]:
+        return {e: f.codes for e, f in self.factors.items() if isinstance(f, Categorical)}
 
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
         """The terms' factors, on their distinct rows alone if those are few."""
@@ -105,103 +116,64 @@ class EvaluatedFormula:
 
 def sample_from_formula(
     formula: str,
-    data: Any,
-    weights: Any,
-    clusters: Any,
+    data: object,
+    weights: object,
+    clusters: object,
     hac: HAC | None,
-    context: Mapping[str, Any],
+    context: Mapping[str, object],
 ) -> Sample:
-    parsed, frame = parse(formula), FrameReader(data)
+    parsed, clusters = parse(formula), label_columns(clusters)
+    named = {each for each in (weights, *clusters) if isinstance(each, str)}
+    frame = FrameReader(data, parsed.variables | named)
 
-    def column(value: Any, role: str) -> Any:
+    def column(value: object, role: str) -> object:
         if isinstance(value, str):
             return frame[value]
         check_aligned({"the data": frame.data, role: value})
         return as_series(value)
 
-    mask = RowMask(
-        len(frame),
-        None if weights is None else column(weights, "weights"),
-        [column(labels, "clusters") for labels in label_columns(clusters)],
-        hac,
-    )
-    evaluator = Evaluator(frame, context)
-    for term in parsed.absorbed:
-        columns = [evaluator.labels(expression) for expression in term]
-        bare = [
-            e.text
-            for e, column in zip(term, columns, strict=True)
-            if e.is_column and is_numeric(column)
-        ]
-        if bare and any(expression.text.startswith("C(") for expression in term):
-            raise InputError(
-                f"Slopes cannot be absorbed. Make {label(term)} a control, or write C({bare[0]}) "
-                "if it holds labels."
-            )
-        parts = [mask.read_labels(column) for column in columns]
-        mask.effects.append(functools.reduce(Groups.crossed, parts))
-    factors = evaluator.evaluate_all(parsed.expressions, mask)
+    weights = None if weights is None else column(weights, "weights")
+    mask = RowMask(len(frame), weights, [column(each, "clusters") for each in clusters], hac)
+    scope = Scope(frame, context)
+    evaluator = Evaluator(scope, mask)
+    effects = read_effects(parsed.absorbed, evaluator)
+    factors = evaluator.evaluate_all(parsed.expressions)
+    kept = mask.kept()
+    factors = {expression: factor.on_rows(kept) for expression, factor in factors.items()}
+
     for factor in factors.values():
-        check_text(factor)
-    check_lags(parsed, is_grouped=bool(mask.effects or mask.clusters))
-    sample = assemble(parsed, factors, mask, frame.index)
+        mask.caution(check_text(factor))
+    mask.caution(formula_cautions(parsed, scope, factors, evaluator.values))
+    order, lags = TimeOrder(frame.index, effects, frame), lag_cautions(evaluator.values)
+    if lags and (mask.effects or mask.clusters or order.is_panel):
+        mask.caution(lags)
+    if hac is not None:
+        mask.caution(order.hac_cautions())
+    sample = assemble(parsed, factors, mask, scope, frame.index)
     sample.views = frame.columns_read
     return sample
 
 
-def check_lags(parsed: ParsedFormula, is_grouped: bool) -> None:
-    for expression in parsed.expressions if is_grouped else ():
-        if re.search(r"\b(lag|shift|diff)\(", expression.text) and "groupby" not in expression.text:
-            warn(
-                DependenceWarning(
-                    f"{expression.text!r} runs down the whole column, across groups. Within "
-                    "groups, write I(x.groupby(group).shift())."
-                )
-            )
-
-
 def assemble(
-    parsed: ParsedFormula, factors: Factors, mask: RowMask, index: Any, cells: Cells | None = None
+    parsed: ParsedFormula,
+    factors: Factors,
+    mask: RowMask,
+    scope: Scope,
+    index: pd.Index | None,
+    cells: Cells | None = None,
 ) -> Sample:
-    variables = _variables(parsed, factors, mask.size, cells)
+    variables = encode_variables(parsed, factors, mask, cells)
     evaluated = EvaluatedFormula(
-        parsed, factors, piece_names(variables), mask.kept(), mask.size, cells
+        parsed,
+        factors,
+        {term: piece_names(pieces) for term, pieces in variables.items()},
+        factor_roundings(parsed.expressions, scope),
+        mask.kept(),
+        mask.size,
+        cells,
     )
     columns, names = evaluated.columns(parsed.instruments)
-    sample = mask.sample(columns, dense_values(variables), names, parsed.intercept, index)
+    values = dense_values(flat(variables.values()))
+    sample = mask.sample(columns, values, names, parsed.intercept, index)
     sample.formula = evaluated
     return sample
-
-
-def _flat(encoded: Sequence[list[NamedColumns]]) -> list[NamedColumns]:
-    return [piece for pieces in encoded for piece in pieces]
-
-
-def endogenous_terms(parsed: ParsedFormula) -> list[Term]:
-    """Led by the controls within them, so that dummies lose the levels that those span."""
-    own = parsed.endogenous
-    return [
-        *(term for term in parsed.controls if any(set(term) <= set(each) for each in own)),
-        *own,
-    ]
-
-
-def _variables(
-    parsed: ParsedFormula, factors: Factors, size: int, cells: Cells | None
-) -> list[NamedColumns]:
-    """The endogenous regressors, then the outcome."""
-    for term in (parsed.outcome, *parsed.endogenous):
-        for factor in map(factors.__getitem__, term):
-            if isinstance(factor, Categorical) and (term == parsed.outcome or not factor.declared):
-                role = "The outcome" if term == parsed.outcome else "The endogenous regressor"
-                raise InputError(
-                    f"{role} {factor.name!r} holds text or categories. Convert it to numbers."
-                )
-    outcome = _flat(encode([parsed.outcome], factors, size))
-    if len(piece_names(outcome)) != 1:
-        raise InputError(f"The outcome {label(parsed.outcome)!r} must be one column.")
-    endogenous = encode(endogenous_terms(parsed), factors, size, cells)[-len(parsed.endogenous) :]
-    for term, pieces in zip(parsed.endogenous, endogenous, strict=True):
-        if not pieces:
-            raise IdentificationError(f"The endogenous regressor {label(term)!r} is constant.")
-    return _flat(endogenous) + outcome

@@ -1,10 +1,11 @@
 """Named blocks of columns, before they are joined."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastiv._data.values import rounding_of
 from fastiv._types import Array
 
 
@@ -15,11 +16,25 @@ class NamedColumns(NamedTuple):
     names: Sequence[str]
 
 
+def flat(groups: Iterable[list[NamedColumns]]) -> list[NamedColumns]:
+    return [piece for pieces in groups for piece in pieces]
+
+
 def piece_names(pieces: Sequence[NamedColumns]) -> tuple[str, ...]:
     names: list[str] = []
     for piece in pieces:
         names += piece.names
     return tuple(names)
+
+
+def rounded_columns(pieces: Sequence[NamedColumns]) -> dict[str, float]:
+    """The relative rounding errors of the columns that are stored as short floats."""
+    found: dict[str, float] = {}
+    for values, names in pieces:
+        if values.dtype.itemsize < 8 and isinstance(values, np.ndarray):
+            errors = rounding_of(values).tolist()
+            found |= {name: error for name, error in zip(names, errors, strict=True) if error}
+    return found
 
 
 def dense_values(pieces: Sequence[NamedColumns]) -> Array:

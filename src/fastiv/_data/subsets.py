@@ -30,7 +30,7 @@ def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
         else:
             raise unknown("instrument", item, positions)
 
-    if terms:
+    if terms and sample.formula is not None:
         # A term is coded afresh: its dummies in the model lack what earlier terms span.
         columns, names = sample.formula.recode(terms, sorted(chosen))
         columns = columns if sample.kept is None else columns.take(sample.kept)

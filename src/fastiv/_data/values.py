@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 from fastiv import _machine
 from fastiv._errors import InputError
-from fastiv._types import Mask
+from fastiv._types import Array, Mask
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -41,7 +41,8 @@ def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -
         kind = "text or categories" if is_label(values) else f"values of type {values.dtype}"
         raise InputError(f"{name!r} holds {kind}, not real numbers. {advice}")
     if not isinstance(values.dtype, np.dtype):
-        return values.to_numpy(dtype=float, na_value=np.nan)
+        is_short = values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4
+        return values.to_numpy(dtype=np.float32 if is_short else float, na_value=np.nan)
     values = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
     return (
         values
@@ -50,17 +51,25 @@ def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -
     )
 
 
-def check_not_numbers_as_text(levels: Sequence[Any], name: str) -> None:
-    """A numeric column with one stray "." is read as text, and must not become dummies."""
-    text = pd.Series(levels[:: len(levels) // 1000 + 1], dtype=object).astype(str)
-    is_number = text.str.fullmatch(r"\s*[-+$]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
-    if 2 * is_number.sum() >= len(text) > 0:
-        odd = text[pd.to_numeric(text, errors="coerce").isna()]
-        raise InputError(
-            f"{name!r} holds numbers stored as text, such as "
-            f"{(odd if len(odd) else text).iloc[0]!r}. Convert it to numbers, or write C({name}) "
-            "if it is a set of categories."
-        )
+def gaps_of(column: pd.Series) -> Mask:
+    """Where a column is missing. Arrow keeps NaN apart from that, and both count."""
+    return (
+        np.isnan(as_numbers(column, "")) if column.dtype.kind == "f" else column.isna().to_numpy()
+    )
+
+
+def rounding_of(values: np.ndarray) -> Array:
+    """For each column, the relative error that storing it in a short float may have caused.
+
+    A column whose last bits are never used, as in dummies, counts and years, is exact.
+    """
+    if values.dtype.kind != "f" or values.dtype.itemsize > 4:
+        return np.zeros(values.shape[1])
+    bits = values.view(values.dtype.str.replace("f", "u"))
+    is_rounded = np.bitwise_or.reduce(bits[:: len(bits) // 256 + 1], axis=0) & 3 > 0
+    if not is_rounded.all():
+        is_rounded = np.bitwise_or.reduce(bits, axis=0) & 3 > 0
+    return is_rounded * 1.5 * float(np.finfo(values.dtype).eps)
 
 
 def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:

@@ -1,4 +1,4 @@
-"""A fast fingerprint of a column."""
+"""A fast fingerprint of each row."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,11 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
-def checksum(words: NDArray[np.uint64]) -> tuple[int, bool]:
-    """A sum that depends on every word and its position; and, read as floats, are all finite?"""
-    total, special, salt = np.uint64(0), 0, np.uint64(0)
+def mix_column(words: NDArray[np.uint64], hashes: NDArray[np.uint64]) -> bool:
+    """Fold a column into the rows' hashes. Returns: read as floats, are all its words finite?"""
+    special = 0
     for j in range(len(words)):
-        salt += _MIXER
-        word = words[j] ^ salt
-        total += (word ^ (word >> np.uint64(29))) * _MIXER
+        mixed = (hashes[j] ^ words[j]) * _MIXER + _MIXER
+        hashes[j] = mixed ^ (mixed >> np.uint64(29))
         special += (words[j] & _EXPONENT) == _EXPONENT
-    return total, special == 0  # type: ignore[return-value]
+    return special == 0

@@ -11,6 +11,7 @@ from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, uppe
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding
 # leaves about 1e-15; a raw cubic in ten calendar years leaves 3e-10.
 NEGLIGIBLE = 1e-13
+VARIABLE_MARGIN = 10  # a variable is judged by its own size, not by those of the terms
 SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
 
 SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2
@@ -89,7 +90,7 @@ def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
     """The first variable that is `COLLINEAR` or has an `EXACT_FIRST_STAGE`, and which it is."""
     squares = cross(tail, tail)
     for j in range(len(sizes)):
-        floor = 10 * NEGLIGIBLE * sizes[j]
+        floor = VARIABLE_MARGIN * NEGLIGIBLE * sizes[j]
         if not abs(scale[j, j]) > floor:
             return j, COLLINEAR
         if j < len(sizes) - 1 and squares[j, j] <= floor**2:

@@ -1,0 +1,61 @@
+"""The factors after the bar of a formula."""
+
+import ast
+import functools
+from collections.abc import Sequence
+
+import pandas as pd
+
+from fastiv._algebra.groups import Groups
+from fastiv._data.factors import Evaluator
+from fastiv._data.terms import Expression, Term, label
+from fastiv._data.values import as_numbers, is_numeric, missing_rows
+from fastiv._errors import InputError
+
+
+def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> dict[str, pd.Series]:
+    """Add the terms' groups to the evaluator's mask. Returns the labels of the single factors."""
+    mask = evaluator.mask
+    single: dict[str, pd.Series] = {}
+    for term in terms:
+        columns = {expression: _labels(expression, evaluator) for expression in term}
+        bare = [e.text for e, column in columns.items() if e.is_column and is_numeric(column)]
+        if bare and any(expression.text.startswith("C(") for expression in term):
+            raise InputError(
+                f"Slopes cannot be absorbed. Make {label(term)} a control, or write C({bare[0]}) "
+                "if it holds labels."
+            )
+        parts = [mask.labels(column, e.text).groups for e, column in columns.items()]
+        mask.effects.append(functools.reduce(Groups.crossed, parts))
+        single |= {label(term): columns[term[0]]} if len(term) == 1 else {}
+    return single
+
+
+def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:
+    _refuse_slopes(expression, evaluator.scope.columns_of(expression))
+    value, name = evaluator.value(expression), expression.text
+    if name not in value.columns:
+        raise InputError(f"{name!r} does not give one value for each row.")
+    column = value.columns[name]
+    if column.dtype.kind == "f":
+        numbers = as_numbers(column, name)
+        missing_rows(numbers[:, None], [name])
+        if value.declared is None and (numbers % 1 > 0).any():
+            raise InputError(
+                f"{name!r} has fractions, and only labels can be absorbed. Make it a control, or "
+                "wrap it in C() if its values are labels."
+            )
+    return column
+
+
+def _refuse_slopes(expression: Expression, columns: dict[str, str]) -> None:
+    """fixest's ``unit[t]`` is valid Python, and would look one column up in the other."""
+    tree = None if expression.is_column else expression.code.tree()
+    if isinstance(tree, ast.Subscript) and getattr(tree.value, "id", None) in columns:
+        names = (getattr(node, "id", "") for node in ast.walk(tree))
+        unit, *slopes = (columns[name] for name in names if name in columns)
+        controls = " + ".join(f"C({unit}):{slope}" for slope in slopes or ["t"])
+        raise InputError(
+            f"Slopes cannot be absorbed. For {expression.text}, absorb {unit} and write "
+            f"{controls} among the controls."
+        )

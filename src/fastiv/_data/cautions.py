@@ -1,0 +1,88 @@
+"""Formulas that are legal, but almost surely not what was meant."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from fastiv._data.expressions import Scope, Value
+from fastiv._data.factors import Categorical, Evaluated
+from fastiv._data.formula import ParsedFormula
+from fastiv._data.gaps import SHIFTS
+from fastiv._data.terms import Expression, Term, label
+from fastiv._errors import DependenceWarning, InputWarning, listing
+
+_DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "rolling"}
+
+
+def formula_cautions(
+    parsed: ParsedFormula,
+    scope: Scope,
+    factors: Mapping[Expression, Evaluated],
+    values: Mapping[Expression, Value],
+) -> list[Warning]:
+    found = [*_misread_signs(parsed, factors), *_endogenous_within(parsed, scope, values)]
+    return [InputWarning(text) for text in found]
+
+
+def lag_cautions(values: Mapping[Expression, Value]) -> list[Warning]:
+    """What to say of a formula if its data are a panel."""
+    return [
+        DependenceWarning(
+            f"{expression.text!r} runs down the whole column, across groups. Within groups, write "
+            "I(x.groupby(group).shift())."
+        )
+        for expression, value in values.items()
+        if value.runs_down or expression.code.calls & _DOWN_THE_COLUMN
+        if "groupby" not in expression.code.calls
+    ]
+
+
+def _misread_signs(parsed: ParsedFormula, factors: Mapping[Expression, Evaluated]) -> Iterator[str]:
+    for sign, used in parsed.misreadings:
+        names = listing(dict.fromkeys(factor.text for factor in used))
+        if any("C" in e.code.functions or isinstance(factors.get(e), Categorical) for e in used):
+            continue
+        if sign == "-":
+            yield (
+                f"In a formula, - removes a term, and there is no term {names} to remove. For a "
+                "difference, write I(a - b)."
+            )
+        elif all(factor in factors for factor in used):  # and not effects
+            yield (
+                f"In a formula, a/b means a + a:b, but {names} are numbers. For their ratio, write "
+                "I(a / b)."
+            )
+
+
+def _endogenous_within(
+    parsed: ParsedFormula, scope: Scope, values: Mapping[Expression, Value]
+) -> Iterator[str]:
+    def read_on_own_row(terms: Sequence[Term], are_instruments: bool = False) -> set[str]:
+        """Lags and group means of an endogenous variable can be valid, and are left alone."""
+        return {
+            name
+            for term in terms
+            for factor in term
+            if not (factor in values and values[factor].moves_rows)
+            if "groupby" not in factor.code.calls
+            if not are_instruments or scope.is_row_wise(factor) or values[factor].has_learnt
+            for name in scope.columns_of(factor).values()
+        }
+
+    endogenous: set[str] = set()
+    for term in (*parsed.endogenous, parsed.outcome):
+        read = {name for factor in term for name in scope.columns_of(factor).values()}
+        if len(read) > 1:  # as in x:w, of which one part is exogenous
+            read -= read_on_own_row(parsed.instruments) | {label(w) for w in parsed.controls}
+        endogenous |= read & read_on_own_row([term]) if len(read) == 1 else set()
+    roles = {
+        "control": parsed.controls,
+        "effect": parsed.absorbed,
+        "instrument": parsed.instruments,
+    }
+    for role, terms in roles.items():
+        for term in terms:
+            if names := read_on_own_row([term], role == "instrument") & endogenous:
+                yield (
+                    f"The {role} {label(term)!r} is made from {listing(sorted(names))}, which is "
+                    "endogenous, so it is hardly exogenous itself. Make it an endogenous "
+                    "regressor with an instrument of its own, or leave it out."
+                )

@@ -1,0 +1,79 @@
+"""The columns of a formula's outcome and endogenous regressors."""
+
+import ast
+
+from fastiv._algebra.groups import Groups
+from fastiv._data.encoding import Cells, Factors, encode
+from fastiv._data.factors import Categorical
+from fastiv._data.formula import ParsedFormula
+from fastiv._data.named_columns import NamedColumns, piece_names
+from fastiv._data.row_mask import RowMask
+from fastiv._data.terms import Expression, Term, label
+from fastiv._errors import IdentificationError, InputError
+from fastiv._types import Indices
+
+
+def encode_variables(
+    parsed: ParsedFormula, factors: Factors, mask: RowMask, cells: Cells | None
+) -> dict[Term, list[NamedColumns]]:
+    """The columns of each endogenous term, then the outcome's."""
+    for factor in map(factors.__getitem__, parsed.outcome):
+        if isinstance(factor, Categorical):
+            raise InputError(
+                f"The outcome {factor.name!r} holds text or categories. Convert it to numbers."
+            )
+    for term in parsed.endogenous:
+        if all(getattr(factors[expression], "is_text", False) for expression in term):
+            raise InputError(
+                f"The endogenous regressor {label(term)!r} holds text. Convert it to numbers, or "
+                f"write C({term[0].text}) for a dummy for each of its values."
+            )
+    (outcome,) = encode([parsed.outcome], factors, mask.size)
+    if len(piece_names(outcome)) != 1:
+        raise InputError(f"The outcome {label(parsed.outcome)!r} must be one column.")
+    own = parsed.endogenous
+    encoded = encode(endogenous_terms(parsed, factors, mask), factors, mask.size, cells)
+    columns = dict(zip(own, encoded[-len(own) :], strict=True))
+    for term, pieces in columns.items():
+        if not pieces:
+            raise IdentificationError(
+                f"The endogenous regressor {label(term)!r} is constant, or the controls and "
+                "effects span it."
+            )
+    return columns | {parsed.outcome: outcome}
+
+
+def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask) -> list[Term]:
+    """Led by their parts that the controls and effects span, so that dummies lose those levels."""
+    spanned: list[Term] = []
+    for term in parsed.endogenous:
+        categorical = {e: f for e in term if isinstance(f := factors[e], Categorical)}
+        if not categorical:
+            continue
+        own = {_source(expression) for expression in term}
+        for control in parsed.controls:
+            sources = {_source(expression): factors[expression] for expression in control}
+            if all(key in own or isinstance(f, Categorical) for key, f in sources.items()):
+                spanned.append(
+                    tuple(e for e in term if type(sources.get(_source(e))) is type(factors[e]))
+                )
+        kept = mask.kept()
+        for effect in mask.effects:
+            spanned.append(tuple(e for e, f in categorical.items() if _is_within(f, effect, kept)))
+    return [*spanned, *parsed.endogenous]
+
+
+def _source(expression: Expression) -> str:
+    """The same for ``region`` and ``C(region)``."""
+    call = None if expression.is_column else expression.code.tree()
+    if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "C" and call.args:
+        return expression.code.variables.get(getattr(call.args[0], "id", ""), expression.text)
+    return expression.text
+
+
+def _is_within(factor: Categorical, effect: Groups, kept: Indices | None) -> bool:
+    """Is the factor constant within each level of the effect?"""
+    rows = slice(None) if kept is None else kept
+    return bool(
+        (factor.codes[effect.examples(kept)[effect.codes[rows]]] == factor.codes[rows]).all()
+    )

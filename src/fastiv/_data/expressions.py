@@ -1,0 +1,268 @@
+"""Run the code in a formula, on the user's columns and with the caller's names."""
+
+import ast
+import builtins
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import CodeType
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fastiv._data import formulaic_api
+from fastiv._data.formulaic_api import BUILT_IN, Declared
+from fastiv._data.frames import FrameReader
+from fastiv._data.gaps import Trace, place
+from fastiv._data.operands import operand
+from fastiv._data.terms import Expression
+from fastiv._data.values import as_numbers, gaps_of, is_numeric
+from fastiv._errors import InputError, InputWarning, unknown
+from fastiv._types import Mask
+
+_ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], Declared, abs, np.where, np.clip, np.round)
+
+
+@dataclass
+class Value:
+    """What an expression gives on all the rows."""
+
+    columns: dict[str, pd.Series]  # by name
+    declared: Declared | None = None  # if it is written inside C()
+    hidden_gaps: Mask | None = None  # rows that rest on a gap
+    has_learnt: bool = False  # does it depend on which rows are complete?
+    moves_rows: bool = False
+    runs_down: bool = False
+    cautions: list[Warning] = field(default_factory=list)
+
+
+class Scope:
+    """What the names in a formula mean.
+
+    A name is first a column or an index level, then the caller's, and then built in. A name that
+    is called is never a column.
+    """
+
+    def __init__(self, frame: FrameReader, context: Mapping[str, object]) -> None:
+        self.frame, self.context = frame, context
+
+    def columns_of(self, expression: Expression) -> dict[str, str]:
+        """For each name in the expression's code that is a column, that column."""
+        columns = {}
+        for alias, name in expression.code.variables.items():
+            if name in self.frame.names:
+                columns[alias] = name
+            elif alias != name or not self._is_constant(name):
+                raise unknown("column", name, self.frame.names)
+        return columns
+
+    def _is_constant(self, name: str) -> bool:
+        # An array beside the data would escape the row mask.
+        is_own = name in self.context
+        is_own = is_own and getattr(self.context[name], "shape", ()) != (len(self.frame),)
+        return is_own or name in BUILT_IN or (name not in self.context and hasattr(builtins, name))
+
+    def constants_of(self, expression: Expression) -> dict[str, object]:
+        """The caller's objects that the expression names."""
+        code = expression.code
+        names = code.functions | (code.variables.keys() - self.frame.names.keys())
+        return {name: self.context[name] for name in names if name in self.context}
+
+    def _meaning(self, name: str, is_called: bool, built_in_first: bool = False) -> object:
+        standard = BUILT_IN.get(name, getattr(builtins, name, None))
+        own = self.context.get(name, standard)
+        yields = (is_called and not callable(own)) or formulaic_api.is_built_in(name, own)
+        return standard if yields or (built_in_first and name in BUILT_IN) else own
+
+    def is_elementwise(self, function: ast.expr) -> bool:
+        """Is this known to compute each row from that row alone?"""
+        value = None
+        if isinstance(function, ast.Name):
+            value = self._meaning(function.id, True)
+        elif isinstance(function, ast.Attribute) and isinstance(function.value, ast.Name):
+            is_numpy = self._meaning(function.value.id, False) is np
+            value = getattr(np, function.attr, None) if is_numpy else None
+        if isinstance(value, np.ufunc):
+            return value.signature is None
+        return any(value is each for each in _ELEMENTWISE)
+
+    def is_row_wise(self, expression: Expression) -> bool:
+        """True only if it surely is: arithmetic and elementwise functions of the columns."""
+        if expression.is_column:
+            return True
+        columns, pending = self.columns_of(expression), [expression.code.tree()]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, ast.Call) and self.is_elementwise(node.func):
+                pending += [*node.args, *(keyword.value for keyword in node.keywords)]
+            elif isinstance(node, (ast.BinOp, ast.UnaryOp, ast.Compare)) and not isinstance(
+                getattr(node, "op", None), ast.MatMult
+            ):
+                pending += [n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr)]
+            elif not isinstance(node, ast.Name) and any(
+                getattr(each, "id", None) in columns for each in ast.walk(node)
+            ):
+                return False
+        return True
+
+    def evaluate(self, expression: Expression, unusable: Mask | None) -> Value:
+        """The value on every row. Transforms such as `center` learn from the usable rows.
+
+        Code that cannot bear gaps, as ``np.median(x)`` cannot, is given the complete rows alone.
+        """
+        if expression.is_column:
+            return Value({expression.text: self.frame[expression.text]})
+        size, columns = len(self.frame), self.columns_of(expression)
+        gaps = {alias: gaps_of(self.frame[name]) for alias, name in columns.items()}
+        own_gaps = functools.reduce(np.logical_or, gaps.values(), np.zeros(size, dtype=bool))
+        usable = np.ones(size, dtype=bool) if unusable is None else ~unusable
+        complete, failure = usable & ~own_gaps, None
+        for is_plain in (False, True):
+            try:
+                value, is_spoilt = self._run(expression, gaps, usable, None, is_plain)
+                if not (is_spoilt and own_gaps.any() and complete.any()):
+                    return value
+            except Exception as error:  # the expression is the user's own code
+                failure = failure or error
+            if complete.any() and not complete.all():
+                try:
+                    value, _ = self._run(expression, gaps, usable, complete, is_plain)
+                    return replace(value, hidden_gaps=own_gaps, has_learnt=True)
+                except Exception as error:
+                    failure = failure or error
+        if isinstance(failure, InputError):
+            raise failure
+        raise InputError(f"Cannot evaluate {expression.text!r}: {failure}") from failure
+
+    def _run(
+        self,
+        expression: Expression,
+        gaps: Mapping[str, Mask],
+        usable: Mask,
+        rows: Mask | None,
+        is_plain: bool,
+    ) -> tuple[Value, bool]:
+        """One attempt, on ``rows`` or on all; and whether gaps may have spoilt it.
+
+        A plain attempt has the built-in names first, floats for numbers, and rows numbered from 0.
+        """
+        code, text, out = expression.code, expression.text, Value({})
+        index = self.frame.row_index if rows is None else self.frame.row_index[rows]
+        index = pd.RangeIndex(len(index)) if is_plain else index
+        is_traced = rows is None and not self.is_row_wise(expression)
+        trace = Trace(len(index))
+        names = {name: self._meaning(name, False, is_plain) for name in code.variables}
+        for alias, name in self.columns_of(expression).items():
+            column = self.frame[name] if rows is None else self.frame[name][rows]
+            if is_plain:
+                column = column.set_axis(index)
+                column = column.astype(float) if column.dtype.kind in "iu" else column
+            names[alias] = operand(column)
+        for name in code.functions:
+            if (function := self._meaning(name, True, is_plain)) is None:
+                raise unknown("function", name, [*BUILT_IN, *self.context])
+            if callable(function) and formulaic_api.learns(function) and rows is None:
+                function, out.has_learnt = _learning_from(usable, function), True
+            names[f"_call_{name}"] = function
+        names["_note"] = trace.note if is_traced else lambda _, value: value
+        with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
+            result = formulaic_api.unwrapped(eval(_compiled(expression), names))
+
+        if isinstance(result, Declared):
+            out.declared, result = replace(result, data=None), formulaic_api.unwrapped(result.data)
+        named: dict[str, object] = {text: result}
+        if isinstance(result, dict) and out.declared is None:
+            named = {f"{text}[{key}]": column for key, column in result.items()}
+        for name, given in named.items():
+            out.columns[name] = column = _one_per_row(text, given, index)
+            if rows is not None:  # any value will do for the rows that are dropped
+                out.columns[name] = column.iloc[np.maximum(rows.cumsum() - 1, 0)]
+        if is_plain:
+            out.cautions.append(
+                InputWarning(
+                    f"{text!r} fails with your own functions and the data's own index and types, "
+                    "so it was evaluated with the built-in functions, on floats in row order."
+                )
+            )
+        if is_traced:
+            out.hidden_gaps = trace.hidden_gaps(code.tree(), gaps, self.is_elementwise)
+            out.moves_rows, out.runs_down = trace.moves_rows, trace.runs_down
+            trace.is_spoilt |= bool(out.hidden_gaps.any()) and _is_constant(out)
+        elif gaps:
+            out.hidden_gaps = functools.reduce(np.logical_or, gaps.values())
+        return out, trace.is_spoilt and not trace.moves_rows
+
+
+class _Instrumenter(ast.NodeTransformer):
+    """Sets the called names apart from the columns, and shows each result to ``_note``."""
+
+    def __init__(self, functions: frozenset[str]) -> None:
+        self.functions = functions
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node, (ast.Call, ast.BinOp)):
+            return node
+        function = getattr(node, "func", None)
+        if isinstance(function, ast.Name) and function.id in self.functions:
+            function.id = f"_call_{function.id}"
+        where = ast.Tuple([ast.Constant(each) for each in place(node)], ast.Load())
+        return ast.Call(ast.Name("_note", ast.Load()), [where, node], [])
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(expression: Expression) -> CodeType:
+    tree = ast.parse(expression.code.source, mode="eval")
+    _Instrumenter(expression.code.functions).visit(tree)
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _learning_from(usable: Mask, transform: Callable[..., object]) -> Callable[..., object]:
+    """The transform, learning from the usable rows on which its argument has no gap."""
+
+    def learn(data: ArrayLike, *arguments: object, **options: object) -> object:
+        if np.shape(data) != usable.shape:
+            return transform(data, *arguments, **options)
+        column = pd.Series(data, copy=False)
+        if is_numeric(column):
+            column = pd.Series(as_numbers(column, "").astype(float, copy=False), column.index)
+        gaps = column.isna().to_numpy()
+        state: dict[str, object] = {}
+        rows = usable & ~gaps
+        learnt = transform(
+            column if rows.all() else column[rows], *arguments, _state=state, **options
+        )
+        if rows.all():
+            return learnt
+        basis = formulaic_api.unwrapped(learnt)
+        if not isinstance(basis, dict):  # a lag of it may reach the other rows
+            return transform(column, *arguments, _state=state, **options)
+        nearest = np.maximum(rows.cumsum() - 1, 0)  # a spline refuses values beyond its knots
+        return {key: np.where(gaps, np.nan, np.asarray(b)[nearest]) for key, b in basis.items()}
+
+    return learn
+
+
+def _one_per_row(name: str, value: object, index: pd.Index) -> pd.Series:
+    """The value as a Series in the rows' order, which sorting or grouping may have changed."""
+    shape = (len(value),) if isinstance(value, (list, tuple)) else getattr(value, "shape", ())
+    if shape != (len(index),):
+        raise InputError(f"{name!r} does not give one value for each row.")
+    if not isinstance(value, pd.Series):
+        return pd.Series(getattr(value, "__wrapped__", value), copy=False)
+    column, own = pd.Series(value, copy=False), value.index
+    if isinstance(own, pd.RangeIndex) and own.step > 0:
+        return column
+    if own.nlevels > index.nlevels:  # the keys of a grouping stand first
+        own = own.droplevel(list(range(own.nlevels - index.nlevels)))
+    if own.equals(index):
+        return column
+    if not index.is_unique:
+        raise InputError(f"{name!r} reorders the rows, and the data's index has repeated labels.")
+    positions = own.get_indexer(index) if own.is_unique else np.array([-1])
+    return column if (positions < 0).any() else column.iloc[positions]
+
+
+def _is_constant(value: Value) -> bool:
+    return all(column.nunique() < 2 for column in value.columns.values())

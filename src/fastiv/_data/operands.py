@@ -1,0 +1,127 @@
+"""A column as the code in a formula sees it: its own values, with arithmetic that does not bite."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from fastiv._data.values import as_numbers, is_numeric
+
+_LOGICAL = {np.invert, np.logical_not, np.logical_and, np.logical_or, np.logical_xor}
+_LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.minimum, np.maximum}
+
+
+class Operand(pd.Series):
+    """A Series whose integers do not overflow, whose booleans count, and whose 0 and 1 are logic.
+
+    These are methods, so that they also hold inside the user's own functions.
+    """
+
+    @property
+    def _constructor(self) -> type["Operand"]:
+        return Operand
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
+        if ufunc in (np.square, np.reciprocal):
+            inputs = tuple(_floats(_counting(each)) for each in inputs)
+        elif ufunc not in _LOGICAL:  # the logarithm of a boolean would be a float16
+            inputs = tuple(map(_counting, inputs))
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
+    def __neg__(self) -> pd.Series:
+        return pd.Series.__neg__(_counting(self))
+
+    def __invert__(self) -> pd.Series:
+        return pd.Series.__invert__(_truths(self))
+
+    def diff(self, periods: int = 1) -> pd.Series:
+        return pd.Series.diff(_counting(self), periods)
+
+
+def operand(column: pd.Series) -> Operand:
+    """The column in the widest type of its kind. Integers stay integers, also beside a gap."""
+    if is_numeric(column):
+        kind = column.dtype.kind
+        if isinstance(column.dtype, pd.SparseDtype):
+            column = column.sparse.to_dense()
+        elif kind == "O":
+            kind = {"integer": "i", "boolean": "b"}.get(pd.api.types.infer_dtype(column), "f")
+        is_nullable = not isinstance(column.dtype, np.dtype) or column.dtype == object
+        has_gaps = kind != "f" and is_nullable and column.hasnans
+        if kind == "f":
+            numbers = as_numbers(column, str(column.name)).astype(float, copy=False)
+            is_same = column.dtype == np.float64
+            column = column if is_same else pd.Series(numbers, column.index, name=column.name)
+        elif kind == "b":
+            column = column.astype("boolean" if has_gaps else bool)
+        elif column.dtype.kind == "i" or not (column.dropna() >= 2**63).any():
+            column = column.astype("Int64" if has_gaps else np.int64)
+    return Operand(column, copy=False)
+
+
+def _kind(value: object) -> str:
+    if isinstance(value, (pd.Series, np.ndarray, np.generic)):
+        return value.dtype.kind
+    return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else ""
+
+
+def _floats(value: object) -> object:
+    return value.astype(float) if isinstance(value, pd.Series) and _kind(value) in "iu" else value
+
+
+def _counting(value: object) -> object:
+    """Booleans as 0 and 1. Shifting them, as any gap, has made them objects."""
+    if not isinstance(value, pd.Series) or _kind(value) not in "bO" or not is_numeric(value):
+        return value
+    if _kind(value) == "b" and not value.hasnans:
+        return value.astype(np.int64)
+    return Operand(as_numbers(value, ""), value.index, name=value.name)
+
+
+def _truths(value: object) -> object:
+    """0 and 1 as booleans. A gap is false here, and drops its row later."""
+    if not isinstance(value, pd.Series) or _kind(value) == "b" or not is_numeric(value):
+        return value
+    numbers = as_numbers(value, "")
+    is_dummy = ((numbers == 0) | (numbers == 1) | np.isnan(numbers)).all()
+    return Operand(numbers == 1, value.index, name=value.name) if is_dummy else value
+
+
+def _arithmetic(name: str, can_overflow: bool) -> Callable[..., object]:
+    plain = getattr(pd.Series, name)
+
+    def method(self: Operand, other: object, *rest: object, **options: object) -> object:
+        if "mul" in name and _kind(self) == _kind(other) == "b":
+            return plain(self, other, *rest, **options)
+        left, right = _counting(self), _counting(other)
+        if can_overflow and {_kind(left), _kind(right)} <= {"i", "u", "b"}:
+            rough = plain(_floats(left), _floats(right), *rest, **options)
+            if (rough.abs() > 9e18).any() or ("pow" in name and (rough % 1 > 0).any()):
+                return rough
+            try:
+                return plain(left, right, *rest, **options)
+            except (ValueError, OverflowError):  # a negative power, or a huge constant
+                return rough
+        return plain(left, right, *rest, **options)
+
+    return method
+
+
+def _logic(name: str) -> Callable[[Operand, object], object]:
+    plain = getattr(pd.Series, name)
+
+    def method(self: Operand, other: object) -> object:
+        if _kind(self) in "iu" and _kind(other) in ("i", "u"):  # these work as they are
+            return plain(self, other)
+        return plain(_truths(self), _truths(other))
+
+    return method
+
+
+for _sign in ("add", "sub", "mul", "pow", "truediv", "floordiv", "mod"):
+    for _name in (_sign, f"r{_sign}", f"__{_sign}__", f"__r{_sign}__"):
+        setattr(Operand, _name, _arithmetic(_name, _sign in ("add", "sub", "mul", "pow")))
+for _name in ("__and__", "__rand__", "__or__", "__ror__", "__xor__", "__rxor__"):
+    setattr(Operand, _name, _logic(_name))

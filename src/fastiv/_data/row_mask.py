@@ -1,0 +1,174 @@
+"""The rows that the weights, the labels and the variables of a model leave usable."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import Matrix
+from fastiv._data.frames import FrameReader, as_series, is_frame
+from fastiv._data.hac import HAC
+from fastiv._data.labels import Corrections, Labels, read_labels, review
+from fastiv._data.named_columns import NamedColumns
+from fastiv._data.sample import Names, Sample
+from fastiv._data.values import as_numbers, missing_rows
+from fastiv._errors import InputError
+from fastiv._types import Array, Indices, Mask
+
+
+class NoRows(InputError):
+    def __init__(self, gaps: Mapping[str, int] | None = None) -> None:
+        most = sorted((gaps or {}).items(), key=lambda item: -item[1])[:3]
+        counts = ", ".join(f"{name!r} ({count:,})" for name, count in most)
+        super().__init__(
+            "No rows are left: every row has a missing value or a zero weight."
+            + (f" Most are missing in {counts}." if counts else "")
+        )
+
+
+def label_columns(labels: object) -> list[object]:
+    """One or several columns of labels, given in any usual way, as a list of columns."""
+    if labels is None:
+        return []
+    if is_frame(labels):
+        frame = FrameReader(labels)
+        return [frame[name] for name in frame.column_names]
+    if isinstance(labels, np.ndarray) and labels.ndim == 2:
+        return list(labels.T)
+    if (
+        isinstance(labels, (list, tuple))
+        and 0 < len(labels) <= 8
+        and all(hasattr(each, "__len__") for each in labels)  # names or columns
+    ):
+        return [as_series(each) for each in labels]
+    return [as_series(labels)]
+
+
+def name_of(column: object, default: str) -> str:
+    return str(getattr(column, "name", None) or default)
+
+
+class RowMask:
+    """Weights, clusters and effects, the usable rows, and what the user should be told of them.
+
+    A chunk cannot judge its labels alone, and is given the ``corrections`` for each column.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        weights: object,
+        clusters: Sequence[object],
+        hac: HAC | None,
+        corrections: Mapping[str, Corrections] | None = None,
+    ) -> None:
+        if hac is not None and not isinstance(hac, HAC):
+            raise InputError(f"hac must be a fastiv.HAC, such as HAC(lags=4), not {hac!r}.")
+        if len(clusters) > 2:
+            raise InputError(f"clusters takes one or two columns, not {len(clusters)}.")
+        if clusters and hac is not None:
+            raise InputError("A model takes clusters or hac, not both.")
+        self.size, self.hac, self.corrections = size, hac, corrections
+        self.missing: Mask | None = None  # replaced whenever it grows
+        self.gaps: dict[str, int] = {}  # how many rows each column lacks
+        self.cautions: dict[str, Warning] = {}  # by their text
+        self._read: dict[int, tuple[Labels, object]] = {}  # the column keeps its id in use
+        self.weights = None if weights is None else self._read_weights(weights)
+        self.clusters = [self.labels(each, name_of(each, "clusters")) for each in clusters]
+        self.effects: list[Groups] = []
+
+    def _read_weights(self, weights: object) -> Array:
+        name = name_of(weights, "weights")
+        values = np.array(as_numbers(weights, name), dtype=float)
+        if values.size != self.size:
+            raise InputError("weights must be a single column.")
+        self.exclude(missing_rows(values.reshape(-1, 1), [name]), name)
+        if (values < 0).any():
+            raise InputError(f"The weights must not be negative, but some in {name!r} are.")
+        return values.ravel()
+
+    def labels(
+        self, column: object, name: str, sort: bool = False, as_given: bool = False
+    ) -> Labels:
+        """Read and check a column of labels. Its gaps join the mask."""
+        if not sort and id(column) in self._read:  # clusters are often an absorbed factor too
+            return self._read[id(column)][0]
+        labels = read_labels(column, name, sort)
+        if self.corrections is not None:
+            labels = labels.corrected(self.corrections.get(name, {}))
+        elif not as_given:
+            corrections, cautions = review(labels.distinct, name)
+            labels = labels.corrected(corrections)
+            self.caution(cautions)
+        self.exclude(labels.codes < 0, name)
+        if not sort:
+            self._read[id(column)] = labels, column
+        return labels
+
+    def caution(self, warnings: Iterable[Warning]) -> None:
+        self.cautions |= {str(warning): warning for warning in warnings}
+
+    def exclude(self, missing: Mask | None, name: str) -> None:
+        if missing is None or not (count := np.count_nonzero(missing)):
+            return
+        self.gaps[name] = max(self.gaps.get(name, 0), int(count))
+        if self.missing is None:
+            self.missing = missing
+        elif (missing > self.missing).any():
+            self.missing = self.missing | missing
+
+    def exclude_gaps(self, piece: NamedColumns) -> None:
+        """Exclude the rows on which any of these columns is missing."""
+        missing = missing_rows(*piece)
+        if missing is not None:
+            values, names = piece
+            is_dense = isinstance(values, np.ndarray)
+            worst = np.isnan(values[:: len(missing) // 1000 + 1]).sum(0).argmax() if is_dense else 0
+            self.exclude(missing, names[worst])
+
+    def unusable(self) -> Mask:
+        missing = np.zeros(self.size, dtype=bool) if self.missing is None else self.missing
+        return missing if self.weights is None else missing | (self.weights == 0)
+
+    def kept(self) -> Indices | None:
+        """The usable rows so far, or None if they are all."""
+        if self.size and self.missing is None and (self.weights is None or self.weights.all()):
+            return None
+        rows = np.flatnonzero(~self.unusable())
+        if not len(rows):
+            raise NoRows(self.gaps)
+        return rows
+
+    def sample(
+        self,
+        columns: Matrix,
+        variables: Array,
+        names: Names,
+        intercept: bool,
+        index: pd.Index | None,
+    ) -> Sample:
+        """The sample of the usable rows, from columns and variables that have all rows."""
+        block, kept = Block(columns, variables, self.weights, (), tuple(self.effects)), self.kept()
+        if kept is not None:
+            block = block.take(kept)
+        block.clusters = self.kept_clusters()
+        nobs, cautions = len(block.variables), tuple(self.cautions.values())
+        return Sample(
+            block, nobs, names, intercept, self.hac, self.dropped(), index, kept, cautions
+        )
+
+    def kept_clusters(self) -> tuple[Groups, ...]:
+        if not self.clusters:
+            return ()
+        kept, ways = self.kept(), [labels.groups for labels in self.clusters]
+        ways = ways if kept is None else [groups.take(kept) for groups in ways]
+        return (*ways, ways[0].crossed(ways[1])) if len(ways) == 2 else tuple(ways)
+
+    def dropped(self) -> dict[str, int]:
+        if self.missing is None and self.weights is None:
+            return {}
+        missing = 0 if self.missing is None else int(self.missing.sum())
+        counts = {"missing": missing, "zero weight": int(self.unusable().sum()) - missing}
+        return {reason: count for reason, count in counts.items() if count}

@@ -1,0 +1,107 @@
+"""What text really stands for: a number, a missing value, or another spelling of a label."""
+
+import re
+import string
+from collections.abc import Hashable, Sequence
+
+from fastiv._errors import InputError, InputWarning
+
+# In lower case. Stata's missing values, and what spreadsheets and databases write for theirs.
+_MARKERS = {"", ".", "..", "?", "-", "--", "nan", "nat", "<na>", "na", "n/a", "#n/a", "null", "\\n"}
+_MARKERS |= {f".{letter}" for letter in string.ascii_lowercase}
+_MARKERS_AMONG_NUMBERS = _MARKERS | {"none", "missing", "n.a.", "n.a", "._"}
+
+_DIGITS = r"[\d.,' \xa0\u202f]*\d[.,]?([eE][-+]?\d+)?"
+_NUMBER = re.compile(r"\s*[-+$]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_CURRENCY = r"[$\xa2-\xa5\u20a0-\u20cf\u0e3f]"
+_SIGNS = r"[-+\u2212\u2013(<>=~\s]*"
+_AMOUNT = re.compile(
+    rf"{_SIGNS}(?P<before>[A-Z]{{0,3}}{_CURRENCY}|[A-Za-z]{{1,3}}\.?\s|[A-Z]{{3}})?{_SIGNS}"
+    rf"(?P<digits>{_DIGITS})\s*(?P<after>[^\d\s()]{{0,10}})\s*\)?\s*"
+)
+_LEADING_ZEROS, _POINT_ZERO = re.compile(r"\x000+(?=\d)"), re.compile(r"(?<=\d)\.0+(?=\x00)")
+
+
+def _tidied(joined: str) -> str:
+    """Words between null characters, without their case, stray spaces and idle zeros."""
+    joined = " ".join(joined.casefold().split()).replace(" \0", "\0").replace("\0 ", "\0")
+    if "\x000" in joined:
+        joined = _LEADING_ZEROS.sub("\0", joined)
+    return _POINT_ZERO.sub("", joined) if ".0" in joined else joined
+
+
+def without_zeros(word: str) -> str:
+    return _tidied(f"\0{word}\0")[1:-1]
+
+
+class Spellings:
+    """Distinct words, beside their tidied forms. One long string is tidied, which is quick."""
+
+    def __init__(self, words: list[str]) -> None:
+        joined = "\0".join(["", *words, ""])
+        tidied = _tidied(joined)
+        keys = words if tidied == joined else tidied.split("\0")[1:-1]
+        self.words, self.keys = words, keys if len(keys) == len(words) else words
+
+    def markers(self) -> tuple[list[str], list[str]]:
+        """The words that may mark a missing value, and the others."""
+        if _MARKERS_AMONG_NUMBERS.isdisjoint(self.keys):
+            return [], self.words
+        found: tuple[list[str], list[str]] = [], []
+        for word, key in zip(self.words, self.keys, strict=True):
+            found[key not in _MARKERS_AMONG_NUMBERS].append(word)
+        return found
+
+    def twins(self) -> tuple[str, str] | None:
+        """Two words with the same tidied form."""
+        if self.keys is self.words or len(set(self.keys)) == len(self.keys):
+            return None
+        first: dict[str, str] = {}
+        for word, key in zip(self.words, self.keys, strict=True):
+            if first.setdefault(key, word) != word and key not in _MARKERS:
+                return first[key], word
+        return None
+
+
+def telling_markers(markers: list[str], others: list[str]) -> list[str]:
+    """Those that are hardly ever a name among words. NA may be Namibia or North America."""
+    has_codes = any(len(word) == 2 and word.isupper() for word in others[:100])
+    return [m for m in markers if without_zeros(m) in _MARKERS and not (has_codes and m == "NA")]
+
+
+def are_plain_numbers(labels: Sequence[Hashable]) -> bool:
+    """With one number only, as in a column of ticks, a blank is the other answer."""
+    return len(labels) > 1 and all(_PLAIN_NUMBER.fullmatch(str(label)) for label in labels)
+
+
+def check_not_numbers(labels: Sequence[Hashable], name: str, is_text: bool) -> list[Warning]:
+    """Refuse or query a column that is about to become dummies, if it really holds numbers.
+
+    The type of a categorical column says that it is meant so, and it is never refused.
+    """
+    some = labels[:: len(labels) // 1000 + 1]
+    words = [str(label) for label in some]
+    numbers = [word for word in words if _NUMBER.fullmatch(word)]
+    advice = f"Convert it to numbers, or write C({name}) if it is a set of categories."
+    if is_text and 2 * len(numbers) >= len(words) > 0:
+        example = next((word for word in words if not _PLAIN_NUMBER.fullmatch(word)), words[0])
+        raise InputError(f"{name!r} holds numbers stored as text, such as {example!r}. {advice}")
+
+    texts = Spellings([label for label in some if isinstance(label, str)]).markers()[1]
+    matches = [match for word in texts if (match := _AMOUNT.fullmatch(word))]
+    units = {(match["before"], match["after"]) for match in matches}
+    # Whole numbers with a unit, such as "2 doses", are ordinary categories unless they are many.
+    is_scale = len(matches) > 20 and len(units) < 3 and any(after for _, after in units)
+    amounts = [
+        match[0]
+        for match in matches
+        if is_scale or re.search(rf"\d[.,]\d|{_CURRENCY}", match[0]) or not any(map(any, units))
+    ]
+    if 2 * len(amounts) >= len(texts) > 1 and (is_text or not all(map(str.isdigit, amounts))):
+        found = f"numbers stored as text, such as {amounts[0]!r}"
+    elif texts and any(isinstance(label, (int, float)) for label in some):
+        found = f"numbers, some with labels such as {texts[0]!r}"
+    else:
+        return []
+    return [InputWarning(f"{name!r} becomes {len(labels):,} dummies, but holds {found}. {advice}")]

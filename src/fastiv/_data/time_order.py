@@ -1,0 +1,101 @@
+"""What the index and the columns of the data say about the order of the rows in time."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from fastiv._algebra.groups import Groups
+from fastiv._data.frames import FrameReader
+from fastiv._data.labels import read_labels
+from fastiv._errors import DependenceWarning
+from fastiv._types import Indices, lazy
+
+_DATES = {"date", "time", "year"}  # names that make any column a measure of time
+_PERIODS = _DATES | {"t", "yr", "period", "wave", "quarter", "qtr", "month", "week", "day"}
+_PERIODS |= {"season", "weekday", "dow", "hour"}  # the same, among effects and index levels
+
+
+class TimeOrder:
+    """Sorts the index levels and the absorbed factors into measures of time and units."""
+
+    def __init__(
+        self,
+        index: pd.Index | None,
+        effects: Mapping[str, object],
+        frame: FrameReader | None = None,
+    ) -> None:
+        self.labels, self.frame = dict(effects), frame
+        if index is not None and (index.nlevels > 1 or index.name or _holds_dates(index)):
+            for j, name in enumerate(index.names):
+                self.labels[str(name or f"index level {j}")] = index.get_level_values(j)
+
+    def _is_time(self, name: str) -> bool:
+        words = re.split(r"[\W_]+", name.lower())
+        return _holds_dates(self.labels[name]) or not _PERIODS.isdisjoint(words)
+
+    @lazy
+    def unit(self) -> tuple[str, Groups] | None:
+        """The factor with the most levels that is not a time, and does not just number the rows."""
+        factors = [
+            (name, read_labels(labels, name).groups)
+            for name, labels in self.labels.items()
+            if not self._is_time(name)
+        ]
+        repeating = [each for each in factors if 1 < each[1].count < len(each[1].codes)]
+        return max(repeating, key=lambda each: each[1].count, default=None)
+
+    @lazy
+    def steps(self) -> dict[str, Indices]:
+        """For each measure of time, whether it falls, stays or rises from one row to the next."""
+        times = {name: labels for name, labels in self.labels.items() if self._is_time(name)}
+        if self.frame is not None and self.frame.index is not None:
+            for name, dtype in self.frame.data.dtypes.items():
+                is_named = str(name).lower() in _DATES and dtype.kind in "iuf"
+                if (is_named or _holds_dates(dtype)) and self.frame.names[name] == 1:
+                    times[str(name)] = self.frame[name]
+        return {
+            name: np.sign(np.diff(read_labels(labels, name, sort=True).codes))
+            for name, labels in times.items()
+        }
+
+    @property
+    def _is_one_series(self) -> bool:
+        return any(abs(steps.sum()) == len(steps) for steps in self.steps.values())
+
+    @property
+    def is_panel(self) -> bool:
+        """Are there units, or does the date start again?"""
+        if self._is_one_series:
+            return False
+        restarts = [steps for name, steps in self.steps.items() if name.lower() in _DATES]
+        return self.unit is not None or any(s.min() < 0 < s.max() for s in restarts)
+
+    def hac_cautions(self) -> list[Warning]:
+        if self._is_one_series:
+            return []
+        advice = "hac takes neighbouring rows for neighbouring periods"
+        within: np.ndarray | slice = slice(None)
+        if self.unit is not None:
+            name, groups = self.unit
+            within = np.diff(groups.codes) == 0
+            if within.mean() < 1 / 3:
+                return [
+                    DependenceWarning(
+                        f"{advice}, but in this panel the rows of one {name!r} are not together. "
+                        f"Sort the rows by {name!r} and then by time, or cluster by {name!r}."
+                    )
+                ]
+        shares = [min((s[within] < 0).mean(), (s[within] > 0).mean()) for s in self.steps.values()]
+        if (
+            min(shares, default=0) < 0.3
+        ):  # in order, the quarter of the year falls a fourth of the time
+            return []
+        name = next(iter(self.steps))
+        return [DependenceWarning(f"{advice}, but the rows are not in the order of {name!r}.")]
+
+
+def _holds_dates(labels: object) -> bool:
+    dtype = getattr(labels, "dtype", labels)
+    return isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", "") == "M"
