@@ -1,5 +1,6 @@
 """What the kernels cost to compile, and whether the hot ones vectorise."""
 
+import inspect
 import os
 import platform
 import re
@@ -80,6 +81,7 @@ HOT = [
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize(("kernel", "arguments"), HOT, ids=[each.__name__ for each, _ in HOT])
 def test_the_assembly_has_packed_arithmetic(kernel, arguments):
+    kernel = inspect.unwrap(kernel, stop=numba.extending.is_jitted)
     options = {key: kernel.targetoptions[key] for key in ("fastmath", "error_model")}
     fresh = numba.njit(**options)(kernel.py_func)  # cached code cannot be inspected
     fresh.compile(tuple(map(numba.typeof, arguments)))

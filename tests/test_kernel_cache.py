@@ -1,0 +1,165 @@
+"""The disk cache never gives stale or damaged code, and never stops a kernel."""
+
+import errno
+import importlib
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+from numba.core import caching
+
+from fastiv import kernels
+
+pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+
+SOURCES = {
+    "__init__": "",
+    "constants": "STEP = 1\n",
+    "callee": """
+from toy_kernels.compile import kernel
+from toy_kernels.constants import STEP
+@kernel
+def advance(x: int) -> int:
+    return x + STEP
+""",
+    "caller": """
+from toy_kernels.callee import advance
+from toy_kernels.compile import kernel
+@kernel
+def tenfold(x: int) -> int:
+    return 10 * advance(x)
+""",
+}
+
+
+class Install:
+    """A package of two kernels, around a copy of the real decorator."""
+
+    def __init__(self, folder):
+        self.folder, self.cache = folder, folder / "__pycache__"
+        folder.mkdir()
+        for name, text in SOURCES.items():
+            (folder / f"{name}.py").write_text(text)
+        for name in ("compile", "cache"):
+            shutil.copy(Path(kernels.__file__).with_name(f"{name}.py"), folder)
+            self.edit(name, "fastiv.kernels", "toy_kernels")
+
+    def edit(self, name, old, new):
+        path = self.folder / f"{name}.py"
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, new))
+
+    def unload(self):
+        for name in [name for name in sys.modules if name.startswith("toy_kernels")]:
+            del sys.modules[name]
+
+    def load(self):
+        """The outer kernel, as a new process would find it."""
+        self.unload()
+        return importlib.import_module("toy_kernels.caller").tenfold
+
+    def run(self, x=1):
+        """The answer, and whether its code came from the cache."""
+        tenfold = self.load()
+        return tenfold(x), bool(tenfold.stats.cache_hits)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    install = Install(tmp_path / "toy_kernels")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    assert install.run() == (20, False)
+    yield install
+    install.unload()
+
+
+def no_space(*_, **__):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(
+    "change", [("callee", "x + STEP", "x + 2 * STEP"), ("constants", "1", "2")]
+)
+def test_a_change_in_another_file_is_noticed(install, change):
+    install.edit(*change)
+    assert [install.run(), install.run()] == [(30, False), (30, True)]
+
+
+def test_a_process_that_outlives_an_upgrade_leaves_no_old_code(install):
+    old = install.load()
+    install.edit("constants", "1", "2")
+    assert old(1.0) == 20
+    assert install.run(1.0) == (30, False)
+
+
+def test_old_files_are_deleted_and_those_of_others_are_not(install):
+    (install.cache / "other.function-1.py311.nbi").touch()
+    count = len(list(install.cache.iterdir()))
+    install.edit("caller", "@kernel", "\n@kernel")  # Numba names its files by the line
+    install.run()
+    assert len(list(install.cache.iterdir())) == count
+    assert (install.cache / "other.function-1.py311.nbi").exists()
+
+
+def with_one_bit_flipped(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda _: b"", lambda content: content[:-9], lambda content: content[::-1]],
+    ids=["empty", "truncated", "garbage"],
+)
+def test_a_damaged_file_heals(install, pattern, damage):
+    for path in install.cache.glob(pattern):
+        path.write_bytes(damage(path.read_bytes()))
+    assert [install.run(), install.run()] == [(20, False), (20, True)]
+
+
+def test_damaged_machine_code_is_never_run(install):
+    for path in install.cache.glob("*.nbc"):
+        path.write_bytes(with_one_bit_flipped(path.read_bytes()))
+    assert [install.run(), install.run()] == [(20, False), (20, True)]
+
+
+def test_code_for_other_types_is_never_run(install):
+    # As when two processes pick the same name for their data files.
+    install.run(0.5)
+    for_integers, for_floats = sorted(install.cache.glob("caller*.nbc"))
+    shutil.copy(for_integers, for_floats)
+    assert install.run(0.5) == (15.0, False)
+
+
+def test_a_write_that_fails_half_way_revives_no_old_code(install, monkeypatch):
+    install.edit("constants", "1", "2")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "unlink", no_space)
+        patch.setattr(caching.IndexDataCacheFile, "_save_data", no_space)
+        assert install.run() == (30, False)
+    assert install.run() == (30, False)
+
+
+def test_a_damaged_cache_that_cannot_be_written(install, monkeypatch):
+    for path in install.cache.glob("*.nbi"):
+        path.write_bytes(b"")
+    monkeypatch.setattr(os, "replace", no_space)
+    assert install.run() == (20, False)
+
+
+def test_a_folder_that_is_lost_after_the_import(install):
+    tenfold = install.load()
+    shutil.rmtree(install.cache)
+    install.cache.touch()  # a file in its place stops even root
+    assert tenfold(1) == 20
+
+
+def test_a_numba_with_other_private_names_caches_nothing(install, monkeypatch):
+    monkeypatch.delattr(caching.IndexDataCacheFile, "flush")
+    assert [install.run(), install.run()] == [(20, False), (20, False)]
