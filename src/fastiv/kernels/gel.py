@@ -4,7 +4,6 @@ rho(v) = (1 - (1 + gamma v)^(1 + 1 / gamma)) / (1 + gamma) is the Cressie-Read f
 at gamma = -1 and 1 - exp(v) at gamma = 0.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -27,11 +26,11 @@ def criterion(v: Array, gamma: float) -> float:
         if not gamma * x > -1:
             return -np.inf
         if gamma == -1:
-            total += math.log1p(-x)
+            total += np.log1p(-x)
         elif gamma == 0:
-            total -= math.expm1(x)
+            total -= np.expm1(x)
         else:
-            total -= math.expm1((1 + 1 / gamma) * math.log1p(gamma * x)) / (1 + gamma)
+            total -= np.expm1((1 + 1 / gamma) * np.log1p(gamma * x)) / (1 + gamma)
     return total
 
 
@@ -48,7 +47,7 @@ def slopes(v: Array, gamma: float) -> tuple[Array, Array]:
             first[j], second[j] = 1 + v[j], 1.0
     else:
         for j in range(len(v)):
-            first[j] = math.exp(v[j] if gamma == 0 else math.log1p(gamma * v[j]) / gamma)
+            first[j] = np.exp(v[j] if gamma == 0 else np.log1p(gamma * v[j]) / gamma)
             second[j] = first[j] / (1 + gamma * v[j])
     return first, second
 
@@ -82,29 +81,31 @@ def _separates(v: Array) -> bool:
     return some
 
 
+def _dense_times(q: Array, lam: Array) -> Array:
+    return np.dot(q, lam)
+
+
+def _dense_system(q: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    scaled = np.empty(q.shape)
+    for j in range(len(q)):
+        for r in range(q.shape[1]):
+            scaled[j, r] = second[j] * q[j, r]
+    return np.dot(scaled.T, q), np.dot(first, q)
+
+
 def _times(q: Any, lam: Array) -> Array:
-    return q.times(lam)
+    return _dense_times(q, lam) if isinstance(q, np.ndarray) else q.times(lam)
 
 
 def _newton_system(q: Any, first: Array, second: Array) -> tuple[Array, Array]:
+    if isinstance(q, np.ndarray):
+        return _dense_system(q, first, second)
     return q.gram(second), q.cross(first)
 
 
-@overload(_times)
-def _times_array(q, lam):  # type: ignore[no-untyped-def]
-    return lambda q, lam: np.dot(q, lam)
-
-
-@overload(_newton_system)
-def _newton_system_array(q, first, second):  # type: ignore[no-untyped-def]
-    def implementation(q, first, second):  # type: ignore[no-untyped-def]
-        scaled = np.empty(q.shape)
-        for j in range(len(q)):
-            for r in range(q.shape[1]):
-                scaled[j, r] = second[j] * q[j, r]
-        return np.dot(scaled.T, q), np.dot(first, q)
-
-    return implementation
+# Compiled code only ever has an array.
+overload(_times, strict=False)(lambda q, lam: _dense_times)
+overload(_newton_system, strict=False)(lambda q, first, second: _dense_system)
 
 
 def maximize(q: Any, lam: Array, gamma: float) -> tuple[float, Array, Array]:

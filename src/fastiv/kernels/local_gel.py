@@ -62,7 +62,7 @@ def _residuals(w: Array, u: Array, a: Array, g: Array) -> tuple[float, float, fl
 @kernel
 def _tilt(x: float, gamma: float) -> float:
     """(1 - gamma x)^(1 / gamma), the ratio of a row's implied weight to its own."""
-    return math.exp(-x if gamma == 0 else _log(1 - gamma * x) / gamma)
+    return np.exp(-x if gamma == 0 else _log(1 - gamma * x) / gamma)
 
 
 @kernel
@@ -112,7 +112,7 @@ def _solve(
     if gamma == -1:
         return _log_sum(w, g, lam), lam, 1.0
     A /= mass
-    T = -math.log(A) if gamma == 0 else math.expm1(-gamma * math.log(A)) / (gamma * (gamma + 1))
+    T = -np.log(A) if gamma == 0 else np.expm1(-gamma * np.log(A)) / (gamma * (gamma + 1))
     return mass * T, lam, A
 
 
