@@ -11,7 +11,7 @@ import fastiv as iv
 
 PACKAGE = Path(iv.__file__).parent
 LAYERS = [
-    "_types _errors _machine _progress",
+    "_types _errors _limits _machine _progress",
     "kernels",
     "_algebra",
     "_data",
@@ -41,6 +41,13 @@ def test_no_module_imports_from_a_higher_layer():
                 if HEIGHT[target] > HEIGHT[own]:
                     upward.append((path.name, target))
     assert upward == []
+
+
+def test_kernels_take_only_type_names_from_outside():
+    # The key of their cache covers no other source.
+    sources = "".join(path.read_text("utf-8") for path in (PACKAGE / "kernels").glob("*.py"))
+    imported = re.findall(r"^ *(?:from|import) (fastiv(?:\.\w+)?)", sources, re.M)
+    assert set(imported) == {"fastiv.kernels", "fastiv._types"}
 
 
 def callables(name, value):

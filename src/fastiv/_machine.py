@@ -11,11 +11,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from fastiv import _limits
 from fastiv._errors import TooLargeError
 
 T = TypeVar("T")
@@ -26,40 +26,53 @@ _UNCHANGED = contextlib.nullcontext()
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+class _Limit(Protocol):
+    def restore_original_limits(self) -> None: ...
 
 
 class _OneBlasThread:
     """Keeps BLAS on the calling thread.
 
     NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating between them on
-    small matrices, or with our own threads, is slower than giving them none. The setting belongs to
-    the whole process: the first thread to ask changes and restores it, and others leave it alone.
+    small matrices, or with our own threads, is slower than giving them none.
+
+    Some builds have one setting for the process, and others (MKL, OpenMP) one for each thread. So
+    every thread lowers just the libraries in which it finds several threads, and restores those.
     """
 
     def __init__(self) -> None:
-        self.owner, self.allowed = threading.Lock(), 1
-        self.limit: Any = None
-        self.holder = 0  # the thread that set the limit
+        self.lock = threading.Lock()  # for reading and changing the settings in one step
+        self.holder = 0  # the first of the threads that are inside, which saw the user's settings
+        self.allowed = 0
+        self.limit: _Limit | None = None  # the holder's
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[int]:
-        """Gives how many threads BLAS was allowed, so that one setting limits ours too."""
-        with _if_free(self.owner) as is_owner:
-            if not is_owner:
-                yield self.allowed
-                return
-            # The most, since some solvers bring a BLAS of their own that has one thread.
-            counts = [pool.num_threads or 1 for pool in _blas().lib_controllers]
-            self.allowed = max(counts) if counts else os.cpu_count() or 1
-            self.limit = _blas().limit(limits=1) if self.allowed > 1 else None
-            self.holder = threading.get_ident()
-            try:
-                with self.limit or contextlib.nullcontext():
-                    yield self.allowed
-            finally:
-                self.limit = None
+        """Gives how many threads BLAS was allowed, or 0 if no library says."""
+        thread = threading.get_ident()
+        if self.holder == thread:
+            yield self.allowed
+            return
+        undo = contextlib.ExitStack()
+        try:
+            with self.lock:
+                counts = {pool.filepath: pool.num_threads or 1 for pool in _blas().lib_controllers}
+                limit = None
+                if threaded := [path for path, count in counts.items() if count > 1]:
+                    limit = undo.enter_context(_blas().select(filepath=threaded).limit(limits=1))
+                if not self.holder:
+                    # The most, since some solvers bring a BLAS of their own that has one thread.
+                    self.allowed = max(counts.values(), default=0)
+                    self.holder, self.limit = thread, limit
+            yield self.allowed
+        finally:
+            with self.lock, undo:
+                if self.holder == thread:
+                    self.holder, self.limit = 0, None
 
     def given(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
         return self() if is_wanted else _UNCHANGED
@@ -68,22 +81,23 @@ class _OneBlasThread:
         """Give BLAS its threads back for dense algebra of this cost, if that is worth it."""
         if operations < 50 * WORTH_THREADS or self.limit is None or _threads_in_use.locked():
             return _UNCHANGED
-        return self._lifted() if self.holder == threading.get_ident() else _UNCHANGED
+        return self._lifted(self.limit) if self.holder == threading.get_ident() else _UNCHANGED
 
     @contextlib.contextmanager
-    def _lifted(self) -> Iterator[None]:
-        self.limit.restore_original_limits()
+    def _lifted(self, limit: _Limit) -> Iterator[None]:
+        limit.restore_original_limits()
         try:
             yield
         finally:
-            _blas().limit(limits=1)
+            with self.lock:
+                _blas().limit(limits=1)
 
 
 one_blas_thread = _OneBlasThread()
 
 
 @contextlib.contextmanager
-def _if_free(lock: Any) -> Iterator[bool]:
+def _if_free(lock: threading.Lock) -> Iterator[bool]:
     is_taken = lock.acquire(blocking=False)
     try:
         yield is_taken
@@ -95,8 +109,8 @@ def _if_free(lock: Any) -> Iterator[bool]:
 def _after_fork() -> None:
     """The thread that held the locks and limited BLAS does not exist in the child."""
     global _threads_in_use
-    _threads_in_use, one_blas_thread.owner = threading.Lock(), threading.Lock()
-    limit, one_blas_thread.limit = one_blas_thread.limit, None
+    _threads_in_use, one_blas_thread.lock = threading.Lock(), threading.Lock()
+    limit, one_blas_thread.limit, one_blas_thread.holder = one_blas_thread.limit, None, 0
     if limit is not None:
         limit.restore_original_limits()
 
@@ -116,13 +130,18 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
     """Call ``work(start, stop)`` on ranges that cover ``range(size)``, in parallel if it pays."""
     if operations < WORTH_THREADS:
         return [work(0, size)]
+
+    def on_a_new_thread(start: int, stop: int) -> T:
+        with one_blas_thread():
+            return work(start, stop)
+
     with _if_free(_threads_in_use) as is_free, one_blas_thread() as allowed:
-        count = min(allowed, size) if is_free else 1
+        count = min(allowed or _limits.cores(), size) if is_free else 1
         if count < 2:
             return [work(0, size)]
         edges = [size * part // count for part in range(count + 1)]
         with ThreadPoolExecutor(count - 1) as pool:
-            others = pool.map(work, edges[1:-1], edges[2:])
+            others = pool.map(on_a_new_thread, edges[1:-1], edges[2:])
             return [work(0, edges[1]), *others]
 
 
@@ -139,17 +158,7 @@ def in_tiles(work: Callable[[slice], None], size: int, width: int) -> None:
     split(run, size, 20.0 * size * width)
 
 
-@functools.cache
-def total_memory() -> float:
-    """Bytes of physical memory, or the container's limit if that is lower."""
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return total
+total_memory = functools.cache(_limits.memory)
 
 
 def fits_in_memory(numbers: float) -> bool:
@@ -161,6 +170,6 @@ def require_memory(numbers: float, purpose: str, advice: str) -> None:
     """Refuse a job that needs this many float64 values at once, if they cannot fit."""
     if not fits_in_memory(numbers):
         raise TooLargeError(
-            f"{purpose} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and this machine "
-            f"has {total_memory() / 2**30:,.1f} GiB. {advice}"
+            f"{purpose} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and this process "
+            f"may use {total_memory() / 2**30:,.1f} GiB. {advice}"
         )

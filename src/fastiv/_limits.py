@@ -1,0 +1,72 @@
+"""How much memory and how many cores the system, a container or a scheduler gives this process."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+# By controller, where its groups are mounted and the file of their limit. Version 2 names none.
+_CGROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
+_THREAD_VARIABLES = (
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+)
+
+
+def memory() -> float:
+    """Bytes of physical memory, or the limit of a container or a Slurm job if that is lower."""
+    limits = [*_cgroup_limits(), _slurm_limit()]
+    with contextlib.suppress(OSError):  # a sandbox may hide it
+        limits.append(float(psutil.virtual_memory().total))
+    return min(limits)
+
+
+def cores() -> int:
+    """The cores that affinity and a CPU quota leave, or fewer if a thread variable says so."""
+    import joblib
+
+    # OpenMP takes a list, whose first number is for the outermost loop.
+    asked = [_limit(os.environ.get(name, "").split(",")[0]) for name in _THREAD_VARIABLES]
+    return int(min(joblib.cpu_count(), *asked))
+
+
+def _limit(text: str) -> float:
+    """A positive whole number. Anything else, such as "max" or 0, sets no limit."""
+    return float(text) if text.strip().isdecimal() and int(text) else math.inf
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _cgroup_limits() -> Iterator[float]:
+    """The limits of this process's control groups and of their ancestors, which all bind."""
+    own = {}
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        own.update(dict.fromkeys(controllers.split(","), path))
+    for controller, (mount, name) in _CGROUPS.items():
+        # A container may see its own group at the mount itself, which is the last ancestor.
+        group = PurePosixPath(own.get(controller, "").lstrip("/"))
+        for each in (group, *group.parents):
+            yield _limit(_read(Path(mount, each, name)))
+
+
+def _slurm_limit() -> float:
+    """What the job was granted on this node. Not every cluster enforces it with a control group."""
+    per_node, per_cpu, cpus = (
+        _limit(os.environ.get(f"SLURM_{name}", ""))
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return 2**20 * (per_node if "SLURM_MEM_PER_NODE" in os.environ else per_cpu * cpus)
