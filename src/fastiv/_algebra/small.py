@@ -1,15 +1,17 @@
 """Decompositions of matrices whose size does not grow with the rows.
 
 They call LAPACK directly: the checks in NumPy's and SciPy's wrappers cost more than the
-arithmetic of a small fit.
+arithmetic of a small fit. A routine that fails leaves plausible numbers behind, so its status is
+always read.
 """
 
 import functools
+import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from fastiv._errors import IdentificationError
+from fastiv._errors import IdentificationError, SolverError
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array
 from fastiv.kernels import small as kernels
@@ -18,17 +20,30 @@ _TINY = 16  # up to this order a compiled loop beats the call to LAPACK
 _SINGULAR = "The estimating equations are singular for these data."
 
 
+def _failure(status: int) -> Exception:
+    """The error for a solver's status: a zero pivot if positive, a bad argument if negative."""
+    if status > 0:
+        return IdentificationError(_SINGULAR)
+    return SolverError(f"LAPACK refused argument {-status} of a call.")
+
+
 def triangular_inverse(upper: Array, overwrite: bool = False) -> Array:
     if len(upper) <= 256:  # waking the threads of SciPy's BLAS can take far longer
         return kernels.upper_inverse(upper)
     with one_blas_thread.lifted(len(upper) ** 3 / 3):
-        return lapack.dtrtri(upper.T, lower=1, overwrite_c=overwrite)[0].T
+        lower, status = lapack.dtrtri(upper.T, lower=1, overwrite_c=overwrite)
+    if status:
+        raise _failure(status)
+    return lower.T
 
 
 def upper_outer(upper: Array) -> Array:
     """The upper triangle of upper upper'."""
     with one_blas_thread.lifted(len(upper) ** 3 / 3):
-        return np.ascontiguousarray(lapack.dlauum(upper.T, lower=1)[0].T)
+        lower, status = lapack.dlauum(upper.T, lower=1)
+    if status and len(upper):
+        raise _failure(status)
+    return np.ascontiguousarray(lower.T)
 
 
 def triangle(matrix: Array) -> Array:
@@ -47,7 +62,7 @@ def stack_triangles(first: Array, second: Array) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     _, _, solution, status = lapack.dgesv(matrix, right)
     if status:
-        raise IdentificationError(_SINGULAR)
+        raise _failure(status)
     return solution
 
 
@@ -70,17 +85,28 @@ def congruence(outer: Array, inner: Array) -> Array:
 
 
 def solve_checked(matrix: Array, right: Array) -> tuple[Array, float]:
-    """The solution, and the condition number once rows and columns are balanced."""
-    answer = lapack.dgesvx(matrix, right[:, None])
-    return answer[7][:, 0], 1 / answer[8] if answer[8] > 0 else np.inf
+    """The solution, and the condition number once rows and columns are balanced.
+
+    A singular matrix gives NaN and infinity.
+    """
+    *_, solution, reciprocal, _, _, status = lapack.dgesvx(matrix, right[:, None])
+    if status and status <= len(matrix):  # one more says only that the condition is poor
+        return np.full(len(matrix), np.nan), np.inf
+    return solution[:, 0], 1 / reciprocal if reciprocal > 0 else np.inf
 
 
 def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:
-    return lapack.dtrtrs(upper.T, right, 1, 0 if transposed else 1)[0]
+    solution, status = lapack.dtrtrs(upper.T, right, 1, 0 if transposed else 1)
+    if status and len(upper):
+        raise _failure(status)
+    return solution
 
 
 def least_squares(matrix: Array, right: Array) -> Array:
-    return lapack.dgels(matrix, right)[1][: matrix.shape[1]]
+    _, solution, status = lapack.dgels(matrix, right)
+    if status:
+        raise _failure(status)
+    return solution[: matrix.shape[1]]
 
 
 def complement(vector: Array) -> Array:
@@ -121,4 +147,8 @@ def reciprocals(values: Array) -> Array:
 def smallest_eigenvalue(symmetric: Array) -> float:
     if len(symmetric) == 1:
         return symmetric.item()
-    return lapack.dsyev(symmetric, 0)[0].item(0)
+    values, _, status = lapack.dsyev(symmetric, 0)
+    # With NaN on the diagonal LAPACK can report success, and eigenvalues of zero.
+    if status or not math.isfinite(blas.dasum(symmetric.ravel())):
+        raise SolverError("The eigenvalues that this estimate needs could not be computed.")
+    return values.item(0)
