@@ -102,6 +102,20 @@ class TestThreads:
         lazy = dd.from_pandas(frame, npartitions=39)
         pair_of("y ~ lag(w0) + region + [x0 ~ z0 + z1]", frame, lazy, clusters="firm").fit("2sls")
 
+    @pytest.mark.parametrize("partitions", [1, 2, 5, 18])
+    def test_one_total_comes_back_from_a_pass(self, data, partitions):
+        counts = []
+
+        def scheduler(graph, keys, **options):
+            results = dask.get(graph, keys, **options)
+            counts.append(len(results))
+            return results
+
+        lazy = dd.from_pandas(data, npartitions=partitions)
+        with dask.config.set(scheduler=scheduler):
+            pair_of(FORMULA, data, lazy, clusters="firm").fit("2sls")
+        assert set(counts) == {1}
+
     def test_the_current_scheduler_does_the_work(self, data):
         class Reached(Exception):
             pass
@@ -226,7 +240,9 @@ class TestCluster:
 
     def test_progress(self, workers, data, tmp_path, capsys):
         iv.Model(FORMULA, to_parquet(data, tmp_path, files=3), progress=True)
-        assert "\r" in capsys.readouterr().err  # a bar redraws its line, unlike a log
+        shown = capsys.readouterr().err
+        assert "\r" in shown  # a bar redraws its line, unlike a log
+        assert "4/4" in shown  # the partitions and their merger
 
     def test_killing_a_worker_during_a_fit(self, client, workers, tmp_path):
         frame, log = untidy(), tmp_path / "reads"

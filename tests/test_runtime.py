@@ -205,6 +205,57 @@ with threadpool_limits(2, "blas"):
     assert run(script) == "2\n"
 
 
+def test_every_estimator_without_the_jit(tmp_path, monkeypatch):
+    sample = DATA[:24]  # plain Python is slow over pairs of rows
+    sample.to_csv(tmp_path / "data.csv", index=False)
+    script = f"""
+import sys, warnings
+{FIT}
+warnings.simplefilter("error", RuntimeWarning)
+from tests.test_support import ESTIMATORS
+chunked = iv.Model.from_chunks({FORMULA!r}, lambda: pd.read_csv(sys.argv[1], chunksize=9))
+results = [*map(model.fit, ESTIMATORS.values()), chunked.fit("liml")]
+print(*(result.params["x0"] for result in results))
+"""
+    fits = fit_all(iv.Model(FORMULA, sample))
+    wanted = [result.params["x0"] for result in [*fits.values(), fits["LIML"]]]
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    found = np.array(run(script, tmp_path / "data.csv").split(), float)
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+
+
+def test_bars_give_no_warning_in_a_notebook_without_widgets(csv):
+    pytest.importorskip("dask.dataframe")
+    script = f"""
+import sys, warnings
+from unittest import mock
+import dask.dataframe as dd
+{FIT}
+from fastiv import _progress
+
+def warnings_of(action):
+    _progress.bar_class.cache_clear()
+    for name in [name for name in sys.modules if name.startswith("tqdm")]:
+        del sys.modules[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        action()
+    return sum(each.category.__name__ == "TqdmWarning" for each in caught)
+
+kernel = mock.Mock(**{{"get_ipython.return_value.config": {{"IPKernelApp": {{}}}}}})
+sys.modules.update({{"IPython": kernel, "ipykernel.zmqshell": kernel, "ipywidgets": None}})
+for action in [
+    lambda: __import__("tqdm.auto"),
+    lambda: iv.simulate(lambda rng: model, ["2sls"], reps=1, seed=0),
+    lambda: iv.Model.from_chunks({FORMULA!r}, [pd.read_csv(sys.argv[1])], progress=False),
+    lambda: iv.Model({FORMULA!r}, dd.read_csv(sys.argv[1])),
+    lambda: model.fit(iv.CEEL(bandwidth=2.5, progress=True)),
+]:
+    print(warnings_of(action))
+"""
+    assert run(script, csv).split() == ["1", "0", "0", "0", "0"]  # only tqdm's own import warns
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

@@ -1,14 +1,16 @@
-"""A status line for fits that take more than a few seconds, in a terminal or notebook.
+"""Progress bars, and a status line for fits that take more than a few seconds.
 
 A fit only records when it began. One watching thread draws the line, so a quick fit pays almost
 nothing, and the clock keeps running through a long kernel or a compilation.
 """
 
 import contextlib
+import functools
 import os
 import sys
 import threading
 import time
+import warnings
 from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
@@ -21,6 +23,16 @@ _lock = threading.Lock()
 _stream: tuple[TextIO | None, bool] = None, False  # the latest stderr, and whether it is watched
 _QUIET = contextlib.nullcontext()
 _watcher: threading.Thread | None = None
+
+
+@functools.cache
+def bar_class() -> "type[tqdm]":
+    """tqdm's bar: a widget in a notebook that has them, and otherwise text."""
+    with warnings.catch_warnings():
+        # The import complains of a notebook without widgets, even if no bar is ever shown.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def _is_watched(stream: TextIO | None) -> bool:
@@ -61,7 +73,7 @@ class _Task:
                 self.line.close()
 
     def draw(self) -> None:
-        from tqdm import tqdm
+        from tqdm import tqdm  # always text, since a widget would be an empty bar
 
         seconds = time.monotonic() - self.began
         text = f"{self.label}: {self.step or 'working'} [{tqdm.format_interval(seconds)}]"

@@ -4,12 +4,16 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fastiv import _machine
 from fastiv._data.frames import FrameReader
 from fastiv._data.row_mask import NoRows
 from fastiv._errors import InputError, listing
+from fastiv._progress import bar_class
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
 
 Work = Callable[[Any, Any], Any]  # from a data frame and that chunk's notes; None if it has no rows
 Merge = Callable[[Any, Any], Any]
@@ -104,9 +108,7 @@ class LocalPasses(Passes):
             raise changed(f"there were {len(notes):,} chunks, and now there are {count:,}")
 
     def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
-        from tqdm.auto import tqdm
-
-        with tqdm(self._results(work, notes), total=notes and len(notes), **bar) as results:
+        with bar_class()(self._results(work, notes), total=notes and len(notes), **bar) as results:
             return functools.reduce(merge, results, None)
 
     def first(self, work: Work, notes: Sequence[Any]) -> Any:
@@ -126,7 +128,12 @@ def _task(work: _Opaque, frame: Any, notes: _Opaque) -> Any:
 
 
 def _merge_task(merge: _Opaque, *parts: _Opaque) -> _Opaque:
-    return _Opaque(functools.reduce(merge.value, [part.value for part in parts], None))
+    with _machine.serial():
+        return _Opaque(functools.reduce(merge.value, [part.value for part in parts], None))
+
+
+def _tick(part: _Opaque) -> None:
+    """Tells the client that a part is done, without keeping the part or sending it there."""
 
 
 class DaskPasses(Passes):
@@ -150,14 +157,15 @@ class DaskPasses(Passes):
     def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
         import dask
 
-        parts, merging = self._tasks(work, notes), _Opaque(merge)
-        while len(parts) > 32:  # a tree, so that few results wait at any time
+        steps, merging = self._tasks(work, notes), _Opaque(merge)
+        parts = steps
+        while len(parts) > 1:  # a tree, so that few results wait at any time and one comes back
             parts = [
                 dask.delayed(_merge_task)(merging, *parts[j : j + 4])
                 for j in range(0, len(parts), 4)
             ]
         try:
-            return _merge_task(merging, *_compute(parts, bar | {"unit": " tasks"})).value
+            return _compute(parts, bar | {"unit": " tasks"}, steps)[0].value
         except KeyError as error:  # from Dask's own choice of the columns
             lacking = [name for name in self.data.columns if repr(name) in str(error)]
             if lacking:
@@ -171,9 +179,13 @@ class DaskPasses(Passes):
         return next((found for task in tasks if (found := task.compute().value) is not None), None)
 
 
-def _compute(tasks: list[Any], bar: dict[str, Any]) -> Sequence[Any]:
+def _compute(
+    tasks: Sequence["Delayed"], bar: dict[str, Any], steps: Sequence["Delayed"] = ()
+) -> Sequence[_Opaque]:
+    """The results of ``tasks``. On a cluster the bar also counts ``steps``, which they need."""
     import dask
-    from tqdm.auto import tqdm
+
+    tqdm = bar_class()  # first, since the next line would import it less quietly
     from tqdm.dask import TqdmCallback
 
     client = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -186,8 +198,10 @@ def _compute(tasks: list[Any], bar: dict[str, Any]) -> Sequence[Any]:
     from distributed import as_completed
 
     assert client is not None
-    futures = client.compute(tasks)
+    with dask.annotate(priority=1):  # a step is kept in memory until its tick has run
+        ticks = [] if bar.get("disable") else [dask.delayed(_tick)(step) for step in steps]
+    futures = client.compute([*tasks, *ticks])
     for future in tqdm(as_completed(futures), total=len(futures), **bar):
         if future.status == "error":
             future.result()
-    return client.gather(futures)
+    return client.gather(futures[: len(tasks)])

@@ -16,6 +16,7 @@ from fastiv._errors import (
     check_number,
     warn,
 )
+from fastiv._progress import bar_class
 from fastiv._simulation.replication import Batch, Method, methods, run_batch
 from fastiv._simulation.study import Studies, Study
 
@@ -134,13 +135,11 @@ class _Run:
                 yield from parallel(some)
 
     def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Batch]]:
-        from tqdm.auto import tqdm
-
         finished: list[list[Batch]] = [[] for _ in self.designs]
         settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
         batches, total = self._batches(n_jobs), self.reps * len(self.designs)
         # Workers that are threads share this process, and only this thread can limit its BLAS.
-        with tqdm(total=total, unit=" reps", **settings) as bar, _machine.serial():
+        with bar_class()(total=total, unit=" reps", **settings) as bar, _machine.serial():
             try:
                 for batch in batches:
                     finished[batch.design].append(batch)

@@ -15,6 +15,7 @@ from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Layout, Windows
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._machine import require_memory
+from fastiv._progress import bar_class
 from fastiv._types import Array
 
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
@@ -98,11 +99,9 @@ class Fitter:
         ):
             yield
             return
-        from tqdm.auto import tqdm
-
         # How many evaluations a pruned search takes is not known in advance.
         settings = {} if wanted else {"delay": 2, "leave": False, "disable": None}
-        with tqdm(desc=self.options._title, unit=" evaluations", **settings) as bar:
+        with bar_class()(desc=self.options._title, unit=" evaluations", **settings) as bar:
             for objective in objectives:
                 objective.tick = bar.update
             try:
