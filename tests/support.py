@@ -59,7 +59,7 @@ PLAIN = ("robust", "classical")
 METHODS = [
     Method("ols", PLAIN),
     Method("2sls", (*PLAIN, "hte")),
-    Method("kclass", PLAIN, {"kappa": 0.6}),
+    Method("kclass", ("sandwich", *PLAIN), {"kappa": 0.6}),
     Method("nagar", PLAIN),
     Method("mbtsls", PLAIN),
     Method("liml", ("bekker", "hhn", *PLAIN)),

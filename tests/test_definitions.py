@@ -69,9 +69,13 @@ def check_dependent_rows(fast, slow_problem, kind, methods=METHODS, **options):
             warns = pytest.warns(iv.DependenceWarning)
             with warns if method.jackknife else contextlib.nullcontext():
                 result = fast.fit(method.estimator, small=small)
-            assert result.cov_type == kind
-            expected = slow.cov(kind, small, **options)
-            assert_estimates(result, slow.params, expected, 1e-8, label=f"{method} small={small}")
+            results = {"sandwich" if method.name == "kclass" else kind: result}
+            if kind not in results:
+                results[kind] = fast.fit(method.estimator, cov=kind, small=small)
+            for cov, result in results.items():
+                assert result.cov_type == cov
+                expected, label = slow.cov(cov, small, **options), f"{method} {cov} small={small}"
+                assert_estimates(result, slow.params, expected, 1e-8, label=label)
 
 
 @pytest.mark.parametrize("names", [["firm"], ["firm", "period"]], ids=["one-way", "two-way"])
@@ -149,7 +153,7 @@ def test_endogenous_regressors_that_sum_to_an_instrument():
 @each_method
 def test_defaults(method):
     result = iv.Model(FORMULA, DATA).fit(method.estimator)
-    cov, small = method.covs[0], method.covs[0] == "robust"
+    cov, small = method.covs[0], method.covs[0] in ("robust", "sandwich")
     assert (result.cov_type, result.small) == (cov, small)
     slow = method.naive(naive_problem(DATA))
     assert_estimates(result, slow.params, slow.cov(cov, small), 1e-8)

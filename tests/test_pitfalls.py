@@ -89,3 +89,29 @@ def test_studies_by_label():
 def test_a_difference_is_not_read_as_removing_a_term(data, formula):
     with pytest.raises(iv.InputError, match=r"I\(\)"):
         iv.Model(formula, data)
+
+
+@pytest.mark.parametrize(
+    ("effects", "options"),
+    [
+        ("", {}),
+        (" | f", {"weights": "wt"}),
+        (" | f", {"clusters": "firm"}),
+        ("", {"hac": iv.HAC()}),
+    ],
+)
+def test_the_default_error_of_a_k_class_runs_from_ols_to_2sls(data, effects, options):
+    model = iv.Model(FORMULA + effects, data, **options)
+    for kappa, name in [(0, "ols"), (1e-10, "ols"), (1 - 1e-10, "2sls"), (1, "2sls")]:
+        result, expected = model.fit(iv.KClass(kappa)), model.fit(name)
+        assert_same_fit(result, expected, 1e-8)
+        assert_allclose(result.conf_int(), expected.conf_int(), rtol=1e-7)
+
+
+def test_a_k_class_covers_its_own_limit():
+    # x has variance 0.08 from z and 1 from its error, whose covariance with y's is 0.3.
+    design, limit = iv.designs.HMLNLinear(32, 3), 1 + 0.5 * 0.3 / (0.08 + 0.5)
+    estimators = [iv.KClass(0.5), (iv.KClass(0.5), "robust")]
+    study = iv.simulate(design, estimators, reps=1000, seed=4, truth=limit)
+    own, statas = study.summary()["coverage"]
+    assert 0.93 < own < 0.97 and statas < 0.85

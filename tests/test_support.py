@@ -164,9 +164,11 @@ def closed_form_definition(name, case, result):
         fit = averaging.donald_newey(problem, sets, "liml")[1]
     else:
         fit = linear.fit(problem, LINEAR[name], partial=case.absorb, **OPTIONS.get(name, {}))
-    if case.clusters or case.lags:
+    if name == "KClass":
+        assert result.cov_type == "sandwich"
+    elif case.clusters or case.lags:
         assert result.cov_type == ("cluster" if case.clusters else "hac")
-    small = result.cov_type in ("robust", "cluster", "hac")
+    small = result.cov_type in ("robust", "cluster", "hac", "sandwich")
     return fit.params, fit.cov(result.cov_type, small, **case.dependence)
 
 

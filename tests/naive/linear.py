@@ -94,7 +94,11 @@ class Fit:
     def cov(self, kind, small=False, *, clusters=None, lags=None, kernel="bartlett"):
         n, p, e = self.problem.n, self.problem.p, self.e
         factor = n / (n - p) if small else 1.0
-        scores = self.F * e[:, None]
+        F = self.F
+        if kind == "sandwich":
+            F = self.problem.R - self.details["kappa"] * self.problem.M @ self.problem.R
+            kind = "cluster" if clusters is not None else "robust" if lags is None else "hac"
+        scores = F * e[:, None]
         if kind == "classical":
             s2 = factor * (e @ e) / n
             if self.name in K_CLASS:

@@ -20,7 +20,7 @@ from fastiv._problem import Problem
 from fastiv._types import Array
 
 _CONVENTIONAL = ("robust", "classical", "cluster", "hac")
-_ALL = (*_CONVENTIONAL, "bekker", "hhn", "many", "hte")
+_ALL = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte")
 
 
 @dataclass
@@ -81,21 +81,23 @@ class ClosedForm(Estimator):
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         dependence = problem.dependence.kind
         cov = self._choose_covariance(cov, dependence)
-        small = cov in _CONVENTIONAL if small is None else bool(small)
+        kind = dependence if cov == "sandwich" else cov  # it follows the model
+        small = kind in _CONVENTIONAL if small is None else bool(small)
         with problem.threads():
             solution = self._solve(problem)
             covariance = self._covariance(solution, cov)
         problem, form = solution.problem, solution.problem.form
         if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
             covariance = covariance * small_sample_factor(
-                problem.dependence, cov, form.g + form.rank_w
+                problem.dependence, kind, form.g + form.rank_w
             )
         warnings = list(solution.warnings)
-        if dependence not in ("robust", cov):
+        if dependence not in ("robust", kind):
             warnings.append(
                 DependenceWarning(
                     f"cov={cov!r} assumes independent rows, unlike the model. "
-                    f"Use cov={dependence!r} to allow for their dependence."
+                    f"Use cov={self._choose_covariance(None, dependence)!r} to allow for their "
+                    "dependence."
                 )
             )
         return Estimate(
@@ -107,13 +109,14 @@ class ClosedForm(Estimator):
             solution.details,
             warnings,
             j_stat=self._overidentification(solution),
-            clustered=cov == "cluster",
+            clustered=kind == "cluster",
             notes=solution.notes,
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:
         if cov is None:
-            return self._covariances[0] if dependence == "robust" else dependence
+            default = self._covariances[0]
+            return default if dependence == "robust" or default == "sandwich" else dependence
         if cov in self._covariances or cov == dependence:
             return cov
         valid = list(dict.fromkeys([*self._covariances, dependence]))

@@ -123,7 +123,9 @@ class TSLS(KClassFamily, title="2SLS"):
 class KClass(KClassFamily, title="KClass"):
     """The k-class estimator with a given kappa.
 
-    Covariances: robust (default), classical.
+    Covariances: sandwich (default), robust, classical. The sandwich is that of the estimating
+    equation, with scores (I - kappa M) R e, and allows for the model's clusters or hac. Robust,
+    cluster and hac are Stata's, with scores P R e, and suit only a kappa near one.
 
     Parameters
     ----------
@@ -131,6 +133,7 @@ class KClass(KClassFamily, title="KClass"):
     """
 
     kappa: float
+    _covariances = ("sandwich", "robust", "classical")
 
     def __post_init__(self) -> None:
         check_number("kappa", self.kappa)
@@ -141,6 +144,17 @@ class KClass(KClassFamily, title="KClass"):
 
     def _excess(self, form: StandardForm) -> float:
         return float(self.kappa) - 1
+
+    def _covariance(self, solution: Solution, cov: str) -> Array:
+        if cov != "sandwich":
+            return super()._covariance(solution, cov)
+        problem, a, kappa = solution.problem, solution.a, float(self.kappa)
+
+        def scores(rows: StandardRows) -> Columns:
+            own = kappa * rows.fitted[:, :-1] + (1 - kappa) * rows.Y[:, :-1]
+            return rows.Qw.beside(own).scaled(rows.residuals(a))
+
+        return solution.sandwich(meat(problem, scores, problem.dependence.kind))
 
 
 @dataclass(frozen=True)
