@@ -2,6 +2,8 @@
 
 import math
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -55,6 +57,58 @@ def test_a_result_from_a_model_with_the_same_names_is_refused(data):
             with pytest.raises(iv.InputError, match="another model"):
                 method(result)
     assert_allclose(iv.Model(FORMULA, data).residuals(result), model.residuals(result))
+
+
+CHANGES = {
+    "scaled": lambda column: 3 * column,
+    "shifted": lambda column: column + 0.01,
+    "negated": lambda column: -column,
+}
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-14])
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+@pytest.mark.parametrize("name", ["y", "x0", "x1", "w0", "w1"])
+def test_a_result_from_other_units_is_refused(data, name, change, unit):
+    formula = "y ~ w0 + w1 + [x0 + x1 ~ z0 + z1 + z2 + z3]"
+    result = iv.Model(formula, data.assign(**{name: unit * data[name]})).fit("2sls")
+    with pytest.raises(iv.InputError, match="another model"):
+        iv.Model(formula, data.assign(**{name: unit * change(data[name])})).residuals(result)
+
+
+def test_a_result_from_other_weights_or_clusters_is_refused(data):
+    result = iv.Model(FORMULA, data, weights="wt").fit("gmm")
+    for weights in (None, data.wt**2):
+        with pytest.raises(iv.InputError, match="another model"):
+            iv.Model(FORMULA, data, weights=weights).sargan(result)
+    clustered = iv.Model(FORMULA, data, weights="wt", clusters="firm")
+    assert len(clustered.residuals(result)) == len(data)
+    with pytest.raises(iv.InputError, match="other clusters"):
+        clustered.implied_probabilities(result)
+
+
+def test_a_result_of_a_moment_model_in_other_units_is_refused(data):
+    def build(x):
+        x, y, Z = x.to_numpy(), data.y.to_numpy(), data[["z0", "z1"]]
+        return iv.MomentModel.from_residual(lambda b: y - b[0] * x, Z, [0.0])
+
+    result = build(1e14 * data.x0).fit("gmm")
+    build(1e14 * data.x0).bias(result)
+    with pytest.raises(iv.InputError, match="another model"):
+        build(2e14 * data.x0).bias(result)
+
+
+def test_the_same_data_take_a_result_however_they_were_read(data):
+    data["year"] = 1990 + data.period
+    formula = "y ~ year + I(year**2) + C(f) + [x0 ~ z0 + z1 + C(q)]"
+    model = iv.Model(formula, data)
+    result = pickle.loads(pickle.dumps(model.fit("liml")))
+    for same in (
+        pickle.loads(pickle.dumps(model)),
+        iv.Model(formula, data[::-1]),
+        iv.Model.from_chunks(formula, lambda: (data[:50], data[50:])),
+    ):
+        assert_allclose(same.sargan(result).statistic, model.sargan(result).statistic, rtol=1e-6)
 
 
 def test_absorbing_a_slope_is_refused(data):

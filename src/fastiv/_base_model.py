@@ -168,8 +168,7 @@ class BaseModel(DataFacts):
         Series
             With clusters or hac, each cluster's or window's weight is spread over its rows.
         """
-        self._check_own(result, self._description)
-        estimator = _moment_estimator(result.estimator, "implied_probabilities")
+        estimator = self._moment_estimator(result, "implied_probabilities")
         values = after.implied_probabilities(estimator, self._moments, result.details._direction)
         return pd.Series(values, self._row_labels, name="probability")
 
@@ -188,8 +187,7 @@ class BaseModel(DataFacts):
             the estimated ``weighting``, and the ``intrinsic`` one; this estimator's total
             ``bias``; and the ``corrected`` estimate.
         """
-        self._check_own(result, self._description)
-        estimator = _moment_estimator(result.estimator, "bias")
+        estimator = self._moment_estimator(result, "bias")
         terms = after.higher_order_bias(estimator, self._moments, result.details._direction)
         params = result.params
         return pd.DataFrame({"estimate": params, **terms, "corrected": params - terms["bias"]})
@@ -201,8 +199,13 @@ class BaseModel(DataFacts):
         if not own.matches(result._description):
             raise InputError("This result comes from another model.")
 
-
-def _moment_estimator(estimator: Estimator, method: str) -> MomentEstimator:
-    if not isinstance(estimator, MomentEstimator):
-        raise InputError(f"{method} is for moment estimators such as CUE, not for {estimator}.")
-    return estimator
+    def _moment_estimator(self, result: Result, method: str) -> MomentEstimator:
+        own = self._description
+        self._check_own(result, own)
+        estimator, its = result.estimator, result._description
+        if not isinstance(estimator, MomentEstimator):
+            raise InputError(f"{method} is for moment estimators such as CUE, not for {estimator}.")
+        if (its.dependence, its.cluster_counts) != (own.dependence, own.cluster_counts):
+            # These set the weight matrix, and so the estimate itself.
+            raise InputError("This result comes from another model, with other clusters or hac.")
+        return estimator

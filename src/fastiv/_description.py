@@ -1,9 +1,35 @@
 """What a result remembers of its data."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from fastiv._errors import CollinearityWarning, DroppedRowsWarning, listing
+from fastiv._types import Array
+
+
+class Fingerprint(NamedTuple):
+    """Small arrays that a model has anyway, and that change with its data.
+
+    Nothing is computed from them until two are compared. Each row has units of its own.
+    """
+
+    to_user: Array  # [axes, origin] of the coefficients
+    others: tuple[Array, ...]
+
+    def _figures(self) -> tuple[Array, ...]:
+        # The axes' signs depend on how the model was factorised, but their lengths do not.
+        lengths = np.linalg.norm(self.to_user[:, :-1], axis=1)
+        return np.column_stack([lengths, self.to_user[:, -1]]), *self.others
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """Another process, or another projection, may have rounded differently."""
+        return self is other or all(
+            a.shape == b.shape and (np.abs(a - b).max(axis=1) <= 1e-6 * np.abs(a).max(axis=1)).all()
+            for a, b in zip(self._figures(), other._figures(), strict=False)
+        )
 
 
 @dataclass
@@ -24,7 +50,7 @@ class Description:
     absorbed: int = 0  # the rank of the absorbed effects
     effects: tuple[str, ...] = ()  # their names
     cragg_donald: float = math.nan  # NaN for a model without a first stage
-    fingerprint: tuple[float, ...] = ()  # tells one model's results from another's
+    fingerprint: Fingerprint | None = field(default=None, repr=False, compare=False)
     cautions: tuple[Warning, ...] = ()  # about how the data were read
 
     @property
@@ -36,10 +62,10 @@ class Description:
         return replace(self, dropped_columns=whole.dropped_columns, fingerprint=whole.fingerprint)
 
     def matches(self, other: "Description") -> bool:
-        """Do both describe the same data? Another process may have rounded differently."""
+        """Do both describe the same data?"""
+        assert self.fingerprint is not None and other.fingerprint is not None
         same = (self.coefficients, self.nobs) == (other.coefficients, other.nobs)
-        pairs = zip(self.fingerprint, other.fingerprint, strict=False)
-        return same and all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12) for a, b in pairs)
+        return same and self.fingerprint.matches(other.fingerprint)
 
     def warnings(self) -> list[Warning]:
         found = [*self.cautions, *row_warnings(self.dropped_rows)]

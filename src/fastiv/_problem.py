@@ -23,7 +23,7 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
 from fastiv._data.subsets import with_instruments
-from fastiv._description import Description
+from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Shared, lazy
@@ -196,7 +196,7 @@ class Problem(Shared):
             form.absorbed,
             tuple(names.effects),
             form.cragg_donald(),
-            (form.k, form.scale.item(-1), form.A.item(0), form.A.item(-1)),
+            Fingerprint(form.to_user, (form.scale.T, form.A)),
             cautions=sample.cautions,
         )
 

@@ -19,7 +19,7 @@ from fastiv._algebra.storage import side_by_side
 from fastiv._data.callables import MomentSample, orthonormal_basis
 from fastiv._data.conditioning import Conditioning, conditioning, matrix_variables
 from fastiv._data.named_columns import NamedColumns
-from fastiv._description import Description
+from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point, finite_or_infinite
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
@@ -43,6 +43,7 @@ class NonlinearMoments(Shared, Moments):
         self.description = Description(
             "a moment model", sample.names, self.K, sample.nobs, self.M, 0,
             sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts,
+            dependence=self.dependence.kind,
             cautions=sample.cautions,
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None
@@ -52,7 +53,8 @@ class NonlinearMoments(Shared, Moments):
                 f"The moments do not identify {listing(sample.names)}: their Jacobian is singular "
                 "near the start. Check that each coefficient matters, or try another start."
             )
-        self.description.fingerprint = (self.M, self.residual_unit, *self.to_user[:, -1].tolist())
+        sizes = np.array([[self.M], [self.residual_unit]])
+        self.description.fingerprint = Fingerprint(self.to_user, (sizes,))
 
     def _preliminary(self) -> Array:
         """A consistent estimate, or the start if none is found.
