@@ -4,7 +4,7 @@ Minimise t'H t / 2 + f't subject to D t <= h, in the tail sums t_2, ..., t_G. Th
 program far better than the weights do.
 """
 
-import warnings
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,24 @@ from fastiv.kernels.weights import from_tail_sums, pool
 _TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
 
 
+@functools.cache
+def _quiet_problem() -> type:
+    """cvxpy's Problem without its warning of low accuracy, which `_polish` checks for itself.
+
+    Filtering the warning would change the filters of every thread.
+    """
+    import cvxpy as cp
+
+    class QuietProblem(cp.Problem):
+        def unpack_results(self, solution: object, chain: Any, inverse_data: object) -> None:
+            found = chain.invert(solution, inverse_data)
+            if found.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                raise cp.SolverError(f"status {found.status}")
+            self.unpack(found)
+
+    return QuietProblem
+
+
 def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: float) -> Array:
     import cvxpy as cp
 
@@ -26,15 +44,13 @@ def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: floa
     D, h = _bounds(len(f) + 1, lower, upper)
     t = cp.Variable(len(f))
     bounds = D @ t <= h
-    program = cp.Problem(cp.Minimize(cp.quad_form(t, cp.psd_wrap(H)) / 2 + f @ t), [bounds])
+    program = _quiet_problem()(cp.Minimize(cp.quad_form(t, cp.psd_wrap(H)) / 2 + f @ t), [bounds])
     try:
-        with warnings.catch_warnings():  # accuracy is checked in `_polish`
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            program.solve(solver="CLARABEL", **_TOLERANCES)
+        program.solve(solver="CLARABEL", **_TOLERANCES)
     except cp.SolverError as error:
         raise _failure(str(error)) from error
-    if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise _failure(f"status {program.status}")
+    if t.value is None:
+        raise _failure("it gave no solution")
     tails = _polish(H, f, D, h, bounds.dual_value > h - D @ t.value)
     return np.clip(from_tail_sums(np.append(1.0, tails)), lower, upper)
 
