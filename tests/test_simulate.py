@@ -654,3 +654,42 @@ class TestBadInput:
     def test_summary_options(self, design, option, value):
         with pytest.raises(iv.InputError, match=option):
             run(design).summary(**{option: value})
+
+
+class TestLabels:
+    @pytest.mark.parametrize("labels", [(2, 0, 1), (2.5, -1, np.int64(1)), ((1, 2), "a", None)])
+    def test_a_label_wins_over_a_position(self, labels):
+        grid = designs.grid(designs.HMLNLinear, concentration=[8, 16, 32], n=50)
+        studies = run(dict(zip(labels, grid, strict=True)), reps=2)
+        assert [studies[label].design for label in labels] == grid
+        assert [study.design for study in studies] == grid == [s.design for s in studies[:]]
+        assert [study.design for study in reversed(studies)] == grid[::-1]
+        assert [studies.index(study) for study in studies] == [0, 1, 2]
+        assert list(studies.summary()["concentration"]) == [8, 16, 32]
+        assert studies[-3].design == grid[0]
+        with pytest.raises(iv.InputError, match="Unknown design"):
+            studies[0.5]
+
+
+class TestFunctionsThatReturnCoefficients:
+    @pytest.mark.parametrize("controls", [0, 2])
+    @pytest.mark.parametrize("order", [1, -1])
+    def test_a_series_gives_the_estimate_alone(self, controls, order):
+        def design(rng):
+            z, v, e, *W = rng.normal(size=(3 + controls, 60))
+            return iv.Model.from_arrays(9 + z + v + e, z + v, z, np.transpose(W) if W else None)
+
+        study = run(design, {"own": lambda m: m.fit("2sls").params[::order], "2sls": "2sls"})
+        assert_array_equal(study.estimates["own"], study.estimates["2sls"])
+        assert study.std_errors["own"].isna().all()
+
+    @pytest.mark.parametrize("kind", [np.array, tuple])
+    def test_a_negative_error_discredits_them_all(self, kind):
+        with pytest.warns(iv.VarianceWarning, match="negative"):
+            study = run(estimators={"own": lambda m: kind(m.fit("2sls").params)}, reps=12)
+        assert study.std_errors["own"].isna().all() and study.failures.empty
+
+    def test_an_array_as_long_as_the_coefficients_is_doubted(self):
+        with pytest.warns(iv.VarianceWarning, match="'own'.*second coefficient"):
+            study = run(estimators={"own": lambda m: np.array([1.0, 0.5])})
+        assert (study.std_errors["own"] == 0.5).all()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fastiv import _machine
 from fastiv._base_model import BaseModel
@@ -29,13 +30,22 @@ class Method:
     fit: Estimator | Callable[[Any], Any]
     cov: str | None = None
 
-    def __call__(self, model: BaseModel) -> tuple[float, ...]:
-        """The first coefficient, its standard error, and KW+ and KW- if it has them."""
+    def __call__(self, model: BaseModel, ambiguous: set[int]) -> tuple[float, ...]:
+        """The first coefficient, its standard error, and KW+ and KW- if it has them.
+
+        Its id joins ``ambiguous`` if what it takes for the error could be a coefficient.
+        """
         if isinstance(self.fit, Estimator):
             return _figures(model._estimate(self.fit, self.cov, None))
         answer = self.fit(model)
         if isinstance(answer, Result):
             return _figures(answer._estimate)
+        if getattr(answer, "size", 1) > 1:
+            names = model._description.coefficients
+            if isinstance(answer, pd.Series) and set(answer.index) <= set(names):
+                answer = answer.get(names[0], answer.iloc[0])
+            elif len(names) == 2:
+                ambiguous.add(id(self))
         figures = (*map(float, np.ravel(answer)), math.nan)
         if len(figures) not in (2, 3):
             raise _Failed("The function must return a Result, an estimate, or that and its error.")
@@ -79,6 +89,7 @@ class Batch:
     failures: list[tuple[int, str, str]]
     seconds: float
     interrupted: bool
+    ambiguous: list[str]  # labels whose standard errors could be coefficients
 
 
 def run_batch(
@@ -87,23 +98,29 @@ def run_batch(
     figures = 4 if any(isinstance(method.fit, Averaged) for method in chosen.values()) else 2
     values = np.full((stop - start, len(chosen), figures), np.nan)
     failures: list[tuple[int, str, str]] = []
+    ambiguous: set[int] = set()
     began, done = time.perf_counter(), 0
     with _machine.serial(), silence():
         try:
             for r in range(start, stop):
-                reasons = _replicate(design, chosen, np.random.default_rng([seed, r]), values[done])
+                rng = np.random.default_rng([seed, r])
+                reasons = _replicate(design, chosen, rng, values[done], ambiguous)
                 failures += [(r, *reason) for reason in reasons]
                 done += 1
         except KeyboardInterrupt:
             pass  # the caller keeps what has finished
     seconds = time.perf_counter() - began
-    return Batch(
-        position, start, values[:done].transpose(0, 2, 1), failures, seconds, done < len(values)
-    )
+    labels = [label for label, method in chosen.items() if id(method) in ambiguous]
+    finished = values[:done].transpose(0, 2, 1)
+    return Batch(position, start, finished, failures, seconds, done < len(values), labels)
 
 
 def _replicate(
-    design: Any, chosen: Mapping[str, Method], rng: np.random.Generator, out: Array
+    design: Any,
+    chosen: Mapping[str, Method],
+    rng: np.random.Generator,
+    out: Array,
+    ambiguous: set[int],
 ) -> list[tuple[str, str]]:
     """Fill ``out``, and return the label and reason of each failure."""
     try:
@@ -117,7 +134,7 @@ def _replicate(
     reasons = []
     for row, (label, method) in zip(out, chosen.items(), strict=True):
         try:
-            found = method(model)[: len(row)]
+            found = method(model, ambiguous)[: len(row)]
             if math.isnan(found[0]):
                 raise _Failed("The estimate is NaN.")
             row[: len(found)] = found

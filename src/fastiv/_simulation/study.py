@@ -1,13 +1,14 @@
 """The results of a simulation."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import numbers
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastiv._errors import check_choice, check_level, check_positive
+from fastiv._errors import VarianceWarning, check_level, check_positive, unknown, warn
 from fastiv._simulation import statistics
 from fastiv._simulation.design import settings
 from fastiv._simulation.replication import Batch
@@ -40,9 +41,27 @@ class Study:
         self._values = np.concatenate(
             [batch.values for batch in ordered] or [np.empty((0, 2, len(labels)))]
         )
-        numbers = [batch.start + np.arange(len(batch.values)) for batch in ordered]
-        self._index = pd.Index(np.concatenate(numbers or [np.arange(0)]), name="replication")
+        counted = [batch.start + np.arange(len(batch.values)) for batch in ordered]
+        self._index = pd.Index(np.concatenate(counted or [np.arange(0)]), name="replication")
         self._failures = [failure for batch in ordered for failure in batch.failures]
+        self._check_errors({label for batch in ordered for label in batch.ambiguous})
+
+    def _check_errors(self, ambiguous: set[str]) -> None:
+        """The second number that a user's function returns may be another coefficient."""
+        for label, errors in zip(self._labels, self._values[:, 1].T, strict=True):
+            if (errors < 0).any():
+                errors[:] = np.nan
+                found = "is sometimes negative, so it is no standard error and was left out"
+            elif label in ambiguous:
+                found = "was taken for a standard error, but may be the second coefficient"
+            else:
+                continue
+            warn(
+                VarianceWarning(
+                    f"The second number from {label!r} {found}. Return a Result, one estimate, or "
+                    "a tuple (estimate, standard error)."
+                )
+            )
 
     def _frame(self, part: int) -> pd.DataFrame:
         return pd.DataFrame(self._values[:, part], self._index, self._labels, copy=True)
@@ -121,11 +140,25 @@ class Studies(Sequence[Study]):
         self._studies, self._labels = list(studies), labels
 
     def __getitem__(self, position: Any) -> Any:
-        """By position, or by label if the designs were given as a dict."""
-        if self._labels is not None and not isinstance(position, (int, slice)):
-            check_choice("design", position, self._labels)
-            position = self._labels.index(position)
+        """By label if the designs were given as a dict that has it, and otherwise by position."""
+        if self._labels is not None and not isinstance(position, slice):
+            positions = {label: j for j, label in enumerate(self._labels)}
+            if isinstance(position, Hashable) and position in positions:
+                position = positions[position]
+            elif not isinstance(position, numbers.Integral):
+                raise unknown("design", position, self._labels)
         return self._studies[position]
+
+    # Sequence would make these three from `__getitem__`, where a number may be a label.
+    def __iter__(self) -> Iterator[Study]:
+        return iter(self._studies)
+
+    def __reversed__(self) -> Iterator[Study]:
+        return reversed(self._studies)
+
+    def index(self, value: Study, start: int = 0, stop: int | None = None) -> int:
+        """The position of the study ``value``, looked for from ``start`` to ``stop``."""
+        return self._studies.index(value, start, len(self) if stop is None else stop)
 
     def __len__(self) -> int:
         return len(self._studies)
