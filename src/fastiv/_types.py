@@ -14,6 +14,10 @@ Sparse: TypeAlias = csr_array
 
 T = TypeVar("T")
 
+# What a model keeps of each kind of value that depends on an estimator's options.
+MOST_RECENT = 64  # values
+RECENT_NUMBERS = 2**22  # of eight bytes, 32 MiB
+
 
 class lazy(Generic[T]):
     """An attribute computed on first use.
@@ -35,17 +39,46 @@ class lazy(Generic[T]):
 
 
 class Shared:
-    """Keeps values that several fits need, so that each is computed once."""
+    """Keeps values that several fits need, so that each is computed once.
+
+    There is no lock. Threads that race compute a value twice, which does no harm.
+    """
 
     def __init__(self) -> None:
         self._shared: dict[Hashable, Any] = {}
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A value that is kept for good, so its key must be one of a fixed few."""
         try:
             return self._shared[key]
         except KeyError:
             pass
         value = self._shared[key] = compute()
+        return value
+
+    def recent(
+        self,
+        kind: str,
+        key: Hashable,
+        compute: Callable[[], T],
+        size: Callable[[T], float] | None = None,
+        least: int = 2,
+    ) -> T:
+        """A value of a kind that has endless keys, of which only the latest are kept.
+
+        ``size`` gives about how many numbers a value will come to hold, unless they are few. The
+        latest ``least`` values are kept however large they are.
+        """
+        if (entry := self._shared.get(kind, {}).get(key)) is not None:
+            return entry[0]
+        value = compute()
+        # A copy replaces the table, so that none changes while another thread reads it.
+        kept = {**self._shared.get(kind, {}), key: (value, size(value) if size else 0)}
+        while len(kept) > MOST_RECENT or (
+            size and len(kept) > least and sum(held for _, held in kept.values()) > RECENT_NUMBERS
+        ):
+            del kept[next(iter(kept))]
+        self._shared[kind] = kept
         return value
 
     def forget(self) -> None:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
@@ -103,6 +104,13 @@ class Estimator(ABC):
         ]
         return f"({', '.join(changed)})" if changed else ""
 
+    def _key(self, *irrelevant: str) -> Hashable:
+        """The cache key of a value that depends on the class and on all options but these.
+
+        A new option is thus part of every key until someone says that it does not matter.
+        """
+        return _option_reader(self.__class__, irrelevant)(self)
+
     def _freeze(self, option: str, value: Any) -> None:
         """Replace an option by its hashable form, while the estimator is being built."""
         object.__setattr__(self, option, value)
@@ -117,6 +125,14 @@ class Estimator(ABC):
     def _estimate_moments(self, moments: Any, cov: str | None, small: bool | None) -> Estimate:
         """The fit of a `MomentModel`."""
         raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
+
+
+@functools.cache
+def _option_reader(
+    kind: type[Estimator], omitted: tuple[str, ...]
+) -> Callable[[Estimator], Hashable]:
+    names = [option.name for option in dataclasses.fields(kind) if option.name not in omitted]
+    return operator.attrgetter("__class__", *names)
 
 
 def _brief(value: Any) -> str:

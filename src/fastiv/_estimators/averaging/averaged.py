@@ -23,6 +23,8 @@ from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array
 from fastiv.kernels.nested import average, weighted_sizes
 
+_MINIMISING = ("weights", "nonconvex", "solver")  # the options that act once the criteria are known
+
 
 @dataclass
 class _AveragedSolution(Solution):
@@ -104,7 +106,7 @@ class Averaged(ClosedForm, title="Averaged"):
                 raise InputError(f"The weights must sum to one, not to {sum(self.weights):.10g}.")
 
     @property
-    def _instrument_bias(self) -> bool | None:
+    def _instrument_bias(self) -> bool:
         return self.family == "2sls"
 
     def __str__(self) -> str:
@@ -117,12 +119,12 @@ class Averaged(ClosedForm, title="Averaged"):
 
     def _solve(self, problem: Problem) -> Solution:
         problem = problem.dense
-        form, models = problem.form, NestedModels.of(problem, self.blocks)
-        target, criterion = self._criterion(models)
-        w, ridge, fallback = self._choose(models, criterion)
-        t, L, P1, P2, moments, FF = average(
-            form.explained, models.sizes, w, models.roots(self.family, self.c)
+        target, roots, every = problem.recent(
+            "criteria", self._key(*_MINIMISING), lambda: self._criteria(problem)
         )
+        form, models, criterion = problem.form, target.models, every[self._criterion_name]
+        w, ridge, fallback = self._choose(models, criterion)
+        t, L, P1, P2, moments, FF = average(form.explained, models.sizes, w, roots)
         require_relevance(P2, problem.sample.names.variables, "The instruments that get weight")
 
         def instruments(rows: StandardRows) -> Columns:
@@ -142,7 +144,7 @@ class Averaged(ClosedForm, title="Averaged"):
             units / models.N,
             (form.scale, P1, P2),
         )
-        warnings = caveats(problem, self.family)
+        warnings = caveats(problem, self._instrument_bias)
         return _AveragedSolution.of(problem, moments[:-1], instruments, details, warnings, (), FF)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
@@ -153,19 +155,23 @@ class Averaged(ClosedForm, title="Averaged"):
         s2 = solution.sum_of_squares / form.n
         return small.after_identity(form.l, s2 * solution.sandwich(solution.FF), s2)
 
-    def _criterion(self, models: NestedModels) -> tuple[Target, Criterion]:
-        problem, key = models.problem, (self.blocks, self.target, self.preliminary)
-        target = problem.shared(
-            ("target", key), lambda: Target(models, self._target(problem), self.preliminary)
+    def _criteria(self, problem: Problem) -> tuple[Target, Array, dict[str, Criterion]]:
+        """The target, each model's root, and the criteria that start from this family."""
+        models = NestedModels.of(problem, self.blocks)
+        target = problem.recent(
+            "target",
+            self._key(*_MINIMISING, "family", "c"),
+            lambda: Target(models, self._target(problem), self.preliminary),
         )
-        start = "2sls" if self.family == "b2sls" else self.family
-        every = problem.shared(
-            ("criteria", key, start, self.c),
-            lambda: criteria(target, models.roots(start, self.c).item(target.g0)),
-        )
+        roots = models.roots(self.family, self.c)
+        start = 0.0 if self.family == "b2sls" else roots.item(target.g0)  # B2SLS starts from 2SLS
+        return target, roots, criteria(target, start)
+
+    @property
+    def _criterion_name(self) -> str:
         if self.family == "2sls":
-            return target, every["simple" if self.weights in ("Ps", "DN", "KGMM") else "full"]
-        return target, every["b2sls" if self.family == "b2sls" else "liml"]
+            return "simple" if self.weights in ("Ps", "DN", "KGMM") else "full"
+        return "b2sls" if self.family == "b2sls" else "liml"
 
     def _target(self, problem: Problem) -> Array:
         names = problem.sample.names.variables[:-1]

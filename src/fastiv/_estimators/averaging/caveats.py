@@ -5,11 +5,13 @@ from fastiv._inference.strength import is_weak
 from fastiv._problem import Problem
 
 
-def caveats(problem: Problem, family: str) -> list[Warning]:
+def caveats(problem: Problem, is_biased: bool) -> list[Warning]:
+    """``is_biased`` says whether many instruments pull the estimator towards OLS."""
+
     def find() -> list[Warning]:
         found: list[Warning] = []
         k, F = problem.form.k, problem.description.cragg_donald
-        if is_weak(problem.description) or (family == "2sls" and F < 10):
+        if is_weak(problem.description) or (is_biased and F < 10):
             found.append(
                 WeakInstrumentsWarning(
                     f"The first stage is weak (F = {F:.2f} on {k:,} instruments). These intervals "
@@ -24,4 +26,4 @@ def caveats(problem: Problem, family: str) -> list[Warning]:
             )
         return found
 
-    return problem.shared(("caveats", family == "2sls"), find)
+    return problem.shared(("caveats", is_biased), find)

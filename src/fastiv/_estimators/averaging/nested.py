@@ -8,17 +8,16 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife import fuller_root
 from fastiv._problem import LEVERAGE_ONE, Problem
-from fastiv._types import Array, Indices, Shared, lazy
+from fastiv._types import Array, Indices, lazy
 from fastiv.kernels import nested as kernels
 
 FAMILIES = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "b2sls": "B2SLS"}
 
 
-class NestedModels(Shared):
+class NestedModels:
     """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks."""
 
     def __init__(self, problem: Problem, blocks: str | Sequence[int] | None) -> None:
-        super().__init__()
         self.problem, self.form = problem, problem.form
         self.N = self.form.n - self.form.rank_w
         self.sizes = _sizes(problem, blocks)
@@ -28,7 +27,7 @@ class NestedModels(Shared):
 
     @classmethod
     def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> "NestedModels":
-        return problem.shared(("nested", blocks), lambda: cls(problem, blocks))
+        return problem.recent("nested", blocks, lambda: cls(problem, blocks))
 
     @lazy
     def liml_roots(self) -> Array:
@@ -39,9 +38,6 @@ class NestedModels(Shared):
 
     def roots(self, family: str, c: float) -> Array:
         """Each model's L, the multiple of X'Y that the family takes from X'P Y."""
-        return self.shared((family, c), lambda: self._roots(family, c))
-
-    def _roots(self, family: str, c: float) -> Array:
         if family == "2sls":
             return np.zeros(len(self.sizes))
         if family == "b2sls":

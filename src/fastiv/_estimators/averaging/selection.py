@@ -85,6 +85,12 @@ class _Listed(_Candidates):
             raise type(error)(f"In the instrument set {label!r}: {error}") from None
 
 
+def _size(problem: Problem) -> int:
+    """At most about how many numbers its columns and its factor hold."""
+    width = problem.sample.width
+    return width * (width + (problem.sample.nobs if problem.is_in_memory else 0))
+
+
 def _first_stage(problem: Problem) -> tuple[int, float, float]:
     def leave_one_out(rows: StandardRows) -> float:
         if rows.h.max() > LEVERAGE_ONE:
@@ -135,7 +141,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             self._freeze("sets", _frozen_sets(self.sets))
 
     @property
-    def _instrument_bias(self) -> bool | None:
+    def _instrument_bias(self) -> bool:
         return self.family == "2sls"
 
     def __str__(self) -> str:
@@ -153,9 +159,11 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             raise InputError(
                 "DonaldNewey takes one endogenous regressor. For more, use Averaged(weights='DN')."
             )
-        sets = problem.shared(
-            ("sets", self.sets),
+        sets = problem.recent(
+            "sets",
+            self._key("family", "preliminary", "criterion", "c"),
             lambda: _Nested(problem) if self.sets is None else _Listed(problem, self.sets),
+            lambda sets: 0 if sets.union is problem else _size(sets.union),
         )
         if "cv" in (self.criterion, self.preliminary):
             refuse_leverage_one(sets.cv, sets.labels, "criterion='mallows' with the union")
@@ -174,7 +182,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         )
         estimate.details = details
         estimate.description = estimate.description.as_part_of(problem.description)
-        estimate.warnings += caveats(problem, self.family)
+        estimate.warnings += caveats(problem, self._instrument_bias)
         return estimate
 
     def _scores(self, sets: _Nested | _Listed) -> Array:

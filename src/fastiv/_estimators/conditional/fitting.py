@@ -21,13 +21,21 @@ from fastiv._types import Array
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
 _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 3e8 a second
 
+# The options that do not matter to the search at a given bandwidth.
+_AROUND_SEARCH = ("bandwidth", "candidates", "test", "progress")
+
+Optimum = tuple[search.Found, Array]  # with the user's coefficients
+Table = dict[str, list[Any]]
+
 
 @dataclass
 class LocalFit:
+    """It is not cached itself, since its objective would keep the windows alive."""
+
     objective: LocalObjective
     found: search.Found
     params: Array
-    table: dict[str, list[Any]] | None = None  # of the cross-validation
+    table: Table | None = None  # of the cross-validation
 
 
 class Fitter:
@@ -35,7 +43,10 @@ class Fitter:
 
     def __init__(self, options: Any, moments: Moments) -> None:
         self.options, self.moments = options, moments
-        self.residual = moments.shared(("residual", options.discrete), self._residual)
+        # Windows do not depend on the distance, so all the local estimators share them.
+        self.residual = moments.cache.recent(
+            "residual", options.discrete, self._residual, Residual.size
+        )
         self.layout = self.residual.layout
 
     def _residual(self) -> Residual:
@@ -70,7 +81,9 @@ class Fitter:
 
     def objective(self, bandwidth: Array) -> LocalObjective:
         options, key = self.options, (self.options.discrete, bandwidth.tobytes())
-        windows = self.moments.shared(("windows", key), lambda: Windows(self.layout, bandwidth))
+        windows = self.moments.cache.recent(
+            "windows", key, lambda: Windows(self.layout, bandwidth), Windows.size
+        )
         if self._work(windows) > _ENDLESS_JOB:
             raise TooLargeError(
                 f"{options._title} would take about {self._work(windows):.0e} steps, "
@@ -86,10 +99,20 @@ class Fitter:
         return evaluations * (K * n + (20.0 * n if is_linear_time else windows.pairs))
 
     def fit(self) -> LocalFit:
-        objectives = [self.objective(bandwidth) for bandwidth in self.bandwidths()]
+        bandwidths = self.bandwidths()
+        if self.options.bandwidth != "cv":
+            return self._fits(bandwidths)[0]
+        best, optimum, table = self.moments.cache.recent(
+            "cross-validation",
+            self.options._key("test", "progress"),
+            lambda: self._cross_validate(self._fits(bandwidths)),
+        )
+        return LocalFit(self.objective(bandwidths[best]), *optimum, table)
+
+    def _fits(self, bandwidths: list[Array]) -> list[LocalFit]:
+        objectives = [self.objective(bandwidth) for bandwidth in bandwidths]
         with self._progress(objectives):
-            fits = [self._fit_at(objective) for objective in objectives]
-        return self._cross_validate(fits) if self.options.bandwidth == "cv" else fits[0]
+            return [self.fit_at(objective) for objective in objectives]
 
     @contextlib.contextmanager
     def _progress(self, objectives: list[LocalObjective]) -> Iterator[None]:
@@ -110,16 +133,13 @@ class Fitter:
                 for objective in objectives:
                     objective.tick = lambda count: None
 
-    def _fit_at(self, objective: LocalObjective) -> LocalFit:
+    def fit_at(self, objective: LocalObjective) -> LocalFit:
         """Fixed and cross-validated bandwidths share their fits."""
-        options = self.options
-        key = (options._gamma, options.thin, options.discrete, options.grid, options.bounds)
-        return self.moments.shared(
-            ("local fit", key, objective.windows.bandwidths.tobytes()),
-            lambda: self._search(objective),
-        )
+        key = self.options._key(*_AROUND_SEARCH), objective.windows.bandwidths.tobytes()
+        optimum = self.moments.cache.recent("local fit", key, lambda: self._search(objective))
+        return LocalFit(objective, *optimum)
 
-    def _search(self, objective: LocalObjective) -> LocalFit:
+    def _search(self, objective: LocalObjective) -> Optimum:
         moments, grid, bounds = self.moments, self.options.grid, self.options.bounds
         if grid is not None:
             return self._on_grid(objective, grid.values)
@@ -131,13 +151,13 @@ class Fitter:
         else:
             raise InputError("bounds needs a model with one coefficient. Use grid instead.")
         params = self.residual.to_user @ found.a / found.a[-1]
-        return LocalFit(objective, found, params if bounds is None else params.clip(*bounds))
+        return found, params if bounds is None else params.clip(*bounds)
 
     def _angles(self, betas: Array) -> Array:
         slope, origin = self.residual.to_user[0]
         return np.arctan((betas - origin) / slope)
 
-    def _on_grid(self, objective: LocalObjective, grid: Array) -> LocalFit:
+    def _on_grid(self, objective: LocalObjective, grid: Array) -> Optimum:
         moments = self.moments
         if moments.K == 1:
             angles = self._angles(grid)
@@ -154,9 +174,9 @@ class Fitter:
             found = fits[best]
         params = self.residual.to_user @ found.a / found.a[-1]
         params[0] = grid[best]
-        return LocalFit(objective, found, params)
+        return found, params
 
-    def _cross_validate(self, fits: list[LocalFit]) -> LocalFit:
+    def _cross_validate(self, fits: list[LocalFit]) -> tuple[int, Optimum, Table]:
         windows = [fit.objective.windows for fit in fits]
         everywhere = np.logical_and.reduce([each.has_neighbour for each in windows])
         widest = fits[int(np.argmax([each.bandwidths.prod() for each in windows]))].found.a
@@ -169,13 +189,13 @@ class Fitter:
             )
             for fit in fits
         ]
-        best = fits[int(np.argmin(scores))]
+        best = int(np.argmin(scores))
         table = {
             "bandwidth": [reported_bandwidth(each) for each in windows],
             "estimate": [fit.params[0] for fit in fits],
             "cv": [score * self.residual.unit**2 for score in scores],
         }
-        return LocalFit(best.objective, best.found, best.params, table)
+        return best, (fits[best].found, fits[best].params), table
 
 
 def reported_bandwidth(windows: Windows) -> float | Array | None:

@@ -114,7 +114,7 @@ class Conditional(OnMoments):
         return replace(self, test=bool(self.test), progress=False)
 
     def _local_fit(self, moments: Moments) -> LocalFit:
-        return moments.shared(("conditional", self), lambda: Fitter(self, moments).fit())
+        return Fitter(self, moments).fit()
 
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         choices = self._covariances if self.thin == "adjust" else ("information",)

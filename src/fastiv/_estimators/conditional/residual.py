@@ -43,6 +43,10 @@ class Residual:
             self._constant[-1] = e / self.unit
             self.to_user = np.column_stack([axes * self.unit, origin])
 
+    def size(self) -> int:
+        """About how many numbers it holds, with its layout."""
+        return self.layout.nobs * (self.K + self.layout.dimension + 5)
+
     def _derivatives(self, a: Array) -> Array:
         return np.take(self.moments.residual(a)[1]().T, self.layout.order, axis=1)
 

@@ -12,6 +12,7 @@ from fastiv._errors import IdentificationError, check_count
 from fastiv._estimators.conditional.options import column_names
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import Tilting
+from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._types import Array
 
 
@@ -47,7 +48,7 @@ class DIN(Tilting, title="DIN"):
         return -1.0
 
     def _instrumented(self, moments: Moments) -> Moments:
-        return moments.shared(("basis", self), lambda: self._on_basis(moments))
+        return moments.cache.recent("basis", self._key(), lambda: self._on_basis(moments), _size)
 
     def _on_basis(self, moments: Moments) -> Moments:
         conditioning = moments.conditioning(self.discrete)
@@ -65,6 +66,12 @@ class DIN(Tilting, title="DIN"):
         p = len(tilted.v) * likelihood.probabilities(tilted)
         D = tilted.rows.jacobian(likelihood.spread(p))[:, :-1] / likelihood.s
         return small.inverse(D.T @ small.solve(tilted.q.gram(p), D))
+
+
+def _size(moments: Moments) -> int:
+    """About how many numbers the basis, its copies and the products of its columns hold."""
+    width = moments.M * (moments.K + 1)
+    return 3 * moments.dependence.nobs * (moments.M + moments.K) + min(width**2, PRECOMPUTE)
 
 
 def _basis(conditioning: Conditioning, size: int) -> list[NamedColumns]:

@@ -68,11 +68,19 @@ class Windows:
             else self.sums(self._ones, power=0)[0].astype(np.intp)
         )
 
+    @property
+    def _most_stored(self) -> int:
+        return 0 if self.is_sliding else min(1000 * self.layout.nobs, 10**7)
+
+    def size(self) -> int:
+        """At most about how many numbers it will hold, which is known before it holds them."""
+        return 7 * self.layout.nobs + 2 * min(int((self.hi - self.lo).sum()), self._most_stored)
+
     @lazy
     def _stored(self) -> Any:
         """The sparse matrix k, if it is small. Otherwise each sum finds its neighbours again."""
         starts = np.append(0, self._members.cumsum())
-        if starts[-1] > min(1000 * self.layout.nobs, 10**7):
+        if starts[-1] > self._most_stored:
             return None
         lists = kernels.neighbour_lists(self.z, self.bandwidths, self.lo, self.hi, starts)
         return sparse.csr_array((*lists, starts), shape=(self.layout.nobs,) * 2)

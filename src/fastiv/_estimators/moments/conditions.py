@@ -21,7 +21,7 @@ from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._estimators.moments.weighting import checked_factor, cue_value
 from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 
 T = TypeVar("T")
@@ -79,9 +79,17 @@ class Moments(ABC):
     is_linear: bool
     residual_unit: float  # what a residual of one is in the user's units
 
+    @property
     @abstractmethod
-    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A value that is computed once for all fits."""
+    def cache(self) -> Shared:
+        """What all fits share."""
+
+    def searched(self, kind: str, key: Hashable, compute: Callable[[], T]) -> T:
+        """What an estimator's search found, which its relatives start from.
+
+        It is costly to find and no larger than a weight matrix, so several are always kept.
+        """
+        return self.cache.recent(kind, key, compute, lambda _: self.M * (self.M + self.K), least=8)
 
     @abstractmethod
     def at(self, a: Array) -> At: ...
@@ -121,7 +129,7 @@ class Moments(ABC):
             raise IdentificationError(f"Too few moments: {self.M} for {self.K} coefficients.")
 
     def shared_candidates(self, center: bool) -> Candidates:
-        return self.shared(("candidates", center), lambda: self.candidates(center))
+        return self.cache.shared(("candidates", center), lambda: self.candidates(center))
 
     def further_candidates(self, center: bool) -> Candidates | None:
         """More of them, where the objective may have minima that `candidates` cannot see."""

@@ -18,7 +18,7 @@ from fastiv._estimators.moments.base import (
     efficient_covariance,
 )
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
-from fastiv._estimators.moments.gmm import gmm_steps
+from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
 from fastiv._estimators.moments.weighting import whiten
@@ -40,7 +40,7 @@ class Searched(MomentEstimator):
         return False
 
     def _minimum(self, moments: Moments) -> Minimum:
-        return moments.shared(("minimum", self), lambda: self._search(moments))
+        return moments.searched("minimum", self._key(), lambda: self._search(moments))
 
     def _many_weak(self, moments: Moments) -> Array:
         """Newey and Windmeijer's inv(H) D' inv(Omega) D inv(H), at the minimum."""
@@ -53,7 +53,7 @@ class Searched(MomentEstimator):
             half = small.solve(point.hessian[:-1, :-1], whiten(factor, point.D[:-1].T).T)
             return half.dot(half.T) / point.a[-1] ** 2
 
-        return moments.shared(("many", self), compute)
+        return moments.searched("many", self._key(), compute)
 
     def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
         return efficient_covariance(moments.weighting(a, self._center), moments.jacobian(a))
@@ -123,7 +123,7 @@ class CUE(Searched, title="CUE"):
         if rough:
             starts = [(a, value / 2 - _RIVAL) for a, value in rough]
             return best_of(objective, starts, moments.is_tame, _CLOSE)
-        gmm = gmm_steps(moments, self.center).a
+        gmm = GMM(center=self.center)._steps(moments).a
         if self.start is not None:
             start = np.array(self.start)
             if len(start) not in (moments.K, moments.description.n_endogenous):
@@ -155,7 +155,7 @@ class Tilting(Searched):
         if start is not None and (found := polish(objective, start, negligible=_CLOSE)).converged:
             return found
         cue = CUE()._minimum(moments).point
-        starts = [(cue.a, 0.0), (gmm_steps(moments, False).a, 1e-12)]
+        starts = [(cue.a, 0.0), (GMM()._steps(moments).a, 1e-12)]
         if moments.M > moments.K:
             grid = moments.shared_candidates(False)
             values = np.full(len(grid.points), np.inf)

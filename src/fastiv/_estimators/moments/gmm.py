@@ -28,19 +28,6 @@ class Steps(NamedTuple):
     converged: bool
 
 
-def gmm_steps(moments: Moments, center: bool, iterate: bool = False, weight: Any = None) -> Steps:
-    def run() -> Steps:
-        a, found = moments.first_step(None if weight is None else np.array(weight))
-        for count in range(2, _MOST_STEPS + 1):
-            factor, before = moments.weighting(a, center), a
-            a, solved = moments.minimize(factor, a)
-            if not iterate or np.abs(a - before).max() <= 1e-11 * np.abs(a).max():
-                return Steps(a, factor, count, solved and (found or iterate))
-        return Steps(a, factor, count, False)
-
-    return moments.shared(("gmm", center, iterate, weight), run)
-
-
 @dataclass(frozen=True)
 class GMM(MomentEstimator, title="GMM"):
     """Efficient GMM: minimise g' inv(Omega) g, with Omega from a first step.
@@ -79,7 +66,17 @@ class GMM(MomentEstimator, title="GMM"):
         return True
 
     def _steps(self, moments: Moments) -> Steps:
-        return gmm_steps(moments, self.center, self.iterate, self.first_weight)
+        return moments.searched("gmm", self._key(), lambda: self._take_steps(moments))
+
+    def _take_steps(self, moments: Moments) -> Steps:
+        weight = self.first_weight
+        a, found = moments.first_step(None if weight is None else np.array(weight))
+        for count in range(2, _MOST_STEPS + 1):
+            factor, before = moments.weighting(a, self.center), a
+            a, solved = moments.minimize(factor, a)
+            if not self.iterate or np.abs(a - before).max() <= 1e-11 * np.abs(a).max():
+                return Steps(a, factor, count, solved and (found or self.iterate))
+        return Steps(a, factor, count, False)
 
     def _fit(self, moments: Moments, cov: str) -> Fit:
         a, factor, count, converged = self._steps(moments)

@@ -40,7 +40,7 @@ class Likelihood:
         self.moments, self.gamma = moments, float(gamma)
         self.lam = np.zeros(moments.M)
         self.factor: Array | None = None  # of the Hessian at that multiplier
-        self.pooling, self.s = moments.shared("pooling", lambda: _pooling(moments))
+        self.pooling, self.s = moments.cache.shared("pooling", lambda: _pooling(moments))
 
     def _pool(self, columns: Columns) -> Columns:
         if self.pooling is None:

@@ -1,7 +1,7 @@
 """The moments of a linear model: g_t = q_t e_t, with orthonormal instruments and e = U a."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,8 @@ from fastiv._estimators.moments.rows import ProductRows
 from fastiv._estimators.moments.search import cover, local_minima, polish
 from fastiv._estimators.moments.weighting import checked_factor, cue_value, whiten
 from fastiv._problem import Problem
-from fastiv._types import Array
+from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
-
-T = TypeVar("T")
 
 PRECOMPUTE = 2**21  # elements; the most in an array that holds products of all the columns
 TRUSTED_SHARE = (
@@ -48,8 +46,9 @@ class LinearMoments(Moments):
         # With S, an evaluation no longer reads the rows. It pays if S takes few passes.
         self._has_S = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
 
-    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        return self.problem.shared(key, compute)
+    @property
+    def cache(self) -> Shared:
+        return self.problem
 
     def _instruments(self, rows: StandardRows) -> Columns:
         Q = rows.basis.Q
@@ -84,7 +83,7 @@ class LinearMoments(Moments):
         return super().cue_point(a, center)
 
     def _S(self, center: bool) -> Array:
-        return self.shared(
+        return self.problem.shared(
             ("S", center),
             lambda: self._covariances(self._instruments, lambda r: r.U.array(), self.K + 1, center),
         )
@@ -92,7 +91,7 @@ class LinearMoments(Moments):
     def _S_of_Y(self, center: bool) -> Array:
         """The part of S that gives Omega when the controls are at their least-squares values."""
         count = self.form.g + 1
-        return self.shared(
+        return self.problem.shared(
             ("S of Y", center),
             lambda: self._covariances(
                 lambda rows: rows.basis.Q, lambda rows: rows.Y, count, center
@@ -161,7 +160,7 @@ class LinearMoments(Moments):
     def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         if self._has_S or self.M > TRUSTED_SHARE * self.dependence.effective_rows:
             return None
-        return self.shared(("rough minima", center), lambda: self._rough_minima(center))
+        return self.problem.shared(("rough minima", center), lambda: self._rough_minima(center))
 
     def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         l, (S, m) = self.form.l, self._partialled(center)

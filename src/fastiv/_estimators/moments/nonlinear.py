@@ -56,6 +56,10 @@ class NonlinearMoments(Shared, Moments):
         sizes = np.array([[self.M], [self.residual_unit]])
         self.description.fingerprint = Fingerprint(self.to_user, (sizes,))
 
+    @property
+    def cache(self) -> Shared:
+        return self
+
     def _preliminary(self) -> Array:
         """A consistent estimate, or the start if none is found.
 

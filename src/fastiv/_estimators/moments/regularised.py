@@ -41,7 +41,7 @@ class Regularised(MomentEstimator):
     def _fit(self, moments: Moments, cov: str) -> Fit:
         parent = self._parent
         minimum = parent._minimum(moments)
-        fit = moments.shared(("fit", parent), lambda: parent._fit(moments, "many"))
+        fit = moments.searched("fit", parent._key(), lambda: parent._fit(moments, "many"))
         if minimum.point.value == np.inf:
             return fit
         equations, alpha = self._equations(moments, minimum.point)
