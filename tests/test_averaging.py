@@ -14,8 +14,12 @@ import fastiv as iv
 from tests import datasets, support
 from tests.naive import averaging, linear
 
-# Spread-out weights need instruments that are far from strong. The warning has its own tests.
-pytestmark = pytest.mark.filterwarnings("ignore::fastiv.WeakInstrumentsWarning")
+# Spread-out weights need instruments that are far from strong. Options are crossed with every
+# family and weight set, some of which do not use them. Both warnings have their own tests.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::fastiv.WeakInstrumentsWarning"),
+    pytest.mark.filterwarnings("ignore::fastiv.UnusedOptionWarning"),
+]
 
 FAMILIES = list(averaging.SINGLE)
 SETS = [(family, name) for family in FAMILIES for name in ("U", "C", "P", "DN", "KGMM", "all")]

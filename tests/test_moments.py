@@ -40,7 +40,7 @@ QUADRATIC = [
     ("CUE", {"center": True}),
     ("RCUE", {}),
     ("RCUE", {"c": 4}),
-    ("RCUE", {"c": 4, "alpha": 0.05}),
+    ("RCUE", {"alpha": 0.05}),
     ("RCUE2", {}),
     ("RCUE2", {"c": 4, "sigma2": 0.7}),
     ("RCUE2", {"c": 3, "penalty": "ridge"}),

@@ -1,7 +1,6 @@
 """Things that users do which once gave a wrong answer without a word."""
 
 import math
-
 import pickle
 
 import numpy as np

@@ -683,13 +683,14 @@ class TestFunctionsThatReturnCoefficients:
         assert_array_equal(study.estimates["own"], study.estimates["2sls"])
         assert study.std_errors["own"].isna().all()
 
-    @pytest.mark.parametrize("kind", [np.array, tuple])
-    def test_a_negative_error_discredits_them_all(self, kind):
-        with pytest.warns(iv.VarianceWarning, match="negative"):
-            study = run(estimators={"own": lambda m: kind(m.fit("2sls").params)}, reps=12)
-        assert study.std_errors["own"].isna().all() and study.failures.empty
+    @pytest.mark.parametrize("kind", [np.array, tuple, list])
+    def test_they_are_known_without_their_labels(self, kind):
+        study = run(estimators={"own": lambda m: kind(m.fit("2sls").params), "2sls": "2sls"})
+        assert_array_equal(study.estimates["own"], study.estimates["2sls"])
+        assert study.std_errors["own"].isna().all()
 
-    def test_an_array_as_long_as_the_coefficients_is_doubted(self):
-        with pytest.warns(iv.VarianceWarning, match="'own'.*second coefficient"):
-            study = run(estimators={"own": lambda m: np.array([1.0, 0.5])})
-        assert (study.std_errors["own"] == 0.5).all()
+    def test_a_negative_error_discredits_them_all(self):
+        with pytest.warns(iv.VarianceWarning, match="'own' is sometimes negative"):
+            study = replay({"own": [(1.0, 0.5), (1.1, -0.2)], "sound": [(1.0, 0.5)] * 2})
+        assert study.std_errors["own"].isna().all() and study.failures.empty
+        assert (study.std_errors["sound"] == 0.5).all()

@@ -19,6 +19,7 @@ from fastiv._errors import (
     SolverError,
     ThinWindowWarning,
     TooLargeError,
+    UnusedOptionWarning,
     VarianceWarning,
     WeakInstrumentsWarning,
 )
@@ -110,6 +111,7 @@ __all__ = [
     "TestResult",
     "ThinWindowWarning",
     "TooLargeError",
+    "UnusedOptionWarning",
     "VarianceWarning",
     "WeakInstrumentsWarning",
     "designs",

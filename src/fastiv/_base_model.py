@@ -24,6 +24,7 @@ from fastiv._types import Array
 class BaseModel(DataFacts):
     _announced: tuple[str, ...] = ()
     _progress: bool | None = None  # for the status line of a long fit
+    _latest_params: Array | None = None  # by which `simulate` knows them without their labels
 
     @abstractmethod
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate: ...
@@ -73,8 +74,11 @@ class BaseModel(DataFacts):
             estimate = self._estimate(estimator, cov, small)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())
+        if unused := estimator._unused_options():
+            estimate.warnings += estimator._option_warnings(unused)
         for warning in estimate.warnings:
             warn(warning)
+        self._latest_params = estimate.params
         return Result(estimator, estimate)
 
     def compare(
@@ -126,6 +130,7 @@ class BaseModel(DataFacts):
             raise InputError(
                 f"objective is for moment estimators such as CUE, not for {estimator}."
             )
+        estimator._warn_of_unused()
         return estimator._profile(self._moments, grid)
 
     def confidence_set(
@@ -136,6 +141,7 @@ class BaseModel(DataFacts):
         Parameters
         ----------
         name : CEL, CEEL or LocalGEL, or its name
+            Its ``grid`` and ``bounds`` do not confine the set.
         level : float
         term : str, optional
             The coefficient. The default is the first.

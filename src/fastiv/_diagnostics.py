@@ -13,6 +13,7 @@ from fastiv._errors import (
     DependenceWarning,
     InputError,
     ManyControlsWarning,
+    UnusedOptionWarning,
     check_choice,
     check_level,
     finite_vector,
@@ -36,6 +37,7 @@ _WEAK_TESTS: dict[str, Any] = {
     "clr": weak.ConditionalLR,
     "jackknife_ar": JackknifeAR,
 }
+_VARIANCES = ("cross-fit", "simple")
 
 
 class Diagnostics(BaseModel):
@@ -170,6 +172,14 @@ class Diagnostics(BaseModel):
             It may be empty, unbounded or in pieces.
         """
         if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
+            check_choice("variance", variance, _VARIANCES)
+            if variance != "cross-fit":
+                warn(
+                    UnusedOptionWarning(
+                        f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
+                        "'jackknife_ar'."
+                    )
+                )
             return super().confidence_set(name, level, term=term)
         check_level(level)
         check_choice("test", name, (*_WEAK_TESTS, "cel", "ceel"))
@@ -189,7 +199,7 @@ class Diagnostics(BaseModel):
 
     def _weak_test(self, name: str, variance: str) -> weak.WeakTest:
         check_choice("test", name, _WEAK_TESTS)
-        check_choice("variance", variance, ("cross-fit", "simple"))
+        check_choice("variance", variance, _VARIANCES)
         kind = _WEAK_TESTS[name]
         if kind.assumes_independence:
             self._independent(TestResult(kind.name))

@@ -74,6 +74,10 @@ class InterruptedWarning(FastivWarning):
     """A simulation was stopped early."""
 
 
+class UnusedOptionWarning(FastivWarning):
+    """An option was given that has no effect here."""
+
+
 _is_silent = contextvars.ContextVar("is_silent", default=False)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from fastiv._description import Description
-from fastiv._errors import InputError, VarianceWarning, listing, unknown
+from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -103,6 +103,25 @@ class Estimator(ABC):
             and (value := getattr(self, option.name)) != option.default
         ]
         return f"({', '.join(changed)})" if changed else ""
+
+    def _unused_options(self) -> dict[str, str]:
+        """The options that its other options leave without effect, each with the reason."""
+        return {}
+
+    def _option_warnings(self, unused: Mapping[str, str]) -> list[Warning]:
+        """One for each of these options that is not at its default."""
+        return [
+            UnusedOptionWarning(
+                f"{option}={_brief(value)} has no effect on {self._title} here: {reason}."
+            )
+            for option, reason in unused.items()
+            if (value := getattr(self, option)) != getattr(type(self), option)
+        ]
+
+    def _warn_of_unused(self, **others: str) -> None:
+        """For a use that makes no `Result`, and may ignore other options too."""
+        for warning in self._option_warnings(self._unused_options() | others):
+            warn(warning)
 
     def _key(self, *irrelevant: str) -> Hashable:
         """The cache key of a value that depends on the class and on all options but these.

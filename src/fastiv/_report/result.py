@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from fastiv._description import Description
-from fastiv._errors import check_level
+from fastiv._errors import check_flag, check_level
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
 from fastiv._report.advice import advice
@@ -203,6 +203,8 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         -------
         Summary
         """
+        if controls not in (0, 1):
+            check_flag("controls", controls, optional=True)
         table, notes = self.tidy(level), list(self.notes)
         hidden = len(table) - self._description.n_endogenous
         if hidden and not (hidden <= _MOST_CONTROLS_SHOWN if controls is None else controls):

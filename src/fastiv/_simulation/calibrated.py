@@ -51,6 +51,7 @@ class Calibrated(Design):
             raise InputError(
                 "Wild errors cannot keep two-way clusters. Use one, or errors='normal'."
             )
+        resolve(estimator)._warn_of_unused()
         b = resolve(estimator)._estimate(problem, None, None).params[: form.g]
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")

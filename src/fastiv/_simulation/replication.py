@@ -30,26 +30,27 @@ class Method:
     fit: Estimator | Callable[[Any], Any]
     cov: str | None = None
 
-    def __call__(self, model: BaseModel, ambiguous: set[int]) -> tuple[float, ...]:
-        """The first coefficient, its standard error, and KW+ and KW- if it has them.
-
-        Its id joins ``ambiguous`` if what it takes for the error could be a coefficient.
-        """
+    def __call__(self, model: BaseModel) -> tuple[float, ...]:
+        """The first coefficient, its standard error, and KW+ and KW- if it has them."""
         if isinstance(self.fit, Estimator):
             return _figures(model._estimate(self.fit, self.cov, None))
         answer = self.fit(model)
         if isinstance(answer, Result):
             return _figures(answer._estimate)
-        if getattr(answer, "size", 1) > 1:
-            names = model._description.coefficients
-            if isinstance(answer, pd.Series) and set(answer.index) <= set(names):
-                answer = answer.get(names[0], answer.iloc[0])
-            elif len(names) == 2:
-                ambiguous.add(id(self))
-        figures = (*map(float, np.ravel(answer)), math.nan)
+        figures = (*map(float, np.ravel(_without_other_coefficients(answer, model))), math.nan)
         if len(figures) not in (2, 3):
             raise _Failed("The function must return a Result, an estimate, or that and its error.")
         return figures[:2]
+
+
+def _without_other_coefficients(answer: Any, model: BaseModel) -> Any:
+    """The first alone if these are coefficients, since the second would pass for its error."""
+    if isinstance(answer, pd.Series):
+        names = model._description.coefficients
+        if names[0] in answer.index and set(answer.index) <= set(names):
+            return answer[names[0]]
+    latest = model._latest_params
+    return latest[0] if latest is not None and np.array_equal(answer, latest) else answer
 
 
 def _figures(estimate: Estimate) -> tuple[float, ...]:
@@ -65,6 +66,11 @@ def _figures(estimate: Estimate) -> tuple[float, ...]:
 
 
 def methods(estimators: Any) -> dict[str, Method]:
+    def prepared(item: Estimator | str) -> Estimator:
+        estimator = resolve(item)
+        estimator._warn_of_unused()  # once, since the replications give no warnings
+        return estimator._for_simulation()
+
     def method(item: Any) -> tuple[str, Method]:
         if callable(item) and not isinstance(item, type):
             return getattr(item, "__name__", "function"), Method(item)
@@ -73,8 +79,8 @@ def methods(estimators: Any) -> dict[str, Method]:
             check_choice(
                 f"cov for {estimator}", item[1], (*estimator._covariances, "cluster", "hac")
             )
-            return f"{estimator}, {item[1]}", Method(estimator._for_simulation(), item[1])
-        return label_of(item), Method(resolve(item)._for_simulation())
+            return f"{estimator}, {item[1]}", Method(prepared(estimator), item[1])
+        return label_of(item), Method(prepared(item))
 
     return labelled(estimators, method)
 
@@ -89,7 +95,6 @@ class Batch:
     failures: list[tuple[int, str, str]]
     seconds: float
     interrupted: bool
-    ambiguous: list[str]  # labels whose standard errors could be coefficients
 
 
 def run_batch(
@@ -98,29 +103,23 @@ def run_batch(
     figures = 4 if any(isinstance(method.fit, Averaged) for method in chosen.values()) else 2
     values = np.full((stop - start, len(chosen), figures), np.nan)
     failures: list[tuple[int, str, str]] = []
-    ambiguous: set[int] = set()
     began, done = time.perf_counter(), 0
     with _machine.serial(), silence():
         try:
             for r in range(start, stop):
-                rng = np.random.default_rng([seed, r])
-                reasons = _replicate(design, chosen, rng, values[done], ambiguous)
+                reasons = _replicate(design, chosen, np.random.default_rng([seed, r]), values[done])
                 failures += [(r, *reason) for reason in reasons]
                 done += 1
         except KeyboardInterrupt:
             pass  # the caller keeps what has finished
     seconds = time.perf_counter() - began
-    labels = [label for label, method in chosen.items() if id(method) in ambiguous]
-    finished = values[:done].transpose(0, 2, 1)
-    return Batch(position, start, finished, failures, seconds, done < len(values), labels)
+    return Batch(
+        position, start, values[:done].transpose(0, 2, 1), failures, seconds, done < len(values)
+    )
 
 
 def _replicate(
-    design: Any,
-    chosen: Mapping[str, Method],
-    rng: np.random.Generator,
-    out: Array,
-    ambiguous: set[int],
+    design: Any, chosen: Mapping[str, Method], rng: np.random.Generator, out: Array
 ) -> list[tuple[str, str]]:
     """Fill ``out``, and return the label and reason of each failure."""
     try:
@@ -134,7 +133,7 @@ def _replicate(
     reasons = []
     for row, (label, method) in zip(out, chosen.items(), strict=True):
         try:
-            found = method(model, ambiguous)[: len(row)]
+            found = method(model)[: len(row)]
             if math.isnan(found[0]):
                 raise _Failed("The estimate is NaN.")
             row[: len(found)] = found

@@ -44,24 +44,16 @@ class Study:
         counted = [batch.start + np.arange(len(batch.values)) for batch in ordered]
         self._index = pd.Index(np.concatenate(counted or [np.arange(0)]), name="replication")
         self._failures = [failure for batch in ordered for failure in batch.failures]
-        self._check_errors({label for batch in ordered for label in batch.ambiguous})
-
-    def _check_errors(self, ambiguous: set[str]) -> None:
-        """The second number that a user's function returns may be another coefficient."""
-        for label, errors in zip(self._labels, self._values[:, 1].T, strict=True):
-            if (errors < 0).any():
+        for label, errors in zip(labels, self._values[:, 1].T, strict=True):
+            if (errors < 0).any():  # then the positive ones are something else too
                 errors[:] = np.nan
-                found = "is sometimes negative, so it is no standard error and was left out"
-            elif label in ambiguous:
-                found = "was taken for a standard error, but may be the second coefficient"
-            else:
-                continue
-            warn(
-                VarianceWarning(
-                    f"The second number from {label!r} {found}. Return a Result, one estimate, or "
-                    "a tuple (estimate, standard error)."
+                warn(
+                    VarianceWarning(
+                        f"The second number from {label!r} is sometimes negative, so it is no "
+                        "standard error and was left out. Return a Result, an estimate, or an "
+                        "estimate and its standard error."
+                    )
                 )
-            )
 
     def _frame(self, part: int) -> pd.DataFrame:
         return pd.DataFrame(self._values[:, part], self._index, self._labels, copy=True)

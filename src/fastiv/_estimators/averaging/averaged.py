@@ -15,7 +15,7 @@ from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
-from fastiv._estimators.averaging.nested import FAMILIES, NestedModels
+from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, unused_by
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
@@ -24,6 +24,7 @@ from fastiv._types import Array
 from fastiv.kernels.nested import average, weighted_sizes
 
 _MINIMISING = ("weights", "nonconvex", "solver")  # the options that act once the criteria are known
+_ONLY_DETAILS = "these weights are not estimated, so it changes only what `details` reports"
 
 
 @dataclass
@@ -113,6 +114,22 @@ class Averaged(ClosedForm, title="Averaged"):
         name = self.weights if isinstance(self.weights, str) else None
         options = self._options("family", *(["weights"] if name else []))
         return f"MA{FAMILIES[self.family]}{f'-{name}' if name else ''}{options}"
+
+    def _unused_options(self) -> dict[str, str]:
+        unused, name = unused_by(self.family), self.weights
+        is_searched = name in ("U", "C", "P", "Ps")
+        if not is_searched:
+            unused["nonconvex"] = "it is for the weights 'U', 'C', 'P' and 'Ps'"
+        elif self._criterion_name in ("full", "b2sls"):
+            unused["nonconvex"] = "this criterion is always convex"
+        may_fall_back = self.nonconvex == "exact" and "nonconvex" not in unused  # from U to P
+        if not is_searched or (name == "U" and not may_fall_back):
+            unused["solver"] = "it is for the weights 'C', 'P' and 'Ps'"
+        if name == "all" or not isinstance(name, str):
+            unused["target"] = unused["preliminary"] = _ONLY_DETAILS
+        if name == "all":
+            unused["blocks"] = _ONLY_DETAILS
+        return unused
 
     def _for_simulation(self) -> Estimator:
         return replace(self, solver=self.solver or "compiled")

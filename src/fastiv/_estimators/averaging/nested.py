@@ -14,6 +14,11 @@ from fastiv.kernels import nested as kernels
 FAMILIES = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "b2sls": "B2SLS"}
 
 
+def unused_by(family: str) -> dict[str, str]:
+    """The options that a family ignores, with the reason."""
+    return {} if family == "fuller" else {"c": "it is the constant of family 'fuller'"}
+
+
 class NestedModels:
     """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks."""
 

@@ -10,7 +10,12 @@ import pandas as pd
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError, check_choice, check_number
 from fastiv._estimators.averaging.caveats import caveats
-from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, refuse_leverage_one
+from fastiv._estimators.averaging.nested import (
+    FAMILIES,
+    NestedModels,
+    refuse_leverage_one,
+    unused_by,
+)
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassFamily
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -146,6 +151,9 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
 
     def __str__(self) -> str:
         return f"DN-{FAMILIES[self.family]}{self._options('family', 'sets')}"
+
+    def _unused_options(self) -> dict[str, str]:
+        return unused_by(self.family)
 
     def _member(self, family: str) -> KClassFamily:
         if family == "fuller":

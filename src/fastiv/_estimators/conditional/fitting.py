@@ -104,7 +104,7 @@ class Fitter:
             return self._fits(bandwidths)[0]
         best, optimum, table = self.moments.cache.recent(
             "cross-validation",
-            self.options._key("test", "progress"),
+            self.options._key("test"),
             lambda: self._cross_validate(self._fits(bandwidths)),
         )
         return LocalFit(self.objective(bandwidths[best]), *optimum, table)

@@ -110,6 +110,9 @@ class Conditional(OnMoments):
             if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1] or self.grid is not None:
                 raise InputError("bounds must be (low, high) with low < high, and without a grid.")
 
+    def _unused_options(self) -> dict[str, str]:
+        return {"test": "it needs thin='adjust'"} if self.test and self.thin != "adjust" else {}
+
     def _for_simulation(self) -> Estimator:
         return replace(self, test=bool(self.test), progress=False)
 
@@ -180,9 +183,18 @@ class Conditional(OnMoments):
                 return objective.values(np.array([a for a, _ in fixed]))
             return np.array([search.profiled(objective, a, free).value for a, free in fixed])
 
+    def _unconfined_fit(self, moments: Moments) -> LocalFit:
+        """The fit with the least Q anywhere, from which a likelihood ratio is measured."""
+        fit = replace(self, grid=None, bounds=None)._local_fit(moments)
+        # The free search is not sure to be global, so the confined one may yet beat it.
+        confined = Fitter(self, moments).fit_at(fit.objective)
+        return confined if confined.found.value < fit.found.value else fit
+
     def _confidence_set(self, moments: Moments, level: float, term: int) -> ConfidenceSet:
+        reason = "a likelihood-ratio set ranges over all values"
+        self._warn_of_unused(grid=reason, bounds=reason)
         with searching(0):
-            fit = self._local_fit(moments)
+            fit = self._unconfined_fit(moments)
             centre, best = fit.params[term], fit.found.a / fit.found.a[-1]
             limit = fit.found.value + special.chdtri(1, 1 - level) / 2
 

@@ -9,6 +9,7 @@ from fastiv._algebra import small
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.named_columns import NamedColumns
 from fastiv._errors import IdentificationError, check_count
+from fastiv._estimators.base import Estimate
 from fastiv._estimators.conditional.options import column_names
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import Tilting
@@ -49,6 +50,15 @@ class DIN(Tilting, title="DIN"):
 
     def _instrumented(self, moments: Moments) -> Moments:
         return moments.cache.recent("basis", self._key(), lambda: self._on_basis(moments), _size)
+
+    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
+        estimate = super()._estimate_moments(moments, cov, small)
+        if self.size is not None and not moments.cache.recent(
+            "continuous", self._key("size"), lambda: moments.conditioning(self.discrete).names
+        ):
+            unused = {"size": "every conditioning variable is discrete"}
+            estimate.warnings += self._option_warnings(unused)
+        return estimate
 
     def _on_basis(self, moments: Moments) -> Moments:
         conditioning = moments.conditioning(self.discrete)

@@ -89,6 +89,10 @@ def _check_strength(c: float, alpha: float | None) -> None:
         check_number("alpha", alpha, least=0)
 
 
+def _unused_beside(alpha: float | None) -> dict[str, str]:
+    return {} if alpha is None else {"c": "alpha overrides it"}
+
+
 def _weighted(parent: Point, loadings: Array) -> Array:
     """loadings' inv(Omega), with the parent's Omega."""
     return small.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
@@ -114,6 +118,9 @@ class RCUE(Regularised, title="RCUE"):
 
     def __post_init__(self) -> None:
         _check_strength(self.c, self.alpha)
+
+    def _unused_options(self) -> dict[str, str]:
+        return _unused_beside(self.alpha)
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
         alpha = _alpha(moments, self.c, self.alpha)
@@ -148,6 +155,9 @@ class RCUE2(Regularised, title="RCUE2"):
         if self.sigma2 is not None:
             check_positive("sigma2", self.sigma2)
 
+    def _unused_options(self) -> dict[str, str]:
+        return {} if self.penalty == "fuller" else {"sigma2": "it is for penalty 'fuller'"}
+
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, None]:
         B = parent.a[-1] ** 2 * _weighted(parent, parent.D[:-1].T)
         if self.penalty == "ridge":
@@ -181,6 +191,9 @@ class RGEL(Regularised, title="RGEL"):
     def __post_init__(self) -> None:
         check_gamma(self.gamma)
         _check_strength(self.c, self.alpha)
+
+    def _unused_options(self) -> dict[str, str]:
+        return _unused_beside(self.alpha)
 
     @property
     def _parent(self) -> Searched:
