@@ -4,7 +4,7 @@ import os
 import signal
 
 import numpy as np
-import pandas as pd  # noqa: F401 (formulas use it)
+import pandas as pd
 import pytest
 
 import fastiv as iv
@@ -258,3 +258,15 @@ class TestCluster:
         client.wait_for_workers(2, timeout=120)
         assert victim not in client.run(os.getpid).values()
         assert_same_fit(result, iv.Model(MIXED, frame, weights="wt").fit("hful"), TOL)
+
+
+@pytest.mark.parametrize("how", ["merge", "shuffle", "set_index"])
+def test_a_frame_whose_partitions_come_in_any_order(how):
+    frame = datasets.synthetic(n=900)
+    sizes = pd.DataFrame({"firm": range(40), "size": np.cos(np.arange(40))})
+    lazy, frame = dd.from_pandas(frame, npartitions=5), frame.merge(sizes)
+    lazy = lazy.merge(dd.from_pandas(sizes, npartitions=3), on="firm", broadcast=False)
+    lazy = lazy if how == "merge" else getattr(lazy, how)("period")
+    formula = "y ~ center(w0) + size + [x0 ~ z0 + poly(z1, 2)]"
+    with dask.config.set(scheduler="threads", num_workers=2):
+        pair_of(formula, frame, lazy, clusters="period").fit_each(["2sls", "hful"])

@@ -61,7 +61,7 @@ def test_beside_many_sparse_instruments():
     model = iv.Model("y ~ total + [x ~ C(judge) + mean + z + a + b] | g + t", d)
     assert model.dropped_columns == ("mean", "b")
     without = iv.Model("y ~ total + [x ~ C(judge) + z + a] | g + t", d)
-    assert_same_fit(model.fit("ujive"), without.fit("ujive"))
+    assert_same_fit(model.fit("hful"), without.fit("hful"))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +39,15 @@ class Survey:
     cautions: list[Warning] = field(default_factory=list)
 
     def merged(self, other: "Survey") -> "Survey":
-        self.notes += other.notes
-        self.dropped += other.dropped
-        self.gaps += other.gaps
-        for key, factor in other.factors.items():
-            self.factors[key] = _united(key, self.factors.get(key, factor), factor)
+        factors = self.factors | {
+            key: _united(key, self.factors.get(key, factor), factor)
+            for key, factor in other.factors.items()
+        }
+        clusters = self.clusters
         if other.clusters is not None:
-            self.clusters = pd.concat([self.clusters, other.clusters]).drop_duplicates()
-        return self
+            clusters = pd.concat([clusters, other.clusters]).drop_duplicates()
+        counts = self.dropped + other.dropped, self.gaps + other.gaps
+        return Survey(self.notes + other.notes, *counts, factors, clusters)
 
 
 def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
@@ -137,8 +138,10 @@ def _united(expression: Expression, first: Evaluated, second: Evaluated) -> Eval
             f"{expression.text!r} holds numbers in some chunks and text or categories in others."
         )
     if isinstance(first, Categorical) and isinstance(second, Categorical):
-        first.levels = list(dict.fromkeys(first.levels + second.levels))
-        first.order = first.order if first.order == second.order else None
+        levels = list(dict.fromkeys(first.levels + second.levels))
+        return replace(
+            first, levels=levels, order=first.order if first.order == second.order else None
+        )
     return first
 
 
@@ -175,13 +178,13 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes
     names = list(dict.fromkeys(name for each in reader.whole.values() for name in each))
 
     def merge(first: list[_Gathered], second: list[_Gathered]) -> list[_Gathered]:
-        first += second
+        both = first + second
         _machine.require_memory(
-            4.0 * (len(names) + 1) * sum(part.notes.size for part in first),
+            4.0 * (len(names) + 1) * sum(part.notes.size for part in both),
             f"Evaluating {listing(e.text for e in reader.whole)} on whole columns",
             "Compute it beforehand and store it as a column.",
         )
-        return first
+        return both
 
     parts = passes.reduce(functools.partial(_gather, reader, names), merge, None)
     if parts is None:

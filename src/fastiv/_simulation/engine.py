@@ -1,5 +1,6 @@
 """Run replications in batches, on joblib's workers."""
 
+import inspect
 import itertools
 import math
 import numbers
@@ -157,6 +158,8 @@ class _Run:
 
 def _stop(batches: Generator[Batch, None, None]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
+    if inspect.getgeneratorstate(batches) == inspect.GEN_CLOSED:
+        return  # the filters are shared by all threads, so a run that has ended leaves them alone
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*adjusting the input task iterator.*")
         batches.close()
