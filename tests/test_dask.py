@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import fastiv as iv
+from tests import datasets
 from tests.support import FORMULA, METHODS, assert_same_fit
 from tests.test_chunks import MIXED, SETS, SOME, TOL, Pair, split, untidy
 

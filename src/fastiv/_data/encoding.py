@@ -1,5 +1,6 @@
 """From evaluated factors to columns. Dummies are built sparse, by index arithmetic."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -56,34 +57,41 @@ def encode(
 
 
 def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product]]:
-    """Terms can overlap only if they have the same numeric factors, so each such set is apart."""
-    families: dict[frozenset[Expression], dict[frozenset[Expression], Term]] = {}
-    for term in terms:
-        numeric = frozenset(e for e in term if not getattr(factors[e], "spans_intercept", False))
-        if len(term) - len(numeric) > MOST_CATEGORICAL:
+    """Each term as products without redundancy. The rule is that of R, patsy and formulaic."""
+    spanned: set[frozenset[tuple[Expression, bool]]] = set()
+    codings = {}
+    for term in dict.fromkeys(terms):
+        # A categorical factor spans its dummies less one, and the constant.
+        choices = [
+            [((e, True),), ()] if getattr(factors[e], "spans_intercept", False) else [((e, False),)]
+            for e in term
+        ]
+        if sum(len(each) > 1 for each in choices) > MOST_CATEGORICAL:
             raise InputError(
                 f"{label(term)!r} has more than {MOST_CATEGORICAL} categorical factors, the limit. "
                 "Combine them into one column."
             )
-        families.setdefault(numeric, {}).setdefault(frozenset(term), term)
-    codings = {}
-    for numeric, family in families.items():
-        number: dict[Expression, int] = {}
-        pattern = tuple(
-            tuple(number.setdefault(e, len(number)) for e in term if e not in numeric)
-            for term in family.values()
-        )
-        coded = formulaic_api.full_rank_coding(pattern) if number else [[{}]]
-        for term, products in zip(family.values(), coded, strict=True):
-            codings[term] = [
-                tuple(
-                    (e, e not in numeric and product[number[e]])
-                    for e in term
-                    if e in numeric or number[e] in product
-                )
-                for product in products
-            ]
+        parts = (sum(each, ()) for each in itertools.product(*choices))
+        new = sorted((part for part in parts if frozenset(part) not in spanned), key=len)
+        spanned.update(map(frozenset, new))
+        codings[term] = _merged(new)
     return codings
+
+
+def _merged(parts: Sequence[Product]) -> list[Product]:
+    """A product, and the same times a factor less one level, make it times the whole factor."""
+    found: dict[Product, int] = {}  # with the order of their coming
+    for position, part in enumerate(parts):
+        while partners := [
+            (found[rest], j, rest)
+            for j, (_, reduced) in enumerate(part)
+            if reduced and (rest := part[:j] + part[j + 1 :]) in found
+        ]:
+            _, j, rest = min(partners)
+            del found[rest]
+            part = (*part[:j], (part[j][0], False), *part[j + 1 :])
+        found[part] = position
+    return list(found)
 
 
 def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int) -> Groups | None:

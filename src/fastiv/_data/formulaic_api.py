@@ -1,16 +1,14 @@
 """Every use of formulaic.
 
-It parses terms, decides which factors lose a level, and supplies transforms and contrasts.
+It parses terms, and supplies transforms and contrasts.
 Its own model matrices are not used: they take seconds where index arithmetic takes milliseconds.
 """
 
-import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 from formulaic.transforms import TRANSFORMS
@@ -72,25 +70,6 @@ def syntax_tree(text: str, intercept: bool, shown: str) -> Node | None:
         reason = str(error).split("\n")[0]
         raise InputError(f"Cannot read the terms {shown}: {reason}") from None
     return None if tree is None else Node(tree)
-
-
-@functools.lru_cache(maxsize=256)
-def full_rank_coding(terms: tuple[tuple[int, ...], ...]) -> list[list[dict[int, bool]]]:
-    """Expand terms of categorical factors into products without redundancy.
-
-    A product says for each of its factors whether it loses a level. That does not depend on the
-    data, so two made-up rows suffice.
-    """
-    rows = pd.DataFrame({f"f{j}": pd.Categorical([0, 1]) for term in terms for j in term})
-    labels = [":".join(f"f{j}" for j in term) or "1" for term in terms]
-    matrix = Formula(labels, _ordering="none").get_model_matrix(rows, output="numpy")
-    return [
-        [
-            {int(scoped.factor.expr[1:]): scoped.reduced for scoped in product.factors}
-            for product in encoded.scoped_terms
-        ]
-        for encoded in matrix.model_spec.structure
-    ]
 
 
 def unwrapped(value: object) -> Declared | ArrayLike | dict[Hashable, ArrayLike]:
