@@ -30,7 +30,8 @@ from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.conditional.local import CEEL, CEL, ConditionalDetails, LocalGEL
 from fastiv._estimators.conditional.spline import DIN
-from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2, JackknifeDetails
+from fastiv._estimators.details import JackknifeDetails
+from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
 from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
 from fastiv._estimators.moments.base import MomentDetails

@@ -24,6 +24,7 @@ from fastiv._estimators.jackknife import HFUL
 from fastiv._inference import specification, weak
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.jackknife_ar import JackknifeAR
+from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._problem import Problem
 from fastiv._progress import showing
@@ -36,6 +37,8 @@ _WEAK_TESTS: dict[str, Any] = {
     "lm": weak.KleibergenLM,
     "clr": weak.ConditionalLR,
     "jackknife_ar": JackknifeAR,
+    "leave_out_lm": LeaveOutLM,
+    "leave_out_ar": LeaveOutAR,
 }
 _VARIANCES = ("cross-fit", "simple")
 
@@ -127,9 +130,10 @@ class Diagnostics(BaseModel):
 
         Parameters
         ----------
-        name : {"ar", "ar_robust", "lm", "clr", "jackknife_ar"}
+        name : {"ar", "ar_robust", "lm", "clr", "jackknife_ar", "leave_out_lm", "leave_out_ar"}
             Anderson-Rubin, classical or robust; Kleibergen's LM; Moreira's conditional
-            likelihood ratio; the jackknife AR of Mikusheva and Sun, for many instruments.
+            likelihood ratio; the jackknife AR of Mikusheva and Sun, for many instruments. The
+            last two are for many instruments with clusters or many controls.
         beta0 : float or sequence of float
             The value of each coefficient under the null.
         variance : {"cross-fit", "simple"}
@@ -143,7 +147,8 @@ class Diagnostics(BaseModel):
         if len(values) != form.g:
             raise InputError(f"beta0 has {len(values)} values, for {form.g} endogenous regressors.")
         with self._working("Test"):
-            return self._weak_test(name, variance).test(form.direction_of(values))
+            test = self._weak_test(name, variance)
+            return test.test(test.problem.form.direction_of(values))
 
     def confidence_set(
         self,
@@ -190,8 +195,8 @@ class Diagnostics(BaseModel):
                 "use weak_test on a grid."
             )
         with self._working("Confidence set"):
-            test, (slope, origin) = self._weak_test(name, variance), form.to_user[0, -2:]
-            accepted = test.accepted(level)
+            test = self._weak_test(name, variance)
+            accepted, (slope, origin) = test.accepted(level), test.problem.form.to_user[0, -2:]
         intervals = [(origin - slope * low, origin - slope * high) for low, high in accepted]
         return ConfidenceSet(
             test.name, level, [(float(a), float(b)) for a, b in intervals], test.note
@@ -208,7 +213,12 @@ class Diagnostics(BaseModel):
             return JackknifeAR(self._problem, variance)
         if variance != "cross-fit":
             raise InputError("variance applies to 'jackknife_ar' only.")
-        return kind(self._problem)
+        test = kind(self._problem)
+        if test.problem is not self._problem:
+            self._announce(test.problem.description.warnings())
+        for warning in test.warnings:
+            warn(warning)
+        return test
 
     def _independent(self, test: TestResult) -> TestResult:
         """Warn, and say so in the test, if the rows are not independent as it assumes."""
@@ -216,8 +226,9 @@ class Diagnostics(BaseModel):
             return test
         warn(
             DependenceWarning(
-                f"The {test.name} test assumes independent rows, unlike the model. Only "
-                "hansen_j and 'ar_robust' allow for their dependence."
+                f"The {test.name} test assumes independent rows, unlike the model. "
+                "hansen_j and 'ar_robust' allow for their dependence, and with one-way clusters so "
+                "do 'leave_out_lm' and 'leave_out_ar'."
             )
         )
         return replace(test, reason=test.reason or "it assumes independent rows")

@@ -5,6 +5,7 @@ that releases the GIL. That is faster than a threaded BLAS on small tiles, and u
 threading layers it is safe after a fork and when callers bring threads of their own.
 """
 
+import collections
 import contextlib
 import functools
 import os
@@ -143,6 +144,21 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
         with ThreadPoolExecutor(count - 1) as pool:
             others = pool.map(on_a_new_thread, edges[1:-1], edges[2:])
             return [work(0, edges[1]), *others]
+
+
+def each(work: Callable[[int], T], count: int, operations: float) -> list[T]:
+    """``work`` of each number below ``count``. A free thread takes the next, so jobs may differ."""
+    numbers, found = iter(range(count)), {}
+
+    def run(start: int, stop: int) -> None:
+        try:
+            for number in numbers:
+                found[number] = work(number)
+        finally:  # after an error or Ctrl-C, leave the other threads nothing
+            collections.deque(numbers, maxlen=0)
+
+    split(run, count, operations)
+    return [found[number] for number in range(count)]
 
 
 def in_tiles(work: Callable[[slice], None], size: int, width: int) -> None:

@@ -10,8 +10,9 @@ from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._description import Description, row_warnings
 from fastiv._diagnostics import Diagnostics
-from fastiv._errors import InputError, check_flag
-from fastiv._estimators.base import Estimate, Estimator
+from fastiv._errors import InputError, check_flag, warn
+from fastiv._estimators.base import Estimate, Estimator, resolve
+from fastiv._estimators.jackknife import Jackknife
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._problem import Problem
@@ -239,6 +240,39 @@ class Model(Diagnostics):
         problem.require_rows("A vector of residuals")
         values = problem.user_residuals(result._estimate.params)
         return pd.Series(values, problem.sample.row_labels, name="residual")
+
+    def leniency(self, estimator: Estimator | str) -> pd.Series | pd.DataFrame:
+        """The instrument that a jackknife estimator constructs: a judge's leave-out leniency.
+
+        It is the regressor's first-stage fit beyond the controls, without the row's own error or
+        its cluster's, in the regressor's units and without weights.
+
+        Parameters
+        ----------
+        estimator : Estimator or str
+            Such as ``UJIVE(leave_out="cluster")``.
+
+        Returns
+        -------
+        Series
+            For the rows that the estimator uses, with the index of the data. With several
+            endogenous regressors it is a DataFrame.
+        """
+        estimator = resolve(estimator)
+        if not isinstance(estimator, Jackknife):
+            raise InputError(
+                f"leniency is for jackknife estimators such as UJIVE, not {estimator}."
+            )
+        self._problem.require_rows("The leniency")
+        with self._working("Leniency"):
+            solution = estimator._fitter()._solve(self._problem)
+            values, sample = solution.user_instruments(), solution.problem.sample
+        self._announce(solution.problem.description.warnings())
+        for warning in solution.warnings:
+            warn(warning)
+        if values.shape[1] == 1:
+            return pd.Series(values[:, 0], sample.row_labels, name="leniency")
+        return pd.DataFrame(values, sample.row_labels, list(sample.names.variables[:-1]))
 
     def __repr__(self) -> str:
         data = self._description

@@ -6,6 +6,7 @@ coefficient.
 
 from fastiv._simulation.calibrated import Calibrated
 from fastiv._simulation.design import Design, grid
+from fastiv._simulation.judges import ClusteredJudges
 from fastiv._simulation.published import (
     HNWCS,
     CruduSandor,
@@ -18,6 +19,7 @@ from fastiv._simulation.published import (
 __all__ = [
     "HNWCS",
     "Calibrated",
+    "ClusteredJudges",
     "CruduSandor",
     "Design",
     "HMLNClustered",

@@ -99,9 +99,7 @@ class DenseProjection(Projection):
         return out
 
     def apply(self, values: Array, onto: Onto) -> Array:
-        span, basis = self.subspace(onto)
-        out = basis.times(basis.cross(values)) if basis.width else np.zeros(values.shape)
-        return out if span is None else out + (values - span.residuals(values))
+        return self.subspace(onto).apply(values)
 
     @lazy
     def _basis_leverages(self) -> dict[Onto, Array]:

@@ -26,6 +26,12 @@ class Subspace(NamedTuple):
     span: SparseSpan | None
     basis: Columns
 
+    def apply(self, values: Array) -> Array:
+        """The projection of a vector or of each column."""
+        span, basis = self
+        out = basis.times(basis.cross(values)) if basis.width else np.zeros(values.shape)
+        return out if span is None else out + (values - span.residuals(values))
+
 
 def inner_products(first: Array, second: Array) -> Array:
     """The inner product of each matrix of one stack with each of another."""

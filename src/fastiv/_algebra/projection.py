@@ -82,6 +82,10 @@ class Projection(ABC):
         """The projection of a vector or of each column. The block must hold all the rows."""
 
     @abstractmethod
+    def subspace(self, onto: Onto) -> pairs.Subspace:
+        """What P or P_W projects on, from which the blocks of clusters are formed."""
+
+    @abstractmethod
     def leverages(self, onto: Onto) -> Array:
         """The diagonal of the projection."""
 

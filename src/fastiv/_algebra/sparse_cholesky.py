@@ -24,6 +24,7 @@ from fastiv.kernels.standard_form import SUSPECT
 
 _DENSE_SPEED = 40  # LAPACK does about so many operations in the time of one sparse operation
 _MOST_OPERATIONS = 2e10  # sparse ones, before the rest is taken to be dense
+_SMALL_CORE = 48  # columns
 _NONE = np.empty(0)
 
 
@@ -206,11 +207,25 @@ class SparseCholesky(Elimination):
             right.append(np.concatenate([diagonal * self.reciprocals, weighted, core.T.ravel()]))
         return np.array(left) @ np.array(right).T
 
-    def sum_of_forms(self, vectors: Sparse) -> float:
-        """The sum of v' inv(G) v over the rows of any sparse matrix."""
+    def _forward_sparse(self, vectors: Sparse) -> Sparse:
+        """`forward` for sparse rows."""
         lower = self._on_pattern(self.lower)
         lower.resize((self.size, self.size))
-        forward = _substitute(lower, vectors[:, self.order], np.zeros(self.size))
+        return _substitute(lower, vectors[:, self.order], np.zeros(self.size))
+
+    def inverse_root(self) -> tuple[Sparse, Sparse, Array]:
+        """T, U and H with inv(G) = T T' + U H U'. H is for the core, unless T can take that too."""
+        forward = self._forward_sparse(sparse.eye_array(self.size, format="csr"))
+        head = forward[:, : self.head] @ sparse.diags_array(np.sqrt(self.reciprocals))
+        head, core = head[:, self.pivots > 0], forward[:, self.head + self.core_kept]
+        root = small.triangular_inverse(self.core_factor) if len(self.core_kept) else np.eye(0)
+        if len(root) > _SMALL_CORE:
+            return head, core, root @ root.T
+        return sparse.hstack([head, core @ sparse.csr_array(root)], "csr"), core[:, :0], np.eye(0)
+
+    def sum_of_forms(self, vectors: Sparse) -> float:
+        """The sum of v' inv(G) v over the rows of any sparse matrix."""
+        forward = self._forward_sparse(vectors)
         head, core = forward[:, : self.head], SparseMatrix(forward[:, self.head :])
         total = np.square(head.data) @ self.reciprocals[head.indices]
         return float(total + np.vdot(core.gram(None), self._inverse[2]))

@@ -133,6 +133,9 @@ class SparseProjection(Projection):
     def apply(self, values: Array, onto: Onto) -> Array:
         return self._select(onto, lambda each: each.apply(values, Onto.BOTH))
 
+    def subspace(self, onto: Onto) -> pairs.Subspace:
+        return {Onto.BOTH: self.whole, Onto.CONTROLS: self.controls}[onto].subspace(Onto.BOTH)
+
     def leverages(self, onto: Onto) -> Array:
         return self._select(onto, lambda each: each.leverages(Onto.BOTH))
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 from fastiv._algebra import small as linalg
 from fastiv._algebra.columns import Columns
+from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
@@ -44,8 +45,19 @@ class Solution:
     def sum_of_squares(self) -> float:
         return float(self.a.dot(self.a))
 
+    @property
+    def parameters(self) -> int:
+        """The rank of all the regressors."""
+        return self.problem.form.g + self.problem.form.rank_w
+
     def scores(self, rows: StandardRows) -> Columns:
         return self.instruments(rows).scaled(rows.residuals(self.a))
+
+    def user_instruments(self) -> Array:
+        """The instruments of the endogenous regressors, unweighted and in their units."""
+        rows, g = self.problem.rows, self.problem.form.g
+        values, root = self.instruments(rows).dense[:, -g:], rows.block.root_weights
+        return scale_rows(values @ rows.form.scale[:g, :g], None if root is None else 1 / root)
 
     def sandwich(self, sigma: Array) -> Array:
         """inv(H) sigma inv(H)'. A bread without the controls is the identity for them."""
@@ -75,22 +87,30 @@ class ClosedForm(Estimator):
         s2 = solution.sum_of_squares / problem.form.n
         return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
 
+    def _follows_model(self, cov: str) -> bool:
+        """Does this covariance allow for the model's own clusters or autocorrelation?"""
+        return cov == "sandwich"
+
+    def _scaled_covariance(self, solution: Solution, cov: str, kind: str, small: bool) -> Array:
+        covariance = self._covariance(solution, cov)
+        if not small or cov in ("bekker", "hhn"):  # those two already divide by N - p
+            return covariance
+        return covariance * small_sample_factor(
+            solution.problem.dependence, kind, solution.parameters
+        )
+
     def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
         return None
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         dependence = problem.dependence.kind
         cov = self._choose_covariance(cov, dependence)
-        kind = dependence if cov == "sandwich" else cov  # it follows the model
+        kind = dependence if self._follows_model(cov) else cov
         small = kind in _CONVENTIONAL if small is None else bool(small)
         with problem.threads():
             solution = self._solve(problem)
-            covariance = self._covariance(solution, cov)
+            covariance = self._scaled_covariance(solution, cov, kind, small)
         problem, form = solution.problem, solution.problem.form
-        if small and cov not in ("bekker", "hhn"):  # those two already divide by N - p
-            covariance = covariance * small_sample_factor(
-                problem.dependence, kind, form.g + form.rank_w
-            )
         warnings = list(solution.warnings)
         if dependence not in ("robust", kind):
             warnings.append(
@@ -116,7 +136,7 @@ class ClosedForm(Estimator):
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:
         if cov is None:
             default = self._covariances[0]
-            return default if dependence == "robust" or default == "sandwich" else dependence
+            return default if dependence == "robust" or self._follows_model(default) else dependence
         if cov in self._covariances or cov == dependence:
             return cov
         valid = list(dict.fromkeys([*self._covariances, dependence]))

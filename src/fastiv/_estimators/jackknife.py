@@ -6,7 +6,7 @@ same formulas after partialling the controls out, which removes a different diag
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,30 +20,19 @@ from fastiv._errors import (
     DependenceWarning,
     InputError,
     ManyControlsWarning,
+    check_choice,
     check_flag,
     check_number,
 )
+from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._estimators.details import JackknifeDetails
+from fastiv._estimators.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
+from fastiv._inference.leave_out import Form
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
-
-
-@dataclass(frozen=True)
-class JackknifeDetails:
-    """What a jackknife fit found.
-
-    Attributes
-    ----------
-    partial : bool
-        Whether the controls were partialled out first.
-    alpha : float
-        The multiple of the regressors taken from the instruments by HLIM and HFUL; otherwise 0.
-    """
-
-    partial: bool
-    alpha: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,13 +47,22 @@ class Jackknife(ClosedForm):
     def _is_partial(self, problem: Problem) -> bool:
         return bool(problem.sample.source.effects if self.partial is None else self.partial)
 
+    @property
+    def _by_cluster_name(self) -> str:
+        return self._title if isinstance(self, RowOrCluster) else "UJIVE"
+
+    def _fitter(self) -> ClosedForm:
+        """What solves the estimating equation that the options ask for."""
+        return self
+
     def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
         found: list[Warning] = []
         if problem.dependence.kind != "robust":
             found.append(
                 DependenceWarning(
                     f"{self._title} leaves out one row at a time, which removes the "
-                    "many-instrument bias only if the rows are independent."
+                    "many-instrument bias only if the rows are independent. With one-way "
+                    f"clusters, use {self._by_cluster_name}(leave_out='cluster')."
                 )
             )
         form = problem.form
@@ -78,6 +76,35 @@ class Jackknife(ClosedForm):
         return found
 
 
+@dataclass(frozen=True)
+class RowOrCluster(Jackknife):
+    _form: ClassVar[Form]
+
+    leave_out: str = field(default="row", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("leave_out", self.leave_out, ("row", "cluster"))
+        if self.leave_out == "cluster" and self.partial is not None and not self.partial:
+            raise InputError(
+                "leave_out='cluster' partials the controls out first. Leave partial at its default."
+            )
+
+    def _by_cluster(self) -> LeaveClusterOut:
+        return LeaveClusterOut(self._title, self._covariances, self._form, None)
+
+    def _fitter(self) -> ClosedForm:
+        return self if self.leave_out == "row" else self._by_cluster()
+
+    def _for_simulation(self) -> Estimator:
+        if self.leave_out == "row":
+            return self
+        return replace(self._by_cluster(), measures_strength=False)
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        return ClosedForm._estimate(self._fitter(), problem, cov, small)
+
+
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
     """A pair sum may belong to the endogenous regressors alone, which come last."""
     sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
@@ -85,9 +112,14 @@ def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class DeletedDiagonal(Jackknife):
+class DeletedDiagonal(RowOrCluster):
+    _form = Form.DELETED
+
     @abstractmethod
     def _alpha(self, UJU: Array, n: int) -> float: ...
+
+    def _by_cluster(self) -> LeaveClusterOut:
+        return replace(super()._by_cluster(), root=None if isinstance(self, JIVE2) else self._alpha)
 
     def _solve(self, problem: Problem) -> Solution:
         partial = self._is_partial(problem)
@@ -177,6 +209,9 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
     ----------
     partial : bool, optional
         Partial the controls out first. The default does so only with absorbed effects.
+    leave_out : {"row", "cluster"}
+        With "cluster", leave out each of the model's clusters as a whole. That partials the
+        controls out first, and the default covariance then allows for the clusters.
     """
 
     def _alpha(self, UJU: Array, n: int) -> float:
@@ -194,6 +229,9 @@ class HLIM(DeletedDiagonal, title="HLIM"):
     ----------
     partial : bool, optional
         Partial the controls out first. The default does so only with absorbed effects.
+    leave_out : {"row", "cluster"}
+        With "cluster", leave out each of the model's clusters as a whole. That partials the
+        controls out first, and the default covariance then allows for the clusters.
     """
 
     def _alpha(self, UJU: Array, n: int) -> float:
@@ -213,6 +251,9 @@ class HFUL(DeletedDiagonal, title="HFUL"):
         The size of the correction; 0 gives HLIM.
     partial : bool, optional
         Partial the controls out first. The default does so only with absorbed effects.
+    leave_out : {"row", "cluster"}
+        With "cluster", leave out each of the model's clusters as a whole. That partials the
+        controls out first, and the default covariance then allows for the clusters.
     """
 
     c: float = 1

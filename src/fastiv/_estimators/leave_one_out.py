@@ -14,9 +14,11 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._estimators.closed_form import Solution
-from fastiv._estimators.jackknife import Jackknife, JackknifeDetails, add_pair_sum
+from fastiv._estimators.details import JackknifeDetails
+from fastiv._estimators.jackknife import Jackknife, RowOrCluster, add_pair_sum
 from fastiv._inference.dependence import meat
 from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
+from fastiv._inference.leave_out import Form
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -40,7 +42,7 @@ class LeaveOneOut(Jackknife):
 
 
 @dataclass(frozen=True)
-class JIVE1(LeaveOneOut, title="JIVE1"):
+class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
     """The jackknife estimator of Angrist, Imbens and Krueger (1999): F = (P R - h R) / (1 - h).
 
     Covariances: many (default), robust, classical.
@@ -50,7 +52,12 @@ class JIVE1(LeaveOneOut, title="JIVE1"):
     partial : bool, optional
         Partial the controls out first, which gives the IJIVE of Ackerberg and Devereux (2009).
         The default does so only with absorbed effects.
+    leave_out : {"row", "cluster"}
+        With "cluster", leave out each of the model's clusters as a whole. That partials the
+        controls out first, and the default covariance then allows for the clusters.
     """
+
+    _form = Form.REFITTED
 
     def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
         return rows.Y[:, :-1] - rows.V[:, :-1] / (1 - (rows.ht if partial else rows.h))[:, None]
@@ -126,7 +133,7 @@ def _u(rows: StandardRows) -> Array:
 
 
 @dataclass(frozen=True)
-class UJIVE(Unbiased, title="UJIVE"):
+class UJIVE(Unbiased, RowOrCluster, title="UJIVE"):
     """The unbiased jackknife estimator: F = G X, with G = Pt - D(ht / (1 - h)) M.
 
     It stays centred with many controls and with effects that differ between people, as in
@@ -137,8 +144,12 @@ class UJIVE(Unbiased, title="UJIVE"):
     partial : bool, optional
         Partial the controls out of F. The default does so only with absorbed effects. The
         published version moves when a constant is added to the outcome; the partial one does not.
+    leave_out : {"row", "cluster"}
+        With "cluster", leave out each of the model's clusters as a whole. That partials the
+        controls out first, and the default covariance then allows for the clusters.
     """
 
+    _form = Form.UNBIASED
     _covariances = ("hte", "many", "robust", "classical")
 
     def _first_stage(self, rows: StandardRows, partial: bool) -> Array:

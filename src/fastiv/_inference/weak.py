@@ -35,6 +35,7 @@ class WeakTest(ABC):
     def __init__(self, problem: Problem) -> None:
         form = problem.form
         self.problem, self.k, self.df = problem, form.k, form.df_first_stage
+        self.warnings: list[Warning] = []
         self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
 
     @abstractmethod

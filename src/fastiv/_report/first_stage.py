@@ -5,8 +5,11 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from fastiv._errors import InputError, TooLargeError
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.jackknife_ar import JackknifeAR
+from fastiv._inference.leave_out import leave_out
+from fastiv._inference.leave_out_tests import leave_out_f
 from fastiv._inference.specification import SINGULAR, control_shift
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
@@ -87,6 +90,26 @@ class FirstStage(Displayed):
         """
         return self._pretest.statistic
 
+    @lazy
+    def _leave_out(self) -> TestResult:
+        try:
+            with self._problem.threads():
+                is_single = len(self._names) == 1
+                return TestResult(
+                    "", leave_out_f(leave_out(self._problem)) if is_single else math.nan
+                )
+        except (InputError, TooLargeError) as error:
+            return TestResult("", reason=str(error))
+
+    @property
+    def leave_out_f(self) -> float:
+        """The counterpart of F-tilde that leaves out clusters and allows many controls.
+
+        Below 4.14, use the "leave_out_lm" set. It is NaN with several regressors, and where
+        clusters cannot be left out. The summary shows it for a model with clusters.
+        """
+        return self._leave_out.statistic
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Why a statistic is missing or should be doubted."""
@@ -99,6 +122,8 @@ class FirstStage(Displayed):
             notes.append("F-tilde is distorted by this many controls.")
         if self._problem.dependence.kind != "robust":
             notes.append("F, Cragg-Donald and F-tilde assume independent rows, unlike the model.")
+        if self._problem.dependence.kind != "robust" and self._leave_out.reason:
+            notes.append(f"The leave-out F is missing. {self._leave_out.reason}")
         if math.isnan(self.kleibergen_paap):
             notes.append(f"Robust statistics are missing: {SINGULAR}.")
         if caveat := leverage_caveat(self._problem):
@@ -128,6 +153,8 @@ class FirstStage(Displayed):
             ("Kleibergen-Paap Wald F", self.kleibergen_paap),
             ("F-tilde (Mikusheva-Sun)", self.f_tilde),
         ]
+        if self._problem.dependence.kind == "cluster":
+            values.append(("Leave-out F", self.leave_out_f))
         rows = [(label, f"{value:.4g}") for label, value in values]
         notes = [str(self.kleibergen_paap_lm), *self.notes]
         return Summary(

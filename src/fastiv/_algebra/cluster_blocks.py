@@ -1,0 +1,248 @@
+"""Functions of the diagonal blocks P_cc and PW_cc, applied to each cluster's rows.
+
+Clusters of about one size are padded with zero rows and taken as one stack, and no block is kept.
+A cluster with far more rows than columns is first rotated, so that only a few of its rows are not
+zero. An eigenvector of a block with eigenvalue one is an own direction of its cluster. Those are
+taken out of the blocks, and noted.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from fastiv import _machine
+from fastiv._algebra.cluster_basis import ClusterBasis
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.sparse_products import csr_parts
+from fastiv._errors import InputError
+from fastiv._types import Array, Indices, Mask, Sparse
+from fastiv.kernels import clusters as kernels
+
+OWN = 1 - 1e-6
+LARGEST_BLOCK = 5000
+STACK = 400_000  # numbers
+_SERIES_NORM = 0.25  # up to this norm of a block, a power series beats its eigenvectors
+
+# From stacks of P_cc, PW_cc and the clusters' values, to a result that is linear in the values.
+BlockFunction = Callable[[Array, Array, Array], Array]
+
+
+@dataclass
+class Blockwise:
+    values: Array  # the function's result, for every row
+    overlap: float  # sum over the clusters of tr(Pt_cc PW_cc)
+    strays: Sparse  # as columns: the own directions of clusters that have one outside the controls
+
+
+@dataclass
+class _Term:
+    """A stack of S_c metric S_c', where S_c holds the columns that cluster c touches."""
+
+    values: Array  # cluster, row, column; the dense columns first
+    metric: Array | None = None  # for all the columns; None for the identity
+    touched: Indices | None = None  # cluster, sparse column: its place in the metric
+
+    def blocks(self) -> Array:
+        S, metric, touched = self.values, self.metric, self.touched
+        if metric is None or touched is None:
+            return S @ S.mT
+        d = S.shape[2] - touched.shape[1]
+        left = (S[..., :d].reshape(len(S) * S.shape[1], d) @ metric[:d, :d]).reshape(
+            S[..., :d].shape
+        )
+        if not touched.size:
+            return left @ S.mT
+        side, corner = metric[touched, :d], metric[touched[:, :, None], touched[:, None]]
+        left += S[..., d:] @ side
+        return np.concatenate([left, S[..., :d] @ side.mT + S[..., d:] @ corner], axis=2) @ S.mT
+
+
+class _Stack:
+    """Some clusters, each padded to the height of the largest."""
+
+    def __init__(self, rows: Indices, is_real: Mask) -> None:
+        self.rows, self.is_real, self.shape = rows[is_real], is_real, rows.shape
+
+    def padded(self, values: Array) -> Array:
+        if len(values) == self.is_real.size:
+            return values.reshape(*self.shape, values.shape[1])
+        out = np.zeros((*self.shape, values.shape[1]))
+        out[self.is_real] = values
+        return out
+
+    def local(self, rows: Sparse) -> tuple[Array, Indices]:
+        """Each cluster's sparse rows on the columns that it touches, and those columns."""
+        if not rows.nnz:
+            return np.empty((*self.shape, 0)), np.empty((self.shape[0], 0), dtype=np.intp)
+        starts, places, entries = csr_parts(rows)
+        padded = starts[np.append(0, self.is_real.cumsum())], places, entries
+        numbers = np.empty(len(entries), dtype=np.intp)
+        width = kernels.number_columns(padded, self.shape[1], rows.shape[1], numbers)
+        _check_size(self.shape, width)
+        blocks, touched = np.zeros((*self.shape, width)), np.zeros((self.shape[0], width), np.intp)
+        kernels.fill_blocks(padded, numbers, blocks, touched)
+        return blocks, touched
+
+    def terms(self, basis: ClusterBasis) -> list[_Term]:
+        found = []
+        if basis.transform.nnz:
+            found.append(_Term(self.local(basis.columns[self.rows] @ basis.transform)[0]))
+        for part in basis.parts:
+            dense = self.padded(basis.dense_rows(part, self.rows))
+            own, touched = self.local(part.sparse[self.rows] if part.sparse.nnz else part.sparse)
+            values = np.concatenate([dense, own], axis=2) if own.size else dense
+            found.append(_Term(values, part.metric, part.dense_width + touched))
+        return [term for term in found if term.values.size]
+
+
+def _check_size(shape: tuple[int, ...], width: int) -> None:
+    if min(shape[1], width) > LARGEST_BLOCK:
+        raise InputError(
+            f"A cluster of {shape[1]:,} rows touches {width:,} controls, effects and instruments, "
+            f"and leaving it out needs one of the two to be at most {LARGEST_BLOCK:,}. Use finer "
+            "clusters, or fewer effects that cross them."
+        )
+    _machine.require_memory(
+        3.0 * shape[0] * shape[1] * width, "Leaving out the largest cluster", "Use finer clusters."
+    )
+
+
+class _Rotation:
+    """Orthonormal directions B within each cluster that span all its columns S. B = S mix."""
+
+    def __init__(self, terms: Sequence[_Term]) -> None:
+        self.S = (
+            terms[0].values if len(terms) == 1 else np.concatenate([t.values for t in terms], 2)
+        )
+        gram = self.S.mT @ self.S
+        sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2))[:, :, None]
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        squares, vectors = np.linalg.eigh(gram / sizes / sizes.mT)
+        is_kept = squares > 1e-14 * squares[:, -1:]
+        rank = max(int(is_kept.sum(axis=1).max()), 1)
+        roots = np.sqrt(np.where(is_kept, squares, np.inf))[:, None, -rank:]
+        self.mix = vectors[:, :, -rank:] / roots / sizes
+        edges = np.cumsum([term.values.shape[2] for term in terms])[:-1]
+        for term, values in zip(terms, np.split(self.mix.mT @ gram, edges, axis=2), strict=True):
+            term.values = values
+
+    def forth(self, values: Array) -> Array:
+        return self.mix.mT @ (self.S.mT @ values)
+
+    def back(self, coordinates: Array) -> Array:
+        return self.S @ (self.mix @ coordinates)
+
+
+def blockwise(
+    whole: ClusterBasis,
+    controls: ClusterBasis,
+    clusters: Groups,
+    function: BlockFunction,
+    values: Array,
+) -> Blockwise:
+    """Apply a function of the blocks to the rows of each cluster."""
+    count = values.shape[1]
+    zero = np.zeros((count, 1, 1))
+    untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]  # where the blocks are zero
+    out = np.empty((len(values), untouched.shape[1]))
+    # How many more own directions each cluster has than the controls give it.
+    excess = np.bincount(whole.homes, minlength=clusters.count)
+    excess -= np.bincount(controls.homes, minlength=clusters.count)
+
+    def visit(members: Indices, stack: _Stack) -> tuple[float, list[Sparse]]:
+        of_whole, of_controls = stack.terms(whole), stack.terms(controls)
+        terms, given = of_whole + of_controls, stack.padded(values[stack.rows])
+        width, rotation = sum(term.values.shape[2] for term in terms), None
+        if not terms:
+            out[stack.rows] = values[stack.rows] @ untouched
+            return 0.0, []
+        _check_size(stack.shape, width)
+        if stack.shape[1] > min(2 * width, LARGEST_BLOCK):
+            rotation = _Rotation(terms)
+        own = given if rotation is None else rotation.forth(given)
+        zeros = np.zeros((*own.shape[:2], own.shape[1]))
+        P, PW = (
+            sum((term.blocks() for term in each), zeros.copy()) for each in (of_whole, of_controls)
+        )
+        (owners, directions), (others, _) = _take_out_own(P), _take_out_own(PW)
+        excess[members] += np.bincount(owners, minlength=len(P))
+        excess[members] -= np.bincount(others, minlength=len(P))
+        result = function(P, PW, own)
+        if rotation is not None:
+            result = given @ untouched + rotation.back(result - own @ untouched)
+        out[stack.rows] = result[stack.is_real]
+
+        strays = []
+        for owner in np.unique(owners[excess[members[owners]] > 0]):
+            vectors = directions[owners == owner].T
+            if rotation is not None:
+                vectors = rotation.S[owner] @ (rotation.mix[owner] @ vectors)
+            strays.append(_as_rows(vectors, stack, owner, len(values)))
+        return float(np.vdot(P - PW, PW)), strays
+
+    stacks = list(_stacks(clusters, _typical_width(whole, controls)))
+    operations = 50.0 * len(values) * _typical_width(whole, controls)
+    found = _machine.each(lambda j: visit(stacks[j][0], stacks[j][1]()), len(stacks), operations)
+    strays = [whole.set_apart(excess > 0).T, *(each for _, some in found for each in some)]
+    return Blockwise(out, sum(overlap for overlap, _ in found), sparse.vstack(strays).T.tocsr())
+
+
+def _as_rows(vectors: Array, stack: _Stack, member: int, size: int) -> Sparse:
+    first, height = int(stack.is_real[:member].sum()), int(stack.is_real[member].sum())
+    places, count = stack.rows[first : first + height], vectors.shape[1]
+    parts = vectors[:height].T.ravel(), np.tile(places, count), height * np.arange(count + 1)
+    return sparse.csr_array(parts, (count, size))
+
+
+def _typical_width(*bases: ClusterBasis) -> float:
+    parts = [part for basis in bases for part in basis.parts]
+    return 16 + sum(part.dense_width + part.sparse.nnz / part.sparse.shape[0] for part in parts)
+
+
+def _stacks(clusters: Groups, width: float) -> Iterator[tuple[Indices, Callable[[], _Stack]]]:
+    """The clusters of each stack, and how to lay it out. Padding adds at most an eighth."""
+    order, starts = clusters.sorted_rows
+    sizes = np.diff(starts)
+    by_size = sizes.argsort(kind="stable")
+    ordered, first = sizes[by_size], 0
+    while first < len(by_size):
+        height = ordered[first] + ordered[first] // 8
+        most = max(int(STACK / (height * (width + 3 * min(height, 2 * width)))), 1)
+        members = by_size[first : min(first + most, ordered.searchsorted(height, "right"))]
+        first += len(members)
+
+        def lay_out(members: Indices = members) -> _Stack:
+            steps = np.arange(sizes[members[-1]])
+            is_real = steps < sizes[members, None]
+            return _Stack(order[np.where(is_real, starts[members, None] + steps, 0)], is_real)
+
+        yield members, lay_out
+
+
+def _norms(blocks: Array) -> Array:
+    """Upper bounds on the largest eigenvalues."""
+    return np.sqrt(np.einsum("cij,cij->c", blocks, blocks))
+
+
+def _take_out_own(blocks: Array) -> tuple[Indices, Array]:
+    """Remove the own directions in place. Returns the block of each, and each as a row."""
+    suspects = np.flatnonzero(_norms(blocks) > OWN)
+    values, vectors = np.linalg.eigh(blocks[suspects])
+    is_own = values > OWN
+    blocks[suspects] -= (vectors * (values * is_own)[:, None, :]) @ vectors.mT
+    return suspects[is_own.nonzero()[0]], vectors.mT[is_own]
+
+
+def inverse_root_times(blocks: Array, values: Array) -> Array:
+    """(I - block)^(-1/2) values, for each block of a stack, whose eigenvalues are below one."""
+    norms = _norms(blocks)
+    is_large = norms > _SERIES_NORM
+    out, term, bound = values.copy(), values, norms[~is_large].max(initial=0.0)
+    for power in range(1, 1 if bound < 1e-14 else int(np.log(1e-14) / np.log(bound)) + 1):
+        term = blocks @ term * (1 - 0.5 / power)
+        out += term
+    roots, vectors = np.linalg.eigh(blocks[is_large])
+    out[is_large] = vectors @ (vectors.mT @ values[is_large] / np.sqrt(1 - roots)[:, :, None])
+    return out

@@ -1,0 +1,208 @@
+"""Matrices G whose diagonal blocks are zero, so that no cluster is fitted by its own errors.
+
+With B(A) the blocks of A for the pairs of rows in one cluster, and D block diagonal:
+
+    deleted   G = Pt - D      D = B(Pt)
+    refitted  G = Pt - D Mt   D = inv(B(Mt)) - I, with Mt = I - Pt
+    unbiased  G = Pt - D M    D = B(Pt) inv(B(M))
+
+All is in `StandardForm`, with what single clusters fit by themselves added to the controls.
+"""
+
+import math
+from enum import Enum
+
+import numpy as np
+
+from fastiv import _progress
+from fastiv._algebra import small
+from fastiv._algebra.cluster_basis import ClusterBasis
+from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
+from fastiv._algebra.cluster_pairs import ClusterPairs
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.own_directions import controls_with
+from fastiv._algebra.projection import Onto
+from fastiv._errors import (
+    CollinearityWarning,
+    IdentificationError,
+    InputError,
+    VarianceWarning,
+    listing,
+)
+from fastiv._problem import Problem
+from fastiv._types import Array, lazy
+
+FEWEST_SIMULATED = 10  # clusters
+
+
+class Form(Enum):
+    DELETED = 0
+    REFITTED = 1
+    UNBIASED = 2
+
+
+def obstacle(problem: Problem) -> str:
+    """Why the clusters of this model cannot be left out, or nothing."""
+    if problem.dependence.kind == "hac":
+        return (
+            "Leaving out needs independent clusters or rows, and the model has hac. Cluster by "
+            "long blocks of periods instead."
+        )
+    if len(problem.dependence.cluster_counts) > 1:
+        return (
+            "Leaving out needs one-way clusters, and the model has two-way ones. Cluster by the "
+            "coarser of the two, and absorb the effects of the other."
+        )
+    if not problem.is_in_memory:
+        return (
+            "Leaving out needs a cluster's rows together in memory, and these are read in chunks."
+        )
+    return ""
+
+
+def leave_out(problem: Problem) -> "LeaveOut":
+    """For the model's clusters. Without any, each row is one."""
+    if reason := obstacle(problem):
+        raise InputError(reason)
+    rest = problem.without_leverage_one()
+    return rest.shared("leave out", lambda: LeaveOut(rest))
+
+
+def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
+    """From [Y, V] to A Y, and for each form D V (D Y if deleted), D'Y and D'A Y."""
+    (Y, V), Pt, I = np.split(values, 2, axis=2), P - PW, np.eye(P.shape[1])
+    AY = inverse_root_times(PW, Y)
+    given, count = np.concatenate([V, Y, AY], axis=2), Y.shape[2]
+    fits = Pt @ given
+    solved = np.linalg.solve(I - P, np.concatenate([V, fits[..., count:]], axis=2))
+    deleted = [fits[..., count : 2 * count], fits[..., count:]]
+    unbiased = [Pt @ solved[..., :count], solved[..., count:]]
+    return np.concatenate([AY, *deleted, np.linalg.solve(I - Pt, fits), *unbiased], axis=2)
+
+
+class LeaveOut:
+    """What all the estimators and tests that leave out clusters share, from one pass.
+
+    Attributes
+    ----------
+    Y, AY : (n, g + 1)
+        The partialled variables; and times A = B(M_W)^(-1/2), which undoes their shrinkage.
+    k, lost
+        The rank of the instruments, and how much of it went to the controls.
+    shift
+        sum tr(Pt_cc PW_cc) / sqrt(2 k): how far controls that cross clusters move a statistic.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, rows, form = problem, problem.rows, problem.form
+        self.clusters = rows.clusters[0] if rows.clusters else Groups(np.arange(form.n), form.n)
+        if self.clusters.count < form.g + 2:
+            raise InputError(
+                f"Leaving out a cluster needs at least {form.g + 2} clusters here, and there are "
+                f"{self.clusters.count}. Use finer clusters."
+            )
+        _progress.note(f"leaving out {self.clusters.count:,} clusters")
+        self.Y, self.V, self.lost = rows.Y, rows.V, 0
+        self._controls = rows.projection.subspace(Onto.CONTROLS)
+        whole = ClusterBasis(rows.projection.subspace(Onto.BOTH), self.clusters)
+        while True:
+            self._bases = whole, ClusterBasis(self._controls, self.clusters)
+            found = blockwise(*self._bases, self.clusters, _on_blocks, np.hstack([self.Y, self.V]))
+            if self.lost or not found.strays.shape[1]:
+                break
+            wider = controls_with(
+                found.strays, problem.sample.source, problem.kept_columns[: form.l]
+            )
+            self.lost = sum(wider.ranks) - form.rank_w
+            if not self.lost:
+                break
+            self._controls = wider.subspace(Onto.CONTROLS)
+            self.Y = self.off_controls(self.Y)
+            self._check_identified()
+        self.k = form.k - self.lost
+        self.shift = max(found.overlap, 0.0) / math.sqrt(2 * self.k)
+        self.AY, *self._outputs = np.split(found.values, found.values.shape[1] // (form.g + 1), 1)
+
+    def _check_identified(self) -> None:
+        form, fitted = self.problem.form, (self.Y - self.V)[:, :-1]
+        names = listing(self.problem.sample.names.variables[:-1])
+        if form.k - self.lost < form.g or small.smallest_eigenvalue(fitted.T @ fitted) < 1e-16:
+            raise IdentificationError(
+                f"Of the {form.k:,} instruments, {self.lost:,} are nested in single clusters, as "
+                "judge dummies are when clustering by judge. Without its own cluster such an "
+                f"instrument predicts nothing, and too little is left to identify {names}. "
+                "Cluster at the level at which cases are assigned, within the instruments' groups."
+            )
+
+    @property
+    def warnings(self) -> list[Warning]:
+        found: list[Warning] = []
+        if self.lost:
+            found.append(
+                CollinearityWarning(
+                    "Instruments that are nested in single clusters became controls: of "
+                    f"{self.k + self.lost:,} instruments, {self.k:,} are left."
+                )
+            )
+        if self.clusters.count < FEWEST_SIMULATED:
+            found.append(
+                VarianceWarning(
+                    f"There are only {self.clusters.count} clusters. Leaving one out has not been "
+                    f"studied with fewer than {FEWEST_SIMULATED}."
+                )
+            )
+        return found
+
+    def off_controls(self, values: Array) -> Array:
+        """M_W values."""
+        return values - self._controls.apply(values)
+
+    def GY(self, form: Form) -> Array:
+        return self.Y - self.V - self._outputs[3 * form.value]
+
+    @lazy
+    def unbiased_instruments(self) -> Array:
+        """M_W G X."""
+        return self.off_controls(self.GY(Form.UNBIASED)[:, :-1])
+
+    def unbiased_transposed(self, a: Array) -> Array:
+        """G'e = Pt e - M D'e."""
+        De = self._outputs[3 * Form.UNBIASED.value + 1] @ a
+        return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
+
+    def adjusted(self, is_adjusted: bool) -> Array:
+        return self.AY if is_adjusted else self.Y
+
+    @lazy
+    def _pairs(self) -> ClusterPairs:
+        return ClusterPairs(*self._bases, self.clusters)
+
+    def pair_sums(
+        self, form: Form, left: Array, right: Array, is_adjusted: bool, both_ways: bool = False
+    ) -> Array:
+        """sum over c != d of T_cd[i, j] T_dc[m, n], where T_cd = (Z left)_c' G_cd (Z right)_d.
+
+        Z is A Y if adjusted, and otherwise Y. ``both_ways`` adds T_cd[i, j] T_cd[m, n].
+        """
+        Z = self.adjusted(is_adjusted)
+        l, r, Dl = Z @ left, Z @ right, self._outputs[3 * form.value + 1 + is_adjusted] @ left
+        # Off the diagonal G is P - P_W, (I + D)(P - P_W) or (I + D) P - P_W. On it, those are D.
+        on_whole = l if form is Form.DELETED else l + Dl
+        total = self._pairs.sums(on_whole, on_whole if form is Form.REFITTED else l, r, both_ways)
+        own = self.cluster_products(Dl, r)
+        return total - (1 + both_ways) * np.tensordot(own, own, axes=(0, 0))
+
+    def cluster_products(self, left: Array, right: Array) -> Array:
+        """left_c' right_c for each cluster c."""
+        return np.stack([self.clusters.sums(right * each[:, None]) for each in left.T], axis=1)
+
+
+def with_positive_part(own: Array, pair: Array) -> Array:
+    """own + pair+, which is never below own. It is NaN if own is singular."""
+    root = small.cholesky(own)
+    if root is None or (root.diagonal() ** 2 < 1e-12 * own.diagonal()).any():
+        return np.full(own.shape, np.nan)
+    inverse = small.triangular_inverse(root.copy())
+    ratios, vectors = np.linalg.eigh(inverse.T @ pair @ inverse)
+    directions = root.T @ vectors
+    return own + (directions * np.maximum(ratios, 0.0)) @ directions.T

@@ -1,0 +1,114 @@
+"""Tests for many weak instruments and clusters, from the unbiased form of `leave_out`."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import special
+
+from fastiv._algebra import small
+from fastiv._errors import ManyControlsWarning
+from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
+from fastiv._inference.sets import Interval, between_cuts, real_roots
+from fastiv._inference.weak import LINE, WeakTest
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+STRONG_ENOUGH = 4.14  # Mikusheva and Sun's threshold for independent rows
+_LARGEST_SHIFT = 0.5
+
+
+class LeaveOutTest(WeakTest):
+    assumes_independence = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.shared = leave_out(problem)
+        super().__init__(self.shared.problem)
+        self.warnings = self.shared.warnings
+        self.every = small.identity(self.problem.form.g + 1)
+
+
+class LeaveOutLM(LeaveOutTest):
+    """LM = e'F inv(own + pair+) F'e."""
+
+    name = "Leave-out LM"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.FY, self.own, self.pair = self.problem.shared(self.name, self._sums)
+
+    def _sums(self) -> tuple[Array, Array, Array]:
+        shared, F = self.shared, self.shared.unbiased_instruments
+        scores = shared.cluster_products(shared.AY, F)
+        pair = shared.pair_sums(Form.UNBIASED, self.every, self.every[:, :-1], True)
+        return F.T @ shared.Y, np.tensordot(scores, scores, axes=(0, 0)), pair
+
+    def test(self, a: Array) -> TestResult:
+        own, pair = (np.einsum("ijmn,i,m->jn", each, a, a) for each in (self.own, self.pair))
+        score, variance = self.FY @ a, with_positive_part(own, pair)
+        if np.isnan(variance).any():
+            return TestResult(self.name, reason="its variance is singular")
+        return chi_squared_test(self.name, score @ small.solve(variance, score), len(score))
+
+    def accepted(self, level: float) -> list[Interval]:
+        own, pair = (LINE @ each[:, 0, :, 0] @ LINE for each in (self.own, self.pair))
+        square, critical = (self.FY[0] @ LINE) ** 2, special.chdtri(1, 1 - level)
+        excesses = square - critical * own, square - critical * (own + pair)
+        cuts = [root for each in excesses for root in real_roots(each)]
+        return between_cuts(cuts, lambda theta: any(each(theta) <= 0 for each in excesses))
+
+
+class LeaveOutAR(LeaveOutTest):
+    """z = e'G e / sqrt(v), against a chi-squared with the same mean and variance."""
+
+    name = "Leave-out Anderson-Rubin"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        shared = self.shared
+        self.YGY, self.variance = self.problem.shared(
+            self.name, lambda: _ar_sums(shared, self.every)
+        )
+        self.freedom = min(shared.k, shared.clusters.count - 1)
+        if shared.shift > _LARGEST_SHIFT:
+            self.warnings.append(
+                ManyControlsWarning(
+                    f"With this many controls that cross clusters (a shift of {shared.shift:.2f}), "
+                    f"the {self.name} test rejects too often. Use 'leave_out_lm'."
+                )
+            )
+
+    def test(self, a: Array) -> TestResult:
+        v = float(self.variance @ a @ a @ a @ a)
+        if not v > 0:
+            return TestResult(self.name, reason="its variance is zero")
+        z, df = float(a @ self.YGY @ a) / math.sqrt(v), self.freedom
+        return TestResult(
+            self.name, z, float(special.chdtrc(df, max(df + z * math.sqrt(2 * df), 0)))
+        )
+
+    def accepted(self, level: float) -> list[Interval]:
+        df = self.freedom
+        z = (special.chdtri(df, 1 - level) - df) / math.sqrt(2 * df)
+        n: Polynomial = LINE @ self.YGY @ LINE
+        v: Polynomial = self.variance @ LINE @ LINE @ LINE @ LINE
+        return between_cuts(
+            real_roots(n**2 - z**2 * v), lambda theta: n(theta) <= z * math.sqrt(max(v(theta), 0))
+        )
+
+
+def _ar_sums(shared: LeaveOut, mix: Array) -> tuple[Array, Array]:
+    """For the columns Y mix: their products through G, and the quartic form of the variance."""
+    products = mix.T @ (shared.Y.T @ shared.GY(Form.UNBIASED)) @ mix
+    return products, shared.pair_sums(Form.UNBIASED, mix, mix, True, both_ways=True)
+
+
+def leave_out_f(shared: LeaveOut) -> float:
+    """The Anderson-Rubin z of the one endogenous regressor; NaN with several."""
+
+    def statistic() -> float:
+        n, v = (each.item() for each in _ar_sums(shared, np.array([[1.0], [0.0]])))
+        return n / math.sqrt(v) if v > 0 else math.nan
+
+    return shared.problem.shared("leave-out F", statistic) if shared.Y.shape[1] == 2 else math.nan

@@ -1,0 +1,37 @@
+"""The sparse rows of clusters, as small dense blocks."""
+
+import numpy as np
+
+from fastiv._types import Array, Indices
+from fastiv.kernels.compile import kernel
+from fastiv.kernels.sparse import Csr
+
+
+@kernel
+def number_columns(matrix: Csr, height: int, width: int, local: Indices) -> int:
+    """Number from 0 the columns that each run of ``height`` rows touches.
+
+    Writes each entry's number to ``local``, and returns the most columns that any run has.
+    """
+    starts, places, _ = matrix
+    number, last_run, most = np.empty(width, np.int64), np.full(width, -1), 0
+    for run in range((len(starts) - 1) // height):
+        count = 0
+        for p in range(starts[run * height], starts[(run + 1) * height]):
+            if last_run[places[p]] != run:
+                last_run[places[p]], number[places[p]] = run, count
+                count += 1
+            local[p] = number[places[p]]
+        most = max(most, count)
+    return most
+
+
+@kernel
+def fill_blocks(matrix: Csr, local: Indices, blocks: Array, columns: Indices) -> None:
+    """Put each run of rows into its block, and note which columns the block's are."""
+    (starts, places, entries), height = matrix, blocks.shape[1]
+    for run in range(len(blocks)):
+        for i in range(height):
+            for p in range(starts[run * height + i], starts[run * height + i + 1]):
+                blocks[run, i, local[p]] = entries[p]
+                columns[run, local[p]] = places[p]
