@@ -283,3 +283,41 @@ def test_random_formulas_on_awkward_frames(seed):
         ).fit("2sls")
     assert_same_fit(found, expected, label=formula)
     assert not any("built-in" in note for note in found.notes)
+
+
+def capped(values):
+    values[values > 0.5] = 0.5
+    return values
+
+
+def capped_in_new_series(values):
+    out = pd.Series(values.to_numpy(copy=True), values.index)
+    out[values > 0.5] = 0.5
+    return out
+
+
+@pytest.mark.parametrize("function", [capped, capped_in_new_series])
+def test_assigning_through_a_mask_changes_those_rows_of_that_term_alone(function):
+    d = panel()
+    expected = fit("a + hand", d.assign(hand=np.minimum(d.a, 0.5)))
+    assert_same_fit(fit("a + cap(a)", d, {"cap": function}), expected)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["np.where(on, big, 0)**2", "big.values * big.values", "np.array(big)**3", "big / (big @ big)",
+     "np.log((1 + (t == 0)).cumprod() * big.iloc[:4].prod())", "np.log((t + 1).cumprod())"],
+)  # fmt: skip
+def test_arrays_and_running_products_of_integers_do_not_overflow(code):
+    d = panel().assign(big=lambda d: d["count"] * 10**9)
+    assert_gives(f"I({code})", d, eval(code, {"np": np}, dict(d.astype(float).items())))
+
+
+def test_a_remainder_by_zero_is_a_gap_in_nullable_integers_too():
+    d = panel()
+    assert_gives("I(count % t)", d.astype({"count": "Int64"}), d["count"] % d.t.where(d.t > 0))
+
+
+def test_gaps_that_numpy_has_filled_stay_in_the_sample():
+    d = with_gaps(panel(), "a")
+    assert_gives("np.where(np.isnan(a), 0, a)", d, d.a.fillna(0))

@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import BUILT_IN, Declared
 from fastiv._data.frames import FrameReader
-from fastiv._data.gaps import Trace, place
-from fastiv._data.operands import operand
+from fastiv._data.gaps import FOR_GAPS, Trace, place
+from fastiv._data.operands import calculate, operand
 from fastiv._data.terms import Expression
 from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
 from fastiv._types import Mask
 
 _ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], Declared, abs, np.where, np.clip, np.round)
+_GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 bits
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Scope:
 
     def __init__(self, frame: FrameReader, context: Mapping[str, object]) -> None:
         self.frame, self.context = frame, context
+        self._row_wise: dict[Expression, bool] = {}
 
     def columns_of(self, expression: Expression) -> dict[str, str]:
         """For each name in the expression's code that is a column, that column."""
@@ -89,8 +91,11 @@ class Scope:
 
     def is_row_wise(self, expression: Expression) -> bool:
         """True only if it surely is: arithmetic and elementwise functions of the columns."""
-        if expression.is_column:
-            return True
+        if expression not in self._row_wise:
+            self._row_wise[expression] = expression.is_column or self._reads_own_row(expression)
+        return self._row_wise[expression]
+
+    def _reads_own_row(self, expression: Expression) -> bool:
         columns, pending = self.columns_of(expression), [expression.code.tree()]
         while pending:
             node = pending.pop()
@@ -150,7 +155,7 @@ class Scope:
         code, text, out = expression.code, expression.text, Value({})
         index = self.frame.row_index if rows is None else self.frame.row_index[rows]
         index = pd.RangeIndex(len(index)) if is_plain else index
-        is_traced = rows is None and not self.is_row_wise(expression)
+        is_traced = rows is None and bool(code.calls & FOR_GAPS or not self.is_row_wise(expression))
         trace = Trace(len(index))
         names = {name: self._meaning(name, False, is_plain) for name in code.variables}
         for alias, name in self.columns_of(expression).items():
@@ -165,6 +170,7 @@ class Scope:
             if callable(function) and formulaic_api.learns(function) and rows is None:
                 function, out.has_learnt = _learning_from(usable, function), True
             names[f"_call_{name}"] = function
+        names["_calculate"] = calculate
         names["_note"] = trace.note if is_traced else lambda _, value: value
         with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
             result = formulaic_api.unwrapped(eval(_compiled(expression), names))
@@ -195,7 +201,7 @@ class Scope:
 
 
 class _Instrumenter(ast.NodeTransformer):
-    """Sets the called names apart from the columns, and shows each result to ``_note``."""
+    """Sets called names apart from columns, guards products, and shows results to ``_note``."""
 
     def __init__(self, functions: frozenset[str]) -> None:
         self.functions = functions
@@ -208,6 +214,9 @@ class _Instrumenter(ast.NodeTransformer):
         if isinstance(function, ast.Name) and function.id in self.functions:
             function.id = f"_call_{function.id}"
         where = ast.Tuple([ast.Constant(each) for each in place(node)], ast.Load())
+        if isinstance(node, ast.BinOp) and (sign := _GROWING.get(type(node.op))):
+            arguments = [ast.Constant(sign), node.left, node.right]
+            node = ast.Call(ast.Name("_calculate", ast.Load()), arguments, [])
         return ast.Call(ast.Name("_note", ast.Load()), [where, node], [])
 
 

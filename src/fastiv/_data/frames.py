@@ -24,7 +24,10 @@ class FrameReader:
     def __init__(self, data: Any, wanted: Collection[Hashable] | None = None) -> None:
         if isinstance(data, Mapping):
             check_aligned({repr(name): column for name, column in data.items()})
-            data = pd.DataFrame(data)
+            try:
+                data = pd.DataFrame(data)
+            except ValueError as error:
+                raise InputError(f"The data cannot be read as columns: {error}") from error
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         if self.index is None:
             self.data, self.column_names = _through_narwhals(data, wanted)
@@ -43,6 +46,14 @@ class FrameReader:
     def row_index(self) -> pd.Index:
         return pd.RangeIndex(len(self)) if self.index is None else self.index
 
+    def are_dates(self) -> dict[Hashable, bool]:
+        """For each column at hand, whether its type is one of dates."""
+        if self.index is not None:
+            return {name: holds_dates(dtype) for name, dtype in self.data.dtypes.items()}
+        narwhals = sys.modules["narwhals"]
+        kinds = (narwhals.Date, narwhals.Datetime)
+        return {name: dtype in kinds for name, dtype in self.data.schema.items()}
+
     def __getitem__(self, name: Hashable) -> pd.Series:
         if name not in self.columns_read:
             if name not in self.names:
@@ -57,6 +68,11 @@ class FrameReader:
                 column = safe_from_edits(self.data[name])
             self.columns_read[name] = _with_ordinary_type(column)
         return self.columns_read[name]
+
+
+def holds_dates(labels: object) -> bool:
+    dtype = getattr(labels, "dtype", labels)
+    return isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", "") == "M"
 
 
 def is_frame(value: object) -> bool:

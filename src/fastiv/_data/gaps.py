@@ -15,8 +15,8 @@ from fastiv._data.terms import function_name
 from fastiv._types import Mask
 
 # Their job is to deal with gaps, so the gaps of the columns that they read are left to the user.
-_FOR_GAPS = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num"}
-_FOR_GAPS |= {"ffill", "bfill", "interpolate", "rolling"}
+FOR_GAPS = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num"}
+FOR_GAPS |= {"ffill", "bfill", "interpolate", "rolling"}
 SHIFTS = {"lag", "shift"}  # any other function that moves rows is known by its result
 
 Place = tuple[int, int | None]
@@ -61,7 +61,7 @@ class Trace:
         handled = {
             name.id
             for call in ast.walk(tree)
-            if isinstance(call, ast.Call) and function_name(call.func) in _FOR_GAPS
+            if isinstance(call, ast.Call) and function_name(call.func) in FOR_GAPS
             for name in ast.walk(call)
             if isinstance(name, ast.Name)
         }

@@ -1,10 +1,13 @@
 """A column as the code in a formula sees it: its own values, with arithmetic that does not bite."""
 
+import operator
+import sys
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from fastiv._data.frames import safe_from_edits
 from fastiv._data.values import as_numbers, is_numeric
 
 _LOGICAL = {np.invert, np.logical_not, np.logical_and, np.logical_or, np.logical_xor}
@@ -31,13 +34,51 @@ class Operand(pd.Series):
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def __neg__(self) -> pd.Series:
-        return pd.Series.__neg__(_counting(self))
+        # pandas itself writes -mask for "not", as in `x[mask] = 0`, which counting would invert.
+        is_for_pandas = sys._getframe(1).f_globals.get("__name__", "").startswith("pandas.")
+        return pd.Series.__neg__(self if is_for_pandas else _counting(self))
 
     def __invert__(self) -> pd.Series:
         return pd.Series.__invert__(_truths(self))
 
     def diff(self, periods: int = 1) -> pd.Series:
         return pd.Series.diff(_counting(self), periods)
+
+    def cumprod(self, *arguments: object, **options: object) -> pd.Series:
+        return pd.Series.cumprod(_floats(self), *arguments, **options)
+
+    def prod(self, *arguments: object, **options: object) -> object:
+        return pd.Series.prod(_floats(self), *arguments, **options)
+
+    def dot(self, other: object) -> object:
+        return pd.Series.dot(_floats(_counting(self)), other)
+
+
+def calculate(sign: str, left: object, right: object) -> object:
+    """Arithmetic written in a formula. An array, as from np.where, has no methods to guard it."""
+    plain = getattr(operator, sign)
+    is_guarded = isinstance(left, Operand) or isinstance(right, Operand)
+    if is_guarded or not any(hasattr(each, "dtype") for each in (left, right)):
+        return plain(left, right)
+    return _without_wrapping(plain, sign, left, right)
+
+
+def _without_wrapping(
+    plain: Callable[[object, object], object], sign: str, left: object, right: object
+) -> object:
+    """In integers where they hold the result, and otherwise in floats."""
+    if not {_kind(left), _kind(right)} <= {"i", "u", "b"} or "truediv" in sign:
+        return plain(left, right)
+    rough = plain(_floats(left), _floats(right))
+    values = as_numbers(rough, "")
+    if (np.abs(values) > 9e18).any() or ("pow" in sign and (values % 1 > 0).any()):
+        return rough
+    try:
+        exact = plain(left, right)
+    except (ValueError, ArithmeticError):  # a negative power, or a huge constant
+        return rough
+    # Nullable integers make 0 of a remainder by 0.
+    return rough if "mod" in sign and (np.isnan(values) & pd.notna(exact)).any() else exact
 
 
 def operand(column: pd.Series) -> Operand:
@@ -58,7 +99,7 @@ def operand(column: pd.Series) -> Operand:
             column = column.astype("boolean" if has_gaps else bool)
         elif column.dtype.kind == "i" or not (column.dropna() >= 2**63).any():
             column = column.astype("Int64" if has_gaps else np.int64)
-    return Operand(column, copy=False)
+    return Operand(safe_from_edits(column), copy=False)  # a function may write to its argument
 
 
 def _kind(value: object) -> str:
@@ -68,7 +109,9 @@ def _kind(value: object) -> str:
 
 
 def _floats(value: object) -> object:
-    return value.astype(float) if isinstance(value, pd.Series) and _kind(value) in "iu" else value
+    if isinstance(value, (pd.Series, np.ndarray, np.generic)) and value.dtype.kind in "iu":
+        return value.astype(float)
+    return value
 
 
 def _counting(value: object) -> object:
@@ -89,22 +132,15 @@ def _truths(value: object) -> object:
     return Operand(numbers == 1, value.index, name=value.name) if is_dummy else value
 
 
-def _arithmetic(name: str, can_overflow: bool) -> Callable[..., object]:
+def _arithmetic(name: str) -> Callable[..., object]:
     plain = getattr(pd.Series, name)
 
     def method(self: Operand, other: object, *rest: object, **options: object) -> object:
         if "mul" in name and _kind(self) == _kind(other) == "b":
             return plain(self, other, *rest, **options)
-        left, right = _counting(self), _counting(other)
-        if can_overflow and {_kind(left), _kind(right)} <= {"i", "u", "b"}:
-            rough = plain(_floats(left), _floats(right), *rest, **options)
-            if (rough.abs() > 9e18).any() or ("pow" in name and (rough % 1 > 0).any()):
-                return rough
-            try:
-                return plain(left, right, *rest, **options)
-            except (ValueError, OverflowError):  # a negative power, or a huge constant
-                return rough
-        return plain(left, right, *rest, **options)
+        return _without_wrapping(
+            lambda a, b: plain(a, b, *rest, **options), name, _counting(self), _counting(other)
+        )
 
     return method
 
@@ -122,6 +158,6 @@ def _logic(name: str) -> Callable[[Operand, object], object]:
 
 for _sign in ("add", "sub", "mul", "pow", "truediv", "floordiv", "mod"):
     for _name in (_sign, f"r{_sign}", f"__{_sign}__", f"__r{_sign}__"):
-        setattr(Operand, _name, _arithmetic(_name, _sign in ("add", "sub", "mul", "pow")))
+        setattr(Operand, _name, _arithmetic(_name))
 for _name in ("__and__", "__rand__", "__or__", "__ror__", "__xor__", "__rxor__"):
     setattr(Operand, _name, _logic(_name))
