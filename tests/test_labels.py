@@ -211,3 +211,57 @@ class TestOtherLibraries:
         values[::2] = 0.0
         for model in models:
             assert_same_fit(model.fit("hful"), iv.Model("y ~ [x0 ~ z0]", data).fit("hful"))
+
+
+@pytest.mark.parametrize("marker", [b".", "#VALUE!"])
+def test_markers_from_sas_and_spreadsheets_are_missing(data, build, marker):
+    spell = (lambda key: b"%d" % key) if isinstance(marker, bytes) else str
+    is_gap = np.arange(len(data)) % 7 == 0
+    keys = [marker if gap else spell(key) for key, gap in zip(data.key, is_gap, strict=True)]
+    with pytest.warns(iv.InputWarning, match="key.*read as missing"):
+        result = build(data.assign(key=keys)).fit("2sls")
+    expected = build(data.assign(key=data.key.mask(is_gap))).fit("2sls")
+    assert result.nobs == expected.nobs
+    np.testing.assert_allclose(result.std_errors.iloc[0], expected.std_errors.iloc[0])
+
+
+def test_none_among_counts_stays_a_group(data, build):
+    with pytest.warns(iv.InputWarning, match="key.*'none'.*like any other"):
+        result = build(data.assign(key=data.key.astype(str).replace("1", "none"))).fit("2sls")
+    assert result.nobs == len(data)
+
+
+def test_nan_in_arrow_labels_is_missing(data, build):
+    arrow = pytest.importorskip("pyarrow")
+    keys = data.key.where(data.key > 1).to_numpy()
+    held = data.assign(key=pd.arrays.ArrowExtensionArray(arrow.array(keys)))
+    assert build(held).fit("2sls").nobs == (data.key > 1).sum()
+
+
+def test_a_day_and_its_midnight_are_one_cluster(data):
+    days = [datetime.date(2020, 1, key) for key in data.key]
+    mixed = [pd.Timestamp(day) if row % 2 else day for row, day in enumerate(days)]
+    with pytest.warns(iv.InputWarning, match="key.*two types"):
+        model = iv.Model(FORMULA, data.assign(key=mixed), clusters="key")
+    assert_same_fit(model.fit("2sls"), iv.Model(FORMULA, data, clusters="key").fit("2sls"))
+
+
+@pytest.mark.parametrize("form", ["Rs.{}.50", "kr{}.25", "{}.5 per hour", "{}.5 m2", "EUR {}"])
+def test_amounts_in_more_spellings_are_queried(data, form):
+    with pytest.warns(iv.InputWarning, match="'key'.*numbers stored as text"):
+        iv.Model("y ~ [x0 ~ z0 + key]", data.assign(key=data.key.map(form.format)))
+
+
+def test_numbers_stored_as_bytes_are_refused(data):
+    with pytest.raises(iv.InputError, match="'key' holds numbers"):
+        iv.Model("y ~ [x0 ~ key]", data.assign(key=[b"%.2f" % each for each in data.z0]))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("placebo", "0.5mg", "1.0mg"), ("<$10k", "$10k-$50k", ">$50k"),
+     ("1.1 Crops", "1.2 Livestock", "2.1 Coal", "2.2 Oil", "3.1 Food")],
+)  # fmt: skip
+def test_ordinary_categories_with_digits_pass_in_silence(data, names):
+    model = iv.Model("y ~ key + [x0 ~ z0]", data.assign(key=np.array(names)[data.key % len(names)]))
+    assert model.fit("2sls").n_controls == len(names)

@@ -3,6 +3,7 @@
 The checks look at the distinct labels, not at the rows.
 """
 
+import datetime
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import pandas as pd
 
 from fastiv._algebra.groups import Groups, factorize
 from fastiv._data import text
+from fastiv._data.values import as_numbers
 from fastiv._errors import InputError, InputWarning, listing
 from fastiv._types import Indices
 
@@ -51,6 +53,8 @@ def read_labels(column: object, name: str, sort: bool = False) -> Labels:
         values = column if type(column) is np.ndarray else pd.Series(column, copy=False)
         if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:
             values = np.asarray(values).astype(values.dtype.newbyteorder("="))
+        if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "f":
+            values = as_numbers(values, name)  # Arrow keeps NaN apart from its own gaps
         if values.dtype == np.float16:
             values = np.asarray(values, dtype=np.float32)
         return Labels(*factorize(values, sort=sort))
@@ -62,13 +66,13 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
     """The corrections that are certain, and a warning for each of them and for each doubt."""
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(distinct.dtype.categories.dtype)
-    if distinct.dtype.kind not in "OUT":
+    if distinct.dtype.kind not in "OSUT":
         return {}, _rounded_ids(distinct, name)
     labels = distinct.tolist()
     is_all_text = pd.api.types.infer_dtype(distinct) == "string"
     words = labels if is_all_text else [label for label in labels if isinstance(label, str)]
     others = [] if is_all_text else [label for label in labels if not isinstance(label, str)]
-    corrections: dict[Hashable, Hashable] = dict(_second_types(words, others))
+    corrections = {**_second_types(words, others), **_days_among_times(others)}
     cautions = []
     if corrections:
         word, value = next(iter(corrections.items()))
@@ -77,18 +81,25 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
             f"{word!r}. Each counts as one. Give the column one type to silence this."
         )
         words = [word for word in words if word not in corrections]
+    as_bytes = {str(text.decoded(each)): each for each in others if isinstance(each, bytes)}
+    if as_bytes:
+        words, others = [*words, *as_bytes], [o for o in others if not isinstance(o, bytes)]
 
     spellings = text.Spellings(words)
     markers, rest = spellings.markers()
     if markers and text.are_plain_numbers([*others[:1000], *rest[:: len(rest) // 1000 + 1]]):
-        corrections |= dict.fromkeys(markers)
+        doubtful = [marker for marker in markers if text.may_be_meant(marker)]
+        if gaps := [marker for marker in markers if marker not in doubtful]:
+            corrections |= dict.fromkeys([*gaps, *(as_bytes.get(gap, gap) for gap in gaps)])
+            cautions.append(
+                f"{name!r} holds numbers, so {listing(gaps)} among them was read as missing. If "
+                "it is a group of its own, give it a number."
+            )
+    else:
+        doubtful = text.telling_markers(markers, rest)
+    if doubtful:
         cautions.append(
-            f"{name!r} holds numbers, so {listing(markers)} among them was read as missing. If it "
-            "is a group of its own, give it a number."
-        )
-    elif markers := text.telling_markers(markers, rest):
-        cautions.append(
-            f"{name!r} has the label {listing(markers)}, which counts as a group like any other. "
+            f"{name!r} has the label {listing(doubtful)}, which counts as a group like any other. "
             "If it marks a missing value, replace it with NaN, and otherwise with a name."
         )
     if twins := spellings.twins():
@@ -111,7 +122,7 @@ def _second_types(words: list[str], others: list[Hashable]) -> Corrections:
         return {}
     spelt: dict[str, Hashable] = {}
     for label in others:
-        written = label.decode(errors="replace") if isinstance(label, bytes) else str(plain(label))
+        written = str(text.decoded(plain(label)))
         spelt[written] = spelt[written.removesuffix(" 00:00:00")] = label
     found: dict[Hashable, Hashable] = {word: spelt[word] for word in words if word in spelt}
     if any(isinstance(label, numbers.Number) for label in others):
@@ -125,11 +136,20 @@ def _second_types(words: list[str], others: list[Hashable]) -> Corrections:
     return found
 
 
+def _days_among_times(labels: list[Hashable]) -> Corrections:
+    """Days that the column also holds as their midnight, which Python takes for different."""
+    days = [label for label in labels if type(label) is datetime.date]
+    known = set(labels) if 0 < len(days) < len(labels) else set()
+    midnights = {day: datetime.datetime.combine(day, datetime.time()) for day in days if known}
+    return {day: midnight for day, midnight in midnights.items() if midnight in known}
+
+
 def _rounded_ids(distinct: np.ndarray | pd.Index, name: str) -> list[Warning]:
     if distinct.dtype.kind != "f" or not len(distinct):
         return []
     values = np.asarray(distinct)
-    if np.abs(values).max() <= 2.0 ** (np.finfo(values.dtype).nmant + 1) or (values % 1).any():
+    values, limit = values[np.isfinite(values)], 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    if np.abs(values).max(initial=0) <= limit or (values % 1).any():
         return []
     return [
         InputWarning(

@@ -9,16 +9,18 @@ from fastiv._errors import InputError, InputWarning
 # In lower case. Stata's missing values, and what spreadsheets and databases write for theirs.
 _MARKERS = {"", ".", "..", "?", "-", "--", "nan", "nat", "<na>", "na", "n/a", "#n/a", "null", "\\n"}
 _MARKERS |= {f".{letter}" for letter in string.ascii_lowercase}
-_MARKERS_AMONG_NUMBERS = _MARKERS | {"none", "missing", "n.a.", "n.a", "._"}
+_MARKERS |= {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
+_ANSWERS = {"none", "unknown"}  # which may be meant, as in "none", "1", "2"
+_MARKERS_AMONG_NUMBERS = _MARKERS | _ANSWERS | {"missing", "n.a.", "n.a", "._"}
 
 _DIGITS = r"[\d.,' \xa0\u202f]*\d[.,]?([eE][-+]?\d+)?"
 _NUMBER = re.compile(r"\s*[-+$]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_CURRENCY = r"[$\xa2-\xa5\u20a0-\u20cf\u0e3f]"
-_SIGNS = r"[-+\u2212\u2013(<>=~\s]*"
+_CURRENCY = r"(?:[$\xa2-\xa5\u20a0-\u20cf\u0e3f]|USD|EUR|GBP|CHF|JPY|CNY|INR)"
+_SIGNS = r"[-+\u2212\u2013(<>=~\"\s]*"
 _AMOUNT = re.compile(
-    rf"{_SIGNS}(?P<before>[A-Z]{{0,3}}{_CURRENCY}|[A-Za-z]{{1,3}}\.?\s|[A-Z]{{3}})?{_SIGNS}"
-    rf"(?P<digits>{_DIGITS})\s*(?P<after>[^\d\s()]{{0,10}})\s*\)?\s*"
+    rf"{_SIGNS}(?P<before>[A-Z]{{0,3}}{_CURRENCY}|[A-Za-z]{{1,3}}\.?\s|[A-Za-z]{{2,3}}\.?)?"
+    rf"{_SIGNS}{_DIGITS}\s*(?P<after>[^\d()]{{0,20}}?(m[23])?)\s*\)?\s*"
 )
 _LEADING_ZEROS, _POINT_ZERO = re.compile(r"\x000+(?=\d)"), re.compile(r"(?<=\d)\.0+(?=\x00)")
 
@@ -29,6 +31,11 @@ def _tidied(joined: str) -> str:
     if "\x000" in joined:
         joined = _LEADING_ZEROS.sub("\0", joined)
     return _POINT_ZERO.sub("", joined) if ".0" in joined else joined
+
+
+def decoded(label: Hashable) -> Hashable:
+    """Bytes, as SAS and HDF5 files give their text, as text."""
+    return label.decode(errors="backslashreplace") if isinstance(label, bytes) else label
 
 
 def without_zeros(word: str) -> str:
@@ -70,6 +77,10 @@ def telling_markers(markers: list[str], others: list[str]) -> list[str]:
     return [m for m in markers if without_zeros(m) in _MARKERS and not (has_codes and m == "NA")]
 
 
+def may_be_meant(marker: str) -> bool:
+    return without_zeros(marker) in _ANSWERS
+
+
 def are_plain_numbers(labels: Sequence[Hashable]) -> bool:
     """With one number only, as in a column of ticks, a blank is the other answer."""
     return len(labels) > 1 and all(_PLAIN_NUMBER.fullmatch(str(label)) for label in labels)
@@ -80,7 +91,7 @@ def check_not_numbers(labels: Sequence[Hashable], name: str, is_text: bool) -> l
 
     The type of a categorical column says that it is meant so, and it is never refused.
     """
-    some = labels[:: len(labels) // 1000 + 1]
+    some = [decoded(label) for label in labels[:: len(labels) // 1000 + 1]]
     words = [str(label) for label in some]
     numbers = [word for word in words if _NUMBER.fullmatch(word)]
     advice = f"Convert it to numbers, or write C({name}) if it is a set of categories."
@@ -98,7 +109,10 @@ def check_not_numbers(labels: Sequence[Hashable], name: str, is_text: bool) -> l
         for match in matches
         if is_scale or re.search(rf"\d[.,]\d|{_CURRENCY}", match[0]) or not any(map(any, units))
     ]
-    if 2 * len(amounts) >= len(texts) > 1 and (is_text or not all(map(str.isdigit, amounts))):
+    # A few labels with a word among them, such as "placebo" beside "0.5 mg", are categories too.
+    are_most = len(amounts) >= len(texts) / (2 if len(texts) > 10 else 1) and len(texts) > 1
+    are_alike = len(units) <= 3 + len(matches) / 10  # unlike "1.1 Crops" and "1.2 Livestock"
+    if are_most and are_alike and (is_text or not all(map(str.isdigit, amounts))):
         found = f"numbers stored as text, such as {amounts[0]!r}"
     elif texts and any(isinstance(label, (int, float)) for label in some):
         found = f"numbers, some with labels such as {texts[0]!r}"
