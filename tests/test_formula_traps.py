@@ -198,3 +198,38 @@ class TestLimits:
 def test_progress_must_be_a_flag(data):
     with pytest.raises(iv.InputError, match="progress"):
         iv.Model(FORMULA, data, progress="yes")
+
+
+def daily():
+    d = panel()
+    return d.assign(date=pd.date_range("2020-01-01", periods=len(d)))
+
+
+@pytest.mark.parametrize("form", ["polars", "text", "objects"])
+def test_dates_out_of_order_are_seen_in_any_form(form):
+    d = daily().sample(frac=1, random_state=0)
+    if form == "polars":
+        d = pytest.importorskip("polars").from_pandas(d.rename(columns={"date": "seen"}))
+    else:
+        d["date"] = d.date.astype(str) if form == "text" else d.date.dt.date
+    with pytest.warns(iv.DependenceWarning, match="not in the order"):
+        iv.Model("y ~ [x ~ z]", d, hac=iv.HAC(2))
+
+
+def test_missing_dates_and_durations_do_not_make_a_series_a_panel():
+    d = daily()
+    for frame in (d.assign(date=d.date.mask(d.t % 3 == 0)), panel().assign(time=d.a.abs())):
+        assert iv.Model("y ~ [x ~ lag(z)]", frame, hac=iv.HAC(2)).fit("2sls").nobs == len(d) - 1
+
+
+def test_rolling_a_column_round_runs_across_units():
+    with pytest.warns(iv.DependenceWarning, match="across groups"):
+        iv.Model("y ~ [x ~ np.roll(z, 1)] | unit", panel())
+
+
+@pytest.mark.parametrize(
+    ("effect", "way"), [("C(unit)[a]", r"C\(unit\):a"), ("unit^on[a]", r"C\(unit\):C\(on\):a")]
+)
+def test_the_way_to_write_slopes_keeps_all_their_groups(effect, way):
+    with pytest.raises(iv.InputError, match=way):
+        iv.Model(f"y ~ [x ~ z] | {effect}", panel())

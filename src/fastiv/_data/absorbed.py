@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from fastiv._algebra.groups import Groups
+from fastiv._data.expressions import Scope
 from fastiv._data.factors import Evaluator
-from fastiv._data.terms import Expression, Term, label
+from fastiv._data.terms import Expression, Term, function_name, label
 from fastiv._data.values import as_numbers, is_numeric, missing_rows
 from fastiv._errors import InputError
 
@@ -18,6 +19,7 @@ def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> dict[str, pd.Se
     mask = evaluator.mask
     single: dict[str, pd.Series] = {}
     for term in terms:
+        _refuse_slopes(term, evaluator.scope)
         columns = {expression: _labels(expression, evaluator) for expression in term}
         bare = [e.text for e, column in columns.items() if e.is_column and is_numeric(column)]
         if bare and any(expression.text.startswith("C(") for expression in term):
@@ -32,7 +34,6 @@ def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> dict[str, pd.Se
 
 
 def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:
-    _refuse_slopes(expression, evaluator.scope.columns_of(expression))
     value, name = evaluator.value(expression), expression.text
     if name not in value.columns:
         raise InputError(f"{name!r} does not give one value for each row.")
@@ -48,14 +49,22 @@ def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:
     return column
 
 
-def _refuse_slopes(expression: Expression, columns: dict[str, str]) -> None:
+def _refuse_slopes(term: Term, scope: Scope) -> None:
     """fixest's ``unit[t]`` is valid Python, and would look one column up in the other."""
-    tree = None if expression.is_column else expression.code.tree()
-    if isinstance(tree, ast.Subscript) and getattr(tree.value, "id", None) in columns:
-        names = (getattr(node, "id", "") for node in ast.walk(tree))
-        unit, *slopes = (columns[name] for name in names if name in columns)
-        controls = " + ".join(f"C({unit}):{slope}" for slope in slopes or ["t"])
+    last = term[-1]
+    tree, columns = None if last.is_column else last.code.tree(), scope.columns_of(last)
+    if not isinstance(tree, ast.Subscript):
+        return
+    base = tree.value
+    if isinstance(base, ast.Call) and function_name(base.func) == "C" and base.args:
+        base = base.args[0]
+    if isinstance(base, ast.Name) and base.id in columns:
+        units = [*(each.text for each in term[:-1]), columns[base.id]]
+        names = (getattr(node, "id", "") for node in ast.walk(tree.slice))
+        slopes = [columns[name] for name in names if name in columns]
+        dummies = ":".join(f"C({unit})" for unit in units)
+        controls = " + ".join(f"{dummies}:{slope}" for slope in slopes or ["t"])
         raise InputError(
-            f"Slopes cannot be absorbed. For {expression.text}, absorb {unit} and write "
+            f"Slopes cannot be absorbed. For {label(term)}, absorb {':'.join(units)} and write "
             f"{controls} among the controls."
         )

@@ -9,7 +9,7 @@ from fastiv._data.gaps import SHIFTS
 from fastiv._data.terms import Expression, Term, label
 from fastiv._errors import DependenceWarning, InputWarning, listing
 
-_DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "rolling"}
+_DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "roll", "rolling"}
 
 
 def formula_cautions(

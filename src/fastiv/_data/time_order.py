@@ -1,5 +1,6 @@
 """What the index and the columns of the data say about the order of the rows in time."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 
@@ -7,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fastiv._algebra.groups import Groups
-from fastiv._data.frames import FrameReader
+from fastiv._data.frames import FrameReader, holds_dates
 from fastiv._data.labels import read_labels
-from fastiv._errors import DependenceWarning
+from fastiv._data.values import as_numbers
+from fastiv._errors import DependenceWarning, InputError
 from fastiv._types import Indices, lazy
 
 _DATES = {"date", "time", "year"}  # names that make any column a measure of time
 _PERIODS = _DATES | {"t", "yr", "period", "wave", "quarter", "qtr", "month", "week", "day"}
 _PERIODS |= {"season", "weekday", "dow", "hour"}  # the same, among effects and index levels
+_ISO_DATE = re.compile(r"\d{4}(-\d\d|Q\d|$)")
 
 
 class TimeOrder:
@@ -27,13 +30,13 @@ class TimeOrder:
         frame: FrameReader | None = None,
     ) -> None:
         self.labels, self.frame = dict(effects), frame
-        if index is not None and (index.nlevels > 1 or index.name or _holds_dates(index)):
+        if index is not None and (index.nlevels > 1 or index.name or holds_dates(index)):
             for j, name in enumerate(index.names):
                 self.labels[str(name or f"index level {j}")] = index.get_level_values(j)
 
     def _is_time(self, name: str) -> bool:
         words = re.split(r"[\W_]+", name.lower())
-        return _holds_dates(self.labels[name]) or not _PERIODS.isdisjoint(words)
+        return holds_dates(self.labels[name]) or not _PERIODS.isdisjoint(words)
 
     @lazy
     def unit(self) -> tuple[str, Groups] | None:
@@ -50,15 +53,16 @@ class TimeOrder:
     def steps(self) -> dict[str, Indices]:
         """For each measure of time, whether it falls, stays or rises from one row to the next."""
         times = {name: labels for name, labels in self.labels.items() if self._is_time(name)}
-        if self.frame is not None and self.frame.index is not None:
-            for name, dtype in self.frame.data.dtypes.items():
-                is_named = str(name).lower() in _DATES and dtype.kind in "iuf"
-                if (is_named or _holds_dates(dtype)) and self.frame.names[name] == 1:
-                    times[str(name)] = self.frame[name]
-        return {
-            name: np.sign(np.diff(read_labels(labels, name, sort=True).codes))
-            for name, labels in times.items()
-        }
+        if (frame := self.frame) is not None:
+            for name, are_dates in frame.are_dates().items():
+                is_candidate = frame.names[name] == 1 and (are_dates or str(name).lower() in _DATES)
+                if is_candidate and (are_dates or _may_count_time(frame[name])):
+                    times[str(name)] = frame[name]
+        steps = {}
+        for name, labels in times.items():
+            with contextlib.suppress(InputError):  # mixed types have no order to check
+                steps[name] = _steps(labels, name)
+        return steps
 
     @property
     def _is_one_series(self) -> bool:
@@ -70,7 +74,7 @@ class TimeOrder:
         if self._is_one_series:
             return False
         restarts = [steps for name, steps in self.steps.items() if name.lower() in _DATES]
-        return self.unit is not None or any(s.min() < 0 < s.max() for s in restarts)
+        return self.unit is not None or any((s < 0).any() and (s > 0).any() for s in restarts)
 
     def hac_cautions(self) -> list[Warning]:
         if self._is_one_series:
@@ -96,6 +100,16 @@ class TimeOrder:
         return [DependenceWarning(f"{advice}, but the rows are not in the order of {name!r}.")]
 
 
-def _holds_dates(labels: object) -> bool:
-    dtype = getattr(labels, "dtype", labels)
-    return isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", "") == "M"
+def _may_count_time(column: pd.Series) -> bool:
+    """Whole numbers, dates, or text that sorts as dates do. Fractions are mostly durations."""
+    some = column.iloc[:: len(column) // 100 + 1].dropna()
+    if some.dtype.kind in "iuf":
+        return bool((np.floor(as_numbers(some, "")) == as_numbers(some, "")).all())
+    return all(_ISO_DATE.match(str(each)) for each in some)
+
+
+def _steps(labels: object, name: str) -> Indices:
+    """Whether time falls, stays or rises from row to row. A gap keeps the time before it."""
+    codes = read_labels(labels, name, sort=True).codes
+    known = np.where(codes >= 0, np.arange(len(codes)), (codes >= 0).argmax())
+    return np.sign(np.diff(codes[np.maximum.accumulate(known)]))
