@@ -89,3 +89,19 @@ def test_what_is_really_there_is_kept(controls):
     found, wide = (iv.Model(f"y ~ {controls} + [x ~ z]", each) for each in (d, d.astype(float)))
     assert found.dropped_columns == ()
     assert_same_fit(found.fit("2sls"), wide.fit("2sls"), 1e-6, first=1)
+
+
+@pytest.mark.parametrize("transform", ["center", "scale"])
+def test_centring_does_not_turn_rounding_into_an_instrument(data, transform):
+    far = (50 + np.sin(data.firm) + np.cos(data.period)).astype("float32")
+    with pytest.raises(iv.IdentificationError, match="far"):
+        iv.Model(f"y ~ [x0 ~ {transform}(far)] | firm + period", data.assign(far=far))
+
+
+def test_the_product_of_coordinates_within_a_town_is_kept(data):
+    d = data.assign(north=45 + data.w0 / 100, east=73 + data.z1 / 100)
+    d = d.astype({"north": "float32", "east": "float32"})
+    wide = d.astype({"north": float, "east": float})
+    short, long = (iv.Model("y ~ north*east + [x0 ~ z0]", each).fit("2sls") for each in (d, wide))
+    np.testing.assert_allclose(short.params["x0"], long.params["x0"])
+    assert short.n_controls == 4
