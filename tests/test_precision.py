@@ -105,3 +105,11 @@ def test_the_product_of_coordinates_within_a_town_is_kept(data):
     short, long = (iv.Model("y ~ north*east + [x0 ~ z0]", each).fit("2sls") for each in (d, wide))
     np.testing.assert_allclose(short.params["x0"], long.params["x0"])
     assert short.n_controls == 4
+
+
+def test_a_narrow_first_chunk_does_not_cost_a_centred_control(data):
+    north = (45 + data.w0.to_numpy() / 100).astype("float32")
+    north[:2] = 44.9, np.nextafter(np.float32(44.9), np.float32(46))
+    d = data.assign(north=north)
+    model = iv.Model.from_chunks("y ~ center(north) + [x0 ~ z0]", [d[:2], d[2:]])
+    assert model.fit("2sls").n_controls == 2

@@ -167,7 +167,7 @@ def assemble(
         parsed,
         factors,
         {term: piece_names(pieces) for term, pieces in variables.items()},
-        factor_roundings(parsed, factors, scope),
+        factor_roundings(parsed, factors, scope, is_whole=cells is None),
         mask.kept(),
         mask.size,
         cells,

@@ -15,7 +15,7 @@ _FAR = 3.0  # standard deviations from zero
 
 
 def factor_roundings(
-    parsed: ParsedFormula, factors: Factors, scope: Scope
+    parsed: ParsedFormula, factors: Factors, scope: Scope, is_whole: bool
 ) -> dict[Expression, float]:
     """The relative rounding of the factors that are made from coarsely stored columns."""
     reads = {each: set(scope.columns_of(each).values()) for each in parsed.expressions}
@@ -32,6 +32,7 @@ def factor_roundings(
     centred = {
         name for name in short for e in reads if e.text in (f"center({name})", f"scale({name})")
     }
+    centred = centred if is_whole else set()  # a chunk does not know the whole column's spread
     curved = {name for e in reads if not scope.is_row_wise(e) for name in reads[e]} - centred
     for term in (*parsed.endogenous, *parsed.controls, *parsed.instruments):
         numbers = {e: f for e in term if len(term) > 1 and isinstance(f := factors[e], Numeric)}
