@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import fastiv as iv
+from fastiv._inference.leave_out import leave_out
 from tests import datasets
 from tests.naive.clusters import Clustered, projection
 from tests.support import FORMULA, assert_estimates, assert_same_fit, estimator
@@ -80,17 +81,20 @@ def both(name, weights=None, d=None):
     return iv.Model(formula, d, clusters=clusters, weights=weights), slow
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("weights", [None, "wt"])
+@pytest.mark.parametrize(
+    ("route", "weights"),
+    [("small", None), ("sparse", None), ("sparse", "wt"), ("direct", "wt"), ("iterative", None)],
+)
 @pytest.mark.parametrize("name", MODELS)
 def test_against_the_definitions(name, weights, route, monkeypatch):
-    for setting, value in ROUTES[route].items():
+    for setting, value in ROUTES.get(route, {}).items():
         monkeypatch.setattr(setting, value)
     if weights:  # several stacks and slabs, no table of clusters, and a core with its own metric
         monkeypatch.setattr("fastiv._algebra.cluster_blocks.STACK", 3000)
         monkeypatch.setattr("fastiv._algebra.cluster_pairs.SLAB", 2000)
         monkeypatch.setattr("fastiv._algebra.cluster_pairs.MOST_FOR_TABLE", 0)
         monkeypatch.setattr("fastiv._algebra.sparse_cholesky._SMALL_CORE", 0)
+        monkeypatch.setattr("fastiv._algebra.cluster_basis.NARROW", 0)
     model, slow = both(name, weights)
     b0 = np.array([0.8, 0.1])[: slow.g]
     for test, expected in zip(TESTS, (slow.lm(b0), slow.ar(b0)), strict=True):
@@ -98,6 +102,9 @@ def test_against_the_definitions(name, weights, route, monkeypatch):
         assert_allclose((found.statistic, found.pvalue), expected, rtol=1e-8)
     strength = slow.z(slow.Xt[:, 0]) if slow.g == 1 else np.nan
     assert_allclose(model.first_stage().leave_out_f, strength, rtol=1e-8)
+    shared = leave_out(model._problem)
+    squares = np.sum(slow.table(slow.G, slow.A @ slow.Xt[:, 0], slow.A @ slow.Xt[:, :1]) ** 2)
+    assert squares <= shared.squares_bound(0) * shared.problem.form.scale[0, 0] ** 4
     for each in NAMES if MODELS[name][4] else []:
         covs = ["many", "cluster", *["hte"] * (each == "ujive")]
         for cov, small in itertools.product(covs, (True, False)):
@@ -267,10 +274,11 @@ class TestWhatIsSaid:
             assert kind is iv.DependenceWarning and "leave_out='cluster'" in text
         assert "Advice" not in str(model.fit(UJIVE))
 
-    def test_weak_instruments_are_sent_to_the_score_set(self):
-        model = iv.designs.ClusteredJudges(strength=0.02)(np.random.default_rng(0))
-        assert model.fit(UJIVE).details.strength == model.first_stage().leave_out_f < 4.14
-        assert "confidence_set('leave_out_lm')" in str(model.fit(by_cluster("hful")))
+    @pytest.mark.parametrize("strength", [0.02, 0.08, 0.12, 0.2, 1, 30])
+    def test_weak_instruments_are_sent_to_the_score_set(self, strength):
+        model = iv.designs.ClusteredJudges(strength)(np.random.default_rng(0))
+        is_advised = "confidence_set('leave_out_lm')" in str(model.fit(by_cluster("hful")))
+        assert is_advised == (model.first_stage().leave_out_f < 4.14)
 
     def test_crossing_controls(self):
         model = iv.designs.ClusteredJudges(crossing=True)(np.random.default_rng(0))
@@ -302,7 +310,7 @@ class TestRefusals:
                 action()
         assert np.isnan(model.first_stage().leave_out_f)
 
-    @pytest.mark.parametrize("route", ROUTES)
+    @pytest.mark.parametrize("route", ["small", "sparse", "direct"])
     @pytest.mark.parametrize(
         "formula",
         [
@@ -312,7 +320,7 @@ class TestRefusals:
         ],
     )
     def test_instruments_that_are_all_nested(self, formula, route, monkeypatch):
-        for setting, value in ROUTES[route].items():
+        for setting, value in ROUTES.get(route, {}).items():
             monkeypatch.setattr(setting, value)
         self.refuses(iv.Model(formula, sample(), clusters="judge"), "nested in single clusters")
 

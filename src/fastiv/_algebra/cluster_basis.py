@@ -1,88 +1,120 @@
 """A projection as the clusters see it: through the few columns that each of them touches."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
+from fastiv import _machine
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import Matrix
+from fastiv._algebra.matrix import Matrix, scale_rows
 from fastiv._algebra.pairs import Subspace
 from fastiv._algebra.sparse_products import scaled_rows
 from fastiv._algebra.sparse_span import SparseSpan
-from fastiv._types import Array, Indices, Sparse
+from fastiv._types import Array, Indices, Mask, Sparse
+
+NARROW = 32  # dense columns; up to here a copy in the clusters' order is kept
 
 
-@dataclass
+class Layout:
+    """The rows cluster by cluster, and the clusters from the smallest to the largest."""
+
+    def __init__(self, clusters: Groups) -> None:
+        self.count = clusters.count
+        by_size = clusters.sums(None).astype(np.intp).argsort(kind="stable")
+        ranks = np.empty(self.count, dtype=np.intp)
+        ranks[by_size] = np.arange(self.count)
+        listed = Groups(ranks[clusters.codes], self.count).summing(None).tocsr()  # a counting sort
+        self.order, self.starts = listed.indices.astype(np.intp), listed.indptr.astype(np.intp)
+        self.places = np.empty_like(self.order)  # of each of the model's rows
+        self.places[self.order] = np.arange(len(self.order))
+
+    def rows_of(self, clusters: slice) -> slice:
+        return slice(self.starts[clusters.start], self.starts[clusters.stop])
+
+    def arranged(self, values: Matrix | Array, scale: Array | None = None) -> Array:
+        """A copy in this order. It is written row by row, which is kind to the cache."""
+        out = np.empty(values.shape)
+
+        def work(rows: slice) -> None:
+            out[self.places[rows]] = scale_rows(
+                values[rows], None if scale is None else scale[rows]
+            )
+
+        _machine.in_tiles(work, *values.shape)
+        return out
+
+
 class Part:
-    """The term S metric S' of a projection, for the weighted columns S = [dense, sparse]."""
+    """The term S metric S' of a projection: S is [dense, sparse], weighted and in a layout."""
 
-    dense: Matrix | None  # without the weights
-    sparse: Sparse
-    metric: Array
+    def __init__(
+        self, layout: Layout, dense: Matrix | None, root: Array | None, own: Sparse, metric: Array
+    ) -> None:
+        self.sparse, self.metric, self.dense_width = own, metric, len(metric) - own.shape[1]
+        self._source, self._order, self._root = dense, layout.order, root
+        self._copy = None if dense else np.empty((len(layout.order), 0))
+        if dense and self.dense_width <= NARROW:
+            self._copy = layout.arranged(dense, root)
 
-    @property
-    def dense_width(self) -> int:
-        return len(self.metric) - self.sparse.shape[1]
+    @classmethod
+    def of(cls, basis: Columns, layout: Layout) -> "Part":
+        matrix = basis.matrix
+        assert matrix is not None
+        (size, width), dense = matrix.shape, matrix.dense_columns
+        others, own = np.setdiff1d(np.arange(width), dense), sparse.csr_array((size, 0))
+        if len(others):
+            own = scaled_rows(sparse.csr_array(matrix.select(others).plain()), basis.scale)
+            own, matrix = own[layout.order], matrix.select(dense) if len(dense) else None
+        transform = basis.transform[np.append(dense, others)]
+        return cls(layout, matrix, basis.scale, own, transform @ transform.T)
+
+    def dense(self, rows: slice) -> Array:
+        if self._copy is not None:
+            return self._copy[rows]
+        assert self._source is not None
+        values = self._source.take(self._order[rows])[:]
+        if self._root is not None:
+            values *= self._root[self._order[rows], None]
+        return values
 
 
 class ClusterBasis:
-    """The projection (columns transform)(columns transform)' + the sum of its parts.
+    """The projection (columns transform)(columns transform)' + the sum of its parts, in a layout.
 
     The first term comes from a sparse span, and both its factors are sparse. Its basis vectors that
     lie within one cluster, as nested effects do, touch no other cluster, and are set apart.
     """
 
-    def __init__(self, space: Subspace, clusters: Groups) -> None:
-        size, basis = len(clusters.codes), space.basis
-        self.root_weights = basis.scale
-        self.parts = [_part_of(basis)] if basis.width else []
-        self.columns, self.transform = sparse.csr_array((size, 0)), sparse.csr_array((0, 0))
+    def __init__(self, space: Subspace, layout: Layout) -> None:
+        self.parts = [Part.of(space.basis, layout)] if space.basis.width else []
+        self.columns = sparse.csr_array((len(layout.order), 0))
+        self.transform = sparse.csr_array((0, 0))
         self.homes: Indices = np.arange(0)  # the cluster of each vector that is set apart
         if space.span is not None:
-            self._add_span(space.span, clusters)
+            self._add_span(space.span, space.basis.scale, layout)
 
-    def _add_span(self, span: SparseSpan, clusters: Groups) -> None:
-        columns = scaled_rows(span.columns, self.root_weights)
+    def _add_span(self, span: SparseSpan, root: Array | None, layout: Layout) -> None:
+        columns = scaled_rows(span.columns, root)[layout.order]
         transform, to_core, core_metric = span.cholesky.inverse_root()
         if len(core_metric):
-            self.parts.append(Part(None, columns @ to_core, core_metric))
-        vectors = transform.T.tocsr()
-        homes = _homes(vectors, _homes(columns.T.tocsr(), clusters.codes))
+            self.parts.append(Part(layout, None, None, columns @ to_core, core_metric))
+        vectors, clusters = (
+            transform.T.tocsr(),
+            np.repeat(np.arange(layout.count), np.diff(layout.starts)),
+        )
+        homes = _homes(vectors, _homes(columns.T.tocsr(), clusters))
         self.homes, self._apart = homes[homes >= 0], (columns, vectors[homes >= 0])
         transform = vectors[homes < 0].T.tocsr()
         is_used = np.diff(transform.indptr) > 0
         self.columns = columns if is_used.all() else columns[:, is_used]
         self.transform = transform[is_used]
 
-    def set_apart(self, is_wanted: np.ndarray) -> Sparse:
+    def set_apart(self, is_wanted: Mask) -> Sparse:
         """As columns, the vectors that lie within these clusters."""
-        if not len(self.homes):
+        if not is_wanted[self.homes].any():
             return sparse.csr_array((self.columns.shape[0], 0))
         columns, vectors = self._apart
         return columns @ vectors[is_wanted[self.homes]].T.tocsr()
-
-    def dense_rows(self, part: Part, rows: Indices) -> Array:
-        if part.dense is None:
-            return np.empty((len(rows), 0))
-        values = part.dense.take(rows)[:]
-        if self.root_weights is not None:
-            values *= self.root_weights[rows, None]
-        return values
-
-
-def _part_of(basis: Columns) -> Part:
-    matrix = basis.matrix
-    assert matrix is not None
-    (size, width), dense = matrix.shape, matrix.dense_columns
-    others = np.setdiff1d(np.arange(width), dense)
-    own = sparse.csr_array((size, 0))
-    if len(others):
-        own = scaled_rows(sparse.csr_array(matrix.select(others).plain()), basis.scale)
-        matrix = matrix.select(dense) if len(dense) else None
-    transform = basis.transform[np.append(dense, others)]
-    return Part(matrix, own, transform @ transform.T)
 
 
 def _homes(rows: Sparse, home_of_column: Indices) -> Indices:

@@ -13,11 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from fastiv import _machine
-from fastiv._algebra.cluster_basis import ClusterBasis
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.sparse_products import csr_parts
+from fastiv._algebra.cluster_basis import ClusterBasis, Layout
+from fastiv._algebra.sparse_products import csr_parts, row_range
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices, Mask, Sparse
+from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels import clusters as kernels
 
 OWN = 1 - 1e-6
@@ -31,7 +30,7 @@ BlockFunction = Callable[[Array, Array, Array], Array]
 
 @dataclass
 class Blockwise:
-    values: Array  # the function's result, for every row
+    values: Array  # the function's result, for the rows in the order of the layout
     overlap: float  # sum over the clusters of tr(Pt_cc PW_cc)
     strays: Sparse  # as columns: the own directions of clusters that have one outside the controls
 
@@ -62,8 +61,11 @@ class _Term:
 class _Stack:
     """Some clusters, each padded to the height of the largest."""
 
-    def __init__(self, rows: Indices, is_real: Mask) -> None:
-        self.rows, self.is_real, self.shape = rows[is_real], is_real, rows.shape
+    def __init__(self, layout: Layout, members: slice) -> None:
+        self.rows, self.starts = layout.rows_of(members), layout.starts[members.start :]
+        sizes = np.diff(self.starts[: members.stop - members.start + 1])
+        self.is_real = np.arange(sizes[-1]) < sizes[:, None]
+        self.shape = self.is_real.shape
 
     def padded(self, values: Array) -> Array:
         if len(values) == self.is_real.size:
@@ -88,10 +90,12 @@ class _Stack:
     def terms(self, basis: ClusterBasis) -> list[_Term]:
         found = []
         if basis.transform.nnz:
-            found.append(_Term(self.local(basis.columns[self.rows] @ basis.transform)[0]))
+            found.append(
+                _Term(self.local(row_range(basis.columns, self.rows) @ basis.transform)[0])
+            )
         for part in basis.parts:
-            dense = self.padded(basis.dense_rows(part, self.rows))
-            own, touched = self.local(part.sparse[self.rows] if part.sparse.nnz else part.sparse)
+            dense = self.padded(part.dense(self.rows))
+            own, touched = self.local(row_range(part.sparse, self.rows))
             values = np.concatenate([dense, own], axis=2) if own.size else dense
             found.append(_Term(values, part.metric, part.dense_width + touched))
         return [term for term in found if term.values.size]
@@ -138,20 +142,21 @@ class _Rotation:
 def blockwise(
     whole: ClusterBasis,
     controls: ClusterBasis,
-    clusters: Groups,
+    layout: Layout,
     function: BlockFunction,
     values: Array,
 ) -> Blockwise:
     """Apply a function of the blocks to the rows of each cluster."""
-    count = values.shape[1]
+    count, values = values.shape[1], layout.arranged(values)
     zero = np.zeros((count, 1, 1))
     untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]  # where the blocks are zero
     out = np.empty((len(values), untouched.shape[1]))
     # How many more own directions each cluster has than the controls give it.
-    excess = np.bincount(whole.homes, minlength=clusters.count)
-    excess -= np.bincount(controls.homes, minlength=clusters.count)
+    excess = np.bincount(whole.homes, minlength=layout.count)
+    excess -= np.bincount(controls.homes, minlength=layout.count)
 
-    def visit(members: Indices, stack: _Stack) -> tuple[float, list[Sparse]]:
+    def visit(members: slice) -> tuple[float, list[Sparse]]:
+        stack = _Stack(layout, members)
         of_whole, of_controls = stack.terms(whole), stack.terms(controls)
         terms, given = of_whole + of_controls, stack.padded(values[stack.rows])
         width, rotation = sum(term.values.shape[2] for term in terms), None
@@ -172,28 +177,30 @@ def blockwise(
         result = function(P, PW, own)
         if rotation is not None:
             result = given @ untouched + rotation.back(result - own @ untouched)
-        out[stack.rows] = result[stack.is_real]
+        out[stack.rows] = (
+            result.reshape(-1, out.shape[1]) if stack.is_real.all() else result[stack.is_real]
+        )
 
         strays = []
-        for owner in np.unique(owners[excess[members[owners]] > 0]):
+        for owner in np.unique(owners[excess[members][owners] > 0]):
             vectors = directions[owners == owner].T
             if rotation is not None:
                 vectors = rotation.S[owner] @ (rotation.mix[owner] @ vectors)
             strays.append(_as_rows(vectors, stack, owner, len(values)))
         return float(np.vdot(P - PW, PW)), strays
 
-    stacks = list(_stacks(clusters, _typical_width(whole, controls)))
-    operations = 50.0 * len(values) * _typical_width(whole, controls)
-    found = _machine.each(lambda j: visit(stacks[j][0], stacks[j][1]()), len(stacks), operations)
+    width = _typical_width(whole, controls)
+    stacks = list(_stacks(layout, width))
+    found = _machine.each(lambda j: visit(stacks[j]), len(stacks), 50.0 * len(values) * width)
     strays = [whole.set_apart(excess > 0).T, *(each for _, some in found for each in some)]
-    return Blockwise(out, sum(overlap for overlap, _ in found), sparse.vstack(strays).T.tocsr())
+    own = sparse.vstack(strays).T.tocsr()
+    return Blockwise(out, sum(each for each, _ in found), own[layout.places] if own.nnz else own)
 
 
 def _as_rows(vectors: Array, stack: _Stack, member: int, size: int) -> Sparse:
-    first, height = int(stack.is_real[:member].sum()), int(stack.is_real[member].sum())
-    places, count = stack.rows[first : first + height], vectors.shape[1]
-    parts = vectors[:height].T.ravel(), np.tile(places, count), height * np.arange(count + 1)
-    return sparse.csr_array(parts, (count, size))
+    places, count = np.arange(*stack.starts[member : member + 2]), vectors.shape[1]
+    entries, starts = vectors[: len(places)].T.ravel(), len(places) * np.arange(count + 1)
+    return sparse.csr_array((entries, np.tile(places, count), starts), (count, size))
 
 
 def _typical_width(*bases: ClusterBasis) -> float:
@@ -201,24 +208,14 @@ def _typical_width(*bases: ClusterBasis) -> float:
     return 16 + sum(part.dense_width + part.sparse.nnz / part.sparse.shape[0] for part in parts)
 
 
-def _stacks(clusters: Groups, width: float) -> Iterator[tuple[Indices, Callable[[], _Stack]]]:
-    """The clusters of each stack, and how to lay it out. Padding adds at most an eighth."""
-    order, starts = clusters.sorted_rows
-    sizes = np.diff(starts)
-    by_size = sizes.argsort(kind="stable")
-    ordered, first = sizes[by_size], 0
-    while first < len(by_size):
-        height = ordered[first] + ordered[first] // 8
+def _stacks(layout: Layout, width: float) -> Iterator[slice]:
+    """The clusters of each stack. Padding adds at most an eighth."""
+    sizes, first = np.diff(layout.starts), 0
+    while first < layout.count:
+        height = sizes[first] + sizes[first] // 8
         most = max(int(STACK / (height * (width + 3 * min(height, 2 * width)))), 1)
-        members = by_size[first : min(first + most, ordered.searchsorted(height, "right"))]
-        first += len(members)
-
-        def lay_out(members: Indices = members) -> _Stack:
-            steps = np.arange(sizes[members[-1]])
-            is_real = steps < sizes[members, None]
-            return _Stack(order[np.where(is_real, starts[members, None] + steps, 0)], is_real)
-
-        yield members, lay_out
+        last = min(first + most, int(sizes.searchsorted(height, "right")))
+        yield slice(first, first := last)
 
 
 def _norms(blocks: Array) -> Array:

@@ -14,60 +14,69 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fastiv import _machine
-from fastiv._algebra.cluster_basis import ClusterBasis
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.block import add
+from fastiv._algebra.cluster_basis import ClusterBasis, Layout
+from fastiv._algebra.sparse_products import from_parts, row_range
 from fastiv._types import Array, Sparse
 
 MOST_FOR_TABLE = 3000  # clusters
-SLAB = 2**21  # numbers
+SLAB = 2**22  # numbers
 
-Either = Array | Sparse
+Side = tuple[Array, Array]  # what multiplies the rows of P's columns, and of P_W's
+RawProduct = tuple[Sparse, Array, Array, Array]  # sparse and dense columns, times the same
 
 
 class Totals(NamedTuple):
-    """Cluster totals: of the columns with a sparse transform, and of those with a dense metric."""
+    sparse: Sparse
+    dense: Array
 
-    spanned: Sparse
-    others: Either
+    def times(self, other: "Totals") -> RawProduct:
+        """self' other."""
+        across = self.sparse.T.tocsr()
+        side = self.sparse.T @ other.dense
+        other_side = side if other is self else other.sparse.T @ self.dense
+        return across @ other.sparse, side, other_side.T, self.dense.T @ other.dense
 
 
 class _Product(NamedTuple):
-    """The blocks of one `Totals`, transposed, times another: s for spanned and o for others."""
+    """A cross-product of totals: s is for the spans' bases, and p for the columns of the parts."""
 
     ss: Sparse
-    so: Either
-    os: Either
-    oo: Either
-
-    @classmethod
-    def of(cls, left: Totals, right: Totals) -> "_Product":
-        across = left.spanned.T.tocsr()
-        os = (right.spanned.T @ left.others).T
-        return cls(across @ right.spanned, across @ right.others, os, left.others.T @ right.others)
-
-    def plus(self, other: "_Product") -> "_Product":
-        return _Product(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+    sp: Array | Sparse
+    ps: Array | Sparse
+    pp: Array  # times the metric
 
 
 class ClusterPairs:
-    def __init__(self, whole: ClusterBasis, controls: ClusterBasis, clusters: Groups) -> None:
-        self.bases, self.clusters = (whole, controls), clusters
+    """The columns are ordered: the spans', the parts' sparse ones, and the parts' dense ones."""
+
+    def __init__(self, whole: ClusterBasis, controls: ClusterBasis, layout: Layout) -> None:
+        self.bases, self.layout = (whole, controls), layout
         self.transform = sparse.block_diag([each.transform for each in self.bases], format="csr")
-        metrics = [part.metric for basis in self.bases for part in basis.parts]
-        self.metric = linalg.block_diag(np.empty((0, 0)), *metrics)
-        width = len(self.metric) + self.transform.shape[1]
-        self.is_by_table = clusters.count <= min(width, MOST_FOR_TABLE)
+        parts = [part for basis in self.bases for part in basis.parts]
+        metric = linalg.block_diag(np.empty((0, 0)), *(part.metric for part in parts))
+        is_dense = [j < part.dense_width for part in parts for j in range(len(part.metric))]
+        order = np.argsort(is_dense, kind="stable")
+        self.metric = metric[np.ix_(order, order)]
+
+        starts = layout.starts
+        height = SLAB // (16 + sum(is_dense)) + 1
+        edges = np.union1d(starts.searchsorted(np.arange(0, starts[-1], height)), [layout.count])
+        self.slabs = list(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
+        self.operations = 20.0 * SLAB * (len(self.slabs) - 1)
 
     def sums(self, l: Array, w: Array, r: Array, both_ways: bool) -> Array:
         """The sum over all c and d of T_cd[i, j] T_dc[m, n], as an array [i, j, m, n].
 
-        The first index is a column of ``l`` and ``w``, and the second one of ``r``. With
+        The first index is a column of ``l`` and ``w``, and the second one of ``r``. Their rows
+        are in the order of the layout. With
         ``both_ways``, T_cd[i, j] T_cd[m, n] is added.
         """
-        sides = [(l[:, i], -w[:, i]) for i in range(l.shape[1])] + [(each, each) for each in r.T]
+        sides = [*zip(l.T, -w.T, strict=True), *zip(r.T, r.T, strict=True)]
         a, b = range(l.shape[1]), range(l.shape[1], len(sides))
-        if self.is_by_table:
-            return self._from_tables(sides, a, b, both_ways)
+        if self.layout.count <= min(len(self.metric) + self.transform.shape[1], MOST_FOR_TABLE):
+            tables = self._tables(sides, a, b)
+            return np.tensordot(tables, tables.mT + both_ways * tables, axes=([2, 3], [2, 3]))
         wanted = list(itertools.product(b, a))
         if both_ways:
             wanted += [pair for own in (a, b) for pair in itertools.product(own, own)]
@@ -80,94 +89,68 @@ class ClusterPairs:
             out[i, j, m, n] = out[m, n, i, j] = total
         return out
 
-    def _slabs(self) -> list[slice]:
-        """Ranges of clusters whose rows are few enough to read at once."""
-        starts = self.clusters.sorted_rows[1]
-        width = 8 + sum(part.dense_width for basis in self.bases for part in basis.parts)
-        edges = np.unique(starts.searchsorted(np.arange(0, starts[-1], SLAB // width + 1)))
-        edges = np.union1d(edges, [self.clusters.count]).tolist()
-        return list(map(slice, edges, edges[1:]))
-
-    def _totals(self, slab: slice, sides: Sequence[tuple[Array, Array]]) -> list[Totals]:
-        order, starts = self.clusters.sorted_rows
-        starts = starts[slab.start : slab.stop + 1]
-        rows, shape = order[starts[0] : starts[-1]], (len(starts) - 1, starts[-1] - starts[0])
-        layout = np.arange(len(rows), dtype=np.int32), (starts - starts[0]).astype(np.int32)
-        spanned = [basis.columns[rows] for basis in self.bases]
-        others: list[tuple[int, Either]] = [(0, np.empty((len(rows), 0)))]
-        for j, basis in enumerate(self.bases):
-            for part in basis.parts:
-                others.append((j, basis.dense_rows(part, rows)))
-                others += [(j, part.sparse[rows])] if part.sparse.shape[1] else []
+    def _totals(self, slab: slice, sides: Sequence[Side]) -> list[Totals]:
+        rows, starts = self.layout.rows_of(slab), self.layout.starts[slab.start : slab.stop + 1]
+        starts, height = starts - starts[0], rows.stop - rows.start
+        empty = (len(starts) - 1, 0)
+        parts = [(j, part) for j, basis in enumerate(self.bases) for part in basis.parts]
+        stored = [(j, basis.columns) for j, basis in enumerate(self.bases)]
+        stored += [(j, part.sparse) for j, part in parts]
+        stored = [(j, row_range(columns, rows)) for j, columns in stored if columns.shape[1]]
+        dense = [(j, part.dense(rows)) for j, part in parts if part.dense_width]
         found = []
         for side in sides:
-            summing = [sparse.csr_array((values[rows], *layout), shape) for values in side]
-            own = [each @ columns for each, columns in zip(summing, spanned, strict=True)]
-            found.append(
-                Totals(
-                    sparse.hstack(own, format="csr"),
-                    _joined([summing[j] @ columns for j, columns in others], axis=1),
-                )
-            )
+            summing = [
+                from_parts(starts, np.arange(height), values[rows], height) for values in side
+            ]
+            own = [summing[j] @ columns for j, columns in stored] or [sparse.csr_array(empty)]
+            others = [summing[j] @ columns for j, columns in dense] or [np.empty(empty)]
+            found.append(Totals(sparse.hstack(own, format="csr"), np.hstack(others)))
         return found
 
-    def _from_tables(
-        self, sides: Sequence[tuple[Array, Array]], a: range, b: range, both_ways: bool
-    ) -> Array:
-        slabs = self._slabs()
-        parts = _machine.each(
-            lambda j: self._totals(slabs[j], sides), len(slabs), self._work(slabs)
-        )
-        spanned, others = (
-            [_joined([slab[side][kind] for slab in parts], axis=0) for side in range(len(sides))]
-            for kind in range(2)
-        )
-        spanned = [each @ self.transform for each in spanned]
-        tables = np.array(
+    def _tables(self, sides: Sequence[Side], a: range, b: range) -> Array:
+        slabs, split = self.slabs, self.transform.shape[0]
+        found = _machine.each(lambda j: self._totals(slabs[j], sides), len(slabs), self.operations)
+        spanned, others = [], []
+        for totals in zip(*found, strict=True):
+            own = sparse.vstack([each.sparse for each in totals], format="csr")
+            spanned.append(own[:, :split] @ self.transform)
+            others.append(
+                np.hstack([own[:, split:].toarray(), np.vstack([t.dense for t in totals])])
+            )
+        return np.array(
             [
-                [spanned[i] @ spanned[j].T + others[i] @ (others[j] @ self.metric).T for j in b]
+                [spanned[i] @ spanned[j].T + others[i] @ self.metric @ others[j].T for j in b]
                 for i in a
             ]
         )
-        return np.tensordot(tables, tables.mT + both_ways * tables, axes=([2, 3], [2, 3]))
 
-    @staticmethod
-    def _work(slabs: Sequence[slice]) -> float:
-        return 20.0 * SLAB * (len(slabs) - 1)
+    def _products(self, sides: Sequence[Side], wanted: Sequence[tuple[int, int]]) -> list[_Product]:
+        def plus(first: list[RawProduct], second: list[RawProduct]) -> list[RawProduct]:
+            return list(map(add, first, second))
 
-    def _products(
-        self, sides: Sequence[tuple[Array, Array]], wanted: Sequence[tuple[int, int]]
-    ) -> list[_Product]:
-        """Cross-products of the totals, with the sparse transform applied."""
-        slabs, T = self._slabs(), self.transform
+        def work(start: int, stop: int) -> list[RawProduct]:
+            totals = (self._totals(slab, sides) for slab in self.slabs[start:stop])
+            return functools.reduce(plus, ([t[i].times(t[j]) for i, j in wanted] for t in totals))
 
-        def plus(first: list[_Product], second: list[_Product]) -> list[_Product]:
-            return list(map(_Product.plus, first, second))
+        sums = functools.reduce(plus, _machine.split(work, len(self.slabs), self.operations))
+        return [self._transformed(*each) for each in sums]
 
-        def work(start: int, stop: int) -> list[_Product]:
-            totals = (self._totals(slab, sides) for slab in slabs[start:stop])
-            products = ([_Product.of(each[i], each[j]) for i, j in wanted] for each in totals)
-            return functools.reduce(plus, products)
-
-        return [
-            _Product(T.T @ ss @ T, T.T @ so, (T.T @ os.T).T, oo @ self.metric)
-            for ss, so, os, oo in functools.reduce(
-                plus, _machine.split(work, len(slabs), self._work(slabs))
-            )
-        ]
+    def _transformed(self, corner: Sparse, side: Array, below: Array, last: Array) -> _Product:
+        T, split = self.transform, self.transform.shape[0]
+        top, rest = T.T.tocsr() @ corner[:split], corner[split:]
+        sp, ps = T.T @ side[:split], below[:, :split] @ T
+        if rest.shape[0]:
+            sp = sparse.hstack([top[:, split:], sparse.csr_array(sp)], format="csr")
+            ps = sparse.vstack([rest[:, :split] @ T, sparse.csr_array(ps)], format="csr")
+        pp = np.block([[rest[:, split:].toarray(), side[split:]], [below[:, split:], last]])
+        return _Product(top[:, :split] @ T, sp, ps, pp @ self.metric)
 
     def _trace(self, first: _Product, second: _Product) -> float:
         """tr(first H second H)."""
-        mixed = first.os @ second.so + second.os @ first.so
+        mixed = first.ps @ second.sp + second.ps @ first.sp
         return float(
             first.ss.multiply(second.ss.T).sum()
             + (mixed * self.metric).sum()
-            + np.einsum("ij,ji", first.oo, second.oo)
+            + np.einsum("ij,ji", first.pp, second.pp)
         )
-
-
-def _joined(blocks: Sequence[Either], axis: int) -> Either:
-    if all(isinstance(each, np.ndarray) for each in blocks):
-        return np.concatenate(blocks, axis=axis)
-    stack = sparse.hstack if axis else sparse.vstack
-    return stack([sparse.csr_array(each) for each in blocks], format="csr")

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from fastiv._algebra.sparse_products import from_parts, merged
-from fastiv._types import Array, Indices, Sparse, lazy
+from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels import groups as kernels
 
 MANY_LABELS = 100_000
@@ -81,12 +81,6 @@ class Groups:
         places, listed = np.empty(size, dtype=np.int32), np.empty(size)
         kernels.list_by_group(self.codes, other.codes, scale, (starts.copy(), places, listed))
         return merged(starts, places, listed, other.count)
-
-    @lazy
-    def sorted_rows(self) -> tuple[Indices, Indices]:
-        """The rows group by group, and where each group starts among them."""
-        by_group = self.summing(None).tocsr()  # a counting sort
-        return by_group.indices.astype(np.intp), by_group.indptr.astype(np.intp)
 
     def examples(self, among: Indices | None = None) -> Indices:
         """One row of each group."""

@@ -42,6 +42,13 @@ def scaled_rows(matrix: Sparse, scale: Array | None) -> Sparse:
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def row_range(matrix: Sparse, rows: slice) -> Sparse:
+    """matrix[rows], on the same memory."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    own = slice(starts[0], starts[-1])
+    return from_parts(starts - starts[0], matrix.indices[own], matrix.data[own], matrix.shape[1])
+
+
 def row_pairs(matrix: Sparse) -> float:
     """The pairs of entries that share a row, which is the cost of a cross-product."""
     lengths = np.diff(matrix.indptr)

@@ -15,7 +15,7 @@ from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import BUILT_IN, Declared
 from fastiv._data.frames import FrameReader
 from fastiv._data.gaps import FOR_GAPS, Trace, place
-from fastiv._data.operands import calculate, operand
+from fastiv._data.operands import calculate, negated, operand
 from fastiv._data.terms import Expression
 from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
@@ -170,7 +170,7 @@ class Scope:
             if callable(function) and formulaic_api.learns(function) and rows is None:
                 function, out.has_learnt = _learning_from(usable, function), True
             names[f"_call_{name}"] = function
-        names["_calculate"] = calculate
+        names |= {"_calculate": calculate, "_negated": negated}
         names["_note"] = trace.note if is_traced else lambda _, value: value
         with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
             result = formulaic_api.unwrapped(eval(_compiled(expression), names))
@@ -208,6 +208,9 @@ class _Instrumenter(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> ast.AST:
         self.generic_visit(node)
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            # Of booleans pandas makes "not", and it relies on that itself.
+            return ast.Call(ast.Name("_negated", ast.Load()), [node.operand], [])
         if not isinstance(node, (ast.Call, ast.BinOp)):
             return node
         function = getattr(node, "func", None)

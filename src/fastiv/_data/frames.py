@@ -65,7 +65,7 @@ class FrameReader:
             elif name in self.levels:
                 column = pd.Series(self.index.get_level_values(name), self.index, name=name)
             else:
-                column = safe_from_edits(self.data[name])
+                column = self.data[name] if _COPIES_ON_WRITE else safe_from_edits(self.data[name])
             self.columns_read[name] = _with_ordinary_type(column)
         return self.columns_read[name]
 

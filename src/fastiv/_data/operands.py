@@ -1,7 +1,6 @@
 """A column as the code in a formula sees it: its own values, with arithmetic that does not bite."""
 
 import operator
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -33,11 +32,6 @@ class Operand(pd.Series):
             inputs = tuple(map(_counting, inputs))
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
-    def __neg__(self) -> pd.Series:
-        # pandas itself writes -mask for "not", as in `x[mask] = 0`, which counting would invert.
-        is_for_pandas = sys._getframe(1).f_globals.get("__name__", "").startswith("pandas.")
-        return pd.Series.__neg__(self if is_for_pandas else _counting(self))
-
     def __invert__(self) -> pd.Series:
         return pd.Series.__invert__(_truths(self))
 
@@ -61,6 +55,10 @@ def calculate(sign: str, left: object, right: object) -> object:
     if is_guarded or not any(hasattr(each, "dtype") for each in (left, right)):
         return plain(left, right)
     return _without_wrapping(plain, sign, left, right)
+
+
+def negated(value: object) -> object:
+    return operator.neg(_counting(value))  # type: ignore[arg-type]
 
 
 def _without_wrapping(

@@ -5,6 +5,7 @@ import string
 from collections.abc import Hashable, Sequence
 
 from fastiv._errors import InputError, InputWarning
+from fastiv._types import lazy
 
 # In lower case. Stata's missing values, and what spreadsheets and databases write for theirs.
 _MARKERS = {"", ".", "..", "?", "-", "--", "nan", "nat", "<na>", "na", "n/a", "#n/a", "null", "\\n"}
@@ -12,6 +13,7 @@ _MARKERS |= {f".{letter}" for letter in string.ascii_lowercase}
 _MARKERS |= {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
 _ANSWERS = {"none", "unknown"}  # which may be meant, as in "none", "1", "2"
 _MARKERS_AMONG_NUMBERS = _MARKERS | _ANSWERS | {"missing", "n.a.", "n.a", "._"}
+_ANY_MARKER = re.compile(rf"\0(?=\D)({'|'.join(map(re.escape, _MARKERS_AMONG_NUMBERS))})\0")
 
 _DIGITS = r"[\d.,' \xa0\u202f]*\d[.,]?([eE][-+]?\d+)?"
 _NUMBER = re.compile(r"\s*[-+$]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*%?\s*")
@@ -25,10 +27,10 @@ _AMOUNT = re.compile(
 _LEADING_ZEROS, _POINT_ZERO = re.compile(r"\x000+(?=\d)"), re.compile(r"(?<=\d)\.0+(?=\x00)")
 
 
-def _tidied(joined: str) -> str:
+def _tidied(joined: str, is_padded: bool = False) -> str:
     """Words between null characters, without their case, stray spaces and idle zeros."""
     joined = " ".join(joined.casefold().split()).replace(" \0", "\0").replace("\0 ", "\0")
-    if "\x000" in joined:
+    if not is_padded and "\x000" in joined:
         joined = _LEADING_ZEROS.sub("\0", joined)
     return _POINT_ZERO.sub("", joined) if ".0" in joined else joined
 
@@ -46,14 +48,18 @@ class Spellings:
     """Distinct words, beside their tidied forms. One long string is tidied, which is quick."""
 
     def __init__(self, words: list[str]) -> None:
-        joined = "\0".join(["", *words, ""])
-        tidied = _tidied(joined)
-        keys = words if tidied == joined else tidied.split("\0")[1:-1]
-        self.words, self.keys = words, keys if len(keys) == len(words) else words
+        self.words, self.joined = words, "\0".join(["", *words, ""])
+        is_padded = " " not in self.joined and len(set(map(len, words))) == 1
+        self.tidied = _tidied(self.joined, is_padded)
+
+    @lazy
+    def keys(self) -> list[str]:
+        keys = self.tidied.split("\0")[1:-1]
+        return keys if len(keys) == len(self.words) else self.words
 
     def markers(self) -> tuple[list[str], list[str]]:
         """The words that may mark a missing value, and the others."""
-        if _MARKERS_AMONG_NUMBERS.isdisjoint(self.keys):
+        if not _ANY_MARKER.search(self.tidied):
             return [], self.words
         found: tuple[list[str], list[str]] = [], []
         for word, key in zip(self.words, self.keys, strict=True):
@@ -62,7 +68,8 @@ class Spellings:
 
     def twins(self) -> tuple[str, str] | None:
         """Two words with the same tidied form."""
-        if self.keys is self.words or len(set(self.keys)) == len(self.keys):
+        is_tidy = self.joined == self.tidied or self.joined == self.tidied.upper()
+        if is_tidy or len(set(self.keys)) == len(self.keys):
             return None
         first: dict[str, str] = {}
         for word, key in zip(self.words, self.keys, strict=True):

@@ -74,7 +74,9 @@ class TimeOrder:
         if self._is_one_series:
             return False
         restarts = [steps for name, steps in self.steps.items() if name.lower() in _DATES]
-        return self.unit is not None or any((s < 0).any() and (s > 0).any() for s in restarts)
+        return self.unit is not None or any(
+            (s < 0).any() and (s > 0).mean() >= 0.5 for s in restarts
+        )
 
     def hac_cautions(self) -> list[Warning]:
         if self._is_one_series:

@@ -37,6 +37,7 @@ class Estimate:
     j_stat: Callable[[], TestResult] | None = None  # made when it is asked for
     clustered: bool = False  # does the covariance rest on cluster totals?
     notes: tuple[str, ...] = ()  # beside the warnings
+    is_weak: bool | None = None  # by the estimator's own measure of strength, if it has one
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()

@@ -35,6 +35,7 @@ class Solution:
     details: Any
     warnings: list[Warning] = field(default_factory=list)
     notes: tuple[str, ...] = ()  # for the result, but not worth a warning
+    is_weak: bool | None = None
 
     @classmethod
     def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
@@ -131,6 +132,7 @@ class ClosedForm(Estimator):
             j_stat=self._overidentification(solution),
             clustered=kind == "cluster",
             notes=solution.notes,
+            is_weak=solution.is_weak,
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:

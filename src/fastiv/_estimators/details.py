@@ -21,8 +21,6 @@ class JackknifeDetails:
     shift : float or None
         With clusters left out, how much the controls that cross them matter. Above 0.1 only UJIVE
         stays centred.
-    strength : float or None
-        With clusters left out and one regressor, `FirstStage.leave_out_f`.
     """
 
     partial: bool
@@ -31,4 +29,3 @@ class JackknifeDetails:
     clusters: int | None = None
     instruments_lost: int = 0
     shift: float | None = None
-    strength: float | None = None

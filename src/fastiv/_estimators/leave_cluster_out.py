@@ -1,6 +1,5 @@
 """The jackknife estimators with a whole cluster left out. All are partial versions."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.details import JackknifeDetails
 from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
-from fastiv._inference.leave_out_tests import leave_out_f
+from fastiv._inference.leave_out_tests import is_too_weak
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -80,19 +79,13 @@ class LeaveClusterOut(ClosedForm):
                     f"{shared.shift:.2f}). Use UJIVE(leave_out='cluster')."
                 )
             )
-        strength = leave_out_f(shared) if self.measures_strength else math.nan
-        details = JackknifeDetails(
-            True,
-            alpha,
-            "cluster",
-            shared.clusters.count,
-            shared.lost,
-            shared.shift,
-            None if math.isnan(strength) else strength,
-        )
-        return _ClusterSolution.of(
+        count = shared.clusters.count
+        details = JackknifeDetails(True, alpha, "cluster", count, shared.lost, shared.shift)
+        solution = _ClusterSolution.of(
             shared.problem, F.T @ Y, lambda rows: rows.Qw.beside(F), details, warnings
         )
+        solution.is_weak = is_too_weak(shared) if self.measures_strength else None
+        return solution
 
     def _scaled_covariance(self, solution: Solution, cov: str, kind: str, small: bool) -> Array:
         if not self._follows_model(cov):

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastiv import _progress
 from fastiv._algebra import small
-from fastiv._algebra.cluster_basis import ClusterBasis
+from fastiv._algebra.cluster_basis import ClusterBasis, Layout
 from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
 from fastiv._algebra.cluster_pairs import ClusterPairs
 from fastiv._algebra.groups import Groups
@@ -104,10 +104,11 @@ class LeaveOut:
         _progress.note(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
-        whole = ClusterBasis(rows.projection.subspace(Onto.BOTH), self.clusters)
+        layout = self._layout = Layout(self.clusters)
+        whole = ClusterBasis(rows.projection.subspace(Onto.BOTH), layout)
         while True:
-            self._bases = whole, ClusterBasis(self._controls, self.clusters)
-            found = blockwise(*self._bases, self.clusters, _on_blocks, np.hstack([self.Y, self.V]))
+            self._bases = whole, ClusterBasis(self._controls, layout)
+            found = blockwise(*self._bases, layout, _on_blocks, np.hstack([self.Y, self.V]))
             if self.lost or not found.strays.shape[1]:
                 break
             wider = controls_with(
@@ -121,7 +122,11 @@ class LeaveOut:
             self._check_identified()
         self.k = form.k - self.lost
         self.shift = max(found.overlap, 0.0) / math.sqrt(2 * self.k)
-        self.AY, *self._outputs = np.split(found.values, found.values.shape[1] // (form.g + 1), 1)
+        self._outputs = np.split(found.values, found.values.shape[1] // (form.g + 1), axis=1)
+        self.AY = self._in_row_order(self._outputs.pop(0))
+
+    def _in_row_order(self, values: Array) -> Array:
+        return np.take(np.ascontiguousarray(values), self._layout.places, axis=0)
 
     def _check_identified(self) -> None:
         form, fitted = self.problem.form, (self.Y - self.V)[:, :-1]
@@ -158,7 +163,7 @@ class LeaveOut:
         return values - self._controls.apply(values)
 
     def GY(self, form: Form) -> Array:
-        return self.Y - self.V - self._outputs[3 * form.value]
+        return self.Y - self.V - self._in_row_order(self._outputs[3 * form.value])
 
     @lazy
     def unbiased_instruments(self) -> Array:
@@ -167,7 +172,7 @@ class LeaveOut:
 
     def unbiased_transposed(self, a: Array) -> Array:
         """G'e = Pt e - M D'e."""
-        De = self._outputs[3 * Form.UNBIASED.value + 1] @ a
+        De = self._in_row_order(self._outputs[3 * Form.UNBIASED.value + 1] @ a)
         return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
@@ -175,7 +180,7 @@ class LeaveOut:
 
     @lazy
     def _pairs(self) -> ClusterPairs:
-        return ClusterPairs(*self._bases, self.clusters)
+        return ClusterPairs(*self._bases, self._layout)
 
     def pair_sums(
         self, form: Form, left: Array, right: Array, is_adjusted: bool, both_ways: bool = False
@@ -184,13 +189,23 @@ class LeaveOut:
 
         Z is A Y if adjusted, and otherwise Y. ``both_ways`` adds T_cd[i, j] T_cd[m, n].
         """
-        Z = self.adjusted(is_adjusted)
+        Z = np.take(self.adjusted(is_adjusted), self._layout.order, axis=0)
         l, r, Dl = Z @ left, Z @ right, self._outputs[3 * form.value + 1 + is_adjusted] @ left
         # Off the diagonal G is P - P_W, (I + D)(P - P_W) or (I + D) P - P_W. On it, those are D.
         on_whole = l if form is Form.DELETED else l + Dl
         total = self._pairs.sums(on_whole, on_whole if form is Form.REFITTED else l, r, both_ways)
-        own = self.cluster_products(Dl, r)
+        own = np.add.reduceat(Dl[:, :, None] * r[:, None, :], self._layout.starts[:-1])
         return total - (1 + both_ways) * np.tensordot(own, own, axes=(0, 0))
+
+    def squares_bound(self, column: int) -> float:
+        """A quick upper bound on sum over c != d of T_cd^2, for one column of A Y, if unbiased.
+
+        With l that column and m = l + D'l, T_cd is l_d' times the rows d of Pt m_c + P_W (D'l)_c.
+        """
+        l = self.AY[:, column]
+        Ptl, Dl = (self._outputs[3 * f.value + 2][:, column] for f in (Form.DELETED, Form.UNBIASED))
+        squares = Ptl @ (l[self._layout.order] + 2 * Dl) + Dl @ Dl
+        return float(self.clusters.sums(l**2).max() * squares)
 
     def cluster_products(self, left: Array, right: Array) -> Array:
         """left_c' right_c for each cluster c."""

@@ -112,3 +112,12 @@ def leave_out_f(shared: LeaveOut) -> float:
         return n / math.sqrt(v) if v > 0 else math.nan
 
     return shared.problem.shared("leave-out F", statistic) if shared.Y.shape[1] == 2 else math.nan
+
+
+def is_too_weak(shared: LeaveOut) -> bool | None:
+    """Is that z below the threshold? None with several regressors."""
+    if shared.Y.shape[1] > 2:
+        return None
+    n = shared.Y[:, 0] @ shared.unbiased_instruments[:, 0]
+    is_plainly_strong = n > STRONG_ENOUGH * math.sqrt(2 * shared.squares_bound(0))
+    return not (is_plainly_strong or leave_out_f(shared) >= STRONG_ENOUGH)

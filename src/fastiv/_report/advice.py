@@ -1,21 +1,19 @@
 """One line on whether an estimator and its interval suit the strength of the instruments."""
 
-from fastiv._description import Description
-from fastiv._estimators.base import Estimator
-from fastiv._inference.leave_out_tests import STRONG_ENOUGH
+from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.strength import is_weak
 
 _ALLOW_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 
 
-def advice(estimator: Estimator, cov: str, data: Description, details: object) -> list[str]:
+def advice(estimator: Estimator, estimate: Estimate) -> list[str]:
+    cov, data = estimate.cov_type, estimate.description
     bias = estimator._instrument_bias
     k, g, F = data.n_instruments, data.n_endogenous, data.cragg_donald
     if bias is None:
         return []
-    if getattr(details, "leave_out", "row") == "cluster":
-        strength = getattr(details, "strength", None)
-        if not (is_weak(data) if strength is None else strength < STRONG_ENOUGH):
+    if getattr(estimate.details, "leave_out", "row") == "cluster":
+        if not (is_weak(data) if estimate.is_weak is None else estimate.is_weak):
             return []
         call = "confidence_set('leave_out_lm')" if g == 1 else "weak_test('leave_out_lm', beta0)"
         return [f"Advice: the instruments are too weak for this interval; use model.{call}."]

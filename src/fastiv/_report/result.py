@@ -224,7 +224,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         ]
         facts = data_facts(self._description)
         facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
-        notes += advice(self.estimator, self.cov_type, self._description, self.details)
+        notes += advice(self.estimator, self._estimate)
         if not math.isnan(self.j_stat.statistic):
             facts.append(("Overid.", str(self.j_stat)))
         title = f"{self.estimator} estimates for {self._description.outcome}"
