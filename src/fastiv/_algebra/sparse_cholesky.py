@@ -24,7 +24,7 @@ from fastiv.kernels.standard_form import SUSPECT
 
 _DENSE_SPEED = 40  # LAPACK does about so many operations in the time of one sparse operation
 _MOST_OPERATIONS = 2e10  # sparse ones, before the rest is taken to be dense
-_SMALL_CORE = 48  # columns
+_SPARSE_CORE = 24  # entries for each column of its inverse factor
 _NONE = np.empty(0)
 
 
@@ -219,7 +219,7 @@ class SparseCholesky(Elimination):
         head = forward[:, : self.head] @ sparse.diags_array(np.sqrt(self.reciprocals))
         head, core = head[:, self.pivots > 0], forward[:, self.head + self.core_kept]
         root = small.triangular_inverse(self.core_factor) if len(self.core_kept) else np.eye(0)
-        if len(root) > _SMALL_CORE:
+        if np.count_nonzero(root) > _SPARSE_CORE * len(root):
             return head, core, root @ root.T
         return sparse.hstack([head, core @ sparse.csr_array(root)], "csr"), core[:, :0], np.eye(0)
 

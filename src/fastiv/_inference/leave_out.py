@@ -14,7 +14,7 @@ from enum import Enum
 
 import numpy as np
 
-from fastiv import _progress
+from fastiv import _machine, _progress
 from fastiv._algebra import small
 from fastiv._algebra.cluster_basis import ClusterBasis, Layout
 from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
@@ -105,10 +105,12 @@ class LeaveOut:
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
         layout = self._layout = Layout(self.clusters)
-        whole = ClusterBasis(rows.projection.subspace(Onto.BOTH), layout)
+        spaces = rows.projection.subspace(Onto.BOTH), self._controls
+        whole, controls = _machine.each(
+            lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * form.n
+        )
         while True:
-            self._bases = whole, ClusterBasis(self._controls, layout)
-            found = blockwise(*self._bases, layout, _on_blocks, np.hstack([self.Y, self.V]))
+            found = blockwise(whole, controls, layout, _on_blocks, np.hstack([self.Y, self.V]))
             if self.lost or not found.strays.shape[1]:
                 break
             wider = controls_with(
@@ -120,6 +122,8 @@ class LeaveOut:
             self._controls = wider.subspace(Onto.CONTROLS)
             self.Y = self.off_controls(self.Y)
             self._check_identified()
+            controls = ClusterBasis(self._controls, layout)
+        self._bases = whole, controls
         self.k = form.k - self.lost
         self.shift = max(found.overlap, 0.0) / math.sqrt(2 * self.k)
         self._outputs = np.split(found.values, found.values.shape[1] // (form.g + 1), axis=1)
