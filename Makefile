@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench replicate test-install
+.PHONY: demo test lint bench coverage replicate test-install
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/card.py
@@ -20,6 +20,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m pytest -q bench --benchmark-quiet -W ignore
+
+coverage: $(VENV)/.demo
+	$(BIN)/python -m replication.coverage
 
 replicate: $(VENV)/.demo
 	$(BIN)/python -m replication

@@ -28,8 +28,6 @@ def _read(name):
         if spec is None:
             pytest.skip(f"{item} comes with linearmodels, which is not installed")
         return pd.read_csv(Path(spec.origin).parent / item)
-    if name not in ("ak91", "examiners", "stevenson"):
-        raise KeyError(name)
     path = Path(os.environ.get("FASTIV_DATA", ROOT.parent / "shared" / "data")) / f"{name}.csv.gz"
     if not path.exists():
         pytest.skip(f"{path.name} not found: set FASTIV_DATA to the folder that holds it")

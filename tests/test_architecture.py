@@ -19,7 +19,7 @@ LAYERS = [
     "_inference",
     "_estimators",
     "_chunks _report",
-    "_base_model _diagnostics _model _moment_model",
+    "_base_model _diagnostics _weak_inference _model _moment_model",
     "_simulation designs plots",
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}

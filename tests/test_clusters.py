@@ -61,9 +61,8 @@ MODELS = {
 }
 
 
-def both(name, weights=None, d=None):
-    """The model, and its slow version."""
-    d = sample() if d is None else d
+def parts_of(name, d):
+    """The formula, its columns X, Z and W, and the name of the clusters."""
     X, Z, W, effects = (part.split() for part in MODELS[name][:4])
     clusters = MODELS[name][4]
 
@@ -76,8 +75,14 @@ def both(name, weights=None, d=None):
 
     formula = f"y ~ {terms(W) or 1} + [{terms(X)} ~ {terms(Z)}]"
     formula += f" | {' + '.join(effects)}" if effects else ""
-    labels = d[clusters] if clusters else d.index
-    slow = Clustered(d.y, d[X], columns(Z), columns(W + effects), labels, weights and d[weights])
+    return formula, d[X], columns(Z), columns(W + effects), clusters
+
+
+def both(name, weights=None):
+    """The model, and its slow version."""
+    d = sample()
+    formula, X, Z, W, clusters = parts_of(name, d)
+    slow = Clustered(d.y, X, Z, W, d[clusters] if clusters else d.index, weights and d[weights])
     return iv.Model(formula, d, clusters=clusters, weights=weights), slow
 
 

@@ -1,14 +1,24 @@
 """What linear and nonlinear models offer alike."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastiv._description import Description
-from fastiv._errors import InputError, check_choice, check_flag, check_level, finite_vector, warn
+from fastiv._errors import (
+    FailedFitWarning,
+    InputError,
+    SolverError,
+    TooLargeError,
+    check_choice,
+    check_flag,
+    check_level,
+    finite_vector,
+    warn,
+)
 from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._estimators.moments import after
@@ -41,6 +51,23 @@ class BaseModel(DataFacts):
     def _forget(self) -> None:
         """Drop what fits have shared. It refers back to the model, which would delay freeing it."""
 
+    def _prepare_advice(self, estimate: Estimate) -> None:
+        """Add to an estimate the few figures that its advice and its summary need of the rows."""
+
+    def _tested(self, term: str | Sequence[str] | None) -> list[int]:
+        """The positions of these coefficients, or of all that a weak-instrument test can be of."""
+        names = self._description.coefficients[: self._description.n_endogenous]
+        terms = names if term is None else term if isinstance(term, (list, tuple)) else [term]
+        for each in terms:
+            if each in self._description.coefficients and each not in names:
+                raise InputError(
+                    f"{each!r} is a control, and only an endogenous regressor is tested."
+                )
+            check_choice("term", each, names)
+        if not 0 < len(set(terms)) == len(terms):
+            raise InputError(f"term must name each coefficient once, not {term!r}.")
+        return [names.index(each) for each in terms]
+
     def _announce(self, warnings: list[Warning]) -> None:
         """Give each warning about the data once."""
         for warning in warnings:
@@ -72,6 +99,7 @@ class BaseModel(DataFacts):
         estimator = resolve(estimator)
         with showing(estimator, self._progress):
             estimate = self._estimate(estimator, cov, small)
+            self._prepare_advice(estimate)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())
         if unused := estimator._unused_options():
@@ -90,6 +118,8 @@ class BaseModel(DataFacts):
     ) -> Comparison:
         """Fit several estimators, which share the model's factorisation.
 
+        One that cannot be fitted gives a warning and an empty row. If all fail, that is an error.
+
         Parameters
         ----------
         estimators : list, or dict from labels
@@ -102,9 +132,21 @@ class BaseModel(DataFacts):
         Comparison
         """
         chosen = labelled(estimators, lambda item: (label_of(item), item))
-        return Comparison(
-            {name: self.fit(each, cov=cov, small=small) for name, each in chosen.items()}
-        )
+        check_flag("small", small, optional=True)
+        found: dict[str, Result | str] = {}
+        errors = []
+        for label, each in chosen.items():
+            try:
+                found[label] = self.fit(each, cov=cov, small=small)
+            except (InputError, TooLargeError, SolverError) as error:
+                found[label] = str(error)
+                errors.append(error)
+        if len(errors) == len(found):
+            raise errors[0]
+        comparison = Comparison(found)
+        for label, reason in comparison.failures.items():
+            warn(FailedFitWarning(f"{label} could not be fitted. {reason}"))
+        return comparison
 
     def objective(self, estimator: Estimator | str, betas: Any) -> Array:
         """The criterion that a moment or conditional estimator minimises, on a grid.

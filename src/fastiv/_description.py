@@ -52,6 +52,8 @@ class Description:
     cragg_donald: float = math.nan  # NaN for a model without a first stage
     fingerprint: Fingerprint | None = field(default=None, repr=False, compare=False)
     cautions: tuple[Warning, ...] = ()  # about how the data were read
+    explained: Array | None = field(default=None, repr=False, compare=False)  # standard Y'Pt Y
+    whole: "Description | None" = None  # the model's, if the fit has other instruments
 
     @property
     def df_resid(self) -> int:
@@ -59,7 +61,9 @@ class Description:
 
     def as_part_of(self, whole: "Description") -> "Description":
         """For a fit on other instruments, which may overlap: only the model's drops are news."""
-        return replace(self, dropped_columns=whole.dropped_columns, fingerprint=whole.fingerprint)
+        return replace(
+            self, dropped_columns=whole.dropped_columns, fingerprint=whole.fingerprint, whole=whole
+        )
 
     def matches(self, other: "Description") -> bool:
         """Do both describe the same data?"""

@@ -1,46 +1,23 @@
-"""The façade's tests and confidence sets for linear models."""
+"""The façade's measures of strength and specification tests, for linear models."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from fastiv._algebra import small
 from fastiv._base_model import BaseModel
 from fastiv._errors import (
     DependenceWarning,
-    InputError,
     ManyControlsWarning,
-    UnusedOptionWarning,
-    check_choice,
-    check_level,
-    finite_vector,
     warn,
 )
-from fastiv._estimators.base import Estimator
 from fastiv._estimators.jackknife import HFUL
-from fastiv._inference import specification, weak
+from fastiv._inference import specification
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.jackknife_ar import JackknifeAR
-from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
-from fastiv._inference.sets import ConfidenceSet
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
-
-_WEAK_TESTS: dict[str, Any] = {
-    "ar": weak.AndersonRubin,
-    "ar_robust": weak.RobustAndersonRubin,
-    "lm": weak.KleibergenLM,
-    "clr": weak.ConditionalLR,
-    "jackknife_ar": JackknifeAR,
-    "leave_out_lm": LeaveOutLM,
-    "leave_out_ar": LeaveOutAR,
-}
-_VARIANCES = ("cross-fit", "simple")
 
 
 class Diagnostics(BaseModel):
@@ -125,110 +102,15 @@ class Diagnostics(BaseModel):
         """
         return self._independent(specification.wu_hausman(self._problem))
 
-    def weak_test(self, name: str, beta0: Any, *, variance: str = "cross-fit") -> TestResult:
-        """Test the endogenous regressors' coefficients, however weak the instruments.
-
-        Parameters
-        ----------
-        name : {"ar", "ar_robust", "lm", "clr", "jackknife_ar", "leave_out_lm", "leave_out_ar"}
-            Anderson-Rubin, classical or robust; Kleibergen's LM; Moreira's conditional
-            likelihood ratio; the jackknife AR of Mikusheva and Sun, for many instruments. The
-            last two are for many instruments with clusters or many controls.
-        beta0 : float or sequence of float
-            The value of each coefficient under the null.
-        variance : {"cross-fit", "simple"}
-            Of the jackknife AR. The simple one is never negative, but has less power.
-
-        Returns
-        -------
-        TestResult
-        """
-        form, values = self._problem.form, np.array(finite_vector("beta0", beta0))
-        if len(values) != form.g:
-            raise InputError(f"beta0 has {len(values)} values, for {form.g} endogenous regressors.")
-        with self._working("Test"):
-            test = self._weak_test(name, variance)
-            return test.test(test.problem.form.direction_of(values))
-
-    def confidence_set(
-        self,
-        name: Estimator | str,
-        level: float = 0.95,
-        *,
-        term: str | None = None,
-        variance: str = "cross-fit",
-    ) -> ConfidenceSet:
-        """The values of a coefficient that a test does not reject.
-
-        Parameters
-        ----------
-        name : str or Estimator
-            A test of `weak_test`, for a model with one endogenous regressor. Or `CEL`, `CEEL` or
-            `LocalGEL`, for its likelihood-ratio set, which is not robust to weak instruments.
-        level : float
-        term : str, optional
-            The coefficient of a likelihood-ratio set. The default is the first.
-        variance : {"cross-fit", "simple"}
-            As for `weak_test`.
-
-        Returns
-        -------
-        ConfidenceSet
-            It may be empty, unbounded or in pieces.
-        """
-        if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
-            check_choice("variance", variance, _VARIANCES)
-            if variance != "cross-fit":
-                warn(
-                    UnusedOptionWarning(
-                        f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
-                        "'jackknife_ar'."
-                    )
-                )
-            return super().confidence_set(name, level, term=term)
-        check_level(level)
-        check_choice("test", name, (*_WEAK_TESTS, "cel", "ceel"))
-        form = self._problem.form
-        if form.g != 1 or term not in (None, self._description.coefficients[0]):
-            raise InputError(
-                f"The {name!r} set is for the one endogenous regressor of a model. With several, "
-                "use weak_test on a grid."
-            )
-        with self._working("Confidence set"):
-            test = self._weak_test(name, variance)
-            accepted, (slope, origin) = test.accepted(level), test.problem.form.to_user[0, -2:]
-        intervals = [(origin - slope * low, origin - slope * high) for low, high in accepted]
-        return ConfidenceSet(
-            test.name, level, [(float(a), float(b)) for a, b in intervals], test.note
-        )
-
-    def _weak_test(self, name: str, variance: str) -> weak.WeakTest:
-        check_choice("test", name, _WEAK_TESTS)
-        check_choice("variance", variance, _VARIANCES)
-        kind = _WEAK_TESTS[name]
-        if kind.assumes_independence:
-            self._independent(TestResult(kind.name))
-        if kind is JackknifeAR:
-            self._check_controls(kind.name)
-            return JackknifeAR(self._problem, variance)
-        if variance != "cross-fit":
-            raise InputError("variance applies to 'jackknife_ar' only.")
-        test = kind(self._problem)
-        if test.problem is not self._problem:
-            self._announce(test.problem.description.warnings())
-        for warning in test.warnings:
-            warn(warning)
-        return test
-
     def _independent(self, test: TestResult) -> TestResult:
         """Warn, and say so in the test, if the rows are not independent as it assumes."""
         if self._problem.dependence.kind == "robust":
             return test
         warn(
             DependenceWarning(
-                f"The {test.name} test assumes independent rows, unlike the model. "
-                "hansen_j and 'ar_robust' allow for their dependence, and with one-way clusters so "
-                "do 'leave_out_lm' and 'leave_out_ar'."
+                f"The {test.name} test assumes independent rows, unlike the model. hansen_j and "
+                "'kj' allow for their dependence, and with one-way clusters so do 'wild_ar' and "
+                "'leave_out_lm'."
             )
         )
         return replace(test, reason=test.reason or "it assumes independent rows")

@@ -70,6 +70,10 @@ class ThinWindowWarning(FastivWarning):
     """The windows of a conditional estimator hold few rows."""
 
 
+class FailedFitWarning(FastivWarning):
+    """One estimator of a comparison could not be fitted to these data."""
+
+
 class InterruptedWarning(FastivWarning):
     """A simulation was stopped early."""
 

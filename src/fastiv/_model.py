@@ -9,15 +9,16 @@ import pandas as pd
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._description import Description, row_warnings
-from fastiv._diagnostics import Diagnostics
 from fastiv._errors import InputError, check_flag, warn
 from fastiv._estimators.base import Estimate, Estimator, resolve
 from fastiv._estimators.jackknife import Jackknife
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
+from fastiv._inference.circumstances import circumstances, is_heteroskedastic
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.result import Result
+from fastiv._weak_inference import WeakInference
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
 
@@ -28,7 +29,7 @@ def _callers_names() -> dict[str, Any]:
     return {**caller.f_globals, **caller.f_locals}
 
 
-class Model(Diagnostics):
+class Model(WeakInference):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     A model is immutable, and caches what its fits share. It does not copy large dense input, so
@@ -222,6 +223,16 @@ class Model(Diagnostics):
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         return estimator._estimate(self._problem, cov, small)
+
+    def _prepare_advice(self, estimate: Estimate) -> None:
+        problem, data = self._problem, estimate.description
+        if data.nobs < problem.sample.nobs:
+            problem = problem.without_leverage_one()
+        problem = problem.factorised
+        with problem.threads():
+            estimate.circumstances = circumstances(problem)
+            if estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust":
+                estimate.is_heteroskedastic = data.n_endogenous == 1 and is_heteroskedastic(problem)
 
     def residuals(self, result: Result) -> pd.Series:
         """The outcome less the fitted regressors and effects, without weights.

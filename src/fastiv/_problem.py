@@ -91,6 +91,11 @@ class Problem(Shared):
         return self.shared("dense", lambda: Problem(self.sample, needs_basis=True).checked())
 
     @property
+    def factorised(self) -> "Problem":
+        """This problem or its dense twin, whichever a fit has already used."""
+        return self if "factorisation" in vars(self) else self.dense
+
+    @property
     def kept_columns(self) -> Indices:
         """The positions of the independent ones among the user's controls and instruments."""
         return self.factorisation.projection.kept
@@ -198,6 +203,7 @@ class Problem(Shared):
             form.cragg_donald(),
             Fingerprint(form.to_user, (form.scale.T, form.A)),
             cautions=sample.cautions,
+            explained=form.A,
         )
 
 

@@ -172,14 +172,14 @@ def pvalues(
     check_level(level)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
-        test = model._weak_test(name, "cross-fit")
+        test = model._weak_test(name, [0], {})
     if betas is None:
         fit = resolve("fuller")._estimate(model._problem, None, None)
         ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))
         low, high = np.sort(ends[np.isfinite(ends)])[[0, -1]]
         betas = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 301)
     grid = np.array(finite_vector("betas", betas))
-    values = [test.test(test.problem.form.direction_of(beta)).pvalue for beta in grid[:, None]]
+    values = [test.at(beta).pvalue for beta in grid[:, None]]
     ax = _axes(ax, _coefficient(model), "p-value")
     ax.plot(grid, values)
     ax.axhline(1 - level, **_GUIDE)

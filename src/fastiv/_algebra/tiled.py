@@ -227,7 +227,12 @@ class TiledMatrix(Matrix):
     def premultiply(self, operator: Any) -> Array:
         if not self.shape[1]:
             return np.empty((operator.shape[0], 0))
-        return np.hstack([times(operator, values) for _, values in self.column_parts()])
+        if not self._is_read_in_place:
+            return np.hstack([times(operator, values) for _, values in self.column_parts()])
+        out = np.hstack([times(operator, _packed(piece)) for piece in self.pieces])
+        if self.shift is not None:
+            out -= np.outer(operator @ np.ones(self.shape[0]), self.shift)
+        return out
 
     def triangle(self, weights: Array | None) -> Array:
         def work(rows: slice, tile: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy import special
 
 from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
+from fastiv._inference.circumstances import Circumstances
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -38,6 +39,8 @@ class Estimate:
     clustered: bool = False  # does the covariance rest on cluster totals?
     notes: tuple[str, ...] = ()  # beside the warnings
     is_weak: bool | None = None  # by the estimator's own measure of strength, if it has one
+    circumstances: Circumstances | None = None  # these two are for advice, so `fit` adds them
+    is_heteroskedastic: bool = False
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()
@@ -83,6 +86,11 @@ class Estimator(ABC):
     @property
     def _instrument_bias(self) -> bool | None:
         """Do many weak instruments bias it towards OLS? None if it uses no instruments."""
+        return False
+
+    @property
+    def _minimises_j(self) -> bool:
+        """Does it seek a coefficient that inflates the residuals, when no coefficient fits?"""
         return False
 
     def __init_subclass__(cls, title: str | None = None) -> None:

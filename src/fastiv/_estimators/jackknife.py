@@ -105,6 +105,11 @@ class RowOrCluster(Jackknife):
         return ClosedForm._estimate(self._fitter(), problem, cov, small)
 
 
+def is_crowded(controls: int, rows: int) -> bool:
+    """Are the controls too many for full HLIM and HFUL? docs/linear.md has the simulation."""
+    return controls > max(10, 0.05 * rows)
+
+
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
     """A pair sum may belong to the endogenous regressors alone, which come last."""
     sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
@@ -117,6 +122,10 @@ class DeletedDiagonal(RowOrCluster):
 
     @abstractmethod
     def _alpha(self, UJU: Array, n: int) -> float: ...
+
+    @property
+    def _minimises_j(self) -> bool:
+        return not isinstance(self, JIVE2)
 
     def _by_cluster(self) -> LeaveClusterOut:
         return replace(super()._by_cluster(), root=None if isinstance(self, JIVE2) else self._alpha)
@@ -142,6 +151,14 @@ class DeletedDiagonal(RowOrCluster):
         if own_fits and _loses_a_control(FU, problem.form.l):
             return self._solve(problem.without_leverage_one())
         warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
+        form = problem.form
+        if not (partial or isinstance(self, JIVE2)) and is_crowded(form.l, form.n):
+            warnings.append(
+                ManyControlsWarning(
+                    f"With {form.l:,} controls for {form.n:,} rows, the full {self._title} "
+                    "under-covers. Use partial=True."
+                )
+            )
         return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:

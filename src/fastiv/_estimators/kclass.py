@@ -40,6 +40,10 @@ class KClassFamily(ClosedForm):
     def _excess(self, form: StandardForm) -> float:
         """kappa - 1, which keeps its digits when kappa is near one."""
 
+    @property
+    def _minimises_j(self) -> bool:
+        return isinstance(self, (LIML, Fuller))
+
     def _solve(self, problem: Problem) -> Solution:
         form = problem.form
         g, excess = form.g, self._excess(form)

@@ -16,12 +16,15 @@ from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._inference.hadamard import had
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.sets import Interval, between_cuts, real_roots
+from fastiv._inference.sets import Interval, between_cuts, real_roots, where_nonpositive
 from fastiv._inference.weak import LINE, WeakTest
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 EXACT_OPERATIONS = 2e11  # the most to spend on the exact cross-fit variance, a few seconds
+
+SAFE_SHARE = 0.1  # of its mean, below which the cross-fit variance is mostly noise
+_UNSAFE = "the simple variance is used where the cross-fit one is not safely positive"
 
 Products = Callable[[Array, Array], Array]  # from Y and a second factor to the columns a_i
 
@@ -37,12 +40,11 @@ class JackknifeAR(WeakTest):
         if self.groups is None and not self.is_simple:
             self.note = "approximate cross-fit variance, slightly too large"
 
-    def _variance(self, products: Products) -> Array:
+    def _variance(self, products: Products, is_simple: bool = False) -> Array:
         problem = self.problem
-        if self.groups is not None:
+        if self.groups is not None and not is_simple:
             rows = problem.dense.rows
             return 2 * _cross_fit(rows, self.groups, products(rows.Y, rows.V))
-        is_simple = self.is_simple
 
         def values(rows: StandardRows) -> Array:
             if is_simple:
@@ -51,30 +53,48 @@ class JackknifeAR(WeakTest):
 
         return 2 * problem.total(lambda rows: had(rows, values(rows), Onto.INSTRUMENTS)).value()
 
+    def _cross_fit_and_floor(self, products: Products) -> tuple[Array, Array]:
+        """That variance, and a share of the same sum for V in place of Y, which has its mean."""
+        both = self._variance(lambda Y, V: np.hstack([products(Y, V), products(V, V)]))
+        half = len(both) // 2
+        return both[:half, :half], SAFE_SHARE * both[half:, half:]
+
     def test(self, a: Array) -> TestResult:
-        v = self._variance(lambda Y, V: ((Y @ a) * (V @ a))[:, None]).item()
+        def products(Y: Array, V: Array) -> Array:
+            return ((Y @ a) * (V @ a))[:, None]
+
+        v, floor, note = 0.0, 0.0, self.note
+        if not self.is_simple:
+            v, floor = (each.item() for each in self._cross_fit_and_floor(products))
+        if not v > floor:
+            v, note = self._variance(products, True).item(), "" if self.is_simple else _UNSAFE
         if not v > 0:
-            return TestResult(
-                self.name, reason="its variance is not positive; the simple variance always is"
-            )
+            return TestResult(self.name, reason="its variance is zero")
         z = float(a @ self.YJY @ a) / math.sqrt(v)
-        return TestResult(self.name, z, float(special.ndtr(-z)), None, self.note)
+        return TestResult(self.name, z, float(special.ndtr(-z)), None, note)
 
     def accepted(self, level: float) -> list[Interval]:
         def products(Y: Array, V: Array) -> Array:
             (x, y), (u, v) = Y.T, V.T
             return np.array([x * u, x * v + y * u, y * v]).T
 
-        powers = np.array([LINE[0] ** 2, LINE[0], LINE[1]])
-        n, v, z = (
-            LINE @ self.YJY @ LINE,
-            powers @ self._variance(products) @ powers,
-            special.ndtri(level),
-        )
-        cuts = [*real_roots(n**2 - z**2 * v), *real_roots(v)]
-        return between_cuts(
-            cuts, lambda theta: v(theta) <= 0 or n(theta) <= z * math.sqrt(v(theta))
-        )
+        powers, z = np.array([LINE[0] ** 2, LINE[0], LINE[1]]), special.ndtri(level)
+        n = LINE @ self.YJY @ LINE
+        cross_fit = floor = simple = 0 * n
+        if not self.is_simple:
+            cross_fit, floor = (
+                powers @ each @ powers for each in self._cross_fit_and_floor(products)
+            )
+        if where_nonpositive(cross_fit - floor):
+            simple = powers @ self._variance(products, True) @ powers
+            self.note = "; ".join(filter(None, [self.note, "" if self.is_simple else _UNSAFE]))
+
+        def accepts(theta: float) -> bool:
+            v = cross_fit(theta) if cross_fit(theta) > floor(theta) else simple(theta)
+            return bool(n(theta) <= z * math.sqrt(max(v, 0.0)))
+
+        edges = cross_fit - floor, n**2 - z**2 * cross_fit, n**2 - z**2 * simple
+        return between_cuts([root for each in edges for root in real_roots(each)], accepts)
 
 
 def _slack(rows: StandardRows) -> Array:

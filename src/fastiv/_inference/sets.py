@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from fastiv._inference.hypothesis import TestResult
 from fastiv._types import Array
 
 Interval = tuple[float, float]
@@ -40,6 +42,25 @@ class ConfidenceSet:
         pieces = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self.intervals)
         note = f" ({self.note})" if self.note else ""
         return f"{100 * self.level:g}% {self.name} set: {pieces or 'empty'}{note}"
+
+
+class Invertible(ABC):
+    """A test of some coefficients, whose set is the values of one that it does not reject."""
+
+    name: str
+    note = ""
+    warnings: list[Warning]
+
+    @abstractmethod
+    def at(self, values: Array) -> TestResult:
+        """The test that the coefficients have these values, in the user's units."""
+
+    @abstractmethod
+    def intervals(self, level: float) -> list[Interval]: ...
+
+    def confidence_set(self, level: float) -> ConfidenceSet:
+        found = [(float(lower), float(upper)) for lower, upper in self.intervals(level)]
+        return ConfidenceSet(self.name, level, found, self.note)
 
 
 def between_cuts(cuts: Iterable[float], accepts: Callable[[float], bool]) -> list[Interval]:
@@ -90,6 +111,31 @@ def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
             brentq(bounded, left, right, xtol=1e-12 * min(right - left, abs(left) + abs(right)))
         )
     ends += [math.inf] if accepted[-1] else []
+    return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def by_counts(surplus: Callable[[float], int], grid: Array) -> list[Interval]:
+    """Where a step function is at least zero, from a grid that spans the line.
+
+    Near zero it can cross many times, so gaps are halved while a few steps could hide a crossing.
+    """
+    points = np.unique(grid).tolist()
+    values = {point: surplus(point) for point in points}
+    gaps = [(left, right, 0) for left, right in itertools.pairwise(points)]
+    for left, right, depth in gaps:  # the list grows
+        low, high = sorted((values[left], values[right]))
+        is_near = max(low + 1, -high) <= 1 + (high - low) and depth < (6 if len(gaps) < 4000 else 0)
+        is_open = low < 0 <= high and right - left > 1e-12 * (1 + abs(left))
+        if is_near or is_open:
+            middle = (left + right) / 2
+            if right - left > 1 + min(abs(left), abs(right)):
+                middle = math.tan((math.atan(left) + math.atan(right)) / 2)
+            values[middle] = surplus(middle)
+            gaps += [(left, middle, depth + 1), (middle, right, depth + 1)]
+    points = sorted(values)
+    accepted = [values[point] >= 0 for point in points]
+    ends = [points[j + accepted[j + 1]] for j in np.flatnonzero(np.diff(accepted))]
+    ends = [-math.inf] * accepted[0] + ends + [math.inf] * accepted[-1]
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 

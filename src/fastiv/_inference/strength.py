@@ -6,7 +6,6 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.standard_form import least_squares_direction
-from fastiv._description import Description
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.robust_wald import (
     Residual,
@@ -20,14 +19,13 @@ from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
 
-def is_weak(description: Description) -> bool:
+def is_weak(k: int, F: float) -> bool:
     """Is the concentration parameter, about k (F - 1), small beside the root of k?
 
     With one instrument this is the rule F < 10. With many it is half as strict again as the
     pretest of Mikusheva and Sun (2022).
     """
-    k = description.n_instruments
-    return k * (description.cragg_donald - 1) < 9 * math.sqrt(k)
+    return k * (F - 1) < 9 * math.sqrt(k)
 
 
 def leverage_caveat(problem: Problem) -> str:
@@ -76,6 +74,14 @@ class Strength:
         """Montiel Olea and Pflueger (2013)."""
         trace = meat_trace(self.problem, lambda rows: rows.V @ v)
         return self.partial_r2(v) / (self.correction * trace)
+
+    def effective_f_critical(self, v: Array) -> float:
+        """Their simplified 5% critical value, for a bias of 10% of the worst case."""
+        from scipy.stats import ncx2
+
+        sizes, x = np.linalg.eigvalsh(instrument_meat(self.problem, lambda rows: rows.V @ v)), 10.0
+        df = sizes.sum() ** 2 * (1 + 2 * x) / (sizes @ sizes + 2 * x * sizes.sum() * sizes[-1])
+        return float(ncx2.ppf(0.95, df, x * df) / df)
 
     @lazy
     def _weakest(self) -> Array:

@@ -5,7 +5,7 @@ Sets are for one endogenous regressor, and are intervals of theta.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import replace
 from typing import ClassVar
 
@@ -18,7 +18,7 @@ from fastiv._errors import IdentificationError
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.robust_wald import wald, whitened_fit
-from fastiv._inference.sets import Interval, by_scan, line_grid, where_nonpositive
+from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid, where_nonpositive
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import leverage_caveat
 from fastiv._problem import Problem
@@ -27,15 +27,13 @@ from fastiv._types import Array, lazy
 LINE = np.array([Polynomial([0.0, -1.0]), Polynomial([1.0])])  # a, as a function of theta
 
 
-class WeakTest(ABC):
-    name: ClassVar[str]
+class WeakTest(Invertible):
     assumes_independence: ClassVar[bool] = True
-    note = ""
 
     def __init__(self, problem: Problem) -> None:
         form = problem.form
         self.problem, self.k, self.df = problem, form.k, form.df_first_stage
-        self.warnings: list[Warning] = []
+        self.warnings = []
         self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
 
     @abstractmethod
@@ -43,6 +41,13 @@ class WeakTest(ABC):
 
     @abstractmethod
     def accepted(self, level: float) -> list[Interval]: ...
+
+    def at(self, values: Array) -> TestResult:
+        return self.test(self.problem.form.direction_of(values))
+
+    def intervals(self, level: float) -> list[Interval]:
+        slope, origin = self.problem.form.to_user[0, -2:]
+        return [(origin - slope * low, origin - slope * high) for low, high in self.accepted(level)]
 
     def _QS(self, a: Array) -> float:
         return float(a @ self.A @ a / (a @ self.Om @ a))
@@ -68,7 +73,11 @@ class RobustAndersonRubin(WeakTest):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.note = leverage_caveat(problem)
+        is_crowded = self.k**2 > problem.dependence.effective_rows / 4
+        crowded = (
+            "with so many instruments for the sample it rejects too often; use 'wild_ar' or 'kj'"
+        )
+        self.note = "; ".join(filter(None, [leverage_caveat(problem), crowded * bool(is_crowded)]))
 
     def test(self, a: Array) -> TestResult:
         statistic = float(np.sum((whitened_fit(self.problem, lambda rows: rows.V @ a) @ a) ** 2))

@@ -1,34 +1,141 @@
-"""One line on whether an estimator and its interval suit the strength of the instruments."""
+"""Whether an estimator and its interval suit the data, and what to run on this model if not.
 
+The thresholds are our own rules of thumb; docs/coverage.md has what they achieve.
+"""
+
+import math
+
+import numpy as np
+
+from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.jackknife import is_crowded
+from fastiv._inference.circumstances import Circumstances, fuller_direction
+from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
 
 _ALLOW_MANY = ("bekker", "hhn", "many", "hte", "curvature")
+_FEW_CLUSTERS = 30
+_MANY = 10  # instruments, from which leaving out is the better remedy
+_STRONG_REJECTION = 1e-4
 
 
-def advice(estimator: Estimator, estimate: Estimate) -> list[str]:
-    cov, data = estimate.cov_type, estimate.description
-    bias = estimator._instrument_bias
-    k, g, F = data.n_instruments, data.n_endogenous, data.cragg_donald
-    if bias is None:
-        return []
-    if getattr(estimate.details, "leave_out", "row") == "cluster":
-        if not (is_weak(data) if estimate.is_weak is None else estimate.is_weak):
-            return []
-        call = "confidence_set('leave_out_lm')" if g == 1 else "weak_test('leave_out_lm', beta0)"
-        return [f"Advice: the instruments are too weak for this interval; use model.{call}."]
-    is_independent = data.dependence == "robust"
-    if is_weak(data):
-        test = "jackknife_ar" if is_independent and k >= 30 else "ar_robust"
-        call = f"confidence_set({test!r})" if g == 1 else f"weak_test({test!r}, beta0)"
-        return [f"Advice: the instruments are too weak for this interval; use model.{call}."]
-    if F < 10 and k > g + 1:
-        better = "RCUE" if not is_independent else "HFUL or UJIVE"
-        if bias:
-            return [f"Advice: with this many weak instruments {estimator} is biased; use {better}."]
-        if cov not in _ALLOW_MANY:
-            return [
-                f"Advice: cov={cov!r} ignores the noise from many instruments; "
-                f"use {better} with its default."
-            ]
-    return []
+def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
+    is_biased = estimator._instrument_bias
+    if is_biased is None:
+        return ()
+    data, facts = estimate.description.whole or estimate.description, estimate.circumstances
+    remedies = _Remedies(data, facts, getattr(estimate.details, "leave_out", "") == "cluster")
+    found = []
+    clusters = min(data.cluster_counts, default=_FEW_CLUSTERS)
+    if facts is not None and _is_too_weak(estimate, data, facts):
+        found.append(f"The instruments are too weak for this interval; {remedies.robust_set()}.")
+    elif clusters < _FEW_CLUSTERS:
+        found.append(f"{clusters} clusters are too few for this interval; {remedies.flip_set()}.")
+    if facts is not None:
+        k, F = data.n_instruments, data.cragg_donald / max(facts.design_effect, 1.0)
+        is_noisy = F < 10 and k > data.n_endogenous + 1
+        if is_biased and (is_noisy or _bias_over_error(data, F) > 0.4):
+            found.append(
+                f"With this many instruments {estimator} is biased; {remedies.estimator()}."
+            )
+        elif is_noisy and not found and estimate.cov_type not in _ALLOW_MANY:
+            found.append(
+                f"cov={estimate.cov_type!r} ignores the noise from many instruments; "
+                f"{remedies.estimator()}."
+            )
+        if estimate.is_heteroskedastic:
+            found.append(
+                f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow "
+                f"for; {remedies.estimator()}."
+            )
+    if estimator._minimises_j and _j_rejects(estimate, data, facts):
+        found.append(
+            f"The overidentifying restrictions are strongly rejected, and {estimator} is more "
+            "sensitive to that than 2SLS or the JIVEs. Doubt the instruments, or allow for effects "
+            "that differ."
+        )
+    return tuple(found)
+
+
+def _is_too_weak(estimate: Estimate, data: Description, facts: Circumstances) -> bool:
+    if estimate.is_weak is not None:
+        return estimate.is_weak
+    k, F = data.n_instruments, data.cragg_donald / max(facts.design_effect, 1.0)
+    return is_weak(k, F) or k * F < 25
+
+
+def _bias_over_error(data: Description, F: float) -> float:
+    """Of 2SLS. At 0.4 a 95% interval covers 93%."""
+    k, g, A = data.n_instruments, data.n_endogenous, data.explained
+    assert A is not None
+    correlation = 1.0
+    if g == 1:
+        a, M = fuller_direction(A, data.nobs - data.n_controls - k), np.eye(2) - A
+        correlation = abs(M[0] @ a) / math.sqrt(M[0, 0] * (a @ M @ a) + 1e-300)
+    return correlation * (k - g) / math.sqrt(k * F)
+
+
+def _j_rejects(estimate: Estimate, data: Description, facts: Circumstances | None) -> bool:
+    if estimate.j_stat is not None and estimate.j_stat().pvalue < _STRONG_REJECTION:
+        return True
+    if estimate.j_stat is not None or facts is None or data.explained is None:
+        return False
+    # Without a test of its own: Sargan's at its least, deflated as the first stage is.
+    a, rows = np.linalg.eigh(data.explained)[1][:, 0], data.nobs - data.n_controls
+    rows = int(rows / max(facts.design_effect, 1.0))
+    test = sargan(data.explained, a, rows, data.n_instruments - data.n_endogenous)
+    return test.pvalue < _STRONG_REJECTION
+
+
+class _Remedies:
+    """Each names only what will run on the model. ``facts`` is None for a `MomentModel`."""
+
+    def __init__(self, data: Description, facts: Circumstances | None, leaves_out: bool) -> None:
+        self.data, self.facts, self.leaves_out = data, facts, leaves_out
+        ways = len(data.cluster_counts)
+        units = min(data.cluster_counts, default=data.nobs) if facts is None else facts.units
+        # A two-way covariance is soon indefinite.
+        self.has_kj = units > data.n_instruments * (4 if ways > 1 else 1)
+        self.has_kj &= facts is None or facts.has_basis
+        self.prefers_leaving_out = leaves_out or (
+            facts is not None
+            and facts.can_leave_out
+            and data.n_instruments >= _MANY
+            and (ways == 1 or not facts.has_basis)
+        )
+
+    def _call(self, test: str) -> str:
+        if self.data.n_endogenous == 1 or test == "kj":
+            return f"model.confidence_set({test!r})"
+        return f"model.weak_test({test!r}, beta0)"
+
+    def flip_set(self) -> str:
+        if self.facts is not None and self.facts.can_flip:
+            return f"use {self._call('wild_ar')}"
+        return (
+            f"use {self._call('kj')}"
+            if self.has_kj
+            else "no set here is valid with so many instruments"
+        )
+
+    def robust_set(self) -> str:
+        if not self.prefers_leaving_out:
+            return self.flip_set()
+        score = f"use {self._call('leave_out_lm')}"
+        assert self.facts is not None
+        return f"{score}, or {self._call('wild_ar')}" if self.facts.has_basis else score
+
+    def estimator(self) -> str:
+        data, facts = self.data, self.facts
+        assert facts is not None
+        also = f", or {self._call('kj')}" if self.has_kj else ""
+        if data.dependence == "robust":
+            is_partial = not data.absorbed and is_crowded(data.n_controls, data.nobs)
+            return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
+        if facts.can_leave_out:
+            return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
+        controls = data.n_controls - data.absorbed
+        if self.has_kj and controls <= 10 and data.n_instruments + controls < 0.2 * facts.units:
+            return f"use RCUE(){also}"
+        return self.flip_set()

@@ -10,15 +10,24 @@ from fastiv._report.table import Displayed, Summary, interval_header, number
 
 
 class Comparison(Displayed, Mapping[str, Result]):
-    """A mapping from labels to results, from `Model.compare`."""
+    """A mapping from labels to results, from `Model.compare`.
 
-    def __init__(self, results: Mapping[str, Result]) -> None:
-        self._results = dict(results)
+    An estimator that could not be fitted has no result. It is in `failures`, and is empty in the
+    tables.
+    """
+
+    def __init__(self, results: Mapping[str, Result | str]) -> None:
+        self._labels = list(results)
+        self._results = {label: fit for label, fit in results.items() if isinstance(fit, Result)}
+        self._failures = {label: why for label, why in results.items() if isinstance(why, str)}
 
     def __getitem__(self, label: str) -> Result:
         """The result with this label, in any case."""
-        alike = [own for own in self._results if own.lower() == str(label).lower()]
-        return self._results[alike[0] if len(alike) == 1 else label]
+        alike = [own for own in self._labels if own.lower() == str(label).lower()]
+        label = alike[0] if len(alike) == 1 else label
+        if label in self._failures:
+            raise KeyError(f"{label} could not be fitted. {self._failures[label]}")
+        return self._results[label]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._results)
@@ -27,14 +36,22 @@ class Comparison(Displayed, Mapping[str, Result]):
         return len(self._results)
 
     @property
+    def failures(self) -> dict[str, str]:
+        """For each estimator that could not be fitted to these data, the reason."""
+        return dict(self._failures)
+
+    def _columns(self, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+        return pd.concat(columns, axis=1, sort=False).reindex(columns=self._labels)
+
+    @property
     def params(self) -> pd.DataFrame:
         """The coefficients, one column for each estimator."""
-        return pd.concat({label: fit.params for label, fit in self.items()}, axis=1, sort=False)
+        return self._columns({label: fit.params for label, fit in self.items()})
 
     @property
     def std_errors(self) -> pd.DataFrame:
         """The standard errors, one column for each estimator."""
-        return pd.concat({label: fit.std_errors for label, fit in self.items()}, axis=1, sort=False)
+        return self._columns({label: fit.std_errors for label, fit in self.items()})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The `Result.tidy` frames stacked, indexed by ``estimator`` and ``term``.
@@ -49,6 +66,8 @@ class Comparison(Displayed, Mapping[str, Result]):
         DataFrame
         """
         frames = {label: fit.tidy(level) for label, fit in self.items()}
+        empty = next(iter(frames.values())) * float("nan")
+        frames = {label: frames.get(label, empty) for label in self._labels}
         return pd.concat(frames, names=["estimator", "term"])
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -64,28 +83,45 @@ class Comparison(Displayed, Mapping[str, Result]):
         Summary
         """
         check_level(level)
-        data = max((fit._description for fit in self.values()), key=lambda each: each.nobs)
+        fullest = max(self.values(), key=lambda fit: (fit.nobs, fit.n_instruments))
+        data, table = fullest._description, self.tidy(level)
         terms = data.coefficients[: data.n_endogenous]
-        tables = {label: fit.tidy(level) for label, fit in self.items()}
-        rows = [
-            [
-                label if len(terms) == 1 else f"{term}: {label}",
-                *map(number, table.loc[term, ["estimate", "std_error", "lower", "upper"]]),
-                self[label].cov_type,
-            ]
-            for term in terms
-            for label, table in tables.items()
-        ]
         header = ["", "estimate", "std. error", *interval_header(level), "covariance"]
-        title = f"Estimates of {', '.join(terms)} for {data.outcome}"
-        return Summary(title, data_facts(data), header, rows, self._notes())
+        differ = len({(fit.nobs, fit.n_instruments) for fit in self.values()}) > 1
+        header += ["rows", "instruments"] * differ
+
+        def cells(label: str, term: str) -> list[str]:
+            if label in self._failures:
+                return [""] * (len(header) - 1)
+            fit, figures = self[label], table.loc[(label, term)]
+            shown = map(number, figures[["estimate", "std_error", "lower", "upper"]])
+            return [*shown, fit.cov_type, *[f"{fit.nobs:,}", f"{fit.n_instruments:,}"] * differ]
+
+        rows = [
+            [label if len(terms) == 1 else f"{term}: {label}", *cells(label, term)]
+            for term in terms
+            for label in self._labels
+        ]
+        facts = data_facts(data, fullest._first_stage)
+        if differ:
+            facts = [
+                (name, f"up to {value}") if name in ("Rows", "Instruments") else (name, value)
+                for name, value in facts
+            ]
+        return Summary(
+            f"Estimates of {', '.join(terms)} for {data.outcome}",
+            facts,
+            header,
+            rows,
+            self._notes(),
+        )
 
     def _notes(self) -> list[str]:
         owners: dict[str, list[str]] = {}
         for label, fit in self.items():
-            for note in fit.notes:
+            for note in fit._remarks:
                 owners.setdefault(note, []).append(label)
-        return [
-            note if len(labels) == len(self) else f"{', '.join(labels)}: {note}"
+        return [f"{label} could not be fitted. {why}" for label, why in self._failures.items()] + [
+            note if len(labels) == len(self._labels) else f"{', '.join(labels)}: {note}"
             for note, labels in owners.items()
         ]

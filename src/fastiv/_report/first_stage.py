@@ -58,6 +58,16 @@ class FirstStage(Displayed):
             else math.nan
         )
 
+    @lazy
+    def effective_f_critical(self) -> float:
+        """What the effective F must exceed: their simplified 5% value for a bias of 10%.
+
+        It is NaN with several regressors, and needs a dense factor of the instruments.
+        """
+        if len(self._names) > 1:
+            return math.nan
+        return self._strength.effective_f_critical(self._strength.regressor(0))
+
     @property
     def cragg_donald(self) -> float:
         """The classical F of the worst-identified combination of regressors."""
@@ -158,5 +168,9 @@ class FirstStage(Displayed):
         rows = [(label, f"{value:.4g}") for label, value in values]
         notes = [str(self.kleibergen_paap_lm), *self.notes]
         return Summary(
-            "First stage", data_facts(self._problem.description), ("", "statistic"), rows, notes
+            "First stage",
+            data_facts(self._problem.description, None),
+            ("", "statistic"),
+            rows,
+            notes,
         )

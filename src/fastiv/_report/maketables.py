@@ -8,7 +8,7 @@ _STATISTICS = {
     "estimator": "Estimator",
     "N": "Observations",
     "n_instruments": "Instruments",
-    "first_stage_f": "Cragg-Donald F",
+    "first_stage_f": "First-stage F",
 }
 
 
@@ -19,12 +19,12 @@ class MaketablesHooks:
         return table.rename_axis("Coefficient")
 
     def __maketables_stat__(self: Any, key: str) -> Any:
-        data = self._description
+        data, (_, figure) = self._description, self._first_stage or ("", float("nan"))
         return {
             "estimator": str(self.estimator),
             "N": data.nobs,
             "n_instruments": data.n_instruments,
-            "first_stage_f": data.cragg_donald,
+            "first_stage_f": figure,
             "se_type": self.cov_type,
             "df_resid": data.df_resid,
             "n_clusters": min(data.cluster_counts, default=None),
@@ -45,8 +45,13 @@ class MaketablesHooks:
         return {"vcov_type": self.cov_type, "se_type": self.cov_type}
 
     @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return _STATISTICS | {"j": "Overidentification test", "j_pvalue": "Its p-value"}
+    def __maketables_stat_labels__(self: Any) -> dict[str, str]:
+        name = _STATISTICS["first_stage_f"] if self._first_stage is None else self._first_stage[0]
+        return _STATISTICS | {
+            "first_stage_f": name,
+            "j": "Overidentification test",
+            "j_pvalue": "Its p-value",
+        }
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from fastiv._description import Description
-from fastiv._errors import check_flag, check_level
+from fastiv._errors import WeakInstrumentsWarning, check_flag, check_level, warn
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
 from fastiv._report.advice import advice
@@ -157,8 +157,25 @@ class Result(DataFacts, Displayed, MaketablesHooks):
             )
         return (*notes, *self._estimate.notes)
 
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Why the interval may not cover, each with what to run instead. Empty if all is well."""
+        return advice(self.estimator, self._estimate)
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*self.notes, *(f"Advice: {text[0].lower()}{text[1:]}" for text in self.advice)]
+
+    @property
+    def _first_stage(self) -> tuple[str, float] | None:
+        """The measure of strength that suits the model's dependence, and its name."""
+        facts, data = self._estimate.circumstances, self._description
+        if facts is None or data.dependence == "robust":
+            return None if math.isnan(data.cragg_donald) else ("Cragg-Donald F", data.cragg_donald)
+        return facts.figure
+
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald confidence intervals.
+        """Wald confidence intervals. Any `advice` is given as a `WeakInstrumentsWarning`.
 
         Parameters
         ----------
@@ -169,6 +186,12 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         DataFrame
             Columns ``lower`` and ``upper``.
         """
+        intervals = self._intervals(level)
+        for text in self.advice:
+            warn(WeakInstrumentsWarning(text))
+        return intervals
+
+    def _intervals(self, level: float) -> pd.DataFrame:
         check_level(level)
         half = self._estimate.critical_value(level) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
@@ -186,7 +209,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         DataFrame
             Columns ``estimate``, ``std_error``, ``statistic``, ``pvalue``, ``lower``, ``upper``.
         """
-        parts = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int(level)]
+        parts = [self.params, self.std_errors, self.tstats, self.pvalues, self._intervals(level)]
         return pd.concat(parts, axis=1)
 
     def summary(self, level: float = 0.95, *, controls: bool | None = None) -> Summary:
@@ -205,7 +228,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         """
         if controls not in (0, 1):
             check_flag("controls", controls, optional=True)
-        table, notes = self.tidy(level), list(self.notes)
+        table, notes = self.tidy(level), self._remarks
         hidden = len(table) - self._description.n_endogenous
         if hidden and not (hidden <= _MOST_CONTROLS_SHOWN if controls is None else controls):
             table = table.iloc[:-hidden]
@@ -222,16 +245,15 @@ class Result(DataFacts, Displayed, MaketablesHooks):
             "p-value",
             *interval_header(level),
         ]
-        facts = data_facts(self._description)
+        facts = data_facts(self._description, self._first_stage)
         facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
-        notes += advice(self.estimator, self._estimate)
         if not math.isnan(self.j_stat.statistic):
             facts.append(("Overid.", str(self.j_stat)))
         title = f"{self.estimator} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
 
 
-def data_facts(description: Description) -> list[tuple[str, str]]:
+def data_facts(description: Description, figure: tuple[str, float] | None) -> list[tuple[str, str]]:
     absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
     rows = ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else ""))
     facts = [
@@ -241,8 +263,10 @@ def data_facts(description: Description) -> list[tuple[str, str]]:
     ]
     if math.isnan(description.cragg_donald):
         facts = [rows, ("Moments", f"{description.n_instruments:,}")]
-    else:
-        facts.append(("First stage", f"Cragg-Donald F = {description.cragg_donald:.4g}"))
+    if figure is not None:
+        is_off = description.dependence != "robust" and figure[0].startswith("Cragg")
+        caveat = ", which assumes independent rows" if is_off else ""
+        facts.append(("First stage", f"{figure[0]} = {figure[1]:.4g}{caveat}"))
     if description.cluster_counts:
         facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))
     return facts

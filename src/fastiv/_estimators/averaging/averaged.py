@@ -107,6 +107,10 @@ class Averaged(ClosedForm, title="Averaged"):
                 raise InputError(f"The weights must sum to one, not to {sum(self.weights):.10g}.")
 
     @property
+    def _minimises_j(self) -> bool:
+        return self.family in ("liml", "fuller")
+
+    @property
     def _instrument_bias(self) -> bool:
         return self.family == "2sls"
 

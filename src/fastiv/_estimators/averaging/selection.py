@@ -146,6 +146,10 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             self._freeze("sets", _frozen_sets(self.sets))
 
     @property
+    def _minimises_j(self) -> bool:
+        return self.family in ("liml", "fuller")
+
+    @property
     def _instrument_bias(self) -> bool:
         return self.family == "2sls"
 

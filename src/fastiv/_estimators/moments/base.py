@@ -118,6 +118,10 @@ class MomentEstimator(OnMoments):
         """The criterion that the estimator, or its parent, minimises."""
 
     @property
+    def _minimises_j(self) -> bool:
+        return not self._instrument_bias
+
+    @property
     def _gamma(self) -> float:
         """The Cressie-Read index of its implied probabilities."""
         return 1.0

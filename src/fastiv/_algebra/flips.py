@@ -1,0 +1,108 @@
+"""Projections of w V, for many vectors w that give each cluster or row a random sign.
+
+They are linear in w, so the rows are read once, for the totals of each unit.
+"""
+
+import functools
+import operator
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from fastiv import _machine
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import product
+from fastiv._algebra.sparse_span import SparseSpan
+from fastiv._types import Array, Sparse
+from fastiv.kernels.wild import fill_signs
+
+TILE = 2**18  # signs
+
+
+class Flips:
+    """The signs of some draws. If the patterns are no more, they are all but that of all plus."""
+
+    def __init__(self, units: Groups, draws: int, seed: int) -> None:
+        self.units = units
+        self.is_exhaustive = units.count < 62 and 2**units.count - 1 <= draws
+        self.count = 2**units.count - 1 if self.is_exhaustive else draws
+        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def signs(self, units: range, draws: range) -> Array:
+        """A row for each unit. The draws start at a multiple of 64."""
+        if self.is_exhaustive:
+            return 1.0 - 2 * ((np.array(draws) + 1 >> np.array(units)[:, None]) & 1)
+        out = np.empty((len(units), len(draws)))
+        fill_signs(self._key, units.start, draws.start // 64, out)
+        return out
+
+    def batches(self, numbers_each: float) -> Iterator[range]:
+        """Ranges of draws that are small enough to hold at once."""
+        step = 64 * max(int(2**17 / numbers_each), 1)
+        return (range(first, min(first + step, self.count)) for first in range(0, self.count, step))
+
+    def coordinates(self, basis: Columns, V: Array) -> Array:
+        """basis'(w V), as an array [draw, column of V, column of the basis]."""
+        units, count, width = self.units, V.shape[1], len(basis.transform)
+        if not basis.width:
+            return np.zeros((self.count, count, 0))
+        _machine.require_memory(
+            4.0 * self.count * count * width, f"{self.count:,} draws", "Use fewer of them."
+        )
+        height = max(TILE // self.count, 256)
+        firsts = np.arange(0, units.count, height)
+        order = units.codes.argsort(kind="stable") if len(firsts) > 1 else None
+        starts = np.append(0, units.sums(None).cumsum()).astype(np.intp)
+
+        def tile(first: int) -> Array:
+            own, columns, values, groups = (
+                range(units.count)[first : first + height],
+                basis,
+                V,
+                units,
+            )
+            if order is not None:
+                rows = order[starts[own.start] : starts[own.stop]]
+                columns, values = basis.take(rows), V[rows]
+                groups = Groups(units.codes[rows] - first, len(own))
+            totals = [columns.scaled(column).sums(groups).raw for column in values.T]
+            joined = sparse.hstack(totals) if sparse.issparse(totals[0]) else np.hstack(totals)
+            return joined.T @ self.signs(own, range(self.count))
+
+        def work(start: int, stop: int) -> Array:
+            return functools.reduce(operator.iadd, map(tile, firsts[start:stop].tolist()))
+
+        operations = 2.0 * units.count * self.count * count * width
+        raw = functools.reduce(operator.iadd, _machine.split(work, len(firsts), operations))
+        return (basis.transform.T @ raw.reshape(count, width, -1)).transpose(2, 0, 1)
+
+    def span_fits(self, span: SparseSpan | None, V: Array) -> Iterator[tuple[range, Array, Array]]:
+        """For batches of draws, S'(w V) and the coefficients of its fit, as [draw, column, S].
+
+        There are none if the span has nothing but effects that are nested in the units.
+        """
+        if span is None:
+            return
+        root = None if span.weights is None else np.sqrt(span.weights)
+        totals: list[Sparse] = [
+            self.units.summing(product(root, np.ascontiguousarray(column))).tocsr() @ span.columns
+            for column in V.T
+        ]
+        sizes = np.sqrt(span.columns.power(2).T @ (np.ones(len(V)) if root is None else root**2))
+        if all((np.abs(each.data) <= 1e-10 * sizes[each.indices]).all() for each in totals):
+            return
+        everyone = range(self.units.count)
+        for draws in self.batches(self.units.count + 3 * V.shape[1] * span.width):
+            signs = self.signs(everyone, draws)
+            sums = np.stack([(each.T @ signs).T for each in totals], axis=1)
+            flat = sums.reshape(-1, span.width)
+            yield draws, sums, span.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape)
+
+    def span_forms(self, span: SparseSpan | None, V: Array) -> Array:
+        """(w V)'P (w V) for each draw, where P projects on the span."""
+        out = np.zeros((self.count, V.shape[1], V.shape[1]))
+        for draws, sums, coefficients in self.span_fits(span, V):
+            out[draws.start : draws.stop] = sums @ coefficients.mT
+        return out

@@ -1,0 +1,207 @@
+"""Tests of moment conditions that survive weak identification.
+
+At the null, S is the CUE's criterion (Stock and Wright 2000), K is the part of it along the
+corrected Jacobian (Kleibergen 2005), and J = S - K. The covariance is never centred. Coefficients
+that are not tested take their CUE values given the null.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from fastiv._algebra import small
+from fastiv._description import Description
+from fastiv._errors import ManyControlsWarning
+from fastiv._estimators.moments.base import searching
+from fastiv._estimators.moments.conditions import Chart, Moments, Point, fix_coefficients
+from fastiv._estimators.moments.gel import CUE
+from fastiv._estimators.moments.search import Minimum, Objective, polish
+from fastiv._estimators.moments.weighting import checked_factor, whiten
+from fastiv._inference.dependence import meat
+from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
+from fastiv._problem import Problem
+from fastiv._types import Array, lazy
+from fastiv.kernels import cue as kernels
+
+NAMES = {"kj": "Kleibergen KJ", "s": "Stock-Wright S"}
+_SHARE_OF_K = 0.8  # of the level; J has the rest
+
+
+class ScoreTest(Invertible):
+    def __init__(
+        self, kind: str, chart: Chart, objective: Objective, M: int, which: Sequence[int]
+    ) -> None:
+        self.name, self.is_split, self.warnings = NAMES[kind], kind == "kj", []
+        self.chart, self.objective, self.which, self.M = chart, objective, list(which), M
+        self.spare = M - chart.K  # the degrees of freedom of J
+        if len(which) < chart.K:
+            self.note = "it assumes that the other coefficients are well identified"
+
+    @abstractmethod
+    def _restricted(self, values: Array) -> Point:
+        """The criterion at these values, least over the other coefficients."""
+
+    @abstractmethod
+    def _grid(self) -> Array:
+        """Values that span all that can be searched."""
+
+    def _statistics(self, values: Array) -> tuple[float, float]:
+        """S and K."""
+        point = self._restricted(values)
+        if not math.isfinite(point.value):
+            return math.nan, math.nan
+        directions = small.complement(point.a)
+        D = whiten(point.factor, point.D.T @ directions)
+        scaled = np.linalg.lstsq(D.T, directions.T @ point.gradient)[0]
+        return point.value, min(float(scaled @ scaled), point.value)
+
+    def at(self, values: Array) -> TestResult:
+        with searching(self.M):
+            (S, K), q = self._statistics(values), len(self.which)
+        if math.isnan(S):
+            return TestResult(self.name, reason="the moments' covariance is singular at this value")
+        if not (self.is_split and self.spare):
+            return replace(chi_squared_test(self.name, S, self.spare + q), reason=self.note)
+        p_K, p_J = special.chdtrc(q, K), special.chdtrc(self.spare, S - K)
+        p = min(1.0, p_K / _SHARE_OF_K, p_J / (1 - _SHARE_OF_K))
+        return TestResult(self.name, K, float(p), q, self.note)
+
+    def intervals(self, level: float) -> list[Interval]:
+        def excess(value: float) -> float:
+            S, K = self._statistics(np.array([value]))
+            if math.isnan(S):
+                return math.inf
+            if not (self.is_split and self.spare):
+                return S - special.chdtri(self.spare + 1, 1 - level)
+            for_K, for_J = _SHARE_OF_K * (1 - level), (1 - _SHARE_OF_K) * (1 - level)
+            return max(K - special.chdtri(1, for_K), S - K - special.chdtri(self.spare, for_J))
+
+        with searching(self.M):
+            return by_scan(excess, self._grid())
+
+    def _about(self, best: Point) -> tuple[float, float]:
+        """The tested coefficient at a minimum, and about its standard error."""
+        row = self.chart.to_user[self.which[0]]
+        axis = float(np.linalg.norm(row[:-1]))
+        if best.value == np.inf or abs(best.a[-1]) < 1e-4:
+            return float(row[-1]), axis
+        variance = row[:-1] @ np.linalg.pinv(best.hessian[:-1, :-1]) @ row[:-1] / best.a[-1] ** 2
+        return float(row @ best.a / best.a[-1]), min(math.sqrt(abs(variance)), axis) or axis
+
+
+@dataclass
+class _EndogenousChart:
+    K: int
+    description: Description
+    to_user: Array
+    is_linear: bool = True
+
+
+class LinearScoreTest(ScoreTest):
+    """The moments are Qz_i e_i, with the controls partialled out."""
+
+    def __init__(self, kind: str, problem: Problem, which: Sequence[int]) -> None:
+        problem, form = problem.dense, problem.dense.form
+        blocks, m = (
+            problem.shared("score blocks", lambda: _blocks(problem)),
+            form.explained.T.copy(),
+        )
+        self.explained, self.two_stage = form.explained, small.null_direction(form.A[:-1])[0]
+        checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
+        chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
+        super().__init__(
+            kind, chart, lambda a: Point(a, *kernels.linear_point(blocks, m, a)), form.k, which
+        )
+        if form.rank_w >= form.n / 10:
+            self.warnings.append(
+                ManyControlsWarning(
+                    f"With {form.rank_w:,} controls for {form.n:,} rows, the {self.name} test "
+                    "rejects too often. 'wild_ar' does not."
+                )
+            )
+
+    def _restricted(self, values: Array) -> Point:
+        a, free = fix_coefficients(self.chart, self.which, values)
+        if free.size:  # start from 2SLS
+            a = a - free @ np.linalg.lstsq(self.explained @ free, self.explained @ a)[0]
+        return polish(self.objective, a / np.linalg.norm(a), free).point
+
+    def _grid(self) -> Array:
+        liml = np.linalg.eigh(self.explained.T @ self.explained)[1][:, 0].copy()
+        minima = [polish(self.objective, start).point for start in (self.two_stage, liml)]
+        row = self.chart.to_user[self.which[0]]
+        local = [
+            line_grid(centre, 2 * error, 32)[1:-1] for centre, error in map(self._about, minima)
+        ]
+        return np.concatenate([line_grid(row[-1], float(np.linalg.norm(row[:-1])), 96), *local])
+
+
+def _blocks(problem: Problem) -> Array:
+    """The covariance of the moments of column i of Y with those of column j."""
+    count, k = problem.form.g + 1, problem.form.k
+    out = np.empty((count, count, k, k))
+    for i, j in zip(*np.triu_indices(count), strict=True):
+        first, second = (lambda rows, c=c: rows.basis.Qz.scaled(rows.Y[:, c]) for c in (i, j))
+        out[i, j] = meat(problem, first, problem.dependence.kind, None if i == j else second)
+        out[j, i] = out[i, j].T.copy()
+    return out
+
+
+class NonlinearScoreTest(ScoreTest):
+    """Each value starts from a neighbour's solution, on a fixed path out from the CUE."""
+
+    _STEPS = np.sinh(np.linspace(0, 6.5, 27))[1:]  # standard errors
+
+    def __init__(self, kind: str, moments: Moments, which: Sequence[int]) -> None:
+        moments.require_identified()
+        super().__init__(kind, moments, CUE()._objective(moments), moments.M, which)
+        self.moments = moments
+        with searching(moments.M):
+            self.best = CUE()._minimum(moments).point
+            moments.weighting(np.eye(moments.K + 1)[-1], False)  # refuses a singular covariance
+        self.paths: dict[float, list[tuple[float, Array]]] = {}
+
+    @lazy
+    def _centre(self) -> tuple[float, float, Array]:
+        is_finite = self.best.value < np.inf and abs(self.best.a[-1]) >= 1e-4
+        a = self.best.a / self.best.a[-1] if is_finite else np.eye(len(self.best.a))[-1]
+        return *self._about(self.best), a
+
+    def _from(self, neighbour: Array, values: Array) -> Minimum:
+        a, free = fix_coefficients(self.chart, self.which, values)
+        return polish(self.objective, a + free @ (free.T @ neighbour), free)
+
+    def _path(self, side: float, reach: float) -> list[tuple[float, Array]]:
+        """The solutions on one side, as far as ``reach`` or as far as they can be found."""
+        centre, error, a = self._centre
+        path = self.paths.setdefault(side, [(centre, a)])
+        for step in self._STEPS[len(path) - 1 :]:
+            value = centre + side * step * error
+            if step * error > reach:
+                break
+            found = self._from(path[-1][1], np.array([value]))
+            if not found.converged:
+                break
+            path.append((value, found.point.a))
+        return [each for each in path if abs(each[0] - centre) <= reach]
+
+    def _restricted(self, values: Array) -> Point:
+        centre, _, a = self._centre
+        if len(values) == 1 < self.chart.K:
+            a = self._path(math.copysign(1, values[0] - centre), abs(values[0] - centre))[-1][1]
+        return self._from(a, values).point
+
+    def _grid(self) -> Array:
+        return np.array([value for side in (-1.0, 1.0) for value, _ in self._path(side, math.inf)])
+
+    def intervals(self, level: float) -> list[Interval]:
+        found = super().intervals(level)
+        if found and not np.isfinite(found).all():
+            reached = "it reaches the end of the range that could be searched"
+            self.note = "; ".join(filter(None, [self.note, reached]))
+        return found

@@ -1,0 +1,83 @@
+"""The signs of the wild bootstrap, and the roots that give its exact set."""
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _scrambled(word: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood 2014)."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> None:
+    """Fair signs for units by draws, 64 draws from each word, which depend on nothing else."""
+    for i in range(len(out)):
+        stream = _scrambled(key + np.uint64(first_unit + i) * _GOLDEN)
+        for start in range(0, out.shape[1], 64):
+            word = _scrambled(stream + np.uint64(first_word + start // 64) * _GOLDEN)
+            signs = out[i, start : start + 64]
+            for j in range(len(signs)):
+                signs[j] = 1.0 if (word >> np.uint64(j)) & np.uint64(1) else -1.0
+
+
+@kernel
+def _value(p: Array, x: float) -> float:
+    return (((p[4] * x + p[3]) * x + p[2]) * x + p[1]) * x + p[0]
+
+
+@kernel
+def _crossing(p: Array, slope: Array, low: float, high: float, tolerance: float) -> float:
+    """Where a monotone piece changes sign: Newton's method, kept inside the bracket."""
+    at_low, at_high = _value(p, low), _value(p, high)
+    x = low + (high - low) * at_low / (at_low - at_high)
+    for _ in range(100):
+        value = _value(p, x)
+        step = value / _value(slope, x)
+        if value == 0 or abs(step) <= tolerance:
+            return x if value == 0 else min(max(x - step, low), high)
+        if (value >= 0) == (at_low >= 0):
+            low = x
+        else:
+            high = x
+        if high - low <= tolerance:
+            break
+        x = x - step if low < x - step < high else (low + high) / 2
+    return x
+
+
+@kernel
+def sign_changes(quartics: Array, places: Array) -> None:
+    """For each row of coefficients, lowest first: the points of [-1, 1] where "p >= 0" changes.
+
+    They go to the start of that row of ``places``, in order. Between the roots of its derivative a
+    polynomial is monotone, so the roots of each derivative bracket those of the one before.
+    """
+    derivatives, cuts = np.zeros((5, 5)), np.empty(6)
+    for i in range(len(quartics)):
+        for j in range(5):
+            derivatives[0, j] = quartics[i, j]
+        for order in range(1, 5):
+            for j in range(5 - order):
+                derivatives[order, j] = (j + 1) * derivatives[order - 1, j + 1]
+        count = 0
+        for order in range(3, -1, -1):
+            p, low, found = derivatives[order], -1.0, 0
+            cuts[count] = 1.0
+            for j in range(count + 1):
+                high = cuts[j]
+                if (_value(p, low) >= 0) != (_value(p, high) >= 0):
+                    tolerance = 1e-7 if order else 1e-12
+                    cuts[found] = _crossing(p, derivatives[order + 1], low, high, tolerance)
+                    found += 1
+                low = high
+            count = found
+        for j in range(count):
+            places[i, j] = cuts[j]
