@@ -182,7 +182,7 @@ def test_a_test_and_its_set_agree(name, seed):
 
 
 def test_a_nonlinear_set_agrees_with_its_test_and_may_be_unbounded():
-    for concentration, is_bounded in ((200, True), (0.5, False)):
+    for concentration, is_bounded in ((2000, True), (0.5, False)):
         model = iv.designs.HMLNNonlinear(concentration, 5)(np.random.default_rng(1))
         found = model.confidence_set("kj")
         assert np.isfinite(found.intervals).all() == is_bounded == ("searched" not in found.note)

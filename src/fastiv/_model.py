@@ -14,7 +14,8 @@ from fastiv._estimators.base import Estimate, Estimator, resolve
 from fastiv._estimators.jackknife import Jackknife
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
-from fastiv._inference.circumstances import circumstances, is_heteroskedastic
+from fastiv._inference.circumstances import circumstances
+from fastiv._inference.spread import is_heteroskedastic
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.result import Result
@@ -230,9 +231,12 @@ class Model(WeakInference):
             problem = problem.without_leverage_one()
         problem = problem.factorised
         with problem.threads():
-            estimate.circumstances = circumstances(problem)
-            if estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust":
-                estimate.is_heteroskedastic = data.n_endogenous == 1 and is_heteroskedastic(problem)
+            estimate.circumstances = problem.shared("circumstances", lambda: circumstances(problem))
+            is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
+            if is_classical and data.n_endogenous == 1:
+                estimate.is_heteroskedastic = problem.shared(
+                    "spread", lambda: is_heteroskedastic(problem)
+                )
 
     def residuals(self, result: Result) -> pd.Series:
         """The outcome less the fitted regressors and effects, without weights.

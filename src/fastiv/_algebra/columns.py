@@ -137,7 +137,7 @@ class Columns:
     def sums(self, groups: Groups) -> "GroupSums":
         if self.matrix is None:
             return GroupSums(np.empty((groups.count, 0)), self.transform, groups.sums(self.dense))
-        raw = self.matrix.premultiply(groups.summing(self.scale))
+        raw = self.matrix.group_sums(groups, self.scale)
         return GroupSums(raw, self.transform, groups.sums(self.dense))
 
 
@@ -157,6 +157,12 @@ class GroupSums:
         return (
             self.raw @ (self.transform @ coefficients[:split]) + self.dense @ coefficients[split:]
         )
+
+    def sum_of_squares(self) -> float:
+        raw, T = self.raw, self.transform
+        gram = raw.T @ raw
+        first = np.vdot(T, gram @ T) if T.size else 0.0
+        return float(first + np.vdot(self.dense, self.dense))
 
     def cross(self, other: "GroupSums") -> Array:
         """self' other."""

@@ -121,7 +121,7 @@ class DenseProjection(Projection):
     def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
         span, basis = self.subspace(onto)
         sums = basis.scaled(values).sums(groups)
-        return float(sums.cross(sums).trace()) + (span.block_sum(values, groups) if span else 0.0)
+        return sums.sum_of_squares() + (span.block_sum(values, groups) if span else 0.0)
 
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
         diagonals = [weighted_gram(a, self.leverages(onto) ** 2) for onto in ontos]

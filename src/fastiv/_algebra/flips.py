@@ -13,7 +13,7 @@ from scipy import sparse
 from fastiv import _machine
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import product
+from fastiv._algebra.matrix import SMALL, DenseMatrix, product, scale_rows
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._types import Array, Sparse
 from fastiv.kernels.wild import fill_signs
@@ -46,7 +46,8 @@ class Flips:
     def coordinates(self, basis: Columns, V: Array) -> Array:
         """basis'(w V), as an array [draw, column of V, column of the basis]."""
         units, count, width = self.units, V.shape[1], len(basis.transform)
-        if not basis.width:
+        whole, weighted = basis.matrix, scale_rows(V, basis.scale)
+        if whole is None or not basis.width:
             return np.zeros((self.count, count, 0))
         _machine.require_memory(
             4.0 * self.count * count * width, f"{self.count:,} draws", "Use fewer of them."
@@ -57,17 +58,15 @@ class Flips:
         starts = np.append(0, units.sums(None).cumsum()).astype(np.intp)
 
         def tile(first: int) -> Array:
-            own, columns, values, groups = (
-                range(units.count)[first : first + height],
-                basis,
-                V,
-                units,
-            )
+            own = range(units.count)[first : first + height]
+            matrix, scales, groups = whole, weighted, units
             if order is not None:
                 rows = order[starts[own.start] : starts[own.stop]]
-                columns, values = basis.take(rows), V[rows]
+                matrix, scales = whole.take(rows), weighted[rows]
                 groups = Groups(units.codes[rows] - first, len(own))
-            totals = [columns.scaled(column).sums(groups).raw for column in values.T]
+                if len(whole.dense_columns) == width and len(rows) * width <= SMALL:
+                    matrix = DenseMatrix(matrix[:])  # read once for all the columns
+            totals = [matrix.group_sums(groups, np.ascontiguousarray(each)) for each in scales.T]
             joined = sparse.hstack(totals) if sparse.issparse(totals[0]) else np.hstack(totals)
             return joined.T @ self.signs(own, range(self.count))
 

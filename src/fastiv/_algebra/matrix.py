@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from fastiv._algebra import small
+from fastiv._algebra.groups import Groups
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.standard_form import rough_means
 from fastiv.kernels.tiles import add_squares, copy_shifted, scaled_copy
@@ -132,6 +133,10 @@ class Matrix(ABC):
         first = self.gram(weights)[:, :count]
         return np.hstack([first, self.cross(scale_rows(extra, weights))]) if extra.size else first
 
+    def group_sums(self, groups: Groups, scale: Array | None) -> Array | Sparse:
+        """The totals of D(scale) S in each group, sparse if S is."""
+        return self.premultiply(groups.summing(scale))
+
     def used_columns(self) -> Indices:
         """All columns but any that are plainly empty."""
         return np.arange(self.shape[1])
@@ -199,6 +204,9 @@ class DenseMatrix(Matrix):
 
     def premultiply(self, operator: Any) -> Array:
         return operator @ self.values
+
+    def group_sums(self, groups: Groups, scale: Array | None) -> Array:
+        return groups.sums(scale_rows(self.values, scale))
 
     def triangle(self, weights: Array | None) -> Array:
         return small.triangle(scale_rows(self.values, None if weights is None else weights**0.5))

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra import small
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
 from fastiv._algebra.sparse_products import times
 from fastiv._types import Array, Indices, lazy
@@ -233,6 +234,16 @@ class TiledMatrix(Matrix):
         if self.shift is not None:
             out -= np.outer(operator @ np.ones(self.shape[0]), self.shift)
         return out
+
+    def group_sums(self, groups: Groups, scale: Array | None) -> Array:
+        if groups.count * self.shape[1] > TILE / 2:  # too many totals to start afresh in each tile
+            return self.premultiply(groups.summing(scale))
+
+        def work(rows: slice, tile: Array) -> Array:
+            own = Groups(groups.codes[rows], groups.count)
+            return own.sums(scale_rows(tile, None if scale is None else scale[rows]))
+
+        return self.reduce(work)
 
     def triangle(self, weights: Array | None) -> Array:
         def work(rows: slice, tile: Array) -> Array:

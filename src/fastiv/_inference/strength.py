@@ -73,7 +73,7 @@ class Strength:
     def effective_f(self, v: Array) -> float:
         """Montiel Olea and Pflueger (2013)."""
         trace = meat_trace(self.problem, lambda rows: rows.V @ v)
-        return self.partial_r2(v) / (self.correction * trace)
+        return self.partial_r2(v) / (self.correction * trace) if trace else math.inf
 
     def effective_f_critical(self, v: Array) -> float:
         """Their simplified 5% critical value, for a bias of 10% of the worst case."""

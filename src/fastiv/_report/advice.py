@@ -10,9 +10,10 @@ import numpy as np
 from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.jackknife import is_crowded
-from fastiv._inference.circumstances import Circumstances, fuller_direction
+from fastiv._inference.circumstances import Circumstances
 from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
+from fastiv.kernels.spread import fuller_direction
 
 _ALLOW_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _FEW_CLUSTERS = 30
@@ -81,9 +82,9 @@ def _j_rejects(estimate: Estimate, data: Description, facts: Circumstances | Non
         return True
     if estimate.j_stat is not None or facts is None or data.explained is None:
         return False
-    # Without a test of its own: Sargan's at its least, deflated as the first stage is.
-    a, rows = np.linalg.eigh(data.explained)[1][:, 0], data.nobs - data.n_controls
-    rows = int(rows / max(facts.design_effect, 1.0))
+    # Sargan's at its least, deflated by about the most that heteroskedasticity and dependence add.
+    a = np.linalg.eigh(data.explained)[1][:, 0]
+    rows = int(facts.units * (1 - data.n_controls / data.nobs) / 3)
     test = sargan(data.explained, a, rows, data.n_instruments - data.n_endogenous)
     return test.pvalue < _STRONG_REJECTION
 

@@ -6,6 +6,7 @@ from fastiv._types import Array
 from fastiv.kernels.compile import kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
 
 
 @kernel
@@ -25,7 +26,7 @@ def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> 
             word = _scrambled(stream + np.uint64(first_word + start // 64) * _GOLDEN)
             signs = out[i, start : start + 64]
             for j in range(len(signs)):
-                signs[j] = 1.0 if (word >> np.uint64(j)) & np.uint64(1) else -1.0
+                signs[j] = 1.0 if word & _BITS[j] else -1.0
 
 
 @kernel

@@ -1,0 +1,53 @@
+"""A check for the heteroskedasticity that makes Bekker's standard errors too small.
+
+With the first-stage fit f and Fuller's residual e, the ratio of robust to classical variances is
+about n sum f^2 e^2 / (f'f e'e). Every fit that needs it pays for it, so it is made to be quick.
+"""
+
+import math
+
+import numpy as np
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._problem import Problem
+from fastiv._types import Array
+from fastiv.kernels import spread as kernels
+
+UNEVEN = 1.15**2
+SAMPLE = 4000  # rows
+_NONE = np.empty(0)
+
+
+def is_heteroskedastic(problem: Problem) -> bool:
+    """Of many rows some are tried first, and all are read only if those leave a doubt."""
+    form, (block, projection, split) = problem.form, problem.factorisation
+    a = kernels.fuller_direction(form.A, form.df_first_stage)
+    if not isinstance(projection, DenseProjection):
+        rows = problem.rows
+        fits = np.array([rows.fitted[:, 0], np.zeros(form.n)]).T
+        return _ratio(kernels.sums(fits, rows.Y, np.zeros(2), a, _NONE))[0] > UNEVEN
+    triangle, mix = projection.triangle, form.unscale.dot(a)
+    coefficients = kernels.coefficients(triangle.inverse, split.coordinates, mix, projection.w)
+
+    def on(rows: Block) -> tuple[float, float]:
+        fits, weights = triangle.recoding(rows).times(coefficients), rows.weights
+        parts = np.asfortranarray(fits), rows.variables, split.shift, mix
+        return _ratio(kernels.sums(*parts, _NONE if weights is None else weights))
+
+    def on_some(rows: Block) -> tuple[float, float]:
+        size = len(rows.variables)
+        return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
+
+    if form.n > 8 * SAMPLE or not problem.is_in_memory:
+        ratio, doubt = block.first(on_some)
+        if abs(ratio - UNEVEN) > doubt or not problem.is_in_memory:  # chunks take no further pass
+            return ratio - doubt > UNEVEN
+    return on(block)[0] > UNEVEN
+
+
+def _ratio(sums: Array) -> tuple[float, float]:
+    """The ratio on some rows, and how far that may be from its value on all."""
+    n, ff, ee, both, squares = sums.tolist()
+    scale = n / (ff * ee) if ff * ee > 0 else math.nan
+    return both * scale, 3 * math.sqrt(squares) * scale

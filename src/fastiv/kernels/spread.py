@@ -1,0 +1,44 @@
+"""Whether Fuller's residuals are larger where the first stage is, for one regressor."""
+
+import math
+
+import numpy as np
+
+from fastiv._types import Array
+from fastiv.kernels.compile import kernel
+
+
+@kernel
+def fuller_direction(A: Array, df: int) -> Array:
+    """Fuller's a = [-theta, 1], from Y'Pt Y of an orthonormal Y."""
+    root = (A[0, 0] + A[1, 1]) / 2 - math.hypot((A[0, 0] - A[1, 1]) / 2, A[0, 1])
+    excess, a = root / (1 - root) - 1 / df, np.ones(2)
+    a[0] = -A[0, 1] * (1 + excess) / (A[0, 0] - excess * (1 - A[0, 0]))
+    return a
+
+
+@kernel
+def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) -> Array:
+    """The columns' coefficients for x's fit beyond the controls, and for their fit of Y mix."""
+    out = np.zeros((len(inverse), 2))
+    for i in range(len(inverse)):
+        for j in range(i, controls):
+            out[i, 1] += inverse[i, j] * (coordinates[j, 0] * mix[0] + coordinates[j, 1] * mix[1])
+        for j in range(max(i, controls), len(inverse)):
+            out[i, 0] += inverse[i, j] * coordinates[j, 0]
+    return out
+
+
+@kernel
+def sums(fits: Array, variables: Array, shift: Array, mix: Array, weights: Array) -> Array:
+    """The rows, and the sums of f^2, e^2, f^2 e^2 and its square. No weights stands for ones."""
+    ff = ee = both = squares = 0.0
+    for i in range(len(fits)):
+        weight = weights[i] if len(weights) else 1.0
+        e = (variables[i, 0] - shift[0]) * mix[0] + (variables[i, 1] - shift[1]) * mix[1]
+        first, second = weight * fits[i, 0] ** 2, weight * (e - fits[i, 1]) ** 2
+        ff, ee = ff + first, ee + second
+        both, squares = both + first * second, squares + (first * second) ** 2
+    out = np.empty(5)
+    out[0], out[1], out[2], out[3], out[4] = len(fits), ff, ee, both, squares
+    return out
