@@ -15,3 +15,4 @@ model = iv.Model(
 print(model.compare(["OLS", "2SLS", "LIML", "Fuller", "HFUL", "UJIVE"]))
 print()
 print(model.fit("hful"))
+print(model.confidence_set("wild_ar"))

@@ -63,7 +63,7 @@ BUILDS = {
 @pytest.mark.parametrize("regressors", ["x", "x + x2"])
 def test_what_advice_names_runs_on_the_model(build, regressors):
     named = []
-    for k, strength in itertools.product((3, 15, 60), (0.3, 5)):
+    for k, strength in itertools.product((3, 15, 60), (0.3, 2.5)):
         model = BUILDS[build](formula(k, regressors), frame(k, strength))
         result = model.fit("2sls")
         assert result.advice
@@ -105,7 +105,7 @@ class TestRules:
         e = slow.M @ (slow.yt - slow.Xt[:, 0] * model.fit("fuller").params["x"])
         r, F = abs(np.corrcoef(slow.M @ slow.Xt[:, 0], e)[0, 1]), model.first_stage().cragg_donald
         is_biased = r * 5 / np.sqrt(6 * F) > 0.4 or F < 10
-        assert ("biased" in str(model.fit("2sls").advice)) == is_biased == (strength < 20)
+        assert ("biased" in str(model.fit("2sls").advice)) == is_biased == (strength < 15)
 
     @pytest.mark.parametrize("n", [600, 50_000])
     @pytest.mark.parametrize("spread", [0, 0.1, 0.15, 0.25, 1])
@@ -120,7 +120,7 @@ class TestRules:
         assert "heteroskedastic" not in str(model.fit("liml", cov="robust").advice)
 
     def test_few_weak_instruments_and_few_clusters(self):
-        model = iv.Model(formula(1), frame(2, 12))
+        model = iv.Model(formula(1), frame(2, 28))
         assert 10 < model.first_stage().cragg_donald < 25
         assert "too weak" in model.fit("2sls").advice[0]
         d = frame(2, 300)

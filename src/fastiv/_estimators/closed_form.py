@@ -35,7 +35,7 @@ class Solution:
     details: Any
     warnings: list[Warning] = field(default_factory=list)
     notes: tuple[str, ...] = ()  # for the result, but not worth a warning
-    is_weak: bool | None = None
+    is_weak: bool | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
