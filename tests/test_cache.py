@@ -32,6 +32,10 @@ def linear():
     return iv.Model("y ~ w0 + [x0 ~ z0 + z1 + z5 + z4 + w1 + z3 + z2 + period + firm]", DATA)
 
 
+def clustered():
+    return iv.Model("y ~ w0 + [x0 ~ z0 + z1 + z2]", DATA, clusters="firm")
+
+
 def conditional():
     return iv.Model("y ~ 0 + [x0 ~ z0 + q]", DATA[:70])
 
@@ -72,6 +76,7 @@ OTHERS = {
     "grid": [[0.5, 0.75, 1.0], [0.6, 0.9]],
     "iterate": [True],
     "kappa": [0.2],
+    "leave_out": ["cluster"],
     "nonconvex": ["exact"],
     "partial": [True],
     "penalty": ["ridge"],
@@ -135,7 +140,8 @@ def variants(kind, option):
     ids=lambda each: getattr(each, "__name__", each),
 )
 def test_a_fit_forgets_other_values_of_each_option(kind, option):
-    build, estimators = MODELS.get(kind, linear), variants(kind, option)
+    build = clustered if option == "leave_out" else MODELS.get(kind, linear)
+    estimators = variants(kind, option)
     assert_no_memory(build, estimators)
     if option not in ("progress", "solver", "start"):  # these lead to the same answer
         for other in estimators[1:]:

@@ -199,8 +199,8 @@ def test_clusters_that_span_chunks(data, clusters):
         found, expected = pair.fit(method.estimator)
         assert found.cov_type == ("sandwich" if method.name == "kclass" else "cluster")
     # The intervals use the number of clusters, which is not the sum over chunks.
-    assert_close(found.conf_int(), expected.conf_int())
-    assert str(found) == str(expected)
+    assert_close(found.tidy(), expected.tidy())
+    assert found.summary().rows == expected.summary().rows
 
 
 def test_a_cluster_keeps_its_identity_when_a_gap_makes_one_chunk_float(data):
@@ -297,7 +297,7 @@ class TestDiagnostics:
             *("kleibergen_paap_lm", "f_tilde"),
         ):
             assert_close(getattr(found, name), getattr(expected, name), name)
-        assert found.notes == expected.notes
+        assert [note for note in found.notes if "leave-out F" not in note] == list(expected.notes)
 
     def test_specification(self, options):
         pair = Pair.of(TWO_REGRESSORS, untidy(), **options)

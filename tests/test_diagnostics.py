@@ -331,9 +331,8 @@ def model_of_strength(k, F, n=300):
 
 
 def advice(result):
-    _, *notes = str(result).split("\nAdvice:")
-    assert len(notes) <= 1
-    return "".join(notes)
+    assert str(result).count("\nAdvice:") == len(result.advice)
+    return " ".join(result.advice)
 
 
 class TestSummary:
@@ -349,7 +348,7 @@ class TestSummary:
     @pytest.mark.parametrize("k", [1, 4, 16])
     @pytest.mark.parametrize("name", ["liml", "hful"])
     def test_weak_instruments_call_for_a_confidence_set(self, k, name):
-        edge = 1 + 9 / np.sqrt(k)
+        edge = max(1 + 9 / np.sqrt(k), 25 / k)
         assert "confidence_set" in advice(model_of_strength(k, 0.99 * edge).fit(name))
         assert not advice(model_of_strength(k, 1.01 * edge).fit(name))
 
@@ -370,10 +369,12 @@ class TestSummary:
     )
     def test_many_instruments(self, name, cov, advised):
         assert bool(advice(model_of_strength(16, 9.9).fit(name, cov=cov))) == advised
-        assert not advice(model_of_strength(16, 10.1).fit(name, cov=cov))
+        # The bias of 2SLS and GMM still matters for a while.
+        stronger = 30 if name in ("2sls", "gmm") else 10.1
+        assert not advice(model_of_strength(16, stronger).fit(name, cov=cov))
 
     def test_two_instruments_are_not_many(self):
-        assert not advice(model_of_strength(2, 9).fit("2sls"))
+        assert not advice(model_of_strength(2, 13).fit("2sls"))
         assert advice(model_of_strength(3, 9).fit("2sls"))
 
     def test_ols_needs_no_instruments(self):

@@ -83,6 +83,7 @@ def test_names_from_arrays(data):
         ({"hac": iv.HAC(3)}, "2sls", None, stats.t(153)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:23 clusters are too few")
 def test_tests_and_intervals(data, options, name, small, distribution):
     assert (data.firm.nunique(), data.period.nunique()) == (31, 23)
     result = iv.Model(FORMULA, data, **options).fit(name, small=small)

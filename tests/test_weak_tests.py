@@ -96,6 +96,9 @@ def assert_inverts(region, slow, name, level, **options):
     def pvalue(b):
         return getattr(slow, name)(b, **options).pvalue
 
+    def is_simple(b):
+        return pvalue(b) == slow.jackknife_ar(b, "simple").pvalue
+
     ends = np.ravel(region.intervals)
     assert np.all(np.diff(ends) > 0)
     ends = ends[np.isfinite(ends)]
@@ -103,8 +106,8 @@ def assert_inverts(region, slow, name, level, **options):
     for end, step in zip(ends, steps, strict=True):
         assert end in region
         assert (end - step in region) != (end + step in region)
-        # A jackknife set also ends where the variance changes sign.
-        if not np.isnan([pvalue(end - step), pvalue(end + step)]).any():
+        # A jackknife set also ends where its variance changes kind.
+        if name != "jackknife_ar" or len({is_simple(end - step), is_simple(end + step)}) == 1:
             assert_allclose(pvalue(end), 1 - level, rtol=1e-6)
     grid = 1 + np.tan(np.linspace(-1.5707, 1.5707, 40))
     for b in np.r_[grid, (ends[1:] + ends[:-1]) / 2]:
@@ -166,17 +169,18 @@ class TestSets:
         assert len(region.intervals) == 2
         assert_inverts(region, diagnostics.Diagnostics(problem), "lm", 0.95)
 
-    def test_negative_variance_rejects_nothing(self):
+    def test_an_unsafe_variance_gives_way_to_the_simple_one(self):
         # Few rows for each instrument make the cross-fit variance noisy enough to change sign.
         seen = 0
         for seed in range(20):
             model, slow = sample(seed, 2.0, k=2, direct=3.0, n=20)
             region = model.confidence_set("jackknife_ar")
             for b in np.linspace(-5, 5, 21):
-                if slow.jackknife_parts(slow.residual(b))[1] < 0:
+                found = model.weak_test("jackknife_ar", b)
+                assert_allclose(found.statistic, slow.jackknife_ar(b).statistic)
+                if slow.jackknife_ar(b) == slow.jackknife_ar(b, "simple"):
                     seen += 1
-                    assert b in region
-                    assert_not_applicable(model.weak_test("jackknife_ar", b))
+                    assert "simple variance" in found.reason and "simple variance" in region.note
             assert_inverts(region, slow, "jackknife_ar", 0.95)
         assert seen
 

@@ -167,7 +167,10 @@ class Diagnostics:
         if variance == "simple":
             return e @ J @ e, 2 * e**2 @ J**2 @ e**2
         extra = {"cross-fit": J**2, "approximate": 0}[variance]
-        return e @ J @ e, 2 * a @ (J**2 / (np.outer(m, m) + extra)) @ a
+        weights, squares = J**2 / (np.outer(m, m) + extra), (e - Pt @ e) ** 2
+        if a @ weights @ a <= 0.1 * squares @ weights @ squares:
+            return self.jackknife_parts(e, "simple")
+        return e @ J @ e, 2 * a @ weights @ a
 
     def jackknife_ar(self, beta0, variance="cross-fit"):
         centre, v = self.jackknife_parts(self.residual(beta0), variance)
