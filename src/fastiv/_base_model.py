@@ -236,6 +236,7 @@ class BaseModel(DataFacts):
             ``bias``; and the ``corrected`` estimate.
         """
         estimator = self._moment_estimator(result, "bias")
+        self._moments.require_single_rows("The bias of order 1 / n")
         terms = after.higher_order_bias(estimator, self._moments, result.details._direction)
         params = result.params
         return pd.DataFrame({"estimate": params, **terms, "corrected": params - terms["bias"]})

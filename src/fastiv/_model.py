@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
@@ -47,6 +48,8 @@ class Model(WeakInference):
         partition by partition, on the current scheduler.
     weights : str or array, optional
         Each row is multiplied by the root of its weight.
+    frequencies : str or array, optional
+        How many equal rows each row stands for. The result is that of the repeated rows.
     clusters : str, array, or two of them, optional
         Labels of any type.
     hac : HAC, optional
@@ -69,6 +72,7 @@ class Model(WeakInference):
         data: Any,
         *,
         weights: Any = None,
+        frequencies: ArrayLike | None = None,
         clusters: Any = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
@@ -85,10 +89,14 @@ class Model(WeakInference):
             )
             self._progress = None if progress is None else bool(progress)
             with showing("Model", self._progress):
-                sample = sample_from_formula(formula, data, weights, clusters, hac, context)
+                sample = sample_from_formula(
+                    formula, data, weights, clusters, hac, context, frequencies
+                )
                 self._start(Problem(sample), drop_leverage_one)
         elif hac is None:
-            problem = chunked_problem(formula, data, True, weights, clusters, progress, context)
+            problem = chunked_problem(
+                formula, data, True, weights, clusters, progress, context, frequencies
+            )
             self._start(problem, drop_leverage_one)
         else:
             raise InputError(_NO_HAC)
@@ -100,6 +108,7 @@ class Model(WeakInference):
         chunks: Callable[[], Iterable[Any]],
         *,
         weights: str | None = None,
+        frequencies: str | None = None,
         clusters: Any = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
@@ -114,7 +123,7 @@ class Model(WeakInference):
         chunks : callable
             Yields data frames. It is called once for each pass over the data, and must yield the
             same frames every time.
-        weights, clusters : str, optional
+        weights, frequencies, clusters : str, optional
             Names of columns; clusters may be two.
         hac : HAC, optional
             Refused, since neighbouring periods can lie in different chunks.
@@ -130,7 +139,7 @@ class Model(WeakInference):
         if hac is not None:
             raise InputError(_NO_HAC)
         problem = chunked_problem(
-            formula, chunks, False, weights, clusters, progress, _callers_names()
+            formula, chunks, False, weights, clusters, progress, _callers_names(), frequencies
         )
         return cls.__new__(cls)._start(problem, drop_leverage_one)
 
@@ -145,6 +154,7 @@ class Model(WeakInference):
         intercept: bool = True,
         absorb: Any = None,
         weights: Any = None,
+        frequencies: ArrayLike | None = None,
         clusters: Any = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
@@ -167,7 +177,7 @@ class Model(WeakInference):
             Add a constant to the controls.
         absorb : array, or several, optional
             The labels of fixed effects. They replace the intercept.
-        weights, clusters, hac, drop_leverage_one
+        weights, frequencies, clusters, hac, drop_leverage_one
             As for `Model`, with arrays in place of column names.
 
         Returns
@@ -175,7 +185,7 @@ class Model(WeakInference):
         Model
         """
         sample = sample_from_arrays(
-            y, endog, instruments, controls, intercept, absorb, weights, clusters, hac
+            y, endog, instruments, controls, intercept, absorb, weights, clusters, hac, frequencies
         )
         return cls.__new__(cls)._start(Problem(sample), drop_leverage_one)
 

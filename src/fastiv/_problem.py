@@ -112,6 +112,13 @@ class Problem(Shared):
                 "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them."
             )
 
+    def require_single_rows(self, what: str) -> None:
+        if self.sample.has_copies:
+            raise InputError(
+                f"{what} treats each copy of a row by itself, so it cannot take frequencies. "
+                "Repeat the rows instead, as with data.loc[data.index.repeat(counts)]."
+            )
+
     def total(self, work: Callable[[StandardRows], T]) -> T:
         """One pass over the rows: the sum of ``work`` over their blocks."""
         return work(self.rows)

@@ -45,6 +45,7 @@ class Block:
     effects: tuple[Groups, ...] = ()  # factors to absorb
     is_whole: bool = True  # or one chunk of many
     recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse
+    copies: Array | None = None  # how many equal rows each stands for; the weights include them
 
     # Set by `absorbing`:
     span: SparseSpan | None = None  # what has been partialled out of the columns and variables
@@ -66,6 +67,15 @@ class Block:
     def root_weights(self) -> Array | None:
         return None if self.weights is None else np.sqrt(self.weights)
 
+    @property
+    def nobs(self) -> int:
+        return len(self.variables) if self.copies is None else int(self.copies.sum())
+
+    @property
+    def shares(self) -> Array | None:
+        """What takes a product of two weighted columns, or a leverage, to that of one copy."""
+        return None if self.copies is None else 1 / self.copies
+
     def take(self, rows: Indices) -> "Block":
         return Block(
             self.columns.take(rows),
@@ -73,4 +83,5 @@ class Block:
             None if self.weights is None else self.weights[rows],
             tuple(groups.take(rows) for groups in self.clusters),
             tuple(groups.take(rows) for groups in self.effects),
+            copies=None if self.copies is None else self.copies[rows],
         )

@@ -7,7 +7,7 @@ from fastiv._algebra import pairs
 from fastiv._algebra.block import Block
 from fastiv._algebra.columns import FEW, Columns
 from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import weighted_gram
+from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
 from fastiv._algebra.sparse_products import row_pairs
 from fastiv._algebra.triangle import Split, Triangle, split_again
@@ -124,7 +124,8 @@ class DenseProjection(Projection):
         return sums.sum_of_squares() + (span.block_sum(values, groups) if span else 0.0)
 
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
-        diagonals = [weighted_gram(a, self.leverages(onto) ** 2) for onto in ontos]
+        a, shares = scale_rows(a, self.block.shares), self.block.shares
+        diagonals = [weighted_gram(a, scale_rows(self.leverages(o) ** 2, shares)) for o in ontos]
         if len(ontos) == 1:
             sums = [self.of(ontos[0]).grams(a)]
         else:
@@ -142,7 +143,11 @@ class DenseProjection(Projection):
         by_pairs, by_matrices = pairs.operations(self._whole, mix.shape[1])
         is_by_pairs = by_pairs < by_matrices and self.block.is_whole
         route = pairs.sum_over_pairs if is_by_pairs else pairs.wide_moment_matrices
-        diagonal = mix.T.dot(columns.gram(self.leverages(Onto.BOTH) ** 2)).dot(mix)
+        shares = self.block.shares
+        columns = columns if shares is None else columns.scaled(shares)
+        diagonal = mix.T.dot(columns.gram(scale_rows(self.leverages(Onto.BOTH) ** 2, shares))).dot(
+            mix
+        )
         return PairSum(route(self._whole, columns, mix), diagonal)
 
     def wide_pair_operations(self, count: int) -> float:

@@ -95,7 +95,10 @@ class Projection(ABC):
 
     @abstractmethod
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
-        """sum over i != j of P_ij^2 a_i a_j' for the rows of ``a``, with each projection as P."""
+        """sum over i != j of P_ij^2 a_i a_j' for the rows of ``a``, with each projection as P.
+
+        Each column is a product of two weighted ones. Two copies of a row are a pair too.
+        """
 
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
         """The same for the whole P, where a = columns mix may have very many columns."""

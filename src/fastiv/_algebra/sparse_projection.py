@@ -147,6 +147,9 @@ class SparseProjection(Projection):
         return self._select(onto, lambda each: each.block_sum(values, groups, Onto.BOTH))
 
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+        shares = self.controls.block.shares
+        a = scale_rows(a, shares)
+
         @functools.cache
         def overlap(first: DenseProjection, second: DenseProjection) -> Array:
             return pairs.overlap(first.subspace(Onto.BOTH), second.subspace(Onto.BOTH), a)
@@ -158,7 +161,10 @@ class SparseProjection(Projection):
             return self._select(onto, lambda each: overlap(each, each))
 
         return tuple(
-            PairSum(everything(onto), weighted_gram(a, self.leverages(onto) ** 2)) for onto in ontos
+            PairSum(
+                everything(onto), weighted_gram(a, scale_rows(self.leverages(onto) ** 2, shares))
+            )
+            for onto in ontos
         )
 
     def wide_pair_operations(self, count: int) -> float:

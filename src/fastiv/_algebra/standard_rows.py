@@ -6,16 +6,20 @@ from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, Projection
 from fastiv._algebra.standard_form import StandardForm
-from fastiv._types import Array, Shared, lazy
+from fastiv._types import Array, Mask, Shared, lazy
 
 
 class StandardRows(Shared):
-    """A block as estimators see it. Every row is multiplied by the root of its weight."""
+    """A block as estimators see it. Every row is multiplied by the root of its weight.
+
+    A row may stand for several ``copies``. Sums of squares and products then need no change, and a
+    leverage is that of one copy. In a sum of fourth powers each row counts with its share.
+    """
 
     def __init__(self, block: Block, projection: Projection, form: StandardForm) -> None:
         super().__init__()
         self.block, self.projection, self.form = block, projection, form
-        self.clusters = block.clusters
+        self.clusters, self.copies, self.shares = block.clusters, block.copies, block.shares
 
     def __len__(self) -> int:
         return len(self.block.variables)
@@ -65,17 +69,21 @@ class StandardRows(Shared):
     @lazy
     def h(self) -> Array:
         """The diagonal of P."""
-        return self.projection.leverages(Onto.BOTH)
+        return scale_rows(self.projection.leverages(Onto.BOTH), self.shares)
 
     @lazy
     def hw(self) -> Array:
         """The diagonal of P_W."""
-        return self.projection.leverages(Onto.CONTROLS)
+        return scale_rows(self.projection.leverages(Onto.CONTROLS), self.shares)
 
     @lazy
     def ht(self) -> Array:
         """The diagonal of Pt."""
-        return self.projection.leverages(Onto.INSTRUMENTS)
+        return scale_rows(self.projection.leverages(Onto.INSTRUMENTS), self.shares)
+
+    def count(self, values: Array | Mask) -> float:
+        """The sum over all the copies of a value that each has."""
+        return float(values.sum() if self.copies is None else self.copies @ values)
 
     def residuals(self, a: Array) -> Array:
         """U a. An ``a`` of length g + 1 has no part for the controls."""

@@ -73,10 +73,6 @@ class ChunkedSample(Sample):
     def cluster_counts(self) -> tuple[int, ...]:
         return self.counts
 
-    @property
-    def is_weighted(self) -> bool:
-        return self.chunks.reader.weights is not None
-
     def then(self, step: Step, **changes: Any) -> "ChunkedSample":
         source: Any = replace(self.chunks, steps=(*self.chunks.steps, step))
         return replace(self, source=source, **changes)
@@ -117,7 +113,7 @@ class ChunkedProblem(Problem):
     def _drop_leverage_one(self) -> Problem | None:
         def count(rows: StandardRows) -> tuple[Any, ...]:
             others = (rows.h <= LEVERAGE_ONE).astype(float)
-            return others.sum(), *(groups.sums(others) for groups in rows.clusters[:2])
+            return rows.count(others), *(groups.sums(others) for groups in rows.clusters[:2])
 
         sample, (left, *sizes) = self.sample, self.total(count)
         if left == sample.nobs:
@@ -157,6 +153,7 @@ def chunked_problem(
     clusters: Any,
     progress: bool | None,
     context: Mapping[str, Any],
+    frequencies: object,
 ) -> ChunkedProblem:
     check_flag("progress", progress, optional=True)
     parsed = parse(formula)
@@ -167,7 +164,7 @@ def chunked_problem(
         )
     passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
     header = passes.header()
-    reader = Reader(parsed, header, weights, label_columns(clusters), context)
+    reader = Reader(parsed, header, weights, label_columns(clusters), context, frequencies)
     passes.narrow(reader.columns)
     found = survey(reader, passes, header)
 
@@ -190,6 +187,8 @@ def chunked_problem(
             None,
             None,
             tuple(found.cautions),
+            is_weighted=weights is not None,
+            has_copies=frequencies is not None,
             counts=counts,
         )
     )

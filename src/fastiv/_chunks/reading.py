@@ -71,8 +71,9 @@ class Chunk:
     def new_evaluator(self) -> Evaluator:
         reader, columns = self.reader, self.columns
         weights = None if reader.weights is None else columns[reader.weights]
+        frequencies = None if reader.frequencies is None else columns[reader.frequencies]
         clusters = [columns[name] for name in reader.clusters]
-        mask = RowMask(self.notes.size, weights, clusters, None, reader.corrections)
+        mask = RowMask(self.notes.size, weights, clusters, None, reader.corrections, frequencies)
         return Evaluator(self.scope, mask, self.finite)
 
     def evaluate(self) -> tuple[Factors | None, RowMask]:
@@ -98,13 +99,15 @@ class Reader:
         weights: object,
         clusters: Sequence[object],
         context: Mapping[str, object],
+        frequencies: object,
     ) -> None:
         self.parsed, self.names = parsed, frozenset(header.names)
         self.weights = None if weights is None else _column_name(weights, header)
+        self.frequencies = None if frequencies is None else _column_name(frequencies, header)
         self.clusters = [_column_name(each, header) for each in clusters]
         scope = Scope(header, context)
         used = {e: list(scope.columns_of(e).values()) for e in parsed.expressions}
-        labels = [*([] if self.weights is None else [self.weights]), *self.clusters]
+        labels = [n for n in (self.weights, self.frequencies, *self.clusters) if n is not None]
         self.columns = list(dict.fromkeys([*labels, *(n for each in used.values() for n in each)]))
         self.whole = {e: names for e, names in used.items() if not scope.is_row_wise(e)}
         self.row_wise = [e for e in used if e not in self.whole]
@@ -148,7 +151,9 @@ class Reader:
 
 def _column_name(name: object, header: FrameReader) -> str:
     if not isinstance(name, str):
-        raise InputError("With data larger than memory, weights and clusters name columns.")
+        raise InputError(
+            "With data larger than memory, weights, frequencies and clusters name columns."
+        )
     if name not in header.names:
         raise unknown("column", name, header.names)
     return name

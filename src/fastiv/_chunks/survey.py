@@ -24,7 +24,7 @@ from fastiv._data.row_mask import NoRows, RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing
-from fastiv._types import Mask
+from fastiv._types import Array, Mask
 
 _NO_ROWS = np.arange(0)
 
@@ -121,7 +121,7 @@ def _survey_chunk(reader: Reader, data: object, notes: Notes | None) -> Survey:
     found = Survey([chunk.notes], Counter(mask.dropped()), Counter(mask.gaps))
     if factors is not None:
         kept = mask.kept()
-        chunk.notes.nobs = chunk.notes.size if kept is None else len(kept)
+        chunk.notes.nobs = mask.count(~mask.unusable())
         found.factors = {key: factor.take(_NO_ROWS) for key, factor in factors.items()}
         if reader.clusters:
             codes = pd.DataFrame({j: labels.codes for j, labels in enumerate(mask.clusters)})
@@ -171,6 +171,7 @@ class _Gathered(NamedTuple):
     columns: pd.DataFrame
     missing: Mask
     unusable: Mask
+    copies: Array | None = None
 
 
 def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes], Evaluator]:
@@ -197,7 +198,9 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes
     frame = FrameReader(pd.concat([part.columns for part in filled], ignore_index=is_numbering))
     missing = np.concatenate([part.missing for part in filled])
     unusable = np.concatenate([part.unusable for part in filled])
-    mask = RowMask(len(frame), missing | ~unusable, [], None)  # zero where the weights are
+    copies = reader.frequencies and np.concatenate([part.copies for part in filled])
+    weights = missing | ~unusable  # zero where the model's are
+    mask = RowMask(len(frame), weights, [], None, frequencies=copies)
     mask.exclude(missing, "other columns")
     evaluator = Evaluator(Scope(frame, reader.context), mask)
     factors, start = evaluator.evaluate_all(list(reader.whole)), 0
@@ -219,4 +222,4 @@ def _gather(reader: Reader, names: list[str], data: object, _: None) -> list[_Ga
     columns = pd.DataFrame(
         {name: chunk.columns[name].array.copy() for name in names}, chunk.scope.frame.row_index
     )
-    return [_Gathered(chunk.notes, columns, missing, mask.unusable())]
+    return [_Gathered(chunk.notes, columns, missing, mask.unusable(), mask.copies)]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastiv import _machine
 from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import BUILT_IN, Declared
 from fastiv._data.frames import FrameReader
@@ -19,7 +20,7 @@ from fastiv._data.operands import calculate, negated, operand
 from fastiv._data.terms import Expression
 from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
-from fastiv._types import Mask
+from fastiv._types import Array, Mask
 
 _ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], Declared, abs, np.where, np.clip, np.round)
 _GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 bits
@@ -111,7 +112,9 @@ class Scope:
                 return False
         return True
 
-    def evaluate(self, expression: Expression, unusable: Mask | None) -> Value:
+    def evaluate(
+        self, expression: Expression, unusable: Mask | None, copies: Array | None
+    ) -> Value:
         """The value on every row. Transforms such as `center` learn from the usable rows.
 
         Code that cannot bear gaps, as ``np.median(x)`` cannot, is given the complete rows alone.
@@ -122,17 +125,18 @@ class Scope:
         gaps = {alias: gaps_of(self.frame[name]) for alias, name in columns.items()}
         own_gaps = functools.reduce(np.logical_or, gaps.values(), np.zeros(size, dtype=bool))
         usable = np.ones(size, dtype=bool) if unusable is None else ~unusable
+        counts = usable if copies is None else usable * copies
         complete, failure = usable & ~own_gaps, None
         for is_plain in (False, True):
             try:
-                value, is_spoilt = self._run(expression, gaps, usable, None, is_plain)
+                value, is_spoilt = self._run(expression, gaps, counts, None, is_plain)
                 if not (is_spoilt and own_gaps.any() and complete.any()):
                     return value
             except Exception as error:  # the expression is the user's own code
                 failure = failure or error
             if complete.any() and not complete.all():
                 try:
-                    value, _ = self._run(expression, gaps, usable, complete, is_plain)
+                    value, _ = self._run(expression, gaps, counts, complete, is_plain)
                     return replace(value, hidden_gaps=own_gaps, has_learnt=True)
                 except Exception as error:
                     failure = failure or error
@@ -144,7 +148,7 @@ class Scope:
         self,
         expression: Expression,
         gaps: Mapping[str, Mask],
-        usable: Mask,
+        counts: Mask | Array,
         rows: Mask | None,
         is_plain: bool,
     ) -> tuple[Value, bool]:
@@ -168,7 +172,7 @@ class Scope:
             if (function := self._meaning(name, True, is_plain)) is None:
                 raise unknown("function", name, [*BUILT_IN, *self.context])
             if callable(function) and formulaic_api.learns(function) and rows is None:
-                function, out.has_learnt = _learning_from(usable, function), True
+                function, out.has_learnt = _learning_from(counts, function), True
             names[f"_call_{name}"] = function
         names |= {"_calculate": calculate, "_negated": negated}
         names["_note"] = trace.note if is_traced else lambda _, value: value
@@ -230,27 +234,28 @@ def _compiled(expression: Expression) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _learning_from(usable: Mask, transform: Callable[..., object]) -> Callable[..., object]:
-    """The transform, learning from the usable rows on which its argument has no gap."""
+def _learning_from(counts: Mask | Array, transform: Callable[..., object]) -> Callable[..., object]:
+    """The transform, learning from each row so many times, unless its argument has a gap."""
 
     def learn(data: ArrayLike, *arguments: object, **options: object) -> object:
-        if np.shape(data) != usable.shape:
+        if np.shape(data) != counts.shape:
             return transform(data, *arguments, **options)
         column = pd.Series(data, copy=False)
         if is_numeric(column):
             column = pd.Series(as_numbers(column, "").astype(float, copy=False), column.index)
         gaps = column.isna().to_numpy()
         state: dict[str, object] = {}
-        rows = usable & ~gaps
-        learnt = transform(
-            column if rows.all() else column[rows], *arguments, _state=state, **options
+        times = (counts * ~gaps).astype(np.intp)
+        if (times == 1).all():
+            return transform(column, *arguments, _state=state, **options)
+        _machine.require_memory(
+            20.0 * times.sum(), "A transform that learns from every copy", "Compute it beforehand."
         )
-        if rows.all():
-            return learnt
+        learnt = transform(column.repeat(times), *arguments, _state=state, **options)
         basis = formulaic_api.unwrapped(learnt)
         if not isinstance(basis, dict):  # a lag of it may reach the other rows
             return transform(column, *arguments, _state=state, **options)
-        nearest = np.maximum(rows.cumsum() - 1, 0)  # a spline refuses values beyond its knots
+        nearest = np.maximum(times.cumsum() - 1, 0)  # a spline refuses values beyond its knots
         return {key: np.where(gaps, np.nan, np.asarray(b)[nearest]) for key, b in basis.items()}
 
     return learn

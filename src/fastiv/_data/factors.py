@@ -85,7 +85,7 @@ class Evaluator:
     def value(self, expression: Expression) -> Value:
         is_row_wise = self.scope.is_row_wise(expression)
         unusable = None if is_row_wise else self.mask.unusable()
-        value = self.scope.evaluate(expression, unusable)
+        value = self.scope.evaluate(expression, unusable, self.mask.copies)
         self.mask.exclude(value.hidden_gaps, expression.text)
         self.mask.caution(value.cautions)
         self.values[expression] = replace(value, columns={}, hidden_gaps=None)

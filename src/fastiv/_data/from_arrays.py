@@ -31,6 +31,7 @@ def sample_from_arrays(
     weights: Any,
     clusters: Any,
     hac: HAC | None,
+    frequencies: object = None,
 ) -> Sample:
     check_flag("intercept", intercept)
     given = {"y": y, "endog": endog, "instruments": instruments}
@@ -38,6 +39,8 @@ def sample_from_arrays(
     for role, value in zip(_OPTIONAL, (controls, weights, *labels), strict=False):
         if value is not None:
             given[role] = value
+    if frequencies is not None:
+        given["frequencies"] = frequencies = as_series(frequencies)
     effects = label_columns(absorb)
     if effects:
         given |= {f"absorb column {j}": labels for j, labels in enumerate(effects)}
@@ -61,7 +64,9 @@ def sample_from_arrays(
         excluded = _prefixed(excluded, "z")
 
     size = outcome[0].values.shape[0]
-    mask = RowMask(size, None if weights is None else as_series(weights), labels, hac)
+    mask = RowMask(
+        size, None if weights is None else as_series(weights), labels, hac, None, frequencies
+    )
     effect_names = [name_of(each, f"effect{j}") for j, each in enumerate(effects)]
     mask.effects = [mask.labels(*each).groups for each in zip(effects, effect_names, strict=True)]
     if hac is not None:

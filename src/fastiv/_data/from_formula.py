@@ -121,9 +121,10 @@ def sample_from_formula(
     clusters: object,
     hac: HAC | None,
     context: Mapping[str, object],
+    frequencies: object = None,
 ) -> Sample:
     parsed, clusters = parse(formula), label_columns(clusters)
-    named = {each for each in (weights, *clusters) if isinstance(each, str)}
+    named = {each for each in (weights, frequencies, *clusters) if isinstance(each, str)}
     frame = FrameReader(data, parsed.variables | named)
 
     def column(value: object, role: str) -> object:
@@ -133,7 +134,9 @@ def sample_from_formula(
         return as_series(value)
 
     weights = None if weights is None else column(weights, "weights")
-    mask = RowMask(len(frame), weights, [column(each, "clusters") for each in clusters], hac)
+    frequencies = None if frequencies is None else column(frequencies, "frequencies")
+    labels = [column(each, "clusters") for each in clusters]
+    mask = RowMask(len(frame), weights, labels, hac, frequencies=frequencies)
     scope = Scope(frame, context)
     evaluator = Evaluator(scope, mask)
     effects = read_effects(parsed.absorbed, evaluator)

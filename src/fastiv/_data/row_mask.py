@@ -7,7 +7,7 @@ import pandas as pd
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import Matrix
+from fastiv._algebra.matrix import Matrix, scale_rows
 from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
 from fastiv._data.labels import Corrections, Labels, read_labels, review
@@ -63,6 +63,7 @@ class RowMask:
         clusters: Sequence[object],
         hac: HAC | None,
         corrections: Mapping[str, Corrections] | None = None,
+        frequencies: object = None,
     ) -> None:
         if hac is not None and not isinstance(hac, HAC):
             raise InputError(f"hac must be a fastiv.HAC, such as HAC(lags=4), not {hac!r}.")
@@ -75,19 +76,34 @@ class RowMask:
         self.gaps: dict[str, int] = {}  # how many rows each column lacks
         self.cautions: dict[str, Warning] = {}  # by their text
         self._read: dict[int, tuple[Labels, object]] = {}  # the column keeps its id in use
-        self.weights = None if weights is None else self._read_weights(weights)
+        self.weights = None if weights is None else self._read_weights(weights, "weights")
+        self.is_weighted = weights is not None
+        self.copies: Array | None = None
+        if frequencies is not None:
+            self._read_frequencies(frequencies)
         self.clusters = [self.labels(each, name_of(each, "clusters")) for each in clusters]
         self.effects: list[Groups] = []
 
-    def _read_weights(self, weights: object) -> Array:
-        name = name_of(weights, "weights")
+    def _read_weights(self, weights: object, role: str) -> Array:
+        name = name_of(weights, role)
         values = np.array(as_numbers(weights, name), dtype=float)
         if values.size != self.size:
-            raise InputError("weights must be a single column.")
+            raise InputError(f"{role} must be a single column.")
         self.exclude(missing_rows(values.reshape(-1, 1), [name]), name)
         if (values < 0).any():
-            raise InputError(f"The weights must not be negative, but some in {name!r} are.")
+            raise InputError(f"The {role} must not be negative, but some in {name!r} are.")
         return values.ravel()
+
+    def _read_frequencies(self, frequencies: object) -> None:
+        if self.hac is not None:
+            raise InputError("hac cannot take frequencies: copies of a row have no order in time.")
+        copies = np.nan_to_num(self._read_weights(frequencies, "frequencies"), nan=1.0)
+        if (copies % 1).any():
+            raise InputError(
+                f"The frequencies in {name_of(frequencies, 'frequencies')!r} must be whole "
+                "numbers. For other weights, use weights=."
+            )
+        self.copies, self.weights = copies, scale_rows(copies, self.weights)
 
     def labels(
         self, column: object, name: str, sort: bool = False, as_given: bool = False
@@ -151,13 +167,18 @@ class RowMask:
     ) -> Sample:
         """The sample of the usable rows, from columns and variables that have all rows."""
         block, kept = Block(columns, variables, self.weights, (), tuple(self.effects)), self.kept()
+        block.copies = self.copies
         if kept is not None:
             block = block.take(kept)
         block.clusters = self.kept_clusters()
-        nobs, cautions = len(block.variables), tuple(self.cautions.values())
+        facts = tuple(self.cautions.values()), self.is_weighted, self.copies is not None
         return Sample(
-            block, nobs, names, intercept, self.hac, self.dropped(), index, kept, cautions
+            block, block.nobs, names, intercept, self.hac, self.dropped(), index, kept, *facts
         )
+
+    def count(self, rows: Mask) -> int:
+        """How many rows these stand for."""
+        return int(rows.sum() if self.copies is None else self.copies @ rows)
 
     def kept_clusters(self) -> tuple[Groups, ...]:
         if not self.clusters:
@@ -169,6 +190,6 @@ class RowMask:
     def dropped(self) -> dict[str, int]:
         if self.missing is None and self.weights is None:
             return {}
-        missing = 0 if self.missing is None else int(self.missing.sum())
-        counts = {"missing": missing, "zero weight": int(self.unusable().sum()) - missing}
+        missing = 0 if self.missing is None else self.count(self.missing)
+        counts = {"missing": missing, "zero weight": self.count(self.unusable()) - missing}
         return {reason: count for reason, count in counts.items() if count}

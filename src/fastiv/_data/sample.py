@@ -38,7 +38,7 @@ class Names:
 @dataclass
 class Sample:
     source: Block
-    nobs: int
+    nobs: int  # with all the copies
     names: Names
     intercept: bool  # is the first control a column of ones?
     hac: HAC | None
@@ -46,6 +46,8 @@ class Sample:
     index: pd.Index | None  # labels of the user's rows
     kept: Indices | None  # positions among the user's rows; None for all
     cautions: tuple[Warning, ...] = ()  # about how the data were read
+    is_weighted: bool = False  # by the user's weights, apart from any frequencies
+    has_copies: bool = False
     formula: "EvaluatedFormula | None" = None
     views: object = (
         None  # pandas objects on the same memory; while they live, pandas copies on write
@@ -57,10 +59,6 @@ class Sample:
         return tuple(groups.count for groups in clusters) if clusters else ()
 
     @property
-    def is_weighted(self) -> bool:
-        return self.source.weights is not None
-
-    @property
     def width(self) -> int:
         """The columns of the cross-product: all but the dummies of the largest absorbed factor."""
         levels = sorted([groups.count for groups in self.source.effects])[:-1]
@@ -68,19 +66,20 @@ class Sample:
 
     @property
     def row_labels(self) -> pd.Index:
-        return row_labels(self.index, self.kept, self.nobs)
+        return row_labels(self.index, self.kept, len(self.source.variables))
 
     def without(self, rows: Mask, reason: str) -> "Sample":
         rest = np.flatnonzero(~rows)
         if not len(rest):
             raise IdentificationError(f"No rows are left once those of {reason} are dropped.")
+        source = self.source.take(rest)
         return replace(
             self,
-            source=self.source.take(rest),
-            nobs=len(rest),
+            source=source,
+            nobs=source.nobs,
             dropped_rows={
                 **self.dropped_rows,
-                reason: self.dropped_rows.get(reason, 0) + self.nobs - len(rest),
+                reason: self.dropped_rows.get(reason, 0) + self.nobs - source.nobs,
             },
             kept=rest if self.kept is None else self.kept[rest],
         )

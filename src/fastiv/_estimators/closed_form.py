@@ -86,7 +86,7 @@ class ClosedForm(Estimator):
         if cov != "classical":
             return solution.sandwich(meat(problem, solution.scores, cov))
         s2 = solution.sum_of_squares / problem.form.n
-        return s2 * solution.sandwich(meat(problem, solution.instruments, "robust"))
+        return s2 * solution.sandwich(problem.total(lambda rows: solution.instruments(rows).gram()))
 
     def _follows_model(self, cov: str) -> bool:
         """Does this covariance allow for the model's own clusters or autocorrelation?"""

@@ -198,7 +198,9 @@ def _many_full(solution: Solution, B: Array) -> Array:
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e = rows.residuals(a)
         JU = rows.Qw.scaled(1 - rows.h).beside(rows.fitted - scale_rows(rows.Y, rows.h))
-        return JU.gram(e**2), rows.projection.wide_pair_sum(rows.U.scaled(e), wanted)
+        return JU.gram(scale_rows(e**2, rows.shares)), rows.projection.wide_pair_sum(
+            rows.U.scaled(e), wanted
+        )
 
     own, pair_sum = problem.total(sums)
     return add_pair_sum(mix.T.dot(own).dot(mix), pair_sum.value())
@@ -210,7 +212,7 @@ def _many_partial(solution: Solution, B: Array) -> Array:
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e, JY = rows.residuals(solution.a), rows.fitted - scale_rows(rows.Y, rows.ht)
         pair_sum = had(rows, scale_rows(rows.Y @ B, e), Onto.INSTRUMENTS)
-        return rows.Qw.beside(JY @ B).gram(e**2), pair_sum
+        return rows.Qw.beside(JY @ B).gram(scale_rows(e**2, rows.shares)), pair_sum
 
     own, pair_sum = solution.problem.total(sums)
     return solution.sandwich(add_pair_sum(own, pair_sum.value()))

@@ -69,7 +69,7 @@ class LeaveClusterOut(ClosedForm):
         if self.root is not None:
             whiten = linalg.triangular_inverse(linalg.triangle(Y)) if shared.lost else None
             YJY = F.T @ Y if whiten is None else linalg.congruence(whiten.T, F.T @ Y)
-            alpha = self.root(YJY, len(Y))
+            alpha = self.root(YJY, shared.problem.form.n)
             F = F - alpha * Y
         F, warnings = F[:, : problem.form.g], shared.warnings
         if self.form is not Form.UNBIASED and shared.shift > _LARGEST_SHIFT:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastiv._algebra.matrix import weighted_gram
+from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._problem import Problem
@@ -23,8 +23,10 @@ def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
 
     def sums(rows: StandardRows) -> tuple[Array, Array, Array, float]:
         e2, Vb, excess = rows.residuals(a) ** 2, rows.V @ B, rows.h - t
-        tilt = np.concatenate([rows.Qw.cross(excess), excess @ rows.fitted[:, :g]])
-        return tilt, e2 @ Vb, weighted_gram(Vb, e2 - s2), float(rows.h @ rows.h)
+        roots = 1.0 if rows.copies is None else np.sqrt(rows.copies)
+        tilt = np.append(rows.Qw.cross(excess * roots), (excess * roots) @ rows.fitted[:, :g])
+        fourth = weighted_gram(Vb, scale_rows(e2, rows.shares) - s2)
+        return tilt, (e2 / roots) @ Vb, fourth, rows.count(rows.h**2)
 
     tilt, third, fourth, h_squares = problem.total(sums)
     m = h_squares / n

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from fastiv._algebra.columns import Columns
+from fastiv._algebra.matrix import scale_rows
 from fastiv._data.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels import hac
@@ -16,7 +17,7 @@ Scores = Callable[[Any], Columns]
 
 
 class RowSource(Protocol):
-    """Rows in blocks. Each block has ``clusters``."""
+    """Rows in blocks. Each block has ``clusters``, ``copies`` and ``shares``."""
 
     @property
     def dependence(self) -> Dependence: ...
@@ -31,8 +32,8 @@ def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = N
     """
     if kind == "robust":
         if others is None:
-            return source.total(lambda rows: scores(rows).gram())
-        return source.total(lambda rows: scores(rows).cross_columns(others(rows)))
+            return source.total(lambda rows: scores(rows).gram(rows.shares))
+        return source.total(lambda rows: scores(rows).cross_columns(others(rows), rows.shares))
     if kind == "hac":
         weights = source.dependence.lag_weights
         out = source.total(lambda rows: _hac_meat(scores(rows), (others or scores)(rows), weights))
@@ -49,7 +50,7 @@ def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callabl
     """The function that gives, for each row s of a block, sum over t of w(s, t) values_t."""
     dependence = source.dependence
     if dependence.kind == "robust":
-        return values
+        return lambda rows: scale_rows(values(rows), rows.shares)
     if dependence.kind == "hac":
         return lambda rows: smooth(values(rows), dependence.lag_weights)
     totals = source.total(lambda rows: tuple(groups.sums(values(rows)) for groups in rows.clusters))
@@ -63,13 +64,21 @@ def combine_ways(parts: list[Sum]) -> Sum:
     return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
 
 
+def copies_of(rows: Any) -> Array:
+    return np.ones(len(rows)) if rows.copies is None else rows.copies
+
+
 def centred_meat(source: RowSource, scores: Scores, others: Scores | None = None) -> Array:
     """`meat` of the demeaned scores, for the source's own kind of dependence."""
-    counts = neighbour_sums(source, lambda rows: np.ones(len(rows)))
+    counts = neighbour_sums(source, copies_of)
 
     def sums(rows: Any) -> tuple[Array, Array, Array]:
         both = np.column_stack([np.ones(len(rows)) / source.dependence.nobs, counts(rows)])
-        return scores(rows).cross(both), (others or scores)(rows).cross(both), both[:, 1].sum()
+        return (
+            scores(rows).cross(both),
+            (others or scores)(rows).cross(both),
+            copies_of(rows) @ both[:, 1],
+        )
 
     left, right, pairs = source.total(sums)  # columns: the mean, and the total over all pairs
     correction = left @ np.array([[pairs, -1], [-1, 0]]) @ right.T

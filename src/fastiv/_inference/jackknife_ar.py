@@ -116,6 +116,7 @@ def _equal_rows(rows: StandardRows) -> Groups:
     prints = rows.projection.apply(
         np.random.default_rng(0).random((2, len(rows))).T, Onto.INSTRUMENTS
     )
+    prints = scale_rows(prints, None if rows.shares is None else np.sqrt(rows.shares))
     first, second = np.rint(prints * (1e10 / np.abs(prints).max())).T
     return Groups.of(first).crossed(Groups.of(second))
 
@@ -124,6 +125,7 @@ def _cross_fit(rows: StandardRows, groups: Groups, a: Array) -> Array:
     """sum over i != j of w_ij a_i a_j', w_ij = Pt_ij^2 / ((1 - ht_i)(1 - ht_j) + Pt_ij^2)."""
     examples = groups.examples()
     basis, slack = rows.basis.Qz.take(examples).array(), _slack(rows)[examples]
+    basis = scale_rows(basis, None if rows.shares is None else np.sqrt(rows.shares[examples]))
 
     def weight(squares: Array, first: slice, second: slice) -> Array:
         denominator = np.multiply.outer(slack[first], slack[second])
@@ -131,4 +133,6 @@ def _cross_fit(rows: StandardRows, groups: Groups, a: Array) -> Array:
         return np.divide(squares, denominator, out=squares)
 
     own = rows.ht**2 / (_slack(rows) ** 2 + rows.ht**2)
-    return pairs.tiled_pair_sum(basis, groups.sums(a), weight) - weighted_gram(a, own)
+    return pairs.tiled_pair_sum(basis, groups.sums(a), weight) - weighted_gram(
+        a, scale_rows(own, rows.shares)
+    )

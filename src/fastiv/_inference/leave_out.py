@@ -53,6 +53,8 @@ def obstacle(problem: Problem) -> str:
             "Leaving out needs one-way clusters, and the model has two-way ones. Cluster by the "
             "coarser of the two, and absorb the effects of the other."
         )
+    if problem.dependence.kind == "robust" and problem.sample.has_copies:
+        return "Without clusters this treats each copy by itself, so it cannot take frequencies."
     if not problem.is_in_memory:
         return (
             "Leaving out needs a cluster's rows together in memory, and these are read in chunks."

@@ -49,7 +49,7 @@ def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
 
     def sums(rows: StandardRows) -> tuple[float, PairSum]:
         squares = rows.residuals(a)[:, None] ** 2
-        return (rows.projection.leverages(onto) @ squares).item(), had(rows, squares, onto)
+        return ((rows.ht if partial else rows.h) @ squares).item(), had(rows, squares, onto)
 
     own, pair_sum = problem.total(sums)
     count, variance = form.k + (0 if partial else form.l), pair_sum.value()
@@ -79,7 +79,7 @@ def control_shift(problem: Problem) -> float:
 
     def overlap(rows: StandardRows) -> float:
         if rows.projection.has_cheap_leverages:
-            return float(rows.ht @ rows.hw)
+            return rows.count(rows.ht * rows.hw)
         return form.k * form.rank_w / form.n  # with the mean leverage for every row
 
     return problem.shared("control shift", lambda: problem.total(overlap) / math.sqrt(2 * form.k))

@@ -25,25 +25,32 @@ def is_heteroskedastic(problem: Problem) -> bool:
     a = kernels.fuller_direction(form.A, form.df_first_stage)
     if not isinstance(projection, DenseProjection):
         rows = problem.rows
-        fits = np.array([rows.fitted[:, 0], np.zeros(form.n)]).T
-        return _ratio(kernels.sums(fits, rows.Y, np.zeros(2), a, _NONE))[0] > UNEVEN
+        fits = np.array([rows.fitted[:, 0], np.zeros(len(rows))]).T
+        return (
+            _ratio(kernels.sums(fits, rows.Y, np.zeros(2), a, _NONE, _or_empty(rows.copies)))[0]
+            > UNEVEN
+        )
     triangle, mix = projection.triangle, form.unscale.dot(a)
     coefficients = kernels.coefficients(triangle.inverse, split.coordinates, mix, projection.w)
 
     def on(rows: Block) -> tuple[float, float]:
-        fits, weights = triangle.recoding(rows).times(coefficients), rows.weights
+        fits = triangle.recoding(rows).times(coefficients)
         parts = np.asfortranarray(fits), rows.variables, split.shift, mix
-        return _ratio(kernels.sums(*parts, _NONE if weights is None else weights))
+        return _ratio(kernels.sums(*parts, _or_empty(rows.weights), _or_empty(rows.copies)))
 
     def on_some(rows: Block) -> tuple[float, float]:
         size = len(rows.variables)
         return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
 
-    if form.n > 8 * SAMPLE or not problem.is_in_memory:
+    if not problem.is_in_memory or len(block.variables) > 8 * SAMPLE:
         ratio, doubt = block.first(on_some)
         if abs(ratio - UNEVEN) > doubt or not problem.is_in_memory:  # chunks take no further pass
             return ratio - doubt > UNEVEN
     return on(block)[0] > UNEVEN
+
+
+def _or_empty(values: Array | None) -> Array:
+    return _NONE if values is None else values
 
 
 def _ratio(sums: Array) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def is_weak(k: int, F: float) -> bool:
 def leverage_caveat(problem: Problem) -> str:
     """Residuals nearly vanish on rows of high leverage, and a robust covariance with them."""
     count = problem.shared(
-        "high leverage", lambda: problem.total(lambda rows: int((rows.ht > 0.45).sum()))
+        "high leverage", lambda: problem.total(lambda rows: int(rows.count(rows.ht > 0.45)))
     )
     if not count:
         return ""

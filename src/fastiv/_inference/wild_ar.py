@@ -26,6 +26,8 @@ TIE = 1e-9  # a relative difference so small counts as none
 
 def can_flip(problem: Problem) -> bool:
     dependence = problem.dependence
+    if dependence.kind == "robust" and problem.sample.has_copies:
+        return False
     return dependence.kind != "hac" and len(dependence.cluster_counts) < 2 and problem.is_in_memory
 
 
@@ -36,6 +38,8 @@ class WildTest(WeakTest):
     def __init__(self, problem: Problem, draws: int, seed: int) -> None:
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
+        if problem.dependence.kind == "robust":
+            problem.require_single_rows("The wild bootstrap of independent rows")
         if not can_flip(problem):
             raise InputError(
                 "The wild bootstrap flips the signs of independent rows or one-way clusters in "

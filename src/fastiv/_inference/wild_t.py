@@ -130,7 +130,7 @@ class WildT(WildTest):
         A, M = (each[[0, 0, 1], [0, 1, 1]] for each in (self.A, self.df * self.Om))
         fit, rows = self._fit(A, M, 0.0), self.problem.rows
         if not self.is_clustered:
-            return float(fit.slope), math.sqrt(fit.squares / len(rows) / abs(fit.bread))
+            return float(fit.slope), math.sqrt(fit.squares / self.problem.form.n / abs(fit.bread))
         scores = self.flips.units.sums(rows.fitted[:, 0] * (rows.Y @ [-fit.slope, 1.0]))
         return float(fit.slope), float(np.linalg.norm(scores) / abs(fit.bread))
 

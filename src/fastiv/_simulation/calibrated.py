@@ -46,6 +46,7 @@ class Calibrated(Design):
             raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
         problem = self._problem = model._problem
         problem.require_rows("A calibrated design")
+        problem.require_single_rows("A calibrated design")
         form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
             raise InputError(

@@ -84,14 +84,15 @@ def add_leave_one_out(
     scale: Array,
     x: Array,
     hw: Array,
+    shares: Array,
     coordinates: Array,
     limit: float,
     sums: Array,
 ) -> None:
     """Add each row's squared leave-one-out residual of x on the first 1, 2, ... instruments.
 
-    Row i of the orthonormal instruments is scale[i] basis[codes[i]]. A leverage above ``limit``
-    makes the sum infinite.
+    Row i of the orthonormal instruments is scale[i] basis[codes[i]]. A leverage is that of one
+    copy, and above ``limit`` it makes the sum infinite.
     """
     size = len(coordinates)
     fits, leverages = np.empty((len(basis), size)), np.empty((len(basis), size))
@@ -110,7 +111,7 @@ def add_leave_one_out(
             hw[i],
         )
         for j in range(size):
-            h = base + root**2 * own_leverages[j]
+            h = base + shares[i] * root**2 * own_leverages[j]
             square = ((value - root * own_fits[j]) / (1 - h)) ** 2
             sums[j] += square if h <= limit else np.inf
 

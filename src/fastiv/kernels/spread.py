@@ -30,15 +30,18 @@ def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) 
 
 
 @kernel
-def sums(fits: Array, variables: Array, shift: Array, mix: Array, weights: Array) -> Array:
-    """The rows, and the sums of f^2, e^2, f^2 e^2 and its square. No weights stands for ones."""
-    ff = ee = both = squares = 0.0
+def sums(
+    fits: Array, variables: Array, shift: Array, mix: Array, weights: Array, copies: Array
+) -> Array:
+    """The rows, and the sums of f^2, e^2, f^2 e^2 and its square. An empty array means ones."""
+    n = ff = ee = both = squares = 0.0
     for i in range(len(fits)):
         weight = weights[i] if len(weights) else 1.0
+        count = copies[i] if len(copies) else 1.0
         e = (variables[i, 0] - shift[0]) * mix[0] + (variables[i, 1] - shift[1]) * mix[1]
         first, second = weight * fits[i, 0] ** 2, weight * (e - fits[i, 1]) ** 2
-        ff, ee = ff + first, ee + second
-        both, squares = both + first * second, squares + (first * second) ** 2
+        n, ff, ee, product = n + count, ff + first, ee + second, first * second / count
+        both, squares = both + product, squares + product**2
     out = np.empty(5)
-    out[0], out[1], out[2], out[3], out[4] = len(fits), ff, ee, both, squares
+    out[0], out[1], out[2], out[3], out[4] = n, ff, ee, both, squares
     return out

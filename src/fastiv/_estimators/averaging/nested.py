@@ -66,6 +66,7 @@ class NestedModels:
         def sums(rows: StandardRows) -> Array:
             x, out = rows.Y[:, :-1] @ v, np.zeros(len(coordinates))
             scale = np.ones(len(x)) if rows.basis.Qz.scale is None else rows.basis.Qz.scale
+            shares = np.ones(len(x)) if rows.shares is None else rows.shares
             for part, basis, codes in rows.basis.Qz.dense_parts():
                 kernels.add_leave_one_out(
                     basis,
@@ -73,6 +74,7 @@ class NestedModels:
                     scale[part],
                     x[part],
                     rows.hw[part],
+                    shares[part],
                     coordinates,
                     LEVERAGE_ONE,
                     out,

@@ -20,7 +20,7 @@ from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._estimators.moments.weighting import checked_factor, cue_value
-from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
+from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 
@@ -122,7 +122,10 @@ class Moments(ABC):
         """The same residual, with other instruments."""
 
     def require_rows(self, what: str) -> None:  # noqa: B027
-        """Refuse if the rows are not all in memory."""
+        """Refuse if the rows are not all in memory, one by one."""
+
+    def require_single_rows(self, what: str) -> None:  # noqa: B027
+        """Refuse if a row stands for several copies."""
 
     def require_identified(self) -> None:
         if self.M < self.K:
@@ -178,8 +181,8 @@ class Moments(ABC):
 
         n = self.dependence.nobs
         mean = value / n if center else 0.0
-        sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean)
-        level = source.total(lambda rows: sums(rows).sum()) / n if center else 0.0
+        sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean * copies_of(rows))
+        level = source.total(lambda rows: copies_of(rows) @ sums(rows)) / n if center else 0.0
 
         def weights(rows: MomentRows) -> Array:
             return 1 + level - sums(rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
+from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
@@ -58,9 +59,11 @@ class LinearMoments(Moments):
 
     def at(self, a: Array) -> At:
         def moments(rows: StandardRows) -> ProductRows:
-            return ProductRows(
+            found = ProductRows(
                 self._instruments(rows), rows.U.times(a), lambda: rows.U, rows.clusters
             )
+            found.copies, found.shares = rows.copies, rows.shares
+            return found
 
         return At(self.dependence, self.problem.mapped(moments))
 
@@ -113,7 +116,7 @@ class LinearMoments(Moments):
             return flat.reshape(count, len(flat) // count, count, -1).transpose(0, 2, 1, 3).copy()
 
         if self.dependence.kind == "robust" and not center:
-            return self.problem.total(lambda rows: _symmetric_blocks(Z(rows), U(rows)))
+            return self.problem.total(lambda rows: _symmetric_blocks(Z(rows), U(rows), rows.shares))
 
         def scores(i: int) -> Callable[[StandardRows], Columns]:
             return lambda rows: Z(rows).scaled(U(rows)[:, i])
@@ -199,6 +202,10 @@ class LinearMoments(Moments):
 
     def require_rows(self, what: str) -> None:
         self.problem.require_rows(what)
+        self.require_single_rows(what)
+
+    def require_single_rows(self, what: str) -> None:
+        self.problem.require_single_rows(what)
 
     def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
         U = self.problem.rows.U
@@ -220,11 +227,11 @@ class LinearMoments(Moments):
         return moments
 
 
-def _symmetric_blocks(Z: Columns, U: Array) -> Array:
+def _symmetric_blocks(Z: Columns, U: Array, shares: Array | None) -> Array:
     """Z'D(u_i u_j)Z for all i and j. They come from squares, since those products are cheaper."""
     count = U.shape[1]
     first, second = np.triu_indices(count)
-    sums = Z.grams(np.square((U[:, first] + U[:, second]) / 2))
+    sums = Z.grams(scale_rows(np.square((U[:, first] + U[:, second]) / 2), shares))
     own, S = sums[first == second], np.empty((count, count, Z.width, Z.width))
     S[first, second] = S[second, first] = 2 * sums - (own[first] + own[second]) / 2
     return S

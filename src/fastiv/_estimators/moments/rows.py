@@ -15,6 +15,8 @@ class MomentRows(ABC):
     """The moments g_t of one block of rows at one a."""
 
     clusters: Sequence[Groups]
+    copies: Array | None = None  # as in `StandardRows`
+    shares: Array | None = None
 
     def __len__(self) -> int:
         return len(self.g.dense)
