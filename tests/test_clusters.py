@@ -329,6 +329,14 @@ class TestRefusals:
             monkeypatch.setattr(setting, value)
         self.refuses(iv.Model(formula, sample(), clusters="judge"), "nested in single clusters")
 
+    def test_every_judge_of_many_courts_is_counted(self):
+        rng, n = np.random.default_rng(0), 40_000
+        d = pd.DataFrame(rng.normal(size=(n, 3)), columns=["y", "x", "w"])
+        d["court"] = rng.integers(50, size=n)
+        d["judge"], d["cell"] = (k * d.court + rng.integers(k, size=n) for k in (20, 10))
+        with pytest.raises(iv.IdentificationError, match="950 instruments, 950 are"):
+            iv.Model("y ~ w + [x ~ C(judge)] | cell", d, clusters="court").fit(UJIVE)
+
     def test_other_kinds_of_dependence_and_storage(self, data):
         self.refuses(iv.Model(FORMULA, data, clusters=["firm", "period"]), "coarser")
         self.refuses(iv.Model(FORMULA, data, hac=iv.HAC(2)), "hac")

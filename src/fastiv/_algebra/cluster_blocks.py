@@ -6,11 +6,13 @@ zero. An eigenvector of a block with eigenvalue one is an own direction of its c
 taken out of the blocks, and noted.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from fastiv import _machine
 from fastiv._algebra.cluster_basis import ClusterBasis, Layout
@@ -32,7 +34,7 @@ BlockFunction = Callable[[Array, Array, Array], Array]
 class Blockwise:
     values: Array  # the function's result, for the rows in the order of the layout
     overlap: float  # sum over the clusters of tr(Pt_cc PW_cc)
-    strays: Sparse  # as columns: the own directions of clusters that have one outside the controls
+    strays: Sparse  # as orthonormal columns: the own directions at right angles to the controls'
 
 
 @dataclass
@@ -155,14 +157,14 @@ def blockwise(
     excess = np.bincount(whole.homes, minlength=layout.count)
     excess -= np.bincount(controls.homes, minlength=layout.count)
 
-    def visit(members: slice) -> tuple[float, list[Sparse]]:
+    def visit(members: slice) -> tuple[float, list[Sparse], list[Sparse]]:
         stack = _Stack(layout, members)
         of_whole, of_controls = stack.terms(whole), stack.terms(controls)
         terms, given = of_whole + of_controls, stack.padded(values[stack.rows])
         width, rotation = sum(term.values.shape[2] for term in terms), None
         if not terms:
             out[stack.rows] = values[stack.rows] @ untouched
-            return 0.0, []
+            return 0.0, [], []
         _check_size(stack.shape, width)
         if stack.shape[1] > min(2 * width, LARGEST_BLOCK):
             rotation = _Rotation(terms)
@@ -171,7 +173,7 @@ def blockwise(
         P, PW = (
             sum((term.blocks() for term in each), zeros.copy()) for each in (of_whole, of_controls)
         )
-        (owners, directions), (others, _) = _take_out_own(P), _take_out_own(PW)
+        (owners, directions), (others, known) = _take_out_own(P), _take_out_own(PW)
         excess[members] += np.bincount(owners, minlength=len(P))
         excess[members] -= np.bincount(others, minlength=len(P))
         result = function(P, PW, own)
@@ -181,20 +183,45 @@ def blockwise(
             result.reshape(-1, out.shape[1]) if stack.is_real.all() else result[stack.is_real]
         )
 
-        strays = []
-        for owner in np.unique(owners[excess[members][owners] > 0]):
-            vectors = directions[owners == owner].T
-            if rotation is not None:
-                vectors = rotation.S[owner] @ (rotation.mix[owner] @ vectors)
-            strays.append(_as_rows(vectors, stack, owner, len(values)))
-        return float(np.vdot(P - PW, PW)), strays
+        def listed(owners: Indices, directions: Array) -> list[Sparse]:
+            found = []
+            for owner in np.unique(owners[excess[members][owners] > 0]):
+                vectors = directions[owners == owner].T
+                if rotation is not None:
+                    vectors = rotation.S[owner] @ (rotation.mix[owner] @ vectors)
+                found.append(_as_rows(vectors, stack, owner, len(values)))
+            return found
+
+        return float(np.vdot(P - PW, PW)), listed(owners, directions), listed(others, known)
 
     width = _typical_width(whole, controls)
     stacks = list(_stacks(layout, width))
     found = _machine.each(lambda j: visit(stacks[j]), len(stacks), 50.0 * len(values) * width)
-    strays = [whole.set_apart(excess > 0).T, *(each for _, some in found for each in some)]
-    own = sparse.vstack(strays).T.tocsr()
-    return Blockwise(out, sum(each for each, _ in found), own[layout.places] if own.nnz else own)
+    overlaps, *lists = zip(*found, strict=True)
+    strays = sparse.csr_array((len(values), 0))
+    if (excess > 0).any():
+        own, known = (
+            sparse.vstack([basis.set_apart(excess > 0).T, *itertools.chain(*each)], format="csr")
+            for basis, each in zip((whole, controls), lists, strict=True)
+        )
+        strays = _beyond(own, known).T.tocsr()[layout.places]
+    return Blockwise(out, sum(overlaps), strays)
+
+
+def _beyond(own: Sparse, known: Sparse) -> Sparse:
+    """Orthonormal rows for what the first orthonormal rows span at right angles to the second."""
+    overlap = own @ known.T
+    rest = (sparse.eye_array(own.shape[0]) - overlap @ overlap.T).tocsr()  # a projection
+    rest.data[np.abs(rest.data) < 1e-12] = 0.0
+    rest.eliminate_zeros()
+    count, labels = csgraph.connected_components(rest, directed=False)
+    order = labels.argsort(kind="stable")
+    rest, ends = rest[order][:, order], np.append(0, np.bincount(labels, minlength=count).cumsum())
+    mixes = []
+    for start, stop in itertools.pairwise(ends):
+        values, vectors = np.linalg.eigh(rest[start:stop, start:stop].toarray())
+        mixes.append(vectors[:, values > 0.5].T)
+    return sparse.block_diag(mixes, format="csr") @ own[order]
 
 
 def _as_rows(vectors: Array, stack: _Stack, member: int, size: int) -> Sparse:
