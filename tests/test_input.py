@@ -493,8 +493,8 @@ class TestDependence:
         with pytest.raises(iv.InputError, match="hac"):
             iv.Model(FORMULA, data, clusters="firm", hac=iv.HAC(2))
 
-    @pytest.mark.parametrize("clusters", [["firm", "period", "q"], "everyone"])
-    def test_three_ways_or_one_cluster(self, data, clusters):
+    @pytest.mark.parametrize("clusters", [["firm", "everyone", "q"], "everyone"])
+    def test_a_way_with_one_cluster(self, data, clusters):
         with pytest.raises(iv.InputError, match="cluster"):
             iv.Model(FORMULA, data.assign(everyone=1), clusters=clusters).fit("2sls")
 

@@ -47,6 +47,11 @@ def sample():
     d["x1"] += 2 * d.z2
     d["y"] = 0.8 * d.x0 + error
     d["y0"] = d.y - 2.0  # for models without an intercept
+    # An unbalanced panel in no order, with gaps; and small clusters that cross its units.
+    rng = np.random.default_rng(1)
+    d["who"], d["when"] = np.divmod(rng.permutation(4 * 48)[: len(d)], 48)
+    d["when"] += 2 * (d.when > 20)
+    d["pair"], d["trio"] = rng.permutation(len(d)) // 2, rng.permutation(len(d)) // 3
     return d
 
 
@@ -80,6 +85,9 @@ class Case:
     weights: str | None = None
     clusters: tuple = ()
     lags: int | None = None
+    kernel: str = "bartlett"
+    panel: tuple = ()  # the columns of the time and the unit
+    effect: str = "f"
     source: str = "frame"
 
     @functools.cached_property
@@ -92,7 +100,7 @@ class Case:
             return iv.MomentModel.from_residual(lambda b: y - R @ b, np.hstack([W, Z]), [0, 0, 0])
         stage = f"[{' + '.join(self.endog)} ~ {' + '.join(self.instruments)}]"
         terms = " + ".join([f"{self.intercept:d}", *self.controls, stage])
-        formula = f"{self.outcome} ~ {terms}" + " | f" * self.absorb
+        formula = f"{self.outcome} ~ {terms}" + f" | {self.effect}" * self.absorb
         if self.source == "chunks":
             return iv.Model.from_chunks(formula, lambda: (DATA[:60], DATA[60:61], DATA[61:]))
         return iv.Model(
@@ -100,7 +108,7 @@ class Case:
             DATA,
             weights=self.weights,
             clusters=list(self.clusters) or None,
-            hac=None if self.lags is None else iv.HAC(self.lags),
+            hac=None if self.lags is None else iv.HAC(self.lags, self.kernel, **self.panel_names),
         )
 
     def arrays(self):
@@ -115,20 +123,30 @@ class Case:
         return DATA[self.weights] if self.weights else None
 
     @property
+    def panel_names(self):
+        return dict(zip(("time", "unit"), self.panel, strict=False))
+
+    @property
     def dependence(self):
-        return {"clusters": [DATA[name] for name in self.clusters] or None, "lags": self.lags}
+        clusters = [DATA.groupby(name.split(":")).ngroup() for name in self.clusters]
+        panel = {role: DATA[name] for role, name in self.panel_names.items()}
+        return {"clusters": clusters or None, "lags": self.lags, "kernel": self.kernel, **panel}
+
+    @property
+    def indicators(self):
+        return pd.get_dummies(DATA[self.effect]).to_numpy(float)
 
     @functools.cached_property
     def linear_problem(self):
         y, X, Z, W = self.arrays()
-        W = np.hstack([W, np.eye(3)[DATA.f]]) if self.absorb else W
+        W = np.hstack([W, self.indicators]) if self.absorb else W
         return linear.Problem(y, X, Z, W, self.row_weights)
 
     @functools.cached_property
     def moment_problem(self):
         parts = self.arrays()
         if self.absorb:
-            within = np.eye(len(DATA)) - linear.projection(np.eye(3)[DATA.f])
+            within = np.eye(len(DATA)) - linear.projection(self.indicators)
             parts = [within @ part for part in parts]
         return moments.Problem.linear(*parts, self.row_weights, **self.dependence)
 
@@ -141,7 +159,15 @@ CASES = {
     "weights": Case("weights", weights="wt"),
     "one-way clusters": Case("clusters", clusters=("firm",)),
     "two-way clusters": Case("clusters", clusters=("firm", "period")),
+    "three-way clusters": Case("clusters", clusters=("when", "pair", "trio")),
+    "a:b clusters": Case("clusters", clusters=("firm:f",)),
+    "effects nested in clusters": Case(
+        "absorb|clusters", absorb=True, effect="when", clusters=("when",)
+    ),
     "HAC": Case("hac", lags=2),
+    "Driscoll-Kraay": Case("hac", lags=2, panel=("when",)),
+    "HAC within units": Case("hac", lags=2, panel=("when", "who")),
+    "truncated kernel": Case("hac|bartlett", lags=1, kernel="truncated"),
     "absorbed effects": Case("absorb", absorb=True),
     "sparse input": Case(source="sparse"),
     "several endogenous": Case("one endogenous regressor", endog=("x0", "x1")),
@@ -169,7 +195,9 @@ def closed_form_definition(name, case, result):
     elif case.clusters or case.lags:
         assert result.cov_type == ("cluster" if case.clusters else "hac")
     small = result.cov_type in ("robust", "cluster", "hac", "sandwich")
-    return fit.params, fit.cov(result.cov_type, small, **case.dependence)
+    nested = DATA[case.effect].nunique() - 1 if case.effect in case.clusters else 0
+    share = (problem.n - problem.p) / (problem.n - problem.p + nested)
+    return fit.params, share * fit.cov(result.cov_type, small, **case.dependence)
 
 
 def local_definition(name, case, result):

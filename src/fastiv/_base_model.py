@@ -253,7 +253,7 @@ class BaseModel(DataFacts):
         estimator, its = result.estimator, result._description
         if not isinstance(estimator, MomentEstimator):
             raise InputError(f"{method} is for moment estimators such as CUE, not for {estimator}.")
-        if (its.dependence, its.cluster_counts) != (own.dependence, own.cluster_counts):
+        if len({(each.dependence, each.cluster_counts, each.panel) for each in (its, own)}) > 1:
             # These set the weight matrix, and so the estimate itself.
             raise InputError("This result comes from another model, with other clusters or hac.")
         return estimator

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastiv._data.dependence import Panel
 from fastiv._errors import CollinearityWarning, DroppedRowsWarning, listing
 from fastiv._types import Array
 
@@ -54,10 +55,16 @@ class Description:
     cautions: tuple[Warning, ...] = ()  # about how the data were read
     explained: Array | None = field(default=None, repr=False, compare=False)  # standard Y'Pt Y
     whole: "Description | None" = None  # the model's, if the fit has other instruments
+    panel: Panel | None = None
 
     @property
     def df_resid(self) -> int:
         return self.nobs - self.n_endogenous - self.n_controls
+
+    @property
+    def pooled_periods(self) -> tuple[int, ...]:
+        """Like ``cluster_counts``, for Driscoll and Kraay's totals of periods."""
+        return (self.panel.periods,) if self.panel and self.panel.is_pooled else ()
 
     def as_part_of(self, whole: "Description") -> "Description":
         """For a fit on other instruments, which may overlap: only the model's drops are news."""

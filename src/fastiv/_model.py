@@ -47,10 +47,10 @@ class Model(WeakInference):
         partition by partition, on the current scheduler.
     weights : str or array, optional
         Each row is multiplied by the root of its weight.
-    clusters : str, array, or two of them, optional
-        Labels of any type.
+    clusters : str, array, or a list of them, optional
+        Labels of any type, for each way of clustering. ``"a:b"`` is one way: the combinations.
     hac : HAC, optional
-        For a time series in row order.
+        For a time series or a panel.
     drop_leverage_one : bool
         Drop the rows that predict themselves for every estimator, not only for JIVE1 and UJIVE.
     progress : bool, optional
@@ -115,7 +115,7 @@ class Model(WeakInference):
             Yields data frames. It is called once for each pass over the data, and must yield the
             same frames every time.
         weights, clusters : str, optional
-            Names of columns; clusters may be two.
+            Names of columns; clusters may be several, or ``"a:b"``.
         hac : HAC, optional
             Refused, since neighbouring periods can lie in different chunks.
         drop_leverage_one, progress

@@ -33,7 +33,7 @@ class MomentModel(BaseModel):
         A dict or Series names the coefficients. Otherwise they are ``b0, b1, ...``.
     jacobian : callable, optional
         From the coefficients to an (n, M, K) array. The default is central differences.
-    clusters : array, or two of them, optional
+    clusters : array, or a list of them, optional
     hac : HAC, optional
     """
 

@@ -20,7 +20,6 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_form import StandardForm, direction
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
 from fastiv._data.subsets import with_instruments
 from fastiv._description import Description, Fingerprint
@@ -42,7 +41,7 @@ class Problem(Shared):
     def __init__(self, sample: Sample, needs_basis: bool = False) -> None:
         super().__init__()
         self.sample, self.needs_basis = sample, needs_basis
-        self.dependence = Dependence(sample.nobs, sample.cluster_counts, sample.hac)
+        self.dependence = sample.dependence
         self.is_wide = sample.width > WIDE
 
     def threads(self) -> contextlib.AbstractContextManager[object]:
@@ -204,6 +203,7 @@ class Problem(Shared):
             Fingerprint(form.to_user, (form.scale.T, form.A)),
             cautions=sample.cautions,
             explained=form.A,
+            panel=self.dependence.panel,
         )
 
 

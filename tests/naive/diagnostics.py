@@ -32,7 +32,7 @@ def f_ratio(explained, df1, left, df2):
 class Diagnostics:
     """The statistics of a `linear.Problem` whose instruments have full column rank."""
 
-    def __init__(self, problem, *, clusters=None, lags=None, kernel="bartlett"):
+    def __init__(self, problem, *, clusters=None, lags=None, kernel="bartlett", **panel):
         self.s = s = problem
         self.links, self.small = np.eye(s.n), s.n / (s.n - s.K)
         if clusters is not None:
@@ -41,7 +41,7 @@ class Diagnostics:
             self.links = np.any([c[:, None] == c for c in labels], axis=0).astype(float)
             self.small = (s.n - 1) / (s.n - s.K) * count / (count - 1)
         elif lags is not None:
-            self.links = linear.hac_weights(s.n, lags, kernel)
+            self.links = linear.hac_weights(s.n, lags, kernel, **panel)
 
     def meat(self, A, r):
         scores = A * r[:, None]

@@ -91,7 +91,7 @@ class Fit:
     def e(self):
         return self.problem.y - self.problem.R @ self.params
 
-    def cov(self, kind, small=False, *, clusters=None, lags=None, kernel="bartlett"):
+    def cov(self, kind, small=False, *, clusters=None, lags=None, kernel="bartlett", **panel):
         n, p, e = self.problem.n, self.problem.p, self.e
         factor = n / (n - p) if small else 1.0
         F = self.F
@@ -113,7 +113,8 @@ class Fit:
             factor = (n - 1) / (n - p) * count / (count - 1) if small else 1.0
             return factor * sandwich(self.H, scores.T @ linked @ scores)
         if kind == "hac":
-            return factor * sandwich(self.H, scores.T @ hac_weights(n, lags, kernel) @ scores)
+            links = hac_weights(n, lags, kernel, **panel)
+            return factor * sandwich(self.H, scores.T @ links @ scores)
         if kind in ("bekker", "hhn"):
             return self._bekker(non_normal=kind == "hhn")
         return factor * {"many": self._many, "hte": self._hte}[kind]()
@@ -166,11 +167,16 @@ def stacked_bread(s, H):
     return np.block([[H, np.zeros((s.g, s.l))], [s.W.T @ s.X, s.W.T @ s.W]])
 
 
-def hac_weights(n, lags, kernel):
+def hac_weights(n, lags, kernel, time=None, unit=None):
     """The N x N matrix of kernel weights between rows."""
+    time = np.arange(n) if time is None else np.asarray(time)
+    if unit is not None:
+        return hac_weights(n, lags, kernel, time) * np.equal.outer(*[np.asarray(unit)] * 2)
     if lags is None:
-        lags = int(4 * (n / 100) ** (2 / 9))
-    x = np.abs(np.subtract.outer(np.arange(n), np.arange(n))) / (lags + 1)
+        lags = int(4 * (len(set(time)) / 100) ** (2 / 9))
+    x = np.abs(np.subtract.outer(time, time)) / (lags + 1)
+    if kernel == "truncated":
+        return (x < 1).astype(float)
     if kernel == "bartlett":
         return np.maximum(1 - x, 0)
     if kernel == "parzen":

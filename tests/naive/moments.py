@@ -87,12 +87,14 @@ def multiplier(q, gamma):
 class Problem:
     """Moments and the dependence between their rows. `clusters` is a list of label arrays."""
 
-    def __init__(self, g, start, first=None, *, clusters=None, lags=None, kernel="bartlett"):
+    def __init__(
+        self, g, start, first=None, *, clusters=None, lags=None, kernel="bartlett", **panel
+    ):
         self.g, self.start = g, np.asarray(start, float)
         (self.n, self.M), self.K = g(self.start).shape, len(start)
         self.first = np.eye(self.M) if first is None else first
         self.residual = None
-        n, rows = self.n, np.arange(self.n)
+        n = self.n
         # `blocks` maps the rows of the data to the rows of GEL.
         self.w, self.blocks, self.s, self.small = np.eye(n), np.eye(n), 1.0, n / (n - self.K)
         if clusters is not None:
@@ -102,9 +104,12 @@ class Problem:
             count = min(len(set(c)) for c in labels)
             self.small = (n - 1) / (n - self.K) * count / (count - 1)
         elif lags is not None:
-            self.w, self.s = hac_weights(n, lags, kernel), np.sqrt(lags + 1)
-            last = np.arange(n + lags)[:, None]
-            self.blocks = ((last - lags <= rows) & (rows <= last)) / self.s
+            self.w, self.s = hac_weights(n, lags, kernel, **panel), np.sqrt(lags + 1)
+            time, unit = np.asarray(panel.get("time", range(n))), panel.get("unit", np.zeros(n))
+            last = np.arange(time.min(), time.max() + lags + 1)[:, None]
+            windows = (last - lags <= time) & (time <= last)
+            windows = np.vstack([windows & (np.asarray(unit) == each) for each in np.unique(unit)])
+            self.blocks = windows[windows.any(axis=1)] / self.s
 
     @classmethod
     def from_residual(cls, residual, Z, start, **dependence):

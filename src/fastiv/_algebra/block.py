@@ -41,7 +41,7 @@ class Block:
     columns: Matrix  # [controls, instruments]
     variables: Array  # [endogenous regressors, outcome]
     weights: Array | None = None
-    clusters: tuple[Groups, ...] = ()  # none; one; or two and their intersection
+    clusters: tuple[Groups, ...] = ()  # the ways, and then their intersections
     effects: tuple[Groups, ...] = ()  # factors to absorb
     is_whole: bool = True  # or one chunk of many
     recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse

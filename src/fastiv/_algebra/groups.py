@@ -58,6 +58,22 @@ class Groups:
     def crossed(self, other: "Groups") -> "Groups":
         return Groups.of(self.pair_codes(other))
 
+    def is_nested_in(self, other: "Groups") -> bool:
+        """Does each of these groups lie within one of the other's?"""
+        if self.count < other.count:
+            return False
+        if self.count == other.count and (
+            self.codes is other.codes or np.array_equal(self.codes, other.codes)
+        ):
+            return True
+        owners = np.empty(self.count, dtype=np.int32 if other.count < 2**31 else np.intp)
+        for rows in (slice(MANY_LABELS), slice(None)):  # the first rows mostly show that it is not
+            codes, others = self.codes[rows], other.codes[rows].astype(owners.dtype)
+            owners[codes] = others
+            if not np.array_equal(owners[codes], others):
+                return False
+        return True
+
     def take(self, rows: Indices) -> "Groups":
         return Groups.of(self.codes[rows])
 

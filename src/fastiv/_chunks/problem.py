@@ -11,9 +11,11 @@ from fastiv._algebra.block import Block, add
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.ways import ways_of
 from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
 from fastiv._chunks.reading import Notes, Reader
 from fastiv._chunks.survey import survey
+from fastiv._data.dependence import Dependence
 from fastiv._data.formula import parse
 from fastiv._data.row_mask import label_columns
 from fastiv._data.sample import Sample
@@ -70,8 +72,8 @@ class ChunkedSample(Sample):
         return source
 
     @property
-    def cluster_counts(self) -> tuple[int, ...]:
-        return self.counts
+    def dependence(self) -> Dependence:
+        return Dependence(self.nobs, self.counts, None)
 
     @property
     def is_weighted(self) -> bool:
@@ -117,7 +119,7 @@ class ChunkedProblem(Problem):
     def _drop_leverage_one(self) -> Problem | None:
         def count(rows: StandardRows) -> tuple[Any, ...]:
             others = (rows.h <= LEVERAGE_ONE).astype(float)
-            return others.sum(), *(groups.sums(others) for groups in rows.clusters[:2])
+            return others.sum(), *(groups.sums(others) for groups in ways_of(rows.clusters))
 
         sample, (left, *sizes) = self.sample, self.total(count)
         if left == sample.nobs:
@@ -174,10 +176,8 @@ def chunked_problem(
     chunks: Any = Chunks(passes, reader, found.notes)
     names = chunks.first_sample(lambda sample: sample.names)
     chunks.variable_count = len(names.variables)
-    nobs, counts = (
-        sum(each.nobs for each in found.notes),
-        tuple(map(len, reader.cluster_labels[:2])),
-    )
+    nobs = sum(each.nobs for each in found.notes)
+    counts = () if reader.cluster_codes is None else reader.cluster_codes.counts
     dropped = {why: found.dropped[why] for why in ("missing", "zero weight") if found.dropped[why]}
     return ChunkedProblem(
         ChunkedSample(

@@ -4,11 +4,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
-from fastiv._algebra.groups import Groups
+from fastiv._chunks.clusters import ClusterCodes
 from fastiv._chunks.fingerprint import Hashes, former_places, row_hashes
 from fastiv._chunks.passes import changed, other_columns
+from fastiv._data.cluster_names import split_ways
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.expressions import Scope
 from fastiv._data.factors import Categorical, Evaluated, Evaluator
@@ -72,7 +72,7 @@ class Chunk:
         reader, columns = self.reader, self.columns
         weights = None if reader.weights is None else columns[reader.weights]
         clusters = [columns[name] for name in reader.clusters]
-        mask = RowMask(self.notes.size, weights, clusters, None, reader.corrections)
+        mask = RowMask(self.notes.size, weights, clusters, None, reader.corrections, reader.ways)
         return Evaluator(self.scope, mask, self.finite)
 
     def evaluate(self) -> tuple[Factors | None, RowMask]:
@@ -101,6 +101,7 @@ class Reader:
     ) -> None:
         self.parsed, self.names = parsed, frozenset(header.names)
         self.weights = None if weights is None else _column_name(weights, header)
+        clusters, self.ways = split_ways(clusters, header.names)
         self.clusters = [_column_name(each, header) for each in clusters]
         scope = Scope(header, context)
         used = {e: list(scope.columns_of(e).values()) for e in parsed.expressions}
@@ -113,7 +114,7 @@ class Reader:
         self.corrections: dict[str, Corrections] = {}
         self.levels: dict[Expression, list[Hashable]] = {}
         self.cells = Cells()
-        self.cluster_labels: list[pd.Index] = []  # one for each way; then the pairs of their codes
+        self.cluster_codes: ClusterCodes | None = None
 
     def factors(self, data: object, notes: Notes) -> tuple[Factors, RowMask, Scope] | None:
         chunk = Chunk(self, data, notes)
@@ -134,15 +135,10 @@ class Reader:
         if found is None:
             return None
         sample = assemble(self.parsed, *found, index=None, cells=self.cells)
-        rows = slice(None) if sample.kept is None else sample.kept
-        ways = [
-            Groups(labels.get_indexer(own.distinct)[own.codes[rows]], len(labels))
-            for own, labels in zip(found[1].clusters, self.cluster_labels, strict=False)
-        ]
-        if len(ways) == 2:
-            pairs = self.cluster_labels[2]
-            ways.append(Groups(pairs.get_indexer(ways[0].pair_codes(ways[1])), len(pairs)))
-        sample.source.clusters, sample.source.is_whole = tuple(ways), False
+        if self.cluster_codes is not None:
+            rows = slice(None) if sample.kept is None else sample.kept
+            sample.source.clusters = self.cluster_codes.of_rows(found[1].clusters, rows)
+        sample.source.is_whole = False
         return sample
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv import _machine
-from fastiv._algebra.groups import Groups
+from fastiv._chunks.clusters import ClusterCodes
 from fastiv._chunks.passes import Passes, changed, other_columns
 from fastiv._chunks.reading import Chunk, Given, Notes, Reader
 from fastiv._data.cautions import formula_cautions, lag_cautions
@@ -66,11 +66,7 @@ def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
     found.cautions = cautions + found.cautions
 
     if found.clusters is not None:
-        columns = [column for _, column in found.clusters.items()]
-        reader.cluster_labels = [pd.Index(column.unique()) for column in columns]
-        if len(columns) == 2:
-            first_way, second_way = map(Groups.of, columns)
-            reader.cluster_labels.append(pd.Index(first_way.pair_codes(second_way)))
+        reader.cluster_codes = ClusterCodes(found.clusters, reader.ways)
     terms = reader.parsed.controls + reader.parsed.instruments + reader.parsed.endogenous
     if any(sum(factor in reader.levels for factor in term) > 1 for term in terms):
         reader.cells = passes.reduce(functools.partial(_cells, reader), Cells.merged, found.notes)

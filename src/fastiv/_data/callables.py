@@ -10,12 +10,13 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
 from fastiv._algebra.triangle import find_triangle
+from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
 from fastiv._data.from_arrays import read_pieces
-from fastiv._data.hac import HAC
+from fastiv._data.hac import HAC, beside_arrays
 from fastiv._data.named_columns import piece_names, rounded_columns
-from fastiv._data.row_mask import RowMask, label_columns
+from fastiv._data.row_mask import RowMask, cluster_roles, label_columns
 from fastiv._data.sample import row_labels
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, finite_vector
@@ -27,7 +28,7 @@ Function = Callable[[Array], Any]
 class MomentSample:
     """``function`` gives the moments (n, M), or with ``instruments`` a residual (n,).
 
-    Rows with a missing instrument or cluster are dropped from whatever the callables return.
+    Rows with a missing instrument, cluster or time are dropped from whatever the callables return.
     """
 
     def __init__(
@@ -55,25 +56,23 @@ class MomentSample:
         self.width = self.shape[1] if instruments is None else 1
 
         labels = label_columns(clusters)
-        given = {
-            self.role: first,
-            **dict(zip(("clusters", "the second clusters"), labels, strict=False)),
-        }
-        self.index = check_aligned(
-            given if instruments is None else given | {"instruments": instruments}
-        )
+        given = {self.role: first, **cluster_roles(labels)}
+        given |= {} if instruments is None else {"instruments": instruments}
+        self.index = check_aligned(given)
+        hac = beside_arrays(hac, given, self.index)
         mask = RowMask(self.shape[0], None, labels, hac)
         pieces = [] if instruments is None else read_pieces(instruments, "instruments", "z")
         for piece in pieces:
             mask.exclude_gaps(piece)
-        if hac is not None:
+        if hac is not None and hac.time is None:
             mask.caution(TimeOrder(self.index, {}).hac_cautions())
         self.cautions = tuple(mask.cautions.values())
         self.kept = mask.kept()
         self.nobs = self.shape[0] if self.kept is None else len(self.kept)
         self.dropped_rows = mask.dropped()
         self.clusters = mask.kept_clusters()
-        self.dependence = Dependence(self.nobs, tuple(g.count for g in self.clusters[:2]), hac)
+        counts = tuple(groups.count for groups in ways_of(self.clusters))
+        self.dependence = Dependence(self.nobs, counts, mask.hac, mask.kept_timeline())
         self.row_labels = row_labels(self.index, self.kept, self.nobs)
 
         self.instruments: Array | None = None  # orthonormal

@@ -1,36 +1,114 @@
 """How the rows of a model depend on each other."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.timeline import Timeline
 from fastiv._data.hac import HAC, lag_count, lag_weights
 from fastiv._errors import InputError
 from fastiv._types import Array, lazy
 
 
+class Panel(NamedTuple):
+    """What a result remembers of a HAC that was given the time."""
+
+    periods: int
+    units: int
+    is_pooled: bool  # are a period's rows added up?
+    kernel: str
+    lags: int
+
+    def __str__(self) -> str:
+        name = "Driscoll-Kraay" if self.is_pooled else "Newey-West"
+        within = f" within {self.units:,} units" if self.units > 1 else ""
+        return f"{name}{within}, {self.periods:,} periods, {self.kernel}, lags={self.lags}"
+
+
 @dataclass
 class Dependence:
+    """It holds rows, so a result must not keep it."""
+
     nobs: int
     cluster_counts: tuple[int, ...]
     hac: HAC | None
+    timeline: Timeline | None = None  # without one, hac takes the rows for consecutive periods
+    effects: Sequence[Groups] = ()
+    ways: Sequence[Groups] = ()  # of clustering, in which those may be nested
 
     def __post_init__(self) -> None:
         if 1 in self.cluster_counts:
             raise InputError("clusters has a single cluster; it needs at least two.")
         self.kind = "cluster" if self.cluster_counts else "robust" if self.hac is None else "hac"
+        self.is_truncated = self.hac is not None and self.hac.kernel == "truncated"
+        if self.timeline is not None and self.periods == 1:
+            raise InputError("The time of hac has a single period; it needs at least two.")
+        if self.is_truncated and self._units == 1 and self.lags >= self._span - 1:
+            raise InputError(
+                f"With {self.lags:,} lags the truncated kernel links every pair of rows, which "
+                "leaves no variance. Use fewer lags."
+            )
+
+    @property
+    def periods(self) -> int:
+        return self.nobs if self.timeline is None else self.timeline.periods.count
+
+    @property
+    def _span(self) -> int:
+        return self.nobs if self.timeline is None else self.timeline.span
+
+    @property
+    def _units(self) -> int:
+        units = self.timeline and self.timeline.units
+        return 1 if units is None else units.count
 
     @property
     def lags(self) -> int:
         assert self.hac is not None
-        return lag_count(self.hac, self.nobs)
+        return lag_count(self.hac, self.periods)
 
     @lazy
     def lag_weights(self) -> Array:
         assert self.hac is not None
-        return lag_weights(self.hac, self.nobs)
+        return lag_weights(self.hac.kernel, self.lags, self._span)
+
+    @lazy
+    def places(self) -> Groups | None:
+        """The rows' places on a line to which `lag_weights` apply, if that is not their order."""
+        return self.timeline and self.timeline.places(len(self.lag_weights) - 1)
+
+    @property
+    def totals(self) -> float:
+        """The fewest clusters, or a panel's periods, whose totals make up a covariance."""
+        is_pooled = self.timeline is not None and self._units == 1 and self.periods < self.nobs
+        return self.periods if is_pooled else min(self.cluster_counts, default=math.inf)
+
+    @property
+    def totals_name(self) -> str:
+        return "periods" if self.kind == "hac" else "clusters"
 
     @property
     def effective_rows(self) -> float:
         """About how many independent terms a covariance rests on."""
-        if self.hac is not None:
-            return self.nobs / (2 * self.lag_weights.sum() - 1)
-        return min(self.cluster_counts, default=self.nobs)
+        terms = min(self.totals, self.nobs)
+        if self.hac is None:
+            return terms
+        return max(terms / (2 * self.lag_weights.sum() - 1), self._units)
+
+    @lazy
+    def counted_effects(self) -> float:
+        """The most parameters that the effects count for under clustering, as in fixest.
+
+        A factor that is nested in any way counts for none, beyond the constant. Infinite if no
+        factor is nested, and their rank counts.
+        """
+        free = [f for f in self.effects if not any(f.is_nested_in(way) for way in self.ways)]
+        return math.inf if len(free) == len(self.effects) else 1 + sum(f.count - 1 for f in free)
+
+    @property
+    def panel(self) -> Panel | None:
+        if self.hac is None or self.timeline is None:
+            return None
+        return Panel(self.periods, self._units, self.totals < self.nobs, self.hac.kernel, self.lags)

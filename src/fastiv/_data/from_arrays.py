@@ -9,15 +9,14 @@ from scipy import sparse
 
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
-from fastiv._data.hac import HAC
+from fastiv._data.hac import HAC, beside_arrays
 from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
-from fastiv._data.row_mask import RowMask, label_columns, name_of
+from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
 from fastiv._data.sample import Names, Sample
 from fastiv._data.time_order import TimeOrder
 from fastiv._data.values import as_numbers
 from fastiv._errors import IdentificationError, InputError, check_flag
 
-_OPTIONAL = ("controls", "weights", "clusters", "the second clusters")
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
 
 
@@ -35,14 +34,18 @@ def sample_from_arrays(
     check_flag("intercept", intercept)
     given = {"y": y, "endog": endog, "instruments": instruments}
     labels = label_columns(clusters)
-    for role, value in zip(_OPTIONAL, (controls, weights, *labels), strict=False):
+    for role, value in (("controls", controls), ("weights", weights)):
         if value is not None:
             given[role] = value
+    if labels:
+        given |= cluster_roles(labels)
     effects = label_columns(absorb)
     if effects:
         given |= {f"absorb column {j}": labels for j, labels in enumerate(effects)}
         intercept = False
     index = check_aligned(given)
+    if hac is not None:
+        hac = beside_arrays(hac, given, index)
     if index is not None:
         instruments, controls = (
             safe_from_edits(each) if isinstance(each, (pd.Series, pd.DataFrame)) else each
@@ -64,7 +67,7 @@ def sample_from_arrays(
     mask = RowMask(size, None if weights is None else as_series(weights), labels, hac)
     effect_names = [name_of(each, f"effect{j}") for j, each in enumerate(effects)]
     mask.effects = [mask.labels(*each).groups for each in zip(effects, effect_names, strict=True)]
-    if hac is not None:
+    if hac is not None and hac.time is None:
         mask.caution(TimeOrder(index, dict(zip(effect_names, effects, strict=True))).hac_cautions())
     names = Names(
         piece_names(regressors + outcome),

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastiv._algebra import matrix
 from fastiv._algebra.gathered import GatheredMatrix
@@ -12,13 +13,14 @@ from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.absorbed import read_effects
 from fastiv._data.cautions import formula_cautions, lag_cautions
+from fastiv._data.cluster_names import name_parts, split_ways
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
 from fastiv._data.endogenous import encode_variables
 from fastiv._data.expressions import Scope
 from fastiv._data.factors import Categorical, Evaluator, check_text
 from fastiv._data.formula import ParsedFormula, parse
 from fastiv._data.frames import FrameReader, as_series, check_aligned
-from fastiv._data.hac import HAC
+from fastiv._data.hac import HAC, hac_columns, with_columns
 from fastiv._data.named_columns import NamedColumns, dense_values, flat, pick, piece_names
 from fastiv._data.precision import factor_roundings
 from fastiv._data.row_mask import RowMask, label_columns
@@ -123,17 +125,20 @@ def sample_from_formula(
     context: Mapping[str, object],
 ) -> Sample:
     parsed, clusters = parse(formula), label_columns(clusters)
-    named = {each for each in (weights, *clusters) if isinstance(each, str)}
+    given = (weights, *clusters, *hac_columns(hac).values())
+    named = {name for each in given if isinstance(each, str) for name in (each, *name_parts(each))}
     frame = FrameReader(data, parsed.variables | named)
 
-    def column(value: object, role: str) -> object:
+    def column(value: object, role: str) -> ArrayLike:
         if isinstance(value, str):
             return frame[value]
         check_aligned({"the data": frame.data, role: value})
         return as_series(value)
 
     weights = None if weights is None else column(weights, "weights")
-    mask = RowMask(len(frame), weights, [column(each, "clusters") for each in clusters], hac)
+    clusters, ways = split_ways(clusters, frame.names)
+    labels, hac = [column(each, "clusters") for each in clusters], with_columns(hac, column)
+    mask = RowMask(len(frame), weights, labels, hac, ways=ways)
     scope = Scope(frame, context)
     evaluator = Evaluator(scope, mask)
     effects = read_effects(parsed.absorbed, evaluator)
@@ -145,9 +150,9 @@ def sample_from_formula(
         mask.caution(check_text(factor))
     mask.caution(formula_cautions(parsed, scope, factors, evaluator.values))
     order, lags = TimeOrder(frame.index, effects, frame), lag_cautions(evaluator.values)
-    if lags and (mask.effects or mask.clusters or order.is_panel):
+    if lags and (mask.effects or mask.clusters or mask.units or order.is_panel):
         mask.caution(lags)
-    if hac is not None:
+    if hac is not None and hac.time is None:
         mask.caution(order.hac_cautions())
     sample = assemble(parsed, factors, mask, scope, frame.index)
     sample.views = frame.columns_read

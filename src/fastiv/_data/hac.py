@@ -1,47 +1,116 @@
-"""How the rows of a time series depend on each other."""
+"""How the rows of a time series or a panel depend on each other."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from fastiv._errors import check_choice, check_count
+from fastiv import _machine
+from fastiv._data.frames import as_series, check_aligned
+from fastiv._errors import InputError, check_choice, check_count
 from fastiv._types import Array
+
+INDEFINITE = (
+    "The truncated kernel has made it indefinite. Use fewer lags, or the bartlett kernel, whose "
+    "covariance cannot be."
+)
 
 
 @dataclass(frozen=True)
 class HAC:
-    """Allow for heteroskedasticity and autocorrelation, with the rows in time order.
+    """Allow for heteroskedasticity and autocorrelation, in a time series or a panel.
 
     Parameters
     ----------
     lags : int, optional
         Lag j gets the kernel's weight at j / (lags + 1). The default is
-        floor(4 (n / 100)^(2/9)).
-    kernel : {"bartlett", "parzen", "quadratic-spectral"}
-        The quadratic-spectral kernel gives weight to every lag.
+        floor(4 (T / 100)^(2/9)) for T periods.
+    kernel : {"bartlett", "parzen", "quadratic-spectral", "truncated"}
+        The quadratic-spectral kernel gives weight to every lag. The truncated one gives full
+        weight up to ``lags``, and its covariance may not be positive definite.
+    time : str or array, optional
+        Each row's period: whole numbers, Periods, or dates at a regular frequency. Rows may then
+        come in any order, and gaps count. Rows of the same or nearby periods may all be
+        correlated, as in Driscoll and Kraay (1998). Without it, the rows are consecutive periods.
+    unit : str or array, optional
+        Labels of a panel's units, each with at most one row in a period. Only rows of the same
+        unit may then be correlated: Newey-West within units. It needs ``time``.
     """
 
     lags: int | None = None
     kernel: str = "bartlett"
+    _: KW_ONLY
+    time: str | ArrayLike | None = None
+    unit: str | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if self.lags is not None:
             check_count("lags", self.lags, 0)
-        check_choice("kernel", self.kernel, ("bartlett", "parzen", "quadratic-spectral"))
+        kernels = ("bartlett", "parzen", "quadratic-spectral", "truncated")
+        check_choice("kernel", self.kernel, kernels)
+        if self.unit is not None and self.time is None:
+            raise InputError(
+                "unit= needs time=, since the order of the rows does not show their periods or "
+                "gaps. If each unit's rows are consecutive periods, pass "
+                "time=data.groupby(unit).cumcount()."
+            )
 
 
-def lag_count(hac: HAC, nobs: int) -> int:
-    return int(4 * (nobs / 100) ** (2 / 9)) if hac.lags is None else int(hac.lags)
+def hac_columns(hac: HAC | None) -> dict[str, object]:
+    """Its time and unit, as far as they are given."""
+    if hac is None:
+        return {}
+    if not isinstance(hac, HAC):
+        raise InputError(f"hac must be a fastiv.HAC, such as HAC(lags=4), not {hac!r}.")
+    given = {"time": hac.time, "unit": hac.unit}
+    return {role: value for role, value in given.items() if value is not None}
 
 
-def lag_weights(hac: HAC, nobs: int) -> Array:
-    """The kernel's weights at lags 0, 1, ..., as far as they are not zero."""
-    bandwidth = lag_count(hac, nobs) + 1
-    if hac.kernel == "quadratic-spectral":
-        u = 6 * np.pi / 5 * np.arange(1, nobs) / bandwidth
+def with_columns(hac: HAC | None, column: Callable[[object, str], ArrayLike]) -> HAC | None:
+    """With ``column(value, role)`` for its time and unit."""
+    found = {role: column(value, role) for role, value in hac_columns(hac).items()}
+    return hac and replace(hac, time=found.get("time"), unit=found.get("unit"))
+
+
+def beside_arrays(hac: HAC | None, inputs: dict[str, object], index: pd.Index | None) -> HAC | None:
+    """For a model without a data frame, where a name can only be that of a level of the index."""
+
+    def column(value: object, role: str) -> ArrayLike:
+        if isinstance(value, str) and index is not None and value in index.names:
+            value = index.get_level_values(value)
+        check_aligned(inputs | {role: value})
+        return as_series(value)
+
+    return with_columns(hac, column)
+
+
+def lag_count(hac: HAC, periods: int) -> int:
+    return int(4 * (periods / 100) ** (2 / 9)) if hac.lags is None else int(hac.lags)
+
+
+def lag_weights(kernel: str, lags: int, span: int) -> Array:
+    """The kernel's weights at lags 0, 1, ... below ``span``, as far as they are not zero."""
+    bandwidth = lags + 1
+    count = span if kernel == "quadratic-spectral" else min(bandwidth, span)
+    require_line(4 * count)
+    if kernel == "quadratic-spectral":
+        u = 6 * np.pi / 5 * np.arange(1, count) / bandwidth
         return np.concatenate([[1.0], 3 * (np.sin(u) / u - np.cos(u)) / u**2])
-    z = np.arange(min(bandwidth, nobs)) / bandwidth
-    return 1 - z if hac.kernel == "bartlett" else parzen(z)
+    if kernel == "truncated":
+        return np.ones(count)
+    z = np.arange(count) / bandwidth
+    return 1 - z if kernel == "bartlett" else parzen(z)
+
+
+def require_line(entries: float) -> None:
+    """Gaps take room too, so a time in tiny steps can need far more memory than the rows."""
+    _machine.require_memory(
+        entries,
+        "Weighting every step of time within the kernel's reach",
+        "Count time in longer steps, or use the bartlett kernel with fewer lags.",
+    )
 
 
 def parzen(z: Array) -> Array:

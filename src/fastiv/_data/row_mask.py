@@ -8,10 +8,13 @@ import pandas as pd
 from fastiv._algebra.block import Block
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
+from fastiv._algebra.timeline import Timeline
+from fastiv._algebra.ways import MOST_WAYS, intersected
 from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
-from fastiv._data.labels import Corrections, Labels, read_labels, review
+from fastiv._data.labels import Corrections, Labels, plain, read_labels, review
 from fastiv._data.named_columns import NamedColumns
+from fastiv._data.periods import time_steps
 from fastiv._data.sample import Names, Sample
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import InputError
@@ -39,11 +42,16 @@ def label_columns(labels: object) -> list[object]:
         return list(labels.T)
     if (
         isinstance(labels, (list, tuple))
-        and 0 < len(labels) <= 8
+        and 0 < len(labels) <= MOST_WAYS
         and all(hasattr(each, "__len__") for each in labels)  # names or columns
     ):
         return [as_series(each) for each in labels]
     return [as_series(labels)]
+
+
+def cluster_roles(columns: Sequence[object]) -> dict[str, object]:
+    """Columns of clusters, under the names that an error gives them."""
+    return {f"clusters column {j}" if j else "clusters": each for j, each in enumerate(columns)}
 
 
 def name_of(column: object, default: str) -> str:
@@ -54,6 +62,7 @@ class RowMask:
     """Weights, clusters and effects, the usable rows, and what the user should be told of them.
 
     A chunk cannot judge its labels alone, and is given the ``corrections`` for each column.
+    ``ways`` says which columns of ``clusters`` each way crosses; by default each is a way.
     """
 
     def __init__(
@@ -63,14 +72,14 @@ class RowMask:
         clusters: Sequence[object],
         hac: HAC | None,
         corrections: Mapping[str, Corrections] | None = None,
+        ways: Sequence[Sequence[int]] | None = None,
     ) -> None:
-        if hac is not None and not isinstance(hac, HAC):
-            raise InputError(f"hac must be a fastiv.HAC, such as HAC(lags=4), not {hac!r}.")
-        if len(clusters) > 2:
-            raise InputError(f"clusters takes one or two columns, not {len(clusters)}.")
+        self.ways = [(j,) for j in range(len(clusters))] if ways is None else ways
+        if len(self.ways) > MOST_WAYS:
+            raise InputError(f"clusters takes at most {MOST_WAYS} columns, not {len(self.ways):,}.")
         if clusters and hac is not None:
             raise InputError("A model takes clusters or hac, not both.")
-        self.size, self.hac, self.corrections = size, hac, corrections
+        self.size, self.corrections = size, corrections
         self.missing: Mask | None = None  # replaced whenever it grows
         self.gaps: dict[str, int] = {}  # how many rows each column lacks
         self.cautions: dict[str, Warning] = {}  # by their text
@@ -78,6 +87,17 @@ class RowMask:
         self.weights = None if weights is None else self._read_weights(weights)
         self.clusters = [self.labels(each, name_of(each, "clusters")) for each in clusters]
         self.effects: list[Groups] = []
+        self.hac = hac and HAC(hac.lags, hac.kernel)  # without the user's arrays
+        self._time = None if hac is None or hac.time is None else self._read_time(hac.time)
+        unit = hac and hac.unit
+        self.units = None if unit is None else self.labels(unit, name_of(unit, "unit"))
+
+    def _read_time(self, time: object) -> tuple[Labels, Indices]:
+        name = name_of(time, "time")
+        labels = self.labels(time, name)
+        steps, cautions = time_steps(labels.distinct, name)
+        self.caution(cautions)
+        return labels, steps
 
     def _read_weights(self, weights: object) -> Array:
         name = name_of(weights, "weights")
@@ -155,16 +175,34 @@ class RowMask:
             block = block.take(kept)
         block.clusters = self.kept_clusters()
         nobs, cautions = len(block.variables), tuple(self.cautions.values())
-        return Sample(
+        sample = Sample(
             block, nobs, names, intercept, self.hac, self.dropped(), index, kept, cautions
         )
+        sample.timeline = self.kept_timeline()
+        return sample
 
     def kept_clusters(self) -> tuple[Groups, ...]:
         if not self.clusters:
             return ()
-        kept, ways = self.kept(), [labels.groups for labels in self.clusters]
-        ways = ways if kept is None else [groups.take(kept) for groups in ways]
-        return (*ways, ways[0].crossed(ways[1])) if len(ways) == 2 else tuple(ways)
+        kept, columns = self.kept(), [labels.groups for labels in self.clusters]
+        columns = columns if kept is None else [groups.take(kept) for groups in columns]
+        return intersected(columns, self.ways)
+
+    def kept_timeline(self) -> Timeline | None:
+        if self._time is None:
+            return None
+        (time, steps), units, kept = self._time, self.units, self.kept()
+        timeline = Timeline(time.groups, steps, None if units is None else units.groups)
+        timeline = timeline if kept is None else timeline.take(kept)
+        if units is not None and len(repeats := timeline.repeats):
+            row = repeats[0] if kept is None else kept[repeats[0]]
+            unit, period = (plain(each.distinct[each.codes[row]]) for each in (units, time))
+            raise InputError(
+                f"A unit can have one row in each period, but {len(repeats):,} rows repeat the "
+                f"unit and time of another, as for unit {unit} at time {period}. Remove the "
+                "duplicates, leave out unit= for Driscoll-Kraay, or cluster by the unit."
+            )
+        return timeline
 
     def dropped(self) -> dict[str, int]:
         if self.missing is None and self.weights is None:

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fastiv._algebra.block import Block
+from fastiv._algebra.timeline import Timeline
+from fastiv._algebra.ways import ways_of
+from fastiv._data.dependence import Dependence
 from fastiv._data.hac import HAC
 from fastiv._errors import IdentificationError
 from fastiv._types import Array, Indices, Mask
@@ -50,11 +53,13 @@ class Sample:
     views: object = (
         None  # pandas objects on the same memory; while they live, pandas copies on write
     )
+    timeline: Timeline | None = None
 
     @property
-    def cluster_counts(self) -> tuple[int, ...]:
-        clusters = self.source.clusters[:2]
-        return tuple(groups.count for groups in clusters) if clusters else ()
+    def dependence(self) -> Dependence:
+        ways = ways_of(self.source.clusters)
+        counts = tuple([groups.count for groups in ways])
+        return Dependence(self.nobs, counts, self.hac, self.timeline, self.source.effects, ways)
 
     @property
     def is_weighted(self) -> bool:
@@ -83,6 +88,7 @@ class Sample:
                 reason: self.dropped_rows.get(reason, 0) + self.nobs - len(rest),
             },
             kept=rest if self.kept is None else self.kept[rest],
+            timeline=self.timeline and self.timeline.take(rest),
         )
 
 

@@ -90,7 +90,8 @@ class TimeOrder:
                 return [
                     DependenceWarning(
                         f"{advice}, but in this panel the rows of one {name!r} are not together. "
-                        f"Sort the rows by {name!r} and then by time, or cluster by {name!r}."
+                        f"Give HAC time= and unit={name!r}, or time= alone for Driscoll-Kraay; or "
+                        f"cluster by {name!r}."
                     )
                 ]
         shares = [min((s[within] < 0).mean(), (s[within] > 0).mean()) for s in self.steps.values()]
@@ -99,7 +100,12 @@ class TimeOrder:
         ):  # in order, the quarter of the year falls a fourth of the time
             return []
         name = next(iter(self.steps))
-        return [DependenceWarning(f"{advice}, but the rows are not in the order of {name!r}.")]
+        return [
+            DependenceWarning(
+                f"{advice}, but the rows are not in the order of {name!r}. Give HAC time=, and "
+                "unit= for lags within the units of a panel."
+            )
+        ]
 
 
 def _may_count_time(column: pd.Series) -> bool:

@@ -15,7 +15,7 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._inference.dependence import meat, small_sample_factor
+from fastiv._inference.dependence import kernel_warnings, meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -96,8 +96,9 @@ class ClosedForm(Estimator):
         covariance = self._covariance(solution, cov)
         if not small or cov in ("bekker", "hhn"):  # those two already divide by N - p
             return covariance
+        problem = solution.problem
         return covariance * small_sample_factor(
-            solution.problem.dependence, kind, solution.parameters
+            problem.dependence, kind, solution.parameters, problem.form.absorbed
         )
 
     def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
@@ -113,6 +114,8 @@ class ClosedForm(Estimator):
             covariance = self._scaled_covariance(solution, cov, kind, small)
         problem, form = solution.problem, solution.problem.form
         warnings = list(solution.warnings)
+        if kind == "hac":
+            warnings += kernel_warnings(problem.dependence, covariance)
         if dependence not in ("robust", kind):
             warnings.append(
                 DependenceWarning(

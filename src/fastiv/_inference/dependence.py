@@ -6,12 +6,14 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from fastiv._algebra.columns import Columns
+from fastiv._algebra.ways import combine_ways
 from fastiv._data.dependence import Dependence
+from fastiv._data.hac import INDEFINITE, require_line
+from fastiv._errors import VarianceWarning
 from fastiv._types import Array
 from fastiv.kernels import hac
 
 T = TypeVar("T")
-Sum = TypeVar("Sum", float, Array)
 Scores = Callable[[Any], Columns]
 
 
@@ -34,8 +36,8 @@ def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = N
             return source.total(lambda rows: scores(rows).gram())
         return source.total(lambda rows: scores(rows).cross_columns(others(rows)))
     if kind == "hac":
-        weights = source.dependence.lag_weights
-        out = source.total(lambda rows: _hac_meat(scores(rows), (others or scores)(rows), weights))
+        links = source.dependence
+        out = source.total(lambda rows: _hac_meat(scores(rows), (others or scores)(rows), links))
         return (out + out.T) / 2 if others is None else out
 
     def sums(rows: Any) -> tuple[Any, ...]:
@@ -51,16 +53,11 @@ def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callabl
     if dependence.kind == "robust":
         return values
     if dependence.kind == "hac":
-        return lambda rows: smooth(values(rows), dependence.lag_weights)
+        return lambda rows: _nearby_sums(values(rows), dependence)
     totals = source.total(lambda rows: tuple(groups.sums(values(rows)) for groups in rows.clusters))
     return lambda rows: combine_ways(
         [total[groups.codes] for total, groups in zip(totals, rows.clusters, strict=True)]
     )
-
-
-def combine_ways(parts: list[Sum]) -> Sum:
-    """One way of clustering; or two, less their intersection."""
-    return parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
 
 
 def centred_meat(source: RowSource, scores: Scores, others: Scores | None = None) -> Array:
@@ -76,12 +73,32 @@ def centred_meat(source: RowSource, scores: Scores, others: Scores | None = None
     return meat(source, scores, source.dependence.kind, others) + correction
 
 
-def small_sample_factor(dependence: Dependence, kind: str, parameters: int) -> float:
+def small_sample_factor(dependence: Dependence, kind: str, parameters: int, absorbed: int) -> float:
+    """``absorbed`` of the ``parameters`` are effects, which may be nested in the clusters."""
     n = dependence.nobs
     if kind != "cluster":
         return n / (n - parameters)
     clusters = min(dependence.cluster_counts)
-    return (n - 1) / (n - parameters) * clusters / (clusters - 1)
+    nested = max(absorbed - dependence.counted_effects, 0) if absorbed else 0
+    return (n - 1) / (n - parameters + nested) * clusters / (clusters - 1)
+
+
+def kernel_warnings(dependence: Dependence, covariance: Array) -> list[Warning]:
+    """Some combination can have a negative variance even if no coefficient does."""
+    if not dependence.is_truncated or not np.isfinite(covariance).all():
+        return []
+    values = np.linalg.eigvalsh(covariance)
+    if values[0] >= -1e-10 * values[-1]:
+        return []
+    return [VarianceWarning(f"The covariance is not positive definite. {INDEFINITE}")]
+
+
+def _nearby_sums(values: Array, dependence: Dependence) -> Array:
+    places = dependence.places
+    if places is None:
+        return smooth(values, dependence.lag_weights)
+    require_line(3.0 * places.count * (values.size // len(values)))
+    return smooth(places.sums(values), dependence.lag_weights)[places.codes]
 
 
 def smooth(values: Array, weights: Array) -> Array:
@@ -99,9 +116,9 @@ def smooth(values: Array, weights: Array) -> Array:
     return fft.irfft(spectrum, size).T[: len(values)]
 
 
-def _hac_meat(scores: Columns, others: Columns, weights: Array) -> Array:
+def _hac_meat(scores: Columns, others: Columns, dependence: Dependence) -> Array:
     if others.matrix is None:
-        return scores.cross(smooth(others.dense, weights))
+        return scores.cross(_nearby_sums(others.dense, dependence))
     units = np.eye(others.width)
-    parts = (smooth(others.times(units[:, part]), weights) for part in others.in_parts())
+    parts = (_nearby_sums(others.times(units[:, part]), dependence) for part in others.in_parts())
     return np.hstack([scores.cross(part) for part in parts])

@@ -50,8 +50,8 @@ def obstacle(problem: Problem) -> str:
         )
     if len(problem.dependence.cluster_counts) > 1:
         return (
-            "Leaving out needs one-way clusters, and the model has two-way ones. Cluster by the "
-            "coarser of the two, and absorb the effects of the other."
+            "Leaving out needs one-way clusters, and the model has several ways. Cluster by the "
+            "coarsest, and absorb the effects of the others."
         )
     if not problem.is_in_memory:
         return (

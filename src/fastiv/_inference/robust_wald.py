@@ -5,7 +5,6 @@ rows s and t. It has the order of the instruments, so with thousands of them it 
 """
 
 import contextlib
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,8 +15,9 @@ from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.ways import combine_ways
 from fastiv._errors import TooLargeError
-from fastiv._inference.dependence import combine_ways, meat, neighbour_sums
+from fastiv._inference.dependence import meat, neighbour_sums
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
@@ -51,7 +51,7 @@ def meat_trace(problem: Problem, residual: Residual) -> float:
 def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
     """inv(R') values for the Cholesky factor R, or NaN if the covariance is singular."""
     factor = small.cholesky(covariance)
-    too_few = min(problem.dependence.cluster_counts, default=math.inf) <= len(covariance)
+    too_few = problem.dependence.totals <= len(covariance)
     if (
         too_few
         or factor is None
@@ -73,8 +73,9 @@ def whitened_fit(problem: Problem, residual: Residual) -> Array:
         return missing
     if problem.has_basis or form.k**3 < ITERATION_COST * form.n:
         return _by_basis(problem, residual)
-    with contextlib.suppress(NotConverged):
-        return _by_iteration(problem, residual)
+    if not problem.dependence.is_truncated:  # iteration may miss that Sigma is indefinite
+        with contextlib.suppress(NotConverged):
+            return _by_iteration(problem, residual)
     with contextlib.suppress(TooLargeError):
         return _by_basis(problem, residual)
     return missing
@@ -83,11 +84,11 @@ def whitened_fit(problem: Problem, residual: Residual) -> Array:
 def least_deficiency(problem: Problem, residual: Residual) -> int:
     """By how much the counts alone show the rank of Sigma to fall short.
 
-    Either there are too few clusters. Or some rows fit themselves and have no residual: the mixes
-    of them that the controls do not see are instruments without variance.
+    Either there are too few clusters or periods. Or some rows fit themselves and have no residual:
+    the mixes of them that the controls do not see are instruments without variance.
     """
     form = problem.form
-    by_clusters = form.k + 1 - min(problem.dependence.cluster_counts, default=form.k + 1)
+    by_clusters = form.k + 1 - int(min(problem.dependence.totals, form.k + 1))
     if by_clusters > 0 or problem.has_basis:  # with a basis, Sigma costs no more than leverages
         return by_clusters
     rows = problem.rows

@@ -17,7 +17,7 @@ from fastiv._types import Array
 
 SINGULAR = (
     "the covariance of the moments is singular or indefinite, as with too few clusters or tiny "
-    "instrument cells"
+    "instrument cells, or with few periods or the truncated kernel"
 )
 
 

@@ -48,7 +48,7 @@ class Strength:
         self.problem, self.form = problem, problem.form
         parameters = self.form.n - self.form.df_first_stage
         self.correction = small_sample_factor(
-            problem.dependence, problem.dependence.kind, parameters
+            problem.dependence, problem.dependence.kind, parameters, self.form.absorbed
         )
 
     def regressor(self, j: int) -> Array:
@@ -73,6 +73,8 @@ class Strength:
     def effective_f(self, v: Array) -> float:
         """Montiel Olea and Pflueger (2013)."""
         trace = meat_trace(self.problem, lambda rows: rows.V @ v)
+        if trace < 0 and self.problem.dependence.is_truncated:
+            return math.nan
         return self.partial_r2(v) / (self.correction * trace) if trace else math.inf
 
     def effective_f_critical(self, v: Array) -> float:

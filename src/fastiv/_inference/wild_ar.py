@@ -39,7 +39,7 @@ class WildTest(WeakTest):
         if not can_flip(problem):
             raise InputError(
                 "The wild bootstrap flips the signs of independent rows or one-way clusters in "
-                "memory. With hac, two-way clusters or chunks, use 'kj'."
+                "memory. With hac, multi-way clusters or chunks, use 'kj'."
             )
         super().__init__(problem)
         clusters, n = problem.rows.clusters, problem.form.n

@@ -33,6 +33,8 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
         found.append(f"The instruments are too weak for this interval; {remedies.robust_set()}.")
     elif clusters < _FEW_CLUSTERS:
         found.append(f"{clusters} clusters are too few for this interval; {remedies.flip_set()}.")
+    elif (periods := min(data.pooled_periods, default=_FEW_CLUSTERS)) < _FEW_CLUSTERS:
+        found.append(f"{periods} periods are too few for this interval; cluster by unit instead.")
     if facts is not None:
         k, F = data.n_instruments, data.cragg_donald / max(facts.design_effect, 1.0)
         is_noisy = F < 10 and k > data.n_endogenous + 1
@@ -95,7 +97,8 @@ class _Remedies:
     def __init__(self, data: Description, facts: Circumstances | None, leaves_out: bool) -> None:
         self.data, self.facts, self.leaves_out = data, facts, leaves_out
         ways = len(data.cluster_counts)
-        units = min(data.cluster_counts, default=data.nobs) if facts is None else facts.units
+        counts = data.cluster_counts + data.pooled_periods
+        units = min(counts, default=data.nobs) if facts is None else facts.units
         # A two-way covariance is soon indefinite.
         self.has_kj = units > data.n_instruments * (4 if ways > 1 else 1)
         self.has_kj &= facts is None or facts.has_basis

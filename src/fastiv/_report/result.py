@@ -269,4 +269,6 @@ def data_facts(description: Description, figure: tuple[str, float] | None) -> li
         facts.append(("First stage", f"{figure[0]} = {figure[1]:.4g}{caveat}"))
     if description.cluster_counts:
         facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))
+    if description.panel:
+        facts.append(("HAC", str(description.panel)))
     return facts

@@ -49,7 +49,7 @@ class Calibrated(Design):
         form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
             raise InputError(
-                "Wild errors cannot keep two-way clusters. Use one, or errors='normal'."
+                "Wild errors cannot keep two-way or multi-way clusters. Use one, or errors='normal'."
             )
         resolve(estimator)._warn_of_unused()
         b = resolve(estimator)._estimate(problem, None, None).params[: form.g]
@@ -88,8 +88,10 @@ class Calibrated(Design):
             groups = self._problem.rows.clusters[0]
             return _signs(rng, groups.count)[groups.codes]
         span = 1 if dependence.hac is None else dependence.lags + 1
-        signs = _signs(rng, dependence.nobs + span - 1)
-        return signs if span == 1 else np.convolve(signs, np.full(span, span**-0.5), "valid")
+        places = dependence.timeline and dependence.timeline.places(span - 1)
+        signs = _signs(rng, (dependence.nobs if places is None else places.count) + span - 1)
+        line = signs if span == 1 else np.convolve(signs, np.full(span, span**-0.5), "valid")
+        return line if places is None else line[places.codes]
 
 
 def _signs(rng: np.random.Generator, count: int) -> Array:

@@ -22,7 +22,7 @@ from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.search import Objective, polish
 from fastiv._estimators.moments.weighting import whiten
-from fastiv._inference.dependence import small_sample_factor
+from fastiv._inference.dependence import kernel_warnings, small_sample_factor
 from fastiv._inference.hypothesis import overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
@@ -162,7 +162,7 @@ class MomentEstimator(OnMoments):
         with searching(moments.M):
             moments = self._instrumented(moments)
             fit, dependence = self._fit_or_explain(moments, cov), moments.dependence
-        warnings = _coverage_warnings(moments)
+        warnings = _coverage_warnings(moments) + kernel_warnings(dependence, fit.covariance)
         if fit.failure:
             warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))
         elif fit.undercut:
@@ -184,8 +184,9 @@ class MomentEstimator(OnMoments):
                 )
             )
         if small:
+            absorbed = moments.description.absorbed
             covariance = covariance * small_sample_factor(
-                dependence, dependence.kind, moments.K + moments.description.absorbed
+                dependence, dependence.kind, moments.K + absorbed, absorbed
             )
         test = functools.partial(
             overidentification_test, self._statistic, fit.details.objective, moments.M - moments.K
@@ -209,9 +210,8 @@ class MomentEstimator(OnMoments):
 
 def _coverage_warnings(moments: Moments) -> list[Warning]:
     M, dependence = moments.M, moments.dependence
-    clusters = min(dependence.cluster_counts, default=np.inf)
-    if M > moments.K and 0.3 * clusters <= M:
-        sample = f"{clusters:,} clusters"
+    if M > moments.K and 0.3 * dependence.totals <= M:
+        sample = f"{dependence.totals:,} {dependence.totals_name}"
     elif M - moments.K >= 10 and 0.07 * dependence.nobs <= M:
         sample = f"{dependence.nobs:,} rows"
     else:

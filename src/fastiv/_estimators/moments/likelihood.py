@@ -1,7 +1,8 @@
 """The GEL objective LR(a) = (2 / s^2) max over lam of sum rho(q_j'lam), and its derivatives.
 
 The rows q_j are the moments, their cluster totals, or for a time series their totals over every
-window of h periods, divided by s = sqrt(h). Then gamma = 1 is exactly the CUE.
+window of h periods (of one unit, if there are units), divided by s = sqrt(h). Then gamma = 1 is
+exactly the CUE.
 """
 
 from typing import Any, NamedTuple
@@ -127,7 +128,7 @@ def _pooling(moments: Moments) -> tuple[Any, float]:
         return None, 1.0
     if dependence.hac is None:
         if len(dependence.cluster_counts) > 1:
-            raise InputError("Empirical likelihood takes one-way clusters only. Use CUE for two.")
+            raise InputError("Empirical likelihood takes one-way clusters only. Use CUE for more.")
         start = np.eye(moments.K + 1)[-1]
         return moments.at(start).total(lambda rows: rows.clusters[0].summing(None)).tocsr(), 1.0
     if dependence.hac.kernel != "bartlett":
@@ -135,6 +136,7 @@ def _pooling(moments: Moments) -> tuple[Any, float]:
             f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
             "Use CUE for the others."
         )
-    n, h = dependence.nobs, dependence.lags + 1
+    places = dependence.timeline and dependence.timeline.places(dependence.lags)
+    n, h = dependence.nobs if places is None else places.count, dependence.lags + 1
     windows = sparse.diags_array([h**-0.5] * h, offsets=-np.arange(h), shape=(n + h - 1, n))
-    return windows.tocsr(), h**0.5
+    return (windows if places is None else windows @ places.summing(None)).tocsr(), h**0.5

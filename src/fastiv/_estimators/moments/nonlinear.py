@@ -43,7 +43,7 @@ class NonlinearMoments(Shared, Moments):
         self.description = Description(
             "a moment model", sample.names, self.K, sample.nobs, self.M, 0,
             sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts,
-            dependence=self.dependence.kind,
+            dependence=self.dependence.kind, panel=self.dependence.panel,
             cautions=sample.cautions,
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._data.dependence import Dependence
+from fastiv._data.hac import INDEFINITE
 from fastiv._errors import IdentificationError
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels
@@ -29,7 +30,7 @@ def whiten(factor: Array, values: Array) -> Array:
 def checked_factor(omega: Array, dependence: Dependence) -> Array:
     size = len(omega)
     value, _, factor = cue_value(omega, np.zeros(size))
-    few_clusters = min(dependence.cluster_counts, default=size + 1) <= size
+    few_clusters = dependence.totals <= size
     if value == 0 and not few_clusters:
         inverse = small.triangular_inverse(factor)
         if np.square(inverse).sum() * omega.trace() < 1e12:  # bounds the condition number
@@ -39,9 +40,12 @@ def checked_factor(omega: Array, dependence: Dependence) -> Array:
     if value == 0 and not few_clusters and rank == size:
         return factor
     if few_clusters:
-        cause = f"It needs more clusters than moments, not {min(dependence.cluster_counts)}."
+        cause = f"It needs more {dependence.totals_name} than moments, not {dependence.totals}."
     elif eigenvalues[0] < -1e-12 * eigenvalues[-1]:
-        cause = "Two-way clustering has made it indefinite."
+        ways = "Two-way" if len(dependence.cluster_counts) == 2 else "Multi-way"
+        cause = (
+            INDEFINITE if dependence.is_truncated else f"{ways} clustering has made it indefinite."
+        )
     else:
         cause = "Some moments repeat others, or a dummy singles out rows that are fitted exactly."
     raise IdentificationError(
