@@ -13,7 +13,7 @@ import fastiv as iv
 from tests import datasets, reference, support
 from tests.naive import linear
 from tests.support import CONTROLS, FORMULA, INSTRUMENTS, assert_estimates, assert_same_fit
-from tests.test_diagnostics import assert_same_statistics
+from tests.test_diagnostics import assert_same_statistics, every_statistic
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.ManyControlsWarning")
 # For comparisons in which both sides drop the same rows or columns. Other tests check that
@@ -142,11 +142,10 @@ class TestAgainstDummies:
         "options",
         [
             {"clusters": "firm"},
-            {"clusters": "a"},
             {"clusters": ["firm", "period"]},
             {"hac": iv.HAC(3)},
         ],
-        ids=["crossed clusters", "nested clusters", "two-way", "hac"],
+        ids=["crossed clusters", "two-way", "hac"],
     )
     def test_dependent_rows(self, panel, route, effects, options):
         model = iv.Model(f"{FORMULA} | {effects}", panel, weights="wt", **options)
@@ -155,6 +154,23 @@ class TestAgainstDummies:
         assert_same_fits(model, expected, covs=covs)
         assert_same_fits(model, expected, PUBLISHED, covs, first=1)
         assert_same_statistics(model, expected)
+
+    @pytest.mark.filterwarnings("ignore::fastiv.DependenceWarning")
+    @pytest.mark.parametrize(("effects", "counted"), [("a", 1), ("a + b", 5), ("lonely", 1)])
+    def test_nested_effects_change_only_the_factor(self, panel, route, effects, counted):
+        model = iv.Model(f"{FORMULA} | {effects}", panel, weights="wt", clusters="a")
+        expected = explicit(panel, effects, weights="wt", clusters="a")
+        for method in METHODS + PUBLISHED:
+            result, wanted = (m.fit(method.estimator, cov="cluster") for m in (model, expected))
+            assert result.df_resid == wanted.df_resid
+            cov = wanted.cov * wanted.df_resid / (wanted.nobs - 3 - counted)
+            shown = 1 if method in PUBLISHED else 3
+            assert_estimates(result, wanted.params, cov, 1e-8, first=shown, label=str(method))
+        found, wanted = every_statistic(model), every_statistic(expected)
+        ratio = (model.nobs - 6 - counted) / (model.nobs - 4 - model.n_controls)
+        for name, value in wanted.items():
+            scale = ratio if name in ("robust_f", "effective_f", "kleibergen_paap") else 1
+            assert_allclose(found[name], scale * value, rtol=1e-7, equal_nan=False, err_msg=name)
 
     @pytest.mark.parametrize("method", METHODS, ids=str)
     def test_definitions(self, panel, method):

@@ -83,6 +83,9 @@ def both(name, weights=None):
     d = sample()
     formula, X, Z, W, clusters = parts_of(name, d)
     slow = Clustered(d.y, X, Z, W, d[clusters] if clusters else d.index, weights and d[weights])
+    for effect in MODELS[name][3].split() if clusters else []:
+        if d.groupby(effect)[clusters].nunique().max() == 1:
+            slow.nested += d[effect][slow.kept].nunique() - 1
     return iv.Model(formula, d, clusters=clusters, weights=weights), slow
 
 
@@ -330,7 +333,7 @@ class TestRefusals:
         self.refuses(iv.Model(formula, sample(), clusters="judge"), "nested in single clusters")
 
     def test_other_kinds_of_dependence_and_storage(self, data):
-        self.refuses(iv.Model(FORMULA, data, clusters=["firm", "period"]), "coarser")
+        self.refuses(iv.Model(FORMULA, data, clusters=["firm", "period"]), "coarsest")
         self.refuses(iv.Model(FORMULA, data, hac=iv.HAC(2)), "hac")
         self.refuses(iv.Model.from_chunks(FORMULA, [data], clusters="firm"), "chunks")
         self.refuses(iv.Model(FORMULA, data, clusters=data.firm % 2), "at least 3 clusters")

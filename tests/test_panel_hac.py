@@ -108,6 +108,18 @@ class TestDefinition:
         assert timeline() is None
 
 
+@panels
+def test_score_tests_equal_those_of_clusters_when_the_links_do(names):
+    hac = iv.HAC(100, "truncated", **names) if "unit" in names else iv.HAC(0, **names)
+    data = DATA.assign(id=DATA.groupby("t").cumcount() + 4 * (DATA.t // 3))
+    model = iv.Model(FORMULA, data, hac=hac)
+    clustered = iv.Model(FORMULA, data, clusters=names.get("unit", "t"))
+    for name in ("kj", "s"):
+        found, expected = (each.weak_test(name, 0.5) for each in (model, clustered))
+        assert found.pvalue == pytest.approx(expected.pvalue)
+    assert_same_fit(*(each.fit(iv.CUE(center=True)) for each in (model, clustered)), 1e-6)
+
+
 def test_a_shuffled_series_is_the_series():
     series = DATA.assign(year=np.arange(len(DATA)))
     shuffled = series.sample(frac=1, random_state=0)

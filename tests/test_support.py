@@ -162,7 +162,7 @@ CASES = {
     "three-way clusters": Case("clusters", clusters=("when", "pair", "trio")),
     "a:b clusters": Case("clusters", clusters=("firm:f",)),
     "effects nested in clusters": Case(
-        "absorb|clusters", absorb=True, effect="when", clusters=("when",)
+        "absorb|clusters", absorb=True, effect="firm", clusters=("firm",)
     ),
     "HAC": Case("hac", lags=2),
     "Driscoll-Kraay": Case("hac", lags=2, panel=("when",)),

@@ -21,6 +21,8 @@ def projection(A):
 class Clustered:
     """A sample after both steps of the rule for what a cluster fits by itself."""
 
+    nested = 0  # parameters of absorbed effects that the small-sample factor leaves out
+
     def __init__(self, y, X, Z, W, clusters, weights=None):
         root = np.ones(len(y)) if weights is None else np.sqrt(np.asarray(weights, float))
         y, X, Z, W = (
@@ -104,7 +106,7 @@ class Clustered:
                 scores += self.M @ X * (G.T @ e)[:, None]
             sigma = self.totals(scores).T @ self.totals(scores)
             if small and cov == "cluster":
-                p = self.g + round(np.trace(self.PW))
+                p = self.g + round(np.trace(self.PW)) - self.nested
                 sigma *= (self.n - 1) / (self.n - p) * self.C / (self.C - 1)
         return b, bread @ sigma @ bread.T, instruments
 

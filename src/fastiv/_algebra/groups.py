@@ -66,7 +66,7 @@ class Groups:
             self.codes is other.codes or np.array_equal(self.codes, other.codes)
         ):
             return True
-        owners = np.empty(self.count, dtype=np.int32 if other.count < 2**31 else np.intp)
+        owners = np.empty(self.count, dtype=np.min_scalar_type(other.count))  # to stay in the cache
         for rows in (slice(MANY_LABELS), slice(None)):  # the first rows mostly show that it is not
             codes, others = self.codes[rows], other.codes[rows].astype(owners.dtype)
             owners[codes] = others

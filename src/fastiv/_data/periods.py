@@ -74,11 +74,11 @@ def _date_steps(dates: pd.DatetimeIndex, name: str) -> Indices:
 
 
 def _cautions(steps: Indices, name: str, are_numbers: bool) -> list[Warning]:
-    gaps = np.diff(np.sort(steps))
+    gaps = np.sort(np.diff(np.sort(steps)))
     if are_numbers and gaps.max() > 1 and _spell_dates(steps):
         text = "seems to spell dates, as 199012 does, so each new year or month counts as a gap"
     elif (gaps == 1).mean() < 0.25:
-        text = f"mostly moves by about {int(np.median(gaps)):,} steps, and lags count single steps"
+        text = f"mostly moves by about {gaps[len(gaps) // 2]} steps, and lags count single steps"
     else:
         return []
     return [

@@ -49,7 +49,7 @@ class Calibrated(Design):
         form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
             raise InputError(
-                "Wild errors cannot keep two-way or multi-way clusters. Use one, or errors='normal'."
+                "Wild errors cannot keep two-way clusters, or more. Use one, or errors='normal'."
             )
         resolve(estimator)._warn_of_unused()
         b = resolve(estimator)._estimate(problem, None, None).params[: form.g]
