@@ -61,7 +61,7 @@ class Dependence:
 
     @property
     def _units(self) -> int:
-        units = self.timeline and self.timeline.units
+        units = None if self.timeline is None else self.timeline.units
         return 1 if units is None else units.count
 
     @property
@@ -74,10 +74,14 @@ class Dependence:
         assert self.hac is not None
         return lag_weights(self.hac.kernel, self.lags, self._span)
 
+    def line(self, reach: int) -> Groups | None:
+        """The rows' places on one line, right up to ``reach`` lags; None if that is their order."""
+        return None if self.timeline is None else self.timeline.places(reach)
+
     @lazy
     def places(self) -> Groups | None:
-        """The rows' places on a line to which `lag_weights` apply, if that is not their order."""
-        return self.timeline and self.timeline.places(len(self.lag_weights) - 1)
+        """The `line` to which `lag_weights` apply."""
+        return self.line(len(self.lag_weights) - 1)
 
     @property
     def totals(self) -> float:

@@ -88,7 +88,7 @@ class Calibrated(Design):
             groups = self._problem.rows.clusters[0]
             return _signs(rng, groups.count)[groups.codes]
         span = 1 if dependence.hac is None else dependence.lags + 1
-        places = dependence.timeline and dependence.timeline.places(span - 1)
+        places = dependence.line(span - 1)
         signs = _signs(rng, (dependence.nobs if places is None else places.count) + span - 1)
         line = signs if span == 1 else np.convolve(signs, np.full(span, span**-0.5), "valid")
         return line if places is None else line[places.codes]

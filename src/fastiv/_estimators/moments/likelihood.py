@@ -136,7 +136,7 @@ def _pooling(moments: Moments) -> tuple[Any, float]:
             f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
             "Use CUE for the others."
         )
-    places = dependence.timeline and dependence.timeline.places(dependence.lags)
+    places = dependence.line(dependence.lags)
     n, h = dependence.nobs if places is None else places.count, dependence.lags + 1
     windows = sparse.diags_array([h**-0.5] * h, offsets=-np.arange(h), shape=(n + h - 1, n))
     return (windows if places is None else windows @ places.summing(None)).tocsr(), h**0.5
