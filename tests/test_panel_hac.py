@@ -205,3 +205,5 @@ def test_an_indefinite_truncated_covariance():
         with pytest.raises(iv.IdentificationError, match="truncated kernel"):
             model.fit(name)
     assert "truncated kernel" in model.weak_test("ar_robust", 0.5).reason
+    assert "truncated kernel" in model.weak_test("kj", 0.5).reason
+    assert "truncated kernel" in str(model.confidence_set("s"))

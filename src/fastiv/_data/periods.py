@@ -37,8 +37,10 @@ def time_steps(distinct: np.ndarray | pd.Index, name: str) -> tuple[Indices, lis
 def _whole_numbers(labels: pd.Index, name: str) -> Indices:
     if labels.dtype.kind in "iuf" or labels.inferred_type == "decimal":
         values = labels.to_numpy(dtype=float)
-        if (np.abs(values) < 2.0**62).all() and (values == np.floor(values)).all():
+        is_whole = (np.abs(values) < 2.0**62) & (values == np.floor(values))
+        if is_whole.all():
             return labels.to_numpy(dtype=np.intp)
+        labels = labels[~is_whole]
     raise InputError(
         f"The time {name!r} must hold whole numbers, dates or Periods, not values such as "
         f"{labels[-1:].tolist()[0]!r}. Convert it with pd.to_datetime, or number the periods."

@@ -49,6 +49,7 @@ class Invertible(ABC):
 
     name: str
     note = ""
+    is_truncated = False  # does it rest on the truncated kernel's covariance?
     warnings: list[Warning]
 
     @abstractmethod
@@ -60,7 +61,9 @@ class Invertible(ABC):
 
     def confidence_set(self, level: float) -> ConfidenceSet:
         found = [(float(lower), float(upper)) for lower, upper in self.intervals(level)]
-        return ConfidenceSet(self.name, level, found, self.note)
+        omitted = "it omits any value at which the truncated kernel's covariance is indefinite"
+        note = "; ".join(filter(None, [self.note, omitted * self.is_truncated]))
+        return ConfidenceSet(self.name, level, found, note)
 
 
 def between_cuts(cuts: Iterable[float], accepts: Callable[[float], bool]) -> list[Interval]:

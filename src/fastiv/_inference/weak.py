@@ -73,6 +73,7 @@ class RobustAndersonRubin(WeakTest):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
+        self.is_truncated = problem.dependence.is_truncated
         is_crowded = self.k**2 > problem.dependence.effective_rows / 4
         crowded = (
             "with so many instruments for the sample it rejects too often; use 'wild_ar' or 'kj'"

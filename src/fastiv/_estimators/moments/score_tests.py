@@ -64,7 +64,9 @@ class ScoreTest(Invertible):
         with searching(self.M):
             (S, K), q = self._statistics(values), len(self.which)
         if math.isnan(S):
-            return TestResult(self.name, reason="the moments' covariance is singular at this value")
+            fault = "not positive definite, with the truncated kernel," if self.is_truncated else ""
+            reason = f"the moments' covariance is {fault or 'singular'} at this value"
+            return TestResult(self.name, reason=reason)
         if not (self.is_split and self.spare):
             return replace(chi_squared_test(self.name, S, self.spare + q), reason=self.note)
         p_K, p_J = special.chdtrc(q, K), special.chdtrc(self.spare, S - K)
@@ -117,6 +119,7 @@ class LinearScoreTest(ScoreTest):
         super().__init__(
             kind, chart, lambda a: Point(a, *kernels.linear_point(blocks, m, a)), form.k, which
         )
+        self.is_truncated = problem.dependence.is_truncated
         if form.rank_w >= form.n / 10:
             self.warnings.append(
                 ManyControlsWarning(
@@ -160,7 +163,7 @@ class NonlinearScoreTest(ScoreTest):
     def __init__(self, kind: str, moments: Moments, which: Sequence[int]) -> None:
         moments.require_identified()
         super().__init__(kind, moments, CUE()._objective(moments), moments.M, which)
-        self.moments = moments
+        self.moments, self.is_truncated = moments, moments.dependence.is_truncated
         with searching(moments.M):
             self.best = CUE()._minimum(moments).point
             moments.weighting(np.eye(moments.K + 1)[-1], False)  # refuses a singular covariance
