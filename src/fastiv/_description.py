@@ -54,6 +54,27 @@ class Description:
     cautions: tuple[Warning, ...] = ()  # about how the data were read
     explained: Array | None = field(default=None, repr=False, compare=False)  # standard Y'Pt Y
     whole: "Description | None" = None  # the model's, if the fit has other instruments
+    reproduced: tuple[str, ...] = ()  # endogenous regressors whose first stage is exact
+
+    @property
+    def n_excluded(self) -> int:
+        """The instruments that are left once each reproduced regressor has used one up."""
+        return self.n_instruments - len(self.reproduced)
+
+    @property
+    def dependence_name(self) -> str:
+        return {"cluster": "clustered", "hac": "HAC"}.get(self.dependence, self.dependence)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is worth saying of the data, but not worth a warning."""
+        if not self.reproduced:
+            return ()
+        return (
+            f"In effect exogenous, since the instruments and controls reproduce each exactly: "
+            f"{listing(self.reproduced)}. The Cragg-Donald and Kleibergen-Paap statistics treat "
+            "each as a control.",
+        )
 
     @property
     def df_resid(self) -> int:

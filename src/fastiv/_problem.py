@@ -204,6 +204,7 @@ class Problem(Shared):
             Fingerprint(form.to_user, (form.scale.T, form.A)),
             cautions=sample.cautions,
             explained=form.A,
+            reproduced=tuple(names.variables[j] for j in form.reproduced),
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from fastiv._algebra import small
 from fastiv._algebra.projection import Projection
 from fastiv._algebra.triangle import Split
-from fastiv._errors import IdentificationError
+from fastiv._errors import IdentificationError, listing
 from fastiv._types import Array
 from fastiv.kernels import standard_form as kernels
 
@@ -27,6 +27,9 @@ class StandardForm:
         StandardRows, endogenous regressors, and the ranks of the controls and of the instruments.
     absorbed, rank_w
         The rank of the absorbed effects, which l leaves out; and absorbed + l.
+    reproduced, k_excluded
+        The positions of the endogenous regressors whose first stage is exact; and k less their
+        number. They are in effect controls, each of which uses up one instrument.
     explained : (k, g + 1)
         Coordinates of Y on the instruments, each orthonormalised against all before it. Where the
         instruments have no basis, it is any square root of A.
@@ -49,7 +52,8 @@ class StandardForm:
         self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
             split.coordinates[w:], split.tail
         )
-        _refuse_degenerate(names, *kernels.find_degenerate(self.scale, split.tail, split.sizes))
+        self.reproduced = _reproduced(names, self.scale, split)
+        self.k_excluded = self.k - len(self.reproduced)
         control_map, levels = projection.control_map(), split.coordinates[w - self.l : w].copy()
         if any(split.shift.tolist()):  # then the first control is the intercept
             levels[0] += split.shift / control_map[0, 0]
@@ -73,7 +77,12 @@ class StandardForm:
     def cragg_donald(self) -> float:
         """The first-stage F of the worst-identified combination of the endogenous regressors."""
         root = small.smallest_eigenvalue(self.A[:-1, :-1])
-        return root / max(1 - root, 1e-16) * self.df_first_stage / self.k
+        return root / max(1 - root, 1e-16) * self.df_first_stage / self.k_excluded
+
+    def noisy_directions(self) -> Array:
+        """An orthonormal basis of the mixes of X at right angles to the reproduced regressors."""
+        exact = self.scale[:-1, list(self.reproduced)]
+        return np.linalg.qr(exact, mode="complete")[0][:, len(self.reproduced) :]
 
     def user_covariance(self, covariance: Array) -> Array:
         return small.congruence(self._jacobian, covariance)
@@ -91,12 +100,26 @@ def least_squares_direction(m: Array) -> Array:
     return direction(small.least_squares(m[:, :-1], m[:, -1]))
 
 
-def _refuse_degenerate(names: Sequence[str], variable: int, fault: int) -> None:
-    if fault == kernels.EXACT_FIRST_STAGE:
-        raise IdentificationError(
-            f"The first stage is exact: the instruments and controls reproduce "
-            f"{names[variable]!r}. Remove its copy from the instruments, or make it a control."
-        )
+def _reproduced(names: Sequence[str], scale: Array, split: Split) -> tuple[int, ...]:
+    """The regressors with an exact first stage. Refuses a model that is degenerate otherwise."""
+    tail, found = split.tail, []
+    while True:
+        variable, fault = kernels.find_degenerate(scale, tail, split.sizes)
+        if fault != kernels.EXACT_FIRST_STAGE:
+            _refuse_collinear(names, variable, fault)
+            return tuple(found)
+        found.append(variable)
+        if len(found) == len(names) - 1:
+            raise IdentificationError(
+                f"The first stage is exact: the instruments and controls reproduce "
+                f"{listing(names[:-1])}, so nothing is endogenous. Remove the copy from the "
+                "instruments, or use a control."
+            )
+        tail = tail.copy()
+        tail[0, variable] = split.sizes[variable]  # so that the search goes on past it
+
+
+def _refuse_collinear(names: Sequence[str], variable: int, fault: int) -> None:
     if fault == kernels.COLLINEAR and variable < len(names) - 1:
         raise IdentificationError(
             f"The endogenous regressor {names[variable]!r} is constant, or collinear with the "

@@ -91,8 +91,8 @@ class MomentSample:
         columns = columns if self.kept is None else columns.take(self.kept)
         rounded = rounded_columns(pieces)
         rounding = np.array([rounded.get(name, 0.0) for name in piece_names(pieces)])
-        self.instruments, independent = orthonormal_basis(columns, rounding)
-        self.dropped_columns = tuple(np.delete(piece_names(pieces), independent).tolist())
+        self.instruments, self.independent = orthonormal_basis(columns, rounding)
+        self.dropped_columns = tuple(np.delete(piece_names(pieces), self.independent).tolist())
         self.raw_instruments = columns, piece_names(pieces)
 
     def values(self, beta: Array) -> Array:

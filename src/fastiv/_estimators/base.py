@@ -41,6 +41,7 @@ class Estimate:
     is_weak: bool | None = None  # by the estimator's own measure of strength, if it has one
     circumstances: Circumstances | None = None  # these two are for advice, so `fit` adds them
     is_heteroskedastic: bool = False
+    weight: str = ""  # what a moment estimator weighs its moments by
 
     def __post_init__(self) -> None:
         variances = self.cov.diagonal()

@@ -219,4 +219,4 @@ class MBTSLS(KClassFamily, title="MBTSLS"):
     """
 
     def _excess(self, form: StandardForm) -> float:
-        return form.k / form.df_first_stage
+        return form.k_excluded / form.df_first_stage

@@ -40,7 +40,7 @@ def circumstances(problem: Problem) -> Circumstances:
         return found
     if _trace_is_cheap(problem):
         strength = Strength(problem)
-        x = strength.regressor(0)
+        x = strength.regressor(next(j for j in range(form.g) if j not in form.reproduced))
         effective, own = strength.effective_f(x), strength.f(x)
         # Instruments that are nested in the clusters leave cluster totals without any noise.
         if 0 < effective < 20 * own or (dependence.kind == "hac" and effective > 0):

@@ -64,9 +64,12 @@ def wu_hausman(problem: Problem) -> TestResult:
     form = problem.form
     # X and its residuals span two orthogonal spaces, and y is orthogonal to X with length one.
     left, ranks = 0.0, []
-    for part in (form.explained, form.unexplained):
-        slopes, _, rank, _ = np.linalg.lstsq(part[:, :-1], part[:, -1], rcond=1e-10)
-        left += float(np.sum((part[:, -1] - part[:, :-1] @ slopes) ** 2))
+    for X, y in (
+        (form.explained[:, :-1], form.explained[:, -1]),
+        (form.unexplained[:, :-1] @ form.noisy_directions(), form.unexplained[:, -1]),
+    ):
+        slopes, _, rank, _ = np.linalg.lstsq(X, y, rcond=1e-10)
+        left += float(np.sum((y - X @ slopes) ** 2))
         ranks.append(int(rank))
     df = ranks[1], form.df_resid - ranks[1]
     statistic = max(1 - left, 0.0) / df[0] / (left / df[1])

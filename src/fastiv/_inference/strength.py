@@ -58,11 +58,19 @@ class Strength:
     def partial_r2(self, v: Array) -> float:
         return float(v @ self.form.A @ v)
 
+    def _is_reproduced(self, v: Array) -> bool:
+        """Then its first-stage residual is only rounding error."""
+        return any(np.array_equal(v, self.regressor(j)) for j in self.form.reproduced)
+
     def f(self, v: Array) -> float:
+        if self._is_reproduced(v):
+            return math.inf
         unexplained = float(np.sum((self.form.unexplained @ v) ** 2))
         return self.partial_r2(v) / self.form.k / (unexplained / self.form.df_first_stage)
 
     def robust_f(self, v: Array) -> float:
+        if self._is_reproduced(v):
+            return math.inf
         key = ("first-stage Wald", v.tobytes())
         statistic = self.problem.shared(key, lambda: self._wald(v, lambda rows: rows.V @ v))
         return statistic / (self.form.k * self.correction)
@@ -102,7 +110,8 @@ class Strength:
         v = self._weakest
         if self.form.g == 1:
             return self.robust_f(v)
-        return self._rank_statistic(lambda rows: rows.V @ v) / (self.form.k * self.correction)
+        statistic = self._rank_statistic(lambda rows: rows.V @ v)
+        return statistic / (self.form.k_excluded * self.correction)
 
     def _rank_statistic(self, residual: Residual) -> float:
         problem, v, g = self.problem, self._weakest, self.form.g

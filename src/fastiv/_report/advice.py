@@ -34,8 +34,8 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
     elif clusters < _FEW_CLUSTERS:
         found.append(f"{clusters} clusters are too few for this interval; {remedies.flip_set()}.")
     if facts is not None:
-        k, F = data.n_instruments, data.cragg_donald / max(facts.design_effect, 1.0)
-        is_noisy = F < 10 and k > data.n_endogenous + 1
+        F = data.cragg_donald / max(facts.design_effect, 1.0)
+        is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
         if is_biased and (is_noisy or _bias_over_error(data, F) > 0.4):
             found.append(
                 f"With this many instruments {estimator} is biased; {remedies.estimator()}."
@@ -62,7 +62,7 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
 def _is_too_weak(estimate: Estimate, data: Description, facts: Circumstances) -> bool:
     if estimate.is_weak is not None:
         return estimate.is_weak
-    k, F = data.n_instruments, data.cragg_donald / max(facts.design_effect, 1.0)
+    k, F = data.n_excluded, data.cragg_donald / max(facts.design_effect, 1.0)
     return is_weak(k, F) or k * F < 25
 
 
@@ -74,7 +74,7 @@ def _bias_over_error(data: Description, F: float) -> float:
     if g == 1:
         a, M = fuller_direction(A, data.nobs - data.n_controls - k), np.eye(2) - A
         correlation = abs(M[0] @ a) / math.sqrt(M[0, 0] * (a @ M @ a) + 1e-300)
-    return correlation * (k - g) / math.sqrt(k * F)
+    return correlation * (k - g) / math.sqrt(data.n_excluded * F)
 
 
 def _j_rejects(estimate: Estimate, data: Description, facts: Circumstances | None) -> bool:

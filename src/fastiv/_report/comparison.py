@@ -1,6 +1,7 @@
 """Several fits of one model, side by side."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
@@ -83,7 +84,8 @@ class Comparison(Displayed, Mapping[str, Result]):
         Summary
         """
         check_level(level)
-        fullest = max(self.values(), key=lambda fit: (fit.nobs, fit.n_instruments))
+        instrumented = [fit for fit in self.values() if fit._uses_instruments]
+        fullest = max(instrumented or self.values(), key=lambda fit: (fit.nobs, fit.n_instruments))
         data, table = fullest._description, self.tidy(level)
         terms = data.coefficients[: data.n_endogenous]
         header = ["", "estimate", "std. error", *interval_header(level), "covariance"]
@@ -95,14 +97,16 @@ class Comparison(Displayed, Mapping[str, Result]):
                 return [""] * (len(header) - 1)
             fit, figures = self[label], table.loc[(label, term)]
             shown = map(number, figures[["estimate", "std_error", "lower", "upper"]])
-            return [*shown, fit.cov_type, *[f"{fit.nobs:,}", f"{fit.n_instruments:,}"] * differ]
+            counts = [f"{fit.nobs:,}", f"{fit.n_instruments:,}" if fit._uses_instruments else ""]
+            return [*shown, fit._covariance_name, *counts * differ]
 
         rows = [
             [label if len(terms) == 1 else f"{term}: {label}", *cells(label, term)]
             for term in terms
             for label in self._labels
         ]
-        facts = data_facts(data, fullest._first_stage)
+        most_rows = replace(data, nobs=max(fit.nobs for fit in self.values()))
+        facts = data_facts(most_rows, fullest._first_stage, bool(instrumented))
         if differ:
             facts = [
                 (name, f"up to {value}") if name in ("Rows", "Instruments") else (name, value)

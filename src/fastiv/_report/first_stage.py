@@ -123,7 +123,7 @@ class FirstStage(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """Why a statistic is missing or should be doubted."""
-        notes = []
+        notes = list(self._problem.description.notes)
         if len(self._names) > 1:
             notes.append("The effective F and F-tilde need one endogenous regressor.")
         elif self._pretest.reason:

@@ -19,11 +19,11 @@ class MaketablesHooks:
         return table.rename_axis("Coefficient")
 
     def __maketables_stat__(self: Any, key: str) -> Any:
-        data, (_, figure) = self._description, self._first_stage or ("", float("nan"))
+        data, (_, figure) = self._description, self._first_stage or ("", None)
         return {
             "estimator": str(self.estimator),
             "N": data.nobs,
-            "n_instruments": data.n_instruments,
+            "n_instruments": data.n_instruments if self._uses_instruments else None,
             "first_stage_f": figure,
             "se_type": self.cov_type,
             "df_resid": data.df_resid,
@@ -46,13 +46,14 @@ class MaketablesHooks:
 
     @property
     def __maketables_stat_labels__(self: Any) -> dict[str, str]:
-        name = _STATISTICS["first_stage_f"] if self._first_stage is None else self._first_stage[0]
-        return _STATISTICS | {
-            "first_stage_f": name,
-            "j": "Overidentification test",
-            "j_pvalue": "Its p-value",
-        }
+        labels = _STATISTICS | {"j": "Overidentification test", "j_pvalue": "Its p-value"}
+        if self._first_stage is None:  # another column may name the row
+            del labels["first_stage_f"]
+            return labels
+        return labels | {"first_stage_f": self._first_stage[0]}
 
     @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return list(_STATISTICS)
+    def __maketables_default_stat_keys__(self: Any) -> list[str]:
+        if self._first_stage is not None:
+            return list(_STATISTICS)
+        return ["estimator", "N", *["n_instruments"] * self._uses_instruments]

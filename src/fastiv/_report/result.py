@@ -155,7 +155,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
                 f"This is {self.estimator} on data with the effects partialled out, which differs "
                 "from fitting their dummies."
             )
-        return (*notes, *self._estimate.notes)
+        return (*notes, *self._description.notes, *self._estimate.notes)
 
     @property
     def advice(self) -> tuple[str, ...]:
@@ -167,8 +167,22 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         return [*self.notes, *(f"Advice: {text[0].lower()}{text[1:]}" for text in self.advice)]
 
     @property
+    def _uses_instruments(self) -> bool:
+        return self.estimator._instrument_bias is not None
+
+    @property
+    def _covariance_name(self) -> str:
+        """With the dependence that a moment estimator allows for, which `cov_type` does not say."""
+        data = self._description
+        if self._estimate.weight and data.dependence != "robust":
+            return f"{self.cov_type}, {data.dependence_name}"
+        return self.cov_type
+
+    @property
     def _first_stage(self) -> tuple[str, float] | None:
         """The measure of strength that suits the model's dependence, and its name."""
+        if not self._uses_instruments:
+            return None
         facts, data = self._estimate.circumstances, self._description
         if facts is None or data.dependence == "robust":
             return None if math.isnan(data.cragg_donald) else ("Cragg-Donald F", data.cragg_donald)
@@ -245,15 +259,19 @@ class Result(DataFacts, Displayed, MaketablesHooks):
             "p-value",
             *interval_header(level),
         ]
-        facts = data_facts(self._description, self._first_stage)
-        facts.append(("Covariance", self.cov_type + (", small-sample" if self.small else "")))
+        facts = data_facts(self._description, self._first_stage, self._uses_instruments)
+        if self._estimate.weight:
+            facts.append(("Weight", self._estimate.weight))
+        facts.append(("Covariance", self._covariance_name + ", small-sample" * self.small))
         if not math.isnan(self.j_stat.statistic):
             facts.append(("Overid.", str(self.j_stat)))
         title = f"{self.estimator} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
 
 
-def data_facts(description: Description, figure: tuple[str, float] | None) -> list[tuple[str, str]]:
+def data_facts(
+    description: Description, figure: tuple[str, float] | None, uses_instruments: bool = True
+) -> list[tuple[str, str]]:
     absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
     rows = ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else ""))
     facts = [
@@ -261,7 +279,9 @@ def data_facts(description: Description, figure: tuple[str, float] | None) -> li
         ("Instruments", f"{description.n_instruments:,}"),
         ("Controls", f"{description.n_controls:,}{absorbed}"),
     ]
-    if math.isnan(description.cragg_donald):
+    if not uses_instruments:
+        del facts[1]
+    elif math.isnan(description.cragg_donald):
         facts = [rows, ("Moments", f"{description.n_instruments:,}")]
     if figure is not None:
         is_off = description.dependence != "robust" and figure[0].startswith("Cragg")

@@ -10,8 +10,8 @@ def caveats(problem: Problem, is_biased: bool) -> list[Warning]:
 
     def find() -> list[Warning]:
         found: list[Warning] = []
-        k, F = problem.form.k, problem.description.cragg_donald
-        if is_weak(problem.description.n_instruments, F) or (is_biased and F < 10):
+        k, F = problem.form.k_excluded, problem.description.cragg_donald
+        if is_weak(problem.description.n_excluded, F) or (is_biased and F < 10):
             found.append(
                 WeakInstrumentsWarning(
                     f"The first stage is weak (F = {F:.2f} on {k:,} instruments). These intervals "

@@ -27,7 +27,7 @@ def higher_order_bias(estimator: MomentEstimator, moments: Moments, a: Array) ->
     """The terms of order 1 / n in Newey and Smith (2004), in the user's units."""
     moments, weights = estimator._instrumented(moments), estimator._bias_weights()
     if weights is None:
-        raise InputError(f"The bias is known for GMM, CUE and GEL, not for {estimator}.")
+        raise InputError(f"The bias is known for efficient GMM, CUE and GEL, not for {estimator}.")
     if moments.dependence.kind != "robust":
         raise InputError("The bias formulas need independent rows, without clusters or hac.")
     if not abs(a[-1]) >= AT_INFINITY:

@@ -23,7 +23,7 @@ from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.search import Objective, polish
 from fastiv._estimators.moments.weighting import whiten
 from fastiv._inference.dependence import small_sample_factor
-from fastiv._inference.hypothesis import overidentification_test
+from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -38,7 +38,7 @@ class MomentDetails:
     Attributes
     ----------
     objective : float
-        The minimum: Hansen's J, or the likelihood ratio.
+        The minimum: Hansen's J, or the likelihood ratio. One-step GMM reports its J test here.
     iterations : int
         Weighting steps for GMM; otherwise Newton steps from the best start.
     at_infinity : bool
@@ -67,6 +67,7 @@ class Fit:
     details: MomentDetails
     failure: str = ""  # why it did not converge
     undercut: bool = False
+    untestable: str = ""  # why there is no J
 
 
 @contextlib.contextmanager
@@ -126,6 +127,16 @@ class MomentEstimator(OnMoments):
         """The Cressie-Read index of its implied probabilities."""
         return 1.0
 
+    @property
+    def _is_efficient(self) -> bool:
+        """Does it weigh the moments by their estimated covariance?"""
+        return True
+
+    def _weight_name(self, moments: Moments) -> str:
+        """For the summary."""
+        centred = ", centred" if getattr(self, "center", False) else ""
+        return moments.description.dependence_name + centred
+
     def _bias_weights(self) -> tuple[float, float] | None:
         """The multiples of B_G and B_Omega in its bias, if they are known."""
         return None
@@ -150,7 +161,7 @@ class MomentEstimator(OnMoments):
                 raise
             raise IdentificationError(f"{error} A poor start can also cause this.") from None
 
-    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
+    def _choose_covariance(self, cov: str | None) -> str:
         cov = self._covariances[0] if cov is None else cov
         if cov in ("robust", "cluster", "hac"):
             raise InputError(
@@ -159,10 +170,14 @@ class MomentEstimator(OnMoments):
                 f"Choices: {', '.join(self._covariances)}."
             )
         check_choice(f"cov for {self._title}", cov, self._covariances)
+        return cov
+
+    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
+        cov = self._choose_covariance(cov)
         with searching(moments.M):
             moments = self._instrumented(moments)
             fit, dependence = self._fit_or_explain(moments, cov), moments.dependence
-        warnings = _coverage_warnings(moments)
+        warnings = _coverage_warnings(moments) if self._is_efficient else []
         if fit.failure:
             warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))
         elif fit.undercut:
@@ -190,6 +205,8 @@ class MomentEstimator(OnMoments):
         test = functools.partial(
             overidentification_test, self._statistic, fit.details.objective, moments.M - moments.K
         )
+        if fit.untestable and moments.M > moments.K:
+            test = functools.partial(TestResult, self._statistic, reason=fit.untestable)
         details = (
             replace(fit.details, partialled=True) if moments.description.absorbed else fit.details
         )
@@ -204,6 +221,7 @@ class MomentEstimator(OnMoments):
             not fit.failure,
             test,
             clustered=dependence.kind == "cluster",
+            weight=self._weight_name(moments),
         )
 
 

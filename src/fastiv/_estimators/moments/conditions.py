@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._algebra.columns import Columns
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
+from fastiv._estimators.moments.first_weight import UserMoments
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._estimators.moments.weighting import checked_factor, cue_value
 from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
@@ -77,6 +77,7 @@ class Moments(ABC):
     description: Description
     to_user: Array  # (K, K + 1): maps [-theta, 1] to the user's coefficients
     is_linear: bool
+    has_instruments = True  # or are the moments general?
     residual_unit: float  # what a residual of one is in the user's units
 
     @property
@@ -95,8 +96,12 @@ class Moments(ABC):
     def at(self, a: Array) -> At: ...
 
     @abstractmethod
-    def first_step(self, weight: Array | None) -> tuple[Array, bool]:
-        """GMM's first estimate, and whether it was found."""
+    def as_written(self) -> UserMoments:
+        """How the user's own moments follow from these."""
+
+    @abstractmethod
+    def first_step(self, root: Array | None) -> tuple[Array, bool]:
+        """The minimiser of |root g|, or else 2SLS, and whether it was found."""
 
     @abstractmethod
     def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
@@ -176,24 +181,36 @@ class Moments(ABC):
         if value == np.inf:
             return Point(a, value)
 
+        weights, D, E = self._corrected_jacobians(source, m, lam, value, center)
+        L = source.meat(center, lambda rows: rows.slopes(lam)) - self.curvature(a, lam, weights)
+        return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
+
+    def covariance_slopes(self, a: Array, lam: Array, center: bool) -> Array:
+        """The derivatives of Omega(a) lam, one column for each entry of a."""
+        m = self.jacobian(a)
+        return m - self._corrected_jacobians(self.at(a), m, lam, float(lam @ m @ a), center)[2].T
+
+    def _corrected_jacobians(
+        self, source: At, m: Array, lam: Array, total: float, center: bool
+    ) -> tuple[Callable[[MomentRows], Array], Array, Array]:
+        """The rows' weights in D, then D' = m - C lam and E' = m - (C + C') lam.
+
+        ``total`` is the sum of g_t' lam.
+        """
         n = self.dependence.nobs
-        mean = value / n if center else 0.0
+        mean = total / n if center else 0.0
         sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean)
         level = source.total(lambda rows: sums(rows).sum()) / n if center else 0.0
 
         def weights(rows: MomentRows) -> Array:
             return 1 + level - sums(rows)
 
-        def slopes(rows: MomentRows) -> Columns:
-            return rows.slopes(lam)
-
         D = source.total(lambda rows: rows.jacobian(weights(rows))).T.copy()
         if self.is_linear and self.dependence.kind == "robust" and not center:
             E = 2 * D - m.T  # each C_k is symmetric
         else:
-            E = D - source.meat(center, lambda rows: rows.g, slopes).T
-        L = source.meat(center, slopes) - self.curvature(a, lam, weights)
-        return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
+            E = D - source.meat(center, lambda rows: rows.g, lambda rows: rows.slopes(lam)).T
+        return weights, D, E
 
 
 class Chart(Protocol):

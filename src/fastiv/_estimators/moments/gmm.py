@@ -1,12 +1,16 @@
-"""Two-step and iterated GMM."""
+"""One-step, two-step and iterated GMM."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastiv._algebra import small
-from fastiv._errors import InputError, check_flag, finite_vector
+from fastiv._algebra.standard_form import least_squares_direction
+from fastiv._errors import IdentificationError, InputError, check_count, check_flag
 from fastiv._estimators.moments.base import (
     Fit,
     MomentDetails,
@@ -14,11 +18,26 @@ from fastiv._estimators.moments.base import (
     efficient_covariance,
 )
 from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.first_weight import frozen_weight, weight_root
 from fastiv._estimators.moments.search import Objective
-from fastiv._estimators.moments.weighting import whiten
+from fastiv._estimators.moments.weighting import checked_factor, whiten
 from fastiv._types import Array
 
 _MOST_STEPS = 1000
+
+
+class FirstStep(NamedTuple):
+    a: Array
+    root: Array | None  # of its weight; None for 2SLS
+    converged: bool
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.root is None else self.root @ values
+
+    def influence(self, moments: Moments) -> Array:
+        """inv(G'W G) G'W: how far the moments' totals move the estimate."""
+        G = self.weighted(moments.jacobian(self.a)[:, :-1])
+        return small.least_squares(G, self.weighted(np.eye(moments.M)))
 
 
 class Steps(NamedTuple):
@@ -26,6 +45,7 @@ class Steps(NamedTuple):
     factor: Array  # of the moment covariance in the last step
     count: int  # type: ignore[assignment]
     converged: bool
+    first: FirstStep
 
 
 @dataclass(frozen=True)
@@ -33,7 +53,8 @@ class GMM(MomentEstimator, title="GMM"):
     """Efficient GMM: minimise g' inv(Omega) g, with Omega from a first step.
 
     With many moments it is biased like 2SLS. Covariances: conventional (default; with the Omega
-    of the last step), updated (Omega at the estimate), sandwich (both).
+    of the last step), updated (Omega at the estimate), sandwich (both), and for two steps
+    windmeijer, which allows for the noise that the first step puts into Omega.
 
     Parameters
     ----------
@@ -41,45 +62,85 @@ class GMM(MomentEstimator, title="GMM"):
         Update Omega until the estimate stops moving.
     center : bool
         Demean the moments in Omega.
-    first_weight : (M, M) array, optional
-        The first step's weight for a general `MomentModel`; the default is the identity. Models
-        with instruments start from 2SLS.
+    first_weight : (M, M) array, DataFrame or "identity", optional
+        The first step's weight: over the controls, led by any intercept, and then the instruments,
+        in the order written. A DataFrame with the model's own names may have any order. The
+        default is 2SLS, or for general moments the identity.
+    steps : int
+        1 stops at the first weight, and its only covariance is the sandwich.
     """
 
     iterate: bool = False
     center: bool = False
     _: KW_ONLY
-    first_weight: Any = None
-    _covariances = ("conventional", "updated", "sandwich")
+    first_weight: ArrayLike | None = None
+    steps: int = 2
+    _covariances = ("conventional", "updated", "sandwich", "windmeijer")
 
     def __post_init__(self) -> None:
         check_flag("iterate", self.iterate)
         check_flag("center", self.center)
+        check_count("steps", self.steps, 1)
+        if self.iterate and self.steps != 2:
+            raise InputError("iterate=True takes as many steps as it needs, so leave out steps.")
         if self.first_weight is not None:
-            if np.ndim(self.first_weight) != 2:
-                raise InputError("first_weight must be a square matrix.")
-            rows = np.asarray(self.first_weight)
-            self._freeze("first_weight", tuple(finite_vector("first_weight", row) for row in rows))
+            self._freeze("first_weight", frozen_weight(self.first_weight))
 
     @property
     def _instrument_bias(self) -> bool | None:
         return True
 
+    @property
+    def _is_efficient(self) -> bool:
+        return self.steps > 1
+
+    def _choose_covariance(self, cov: str | None) -> str:
+        if cov == "windmeijer" and (self.iterate or self.steps != 2):
+            raise InputError(f"cov='windmeijer' corrects two-step GMM, not {self}.")
+        if self._is_efficient:
+            return super()._choose_covariance(cov)
+        if cov in ("conventional", "updated"):
+            raise InputError(
+                f"cov={cov!r} needs the efficient weight, which one step does not have. Use "
+                "'sandwich'."
+            )
+        return super()._choose_covariance("sandwich" if cov is None else cov)
+
+    def _weight_name(self, moments: Moments) -> str:
+        if self.first_weight is None:
+            first = "2SLS" if moments.has_instruments else "identity"
+        else:
+            first = "identity" if isinstance(self.first_weight, str) else "given"
+        if not self._is_efficient:
+            return f"{first}, in one step"
+        steps = "iterated" if self.iterate else f"{self.steps} steps"
+        return f"{super()._weight_name(moments)}; {steps} from the {first} weight"
+
+    def _first_step(self, moments: Moments) -> FirstStep:
+        weight, root = self.first_weight, None
+        if weight is not None or not moments.has_instruments:
+            root = weight_root("identity" if weight is None else weight, moments.as_written())
+        a, converged = moments.first_step(root)
+        return FirstStep(a, root, converged)
+
     def _steps(self, moments: Moments) -> Steps:
         return moments.searched("gmm", self._key(), lambda: self._take_steps(moments))
 
     def _take_steps(self, moments: Moments) -> Steps:
-        weight = self.first_weight
-        a, found = moments.first_step(None if weight is None else np.array(weight))
-        for count in range(2, _MOST_STEPS + 1):
+        first = self._first_step(moments)
+        a, converged = first.a, first.converged
+        for count in range(2, (_MOST_STEPS if self.iterate else self.steps) + 1):
             factor, before = moments.weighting(a, self.center), a
             a, solved = moments.minimize(factor, a)
-            if not self.iterate or np.abs(a - before).max() <= 1e-11 * np.abs(a).max():
-                return Steps(a, factor, count, solved and (found or self.iterate))
-        return Steps(a, factor, count, False)
+            if self.iterate and np.abs(a - before).max() <= 1e-11 * np.abs(a).max():
+                return Steps(a, factor, count, solved, first)
+            converged = converged and solved
+        return Steps(a, factor, count, converged and not self.iterate, first)
 
     def _fit(self, moments: Moments, cov: str) -> Fit:
-        a, factor, count, converged = self._steps(moments)
+        if not self._is_efficient:
+            return self._fit_one_step(moments)
+        a, factor, count, converged, _ = steps = self._steps(moments)
         m = moments.jacobian(a)
         if cov == "updated":
             covariance = efficient_covariance(moments.weighting(a, self.center), m)
@@ -88,21 +149,65 @@ class GMM(MomentEstimator, title="GMM"):
         if cov == "sandwich":
             loadings = small.solve_upper(factor, whiten(factor, m[:, :-1])) @ covariance
             covariance = loadings.T @ moments.covariance(a, self.center) @ loadings
+        elif cov == "windmeijer":
+            covariance = _windmeijer(moments, steps, covariance, self.center)
         residual = whiten(factor, m.dot(a))
         details = MomentDetails(float(residual.dot(residual)), count, _direction=a)
         return Fit(
             a, covariance, details, "" if converged else f"did not converge in {count} steps."
         )
 
+    def _fit_one_step(self, moments: Moments) -> Fit:
+        """Only J needs the inverse of Omega, so the estimate survives having few clusters."""
+        first = self._first_step(moments)
+        a, influence = first.a, first.influence(moments)
+        omega = moments.covariance(a, self.center)
+        try:
+            m = whiten(checked_factor(omega, moments.dependence), moments.jacobian(a))
+        except IdentificationError as error:
+            J, untestable = np.nan, str(error)
+        else:
+            # Under another weight the criterion is not chi-squared. This least value is.
+            J, untestable = float(np.sum((m @ least_squares_direction(m)) ** 2)), ""
+        return Fit(
+            a,
+            influence @ omega @ influence.T,
+            MomentDetails(J, 1, _direction=a),
+            "" if first.converged else "did not converge.",
+            untestable=untestable,
+        )
+
+    def _weigher(self, moments: Moments) -> Callable[[Array], Array]:
+        """Multiplication by a root of the last weight."""
+        if self._is_efficient:
+            return functools.partial(whiten, self._steps(moments).factor)
+        first = self._first_step(moments)
+        return first.weighted if first.root is not None else lambda m: moments.residual_unit * m
+
     def _objective(self, moments: Moments) -> Objective:
-        factor = self._steps(moments).factor
+        weigh = self._weigher(moments)
 
         def objective(a: Array) -> Point:
-            m = whiten(factor, moments.jacobian(a))
+            m = weigh(moments.jacobian(a))
             g = m @ a
             return finite_or_infinite(Point(a, float(g @ g), g @ m, m.T @ m))
 
         return objective
 
-    def _bias_weights(self) -> tuple[float, float]:
-        return 1.0, 1.0
+    def _bias_weights(self) -> tuple[float, float] | None:
+        return (1.0, 1.0) if self._is_efficient else None
+
+
+def _windmeijer(moments: Moments, steps: Steps, conventional: Array, center: bool) -> Array:
+    """Windmeijer's (2005) V + D V + V D' + D V1 D', as one sandwich around the first Omega.
+
+    D is the derivative of the second estimate in the first, through the weight.
+    """
+    a, factor, first = steps.a, steps.factor, steps.first
+    m = moments.jacobian(a)
+    weighted = small.solve_upper(factor, whiten(factor, m))
+    lam, GW = weighted @ a, weighted[:, :-1].T
+    hessian = m.T @ weighted + moments.curvature(a, lam, lambda rows: np.ones(len(rows)))
+    D = small.solve(hessian[:-1, :-1], GW @ moments.covariance_slopes(first.a, lam, center)[:, :-1])
+    half = (conventional @ GW + D @ first.influence(moments)) @ factor.T
+    return half @ half.T

@@ -14,6 +14,7 @@ from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point
+from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.rows import ProductRows
 from fastiv._estimators.moments.search import cover, local_minima, polish
 from fastiv._estimators.moments.weighting import checked_factor, cue_value, whiten
@@ -130,12 +131,21 @@ class LinearMoments(Moments):
             ]
         )
 
-    def first_step(self, weight: Array | None) -> tuple[Array, bool]:
-        if weight is not None:
-            raise InputError(
-                "first_weight is for a general MomentModel; here the first step is 2SLS."
-            )
-        return least_squares_direction(self.m), True
+    def as_written(self) -> UserMoments:
+        problem, names = self.problem, self.problem.sample.names
+
+        def coordinates(rows: StandardRows) -> Array:
+            block = rows.block
+            own = block.columns.select(np.arange(block.hidden, block.columns.shape[1]))
+            return coordinates_on(rows.basis.Q, own, block.root_weights)
+
+        found = problem.shared("user's moments", lambda: problem.total(coordinates))
+        return UserMoments(
+            found * self.residual_unit, problem.kept_columns, (*names.controls, *names.instruments)
+        )
+
+    def first_step(self, root: Array | None) -> tuple[Array, bool]:
+        return least_squares_direction(self.m if root is None else root @ self.m), True
 
     def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
         return least_squares_direction(whiten(factor, self.m)), True

@@ -13,7 +13,6 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import direction
 from fastiv._algebra.storage import side_by_side
 from fastiv._data.callables import MomentSample, orthonormal_basis
@@ -22,6 +21,7 @@ from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
 from fastiv._estimators.moments.search import cover
 from fastiv._estimators.moments.weighting import cue_value, whiten
@@ -35,6 +35,7 @@ class NonlinearMoments(Shared, Moments):
         super().__init__()
         self.sample, self.dependence = sample, sample.dependence
         self.K, self.Z = len(sample.start), sample.instruments
+        self.has_instruments = self.Z is not None
         self.M = sample.width if self.Z is None else self.Z.shape[1]
         if self.Z is None:  # a residual may still be identified conditionally
             self.require_identified()
@@ -192,22 +193,18 @@ class NonlinearMoments(Shared, Moments):
             return Point(a, np.inf)
         return finite_or_infinite(super().cue_point(a, center))
 
-    def first_step(self, weight: Array | None) -> tuple[Array, bool]:
+    def as_written(self) -> UserMoments:
+        if self.Z is None:
+            return UserMoments(np.diag(self.units), np.arange(self.M))
+        columns, names = self.sample.raw_instruments
+        coordinates = coordinates_on(Columns(self.Z), columns, None) * self.residual_unit
+        return UserMoments(coordinates, self.sample.independent, names)
+
+    def first_step(self, root: Array | None) -> tuple[Array, bool]:
         start = direction(np.zeros(self.K))
-        if self.Z is not None:
-            if weight is not None:
-                raise InputError(
-                    "first_weight is for general moments; here the first step is 2SLS."
-                )
-            return self.minimize(np.eye(self.M), start)
-        weight = np.eye(self.M) if weight is None else weight
-        is_symmetric = weight.shape == (self.M, self.M) and np.allclose(weight, weight.T, atol=0)
-        root = small.cholesky(weight) if is_symmetric else None
         if root is None:
-            raise InputError(
-                f"first_weight must be a positive definite {self.M} x {self.M} matrix."
-            )
-        return self._fit(lambda values: root @ scale_rows(values, self.units), start)
+            return self.minimize(np.eye(self.M), start)
+        return self._fit(lambda values: root @ values, start)
 
     def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
         return self._fit(lambda values: whiten(factor, values), start)
