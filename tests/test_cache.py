@@ -82,6 +82,7 @@ OTHERS = {
     "size": [2],
     "solver": ["cvxpy"],
     "start": [[0.5]],
+    "steps": [1, 3],
     "target": [[3.0]],
     "test": [False],
     "thin": ["paper"],

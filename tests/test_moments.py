@@ -429,10 +429,6 @@ class TestBadInput:
         with pytest.raises(iv.InputError, match=cov):
             model().fit(name, cov=cov)
 
-    def test_a_first_weight_for_a_linear_model(self):
-        with pytest.raises(iv.InputError, match="first_weight"):
-            model().fit(iv.GMM(first_weight=np.eye(7)))
-
     @pytest.mark.parametrize("betas", [np.ones((3, 3)), np.ones((2, 2, 2)), [[1.0, np.nan]]])
     def test_a_bad_grid(self, betas):
         with pytest.raises(iv.InputError, match=r"betas|endogenous"):

@@ -54,7 +54,7 @@ DATA = sample()
 
 
 def read_table():
-    lines = (ROOT / "docs" / "support.md").read_text("utf-8").splitlines()
+    lines = (ROOT / "docs" / "support.md").read_text("utf-8").split("\n## ")[0].splitlines()
     header, _, *rows = (
         [cell.strip() for cell in line.strip("|").split("|")] for line in lines if line[:1] == "|"
     )

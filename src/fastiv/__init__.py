@@ -46,6 +46,7 @@ from fastiv._moment_model import MomentModel
 from fastiv._report.comparison import Comparison
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
+from fastiv._report.specifications import table
 from fastiv._report.table import Summary
 from fastiv._simulation.engine import simulate
 from fastiv._simulation.study import Studies, Study
@@ -120,4 +121,5 @@ __all__ = [
     "designs",
     "plots",
     "simulate",
+    "table",
 ]

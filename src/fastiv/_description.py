@@ -71,9 +71,10 @@ class Description:
         if not self.reproduced:
             return ()
         return (
-            f"In effect exogenous, since the instruments and controls reproduce each exactly: "
+            "In effect exogenous, since the instruments and controls reproduce each exactly: "
             f"{listing(self.reproduced)}. The Cragg-Donald and Kleibergen-Paap statistics treat "
-            "each as a control.",
+            "each as a control. Write it as one for the methods that take a single endogenous "
+            "regressor.",
         )
 
     @property

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from fastiv._base_model import BaseModel
-from fastiv._errors import InputError, check_choice, check_level, finite_vector, silence
+from fastiv._errors import InputError, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._model import Model
 from fastiv._report.result import Result
+from fastiv._report.specifications import check_results, check_term, main_terms
 from fastiv._simulation.study import Study
 
 __all__ = ["criterion", "distributions", "estimates", "objective", "pvalues", "weights"]
@@ -27,13 +28,14 @@ _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", 
 def estimates(
     results: Mapping[str, Result], term: str | None = None, level: float = 0.95, *, ax: Any = None
 ) -> Any:
-    """One coefficient's estimates with their intervals, one line for each estimator.
+    """One coefficient's estimates with their intervals, one for each fit, and a line at zero.
 
     Parameters
     ----------
     results : Comparison, or dict of Result
+        As for `fastiv.table`.
     term : str, optional
-        The default is the first coefficient.
+        The default is the first row of that table. A fit without it gets an empty line.
     level : float
     ax : Axes, optional
 
@@ -41,12 +43,10 @@ def estimates(
     -------
     Axes
     """
-    if not isinstance(results, Mapping) or not results:
-        raise InputError("estimates takes the answer of model.compare, or a dict of results.")
-    tables = [result.tidy(level) for result in results.values()]
-    term = tables[0].index[0] if term is None else term
-    for table in tables:
-        check_choice("term", term, list(table.index))
+    check_results("estimates", results)
+    term = main_terms(results.values())[0] if term is None else term
+    check_term(term, results.values())
+    tables = [result.tidy(level).reindex([term]) for result in results.values()]
     estimate, lower, upper = np.array(
         [t.loc[term, ["estimate", "lower", "upper"]] for t in tables]
     ).T
@@ -56,6 +56,7 @@ def estimates(
     places = np.arange(len(tables))
     ax.hlines(places, lower, upper, linewidth=2)
     ax.plot(estimate, places, "o", markersize=7)
+    ax.axvline(0, **_GUIDE | {"zorder": 1})
     ax.set_yticks(places, list(map(str, results)), parse_math=False)
     ax.set_ylim(len(tables) - 0.5, -0.5)
     ax.grid(axis="x", color="0.9")

@@ -218,6 +218,33 @@ def gmm(p, iterate=False, center=False):
     return Fit(p, b, covs, criterion(b), criterion, functools.partial(derivative, criterion))
 
 
+def one_step(p, weight, center=False):
+    """The estimate, its sandwich, and Newey's (1985) J for a weight that is not efficient."""
+    b = weighted(p, weight, p.start)
+    G, omega = p.G(b), p.omega(b, center)
+    influence = solve(G.T @ weight @ G, G.T @ weight)
+    left = np.eye(p.M) - G @ influence
+    values, vectors = np.linalg.eigh(left @ omega @ left.T)  # of rank M - K
+    j = p.n * np.sum((p.gbar(b) @ vectors[:, p.K :]) ** 2 / values[p.K :])
+    return b, influence @ omega @ influence.T / p.n, j
+
+
+def windmeijer(p, weight, center=False):
+    """The two-step estimate, and its covariance with D from refitting at other first steps."""
+    first, V1, _ = one_step(p, weight, center)
+
+    def second(b):
+        return weighted(p, inv(p.omega(b, center)), first)
+
+    axes = 1e-4 * cholesky(V1)
+    D = np.column_stack([(second(first + h) - second(first - h)) / 2 for h in axes.T]) @ inv(axes)
+    b, omega = second(first), p.omega(first, center)
+    V = inv(p.information(b, omega))
+    # The covariance of the two estimates. It is V itself if the moments are linear.
+    C = solve(p.G(first).T @ weight @ p.G(first), p.G(first).T @ weight @ p.G(b)) @ V
+    return b, V + D @ C + C.T @ D.T + D @ V1 @ D.T
+
+
 def many_weak(p, b, gradient, D, omega):
     bread = inv(hessian(gradient, b, p.axes(b)) / (2 * p.n))
     return bread @ D.T @ solve(omega, D) @ bread / p.n

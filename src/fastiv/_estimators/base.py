@@ -104,6 +104,11 @@ class Estimator(ABC):
     def __str__(self) -> str:
         return self._title + self._options()
 
+    @property
+    def _short_name(self) -> str:
+        """For a narrow column."""
+        return str(self)
+
     def _options(self, *omitted: str) -> str:
         """The options that differ from their defaults, in parentheses."""
         changed = [

@@ -21,7 +21,7 @@ from fastiv._problem import Problem
 from fastiv._types import Array
 
 _CONVENTIONAL = ("robust", "classical", "cluster", "hac")
-_ALL = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte")
+_ALL = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte", "windmeijer")
 
 
 @dataclass

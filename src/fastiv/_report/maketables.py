@@ -46,11 +46,12 @@ class MaketablesHooks:
 
     @property
     def __maketables_stat_labels__(self: Any) -> dict[str, str]:
-        labels = _STATISTICS | {"j": "Overidentification test", "j_pvalue": "Its p-value"}
-        if self._first_stage is None:  # another column may name the row
-            del labels["first_stage_f"]
-            return labels
-        return labels | {"first_stage_f": self._first_stage[0]}
+        name = _STATISTICS["first_stage_f"] if self._first_stage is None else self._first_stage[0]
+        return _STATISTICS | {
+            "first_stage_f": name,
+            "j": "Overidentification test",
+            "j_pvalue": "Its p-value",
+        }
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:

@@ -269,6 +269,12 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         return Summary(title, facts, header, rows, notes)
 
 
+def ignores_dependence(description: Description, figure: tuple[str, float] | None) -> bool:
+    """Does this first-stage figure assume independent rows, unlike the model?"""
+    is_classical = figure is not None and figure[0].startswith("Cragg")
+    return is_classical and description.dependence != "robust"
+
+
 def data_facts(
     description: Description, figure: tuple[str, float] | None, uses_instruments: bool = True
 ) -> list[tuple[str, str]]:
@@ -284,7 +290,7 @@ def data_facts(
     elif math.isnan(description.cragg_donald):
         facts = [rows, ("Moments", f"{description.n_instruments:,}")]
     if figure is not None:
-        is_off = description.dependence != "robust" and figure[0].startswith("Cragg")
+        is_off = ignores_dependence(description, figure)
         caveat = ", which assumes independent rows" if is_off else ""
         facts.append(("First stage", f"{figure[0]} = {figure[1]:.4g}{caveat}"))
     if description.cluster_counts:

@@ -6,9 +6,10 @@ import re
 import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+_FIGURE = re.compile(r"(-?)(\d[\d.e+-]*)(\*{0,3})")  # sign, digits and stars
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*`"},  # active after a line break
@@ -32,6 +33,10 @@ class Summary:
     header : sequence of str
     rows : sequence of sequence of str
     notes : sequence of str
+    rules : sequence of int
+        The rows that have a line above them.
+    centred : bool
+        Whether the figures are centred in their columns, rather than set to the right.
     """
 
     title: str
@@ -39,13 +44,23 @@ class Summary:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str]
+    rules: Sequence[int] = ()
+    centred: bool = False
+
+    def _ruled(self, rows: Iterable[str], rule: str) -> Iterator[str]:
+        for place, row in enumerate(rows):
+            yield from (rule, row) if place in self.rules else (row,)
 
     def __str__(self) -> str:
-        header, *body = _aligned([list(map(_one_line, row)) for row in [self.header, *self.rows]])
-        rule = "-" * _width(header)
+        cells = [list(map(_one_line, row)) for row in [self.header, *self.rows]]
+        header, *body = _aligned(cells, self.centred)
+        rule = "-" * max(map(_width, [header, *body]))
+        title = [_one_line(self.title)] if self.title else []
         facts = [f"{name + ':':<14}{value}" for name, value in self.facts]
         notes = [line for note in self.notes for line in textwrap.wrap(note, max(len(rule), 78))]
-        return "\n".join([_one_line(self.title), *facts, rule, header, rule, *body, rule, *notes])
+        return "\n".join(
+            [*title, *facts, rule, header, rule, *self._ruled(body, rule), rule, *notes]
+        )
 
     __repr__ = __str__
 
@@ -62,16 +77,21 @@ class Summary:
         str
         """
 
+        side = "center" if self.centred else "right"
+
         def row(cells: Sequence[str], tag: str) -> str:
             first, *rest = map(html.escape, cells)
-            others = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in rest)
+            others = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
             return f'<tr><th style="text-align:left">{first}</th>{others}</tr>'
 
         lines = [
             '<div class="tex2jax_ignore mathjax_ignore">',  # or dollar signs would start formulas
-            f"<table><caption>{html.escape(self.title)}</caption>",
+            f"<table><caption>{html.escape(self.title)}</caption>" if self.title else "<table>",
             f"<thead>{row(self.header, 'th')}</thead><tbody>",
-            *(row(cells, "td") for cells in self.rows),
+            *self._ruled(
+                (row(cells, "td") for cells in self.rows),
+                '</tbody><tbody style="border-top:1px solid">',
+            ),
             "</tbody></table>",
             f"<p><small>{'<br>'.join(map(html.escape, self._footer))}</small></p></div>",
         ]
@@ -90,15 +110,17 @@ class Summary:
         def row(cells: Sequence[str]) -> str:
             return " & ".join(map(_latex_cell, cells)) + r" \\"
 
+        body = list(map(row, self.rows))
         lines = [
             r"\begin{table}",
             r"\centering",
-            rf"\caption{{{_latex(self.title)}}}",
-            rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
+            *([r"\setlength{\tabcolsep}{9pt}"] if r"\rlap" in "".join(body) else []),  # for stars
+            *([rf"\caption{{{_latex(self.title)}}}"] if self.title else []),
+            rf"\begin{{tabular}}{{l{('c' if self.centred else 'r') * (len(self.header) - 1)}}}",
             r"\toprule",
             row(self.header),
             r"\midrule",
-            *map(row, self.rows),
+            *self._ruled(body, r"\midrule"),
             r"\bottomrule",
             r"\end{tabular}",
             *(rf"\par\smallskip{{\footnotesize {_latex(line)}\par}}" for line in self._footer),
@@ -116,8 +138,10 @@ class Summary:
         header, *rows = (
             "| " + " | ".join(map(_markdown, row)) + " |" for row in [self.header, *self.rows]
         )
-        table = "\n".join([header, "|:--|" + "--:|" * (len(self.header) - 1), *rows])
-        return "\n\n".join([f"**{_markdown(self.title)}**", table, *map(_markdown, self._footer)])
+        sides = "|:--|" + (":-:|" if self.centred else "--:|") * (len(self.header) - 1)
+        table = "\n".join([header, sides, *rows])
+        title = [f"**{_markdown(self.title)}**"] if self.title else []
+        return "\n\n".join([*title, table, *map(_markdown, self._footer)])
 
 
 class Displayed(ABC):
@@ -168,11 +192,17 @@ def _one_line(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in _one_line(text))
+    escaped = "".join(_LATEX.get(character, character) for character in _one_line(text))
+    return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)  # a pair would merge into one sign
 
 
 def _latex_cell(text: str) -> str:
-    return "$-$" + text[1:] if re.fullmatch(r"-[\d.e+-]+", text) else _latex(text)
+    """A number gets a true minus sign, and stars that take up no room."""
+    figure = _FIGURE.fullmatch(text)
+    if figure is None:
+        return _latex(text)
+    sign, digits, stars = figure.groups()
+    return "$-$" * len(sign) + _latex(digits) + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
 
 
 def _markdown(text: str) -> str:
@@ -186,12 +216,23 @@ def _width(text: str) -> int:
     )
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first column to the left, and the others to the right."""
+def _aligned(rows: Sequence[Sequence[str]], centred: bool) -> list[str]:
+    """The first column to the left, and the others to the right or the centre."""
+    if centred:  # stars hang to the right, so that a figure stays above its error
+        rows = [[row[0], *map(_balanced, row[1:])] for row in rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
-        pads = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-        others = [pad + cell for pad, cell in zip(pads[1:], row[1:], strict=True)]
-        lines.append("  ".join([row[0] + pads[0], *others]).rstrip())
+        first, *pads = (width - _width(cell) for cell, width in zip(row, widths, strict=True))
+        others = [
+            " " * (pad - pad // 2) + cell + " " * (pad // 2) if centred else " " * pad + cell
+            for pad, cell in zip(pads, row[1:], strict=True)
+        ]
+        lines.append("  ".join([row[0] + " " * first, *others]).rstrip())
     return lines
+
+
+def _balanced(cell: str) -> str:
+    """With as much room on one side of a number as its sign and stars take on the other."""
+    figure = _FIGURE.fullmatch(cell)
+    return cell if figure is None else " " * len(figure[3]) + cell + " " * len(figure[1])

@@ -94,6 +94,10 @@ class GMM(MomentEstimator, title="GMM"):
     def _is_efficient(self) -> bool:
         return self.steps > 1
 
+    @property
+    def _short_name(self) -> str:
+        return self._title + self._options("first_weight")
+
     def _choose_covariance(self, cov: str | None) -> str:
         if cov == "windmeijer" and (self.iterate or self.steps != 2):
             raise InputError(f"cov='windmeijer' corrects two-step GMM, not {self}.")
