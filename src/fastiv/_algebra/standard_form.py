@@ -102,7 +102,8 @@ def least_squares_direction(m: Array) -> Array:
 
 def _reproduced(names: Sequence[str], scale: Array, split: Split) -> tuple[int, ...]:
     """The regressors with an exact first stage. Refuses a model that is degenerate otherwise."""
-    tail, found = split.tail, []
+    tail = split.tail
+    found: list[int] = []
     while True:
         variable, fault = kernels.find_degenerate(scale, tail, split.sizes)
         if fault != kernels.EXACT_FIRST_STAGE:
