@@ -22,12 +22,14 @@ MOVED = "y ~ w0 + x1 + [x0 ~ z0 + z1 + z2 + z4]"
 SETTINGS = {
     "plain": ("", {}),
     "clusters": ("", {"clusters": "firm", "weights": "wt"}),
+    "frequencies": ("", {"frequencies": DATA.q + 1}),
     "hac": ("", {"hac": iv.HAC(2)}),
     "effects": (" | f + q", {}),
 }
+LIKELIHOODS = ["EL", "ET", "GEL", "RGEL"]
 ALIKE = [
     *["OLS", "TSLS", "KClass", "Nagar", "MBTSLS", "LIML", "Fuller"],
-    *["GMM", "CUE", "RCUE", "RCUE2", "EL", "ET", "GEL", "RGEL"],
+    *["GMM", "CUE", "RCUE", "RCUE2", *LIKELIHOODS],
 ]
 FULL_JACKKNIVES = ["JIVE1", "JIVE2", "HLIM", "HFUL"]
 SLOW = naive_problem(DATA, ("x1", "x0"), INSTRUMENTS, ["w0"])
@@ -59,6 +61,8 @@ def test_estimates_equal_those_with_a_control(setting):
     written, moved = models(setting)
     for name in ALIKE + FULL_JACKKNIVES * (setting != "effects"):
         estimator = support.ESTIMATORS[name]
+        if setting == "frequencies" and name in LIKELIHOODS:
+            continue
         for cov in estimator._covariances if setting == "plain" else [None]:
             assert_same(written.fit(estimator, cov=cov), moved.fit(estimator, cov=cov))
 

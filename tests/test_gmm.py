@@ -99,6 +99,16 @@ def test_from_2sls(feature, center):
     assert_same_fit(result, model.fit("2sls", small=False))
 
 
+@pytest.mark.parametrize("clusters", [None, "firm"])
+@pytest.mark.parametrize("center", [False, True])
+def test_frequencies_equal_repeated_rows(clusters, center):
+    counted = iv.Model(FORMULA, DATA, clusters=clusters, frequencies=DATA.q + 1)
+    repeated = iv.Model(FORMULA, DATA.loc[DATA.index.repeat(DATA.q + 1)], clusters=clusters)
+    for steps, cov in [(1, "sandwich"), (2, "windmeijer")]:
+        estimator = iv.GMM(center=center, first_weight=some_weight(5), steps=steps)
+        assert_same_fit(counted.fit(estimator, cov=cov), repeated.fit(estimator, cov=cov))
+
+
 @pytest.mark.parametrize("is_general", [False, True])
 def test_nonlinear_moments(is_general):
     x, wage = DATA.x0.to_numpy() / 10, np.exp(DATA.y.to_numpy() / 10)

@@ -20,7 +20,7 @@ from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.first_weight import UserMoments
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._estimators.moments.weighting import checked_factor, cue_value
-from fastiv._inference.dependence import centred_meat, meat, neighbour_sums
+from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 
@@ -127,7 +127,10 @@ class Moments(ABC):
         """The same residual, with other instruments."""
 
     def require_rows(self, what: str) -> None:  # noqa: B027
-        """Refuse if the rows are not all in memory."""
+        """Refuse if the rows are not all in memory, one by one."""
+
+    def require_single_rows(self, what: str) -> None:  # noqa: B027
+        """Refuse if a row stands for several copies."""
 
     def require_identified(self) -> None:
         if self.M < self.K:
@@ -199,8 +202,8 @@ class Moments(ABC):
         """
         n = self.dependence.nobs
         mean = total / n if center else 0.0
-        sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean)
-        level = source.total(lambda rows: sums(rows).sum()) / n if center else 0.0
+        sums = neighbour_sums(source, lambda rows: rows.along(lam) - mean * copies_of(rows))
+        level = source.total(lambda rows: copies_of(rows) @ sums(rows)) / n if center else 0.0
 
         def weights(rows: MomentRows) -> Array:
             return 1 + level - sums(rows)
