@@ -52,6 +52,7 @@ def sample():
     d["who"], d["when"] = np.divmod(rng.permutation(4 * 48)[: len(d)], 48)
     d["when"] += 2 * (d.when > 20)
     d["pair"], d["trio"] = rng.permutation(len(d)) // 2, rng.permutation(len(d)) // 3
+    d["copies"] = 1 + (d.index % 3 == 0) + (d.index % 7 == 0)
     return d
 
 
@@ -59,7 +60,7 @@ DATA = sample()
 
 
 def read_table():
-    lines = (ROOT / "docs" / "support.md").read_text("utf-8").splitlines()
+    lines = (ROOT / "docs" / "support.md").read_text("utf-8").split("\n## ")[0].splitlines()
     header, _, *rows = (
         [cell.strip() for cell in line.strip("|").split("|")] for line in lines if line[:1] == "|"
     )
@@ -83,6 +84,7 @@ class Case:
     intercept: bool = True
     absorb: bool = False
     weights: str | None = None
+    frequencies: str | None = None
     clusters: tuple = ()
     lags: int | None = None
     kernel: str = "bartlett"
@@ -107,16 +109,18 @@ class Case:
             formula,
             DATA,
             weights=self.weights,
+            frequencies=self.frequencies,
             clusters=list(self.clusters) or None,
             hac=None if self.lags is None else iv.HAC(self.lags, self.kernel, **self.panel_names),
         )
 
     def arrays(self):
-        W = DATA[list(self.controls)].to_numpy(float)
+        d = DATA.loc[DATA.index.repeat(DATA[self.frequencies])] if self.frequencies else DATA
+        W = d[list(self.controls)].to_numpy(float)
         if self.intercept and not self.absorb:
-            W = np.column_stack([np.ones(len(DATA)), W])
-        X, Z = (DATA[list(names)].to_numpy() for names in (self.endog, self.instruments))
-        return DATA[self.outcome].to_numpy(), X, Z, W
+            W = np.column_stack([np.ones(len(d)), W])
+        X, Z = (d[list(names)].to_numpy() for names in (self.endog, self.instruments))
+        return d[self.outcome].to_numpy(), X, Z, W
 
     @property
     def row_weights(self):
@@ -157,6 +161,7 @@ class Case:
 
 CASES = {
     "weights": Case("weights", weights="wt"),
+    "frequencies": Case("frequencies", frequencies="copies"),
     "one-way clusters": Case("clusters", clusters=("firm",)),
     "two-way clusters": Case("clusters", clusters=("firm", "period")),
     "three-way clusters": Case("clusters", clusters=("when", "pair", "trio")),

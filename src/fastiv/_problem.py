@@ -211,6 +211,7 @@ class Problem(Shared):
             cautions=sample.cautions,
             explained=form.A,
             panel=self.dependence.panel,
+            reproduced=tuple(names.variables[j] for j in form.reproduced),
         )
 
 
