@@ -157,7 +157,7 @@ def test_backticks_inside_a_transform(data):
     [
         "",
         "w0 + [x0 ~ z0]",
-        "y ~ w0 + x0",
+        "y ~ w0 + (x0 ~ z0)",
         "y ~ w0 + [x0 ~ z0",
         "y ~ w0 + [x0]",
         "y ~ w0 + [x0 ~ ]",

@@ -142,6 +142,9 @@ def test_mutated_formulas(seed):
             model = build(text)
         except iv.InputError:
             continue
+        if not model.n_instruments:  # the brackets are gone, which leaves a plain regression
+            assert "[" not in text
+            continue
         accepted += 1
         assert_means_what_it_says(model, text)
     assert 0 < accepted < 75  # both outcomes must occur, or nothing was tested

@@ -59,6 +59,11 @@ class Description:
     def df_resid(self) -> int:
         return self.nobs - self.n_endogenous - self.n_controls
 
+    @property
+    def is_plain(self) -> bool:
+        """Is this a regression without instruments?"""
+        return self.n_instruments == 0
+
     def as_part_of(self, whole: "Description") -> "Description":
         """For a fit on other instruments, which may overlap: only the model's drops are news."""
         return replace(

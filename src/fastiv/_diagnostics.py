@@ -1,7 +1,7 @@
 """The façade's measures of strength and specification tests, for linear models."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fastiv._algebra import small
@@ -9,10 +9,12 @@ from fastiv._base_model import BaseModel
 from fastiv._errors import (
     DependenceWarning,
     ManyControlsWarning,
+    check_flag,
     warn,
 )
 from fastiv._estimators.jackknife import HFUL
 from fastiv._inference import specification
+from fastiv._inference.exogeneity import exogeneity
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._progress import showing
@@ -25,6 +27,7 @@ class Diagnostics(BaseModel):
 
     @contextlib.contextmanager
     def _working(self, label: str) -> Iterator[None]:
+        self._problem.require_instruments(label)
         with showing(label, self._progress), self._problem.threads():
             yield
 
@@ -32,16 +35,23 @@ class Diagnostics(BaseModel):
         problem = self._problem
         if isinstance(result, Result) and "leverage one" in result.dropped_rows:
             problem = problem.without_leverage_one()
+        if isinstance(result, Result) and result._description.is_plain and problem.form.g:
+            problem = problem.regression(problem.form.g)  # the reduced form
         self._check_own(result, problem.description)
         return problem
 
+    def _tested(self, term: str | Sequence[str] | None) -> list[int]:
+        self._problem.require_instruments("A weak-instrument test")
+        return super()._tested(term)
+
     def first_stage(self) -> FirstStage:
-        """The strength of the instruments.
+        """The coefficients and the strength of the instruments.
 
         Returns
         -------
         FirstStage
         """
+        self._problem.require_instruments("A first stage")
         return FirstStage(self._problem, self._progress)
 
     def sargan(self, result: Result | None = None) -> TestResult:
@@ -56,7 +66,9 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
-        form = (self._problem if result is None else self._problem_of(result)).form
+        problem = self._problem if result is None else self._problem_of(result)
+        problem.require_instruments("Sargan's test")
+        form = problem.form
         if result is None:
             a = small.null_direction(form.A[:-1])[0]
         else:
@@ -100,7 +112,27 @@ class Diagnostics(BaseModel):
         -------
         TestResult
         """
+        self._problem.require_instruments("The Wu-Hausman test")
         return self._independent(specification.wu_hausman(self._problem))
+
+    def exogeneity_test(self, *, small: bool = True) -> TestResult:
+        """Test that the regressors are exogenous, allowing for heteroskedasticity and dependence.
+
+        It is the Wald test of the first-stage residuals when they are added to the OLS regression,
+        with the model's robust, clustered or HAC covariance.
+
+        Parameters
+        ----------
+        small : bool
+            Use the small-sample factor and the F distribution, and not the chi-squared.
+
+        Returns
+        -------
+        TestResult
+        """
+        check_flag("small", small)
+        with self._working("The exogeneity test"):
+            return exogeneity(self._problem, small)
 
     def _independent(self, test: TestResult) -> TestResult:
         """Warn, and say so in the test, if the rows are not independent as it assumes."""

@@ -8,13 +8,16 @@ import pandas as pd
 
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
+from fastiv._data.new_rows import rows_from_arrays
 from fastiv._description import Description, row_warnings
-from fastiv._errors import InputError, check_flag, warn
+from fastiv._errors import InputError, InputWarning, check_flag, warn
 from fastiv._estimators.base import Estimate, Estimator, resolve
 from fastiv._estimators.jackknife import Jackknife
+from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.circumstances import circumstances
+from fastiv._inference.prediction import predictions
 from fastiv._inference.spread import is_heteroskedastic
 from fastiv._problem import Problem
 from fastiv._progress import showing
@@ -41,7 +44,8 @@ class Model(WeakInference):
     formula : str
         ``"outcome ~ controls + [endogenous ~ instruments] | absorbed"``. The intercept is
         implicit, and ``0 +`` removes it. The part from ``|`` on is optional. Names with spaces
-        go in backticks.
+        go in backticks, and ``starts_with("z_")``, ``ends_with`` and ``matches`` name many
+        columns. Without the brackets it is a plain regression, for ``fit("ols")``.
     data : DataFrame
         From pandas, polars, or any library that narwhals reads. A Dask DataFrame is read
         partition by partition, on the current scheduler.
@@ -213,6 +217,7 @@ class Model(WeakInference):
 
     @property
     def _moments(self) -> Moments:
+        self._problem.require_instruments("A moment estimator")
         return moments_of(self._problem)
 
     @property
@@ -223,10 +228,14 @@ class Model(WeakInference):
         self._problem.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+        if not isinstance(estimator, OLS):
+            self._problem.require_instruments(estimator)
         return estimator._estimate(self._problem, cov, small)
 
     def _prepare_advice(self, estimate: Estimate) -> None:
         problem, data = self._problem, estimate.description
+        if data.is_plain:
+            return
         if data.nobs < problem.sample.nobs:
             problem = problem.without_leverage_one()
         problem = problem.factorised
@@ -237,6 +246,63 @@ class Model(WeakInference):
                 estimate.is_heteroskedastic = problem.shared(
                     "spread", lambda: is_heteroskedastic(problem)
                 )
+
+    def reduced_form(self, *, cov: str | None = None, small: bool | None = None) -> Result:
+        """The OLS regression of the outcome on the controls and the instruments.
+
+        It has the model's rows, weights, effects and dependence, and shares its factorisation.
+
+        Parameters
+        ----------
+        cov, small
+            As for `fit`.
+
+        Returns
+        -------
+        Result
+            The instruments' coefficients come last.
+        """
+        with self._working("A reduced form"):
+            regression = self._of(self._problem.regression(self._problem.form.g))
+        regression._progress = self._progress
+        return regression.fit(OLS(), cov=cov, small=small)
+
+    def predict(self, result: Result, new_data: object = None) -> pd.Series:
+        """The fitted equation at given values of the regressors, with any absorbed effects.
+
+        Levels, contrasts, transforms such as ``bs`` and figures such as ``x.mean()`` are those of
+        the model's data. Other code that depends on other rows is refused, except for lags.
+
+        Parameters
+        ----------
+        result : Result
+            A fit of this model, or its reduced form.
+        new_data : DataFrame, optional
+            It needs only the columns of the regressors and effects. A model from arrays also
+            takes a matrix of the endogenous regressors and then the controls. The default is the
+            rows of the fit.
+
+        Returns
+        -------
+        Series
+            With the index of the data. It is NaN where a value is missing; and, with an
+            `InputWarning`, where the fit does not determine it, as for an unseen level.
+        """
+        problem, context = self._problem_of(result), _callers_names()
+        sample = problem.sample
+        if new_data is None:
+            problem.require_rows("Predicting without new_data")
+            return (sample.source.variables[:, -1] - self.residuals(result)).rename("prediction")
+        rows = (
+            rows_from_arrays(new_data, sample)
+            if sample.recipe is None
+            else sample.recipe.read(new_data, sample, context)
+        )
+        values = predictions(problem, result._estimate.params, rows)
+        for reason, refused in rows.refused.items():
+            share = f"{refused.sum():,} of {len(refused):,} rows"
+            warn(InputWarning(f"The prediction is NaN for {share}, as {reason}."))
+        return pd.Series(values, rows.index, name="prediction")
 
     def residuals(self, result: Result) -> pd.Series:
         """The outcome less the fitted regressors and effects, without weights.
@@ -291,6 +357,8 @@ class Model(WeakInference):
 
     def __repr__(self) -> str:
         data = self._description
+        if data.is_plain:
+            return f"<Model of {data.outcome}: {data.nobs:,} rows, {data.n_controls:,} regressors>"
         return (
             f"<Model of {data.outcome} on {', '.join(data.coefficients[: data.n_endogenous])}: "
             f"{data.nobs:,} rows, {data.n_instruments:,} instruments, {data.n_controls:,} controls>"

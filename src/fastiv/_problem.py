@@ -1,6 +1,7 @@
 """A sample with its projection: what every estimator starts from, and what their fits share."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -22,7 +23,7 @@ from fastiv._algebra.standard_form import StandardForm, direction
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
 from fastiv._data.sample import Sample
-from fastiv._data.subsets import with_instruments
+from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._machine import one_blas_thread
@@ -65,9 +66,12 @@ class Problem(Shared):
     def form(self) -> StandardForm:
         sample, (_, projection, split) = self.sample, self.factorisation
         absorbed, l, k = projection.ranks
+        if not sample.names.instruments:
+            _check_regression(sample, absorbed, l)
         _check_counts(sample, absorbed + l, k)
         form = StandardForm(projection, split, sample.nobs, sample.names.variables)
-        require_relevance(form.A, sample.names.variables, "The instruments")
+        if form.g:
+            require_relevance(form.A, sample.names.variables, "The instruments")
         return form
 
     def checked(self) -> "Problem":
@@ -112,6 +116,13 @@ class Problem(Shared):
                 "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them."
             )
 
+    def require_instruments(self, what: object) -> None:
+        if not self.sample.names.instruments:
+            raise InputError(
+                f"{what} needs instruments, and this is a plain regression. Use fit('ols'), or put "
+                "[endogenous ~ instruments] in the formula, with the brackets."
+            )
+
     def total(self, work: Callable[[StandardRows], T]) -> T:
         """One pass over the rows: the sum of ``work`` over their blocks."""
         return work(self.rows)
@@ -153,6 +164,20 @@ class Problem(Shared):
         problem = type(self)(replace(self.sample, names=names))
         problem.factorisation = Factorisation(
             block, projection.leading(k), split.leading(projection.w + k)
+        )
+        return problem
+
+    def regression(self, j: int) -> "Problem":
+        """The plain regression of column j of [X, y] on the controls and instruments."""
+        return self.shared(("regression", j), lambda: self.dense._regression(j))
+
+    def _regression(self, j: int) -> "Problem":
+        problem = type(self)(as_regression(self.sample, j))
+        block, projection, split = self.factorisation
+        assert isinstance(projection, DenseProjection)
+        block, controls = block.of_variable(j), len(problem.sample.names.controls)
+        problem.factorisation = Factorisation(
+            block, DenseProjection(block, projection.triangle, controls), split.of_variable(j)
         )
         return problem
 
@@ -200,7 +225,7 @@ class Problem(Shared):
             self.dependence.kind,
             form.absorbed,
             tuple(names.effects),
-            form.cragg_donald(),
+            form.cragg_donald() if form.g else math.nan,
             Fingerprint(form.to_user, (form.scale.T, form.A)),
             cautions=sample.cautions,
             explained=form.A,
@@ -213,6 +238,18 @@ def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> Non
         raise IdentificationError(
             f"{instruments} explain nothing of {listing(names[:-1])}, or of a combination of "
             "them, beyond the controls: the model is not identified."
+        )
+
+
+def _check_regression(sample: Sample, absorbed: int, l: int) -> None:
+    if not l:
+        raise IdentificationError(
+            f"No regressor is left: {listing(sample.names.controls)} is zero, or the absorbed "
+            "effects span it."
+        )
+    if absorbed + l >= sample.nobs:
+        raise IdentificationError(
+            f"There are as many regressors as rows ({sample.nobs:,}), so the fit is exact."
         )
 
 

@@ -1,7 +1,7 @@
 """Rows come in blocks, and everything that touches them is a sum over the blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -65,6 +65,16 @@ class Block:
     @property
     def root_weights(self) -> Array | None:
         return None if self.weights is None else np.sqrt(self.weights)
+
+    def of_variable(self, j: int) -> "Block":
+        """With one variable alone."""
+        own, width = slice(j, j + 1), self.columns.shape[1]
+        return replace(
+            self,
+            variables=self.variables[:, own],
+            lost=None if self.lost is None else np.append(self.lost[:width], self.lost[width + j]),
+            original=None if self.original is None else self.original[:, own],
+        )
 
     def take(self, rows: Indices) -> "Block":
         return Block(

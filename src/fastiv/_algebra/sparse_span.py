@@ -142,9 +142,10 @@ class SparseSpan:
     def coefficients(self, values: Array) -> Array:
         """Those of the least-squares fit of each column, as rows."""
         found = np.zeros((values.shape[1], self.width))
+        allowed = 1e-13 * np.sqrt(np.einsum("ij,ij->j", values, scale_rows(values, self.weights)))
         for _ in range(2):  # the second round removes the rounding of the first
             residuals = scale_rows(values - times(self.columns, found.T), self.weights)
-            found += self.cholesky.solve(times(self.columns.T, residuals).T)
+            found += self.solve(times(self.columns.T, residuals).T, allowed)
         return found
 
     def block_sum(self, values: Array, groups: Groups) -> float:

@@ -60,6 +60,12 @@ class Split:
         add_rows(tail, self.coordinates[count:])
         return replace(self, coordinates=self.coordinates[:count], tail=tail)
 
+    def of_variable(self, j: int) -> "Split":
+        """The split of one variable alone."""
+        tail = np.full((1, 1), np.linalg.norm(self.tail[:, j]))
+        coordinates = self.coordinates[:, [j]].copy()
+        return Split(self.shift[[j]], self.sizes[[j]], coordinates, tail, self.is_accurate)
+
 
 Found = tuple[Triangle, Split]
 

@@ -14,10 +14,12 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
 from fastiv._chunks.reading import Notes, Reader
 from fastiv._chunks.survey import survey
+from fastiv._data.endogenous import endogenous_terms
 from fastiv._data.formula import parse
+from fastiv._data.recipe import Recipe
 from fastiv._data.row_mask import label_columns
 from fastiv._data.sample import Sample
-from fastiv._data.subsets import with_instruments
+from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
@@ -58,6 +60,10 @@ class Chunks:
 
     def first(self, work: Callable[[Block], T]) -> T:
         return self.first_sample(lambda sample: work(sample.source))
+
+    def of_variable(self, j: int) -> "Chunks":
+        step = functools.partial(as_regression, j=j)
+        return replace(self, steps=(*self.steps, step), variable_count=1)
 
 
 @dataclass
@@ -159,13 +165,13 @@ def chunked_problem(
     context: Mapping[str, Any],
 ) -> ChunkedProblem:
     check_flag("progress", progress, optional=True)
-    parsed = parse(formula)
+    passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
+    parsed = parse(formula, lambda: passes.header().column_names)
     if parsed.absorbed:
         raise InputError(
             "Absorbing effects needs the rows in memory, since a group can span chunks. Write the "
             "effects as controls with C()."
         )
-    passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
     header = passes.header()
     reader = Reader(parsed, header, weights, label_columns(clusters), context)
     passes.narrow(reader.columns)
@@ -179,6 +185,8 @@ def chunked_problem(
         tuple(map(len, reader.cluster_labels[:2])),
     )
     dropped = {why: found.dropped[why] for why in ("missing", "zero weight") if found.dropped[why]}
+    endogenous = endogenous_terms(parsed, found.factors, None)
+    recipe = Recipe(parsed, endogenous, found.factors, reader.names, reader.context, found.lessons)
     return ChunkedProblem(
         ChunkedSample(
             chunks,
@@ -190,6 +198,7 @@ def chunked_problem(
             None,
             None,
             tuple(found.cautions),
+            recipe=recipe,
             counts=counts,
         )
     )

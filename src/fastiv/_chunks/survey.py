@@ -20,6 +20,7 @@ from fastiv._data.expressions import Scope, Value
 from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import object_index, read_labels, review
+from fastiv._data.lessons import Lesson
 from fastiv._data.row_mask import NoRows, RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.time_order import TimeOrder
@@ -37,6 +38,7 @@ class Survey:
     factors: dict[Expression, Evaluated] = field(default_factory=dict)  # without their rows
     clusters: pd.DataFrame | None = None  # the distinct labels
     cautions: list[Warning] = field(default_factory=list)
+    lessons: dict[Expression, Lesson] = field(default_factory=dict)
 
     def merged(self, other: "Survey") -> "Survey":
         factors = self.factors | {
@@ -92,7 +94,7 @@ def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, Val
     if evaluator is None:
         return found, {}
     found.cautions, lags = list(evaluator.mask.cautions.values()), lag_cautions(evaluator.values)
-    frame = evaluator.scope.frame
+    frame, found.lessons = evaluator.scope.frame, evaluator.scope.lessons
     if lags and (reader.clusters or TimeOrder(frame.index, {}, frame).is_panel):
         found.cautions += lags
     return found, evaluator.values

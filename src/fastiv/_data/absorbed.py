@@ -9,15 +9,22 @@ import pandas as pd
 from fastiv._algebra.groups import Groups
 from fastiv._data.expressions import Scope
 from fastiv._data.factors import Evaluator
+from fastiv._data.labels import Labels
 from fastiv._data.terms import Expression, Term, function_name, label
 from fastiv._data.values import as_numbers, is_numeric, missing_rows
 from fastiv._errors import InputError
 
 
-def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> dict[str, pd.Series]:
-    """Add the terms' groups to the evaluator's mask. Returns the labels of the single factors."""
+def read_effects(
+    terms: Sequence[Term], evaluator: Evaluator
+) -> tuple[dict[str, pd.Series], dict[Expression, Labels]]:
+    """Add the terms' groups to the evaluator's mask.
+
+    Returns the columns of the terms that are one factor, and the coded labels of every factor.
+    """
     mask = evaluator.mask
     single: dict[str, pd.Series] = {}
+    coded: dict[Expression, Labels] = {}
     for term in terms:
         _refuse_slopes(term, evaluator.scope)
         columns = {expression: _labels(expression, evaluator) for expression in term}
@@ -27,10 +34,10 @@ def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> dict[str, pd.Se
                 f"Slopes cannot be absorbed. Make {label(term)} a control, or write C({bare[0]}) "
                 "if it holds labels."
             )
-        parts = [mask.labels(column, e.text).groups for e, column in columns.items()]
-        mask.effects.append(functools.reduce(Groups.crossed, parts))
+        coded |= {e: mask.labels(column, e.text) for e, column in columns.items()}
+        mask.effects.append(functools.reduce(Groups.crossed, [coded[e].groups for e in columns]))
         single |= {label(term): columns[term[0]]} if len(term) == 1 else {}
-    return single
+    return single, coded
 
 
 def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:

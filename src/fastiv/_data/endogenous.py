@@ -43,7 +43,7 @@ def encode_variables(
     return columns | {parsed.outcome: outcome}
 
 
-def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask) -> list[Term]:
+def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask | None) -> list[Term]:
     """Led by their parts that the controls and effects span, so that dummies lose those levels."""
     spanned: list[Term] = []
     for term in parsed.endogenous:
@@ -57,8 +57,8 @@ def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask) -> 
                 spanned.append(
                     tuple(e for e in term if type(sources.get(_source(e))) is type(factors[e]))
                 )
-        kept = mask.kept()
-        for effect in mask.effects:
+        kept, effects = (None, []) if mask is None else (mask.kept(), mask.effects)
+        for effect in effects:
             spanned.append(tuple(e for e, f in categorical.items() if _is_within(f, effect, kept)))
     return [*spanned, *parsed.endogenous]
 

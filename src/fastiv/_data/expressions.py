@@ -3,7 +3,7 @@
 import ast
 import builtins
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from types import CodeType
 
@@ -15,7 +15,9 @@ from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import BUILT_IN, Declared
 from fastiv._data.frames import FrameReader
 from fastiv._data.gaps import FOR_GAPS, Trace, place
+from fastiv._data.lessons import EXAMPLES, Lesson, Note, State
 from fastiv._data.operands import calculate, negated, operand
+from fastiv._data.selectors import SELECTORS, misplaced
 from fastiv._data.terms import Expression
 from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
@@ -42,11 +44,18 @@ class Scope:
     """What the names in a formula mean.
 
     A name is first a column or an index level, then the caller's, and then built in. A name that
-    is called is never a column.
+    is called is never a column. Given ``lessons``, code repeats them instead of learning.
     """
 
-    def __init__(self, frame: FrameReader, context: Mapping[str, object]) -> None:
+    def __init__(
+        self,
+        frame: FrameReader,
+        context: Mapping[str, object],
+        lessons: Mapping[Expression, Lesson] | None = None,
+    ) -> None:
         self.frame, self.context = frame, context
+        self.lessons, self.is_learning = dict(lessons or {}), lessons is None
+        self.constants: dict[str, object] = {}  # those of the code that has run
         self._row_wise: dict[Expression, bool] = {}
 
     def columns_of(self, expression: Expression) -> dict[str, str]:
@@ -157,6 +166,8 @@ class Scope:
         index = pd.RangeIndex(len(index)) if is_plain else index
         is_traced = rows is None and bool(code.calls & FOR_GAPS or not self.is_row_wise(expression))
         trace = Trace(len(index))
+        lesson = Lesson() if self.is_learning else self.lessons.get(expression, Lesson())
+        states = lesson.recalled_states()
         names = {name: self._meaning(name, False, is_plain) for name in code.variables}
         for alias, name in self.columns_of(expression).items():
             column = self.frame[name] if rows is None else self.frame[name][rows]
@@ -166,12 +177,20 @@ class Scope:
             names[alias] = operand(column)
         for name in code.functions:
             if (function := self._meaning(name, True, is_plain)) is None:
+                if name in SELECTORS:
+                    raise misplaced(name)
                 raise unknown("function", name, [*BUILT_IN, *self.context])
-            if callable(function) and formulaic_api.learns(function) and rows is None:
-                function, out.has_learnt = _learning_from(usable, function), True
+            if callable(function) and formulaic_api.learns(function):
+                out.has_learnt = True
+                function = (
+                    _learning_from(usable, function, lesson.states)
+                    if self.is_learning
+                    else _repeating(function, states)
+                )
             names[f"_call_{name}"] = function
         names |= {"_calculate": calculate, "_negated": negated}
-        names["_note"] = trace.note if is_traced else lambda _, value: value
+        note: Note = trace.note if is_traced else lambda _, value: value
+        names["_note"] = lesson.recording(note) if self.is_learning else lesson.recalling(note)
         with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
             result = formulaic_api.unwrapped(eval(_compiled(expression), names))
 
@@ -197,7 +216,26 @@ class Scope:
             trace.is_spoilt |= bool(out.hidden_gaps.any()) and _is_constant(out)
         elif gaps:
             out.hidden_gaps = functools.reduce(np.logical_or, gaps.values())
+        if self.is_learning:
+            lesson.moves_rows = out.moves_rows
+            self._remember(expression, lesson, usable, gaps)
         return out, trace.is_spoilt and not trace.moves_rows
+
+    def _remember(
+        self, expression: Expression, lesson: Lesson, usable: Mask, gaps: Mapping[str, Mask]
+    ) -> None:
+        """Keep what new rows will need. Code that surely reads its own row needs no lesson."""
+        constants = self.constants_of(expression)
+        self.constants |= constants
+        is_sized = any(isinstance(each, Sized) for each in constants.values())  # it may hold rows
+        if self.is_row_wise(expression) and not is_sized:
+            return
+        complete = usable & ~functools.reduce(np.logical_or, gaps.values(), ~usable)
+        if len(rows := np.flatnonzero(complete if complete.any() else usable)):
+            rows = rows[np.arange(EXAMPLES) * len(rows) // EXAMPLES]
+            names = self.columns_of(expression).values()
+            lesson.examples = {name: self.frame[name].array[rows] for name in names}
+            self.lessons[expression] = lesson
 
 
 class _Instrumenter(ast.NodeTransformer):
@@ -230,17 +268,35 @@ def _compiled(expression: Expression) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _learning_from(usable: Mask, transform: Callable[..., object]) -> Callable[..., object]:
+def _as_floats(data: ArrayLike) -> pd.Series:
+    column = pd.Series(data, copy=False)
+    if not is_numeric(column):
+        return column
+    return pd.Series(as_numbers(column, "").astype(float, copy=False), column.index)
+
+
+def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Callable[..., object]:
+    """The transform, with what it learnt in the same call on the model's data."""
+
+    def repeat(data: ArrayLike, *arguments: object, **options: object) -> object:
+        data = _as_floats(data) if np.ndim(data) == 1 else data
+        return transform(data, *arguments, _state=next(states), **options)
+
+    return repeat
+
+
+def _learning_from(
+    usable: Mask, transform: Callable[..., object], states: list[State]
+) -> Callable[..., object]:
     """The transform, learning from the usable rows on which its argument has no gap."""
 
     def learn(data: ArrayLike, *arguments: object, **options: object) -> object:
-        if np.shape(data) != usable.shape:
-            return transform(data, *arguments, **options)
-        column = pd.Series(data, copy=False)
-        if is_numeric(column):
-            column = pd.Series(as_numbers(column, "").astype(float, copy=False), column.index)
+        state: State = {}
+        states.append(state)
+        if np.shape(data) != usable.shape:  # as when it is given the complete rows alone
+            return transform(data, *arguments, _state=state, **options)
+        column = _as_floats(data)
         gaps = column.isna().to_numpy()
-        state: dict[str, object] = {}
         rows = usable & ~gaps
         learnt = transform(
             column if rows.all() else column[rows], *arguments, _state=state, **options

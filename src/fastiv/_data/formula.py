@@ -1,14 +1,21 @@
-"""The grammar ``outcome ~ controls + [endogenous ~ instruments] | absorbed``."""
+"""The grammar ``outcome ~ controls + [endogenous ~ instruments] | absorbed``.
+
+Without the brackets it is a plain regression.
+"""
 
 import functools
+import re
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
+from fastiv._data.selectors import SELECTOR_CALL
 from fastiv._data.terms import QUOTED, Expression, Misreading, Term, label, parse_terms
 from fastiv._errors import IdentificationError, InputError
 from fastiv._types import lazy
 
 MOST_BRACKETS = 100  # open at one time
 _FORM = "outcome ~ controls + [endogenous ~ instruments]"
+_INNER_TILDE = re.compile(r"\(\s*\w+\s*~")  # round brackets in place of square ones
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -38,53 +45,48 @@ class ParsedFormula:
         return {name for factor in factors for name in factor.code.variables.values()}
 
 
-def parse(formula: str) -> ParsedFormula:
+def parse(formula: str, columns: Callable[[], Iterable[Hashable]]) -> ParsedFormula:
+    """The names of the data's ``columns`` are asked for only if the formula selects among them."""
     if not isinstance(formula, str):
         raise InputError(
             f"The formula must be text, as in {_FORM!r}. For arrays, use Model.from_arrays."
         )
     try:
-        return _parse(formula)
+        return _parse(formula, tuple(columns()) if SELECTOR_CALL.search(formula) else ())
     except RecursionError:
         raise InputError("The formula is nested too deeply.") from None
 
 
 @functools.lru_cache(maxsize=64)
-def _parse(formula: str) -> ParsedFormula:
+def _parse(formula: str, columns: tuple[Hashable, ...]) -> ParsedFormula:
     if any(match[0] == "``" for match in QUOTED.finditer(formula)):
         raise InputError("The formula has an empty name in backticks.")
     outcome, right = _split_at_tilde(formula)
     outline = _outline(right)
     absorbed: tuple[Term, ...] = ()
     misreadings: list[Misreading] = []
-    terms_of = functools.partial(parse_terms, note=misreadings.append)
+    terms_of = functools.partial(parse_terms, columns=columns, note=misreadings.append)
     if "|" in outline:
         bar = outline.index("|")
         absorbed = terms_of(right[bar + 1 :], are_effects=True)
         right, outline = right[:bar], outline[:bar]
         if not absorbed or () in absorbed:
             raise InputError("After | come the factors to absorb, as in '| firm + year'.")
-    if outline.count("[") != 1:
-        raise InputError(f"The formula needs exactly one pair of brackets, as in {_FORM!r}.")
-    start, stop = outline.index("["), outline.index("]")
-    before, after = right[:start].strip(), right[stop + 1 :].strip()
-    is_joined = not before or (
-        before[-1] == "+" and before[:-1].rstrip()[-1:] not in tuple("-:*/^")
-    )
-    if not is_joined or after[:1] not in ("", "+", "-"):
-        raise InputError(f"The brackets must be joined to the controls with +, as in {_FORM!r}.")
-    endogenous, instruments = _split_at_tilde(right[start + 1 : stop])
+    is_plain = "[" not in outline
+    if is_plain and (not right.strip() or _INNER_TILDE.search(QUOTED.sub("_", right))):
+        raise InputError(f"The formula needs regressors, or one pair of brackets as in {_FORM!r}.")
+    exogenous, endogenous, instruments = (right, "", "") if is_plain else _split_at_brackets(right)
 
     for side in (outcome, endogenous):
         if "-" in _outline(side):  # it would remove a term, not subtract
             raise InputError(f"Wrap the difference {side.strip()!r} in I().")
-    outcomes = parse_terms(outcome)
+    outcomes = parse_terms(outcome, columns=columns)
     if len(outcomes) != 1 or not outcomes[0]:
         raise InputError(
             f"The formula needs exactly one outcome, not {outcome.strip()!r}. Wrap "
             "arithmetic in I()."
         )
-    controls = terms_of(f"{before[:-1]} {after}", intercept=True)
+    controls = terms_of(exogenous, intercept=True)
     if absorbed and () not in controls:  # the effects span it, so dummies must lose a level
         controls += ((),)
     parsed = ParsedFormula(
@@ -95,8 +97,25 @@ def _parse(formula: str) -> ParsedFormula:
         absorbed,
         tuple(misreadings),
     )
+    if not is_plain and (not parsed.endogenous or () in parsed.endogenous):
+        raise InputError(f"The brackets must start with endogenous regressors, as in {_FORM!r}.")
     _check_roles(parsed)
     return parsed
+
+
+def _split_at_brackets(text: str) -> tuple[str, str, str]:
+    """The controls, the endogenous regressors and the instruments."""
+    outline = _outline(text)
+    if outline.count("[") != 1:
+        raise InputError(f"The formula needs exactly one pair of brackets, as in {_FORM!r}.")
+    start, stop = outline.index("["), outline.index("]")
+    before, after = text[:start].strip(), text[stop + 1 :].strip()
+    is_joined = not before or (
+        before[-1] == "+" and before[:-1].rstrip()[-1:] not in tuple("-:*/^")
+    )
+    if not is_joined or after[:1] not in ("", "+", "-"):
+        raise InputError(f"The brackets must be joined to the controls with +, as in {_FORM!r}.")
+    return f"{before[:-1]} {after}", *_split_at_tilde(text[start + 1 : stop])
 
 
 def _outline(text: str) -> str:
@@ -127,8 +146,6 @@ def _split_at_tilde(text: str) -> tuple[str, str]:
 
 
 def _check_roles(parsed: ParsedFormula) -> None:
-    if not parsed.endogenous or () in parsed.endogenous:
-        raise InputError(f"The brackets must start with endogenous regressors, as in {_FORM!r}.")
     roles = {
         "the outcome": (parsed.outcome,),
         "an endogenous regressor": parsed.endogenous,

@@ -1,9 +1,10 @@
 """Every use of formulaic.
 
-It parses terms, and supplies transforms and contrasts.
+It parses terms and linear constraints, and supplies transforms and contrasts.
 Its own model matrices are not used: they take seconds where index arithmetic takes milliseconds.
 """
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from formulaic.parser.types import ASTNode, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import encode_contrasts
 from formulaic.utils.cast import as_columns
+from formulaic.utils.constraints import LinearConstraints
 from numpy.typing import ArrayLike
 
 from fastiv._errors import InputError
@@ -70,6 +72,20 @@ def syntax_tree(text: str, intercept: bool, shown: str) -> Node | None:
         reason = str(error).split("\n")[0]
         raise InputError(f"Cannot read the terms {shown}: {reason}") from None
     return None if tree is None else Node(tree)
+
+
+def linear_form(text: str, names: Sequence[str], shown: str) -> Array:
+    """The factor of each name in a linear expression, and then its constant."""
+    # formulaic cannot read a sign straight after an operator.
+    text = re.sub(r"([-+*/])\s*([-+]\s*[\w.]+)", r"\1(\2)", text)
+    try:
+        found = LinearConstraints.from_spec(text, [*names, "unused"])
+        return np.append(found.constraint_matrix[0, :-1], -found.constraint_values[0])
+    except Exception as error:  # as above
+        raise InputError(
+            f"Cannot read {shown!r} as a linear expression, such as '2*x - w'. For other functions "
+            "of the coefficients, use delta_method."
+        ) from error
 
 
 def unwrapped(value: object) -> Declared | ArrayLike | dict[Hashable, ArrayLike]:

@@ -129,19 +129,32 @@ def _is_foreign(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals")
 
 
-def _through_narwhals(data: Any, wanted: Collection[Hashable] | None) -> tuple[Any, list[Hashable]]:
-    """An eager frame, and the names of all the columns."""
+def column_names(data: object) -> list[Hashable]:
+    """The names alone, for which a lazy frame computes nothing."""
+    if isinstance(data, (pd.DataFrame, Mapping)):
+        return list(data)
+    return list(_as_narwhals(data).collect_schema().names())
+
+
+def _as_narwhals(data: Any) -> Any:
     import narwhals
 
     if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.RecordBatch):
         data = arrow.Table.from_batches([data])
     try:
-        frame = narwhals.from_native(data)
+        return narwhals.from_native(data)
     except TypeError:
         raise InputError(
             f"data must be a data frame, not {type(data).__name__}. For arrays, use "
             "Model.from_arrays."
         ) from None
+
+
+def _through_narwhals(data: Any, wanted: Collection[Hashable] | None) -> tuple[Any, list[Hashable]]:
+    """An eager frame, and the names of all the columns."""
+    import narwhals
+
+    frame = _as_narwhals(data)
     names = frame.collect_schema().names()
     if isinstance(frame, narwhals.LazyFrame):
         used = [name for name in names if wanted is None or name in wanted]

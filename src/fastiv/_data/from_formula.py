@@ -13,19 +13,20 @@ from fastiv._algebra.storage import side_by_side
 from fastiv._data.absorbed import read_effects
 from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
-from fastiv._data.endogenous import encode_variables
+from fastiv._data.endogenous import encode_variables, endogenous_terms
 from fastiv._data.expressions import Scope
 from fastiv._data.factors import Categorical, Evaluator, check_text
 from fastiv._data.formula import ParsedFormula, parse
-from fastiv._data.frames import FrameReader, as_series, check_aligned
+from fastiv._data.frames import FrameReader, as_series, check_aligned, column_names
 from fastiv._data.hac import HAC
 from fastiv._data.named_columns import NamedColumns, dense_values, flat, pick, piece_names
 from fastiv._data.precision import factor_roundings
+from fastiv._data.recipe import Recipe
 from fastiv._data.row_mask import RowMask, label_columns
 from fastiv._data.sample import Names, Sample
 from fastiv._data.terms import Expression, Term, label, parse_terms
 from fastiv._data.time_order import TimeOrder
-from fastiv._errors import IdentificationError, unknown
+from fastiv._errors import IdentificationError, InputError, unknown
 from fastiv._types import Indices
 
 
@@ -56,8 +57,10 @@ class EvaluatedFormula:
             excluded += pick(
                 flat(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
             )
-        if not excluded:
+        if not excluded and self.parsed.endogenous:
             raise IdentificationError("Too few instruments: none adds a column to the controls.")
+        if not excluded and not included:
+            raise InputError("The formula has no regressor, so there is nothing to estimate.")
         names = Names(
             [name for names in self.variable_names.values() for name in names],
             piece_names(included),
@@ -74,7 +77,8 @@ class EvaluatedFormula:
 
     def recode(self, texts: Sequence[str], also: Sequence[int]) -> tuple[Matrix, Names]:
         """`columns` for instruments written as terms."""
-        terms = [term for text in texts for term in parse_terms(text)]
+        columns = [e.text for term in self.parsed.instruments for e in term if e.is_column]
+        terms = [term for text in texts for term in parse_terms(text, columns=columns)]
         known = {
             factor: None
             for term in self.parsed.instruments + self.parsed.controls
@@ -122,7 +126,7 @@ def sample_from_formula(
     hac: HAC | None,
     context: Mapping[str, object],
 ) -> Sample:
-    parsed, clusters = parse(formula), label_columns(clusters)
+    parsed, clusters = parse(formula, lambda: column_names(data)), label_columns(clusters)
     named = {each for each in (weights, *clusters) if isinstance(each, str)}
     frame = FrameReader(data, parsed.variables | named)
 
@@ -136,7 +140,7 @@ def sample_from_formula(
     mask = RowMask(len(frame), weights, [column(each, "clusters") for each in clusters], hac)
     scope = Scope(frame, context)
     evaluator = Evaluator(scope, mask)
-    effects = read_effects(parsed.absorbed, evaluator)
+    effects, levels = read_effects(parsed.absorbed, evaluator)
     factors = evaluator.evaluate_all(parsed.expressions)
     kept = mask.kept()
     factors = {expression: factor.on_rows(kept) for expression, factor in factors.items()}
@@ -151,6 +155,10 @@ def sample_from_formula(
         mask.caution(order.hac_cautions())
     sample = assemble(parsed, factors, mask, scope, frame.index)
     sample.views = frame.columns_read
+    endogenous = endogenous_terms(parsed, factors, mask)
+    sample.recipe = Recipe(
+        parsed, endogenous, factors, frame.names, scope.constants, scope.lessons, levels
+    )
     return sample
 
 

@@ -14,6 +14,7 @@ from fastiv._types import Array, Indices, Mask
 
 if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wait for
     from fastiv._data.from_formula import EvaluatedFormula
+    from fastiv._data.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Names:
     term_sizes: Sequence[int] | None = None  # columns of each instrument term of a formula
     effects: Sequence[str] = ()
     rounded: Mapping[str, float] = field(default_factory=dict)  # relative errors from storage
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        """In the order of the coefficients, with any that are collinear."""
+        return (*self.variables[:-1], *self.controls)
 
     @property
     def rounding(self) -> Array | None:
@@ -50,6 +56,7 @@ class Sample:
     views: object = (
         None  # pandas objects on the same memory; while they live, pandas copies on write
     )
+    recipe: "Recipe | None" = None  # for new rows, if there is a formula
 
     @property
     def cluster_counts(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""The same rows and controls, with other instruments."""
+"""The same rows and controls, with other instruments or with none."""
 
 import numbers
 from collections.abc import Sequence
@@ -40,6 +40,20 @@ def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
         instruments = [names.instruments[j] for j in order]
         names = replace(names, instruments=instruments, empty_terms=(), term_sizes=None)
     return replace(sample, source=replace(block, columns=columns, recoded=None), names=names)
+
+
+def as_regression(sample: Sample, j: int) -> Sample:
+    """Variable j as the outcome, with the instruments among the controls."""
+    names, taken = sample.names, set(sample.names.controls)
+    added = [f"{name} (instrument)" if name in taken else name for name in names.instruments]
+    names = replace(
+        names,
+        variables=names.variables[j : j + 1],
+        controls=(*names.controls, *added),
+        instruments=(),
+        term_sizes=None,
+    )
+    return replace(sample, source=sample.source.of_variable(j), names=names)
 
 
 def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sample:

@@ -2,12 +2,13 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import Node
+from fastiv._data.selectors import selected
 from fastiv._errors import InputError
 from fastiv._types import lazy
 
@@ -88,10 +89,11 @@ def parse_terms(
     text: str,
     intercept: bool = False,
     *,
+    columns: Sequence[Hashable] = (),
     are_effects: bool = False,
     note: Callable[[Misreading], None] = lambda _: None,
 ) -> tuple[Term, ...]:
-    """The terms in written order. Among effects, ``a^b`` is ``a:b``.
+    """The terms in written order. Among effects, ``a^b`` is ``a:b``. Selectors read ``columns``.
 
     The signs mean what they do in formulaic, whose own expansion takes quadratic time and cannot
     be stopped when it explodes.
@@ -141,6 +143,8 @@ def parse_terms(
         if node.kind != "operator":
             if node.kind == "literal" and node.text != "1":
                 raise number
+            if node.kind == "python" and (names := selected(node.text, columns)):
+                return _distinct((Expression(name, True),) for name in names)
             factor = Expression(node.text, node.kind == "lookup")
             return _distinct([() if node.kind == "literal" else (factor,)])
         if not node.operands:

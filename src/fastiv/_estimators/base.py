@@ -68,6 +68,10 @@ class Estimate:
             return min(self.description.cluster_counts) - 1
         return self.description.df_resid
 
+    def pvalues(self, statistics: Array) -> Array:
+        tail, df = -np.abs(statistics), self.t_df
+        return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+
     def critical_value(self, level: float) -> float:
         tail, df = (1 + level) / 2, self.t_df
         return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))

@@ -67,6 +67,15 @@ class Strength:
         statistic = self.problem.shared(key, lambda: self._wald(v, lambda rows: rows.V @ v))
         return statistic / (self.form.k * self.correction)
 
+    def conditional(self, j: int) -> Array:
+        """What 2SLS on the other regressors leaves of regressor j (Sanderson and Windmeijer)."""
+        order = [*(i for i in range(self.form.g) if i != j), j]
+        columns = np.column_stack([self.regressor(i) for i in order])
+        if len(order) == 1:
+            return self.regressor(j)
+        v = columns @ least_squares_direction(self.form.explained @ columns)
+        return v / np.linalg.norm(v)
+
     def _wald(self, v: Array, residual: Residual) -> float:
         return float(np.sum((whitened_fit(self.problem, residual) @ v) ** 2))
 

@@ -85,7 +85,7 @@ class Comparison(Displayed, Mapping[str, Result]):
         check_level(level)
         fullest = max(self.values(), key=lambda fit: (fit.nobs, fit.n_instruments))
         data, table = fullest._description, self.tidy(level)
-        terms = data.coefficients[: data.n_endogenous]
+        terms = data.coefficients[: data.n_endogenous or None]
         header = ["", "estimate", "std. error", *interval_header(level), "covariance"]
         differ = len({(fit.nobs, fit.n_instruments) for fit in self.values()}) > 1
         header += ["rows", "instruments"] * differ

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
-from fastiv._errors import InputError, TooLargeError
+from fastiv._errors import IdentificationError, InputError, TooLargeError
+from fastiv._estimators.kclass import OLS
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.leave_out import leave_out
@@ -17,6 +19,17 @@ from fastiv._progress import showing
 from fastiv._report.result import data_facts
 from fastiv._report.table import Displayed, Summary
 from fastiv._types import Array, lazy
+
+
+def least_squares(regression: Problem) -> tuple[Array, Array]:
+    """Coefficients and standard errors. Of an exact fit, the intercept is not to be used."""
+    try:
+        fit = OLS()._estimate(regression, None, None)
+    except IdentificationError:  # the instruments reproduce this regressor
+        _, projection, split = regression.factorisation
+        params = projection.control_map() @ split.coordinates[-projection.ranks.controls :, 0]
+        return params, np.zeros(len(params))
+    return fit.params, fit.std_errors
 
 
 class FirstStage(Displayed):
@@ -34,6 +47,30 @@ class FirstStage(Displayed):
         values = [statistic(self._strength.regressor(j)) for j in range(len(self._names))]
         return pd.Series(values, list(self._names), name=statistic.__name__)
 
+    @lazy
+    def _fits(self) -> list[tuple[Array, Array]]:
+        with showing("First stage", self._progress):
+            return [least_squares(self._problem.regression(j)) for j in range(len(self._names))]
+
+    def _of_instruments(self, columns: list[Array]) -> pd.DataFrame:
+        problem = self._problem.dense
+        names, l = problem.sample.names, problem.form.l
+        kept = [names.instruments[j - len(names.controls)] for j in problem.kept_columns[l:]]
+        return pd.DataFrame(np.column_stack(columns)[l:], kept, list(self._names))
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients of the instruments (rows) for each regressor (columns).
+
+        Collinear instruments have no row. It needs a dense factor of the instruments.
+        """
+        return self._of_instruments([params for params, _ in self._fits])
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        """Their standard errors: robust, clustered or HAC, with the small-sample factor."""
+        return self._of_instruments([errors for _, errors in self._fits])
+
     @property
     def partial_r2(self) -> pd.Series:
         """The share of each regressor, beyond the controls, that the instruments explain."""
@@ -48,6 +85,21 @@ class FirstStage(Displayed):
     def robust_f(self) -> pd.Series:
         """The same as a robust Wald statistic, over the number of instruments."""
         return self._each(self._strength.robust_f)
+
+    def _conditional(self, statistic: Callable[[Array], float], name: str) -> pd.Series:
+        k, g = self._problem.form.k, len(self._names)
+        values = [statistic(self._strength.conditional(j)) * k / (k - g + 1) for j in range(g)]
+        return pd.Series(values, list(self._names), name=name)
+
+    @property
+    def conditional_f(self) -> pd.Series:
+        """The classical F of each regressor given the others, of Sanderson and Windmeijer."""
+        return self._conditional(self._strength.f, "conditional_f")
+
+    @property
+    def robust_conditional_f(self) -> pd.Series:
+        """The same from a robust Wald statistic."""
+        return self._conditional(self._strength.robust_f, "robust_conditional_f")
 
     @property
     def effective_f(self) -> float:
@@ -152,6 +204,8 @@ class FirstStage(Displayed):
 
     def _summary(self) -> Summary:
         by_regressor = {"Partial R2": self.partial_r2, "F": self.f, "Robust F": self.robust_f}
+        if len(self._names) > 1:
+            by_regressor["Conditional F"] = self.conditional_f
         values = [
             (f"{label} of {name}", v)
             for label, each in by_regressor.items()

@@ -5,15 +5,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from fastiv._description import Description
 from fastiv._errors import WeakInstrumentsWarning, check_flag, check_level, warn
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
 from fastiv._report.advice import advice
+from fastiv._report.hypotheses import Hypotheses
 from fastiv._report.maketables import MaketablesHooks
 from fastiv._report.table import Displayed, Summary, interval_header, number
 from fastiv._types import Array
@@ -59,7 +58,7 @@ class DataFacts(ABC):
         return dict(self._description.dropped_rows)
 
 
-class Result(DataFacts, Displayed, MaketablesHooks):
+class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
     """Estimates and their uncertainty, from `Model.fit`.
 
     Coefficients are ordered: endogenous regressors, ``Intercept``, controls. A result holds no
@@ -100,10 +99,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for zero: from Student's t if `small`, otherwise the normal."""
-        tail, df = -np.abs(self.tstats.to_numpy()), self._estimate.t_df
-        return self._series(
-            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail)), "pvalue"
-        )
+        return self._series(self._estimate.pvalues(self.tstats.to_numpy()), "pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -220,7 +216,8 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         level : float
             Of the confidence intervals.
         controls : bool, optional
-            Show the controls. The default is to show them if there are at most twelve.
+            Show the controls. The default is to show them if there are at most twelve. A plain
+            regression shows all its coefficients.
 
         Returns
         -------
@@ -229,7 +226,7 @@ class Result(DataFacts, Displayed, MaketablesHooks):
         if controls not in (0, 1):
             check_flag("controls", controls, optional=True)
         table, notes = self.tidy(level), self._remarks
-        hidden = len(table) - self._description.n_endogenous
+        hidden = 0 if self._description.is_plain else len(table) - self._description.n_endogenous
         if hidden and not (hidden <= _MOST_CONTROLS_SHOWN if controls is None else controls):
             table = table.iloc[:-hidden]
             notes.insert(0, f"{hidden:,} controls are not shown: see summary(controls=True).")
@@ -261,7 +258,9 @@ def data_facts(description: Description, figure: tuple[str, float] | None) -> li
         ("Instruments", f"{description.n_instruments:,}"),
         ("Controls", f"{description.n_controls:,}{absorbed}"),
     ]
-    if math.isnan(description.cragg_donald):
+    if description.is_plain:
+        facts = [rows, ("Regressors", f"{description.n_controls:,}{absorbed}")]
+    elif math.isnan(description.cragg_donald):
         facts = [rows, ("Moments", f"{description.n_instruments:,}")]
     if figure is not None:
         is_off = description.dependence != "robust" and figure[0].startswith("Cragg")

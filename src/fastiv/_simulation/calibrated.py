@@ -45,6 +45,7 @@ class Calibrated(Design):
         if not isinstance(model, Model):
             raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
         problem = self._problem = model._problem
+        problem.require_instruments("A calibrated design")
         problem.require_rows("A calibrated design")
         form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:

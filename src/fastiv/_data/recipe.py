@@ -1,0 +1,170 @@
+"""How a formula turned the model's data into columns, and the same for new rows."""
+
+import contextlib
+import pickle
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from fastiv._data.encoding import Factors, encode
+from fastiv._data.expressions import Scope, Value
+from fastiv._data.factors import Categorical, Evaluated, Numeric
+from fastiv._data.formula import ParsedFormula
+from fastiv._data.formulaic_api import is_built_in
+from fastiv._data.frames import FrameReader
+from fastiv._data.labels import Labels, plain
+from fastiv._data.lessons import EXAMPLES, Lesson
+from fastiv._data.named_columns import flat
+from fastiv._data.new_rows import NewRows
+from fastiv._data.row_mask import RowMask
+from fastiv._data.sample import Sample
+from fastiv._data.terms import Expression, Term, label
+from fastiv._data.values import as_numbers, is_numeric, missing_rows
+from fastiv._errors import InputError, listing
+from fastiv._types import Indices
+
+
+@dataclass
+class Recipe:
+    parsed: ParsedFormula
+    endogenous: Sequence[Term]  # led by the terms that decide which levels they lose
+    factors: Factors
+    columns: Collection[Hashable]  # the names in the model's data
+    constants: Mapping[str, object]  # the caller's objects that the formula names
+    lessons: Mapping[Expression, Lesson]
+    effects: Mapping[Expression, Labels] = field(default_factory=dict)  # on all the user's rows
+    lost: Sequence[str] = ()  # the constants that a pickle left behind
+
+    def __getstate__(self) -> dict[str, object]:
+        kept = {name: value for name, value in self.constants.items() if _is_portable(value)}
+        lost = [n for n, v in self.constants.items() if n not in kept and not is_built_in(n, v)]
+        return {**vars(self), "constants": kept, "lost": [*self.lost, *lost]}
+
+    def read(self, data: object, sample: Sample, context: Mapping[str, object]) -> NewRows:
+        """The regressors and effects of ``sample``, on other rows."""
+        parsed, own = self.parsed, len(self.parsed.endogenous)
+        is_reduced = not sample.names.instruments
+        exogenous = parsed.controls + (parsed.instruments if is_reduced else ())
+        endogenous = () if is_reduced else self.endogenous
+        coded = dict.fromkeys(e for term in (*endogenous, *exogenous) for e in term)
+        wanted = {name for e in (*coded, *self.effects) for name in self._columns_of(e)}
+        frame = FrameReader(data, wanted)
+        if absent := [name for name in self.lost if name not in context]:
+            raise InputError(f"Pickling the model lost {listing(absent)}. Define it again here.")
+        rows = NewRows(frame.row_index)
+        context = {**self.constants, **{name: context[name] for name in self.lost}}
+        if not len(frame):
+            return rows
+
+        def value(expression: Expression) -> Value:
+            # Only the model's own columns, lest another take the place of a constant.
+            given = {name: frame[name].array for name in self._columns_of(expression)}
+            found = self._evaluate(expression, pd.DataFrame(given, frame.row_index), context)
+            if found.hidden_gaps is not None:
+                rows.missing |= found.hidden_gaps
+            return found
+
+        factors = {e: _factor(self.factors[e], value(e), rows) for e in coded}
+        parts = encode(exogenous, factors, len(frame))[bool(parsed.absorbed) :]
+        parts += encode(endogenous, factors, len(frame))[-own:]
+        rows.place(flat(parts), sample.names.regressors)
+        codes = {
+            e: _codes(value(e), labels.distinct.tolist(), rows)
+            for e, labels in self.effects.items()
+        }
+        for term, groups in zip(parsed.absorbed, sample.source.effects, strict=True):
+            examples = groups.examples(None)
+            examples = examples if sample.kept is None else sample.kept[examples]
+            known = pd.MultiIndex.from_arrays([self.effects[e].codes[examples] for e in term])
+            levels = known.get_indexer(pd.MultiIndex.from_arrays([codes[e] for e in term]))
+            rows.refuse(levels < 0, f"the fit had no such level of {label(term)!r}")
+            rows.levels.append(levels)
+        return rows
+
+    def _columns_of(self, expression: Expression) -> list[str]:
+        return [name for name in expression.code.variables.values() if name in self.columns]
+
+    def _evaluate(
+        self, expression: Expression, data: pd.DataFrame, context: Mapping[str, object]
+    ) -> Value:
+        def run(rows: pd.DataFrame) -> Value:
+            return Scope(FrameReader(rows), context, self.lessons).evaluate(expression, None)
+
+        lesson = self.lessons.get(expression)
+        value = run(data)
+        if lesson is None or lesson.moves_rows:
+            return value
+        # Any function may look at other rows. If so, the company of a row changes its value.
+        examples = pd.DataFrame(lesson.examples, pd.RangeIndex(EXAMPLES))
+        with contextlib.suppress(InputError):
+            together = run(pd.concat([examples, data], ignore_index=True))
+            parts = [(0, run(examples)), (EXAMPLES, value)]
+            parts += [(j, run(examples[j : j + 1])) for j in range(0, EXAMPLES, 2)]
+            if all(_is_part(part, together, start) for start, part in parts):
+                return value
+        raise InputError(
+            f"{expression.text!r} depends on other rows than its own, so it would mean something "
+            "else on new data. Store it as a column of both data frames, and fit the model on that."
+        )
+
+
+def _is_portable(value: object) -> bool:
+    """Plain data. Functions, modules and the user's own types may not open in another process."""
+    package = type(value).__module__.partition(".")[0]
+    if callable(value) or package not in ("builtins", "datetime", "numpy", "pandas"):
+        return False
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+    return True
+
+
+def _is_part(part: Value, whole: Value, start: int) -> bool:
+    """Does the whole have these values, from this row on?"""
+    if part.columns.keys() != whole.columns.keys():
+        return False
+    for name, own in part.columns.items():
+        rows = slice(None) if part.hidden_gaps is None else ~part.hidden_gaps
+        own, other = own.iloc[rows], whole.columns[name].iloc[start : start + len(own)].iloc[rows]
+        if is_numeric(own) and is_numeric(other):
+            first, second = (as_numbers(each, name).astype(float) for each in (own, other))
+            usual = as_numbers(whole.columns[name].iloc[:EXAMPLES], name).astype(float)
+            noise = 1e-12 * np.abs(usual[np.isfinite(usual)]).max(initial=0.0)
+            if not np.allclose(first, second, rtol=1e-10, atol=noise, equal_nan=True):
+                return False
+        elif own.dropna().tolist() != other.dropna().tolist():
+            return False
+    return True
+
+
+def _factor(learnt: Evaluated, value: Value, rows: NewRows) -> Evaluated:
+    """The factor on the new rows. Those without a prediction get any valid entry."""
+    if isinstance(learnt, Categorical):
+        return replace(learnt, codes=_codes(value, learnt.levels, rows).clip(0))
+    columns = [as_numbers(column, name) for name, column in value.columns.items()]
+    values = np.column_stack(columns).astype(float)
+    values[rows.missing] = 0.0
+    if (gaps := missing_rows(values, learnt.names)) is not None:
+        rows.missing |= gaps
+        values[gaps] = 0.0
+    return Numeric(values, learnt.names)
+
+
+def _codes(value: Value, levels: Sequence[Hashable], rows: NewRows) -> Indices:
+    """Each row's place among the model's levels, or -1."""
+    name, column = next(iter(value.columns.items()))
+    is_listed = value.declared is not None and value.declared.levels is not None
+    codes, distinct = RowMask(len(column), None, [], None).labels(column, name, as_given=is_listed)
+    # As in the model's data, 7 and "7" are one label.
+    places: dict[Hashable, int] = {str(plain(level)): j for j, level in enumerate(levels)}
+    places |= {level: j for j, level in enumerate(levels)}
+    labels = list(map(plain, distinct.tolist()))
+    table = [places.get(each, places.get(str(each), -1)) for each in labels]
+    rows.missing |= codes < 0
+    found = np.array([*table, -1])[codes]
+    unseen = listing(each for each, place in zip(labels, table, strict=True) if place < 0)
+    rows.refuse(found < 0, f"{name!r} has levels that the fit did not see: {unseen}")
+    return found

@@ -1,0 +1,97 @@
+"""The fitted equation on new rows, with the absorbed effects recovered."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastiv._algebra.block import Block
+from fastiv._algebra.effects import Effects
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._data.new_rows import NewRows
+from fastiv._errors import listing
+from fastiv._problem import Problem
+from fastiv._types import Array, Mask
+
+_NOISE = 1e-6  # of a sum that should be zero, as a share of its terms
+
+
+class Equation(NamedTuple):
+    slopes: Array  # of all the regressors, also those dropped as collinear
+    effects: list[Array]  # of the levels of each absorbed factor
+
+    def on(self, rows: NewRows, absolute: bool = False) -> Array:
+        """Its value on each row, or the sum of the sizes of its terms."""
+        out = np.zeros(len(rows.index))
+        for values, places in rows.pieces:
+            slopes = self.slopes[places]
+            out += abs(values) @ abs(slopes) if absolute else values @ slopes
+        for effect, levels in zip(self.effects, rows.levels, strict=True):
+            out += abs(effect[levels]) if absolute else effect[levels]
+        return out
+
+
+def predictions(problem: Problem, params: Array, rows: NewRows) -> Array:
+    """NaN where there is none. Rows that the fit does not determine are refused in ``rows``."""
+    if not len(rows.index):
+        return np.empty(0)
+    form, block, names = problem.form, problem.sample.source, problem.sample.names
+    g, kept = form.g, problem.kept_columns[: form.l]
+    slopes, effects = np.zeros(len(names.regressors)), []
+    slopes[:g], slopes[g + kept] = params[:g], params[g:]
+    if block.effects:
+        rest = block.variables[:, -1] - block.variables[:, :-1] @ slopes[:g]
+        effects = _effects_of(problem, rest - _controls_times(block, slopes[g:]))
+    if len(kept) < len(names.controls) or len(effects) > 1:
+        dropped = listing(np.delete(np.array(names.controls), kept).tolist())
+        causes = [f"the collinearity of {dropped}"] * bool(dropped)
+        causes += ["the links between the effects"] * (len(effects) > 1)
+        rows.refuse(_undetermined(problem, rows), f"they depart from {' or '.join(causes)}")
+    return np.where(rows.unusable, np.nan, Equation(slopes, effects).on(rows))
+
+
+def _controls_times(block: Block, slopes: Array) -> Array:
+    if not len(slopes):
+        return np.zeros(len(block.variables))
+    return block.columns.select(np.arange(len(slopes))).times(slopes)
+
+
+def _effects_of(problem: Problem, values: Array) -> list[Array]:
+    """One least-squares solution for the levels of each factor, in the user's order."""
+    block = problem.sample.source
+    span = problem.shared("effects", lambda: Effects(block.effects, block.weights))
+    found = span.coefficients(values[:, None])[0]
+    order = np.argsort([-groups.count for groups in block.effects], kind="stable")
+    parts = np.split(found, np.cumsum([groups.count for groups in span.factors])[:-1])
+    return [parts[j] for j in order.argsort()]
+
+
+def _undetermined(problem: Problem, rows: NewRows) -> Mask:
+    """The rows whose prediction differs between equations that fit the model's rows alike.
+
+    A random equation, less its own fit, is zero on the model's rows and on any mix of them. On
+    other rows it is almost surely not.
+    """
+    form, block, rng = problem.form, problem.sample.source, np.random.default_rng(0)
+    g, kept = form.g, problem.kept_columns[: form.l]
+    sizes, usable = np.zeros(len(problem.sample.names.regressors)), np.flatnonzero(~rows.unusable)
+    for values, places in rows.pieces:
+        sizes[places] = abs(values[usable]).sum(axis=0) / max(len(usable), 1)
+    slopes = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
+    slopes[:g] = slopes[g + kept] = 0.0
+    given, whole = slopes[g:].copy(), block if block.effects else None
+
+    def overlap(own: StandardRows) -> Array:
+        values = _controls_times(whole or own.block, given)  # as they were before absorbing
+        return own.Qw.cross(scale_rows(values, own.block.root_weights))
+
+    if given.any():
+        slopes[g + kept] = -problem.factorisation.projection.control_map() @ problem.total(overlap)
+    effects = [rng.uniform(1, 2, groups.count) for groups in block.effects]
+    if effects:
+        total = _controls_times(block, slopes[g:])
+        for effect, groups in zip(effects, block.effects, strict=True):
+            total = total + effect[groups.codes]
+        effects = [own - fit for own, fit in zip(effects, _effects_of(problem, total), strict=True)]
+    null = Equation(slopes, effects)
+    return np.abs(null.on(rows)) > _NOISE * (1 + null.on(rows, absolute=True))
