@@ -128,7 +128,7 @@ class TestPredict:
             "0 + C(judge):word + C(w > 0)",
             "I((w - w.mean()) / w.std()) + I(v > np.median(v)) + cube(u) + word.str.upper()",
             "C(pd.cut(w, [-9, 0, 1, 9])) + a.isin([1, 2]) + poly(u, 2, raw=True) + v.clip(0)",
-            "C(b, levels=[4, 3, 2, 1, 0]) + judge.map({0: 1, 1: 5, 2: 2, 3: 0}) + I(band.cat.codes)",
+            "C(b, levels=[4, 3, 2, 1, 0]) + judge.map({0:1, 1:5, 2:2, 3:0}) + I(band.cat.codes)",
             "word + [C(judge > 1):word ~ (z1 + z2):word]",
         ],
     )
