@@ -88,6 +88,11 @@ class Description:
         """Like ``cluster_counts``, for Driscoll and Kraay's totals of periods."""
         return (self.panel.periods,) if self.panel and self.panel.is_pooled else ()
 
+    @property
+    def is_plain(self) -> bool:
+        """Is this a regression without instruments?"""
+        return self.n_instruments == 0
+
     def as_part_of(self, whole: "Description") -> "Description":
         """For a fit on other instruments, which may overlap: only the model's drops are news."""
         return replace(
