@@ -51,6 +51,9 @@ class BaseModel(DataFacts):
     def _forget(self) -> None:
         """Drop what fits have shared. It refers back to the model, which would delay freeing it."""
 
+    def _check(self) -> None:
+        """Raise or announce what is wrong with the data, if that was put off."""
+
     def _prepare_advice(self, estimate: Estimate) -> None:
         """Add to an estimate the few figures that its advice and its summary need of the rows."""
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastiv import _postponing
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._data.new_rows import rows_from_arrays
@@ -194,29 +195,32 @@ class Model(WeakInference):
         return cls.__new__(cls)._start(Problem(sample), drop_leverage_one)
 
     @classmethod
-    def _of(cls, problem: Problem) -> "Model":
+    def _of(cls, problem: Problem, like: Description) -> "Model":
+        """One derived from a model, which has given the warnings about its data."""
         model = cls.__new__(cls)
-        model._problem = problem
-        model._announced = tuple(map(str, problem.description.warnings()))  # by the original
-        return model
+        model._announced = tuple(map(str, like.warnings()))
+        return model._start(problem, False)
 
     def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":
         check_flag("drop_leverage_one", drop_leverage_one)
         self._announce(list(problem.sample.cautions))  # they may explain an error below
         if not problem.is_in_memory:
             self._progress = False  # each pass has a bar of its own
-        with showing("Model", self._progress):
-            self._problem = problem = (
-                problem.without_leverage_one() if drop_leverage_one else problem
-            )
-            # A wide model waits: which projection it needs depends on the estimator.
-            warnings = (
-                row_warnings(problem.sample.dropped_rows)
-                if problem.is_wide
-                else problem.description.warnings()
-            )
-        self._announce(warnings)
+        if drop_leverage_one:
+            with showing("Model", self._progress):
+                problem = problem.without_leverage_one()
+        self._problem = problem
+        if not _postponing.can_wait():
+            self._check()
         return self
+
+    def _check(self) -> None:
+        problem = self._problem
+        if problem.is_wide:  # it waits: which projection it needs depends on the estimator
+            return self._announce(row_warnings(problem.sample.dropped_rows))
+        with showing("Model", self._progress):
+            warnings = problem.description.warnings()
+        return self._announce(warnings)
 
     @property
     def _description(self) -> Description:
@@ -273,7 +277,7 @@ class Model(WeakInference):
             The instruments' coefficients come last.
         """
         with self._working("A reduced form"):
-            regression = self._of(self._problem.regression(self._problem.form.g))
+            regression = self._of(self._problem.regression(self._problem.form.g), self._description)
         regression._progress = self._progress
         return regression.fit(OLS(), cov=cov, small=small)
 

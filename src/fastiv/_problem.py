@@ -189,12 +189,7 @@ class Problem(Shared):
 
     def with_variables(self, variables: Array) -> "Problem":
         """With another [X, y], keeping the projection and its leverages."""
-        variables, (block, projection, split) = np.asfortranarray(variables), self.factorisation
-        source = replace(self.sample.source, variables=variables)
-        problem = Problem(replace(self.sample, source=source))
-        block = absorbing.with_variables(block, variables)
-        problem.factorisation = Factorisation(block, projection, projection.split(block, split))
-        return problem
+        return Redrawn(self, np.asfortranarray(variables))
 
     def user_residuals(self, params: Array) -> Array:
         """y - R params, less any absorbed effects; unweighted and in the user's units."""
@@ -238,6 +233,20 @@ class Problem(Shared):
             panel=self.dependence.panel,
             reproduced=tuple(names.variables[j] for j in form.reproduced),
         )
+
+
+class Redrawn(Problem):
+    """A problem with another's columns and projection, and variables of its own."""
+
+    def __init__(self, original: Problem, variables: Array) -> None:
+        sample, self.original = original.sample, original
+        super().__init__(replace(sample, source=replace(sample.source, variables=variables)))
+
+    @lazy
+    def factorisation(self) -> Factorisation:  # type: ignore[override]
+        block, projection, split = self.original.factorisation
+        block = absorbing.with_variables(block, self.sample.source.variables)
+        return Factorisation(block, projection, projection.split(block, split))
 
 
 def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:

@@ -209,4 +209,4 @@ class WeakInference(Diagnostics):
                 )
             )
         follows_liml = isinstance(chosen, (LIML, Fuller))
-        return Member(follows_liml, chosen._excess(form) - follows_liml * liml_excess(form))
+        return Member(follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form)))

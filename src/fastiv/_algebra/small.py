@@ -14,6 +14,7 @@ from scipy.linalg import blas, lapack
 from fastiv._errors import IdentificationError, SolverError
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array
+from fastiv.kernels import batch
 from fastiv.kernels import small as kernels
 
 _TINY = 16  # up to this order a compiled loop beats the call to LAPACK
@@ -67,7 +68,12 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def null_direction(equations: Array) -> tuple[Array, Array]:
-    """For equations [H, h]: the a = [-theta, 1] that solves them, and inv(H)."""
+    """For equations [H, h]: the a = [-theta, 1] that solves them, and inv(H).
+
+    In a batch of them, along a first axis, the a of any that are nearly singular is NaN.
+    """
+    if equations.ndim == 3:
+        return batch.solve(np.ascontiguousarray(equations))
     if len(equations) > _TINY:
         solution = solve(
             equations[:, :-1], np.column_stack([equations[:, -1], np.eye(len(equations))])
@@ -152,3 +158,16 @@ def smallest_eigenvalue(symmetric: Array) -> float:
     if status or not math.isfinite(blas.dasum(symmetric.ravel())):
         raise SolverError("The eigenvalues that this estimate needs could not be computed.")
     return values.item(0)
+
+
+def smallest_eigenvalues(symmetric: Array) -> Array:
+    """That of each matrix along any leading axes. One of several gives NaN if it has any."""
+    if symmetric.ndim == 2:
+        return smallest_eigenvalue(symmetric)  # type: ignore[return-value]
+    if symmetric.shape[-1] == 1:
+        return symmetric[..., 0, 0]
+    if symmetric.shape[-1] == 2:
+        return kernels.smaller_eigenvalues(symmetric.reshape(-1, 4)).reshape(symmetric.shape[:-2])
+    is_finite = np.asarray(np.isfinite(symmetric).all(axis=(-2, -1)))
+    values = np.linalg.eigvalsh(np.where(is_finite[..., None, None], symmetric, 0.0))
+    return np.where(is_finite, values[..., 0], np.nan)

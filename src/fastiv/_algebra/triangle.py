@@ -23,7 +23,6 @@ from fastiv.kernels import standard_form as kernels
 from fastiv.kernels.small import add_rows
 from fastiv.kernels.standard_form import NEGLIGIBLE
 
-_WELL_CONDITIONED = 1e6  # condition of the cross-product that still leaves ten digits
 _TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
 CHEAP = 2e9  # operations
 
@@ -125,7 +124,7 @@ def find_triangle(
 
     found = _by_cholesky(search, recoding, gram, sizes[recoding.columns])
     del gram
-    if found is None or found[0].condition > _WELL_CONDITIONED:
+    if found is None or found[0].condition > kernels.WELL_CONDITIONED:
         is_costly = recoding.is_dense is not None and nobs * width**2 >= CHEAP
         found = _keeping_sparse(search, recoding, found) if is_costly else None
         found = found or _after_qr(search, replace(recoding, is_dense=None))

@@ -13,6 +13,7 @@ from fastiv._algebra import small as linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._data.dependence import Dependence
 from fastiv._errors import DependenceWarning, InputError, unknown
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.dependence import kernel_warnings, meat, small_sample_factor
@@ -92,23 +93,33 @@ class ClosedForm(Estimator):
         """Does this covariance allow for the model's own clusters or autocorrelation?"""
         return cov == "sandwich"
 
+    def _settled(
+        self, cov: str | None, small: bool | None, dependence: Dependence
+    ) -> tuple[str, str, bool]:
+        """The covariance's name, the dependence that it allows for, and ``small``."""
+        cov = self._choose_covariance(cov, dependence.kind)
+        kind = dependence.kind if self._follows_model(cov) else cov
+        return cov, kind, kind in _CONVENTIONAL if small is None else bool(small)
+
+    def _factor(self, dependence: Dependence, kind: str, parameters: int, absorbed: int) -> float:
+        """The small-sample factor of a covariance."""
+        if kind in ("bekker", "hhn"):  # those two already divide by N - p
+            return 1.0
+        return small_sample_factor(dependence, kind, parameters, absorbed)
+
     def _scaled_covariance(self, solution: Solution, cov: str, kind: str, small: bool) -> Array:
-        covariance = self._covariance(solution, cov)
-        if not small or cov in ("bekker", "hhn"):  # those two already divide by N - p
+        covariance, problem = self._covariance(solution, cov), solution.problem
+        if not small:
             return covariance
-        problem = solution.problem
-        return covariance * small_sample_factor(
-            problem.dependence, kind, solution.parameters, problem.form.absorbed
-        )
+        absorbed = problem.form.absorbed
+        return covariance * self._factor(problem.dependence, kind, solution.parameters, absorbed)
 
     def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
         return None
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         dependence = problem.dependence.kind
-        cov = self._choose_covariance(cov, dependence)
-        kind = dependence if self._follows_model(cov) else cov
-        small = kind in _CONVENTIONAL if small is None else bool(small)
+        cov, kind, small = self._settled(cov, small, problem.dependence)
         with problem.threads():
             solution = self._solve(problem)
             covariance = self._scaled_covariance(solution, cov, kind, small)

@@ -121,7 +121,7 @@ class DeletedDiagonal(RowOrCluster):
     _form = Form.DELETED
 
     @abstractmethod
-    def _alpha(self, UJU: Array, n: int) -> float: ...
+    def _alpha(self, UJU: Array, n: int) -> float | Array: ...
 
     @property
     def _minimises_j(self) -> bool:
@@ -140,7 +140,7 @@ class DeletedDiagonal(RowOrCluster):
         UJU, own_fits = problem.shared(
             ("U'JU", partial), lambda: _jackknife_moments(problem, partial)
         )
-        alpha = self._alpha(UJU, problem.form.n)
+        alpha = float(self._alpha(UJU, problem.form.n))
 
         def instruments(rows: StandardRows) -> Columns:
             removed = (rows.ht if partial else rows.h) + alpha
@@ -233,7 +233,7 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
         controls out first, and the default covariance then allows for the clusters.
     """
 
-    def _alpha(self, UJU: Array, n: int) -> float:
+    def _alpha(self, UJU: Array, n: int) -> float | Array:
         return 0.0
 
 
@@ -253,8 +253,8 @@ class HLIM(DeletedDiagonal, title="HLIM"):
         controls out first, and the default covariance then allows for the clusters.
     """
 
-    def _alpha(self, UJU: Array, n: int) -> float:
-        return small.smallest_eigenvalue(UJU)
+    def _alpha(self, UJU: Array, n: int) -> float | Array:
+        return small.smallest_eigenvalues(UJU)
 
 
 @dataclass(frozen=True)
@@ -281,8 +281,8 @@ class HFUL(DeletedDiagonal, title="HFUL"):
         super().__post_init__()
         check_number("c", self.c, least=0)
 
-    def _alpha(self, UJU: Array, n: int) -> float:
-        return fuller_root(small.smallest_eigenvalue(UJU), self.c / n)
+    def _alpha(self, UJU: Array, n: int) -> float | Array:
+        return fuller_root(small.smallest_eigenvalues(UJU), self.c / n)
 
 
 def fuller_root(root: Any, share: Any) -> Any:

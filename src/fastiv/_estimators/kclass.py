@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fastiv._algebra import small
+from fastiv._algebra.batch import AnyForm
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import check_number
 from fastiv._estimators.closed_form import ClosedForm, Solution
@@ -37,7 +37,7 @@ class KClassDetails:
 @dataclass(frozen=True)
 class KClassFamily(ClosedForm):
     @abstractmethod
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         """kappa - 1, which keeps its digits when kappa is near one."""
 
     @property
@@ -46,7 +46,7 @@ class KClassFamily(ClosedForm):
 
     def _solve(self, problem: Problem) -> Solution:
         form = problem.form
-        g, excess = form.g, self._excess(form)
+        g, excess = form.g, float(self._excess(form))
         FU = moments(form.A, form.unexplained, excess)
 
         def instruments(rows: StandardRows) -> Columns:
@@ -73,10 +73,10 @@ class KClassFamily(ClosedForm):
         return super()._covariance(solution, cov)
 
 
-def liml_excess(form: StandardForm) -> float:
+def liml_excess(form: AnyForm) -> float | Array:
     if form.k == form.g:
         return 0.0
-    root = small.smallest_eigenvalue(form.A)
+    root = small.smallest_eigenvalues(form.A)
     return root / (1 - root)
 
 
@@ -91,7 +91,7 @@ class OLS(KClassFamily, title="OLS"):
     def _instrument_bias(self) -> bool | None:
         return None
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return -1.0
 
 
@@ -108,7 +108,7 @@ class TSLS(KClassFamily, title="2SLS"):
     def _instrument_bias(self) -> bool | None:
         return True
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return 0.0
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
@@ -146,7 +146,7 @@ class KClass(KClassFamily, title="KClass"):
     def _instrument_bias(self) -> bool | None:
         return self.kappa <= 1 if self.kappa else None
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return float(self.kappa) - 1
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
@@ -171,7 +171,7 @@ class LIML(KClassFamily, title="LIML"):
 
     _covariances = ("bekker", "hhn", "robust", "classical")
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return liml_excess(form)
 
 
@@ -193,7 +193,7 @@ class Fuller(KClassFamily, title="Fuller"):
     def __post_init__(self) -> None:
         check_number("c", self.c, least=0)
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return liml_excess(form) - float(self.c) / form.df_first_stage
 
 
@@ -205,7 +205,7 @@ class Nagar(KClassFamily, title="Nagar"):
     Covariances: robust (default), classical.
     """
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         overidentification = form.k - form.g - 1
         return overidentification / (form.n - overidentification)
 
@@ -218,5 +218,5 @@ class MBTSLS(KClassFamily, title="MBTSLS"):
     Covariances: robust (default), classical.
     """
 
-    def _excess(self, form: StandardForm) -> float:
+    def _excess(self, form: AnyForm) -> float | Array:
         return form.k_excluded / form.df_first_stage

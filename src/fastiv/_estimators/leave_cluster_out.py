@@ -44,7 +44,7 @@ class LeaveClusterOut(ClosedForm):
     title: str
     covariances: Sequence[str]
     form: Form
-    root: Callable[[Array, int], float] | None  # HLIM's or HFUL's alpha, from Y'J Y and the rows
+    root: Callable[[Array, int], float | Array] | None  # alpha, from Y'J Y and the rows
     measures_strength: bool = True
 
     def __str__(self) -> str:
@@ -69,7 +69,7 @@ class LeaveClusterOut(ClosedForm):
         if self.root is not None:
             whiten = linalg.triangular_inverse(linalg.triangle(Y)) if shared.lost else None
             YJY = F.T @ Y if whiten is None else linalg.congruence(whiten.T, F.T @ Y)
-            alpha = self.root(YJY, shared.problem.form.n)
+            alpha = float(self.root(YJY, shared.problem.form.n))
             F = F - alpha * Y
         F, warnings = F[:, : problem.form.g], shared.warnings
         if self.form is not Form.UNBIASED and shared.shift > _LARGEST_SHIFT:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastiv._algebra.batch import AnyRows
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
@@ -26,7 +27,7 @@ from fastiv._types import Array
 @dataclass(frozen=True)
 class LeaveOneOut(Jackknife):
     @abstractmethod
-    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
+    def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         """The instruments for the endogenous regressors."""
 
     def _instruments(
@@ -59,8 +60,10 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
 
     _form = Form.REFITTED
 
-    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
-        return rows.Y[:, :-1] - rows.V[:, :-1] / (1 - (rows.ht if partial else rows.h))[:, None]
+    def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
+        return (
+            rows.Y[..., :-1] - rows.V[..., :-1] / (1 - (rows.ht if partial else rows.h))[..., None]
+        )
 
     def _solve(self, problem: Problem) -> Solution:
         problem = problem.without_leverage_one()
@@ -128,7 +131,8 @@ class Unbiased(LeaveOneOut):
         )
 
 
-def _u(rows: StandardRows) -> Array:
+def leverage_ratio(rows: AnyRows) -> Array:
+    """The u in G = Pt - D(u) M."""
     return rows.ht / (1 - rows.h)
 
 
@@ -152,8 +156,8 @@ class UJIVE(Unbiased, RowOrCluster, title="UJIVE"):
     _form = Form.UNBIASED
     _covariances = ("hte", "many", "robust", "classical")
 
-    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
-        return rows.fitted[:, :-1] - scale_rows(rows.V[:, :-1], _u(rows))
+    def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
+        return rows.fitted[..., :-1] - rows.V[..., :-1] * leverage_ratio(rows)[..., None]
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov == "hte":
@@ -169,7 +173,9 @@ def _heterogeneous_effects(solution: Solution) -> Array:
     problem, a = solution.problem, solution.a
 
     def ur(rows: StandardRows) -> Array:
-        return _u(rows) * ((rows.Y if solution.details.partial else rows.Y_with_levels) @ a)
+        return leverage_ratio(rows) * (
+            (rows.Y if solution.details.partial else rows.Y_with_levels) @ a
+        )
 
     projected = problem.projected(ur, Onto.BOTH)
 
@@ -187,7 +193,7 @@ def _pair_sum(problem: Problem, a: Array) -> Array:
     g = problem.form.g
 
     def values(rows: StandardRows) -> Array:
-        s, u = scale_rows(rows.Y[:, :-1], rows.residuals(a)), _u(rows)
+        s, u = scale_rows(rows.Y[:, :-1], rows.residuals(a)), leverage_ratio(rows)
         return np.hstack([scale_rows(s, 1 + u), scale_rows(s, u)])
 
     sums = problem.total(lambda rows: rows.projection.pair_sums(values(rows), *Onto))
@@ -211,5 +217,6 @@ class UJIVE2013(Unbiased, title="UJIVE2013"):
 
     _covariances = ("robust", "classical")
 
-    def _first_stage(self, rows: StandardRows, partial: bool) -> Array:
-        return rows.Y[:, :-1] / (1 - rows.hw)[:, None] - rows.V[:, :-1] / (1 - rows.h)[:, None]
+    def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
+        Y, V = rows.Y[..., :-1], rows.V[..., :-1]
+        return Y / (1 - rows.hw)[..., None] - V / (1 - rows.h)[..., None]

@@ -80,9 +80,8 @@ class Calibrated(Design):
             errors = scale_rows(self._noise, self._multipliers(rng))
         else:
             errors = (self._noise.T @ rng.standard_normal(self._mean.shape[::-1])).T
-        return Model._of(
-            self._problem.with_variables(self._mean + scale_rows(errors, self._unweight))
-        )
+        variables = self._mean + scale_rows(errors, self._unweight)
+        return Model._of(self._problem.with_variables(variables), self._problem.description)
 
     def _multipliers(self, rng: np.random.Generator) -> Array:
         dependence = self._problem.dependence

@@ -18,7 +18,8 @@ from fastiv._errors import (
     warn,
 )
 from fastiv._progress import bar_class
-from fastiv._simulation.replication import Batch, Method, methods, run_batch
+from fastiv._simulation.methods import Method, methods
+from fastiv._simulation.replication import Stretch, run_stretch
 from fastiv._simulation.study import Studies, Study
 
 _BATCH_SECONDS = 0.5  # long enough to hide the cost of sending a batch
@@ -121,11 +122,11 @@ class _Run:
                 yield position, design, self.chosen, self.seed, start, stop
                 start = stop
 
-    def _batches(self, n_jobs: int | None) -> Generator[Batch, None, None]:
+    def _batches(self, n_jobs: int | None) -> Generator[Stretch, None, None]:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
-        tasks = (joblib.delayed(run_batch)(*task) for task in self._tasks(max(workers, 1)))
+        tasks = (joblib.delayed(run_stretch)(*task) for task in self._tasks(max(workers, 1)))
         backend = joblib.parallel.get_active_backend()[0]
         settings = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
         if backend.supports_return_generator:
@@ -135,8 +136,8 @@ class _Run:
             while some := list(itertools.islice(tasks, 2 * workers)):
                 yield from parallel(some)
 
-    def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Batch]]:
-        finished: list[list[Batch]] = [[] for _ in self.designs]
+    def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Stretch]]:
+        finished: list[list[Stretch]] = [[] for _ in self.designs]
         settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
         batches, total = self._batches(n_jobs), self.reps * len(self.designs)
         # Workers that are threads share this process, and only this thread can limit its BLAS.
@@ -156,7 +157,7 @@ class _Run:
         return finished
 
 
-def _stop(batches: Generator[Batch, None, None]) -> None:
+def _stop(batches: Generator[Stretch, None, None]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
     if inspect.getgeneratorstate(batches) == inspect.GEN_CLOSED:
         return  # the filters are shared by all threads, so a run that has ended leaves them alone

@@ -1,92 +1,31 @@
 """What one worker does: draw a model for each replication, and fit every estimator to it."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from fastiv import _machine
+from fastiv import _machine, _postponing
 from fastiv._base_model import BaseModel
-from fastiv._errors import ConvergenceWarning, InputError, check_choice, silence
+from fastiv._errors import InputError, silence
 from fastiv._estimators.averaging.averaged import Averaged
-from fastiv._estimators.averaging.details import AveragingDetails
-from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
-from fastiv._report.result import Result
+from fastiv._estimators.base import Estimator
+from fastiv._estimators.batched import BatchFit, batch_fit
+from fastiv._model import Model
+from fastiv._simulation.batches import Shape, shape_of
+from fastiv._simulation.methods import Failed, Method
 from fastiv._types import Array
+from fastiv.kernels.compile import eagerly
 
-
-class _Failed(Exception):
-    """A fit that ran, but has no usable estimate."""
-
-
-@dataclass(frozen=True)
-class Method:
-    """An estimator with its covariance, or the user's own function of a model."""
-
-    fit: Estimator | Callable[[Any], Any]
-    cov: str | None = None
-
-    def __call__(self, model: BaseModel) -> tuple[float, ...]:
-        """The first coefficient, its standard error, and KW+ and KW- if it has them."""
-        if isinstance(self.fit, Estimator):
-            return _figures(model._estimate(self.fit, self.cov, None))
-        answer = self.fit(model)
-        if isinstance(answer, Result):
-            return _figures(answer._estimate)
-        figures = (*map(float, np.ravel(_without_other_coefficients(answer, model))), math.nan)
-        if len(figures) not in (2, 3):
-            raise _Failed("The function must return a Result, an estimate, or that and its error.")
-        return figures[:2]
-
-
-def _without_other_coefficients(answer: Any, model: BaseModel) -> Any:
-    """The first alone if these are coefficients, since the second would pass for its error."""
-    if isinstance(answer, pd.Series):
-        names = model._description.coefficients
-        if names[0] in answer.index and set(answer.index) <= set(names):
-            return answer[names[0]]
-    latest = model._latest_params
-    return latest[0] if latest is not None and np.array_equal(answer, latest) else answer
-
-
-def _figures(estimate: Estimate) -> tuple[float, ...]:
-    if not estimate.converged:
-        raise _Failed(
-            " ".join(str(w) for w in estimate.warnings if isinstance(w, ConvergenceWarning))
-        )
-    variance, details = estimate.cov.item(0), estimate.details
-    figures = estimate.params.item(0), math.sqrt(variance) if variance >= 0 else math.nan
-    if isinstance(details, AveragingDetails):
-        return *figures, details.kw_plus, details.kw_minus
-    return figures
-
-
-def methods(estimators: Any) -> dict[str, Method]:
-    def prepared(item: Estimator | str) -> Estimator:
-        estimator = resolve(item)
-        estimator._warn_of_unused()  # once, since the replications give no warnings
-        return estimator._for_simulation()
-
-    def method(item: Any) -> tuple[str, Method]:
-        if callable(item) and not isinstance(item, type):
-            return getattr(item, "__name__", "function"), Method(item)
-        if isinstance(item, tuple) and len(item) == 2:
-            estimator = resolve(item[0])
-            check_choice(
-                f"cov for {estimator}", item[1], (*estimator._covariances, "cluster", "hac")
-            )
-            return f"{estimator}, {item[1]}", Method(prepared(estimator), item[1])
-        return label_of(item), Method(prepared(item))
-
-    return labelled(estimators, method)
+Draw = Callable[[np.random.Generator], object]
 
 
 @dataclass
-class Batch:
+class Stretch:
     """Consecutive replications of one design."""
 
     design: int
@@ -97,51 +36,124 @@ class Batch:
     interrupted: bool
 
 
-def run_batch(
-    position: int, design: Any, chosen: Mapping[str, Method], seed: int, start: int, stop: int
-) -> Batch:
-    figures = 4 if any(isinstance(method.fit, Averaged) for method in chosen.values()) else 2
-    values = np.full((stop - start, len(chosen), figures), np.nan)
-    failures: list[tuple[int, str, str]] = []
-    began, done = time.perf_counter(), 0
-    with _machine.serial(), silence():
+def run_stretch(
+    position: int, design: Draw, chosen: Mapping[str, Method], seed: int, start: int, stop: int
+) -> Stretch:
+    began, worker = time.perf_counter(), _Worker(chosen, stop - start)
+    # After Ctrl-C the caller keeps what has finished.
+    with _machine.serial(), silence(), contextlib.suppress(KeyboardInterrupt):
         try:
             for r in range(start, stop):
-                reasons = _replicate(design, chosen, np.random.default_rng([seed, r]), values[done])
-                failures += [(r, *reason) for reason in reasons]
-                done += 1
-        except KeyboardInterrupt:
-            pass  # the caller keeps what has finished
-    seconds = time.perf_counter() - began
-    return Batch(
-        position, start, values[:done].transpose(0, 2, 1), failures, seconds, done < len(values)
+                worker.replicate(design, np.random.default_rng([seed, r]))
+        finally:
+            worker.fit_waiting()
+    labels, done = list(chosen), worker.done
+    failures = [(start + i, labels[j], why) for (i, j), why in sorted(worker.reasons.items())]
+    return Stretch(
+        position,
+        start,
+        worker.values[:done].transpose(0, 2, 1),
+        [failure for failure in failures if failure[0] < start + done],
+        time.perf_counter() - began,
+        done < stop - start,
     )
 
 
-def _replicate(
-    design: Any, chosen: Mapping[str, Method], rng: np.random.Generator, out: Array
-) -> list[tuple[str, str]]:
-    """Fill ``out``, and return the label and reason of each failure."""
-    try:
-        model = design(rng)
-    except Exception as error:  # whatever the user's code raises is this replication's reason
-        return [(label, f"The draw failed: {_reason(error)}") for label in chosen]
-    if not isinstance(model, BaseModel):
-        raise InputError(
-            f"A design must return a Model or MomentModel, not {type(model).__name__}."
-        )
-    reasons = []
-    for row, (label, method) in zip(out, chosen.items(), strict=True):
+class _Plan(NamedTuple):
+    """How samples of one shape are fitted. Estimators are given by their positions."""
+
+    shape: Shape | None
+    together: dict[int, BatchFit]
+    alone: list[int]
+    capacity: int
+
+
+class _Worker:
+    """Samples wait for the estimators that have a batch form. The others are fitted at once."""
+
+    def __init__(self, chosen: Mapping[str, Method], reps: int) -> None:
+        self.methods = list(chosen.values())
+        figures = 4 if any(isinstance(method.fit, Averaged) for method in self.methods) else 2
+        self.values = np.full((reps, len(chosen), figures), np.nan)
+        self.reasons: dict[tuple[int, int], str] = {}  # by replication and estimator
+        self.done = 0  # the waiting replications come next
+        self.waiting: list[Model] = []
+        self.plan = _Plan(None, {}, list(range(len(chosen))), 1)
+
+    def replicate(self, design: Draw, rng: np.random.Generator) -> None:
         try:
-            found = method(model)[: len(row)]
-            if math.isnan(found[0]):
-                raise _Failed("The estimate is NaN.")
-            row[: len(found)] = found
+            model = _postponing.draw(design, rng)
+        except Exception as error:  # whatever the user's code raises is this replication's reason
+            self.fit_waiting()
+            self._fail_draw(self.done, error)
+            self.done += 1
+            return
+        if not isinstance(model, BaseModel):
+            raise InputError(
+                f"A design must return a Model or MomentModel, not {type(model).__name__}."
+            )
+        if (shape := shape_of(model)) != self.plan.shape:
+            self.fit_waiting()
+            self.plan = self._plan_for(shape, model)
+        if self.plan.alone:
+            self._fit_alone(self.done + len(self.waiting), model, self.plan.alone)
+        if isinstance(model, Model) and self.plan.together:
+            self.waiting.append(model)
+        else:
+            self.done += 1
+        if len(self.waiting) >= self.plan.capacity:
+            self.fit_waiting()
+
+    def _plan_for(self, shape: Shape | None, model: BaseModel) -> _Plan:
+        together: dict[int, BatchFit] = {}
+        for j, method in enumerate(self.methods):
+            if shape and isinstance(model, Model) and isinstance(method.fit, Estimator):
+                fit = batch_fit(method.fit, method.cov, model._problem.dependence)
+                together |= {j: fit} if fit else {}
+        alone = [j for j in range(len(self.methods)) if j not in together]
+        return _Plan(shape, together, alone, shape.capacity if shape else 1)
+
+    def fit_waiting(self) -> None:
+        models, self.waiting, (shape, together, *_) = self.waiting, [], self.plan
+        if not models or shape is None:
+            return
+        values = self.values[self.done : self.done + len(models)]
+        with np.errstate(all="ignore"), eagerly():
+            batch = shape.batch([model._problem for model in models])
+            for j, fit in together.items():
+                with contextlib.suppress(InputError):  # the single fits will give the reason
+                    estimates, variances, *more = fit(batch)
+                    for figure, found in enumerate((estimates, np.sqrt(variances), *more)):
+                        values[:, j, figure] = found
+            is_left = ~(np.isfinite(values[..., :2]).all(axis=2) & batch.is_sound[:, None])
+        batch.forget()
+        is_left[:, self.plan.alone] = False
+        for i in np.flatnonzero(is_left.any(axis=1)).tolist():
+            values[i, is_left[i]] = np.nan
+            self._fit_alone(self.done + i, models[i], np.flatnonzero(is_left[i]).tolist())
+        self.done += len(models)
+
+    def _fit_alone(self, i: int, model: BaseModel, positions: list[int]) -> None:
+        try:
+            model._check()
         except Exception as error:
-            reasons.append((label, _reason(error)))
-    model._forget()
-    return reasons
+            return self._fail_draw(i, error)
+        for j in positions:
+            row = self.values[i, j]
+            try:
+                found = self.methods[j](model)[: len(row)]
+                if math.isnan(found[0]):
+                    raise Failed("The estimate is NaN.")
+                row[: len(found)] = found
+            except Exception as error:
+                self.reasons[i, j] = _reason(error)
+        return model._forget()
+
+    def _fail_draw(self, i: int, error: Exception) -> None:
+        self.values[i] = np.nan
+        for j in range(len(self.methods)):
+            self.reasons[i, j] = f"The draw failed: {_reason(error)}"
 
 
 def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, _Failed) else f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, Failed) else f"{type(error).__name__}: {error}"

@@ -11,7 +11,7 @@ import pandas as pd
 from fastiv._errors import VarianceWarning, check_level, check_positive, unknown, warn
 from fastiv._simulation import statistics
 from fastiv._simulation.design import settings
-from fastiv._simulation.replication import Batch
+from fastiv._simulation.replication import Stretch
 from fastiv._types import Array
 
 
@@ -32,7 +32,7 @@ class Study:
         design: Any,
         truth: float,
         labels: Sequence[str],
-        batches: Iterable[Batch],
+        batches: Iterable[Stretch],
         interrupted: bool,
     ) -> None:
         self.design, self.truth, self.interrupted = design, truth, interrupted

@@ -5,7 +5,9 @@ constants too. It also trusts whatever it reads, and lets a failed write end the
 """
 
 import contextlib
+import functools
 import hashlib
+import os
 import pickle
 from collections.abc import Hashable
 from importlib import resources
@@ -13,7 +15,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
+    from filelock import BaseFileLock
     from numba.core.dispatcher import Dispatcher
+
+LONGEST_WAIT = 120.0  # seconds, for another process that is compiling
 
 
 class _Files(Protocol):
@@ -41,6 +46,7 @@ def _read_sources() -> tuple[frozenset[str], str]:
 
 # Read at import, since the files may be replaced while this process goes on with the old code.
 _MODULES, _DIGEST = _read_sources()
+_MARKER = f"fastiv-{_DIGEST}.sources"
 
 
 class _CheckedFiles:
@@ -70,7 +76,7 @@ class _CheckedFiles:
 
 def _remove_stale(folder: Path) -> None:
     """Delete what was compiled from other sources. An empty file names the folder's sources."""
-    marker = folder / f"fastiv-{_DIGEST}.sources"
+    marker = folder / _MARKER
     if marker.exists():
         return
     compiled = [path for path in folder.glob("*.nb[ic]*") if path.name.split(".")[0] in _MODULES]
@@ -79,22 +85,60 @@ def _remove_stale(folder: Path) -> None:
     marker.touch()
 
 
+@functools.cache
+def _stored(folder: str) -> frozenset[str]:
+    """The kernels, as "module.name", that a folder held for these sources when first asked."""
+    with contextlib.suppress(OSError):
+        if (Path(folder) / _MARKER).exists():
+            return frozenset(path.name.partition("-")[0] for path in Path(folder).glob("*.nbi"))
+    return frozenset()
+
+
+def is_ready(dispatcher: "Dispatcher") -> bool:
+    """Has this kernel been compiled before, by this process or another?"""
+    function, folder = dispatcher.py_func, dispatcher.stats.cache_path
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    return bool(dispatcher.signatures) or (folder is not None and name in _stored(folder))
+
+
+@functools.cache
+def _lock(folder: Path, process: int) -> "BaseFileLock":
+    """The operating system frees it if its holder dies. A forked process needs its own."""
+    from filelock import FileLock
+
+    return FileLock(folder / "fastiv.lock", LONGEST_WAIT)
+
+
 def guard(dispatcher: "Dispatcher") -> None:
     """Key a kernel's cache on all the sources, and make its every failure a mere miss.
 
+    Processes that miss take turns, so that one compiles and the others load its code.
     Raises AttributeError or ImportError if this Numba is built differently.
     """
-    cache = dispatcher._cache
+    from numba.core.compiler_lock import global_compiler_lock
+
+    cache, compile_signature, turn = dispatcher._cache, dispatcher.compile, contextlib.ExitStack()
     load, save, flush = cache.load_overload, cache.save_overload, cache.flush
     folder = Path(cache.cache_path)
 
-    def load_overload(*arguments: object) -> object:
+    def try_loading(*arguments: object) -> object:
         try:
             return load(*arguments)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 flush()  # a new index, or saving would stumble on the same one
             return None
+
+    def load_overload(*arguments: object) -> object:
+        if (found := try_loading(*arguments)) is not None:
+            return found
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks here, or a timeout
+            turn.enter_context(_lock(folder, os.getpid()))
+        return try_loading(*arguments)
+
+    def compile_in_turn(signature: object) -> object:
+        with global_compiler_lock, turn:
+            return compile_signature(signature)
 
     def save_overload(*arguments: object) -> None:
         with contextlib.suppress(OSError):
@@ -105,3 +149,4 @@ def guard(dispatcher: "Dispatcher") -> None:
 
     cache._cache_file = _CheckedFiles(cache._cache_file)
     cache.load_overload, cache.save_overload = load_overload, save_overload
+    dispatcher.compile = compile_in_turn

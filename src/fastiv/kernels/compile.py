@@ -1,22 +1,41 @@
-"""The one decorator that compiles every kernel."""
+"""The decorators that compile kernels, and the rule for when compiling is worth the wait."""
 
+import contextlib
 import functools
 import gc
+import inspect
+import threading
+import time
 import typing
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from operator import length_hint
+from typing import Generic, ParamSpec, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from fastiv.kernels import cache
 
-F = TypeVar("F", bound=Callable[..., Any])
+if typing.TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
-_OPTIONS = {
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# A small kernel is interpreted until it passes one of these.
+MOST_ENTRIES, MOST_ORDER = 100_000, 128  # of any matrix that it is given
+MOST_SECONDS = 0.25  # of its own; about what compiling it takes
+MOST_CALLS = 64  # from outside other kernels
+
+_EXACT = {
     "nogil": True,
     "no_cfunc_wrapper": True,  # nothing calls a kernel from C, and it takes time to compile
     "error_model": "numpy",
+    "fastmath": False,
+    "forceinline": False,
+}
+_FAST = _EXACT | {
     # Sums may be reordered and fused so that loops vectorise. NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz"},
     # Otherwise a call may link to either of two compiled copies of its callee, whichever was loaded
@@ -25,30 +44,152 @@ _OPTIONS = {
 }
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, and cache on disk where possible. Call the result by position."""
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # compiled code overflows quietly too
+    compiled = _dispatcher(function, _FAST)
+    return _standing_for(compiled, _interruptible(compiled))
+
+
+def exact_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A `kernel` that keeps the order of its arithmetic. It compiles sooner, but sums slowly."""
+    if numba.config.DISABLE_JIT:
+        return kernel(function)
+    compiled = _dispatcher(function, _EXACT)
+    return _standing_for(compiled, _interruptible(compiled))
+
+
+def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """An `exact_kernel` that runs as plain Python until it has enough work to repay compiling.
+
+    Both ways give the same bits, if it writes squares as products and takes `np.sqrt` and the
+    like from NumPy. It may call only small kernels and `portable` functions.
+    """
+    if numba.config.DISABLE_JIT:
+        return kernel(function)
+    compiled = _dispatcher(function, _EXACT)
+    tiers = _Tiers(function, compiled)
+
+    @functools.wraps(compiled, updated=())
+    def call(*arguments: object) -> R:
+        return tiers.current(*arguments)
+
+    return _standing_for(compiled, call)
+
+
+def portable(function: Callable[P, R]) -> Callable[P, R]:
+    """Plain Python for Python's callers, whatever objects they pass, and compiled for kernels."""
+    return typing.cast(Callable[P, R], register_jitable(**_EXACT)(function))
+
+
+class _Interpreter(threading.local):
+    is_allowed = True
+    depth = 0
+    seconds = 0.0  # that kernels have already been charged with
+
+
+_interpreter = _Interpreter()
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Compile each small kernel at once, when this thread calls it."""
+    before, _interpreter.is_allowed = _interpreter.is_allowed, False
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        yield
+    finally:
+        _interpreter.is_allowed = before
+
+
+class _Tiers(Generic[R]):
+    """The interpreted and the compiled form of one kernel, and what the first has cost so far."""
+
+    def __init__(self, function: Callable[..., R], compiled: "Dispatcher") -> None:
+        self.function, self.compiled = function, compiled
+        self.current: Callable[..., R] = self._choose
+        self.calls, self.seconds = 0, 0.0
+
+    def _choose(self, *arguments: object) -> R:
+        if (
+            _interpreter.is_allowed
+            and self.calls < MOST_CALLS
+            and self.seconds < MOST_SECONDS
+            and all(map(_is_small, arguments))
+            and not cache.is_ready(self.compiled)
+        ):
+            return self._interpret(arguments)
+        self.current = _interruptible(self.compiled)
+        return self._run_compiled(arguments)
+
+    def _run_compiled(self, arguments: tuple[object, ...]) -> R:
+        began = time.perf_counter()
+        found = self.current(*arguments)
+        _interpreter.seconds += time.perf_counter() - began  # so no caller pays for the compiling
+        return found
+
+    def _interpret(self, arguments: tuple[object, ...]) -> R:
+        began, charged, depth = time.perf_counter(), _interpreter.seconds, _interpreter.depth
+        self.calls += depth == 0
+        try:
+            _interpreter.depth = depth + 1
+            with np.errstate(all="ignore"):  # NumPy's floats, like compiled ones, never raise
+                found = self.function(
+                    *[np.float64(x) if type(x) is float else x for x in arguments]
+                )
+        finally:
+            _interpreter.depth = depth
+        total = time.perf_counter() - began
+        self.seconds += total - (_interpreter.seconds - charged)
+        _interpreter.seconds = charged + total
+        return found if depth else typing.cast(R, _as_python(found))
+
+
+def _is_small(argument: object) -> bool:
+    rows, columns = (1, 1, *getattr(argument, "shape", ()))[-2:]
+    return rows * columns < MOST_ENTRIES and min(rows, columns) <= MOST_ORDER
+
+
+def _as_python(value: object) -> object:
+    """With Python's own numbers in place of NumPy's, as compiled code returns them."""
+    if type(value) is tuple:
+        return tuple(map(_as_python, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> "Dispatcher":
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
         cache.guard(compiled)
     except (RuntimeError, OSError, AttributeError, ImportError):
         # No folder is writable, or the cache cannot be guarded and might give stale code.
-        compiled = numba.njit(**_OPTIONS)(function)
-    returns_tuple = typing.get_origin(function.__annotations__.get("return")) is tuple
-    return _interruptible(compiled) if returns_tuple else compiled
+        compiled = numba.njit(**options)(function)
+    return compiled
 
 
-def _interruptible(compiled: F) -> F:
+def _standing_for(compiled: "Dispatcher", wrapper: Callable[..., R]) -> Callable[..., R]:
+    """The wrapper for Python's callers, which other kernels see through."""
+    if wrapper is not compiled:
+        vars(wrapper)["_numba_type_"] = numba.typeof(compiled)
+    try:
+        numba.typeof(wrapper)
+    except ValueError:  # this Numba has no such hook
+        return compiled
+    return wrapper
+
+
+def _interruptible(compiled: Callable[..., R]) -> Callable[..., R]:
     """Let Ctrl-C out of a kernel that returns a tuple. Other kernels pass it on by themselves.
 
     Python handles a signal as soon as it next runs, which is while Numba converts the first array
     of the result. Numba leaves that place in the tuple empty and carries on. The exception is then
     buried under SystemErrors, or on a kernel's first call lost, and using the tuple would crash.
     """
+    if typing.get_origin(inspect.unwrap(compiled).__annotations__.get("return")) is not tuple:
+        return compiled
 
     @functools.wraps(compiled, updated=())
-    def call(*arguments: object) -> tuple[object, ...]:
+    def call(*arguments: object) -> R:
         try:
             result = compiled(*arguments)
         except SystemError as error:
@@ -56,13 +197,10 @@ def _interruptible(compiled: F) -> F:
             while isinstance(cause, SystemError) and cause.__cause__:
                 cause = cause.__cause__
             raise cause from None
-        if len(gc.get_referents(result)) < len(result):  # the one safe way to see an empty place
+        if len(gc.get_referents(result)) < length_hint(
+            result
+        ):  # the safe way to see an empty place
             raise KeyboardInterrupt
         return result
 
-    vars(call)["_numba_type_"] = numba.typeof(compiled)  # so other kernels call it directly
-    try:
-        numba.typeof(call)
-    except ValueError:  # this Numba has no such hook
-        return compiled
-    return typing.cast(F, call)
+    return call

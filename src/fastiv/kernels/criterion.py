@@ -4,7 +4,8 @@ With tail sums t_g = w_g + ... + w_G, block sizes k_g and T = sum k_g t_g, it is
 
     N S(w) = a T^2 - B T + sum k_g (delta t_g^2 + b_g (1 - t_g)^2).
 
-``noise`` is se2 sl2, the part of each squared first-stage coordinate that b_g leaves out.
+``noise`` is se2 sl2, the part of each squared first-stage coordinate that b_g leaves out. A kernel
+for several samples has a row for each in ``b``, and in ``numbers``, which is [a, B, delta, noise].
 """
 
 import numpy as np
@@ -24,33 +25,20 @@ def value(w: Array, k: Array, b: Array, a: float, B: float, delta: float) -> flo
 
 
 @kernel
-def single_models(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
-    """The criterion with all weight on each model in turn."""
-    out = np.empty(len(k))
-    omitted = 0.0
-    for g in range(len(k) - 1, -1, -1):
-        out[g] = omitted
-        omitted += k[g] * b[g]
-    K = 0.0
-    for g in range(len(k)):
-        K += k[g]
-        out[g] += a * K**2 + (delta - B) * K
+def best_equal_weights(k: Array, b: Array, numbers: Array) -> Array:
+    """For each sample, the best weights of the form 1 / J on each of the first J models."""
+    out = np.zeros(b.shape)
+    for s in range(len(b)):
+        w, best, least = out[s], 0, np.inf
+        for J in range(1, len(k) + 1):
+            for g in range(J):
+                w[g] = 1 / J
+            score = value(w, k, b[s], numbers[s, 0], numbers[s, 1], numbers[s, 2])
+            if score < least:
+                best, least = J, score
+        for g in range(len(k)):
+            w[g] = 1 / best if g < best else 0.0
     return out
-
-
-@kernel
-def best_equal_weights(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
-    """The best weights of the form 1 / J on each of the first J models."""
-    w, best, least = np.zeros(len(k)), 0, np.inf
-    for J in range(1, len(k) + 1):
-        for g in range(J):
-            w[g] = 1 / J
-        score = value(w, k, b, a, B, delta)
-        if score < least:
-            best, least = J, score
-    for g in range(len(k)):
-        w[g] = 1 / best if g < best else 0.0
-    return w
 
 
 @kernel
@@ -72,7 +60,16 @@ def quadratic_form(k: Array, b: Array, a: float, delta: float, noise: float) -> 
 
 
 @kernel
-def ridge(k: Array, b: Array, a: float, delta: float, noise: float) -> float:
+def ridges(k: Array, b: Array, numbers: Array) -> Array:
+    """The `_ridge` of each sample."""
+    out = np.empty(len(b))
+    for s in range(len(b)):
+        out[s] = _ridge(k, b[s], numbers[s, 0], numbers[s, 2], numbers[s, 3])
+    return out
+
+
+@kernel
+def _ridge(k: Array, b: Array, a: float, delta: float, noise: float) -> float:
     """The least rho >= 0 that makes A + rho I positive semidefinite, by bisection."""
     if delta >= noise or _is_positive_definite(k, b, a, delta, noise, 0.0):
         return 0.0

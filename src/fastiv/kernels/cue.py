@@ -9,14 +9,15 @@ for each k are stored transposed.
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.blas import row_mixture, row_products
+from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.search import LONGEST_STEP, back_solve, descent, forward_solve
-from fastiv.kernels.small import skipping_cholesky
+from fastiv.kernels.small import skipping_cholesky, upper_inverse
 
 SINGULAR = 1e-13  # a squared pivot of Omega, over its diagonal
 
 
-@kernel
+@small_kernel
 def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
     """Q, lam and the Cholesky factor of Omega. Q is infinite if Omega is singular."""
     floors = np.empty(len(g))
@@ -26,11 +27,22 @@ def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
     half, value = g.copy().reshape(1, len(g)), 0.0
     forward_solve(factor, half)
     for j in range(len(g)):
-        value += half[0, j] ** 2
+        value += half[0, j] * half[0, j]
     return value if skipped == 0 and value >= 0 else np.inf, back_solve(factor, half[0]), factor
 
 
-@kernel
+@small_kernel
+def is_regular(omega: Array, factor: Array) -> bool:
+    """Is a bound on Omega's condition number, from its Cholesky factor, below 1e12?"""
+    inverse, trace, inverse_trace = upper_inverse(factor), 0.0, 0.0
+    for i in range(len(omega)):
+        trace += omega[i, i]
+        for j in range(i, len(omega)):
+            inverse_trace += inverse[i, j] * inverse[i, j]
+    return trace * inverse_trace < 1e12
+
+
+@small_kernel
 def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tuple[Array, Array]:
     """Half the gradient and half the Hessian. E is overwritten."""
     forward_solve(factor, E)
@@ -46,48 +58,54 @@ def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tupl
     return gradient, hessian
 
 
-@kernel
+@small_kernel
 def covariance(S: Array, a: Array) -> Array:
     """Omega = sum a_i a_j S[i, j], where S[i, j] is the covariance of Jacobian columns i and j."""
-    omega = np.zeros(S.shape[2:])
-    flat = omega.reshape(-1)
-    for i in range(len(a)):
-        for j in range(len(a)):
-            weight, block = a[i] * a[j], S[i, j].reshape(-1)
-            for r in range(len(flat)):
-                flat[r] += weight * block[r]
-    return omega
+    count, size = len(a), S.shape[-1]
+    weights = np.empty(count * count)
+    for i in range(count):
+        for j in range(count):
+            weights[i * count + j] = a[i] * a[j]
+    return row_mixture(weights, S.reshape(count * count, size * size)).reshape(size, size)
 
 
-@kernel
+@small_kernel
 def values(S: Array, m: Array, points: Array) -> Array:
     """Q at each row of ``points``, for linear moments."""
     out = np.empty(len(points))
     for p in range(len(points)):
-        out[p] = multiplier(covariance(S, points[p]), np.dot(points[p], m))[0]
+        out[p] = multiplier(covariance(S, points[p]), row_mixture(points[p], m))[0]
     return out
 
 
-@kernel
+@small_kernel
 def linear_point(S: Array, m: Array, a: Array) -> tuple[float, Array, Array, Array, Array]:
     """Q, half its gradient and Hessian, D and the factor of Omega, for linear moments."""
-    count, size = m.shape
-    value, lam, factor = multiplier(covariance(S, a), np.dot(a, m))
-
-    D, E, L, product = m.copy(), m.copy(), np.zeros((count, count)), np.empty(size)
-    for i in range(count):
-        for j in range(count):
-            np.dot(S[i, j], lam, product)
-            for r in range(size):
-                D[i, r] -= a[j] * product[r]
-                E[i, r] -= a[j] * product[r]
-                E[j, r] -= a[i] * product[r]
-                L[i, j] += lam[r] * product[r]
+    value, lam, factor = multiplier(covariance(S, a), row_mixture(a, m))
+    D, E, L = _corrections(row_products(S.reshape(-1, len(lam)), lam), m, a, lam)
     gradient, hessian = derivatives(factor, lam, D, E, L)
     return value, gradient, hessian, D, factor
 
 
-@kernel
+@small_kernel
+def _corrections(products: Array, m: Array, a: Array, lam: Array) -> tuple[Array, Array, Array]:
+    """D, E and L, from the vectors S[i, j] lam, one after another in ``products``."""
+    count, size = m.shape
+    D, E, L = m.copy(), m.copy(), np.zeros((count, count))
+    for i in range(count):
+        for j in range(count):
+            first, total = (i * count + j) * size, 0.0
+            for r in range(size):
+                product = products[first + r]
+                D[i, r] -= a[j] * product
+                E[i, r] -= a[j] * product
+                E[j, r] -= a[i] * product
+                total += lam[r] * product
+            L[i, j] = total
+    return D, E, L
+
+
+@small_kernel
 def scan(S: Array, m: Array, free: int, points: Array, warm: bool) -> Array:
     """Roughly minimise Q over the first ``free`` entries of each row of ``points``, in place.
 

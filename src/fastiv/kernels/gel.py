@@ -137,3 +137,18 @@ def maximize(q: Any, lam: Array, gamma: float) -> tuple[float, Array, Array]:
 
 
 maximize_dense = kernel(maximize)
+
+
+@kernel
+def scan(F: Array, points: Array, lam: Array, gamma: float) -> Array:
+    """The maximum for q = sum a_i F[i], at each row a of ``points``.
+
+    Each search starts from the last multiplier that was found, which overwrites ``lam``.
+    """
+    out, flat = np.empty(len(points)), F.reshape(len(F), -1)
+    for p in range(len(points)):
+        trial = lam.copy()
+        out[p] = maximize_dense(np.dot(points[p], flat).reshape(F.shape[1:]), trial, gamma)[0]
+        for r in range(len(lam) if out[p] < np.inf else 0):
+            lam[r] = trial[r]
+    return out

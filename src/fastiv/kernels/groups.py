@@ -3,11 +3,11 @@
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import kernel, small_kernel
 from fastiv.kernels.sparse import Csr
 
 
-@kernel
+@small_kernel
 def add_group_sums(codes: Indices, values: Array, sums: Array) -> None:
     for i in range(len(codes)):
         total = sums[codes[i]]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.small import after_identity, cross, times
 
 
-@kernel
+@small_kernel
 def moments(A: Array, unexplained: Array, excess: float) -> Array:
     """X'Y - kappa X'M Y = X'Pt Y - (kappa - 1) X'M Y, with ``excess`` = kappa - 1."""
     out = cross(unexplained, unexplained)
@@ -17,15 +17,15 @@ def moments(A: Array, unexplained: Array, excess: float) -> Array:
     return out[:-1]
 
 
-@kernel
+@small_kernel
 def sum_of_squares(a: Array) -> float:
     total = 0.0
     for entry in a:
-        total += entry**2
+        total += entry * entry
     return total
 
 
-@kernel
+@small_kernel
 def purge(a: Array) -> Array:
     """B such that U B = Rb = R - e (e'R) / (e'e), for an orthonormal U = [R, y] and e = U a."""
     B, total = np.empty((len(a), len(a) - 1)), sum_of_squares(a)
@@ -35,7 +35,7 @@ def purge(a: Array) -> Array:
     return B
 
 
-@kernel
+@small_kernel
 def bekker(explained: Array, unexplained: Array, a: Array, kappa: float, df: int, l: int) -> Array:
     """Bekker's Sigma = s2 (Rb'P Rb + (kappa - 1)^2 Rb'M Rb), for H = R'R - kappa R'M R."""
     B, s2 = purge(a), sum_of_squares(a) / df
@@ -43,5 +43,5 @@ def bekker(explained: Array, unexplained: Array, a: Array, kappa: float, df: int
     sigma, noise = cross(projected, projected), cross(residual, residual)
     for i in range(len(sigma)):
         for j in range(len(sigma)):
-            sigma[i, j] = s2 * (sigma[i, j] + (kappa - 1) ** 2 * noise[i, j])
+            sigma[i, j] = s2 * (sigma[i, j] + (kappa - 1) * (kappa - 1) * noise[i, j])
     return after_identity(l, sigma, s2)

@@ -1,17 +1,15 @@
 """Newton steps for objectives that depend only on the direction of a."""
 
-import math
-
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.small import skipping_cholesky
 
 LONGEST_STEP = 0.5  # relative to |a|
 
 
-@kernel
+@small_kernel
 def forward_solve(upper: Array, right: Array) -> None:
     """Overwrite each row r of ``right`` with inv(upper') r."""
     for row in right:
@@ -22,7 +20,7 @@ def forward_solve(upper: Array, right: Array) -> None:
                 rest[b] -= done * column[b]
 
 
-@kernel
+@small_kernel
 def back_solve(upper: Array, right: Array) -> Array:
     """inv(upper) right, for a vector."""
     out = np.empty(len(upper))
@@ -34,7 +32,7 @@ def back_solve(upper: Array, right: Array) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def descent(gradient: Array, hessian: Array, longest: float) -> tuple[Array, float]:
     """A step downhill in the leading ``len(gradient)`` coordinates, and the fall it predicts.
 
@@ -56,14 +54,14 @@ def descent(gradient: Array, hessian: Array, longest: float) -> tuple[Array, flo
     forward_solve(factor, half)
     step, fall, length = back_solve(factor, half[0]), 0.0, 0.0
     for j in range(size):
-        fall += half[0, j] ** 2
-        length += step[j] ** 2
+        fall += half[0, j] * half[0, j]
+        length += step[j] * step[j]
     for j in range(size):
-        step[j] *= -min(1.0, longest / math.sqrt(length)) if length > 0 else 0.0
+        step[j] *= -min(1.0, longest / np.sqrt(length)) if length > 0 else 0.0
     return step, fall if shift == 0 else np.inf
 
 
-@kernel
+@small_kernel
 def sphere_step(a: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
     """`descent` in the plane that touches the sphere at the unit vector a.
 
@@ -79,19 +77,19 @@ def sphere_step(a: Array, gradient: Array, hessian: Array) -> tuple[Array, float
     return descent(gradient, tangent, LONGEST_STEP)
 
 
-@kernel
-def moved(a: Array, step: Array, length: float) -> Array:
-    """The unit vector along a + length step."""
+@small_kernel
+def moved(a: Array, step: Array, length: float, is_on_sphere: bool) -> Array:
+    """a + length step, which on the sphere is brought back to length one."""
     out, norm = np.empty(len(a)), 0.0
     for j in range(len(a)):
         out[j] = a[j] + length * step[j]
-        norm += out[j] ** 2
-    for j in range(len(a)):
-        out[j] /= math.sqrt(norm)
+        norm += out[j] * out[j]
+    for j in range(len(a) if is_on_sphere else 0):
+        out[j] /= np.sqrt(norm)
     return out
 
 
-@kernel
+@small_kernel
 def is_in_bowl(a: Array, value: float, centre: Array, least: float, hessian: Array) -> bool:
     """Is a near a minimum, and its value the one that the Hessian there predicts?"""
     cosine, rise = 0.0, 0.0

@@ -1,14 +1,12 @@
 """Algebra on a few columns, where a NumPy call would cost more than its arithmetic."""
 
-import math
-
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import small_kernel
 
 
-@kernel
+@small_kernel
 def cross(left: Array, right: Array) -> Array:
     """left' right."""
     out = np.zeros((left.shape[1], right.shape[1]))
@@ -19,7 +17,7 @@ def cross(left: Array, right: Array) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def times(left: Array, right: Array) -> Array:
     """left right."""
     out = np.zeros((left.shape[0], right.shape[1]))
@@ -30,7 +28,7 @@ def times(left: Array, right: Array) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def after_identity(size: int, corner: Array, scale: float) -> Array:
     """The block-diagonal matrix of ``scale`` times an identity of this size, and ``corner``."""
     out = np.zeros((size + len(corner), size + len(corner)))
@@ -42,7 +40,7 @@ def after_identity(size: int, corner: Array, scale: float) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
     """The upper Cholesky factor of the leading columns, and how many it skipped.
 
@@ -60,14 +58,14 @@ def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
             for b in range(size - j):
                 row[b] -= above[0] * above[b]
         is_kept = row[0] > floors[j]
-        scale = 1 / math.sqrt(row[0]) if is_kept else 0.0
+        scale = 1 / np.sqrt(row[0]) if is_kept else 0.0
         skipped += not is_kept
         for b in range(size - j):
             row[b] *= scale
     return factor, skipped
 
 
-@kernel
+@small_kernel
 def upper_inverse(upper: Array) -> Array:
     size = len(upper)
     out = np.zeros((size, size))
@@ -80,7 +78,7 @@ def upper_inverse(upper: Array) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def add_rows(upper: Array, rows: Array) -> None:
     """Update the R of a QR decomposition in place for further rows, by Givens rotations."""
     size = len(upper)
@@ -89,7 +87,7 @@ def add_rows(upper: Array, rows: Array) -> None:
         for b in range(size):
             row[b] = rows[i, b]
         for j in range(size):
-            length = math.sqrt(upper[j, j] ** 2 + row[j] ** 2)
+            length = np.sqrt(upper[j, j] * upper[j, j] + row[j] * row[j])
             if length > 0:
                 cos, sin = upper[j, j] / length, row[j] / length
                 for b in range(j, size):
@@ -99,7 +97,7 @@ def add_rows(upper: Array, rows: Array) -> None:
                     )
 
 
-@kernel
+@small_kernel
 def congruence(outer: Array, inner: Array) -> Array:
     """outer inner outer'."""
     half, out = times(outer, inner), np.zeros((len(outer), len(outer)))
@@ -110,7 +108,7 @@ def congruence(outer: Array, inner: Array) -> Array:
     return out
 
 
-@kernel
+@small_kernel
 def null_direction(equations: Array) -> tuple[Array, Array, bool]:
     """For equations [H, h]: a = [-inv(H) h, 1], inv(H), and whether H could be inverted.
 
@@ -140,3 +138,15 @@ def null_direction(equations: Array) -> tuple[Array, Array, bool]:
         for j in range(size):
             inverse[i, j] = work[i, size + 1 + j]
     return a, inverse, True
+
+
+@small_kernel
+def smaller_eigenvalues(matrices: Array) -> Array:
+    """The smaller eigenvalue of each symmetric 2 x 2 matrix, whose entries are one row."""
+    out = np.empty(len(matrices))
+    for s in range(len(matrices)):
+        xx, xy, yy = matrices[s, 0], matrices[s, 1], matrices[s, 3]
+        mean, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        # From the determinant where the difference would cancel.
+        out[s] = (xx * yy - xy * xy) / (mean + radius) if mean > 0 else mean - radius
+    return out

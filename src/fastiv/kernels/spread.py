@@ -1,23 +1,21 @@
 """Whether Fuller's residuals are larger where the first stage is, for one regressor."""
 
-import math
-
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import small_kernel
 
 
-@kernel
+@small_kernel
 def fuller_direction(A: Array, df: int) -> Array:
     """Fuller's a = [-theta, 1], from Y'Pt Y of an orthonormal Y."""
-    root = (A[0, 0] + A[1, 1]) / 2 - math.hypot((A[0, 0] - A[1, 1]) / 2, A[0, 1])
+    root = (A[0, 0] + A[1, 1]) / 2 - np.hypot((A[0, 0] - A[1, 1]) / 2, A[0, 1])
     excess, a = root / (1 - root) - 1 / df, np.ones(2)
     a[0] = -A[0, 1] * (1 + excess) / (A[0, 0] - excess * (1 - A[0, 0]))
     return a
 
 
-@kernel
+@small_kernel
 def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) -> Array:
     """The columns' coefficients for x's fit beyond the controls, and for their fit of Y mix."""
     out = np.zeros((len(inverse), 2))
@@ -29,7 +27,7 @@ def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) 
     return out
 
 
-@kernel
+@small_kernel
 def sums(
     fits: Array, variables: Array, shift: Array, mix: Array, weights: Array, copies: Array
 ) -> Array:
@@ -39,9 +37,10 @@ def sums(
         weight = weights[i] if len(weights) else 1.0
         count = copies[i] if len(copies) else 1.0
         e = (variables[i, 0] - shift[0]) * mix[0] + (variables[i, 1] - shift[1]) * mix[1]
-        first, second = weight * fits[i, 0] ** 2, weight * (e - fits[i, 1]) ** 2
+        fit, residual = fits[i, 0], e - fits[i, 1]
+        first, second = weight * fit * fit, weight * residual * residual
         n, ff, ee, product = n + count, ff + first, ee + second, first * second / count
-        both, squares = both + product, squares + product**2
+        both, squares = both + product, squares + product * product
     out = np.empty(5)
     out[0], out[1], out[2], out[3], out[4] = n, ff, ee, both, squares
     return out

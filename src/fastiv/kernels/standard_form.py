@@ -1,11 +1,9 @@
 """From the cross-product of [S, Y] to the standard form. S is [controls, instruments]."""
 
-import math
-
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, upper_inverse
 
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding
@@ -13,11 +11,12 @@ from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, uppe
 NEGLIGIBLE = 1e-13
 VARIABLE_MARGIN = 10  # a variable is judged by its own size, not by those of the terms
 SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
+WELL_CONDITIONED = 1e6  # the condition of a cross-product that still leaves ten digits
 
 SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2
 
 
-@kernel
+@small_kernel
 def rough_means(values: Array) -> Array:
     """Column means over a hundred or so evenly spaced rows."""
     step = len(values) // 128 + 1
@@ -29,25 +28,26 @@ def rough_means(values: Array) -> Array:
     return means
 
 
-@kernel
+@small_kernel
 def column_sizes(squares: Array, shift: Array) -> Array:
     """About the norms that the columns had before ``shift`` times column 0 was removed."""
     sizes = np.empty(len(shift))
     for j in range(len(shift)):
-        sizes[j] = math.sqrt(squares[j]) + abs(shift[j]) * math.sqrt(squares[0])
+        sizes[j] = np.sqrt(squares[j]) + abs(shift[j]) * np.sqrt(squares[0])
     return sizes
 
 
-@kernel
+@small_kernel
 def pivot_floors(squares: Array, sizes: Array) -> Array:
     """The squared pivots below which a column may be spanned by earlier ones."""
     floors = np.empty(len(sizes))
     for j in range(len(sizes)):
-        floors[j] = max(SUSPECT * squares[j], (NEGLIGIBLE * sizes[j]) ** 2)
+        noise = NEGLIGIBLE * sizes[j]
+        floors[j] = max(SUSPECT * squares[j], noise * noise)
     return floors
 
 
-@kernel
+@small_kernel
 def project_variables(
     inverse: Array, side: Array, squares: Array
 ) -> tuple[Array, Array, float, bool]:
@@ -60,19 +60,48 @@ def project_variables(
     coordinates, condition = np.zeros((size, count)), 0.0
     for i in range(size):
         for j in range(i, size):
-            condition += squares[i] * inverse[i, j] ** 2
+            condition += squares[i] * inverse[i, j] * inverse[i, j]
             for b in range(count):
                 coordinates[j, b] += inverse[i, j] * side[i, b]
-    residual, floors = cross(coordinates, coordinates), np.empty(count)
-    for a in range(count):
-        floors[a] = max(1e-8 * condition, 1e-5) * side[size + a, a]
-        for b in range(count):
-            residual[a, b] = side[size + a, b] - residual[a, b]
+    tail, is_accurate = residual_root(coordinates, side[size:], condition)
+    return coordinates, tail, condition, is_accurate
+
+
+@small_kernel
+def residual_root(coordinates: Array, gram: Array, condition: float) -> tuple[Array, bool]:
+    """The Cholesky factor of Y'M Y, from Q'Y and Y'Y, and: did it keep its digits?"""
+    residual, floors = cross(coordinates, coordinates), np.empty(len(gram))
+    for a in range(len(gram)):
+        floors[a] = max(1e-8 * condition, 1e-5) * gram[a, a]
+        for b in range(len(gram)):
+            residual[a, b] = gram[a, b] - residual[a, b]
     tail, skipped = skipping_cholesky(residual, floors)
-    return coordinates, tail, condition, skipped == 0
+    return tail, skipped == 0
 
 
-@kernel
+@small_kernel
+def factorise(
+    gram: Array, shift: Array, width: int
+) -> tuple[Array, Array, Array, Array, float, bool]:
+    """All the steps from the cross-product of [S, Y], where S has ``width`` columns.
+
+    Returns the inverse factor, Q'Y, the root of Y'M Y, the sizes of all the columns, the condition,
+    and whether that will do. It will not if some column is nearly spanned by earlier ones.
+    """
+    squares, side = np.empty(len(gram)), np.empty((len(gram), len(gram) - width))
+    for i in range(len(gram)):
+        squares[i] = gram[i, i]
+        for b in range(side.shape[1]):
+            side[i, b] = gram[i, width + b]
+    sizes = column_sizes(squares, shift)
+    factor, skipped = skipping_cholesky(gram, pivot_floors(squares, sizes[:width]))
+    inverse = upper_inverse(factor)
+    coordinates, tail, condition, is_accurate = project_variables(inverse, side, squares)
+    is_sound = skipped == 0 and is_accurate and condition <= WELL_CONDITIONED
+    return inverse, coordinates, tail, sizes, condition, is_sound
+
+
+@small_kernel
 def standardize(projected: Array, tail: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Orthonormalise the partialled Y, given its coordinates on the instruments and the rest.
 
@@ -85,7 +114,7 @@ def standardize(projected: Array, tail: Array) -> tuple[Array, Array, Array, Arr
     return scale, unscale, explained, times(tail, unscale), cross(explained, explained)
 
 
-@kernel
+@small_kernel
 def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
     """The first variable that is `COLLINEAR` or has an `EXACT_FIRST_STAGE`, and which it is."""
     squares = cross(tail, tail)
@@ -93,12 +122,12 @@ def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
         floor = VARIABLE_MARGIN * NEGLIGIBLE * sizes[j]
         if not abs(scale[j, j]) > floor:
             return j, COLLINEAR
-        if j < len(sizes) - 1 and squares[j, j] <= floor**2:
+        if j < len(sizes) - 1 and squares[j, j] <= floor * floor:
             return j, EXACT_FIRST_STAGE
     return -1, SOUND
 
 
-@kernel
+@small_kernel
 def user_map(control_map: Array, levels: Array, unscale: Array) -> Array:
     """The matrix that takes a = [-theta, 1] to [endogenous, controls] in the user's units."""
     l, g = len(control_map), len(unscale) - 1

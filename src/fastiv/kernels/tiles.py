@@ -3,10 +3,10 @@
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import kernel, small_kernel
 
 
-@kernel
+@small_kernel
 def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
     """Set the columns of a C-ordered tile from ``first`` on to ``values`` less their shifts."""
     own = shift[first:]
@@ -16,7 +16,7 @@ def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
             row[j] = values[i, j] - own[j]
 
 
-@kernel
+@small_kernel
 def scaled_copy(values: Array, scale: Array) -> Array:
     """D(scale) values."""
     out = np.empty(values.shape)

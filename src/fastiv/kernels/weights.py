@@ -6,10 +6,10 @@ Here e_g = delta + b_g is the curvature in the tail sum t_g, and t_1 = 1.
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import exact_kernel, portable, small_kernel
 
 
-@kernel
+@small_kernel
 def from_tail_sums(t: Array) -> Array:
     w = t.copy()
     for g in range(len(t) - 1):
@@ -17,7 +17,7 @@ def from_tail_sums(t: Array) -> Array:
     return w
 
 
-@kernel
+@small_kernel
 def pool(k: Array, b: Array) -> Array:
     """b with b_2, ..., b_G replaced by their non-increasing least-squares fit, weighted by k."""
     means, weights, starts = np.empty(len(b)), np.empty(len(b)), np.empty(len(b) + 1, np.int64)
@@ -38,7 +38,22 @@ def pool(k: Array, b: Array) -> Array:
     return out
 
 
-@kernel
+@exact_kernel
+def minima(k: Array, b: Array, numbers: Array, rho: Array, bounds: Array) -> Array:
+    """Each sample's best weights, given its ridge and its [lower, upper]; NaN if none are found."""
+    out = np.empty(b.shape)
+    for s in range(len(b)):
+        a, B, delta = numbers[s, 0], numbers[s, 1], numbers[s, 2]
+        if rho[s] == 0 and bounds[s, 0] == 0:
+            w, is_solved = simplex_minimum(k, b[s], a, B, delta), True
+        else:
+            w, is_solved = active_set(k, b[s], a, B, delta, rho[s], bounds[s, 0], bounds[s, 1])
+        for g in range(len(k)):
+            out[s, g] = w[g] if is_solved else np.nan
+    return out
+
+
+@portable
 def simplex_minimum(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
     """The global minimum over w >= 0 without a ridge, convex or not, in linear time.
 
@@ -59,7 +74,7 @@ def simplex_minimum(k: Array, b: Array, a: float, B: float, delta: float) -> Arr
     return from_tail_sums(t)
 
 
-@kernel
+@portable
 def active_set(
     k: Array, b: Array, a: float, B: float, delta: float, rho: float, lower: float, upper: float
 ) -> tuple[Array, bool]:
@@ -98,7 +113,7 @@ def active_set(
     return w, False
 
 
-@kernel
+@portable
 def _tail_gradient(
     w: Array, k: Array, b: Array, a: float, B: float, delta: float, rho: float, out: Array
 ) -> None:
@@ -113,7 +128,7 @@ def _tail_gradient(
         out[g] += k[g] * (a * T - B / 2)
 
 
-@kernel
+@portable
 def _worst_multiplier(slope: Array, held: Indices, tolerance: float) -> tuple[int, float]:
     """The bound most worth releasing (or -1), and how far the free weights are from optimal."""
     running, level = 0.0, 0.0
@@ -131,7 +146,7 @@ def _worst_multiplier(slope: Array, held: Indices, tolerance: float) -> tuple[in
     return worst, residual
 
 
-@kernel
+@portable
 def _newton_step(
     slope: Array,
     held: Indices,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel
+from fastiv.kernels.compile import kernel, portable, small_kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
@@ -29,12 +29,12 @@ def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> 
                 signs[j] = 1.0 if word & _BITS[j] else -1.0
 
 
-@kernel
+@portable
 def _value(p: Array, x: float) -> float:
     return (((p[4] * x + p[3]) * x + p[2]) * x + p[1]) * x + p[0]
 
 
-@kernel
+@portable
 def _crossing(p: Array, slope: Array, low: float, high: float, tolerance: float) -> float:
     """Where a monotone piece changes sign: Newton's method, kept inside the bracket."""
     at_low, at_high = _value(p, low), _value(p, high)
@@ -54,7 +54,7 @@ def _crossing(p: Array, slope: Array, low: float, high: float, tolerance: float)
     return x
 
 
-@kernel
+@small_kernel
 def sign_changes(quartics: Array, places: Array) -> None:
     """For each row of coefficients, lowest first: the points of [-1, 1] where "p >= 0" changes.
 

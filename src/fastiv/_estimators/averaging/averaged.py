@@ -1,7 +1,7 @@
 """Model averaging in the first stage: b = inv(X'P(w)X - L X'X) (X'P(w)y - L X'y)."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,18 @@ from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
-from fastiv._estimators.averaging.nested import FAMILIES, NestedModels, unused_by
+from fastiv._estimators.averaging.nested import (
+    FAMILIES,
+    Average,
+    NestedModels,
+    refuse_leverage_one,
+    unused_by,
+)
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array
-from fastiv.kernels.nested import average, weighted_sizes
 
 _MINIMISING = ("weights", "nonconvex", "solver")  # the options that act once the criteria are known
 _ONLY_DETAILS = "these weights are not estimated, so it changes only what `details` reports"
@@ -29,7 +34,7 @@ _ONLY_DETAILS = "these weights are not estimated, so it changes only what `detai
 
 @dataclass
 class _AveragedSolution(Solution):
-    FF: Any = None  # X'(P(w) - L)^2 X
+    average: Average = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -145,28 +150,32 @@ class Averaged(ClosedForm, title="Averaged"):
         )
         form, models, criterion = problem.form, target.models, every[self._criterion_name]
         w, ridge, fallback = self._choose(models, criterion)
-        t, L, P1, P2, moments, FF = average(form.explained, models.sizes, w, roots)
-        require_relevance(P2, problem.sample.names.variables, "The instruments that get weight")
+        average = models.average(w, roots)
+        names, t, L = problem.sample.names.variables, average.tails, float(average.root)
+        require_relevance(average.second, names, "The instruments that get weight")
 
         def instruments(rows: StandardRows) -> Columns:
             averaged = rows.basis.Qz.times(scale_rows(form.explained[:, :-1], t))
             return rows.Qw.beside(averaged - L * rows.Y[:, :-1])
 
         units = form.scale.item(-1) ** 2  # of the criterion
+        kw_plus, kw_minus = map(float, models.weighted_sizes(w))
         details = AveragingDetails(
             w,
             models.sizes.copy(),
-            *weighted_sizes(w, models.sizes),
+            kw_plus,
+            kw_minus,
             L,
             ridge * units,
             fallback,
             models.sizes.item(target.g0),
             criterion,
             units / models.N,
-            (form.scale, P1, P2),
+            (form.scale, average.first, average.second),
         )
         warnings = caveats(problem, self._instrument_bias)
-        return _AveragedSolution.of(problem, moments[:-1], instruments, details, warnings, (), FF)
+        a, bread = small.null_direction(average.equations)
+        return _AveragedSolution(problem, a, bread, instruments, details, warnings, average=average)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
         if cov != "classical":
@@ -174,7 +183,7 @@ class Averaged(ClosedForm, title="Averaged"):
         assert isinstance(solution, _AveragedSolution)
         form = solution.problem.form
         s2 = solution.sum_of_squares / form.n
-        return small.after_identity(form.l, s2 * solution.sandwich(solution.FF), s2)
+        return small.after_identity(form.l, s2 * solution.sandwich(solution.average.FF), s2)
 
     def _criteria(self, problem: Problem) -> tuple[Target, Array, dict[str, Criterion]]:
         """The target, each model's root, and the criteria that start from this family."""
@@ -182,11 +191,26 @@ class Averaged(ClosedForm, title="Averaged"):
         target = problem.recent(
             "target",
             self._key(*_MINIMISING, "family", "c"),
-            lambda: Target(models, self._target(problem), self.preliminary),
+            lambda: self._preliminary(problem, models),
         )
         roots = models.roots(self.family, self.c)
-        start = 0.0 if self.family == "b2sls" else roots.item(target.g0)  # B2SLS starts from 2SLS
-        return target, roots, criteria(target, start)
+        return target, roots, criteria(target, self.family, roots)
+
+    def _preliminary(self, problem: Problem, models: NestedModels) -> Target:
+        def cross_validation(v: Array) -> Array:
+            scores = models.cross_validation(problem, v)
+            refuse_leverage_one(scores, models.sizes.tolist(), "preliminary='mallows'")
+            return scores
+
+        rule = cross_validation if self.preliminary == "cv" else None
+        target = Target(models, self._target(problem), rule)
+        require_relevance(
+            target.moments,
+            problem.sample.names.variables,
+            f"The first {models.sizes[target.g0]} instruments, which give the "
+            "preliminary estimates,",
+        )
+        return target
 
     @property
     def _criterion_name(self) -> str:

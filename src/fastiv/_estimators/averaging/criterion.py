@@ -1,12 +1,15 @@
-"""Preliminary estimates, and the criteria that Kuersteiner and Okui (2009) build from them."""
+"""Preliminary estimates, and the criteria that Kuersteiner and Okui (2009) build from them.
 
+For a batch, what depends on the data has the samples along a further, first axis.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastiv._algebra import small
-from fastiv._estimators.averaging.nested import NestedModels, refuse_leverage_one
-from fastiv._problem import require_relevance
+from fastiv._estimators.averaging.nested import NestedModels, later_sums
 from fastiv._types import Array, lazy
 from fastiv.kernels import criterion as kernels
 
@@ -17,69 +20,81 @@ class Criterion:
 
     k: Array
     b: Array
-    a: float
-    B: float
-    delta: float
-    noise: float
+    a: Array
+    B: Array
+    delta: Array
+    noise: Array
     is_convex: bool  # whatever the data
 
     @property
     def terms(self) -> tuple[Array, Array, float, float, float]:
-        return self.k, self.b, self.a, self.B, self.delta
+        """Those of a single sample."""
+        return self.k, self.b, float(self.a), float(self.B), float(self.delta)
+
+    @lazy
+    def by_sample(self) -> tuple[Array, Array, Array]:
+        """k, and a row for each sample of b and of [a, B, delta, noise]."""
+        numbers = np.array([self.a, self.B, self.delta, self.noise]).T.reshape(-1, 4)
+        return self.k, self.b.reshape(-1, len(self.k)), np.ascontiguousarray(numbers)
 
     @lazy
     def single_models(self) -> Array:
-        return kernels.single_models(*self.terms)
+        """The criterion with all weight on each model in turn."""
+        K, linear = self.k.cumsum(), self.delta - self.B
+        return self.a[..., None] * K**2 + linear[..., None] * K + later_sums(self.k * self.b)
 
     @lazy
-    def ridge(self) -> float:
-        return kernels.ridge(self.k, self.b, self.a, self.delta, self.noise)
+    def ridge(self) -> Array:
+        """One for each row of `by_sample`."""
+        return kernels.ridges(*self.by_sample)
 
 
 class Target:
-    """The first stage of x = X inv(H) lambda, and the model g0 that fits it best."""
+    """The first stage of x = X inv(H) lambda, and the model g0 that fits it best.
 
-    def __init__(self, models: NestedModels, target: Array, rule: str) -> None:
-        form = models.form
-        g, N = form.g, models.N
+    ``rule`` gives the models' scores for that fit. The default is Mallows's.
+    """
+
+    def __init__(
+        self, models: NestedModels, target: Array, rule: Callable[[Array], Array] | None = None
+    ) -> None:
+        form, N = models.form, models.N
         self.models = models
-        self.H_inverse = N * small.inverse(form.A[:g, :g])
-        self.target = target.dot(form.unscale[:g, :g])
-        self.v = self.H_inverse.dot(self.target)
+        self.H_inverse = N * small.null_direction(np.ascontiguousarray(form.A[..., :-1, :]))[1]
+        self.target = np.vecdot(form.unscale[..., :-1, :-1].mT, target)
+        self.v = _times(self.H_inverse, self.target)
         squares = models.residual_squares(self.v)
-        if rule == "mallows":
-            scores = squares + models.sizes * (2 * squares[-1] / N)
-        else:
-            scores = models.cross_validation(self.v)
-            refuse_leverage_one(scores, models.sizes.tolist(), "preliminary='mallows'")
-        self.g0 = int(scores.argmin())
-        require_relevance(
-            models.moments[self.g0],
-            models.problem.sample.names.variables,
-            f"The first {models.sizes[self.g0]} instruments, which give the preliminary estimates,",
-        )
-        self.sl2 = float(squares[self.g0]) / N
-        fit = form.explained[:, :g].dot(self.v) ** 2
-        self.block_fit = np.add.reduceat(fit, models.sizes - models.k.astype(int)) / models.k
+        scores = rule(self.v) if rule else squares + models.sizes * (2 * squares[..., -1:] / N)
+        self.g0 = scores.argmin(axis=-1)
+        self.moments, self.sl2 = self.at_g0(models.moments), self.at_g0(squares) / N
+        self.block_fit = models.fits(self.v) / models.k
+
+    def at_g0(self, values: Array) -> Array:
+        """Of something that each model has."""
+        return values[np.arange(len(values)), self.g0] if self.g0.ndim else values[self.g0]
 
 
-def criteria(target: Target, root: float) -> dict[str, Criterion]:
-    """Every criterion, from the fit of model g0 alone with this L."""
+def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
+    """Every criterion, from the family's fit of model g0 alone. B2SLS starts from 2SLS."""
     models = target.models
     g, N = models.form.g, models.N
-    projected, identity = models.moments[target.g0][:g], small.identity(g + 1)[:g]
-    moments = projected - root * identity
-    residual = small.null_direction(moments)[0]
+    root = target.at_g0(roots) * (family != "b2sls")
+    projected, identity = target.moments[..., :g, :], small.identity(g + 1)[:g]
+    residual = small.null_direction(projected - root[..., None, None] * identity)[0]
 
-    se2 = float(residual.dot(residual)) / N
-    s = (identity - projected).dot(residual) / N
-    sle2, noise = float(target.v.dot(s)) ** 2, se2 * target.sl2
-    leverage = float(s.dot(target.H_inverse).dot(s) * target.target.dot(target.v))
-    BN = 2 * (noise + (g + 2) * sle2 + leverage)
-    k, b = models.k, se2 * target.block_fit - noise
+    se2 = np.vecdot(residual, residual) / N
+    s = _times(identity - projected, residual) / N
+    sle2, noise = np.vecdot(target.v, s) ** 2, se2 * target.sl2
+    leverage = np.vecdot(s, _times(target.H_inverse, s)) * np.vecdot(target.target, target.v)
+    BN, zero = 2 * (noise + (g + 2) * sle2 + leverage), 0 * noise
+    k, b = models.k, se2[..., None] * target.block_fit - noise[..., None]
     return {
         "full": Criterion(k, b, sle2, BN, noise + sle2, noise, is_convex=True),
-        "simple": Criterion(k, b, sle2, 0.0, 0.0, noise, is_convex=False),
-        "liml": Criterion(k, b, 0.0, 0.0, noise - sle2, noise, is_convex=False),
-        "b2sls": Criterion(k, b, 0.0, 0.0, noise + sle2, noise, is_convex=True),
+        "simple": Criterion(k, b, sle2, zero, zero, noise, is_convex=False),
+        "liml": Criterion(k, b, zero, zero, noise - sle2, noise, is_convex=False),
+        "b2sls": Criterion(k, b, zero, zero, noise + sle2, noise, is_convex=True),
     }
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return np.vecdot(matrix, vector[..., None, :])

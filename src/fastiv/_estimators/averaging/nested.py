@@ -1,9 +1,12 @@
 """The nested instrument sets of a model, and the first-stage fit of each."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from fastiv._algebra import small
+from fastiv._algebra.batch import AnyForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife import fuller_root
@@ -19,47 +22,76 @@ def unused_by(family: str) -> dict[str, str]:
     return {} if family == "fuller" else {"c": "it is the constant of family 'fuller'"}
 
 
-class NestedModels:
-    """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks."""
+class Average(NamedTuple):
+    """The first stage P(w), and the instruments F = (P(w) - L) X."""
 
-    def __init__(self, problem: Problem, blocks: str | Sequence[int] | None) -> None:
-        self.problem, self.form = problem, problem.form
-        self.N = self.form.n - self.form.rank_w
-        self.sizes = _sizes(problem, blocks)
-        self.k = self.sizes.astype(float)
-        self.k[1:] -= self.sizes[:-1]
-        self.moments = kernels.projections(self.form.explained, self.sizes)
+    tails: Array  # for each instrument, the weight of the models that have it
+    root: Array  # L
+    first: Array  # Y'P(w)Y
+    second: Array  # Y'P(w)^2 Y
+    equations: Array  # F'Y
+
+    @property
+    def FF(self) -> Array:
+        both = self.first[..., :-1, :-1] + self.equations[..., :-1]
+        return self.second[..., :-1, :-1] - self.root[..., None, None] * both
+
+
+class NestedModels:
+    """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks.
+
+    For a batch, what depends on the data has the samples along a further, first axis.
+    """
+
+    def __init__(self, form: AnyForm, sizes: Indices) -> None:
+        self.form, self.sizes, self.N = form, sizes, form.n - form.rank_w
+        self.k = sizes.astype(float)
+        self.k[1:] -= sizes[:-1]
+        products = form.explained[..., :, None] * form.explained[..., None, :]
+        self.moments = products.cumsum(axis=-3).take(sizes - 1, axis=-3)  # each Y'P_g Y
 
     @classmethod
     def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> "NestedModels":
-        return problem.recent("nested", blocks, lambda: cls(problem, blocks))
+        return problem.recent("nested", blocks, lambda: cls(problem.form, _sizes(problem, blocks)))
 
     @lazy
     def liml_roots(self) -> Array:
-        roots = (kernels.roots_of_pairs if self.form.g == 1 else kernels.roots)(self.moments)
+        roots = np.maximum(small.smallest_eigenvalues(self.moments), 0.0)
         if self.sizes[0] == self.form.g:
-            roots[0] = 0.0
+            roots[..., 0] = 0.0
         return roots
 
     def roots(self, family: str, c: float) -> Array:
         """Each model's L, the multiple of X'Y that the family takes from X'P Y."""
-        if family == "2sls":
-            return np.zeros(len(self.sizes))
-        if family == "b2sls":
-            return self.sizes / self.N
+        if family in ("2sls", "b2sls"):
+            return np.zeros(self.moments.shape[:-2]) + (family == "b2sls") * self.sizes / self.N
         if family == "liml":
             return self.liml_roots
         return fuller_root(self.liml_roots, c / (self.N - self.sizes))
 
+    def fits(self, v: Array) -> Array:
+        """The sum of squares that each block adds to the fit of x = X v."""
+        squares = np.vecdot(self.form.explained[..., :-1], v[..., None, :]) ** 2
+        return np.add.reduceat(squares, self.sizes - self.k.astype(int), axis=-1)
+
     def residual_squares(self, v: Array) -> Array:
         """Each model's residual sum of squares for x = X v."""
-        g = self.form.g
-        squares = self.form.explained[:, :g].dot(v) ** 2
-        tail = self.form.unexplained[:, :g].dot(v)
-        omitted = np.append(squares[::-1].cumsum()[::-1], 0.0)
-        return tail.dot(tail) + omitted[self.sizes]
+        tail = np.vecdot(self.form.unexplained[..., :-1], v[..., None, :])
+        return np.vecdot(tail, tail)[..., None] + later_sums(self.fits(v))
 
-    def cross_validation(self, v: Array) -> Array:
+    def average(self, w: Array, roots: Array) -> Average:
+        """With these weights, and each model's own root."""
+        tails, L = (w + later_sums(w)).repeat(self.k.astype(int), axis=-1), np.vecdot(w, roots)
+        weighted = self.form.explained.mT * tails[..., None, :]
+        first = weighted @ self.form.explained
+        equations = first - L[..., None, None] * small.identity(self.form.g + 1)
+        return Average(tails, L, first, weighted @ weighted.mT, equations[..., :-1, :])
+
+    def weighted_sizes(self, w: Array) -> tuple[Array, Array]:
+        """KW+ and KW-."""
+        return np.vecdot(np.maximum(w, 0), self.sizes), np.vecdot(np.maximum(-w, 0), self.sizes)
+
+    def cross_validation(self, problem: Problem, v: Array) -> Array:
         """Each model's mean squared leave-one-out residual for x = X v; inf at leverage one."""
         coordinates = self.form.explained[:, :-1] @ v
 
@@ -81,7 +113,14 @@ class NestedModels:
                 )
             return out
 
-        return self.problem.total(sums)[self.sizes - 1] / self.form.n
+        return problem.total(sums)[self.sizes - 1] / self.form.n
+
+
+def later_sums(values: Array) -> Array:
+    """For each entry along the last axis, the sum of those after it."""
+    out = np.zeros(values.shape)
+    np.cumsum(values[..., :0:-1], axis=-1, out=out[..., -2::-1])
+    return out
 
 
 def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -> None:

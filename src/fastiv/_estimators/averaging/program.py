@@ -56,13 +56,13 @@ def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: floa
 
 
 def _objective(criterion: Criterion, rho: float) -> tuple[Array, Array]:
-    k, b, a, B, delta = criterion.terms
+    k, b, a, B, delta, noise = *criterion.terms, float(criterion.noise)
     if rho == 0 and delta + b[1:].min() <= 0:  # only on P, where this keeps the global minimum
         b = np.maximum(pool(k, b), 0)
-    A = quadratic_form(k, b, a, delta, criterion.noise) + rho * np.eye(len(k))
+    A = quadratic_form(k, b, a, delta, noise) + rho * np.eye(len(k))
     H = np.diff(np.diff(A, axis=0), axis=1)
-    f = np.diff(A[0]) + (criterion.noise - B / 2) * k[1:]
-    scale = np.median(H.diagonal()) + criterion.noise
+    f = np.diff(A[0]) + (noise - B / 2) * k[1:]
+    scale = np.median(H.diagonal()) + noise
     return (H + H.T) / (2 * scale), f / scale
 
 

@@ -63,7 +63,7 @@ class _Nested(_Candidates):
         self.union = problem
         self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.form.rank_w
         self.mean_squares = models.residual_squares(x) / problem.form.n
-        self.cv = models.cross_validation(x)
+        self.cv = models.cross_validation(problem, x)
 
     def problem(self, position: int) -> Problem:
         return self.union.leading(position + 1)

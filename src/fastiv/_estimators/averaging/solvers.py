@@ -1,5 +1,6 @@
 """Minimise a criterion over a set of weights."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,46 +17,45 @@ WEIGHT_SETS = (*_BOUNDS, "B", "DN", "KGMM", "all")
 
 
 class Choice(NamedTuple):
+    """Weights. For a batch they have a row for each sample, which is NaN if none were found."""
+
     weights: Array
-    ridge: float = 0.0
+    ridge: float = 0.0  # these two are the first sample's
     fallback: bool = False  # U or C had no minimum, so these are the weights of P
 
 
 def choose_weights(criterion: Criterion, name: str, nonconvex: str, solver: str) -> Choice:
-    size = len(criterion.k)
+    size, shape = len(criterion.k), criterion.b.shape
     if name == "B":
         return Choice(_bias_free(criterion))
     if name == "KGMM":
-        return Choice(criterion_kernels.best_equal_weights(*criterion.terms))
+        return Choice(criterion_kernels.best_equal_weights(*criterion.by_sample).reshape(shape))
     if name in ("DN", "all") or size == 1:
-        weights = np.zeros(size)
-        weights[criterion.single_models.argmin() if name == "DN" else -1] = 1.0
-        return Choice(weights)
+        best = criterion.single_models.argmin(-1, keepdims=True) if name == "DN" else size - 1
+        return Choice(np.zeros(shape) + (np.arange(size) == best))
 
-    rho, fallback = 0.0, False
+    k, b, numbers = criterion.by_sample
+    rho, bounds, fallback = np.zeros(len(b)), np.full((len(b), 2), _BOUNDS[name]), False
     if not criterion.is_convex:
         if nonconvex == "ridge":
             rho = criterion.ridge
-        elif name in ("U", "C") and criterion.delta + criterion.b[1:].min() <= 0:
-            name, fallback = "P", True
-    solve = solve_with_cvxpy if solver == "cvxpy" and name != "U" else _compiled
-    return Choice(solve(criterion, rho, *_BOUNDS[name]), rho, fallback)
+        elif name in ("U", "C"):
+            is_unbounded = criterion.delta + b[:, 1:].min(axis=1) <= 0
+            bounds[is_unbounded], fallback = _BOUNDS["P"], bool(is_unbounded[0])
+    if solver == "cvxpy" and (name != "U" or fallback):
+        weights = solve_with_cvxpy(criterion, rho.item(), *bounds[0].tolist())
+    else:
+        weights = kernels.minima(k, b, numbers, rho, bounds).reshape(shape)
+    if weights.ndim == 1 and math.isnan(weights[0]):
+        raise SolverError("The compiled solver found no averaging weights. Try solver='cvxpy'.")
+    return Choice(weights, rho.item(0), fallback)
 
 
 def _bias_free(criterion: Criterion) -> Array:
     """The minimum subject to K'w = 0, which removes the leading bias term."""
-    k, e = criterion.k, criterion.delta + criterion.b
+    k, e = criterion.k, criterion.delta[..., None] + criterion.b
     if len(k) < 2:
         raise InputError("weights='B' needs at least two nested models; this model has one.")
-    t = 1 - k.sum() / (k[1:] / e[1:]).sum() / e
-    t[0] = 1.0
-    return kernels.from_tail_sums(t)
-
-
-def _compiled(criterion: Criterion, rho: float, lower: float, upper: float) -> Array:
-    if rho == 0 and lower == 0:
-        return kernels.simplex_minimum(*criterion.terms)
-    weights, solved = kernels.active_set(*criterion.terms, rho, lower, upper)
-    if not solved:
-        raise SolverError("The compiled solver found no averaging weights. Try solver='cvxpy'.")
-    return weights
+    t = 1 - k.sum() / (k[1:] / e[..., 1:]).sum(axis=-1, keepdims=True) / e
+    t[..., 0] = 1.0
+    return -np.diff(t, append=0.0)

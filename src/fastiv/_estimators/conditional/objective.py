@@ -9,9 +9,9 @@ from fastiv import _machine
 from fastiv._algebra.block import add
 from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Windows
-from fastiv._estimators.moments.conditions import Point
 from fastiv._types import Array, Indices, lazy
 from fastiv.kernels import euclidean, local_gel
+from fastiv.kernels.minimum import Point
 
 _NO_ENDS, _NO_GRADIENT = np.empty((0, 2, 2)), np.empty(0)
 

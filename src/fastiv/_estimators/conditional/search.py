@@ -8,8 +8,9 @@ from fastiv._algebra import small
 from fastiv._algebra.standard_form import direction
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.moments.conditions import Candidates
-from fastiv._estimators.moments.search import best_of, cover, local_minima, polish
+from fastiv._estimators.moments.grids import cover
 from fastiv._types import Array, Mask
+from fastiv.kernels.minimum import best_of, local_minima, polish
 
 SCAN = 256  # angles
 
@@ -107,7 +108,7 @@ def from_starts(objective: LocalObjective) -> Found:
     values = np.full(len(points), np.inf)
     if is_tame.any():
         values[is_tame] = smooth.values(points[is_tame])
-    starts += local_minima(Candidates(points, values, neighbours, False), most=2)
+    starts += local_minima(*Candidates(points, values, neighbours, False), most=2)
     point, converged, *_ = best_of(smooth.point, starts, moments.is_tame)
     if objective.adjust:
         return Found(point.a, point.value / 2, converged)

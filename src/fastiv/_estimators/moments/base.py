@@ -20,13 +20,13 @@ from fastiv._errors import (
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
-from fastiv._estimators.moments.search import Objective, polish
 from fastiv._estimators.moments.weighting import whiten
 from fastiv._inference.dependence import kernel_warnings, small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
+from fastiv.kernels.minimum import LinearCUE, Objective, polish, profile
 
 AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can tell
 
@@ -150,8 +150,10 @@ class MomentEstimator(OnMoments):
         with searching(moments.M):
             moments = self._instrumented(moments)
             objective = self._objective(moments)
-            fits = [polish(objective, *fix_coefficients(moments, None, row)) for row in betas]
-        return np.array([fit.point.value for fit in fits])
+            starts, free = fix_coefficients(moments, None, betas)
+            if isinstance(objective, LinearCUE):
+                return profile(*objective, starts, free)
+            return np.array([polish(objective, a, free).point.value for a in starts])
 
     def _fit_or_explain(self, moments: Moments, cov: str) -> Fit:
         try:

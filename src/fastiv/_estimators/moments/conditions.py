@@ -5,6 +5,7 @@ homogeneous in it: g_t(a) = F_t a, with Jacobian F_t. CUE and GEL depend only on
 so an infinite coefficient is the ordinary point a[-1] = 0. All moments here are sums, not means.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -23,19 +24,9 @@ from fastiv._estimators.moments.weighting import checked_factor, cue_value
 from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
+from fastiv.kernels.minimum import Objective, Point
 
 T = TypeVar("T")
-
-
-class Point(NamedTuple):
-    """An objective at a, with half its gradient and half its Hessian."""
-
-    a: Array
-    value: float
-    gradient: Any = None
-    hessian: Any = None
-    D: Any = None  # the Jacobian less its regression on the moments; transposed
-    factor: Any = None  # Cholesky factor of the moment covariance that goes with D
 
 
 def finite_or_infinite(point: Point) -> Point:
@@ -188,6 +179,9 @@ class Moments(ABC):
         L = source.meat(center, lambda rows: rows.slopes(lam)) - self.curvature(a, lam, weights)
         return Point(a, value, *kernels.derivatives(factor, lam, D, E.copy(), L.copy()), D, factor)
 
+    def cue_objective(self, center: bool) -> Objective:
+        return functools.partial(self.cue_point, center=center)
+
     def covariance_slopes(self, a: Array, lam: Array, center: bool) -> Array:
         """The derivatives of Omega(a) lam, one column for each entry of a."""
         m = self.jacobian(a)
@@ -229,14 +223,20 @@ def fix_coefficients(moments: Chart, which: Any, values: Array) -> tuple[Array, 
     """The shortest a = [-theta, 1] that gives some of the user's coefficients these values.
 
     Also returns orthonormal directions that keep them. ``which`` defaults to the leading ones.
+    Several rows of values give a row of a for each.
     """
-    count, K, g = len(values), moments.K, moments.description.n_endogenous
+    count, K, g = values.shape[-1], moments.K, moments.description.n_endogenous
     if count > K or (which is None and moments.is_linear and count not in (g, K)):
         wanted = f"{g} (the endogenous regressors) or" if moments.is_linear else "at most"
         raise InputError(f"betas has {count} columns; it needs {wanted} {K} (all coefficients).")
-    rows = moments.to_user[slice(count) if which is None else which]
+    rows, a = (
+        moments.to_user[slice(count) if which is None else which],
+        np.ones((*values.shape[:-1], K + 1)),
+    )
+    gaps = (values - rows[:, -1]).T
     if count == K:
-        return np.append(small.solve(rows[:, :-1], values - rows[:, -1]), 1.0), np.empty((K + 1, 0))
+        a[..., :-1] = small.solve(rows[:, :-1], gaps).T
+        return a, np.empty((K + 1, 0))
     basis, upper = np.linalg.qr(rows[:, :-1].T, mode="complete")
-    shortest = basis[:, :count] @ small.solve(upper[:count].T, values - rows[:, -1])
-    return np.append(shortest, 1.0), np.vstack([basis[:, count:], np.zeros(K - count)])
+    a[..., :-1] = (basis[:, :count] @ small.solve(upper[:count].T, gaps)).T
+    return a, np.ascontiguousarray(np.vstack([basis[:, count:], np.zeros(K - count)]))

@@ -1,6 +1,5 @@
 """The continuously updated estimator, and generalised empirical likelihood, which includes it."""
 
-import functools
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +19,9 @@ from fastiv._estimators.moments.base import (
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.likelihood import Likelihood
-from fastiv._estimators.moments.search import Minimum, Objective, best_of, local_minima, polish
 from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
+from fastiv.kernels.minimum import Minimum, Objective, best_of, local_minima, polish
 
 _RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
 _CLOSE = 1e-13  # squared standard errors from the minimum, where each step reads many rows
@@ -49,7 +48,7 @@ class Searched(MomentEstimator):
             point = self._minimum(moments).point
             if abs(point.a[-1]) < AT_INFINITY:
                 return np.full((moments.K, moments.K), np.inf)
-            factor = moments.weighting(point.a, False) if point.factor is None else point.factor
+            factor = moments.weighting(point.a, False) if not point.factor.size else point.factor
             half = small.solve(point.hessian[:-1, :-1], whiten(factor, point.D[:-1].T).T)
             return half.dot(half.T) / point.a[-1] ** 2
 
@@ -114,7 +113,7 @@ class CUE(Searched, title="CUE"):
         return self.center
 
     def _objective(self, moments: Moments) -> Objective:
-        return functools.partial(moments.cue_point, center=self.center)
+        return moments.cue_objective(self.center)
 
     def _search(self, moments: Moments) -> Minimum:
         is_global = self.start is None and moments.M > moments.K
@@ -135,9 +134,9 @@ class CUE(Searched, title="CUE"):
         if moments.M == moments.K and (exact := polish(objective, gmm)).point.value < 1e-12:
             return exact
         most = 8 if moments.is_linear else 4  # a callable is costly to differentiate
-        starts = [*local_minima(moments.shared_candidates(self.center), most), (gmm, 0.0)]
+        starts = [*local_minima(*moments.shared_candidates(self.center), most), (gmm, 0.0)]
         if (further := moments.further_candidates(self.center)) is not None:
-            starts += local_minima(further)
+            starts += local_minima(*further)
         return best_of(objective, starts, moments.is_tame)
 
 
@@ -159,9 +158,9 @@ class Tilting(Searched):
         if moments.M > moments.K:
             grid = moments.shared_candidates(False)
             values = np.full(len(grid.points), np.inf)
-            for j in np.flatnonzero(grid.values < cue.value + _RIVAL):
-                values[j] = objective.tilt(grid.points[j]).value
-            starts += local_minima(grid._replace(values=values), most=3)
+            rivals = grid.values < cue.value + _RIVAL
+            values[rivals] = objective.values(grid.points[rivals])
+            starts += local_minima(*grid._replace(values=values), most=3)
         return best_of(objective, starts, moments.is_tame)
 
     def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:

@@ -17,11 +17,11 @@ from fastiv._estimators.moments.base import (
     MomentEstimator,
     efficient_covariance,
 )
-from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.first_weight import frozen_weight, weight_root
-from fastiv._estimators.moments.search import Objective
 from fastiv._estimators.moments.weighting import checked_factor, whiten
 from fastiv._types import Array
+from fastiv.kernels.minimum import Objective, Point
 
 _MOST_STEPS = 1000
 

@@ -13,11 +13,13 @@ from scipy import sparse
 from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
+from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
 from fastiv.kernels import gel as kernels
+from fastiv.kernels.minimum import Point
 
 MANY_MOMENTS = 40  # dense ones
 
@@ -68,6 +70,16 @@ class Likelihood:
         if value < np.inf:
             self.lam, self.factor = lam, factor
         return Tilted(rows, q, lam, v, 2 * value / self.s**2, factor)
+
+    def values(self, points: Array) -> Array:
+        """LR at each row of ``points``."""
+        moments, count = self.moments, points.shape[1]
+        is_small = moments.dependence.nobs * moments.M * count <= PRECOMPUTE
+        if not (moments.is_linear and is_small and len(points) > count):
+            return np.array([self.tilt(a).value for a in points])
+        units = [moments.at(unit).total(lambda rows: rows.g) for unit in np.eye(count)]
+        F = np.array([self._pool(each).array() for each in units])
+        return 2 * kernels.scan(F, points, self.lam, self.gamma) / self.s**2
 
     def _approach(self, q: Columns, lam: Array, a: Array) -> None:
         """Move ``lam`` by Newton steps with an old Hessian, which is renewed if they are slow.

@@ -1,5 +1,6 @@
 """The moments of a linear model: g_t = q_t e_t, with orthonormal instruments and e = U a."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,14 +15,15 @@ from fastiv._data.conditioning import Conditioning, conditioning, sample_variabl
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point
+from fastiv._estimators.moments.conditions import At, Candidates, Moments
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
+from fastiv._estimators.moments.grids import Grid, cover
 from fastiv._estimators.moments.rows import ProductRows
-from fastiv._estimators.moments.search import cover, local_minima, polish
-from fastiv._estimators.moments.weighting import checked_factor, cue_value, whiten
+from fastiv._estimators.moments.weighting import MOST_UNBLOCKED, checked_factor, cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
+from fastiv.kernels.minimum import LinearCUE, Objective, Point, local_minima, polish
 
 PRECOMPUTE = 2**21  # elements; the most in an array that holds products of all the columns
 TRUSTED_SHARE = (
@@ -81,10 +83,10 @@ class LinearMoments(Moments):
             return kernels.covariance(self._S(False), a)
         return kernels.covariance(self._S_of_Y(False), a[self.form.l :])
 
-    def cue_point(self, a: Array, center: bool) -> Point:
+    def cue_objective(self, center: bool) -> Objective:
         if self._has_S:
-            return Point(a, *kernels.linear_point(self._S(center), self._transposed, a))
-        return super().cue_point(a, center)
+            return LinearCUE(self._S(center), self._transposed)
+        return super().cue_objective(center)
 
     def _S(self, center: bool) -> Array:
         return self.problem.shared(
@@ -155,15 +157,18 @@ class LinearMoments(Moments):
 
     def candidates(self, center: bool) -> Candidates:
         l, g = self.form.l, self.form.g
-        directions, neighbours = cover(g + 1)
-        points = np.zeros((len(directions), self.K + 1))
-        points[:, l:] = directions
+        points, neighbours = grids(l, g, 0.0)[0]
+        points = points.copy()
         if self._has_S:
             values = kernels.scan(self._S(center), self._transposed, l, points, g == 1)
             return Candidates(points, values, neighbours, is_profiled=True)
         S, m = self._partialled(center)
-        rough = [cue_value(kernels.covariance(S, a), a @ m)[0] for a in directions]
-        return Candidates(points, np.array(rough), neighbours, is_profiled=False)
+        directions = points[:, l:].copy()
+        if self.form.k <= MOST_UNBLOCKED:
+            rough = kernels.values(S, m, directions)
+        else:
+            rough = np.array([cue_value(kernels.covariance(S, a), a @ m)[0] for a in directions])
+        return Candidates(points, rough, neighbours, is_profiled=False)
 
     def _partialled(self, center: bool) -> tuple[Array, Array]:
         """S and m without the controls, whose criterion is close to the profiled one."""
@@ -179,10 +184,10 @@ class LinearMoments(Moments):
         l, (S, m) = self.form.l, self._partialled(center)
         two_stage = self.first_step(None)[0][l:]
         checked_factor(kernels.covariance(self._S_of_Y(center), two_stage), self.dependence)
-        starts = [a[l:] for a, _ in local_minima(self.shared_candidates(center))]
+        starts = [a[l:] for a, _ in local_minima(*self.shared_candidates(center))]
         found: list[Point] = []
         for start in (*starts, two_stage):
-            point, converged, *_ = polish(lambda a: Point(a, *kernels.linear_point(S, m, a)), start)
+            point, converged, *_ = polish(LinearCUE(S, m), start)
             if not converged:
                 return None
             if all(abs(point.a @ other.a) < 1 - 1e-8 for other in found):
@@ -197,12 +202,12 @@ class LinearMoments(Moments):
         return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]
 
     def further_candidates(self, center: bool) -> Candidates | None:
-        # With few independent rows for each moment, the controls too have several minima.
-        if not (self._has_S and self.form.l) or self.M < 0.15 * self.dependence.effective_rows:
+        if not self._has_S:
             return None
-        points, neighbours = cover(self.K + 1, density=6)
-        points = points.copy()
-        points[:, : self.form.l] *= 0.3  # the minima lie where the controls' moments nearly hold
+        share = self.M / self.dependence.effective_rows
+        points, neighbours = grids(self.form.l, self.form.g, share)[1]
+        if not len(points):
+            return None
         values = kernels.values(self._S(center), self._transposed, points)
         return Candidates(points, values, neighbours, is_profiled=False)
 
@@ -235,6 +240,23 @@ class LinearMoments(Moments):
         moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
         moments.description = moments.description.as_part_of(self.description)
         return moments
+
+
+def grids(l: int, g: int, share: float) -> tuple[Grid, Grid]:
+    """The directions to scan with the l controls profiled out, and any further ones.
+
+    ``share`` is the moments for each independent row. With many, the controls have several minima.
+    """
+    return _grids(l, g, l > 0 and share >= 0.15)
+
+
+@functools.lru_cache(maxsize=8)
+def _grids(l: int, g: int, has_further: bool) -> tuple[Grid, Grid]:
+    directions, neighbours = cover(g + 1)
+    points = np.hstack([np.zeros((len(directions), l)), directions])
+    further, near = cover(l + g + 1, density=6) if has_further else (points[:0], neighbours[:0])
+    # Those minima lie where the controls' moments nearly hold.
+    return (points, neighbours), (further * np.repeat([0.3, 1.0], [l, g + 1]), near)
 
 
 def _symmetric_blocks(Z: Columns, U: Array, shares: Array | None) -> Array:

@@ -20,12 +20,13 @@ from fastiv._data.conditioning import Conditioning, conditioning, matrix_variabl
 from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
-from fastiv._estimators.moments.conditions import At, Candidates, Moments, Point, finite_or_infinite
+from fastiv._estimators.moments.conditions import At, Candidates, Moments, finite_or_infinite
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
+from fastiv._estimators.moments.grids import cover
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
-from fastiv._estimators.moments.search import cover
 from fastiv._estimators.moments.weighting import cue_value, whiten
 from fastiv._types import Array, Shared, lazy
+from fastiv.kernels.minimum import Point
 
 
 class NonlinearMoments(Shared, Moments):

@@ -15,12 +15,12 @@ from fastiv._algebra import small
 from fastiv._algebra.standard_form import direction
 from fastiv._errors import check_choice, check_number, check_positive
 from fastiv._estimators.moments.base import AT_INFINITY, Fit, MomentEstimator, user_coefficients
-from fastiv._estimators.moments.conditions import Moments, Point
+from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import CUE, GEL, Searched, check_gamma
 from fastiv._estimators.moments.likelihood import Likelihood
-from fastiv._estimators.moments.search import Objective
 from fastiv._estimators.moments.weighting import whiten
 from fastiv._types import Array
+from fastiv.kernels.minimum import Objective, Point
 
 Equations = Callable[[Array], Array]
 
@@ -79,8 +79,8 @@ def _solve(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, 
     return a, "did not converge: Newton's method found no root of its equations."
 
 
-def _alpha(moments: Moments, c: float, alpha: float | None) -> float:
-    return c / math.sqrt(max(moments.M - moments.K, 1)) if alpha is None else float(alpha)
+def regularisation(c: float, alpha: float | None, spare_moments: int) -> float:
+    return c / math.sqrt(max(spare_moments, 1)) if alpha is None else float(alpha)
 
 
 def _check_strength(c: float, alpha: float | None) -> None:
@@ -123,7 +123,7 @@ class RCUE(Regularised, title="RCUE"):
         return _unused_beside(self.alpha)
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
-        alpha = _alpha(moments, self.c, self.alpha)
+        alpha = regularisation(self.c, self.alpha, moments.M - moments.K)
         B = _weighted(parent, (parent.D.T + alpha * moments.jacobian(parent.a))[:, :-1])
         return lambda a: B.dot(moments.jacobian(a)), alpha
 
@@ -204,6 +204,6 @@ class RGEL(Regularised, title="RGEL"):
         return float(self.gamma)
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
-        alpha = _alpha(moments, self.c, self.alpha)
+        alpha = regularisation(self.c, self.alpha, moments.M - moments.K)
         B = Likelihood(moments, self.gamma).regularised_loadings(parent.a, alpha)[:, :-1].T
         return lambda a: B.dot(moments.jacobian(a)), alpha

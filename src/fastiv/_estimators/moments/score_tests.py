@@ -17,9 +17,8 @@ from fastiv._algebra import small
 from fastiv._description import Description
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
-from fastiv._estimators.moments.conditions import Chart, Moments, Point, fix_coefficients
+from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
 from fastiv._estimators.moments.gel import CUE
-from fastiv._estimators.moments.search import Minimum, Objective, polish
 from fastiv._estimators.moments.weighting import checked_factor, whiten
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
@@ -27,6 +26,7 @@ from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 from fastiv.kernels import cue as kernels
+from fastiv.kernels.minimum import Minimum, Objective, Point, polish
 
 NAMES = {"kj": "Kleibergen KJ", "s": "Stock-Wright S"}
 _SHARE_OF_K = 0.8  # of the level; J has the rest

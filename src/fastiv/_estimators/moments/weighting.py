@@ -10,10 +10,12 @@ from fastiv._types import Array
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.search import back_solve
 
+MOST_UNBLOCKED = 128  # moments; LAPACK factorises more of them faster
+
 
 def cue_value(omega: Array, g: Array) -> tuple[float, Array, Array]:
     """`kernels.multiplier`, through LAPACK when there are many moments."""
-    if len(g) <= 128:
+    if len(g) <= MOST_UNBLOCKED:
         return kernels.multiplier(np.ascontiguousarray(omega), g)
     factor = small.cholesky(omega)
     if factor is None or (factor.diagonal() ** 2 <= kernels.SINGULAR * omega.diagonal()).any():
@@ -28,13 +30,11 @@ def whiten(factor: Array, values: Array) -> Array:
 
 
 def checked_factor(omega: Array, dependence: Dependence) -> Array:
-    size = len(omega)
+    size, omega = len(omega), np.ascontiguousarray(omega)
     value, _, factor = cue_value(omega, np.zeros(size))
     few_clusters = dependence.totals <= size
-    if value == 0 and not few_clusters:
-        inverse = small.triangular_inverse(factor)
-        if np.square(inverse).sum() * omega.trace() < 1e12:  # bounds the condition number
-            return factor
+    if value == 0 and not few_clusters and kernels.is_regular(omega, factor):
+        return factor
     eigenvalues = np.linalg.eigvalsh(omega)
     rank = int((eigenvalues > 1e-12 * eigenvalues[-1]).sum())
     if value == 0 and not few_clusters and rank == size:

@@ -1,0 +1,169 @@
+"""Many small samples of one shape, in standard form together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastiv._algebra import matrix, small
+from fastiv._algebra.batch_bases import Bases, DenseBases, SharedBasis, times
+from fastiv._algebra.block import Block
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_form import StandardForm
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.triangle import Split
+from fastiv._types import Array, Shared, lazy
+from fastiv.kernels import batch as kernels
+
+RELEVANT = 1e-12  # the least share of a regressor that the instruments must explain
+
+
+class Batch(Shared):
+    """The `StandardForm` and the `StandardRows` of each sample, under the same names.
+
+    Every array has the samples along a further, first axis. Where ``is_sound`` is false, the sample
+    needs the careful route of a single fit, and its figures mean nothing.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        bases: Bases,
+        centred: Array,
+        split: tuple[Array, Array, Array],
+    ) -> None:
+        """``centred`` is each [X, y] less its shift; ``split`` has Q' of it, its tail and sizes."""
+        super().__init__()
+        self.blocks, self.bases, self._centred, self._coordinates = blocks, bases, centred, split[0]
+        self.n, self.g, self.l = centred.shape[1], centred.shape[2] - 1, bases.l
+        self.rank_w = self.l
+        self.k = self.k_excluded = self._coordinates.shape[1] - self.l
+        self.df_first_stage, self.df_resid = self.n - self.l - self.k, self.n - self.l - self.g
+        self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(*split, self.l)
+        self.is_sound = small.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> "Batch":
+        """Factorise samples that each have their own dense columns."""
+        n, width = blocks[0].columns.shape
+        rows = np.empty((len(blocks), n, width + blocks[0].variable_count))
+        shifts = np.zeros((len(rows), rows.shape[2]))
+        for block, own, shift in zip(blocks, rows, shifts, strict=True):
+            kernels.load(block.columns[:], block.variables, intercept, own, shift)
+        _weigh(rows, blocks)
+        inverse, *split = kernels.factorise(rows.mT @ rows, shifts, width)
+        bases = DenseBases(rows[..., :width], inverse, l)
+        return cls(blocks, bases, rows[..., width:], (split[0], split[1], split[2]))
+
+    @classmethod
+    def sharing(cls, blocks: Sequence[Block], projection: DenseProjection, like: Split) -> "Batch":
+        """Split samples that have one model's columns, and variables of about its size."""
+        block, triangle = projection.block, projection.triangle
+        bases: Bases = SharedBasis(projection)
+        if block.columns.shape[0] * block.columns.shape[1] <= matrix.SMALL:
+            columns = matrix.scale_rows(triangle.recoding(block)[:], block.root_weights)
+            bases = DenseBases(columns[None], triangle.inverse[None], projection.w)
+        centred = np.empty((len(blocks), *block.variables.shape[::-1])).mT
+        for own, each in zip(centred, blocks, strict=True):
+            np.subtract(each.variables, like.shift, out=own)
+        _weigh(centred, blocks)
+        coordinates = np.ascontiguousarray(bases.cross(centred))
+        tails = kernels.tails(coordinates, centred.mT @ centred)
+        return cls(
+            blocks, bases, centred, (coordinates, tails, np.tile(like.sizes, (len(blocks), 1)))
+        )
+
+    @lazy
+    def to_first(self) -> Array:
+        """Maps the last g + 1 entries of a = [-theta, 1] to the user's first coefficient."""
+        return -self.unscale[:, 0] / self.unscale[:, -1, -1:]
+
+    @lazy
+    def Y(self) -> Array:
+        """[X, y], with the controls partialled out."""
+        if not self.l:
+            return times(self._centred, self.unscale)
+        rest = self.bases.times(self._coordinates[:, : self.l])
+        return times(np.subtract(self._centred, rest, out=rest), self.unscale)
+
+    @property
+    def Y_with_levels(self) -> Array:
+        """The same combinations of the variables as the user gave them."""
+        given = np.array([block.variables.T for block in self.blocks]).mT
+        _weigh(given, self.blocks)
+        return times(given, self.unscale)
+
+    def on_instruments(self, coordinates: Array) -> Array:
+        """Qz coordinates."""
+        zeros = np.zeros((len(coordinates), self.l, *coordinates.shape[2:]))
+        return self.bases.times(np.concatenate([zeros, coordinates], axis=1))
+
+    @lazy
+    def fitted(self) -> Array:
+        """Pt Y."""
+        return self.on_instruments(self.explained)
+
+    @lazy
+    def V(self) -> Array:
+        """M Y."""
+        return self.Y - self.fitted
+
+    @lazy
+    def U(self) -> Array:
+        """[Qw, X, y]."""
+        U = np.empty((len(self.A), self.l + self.g + 1, self.n)).mT
+        U[..., : self.l], U[..., self.l :] = self.bases.array(self.l), self.Y
+        return U
+
+    @lazy
+    def m(self) -> Array:
+        """Q'U."""
+        m = np.zeros((len(self.A), self.l + self.k, self.l + self.g + 1))
+        m[:, : self.l, : self.l], m[:, self.l :, self.l :] = small.identity(self.l), self.explained
+        return m
+
+    @property
+    def h(self) -> Array:
+        return self.bases.leverages(Onto.BOTH)
+
+    @property
+    def hw(self) -> Array:
+        return self.bases.leverages(Onto.CONTROLS)
+
+    @property
+    def ht(self) -> Array:
+        return self.bases.leverages(Onto.INSTRUMENTS)
+
+    def projected(self, values: Array, onto: Onto) -> Array:
+        """P or P_W times a vector."""
+        count = self.l if onto is Onto.CONTROLS else self.l + self.k
+        return self.bases.times(self.bases.cross(values)[:, :count]) if count else 0 * values
+
+    def pair_sum(self, a: Array, onto: Onto) -> Array:
+        """sum over i != j of P_ij^2 a_i a_j, with one of the projections as P."""
+        T, own = self.bases.grams(a, onto).reshape(len(a), -1), self.bases.leverages(onto) * a
+        return np.vecdot(T, T) - np.vecdot(own, own)
+
+    @lazy
+    def _clusters(self) -> Groups:
+        """Those of all the samples, one after another. They all have the same number."""
+        codes = np.array([block.clusters[0].codes for block in self.blocks], dtype=np.intp)
+        count = self.blocks[0].clusters[0].count
+        return Groups((codes + count * np.arange(len(codes))[:, None]).ravel(), count * len(codes))
+
+    def cluster_sums(self, values: Array) -> Array:
+        """The totals in each cluster, of a vector or of each column."""
+        sums = self._clusters.sums(values.reshape(-1, *values.shape[2:]))
+        return sums.reshape(len(values), -1, *values.shape[2:])
+
+
+AnyForm = StandardForm | Batch
+AnyRows = StandardRows | Batch
+
+
+def _weigh(values: Array, blocks: Sequence[Block]) -> None:
+    """Multiply each row by the root of its weight, in place."""
+    for own, block in zip(values, blocks, strict=True):
+        if block.weights is not None:
+            own *= np.sqrt(block.weights)[:, None]

@@ -1,0 +1,147 @@
+"""The k-class and the jackknife estimators, for a batch of samples."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.batch import Batch
+from fastiv._algebra.batch_bases import times, weighted_grams
+from fastiv._algebra.projection import Onto
+from fastiv._data.dependence import Dependence
+from fastiv._estimators.averaging.averaged import Averaged
+from fastiv._estimators.batched import averaging
+from fastiv._estimators.batched.solution import Solutions
+from fastiv._estimators.closed_form import ClosedForm
+from fastiv._estimators.jackknife import JIVE2, DeletedDiagonal
+from fastiv._estimators.kclass import KClassFamily
+from fastiv._estimators.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
+from fastiv._problem import LEVERAGE_ONE
+from fastiv._types import Array
+from fastiv.kernels import batch as kernels
+
+_USUAL = ("robust", "cluster", "classical")
+
+
+class _KClass(Solutions):
+    def __init__(self, estimator: KClassFamily, batch: Batch) -> None:
+        excess = np.full(len(batch.A), estimator._excess(batch))
+        super().__init__(batch, kernels.kclass_moments(batch.A, batch.unexplained, excess))
+        self.kappa = 1 + excess
+
+    def instrument(self) -> Array:
+        batch = self.batch
+        if not self.kappa.any():
+            return times(batch.Y[..., :-1], self.c)
+        return batch.on_instruments(times(batch.explained[..., :-1], self.c))
+
+    def classical(self) -> Array:
+        return self.s2 * np.vecdot(self.batch.to_first[:, :-1], self.c)
+
+    def bekker(self) -> Array:
+        batch = self.batch
+        sigma = kernels.bekker(
+            batch.explained, batch.unexplained, self.a, self.kappa, batch.df_resid
+        )
+        return np.vecdot(self.c, times(sigma, self.c))
+
+
+class _DeletedDiagonal(Solutions):
+    """With J the projection less its diagonal, F = (J - alpha) R."""
+
+    def __init__(self, estimator: DeletedDiagonal, batch: Batch) -> None:
+        self.is_purged, partial = not isinstance(estimator, JIVE2), bool(estimator.partial)
+        self.onto = Onto.INSTRUMENTS if partial else Onto.BOTH
+        self.U, self.h = (batch.Y, batch.ht) if partial else (batch.U, batch.h)
+        self.m = batch.m[..., batch.l :] if partial else batch.m
+        UJU = batch.shared(
+            ("U'JU", partial), lambda: self.m.mT @ self.m - weighted_grams(self.U, self.h)
+        )
+        self.alpha = np.full(len(UJU), estimator._alpha(UJU, batch.n))[:, None]
+        if not partial:
+            self.alpha += _own_fits(batch)[:, None]
+        super().__init__(
+            batch, (UJU - self.alpha[..., None] * small.identity(UJU.shape[1]))[:, :-1]
+        )
+
+    def _with_J(self, mix: Array) -> tuple[Array, Array]:
+        """U mix and J U mix, where ``mix`` may leave y out."""
+        count = mix.shape[1]
+        values = times(self.U[..., :count], mix)
+        fit = self.batch.bases.times(times(self.m[..., :count], mix))
+        fit -= self.h * values
+        return values, fit
+
+    def instrument(self) -> Array:
+        values, fit = self._with_J(self.c)
+        return fit - self.alpha * values
+
+    def many(self) -> Array:
+        mix = times(kernels.purge(self.a), self.c) if self.is_purged else self.c
+        values, fit = self._with_J(mix)
+        values *= self.e
+        fit *= self.e
+        return self.meat(fit, "robust") + self.batch.pair_sum(values, self.onto)
+
+
+class _LeaveOneOut(Solutions):
+    def __init__(self, estimator: LeaveOneOut, batch: Batch) -> None:
+        self.partial, is_jive1 = bool(estimator.partial), isinstance(estimator, JIVE1)
+        self.is_off_controls = self.partial != is_jive1
+        self.F = estimator._first_stage(batch, self.partial)
+        self.Y = batch.Y if self.partial or is_jive1 else batch.Y_with_levels
+        super().__init__(batch, self.F.mT @ self.Y + _own_fits(batch)[:, None, None])
+
+    def instrument(self) -> Array:
+        F = times(self.F, self.c)
+        return F - self.batch.projected(F, Onto.CONTROLS) if self.is_off_controls else F
+
+    def many(self) -> Array:
+        """JIVE1's."""
+        batch, F = self.batch, self.instrument()
+        onto = Onto.INSTRUMENTS if self.partial else Onto.BOTH
+        spare = 1 - batch.bases.leverages(onto)
+        R = F + times(batch.V[..., :-1], self.c) / spare
+        return self.meat(F * self.e, "robust") + batch.pair_sum(R * self.e / spare, onto)
+
+    def hte(self) -> Array:
+        """UJIVE's."""
+        batch, ur = self.batch, leverage_ratio(self.batch) * times(self.Y, self.a)
+        Gr = times(batch.fitted, self.a) - ur + batch.projected(ur, Onto.BOTH)
+        return self.meat(
+            self.instrument() * self.e + times(batch.V[..., :-1], self.c) * Gr, "robust"
+        )
+
+
+def _own_fits(batch: Batch) -> Array:
+    """NaN for a sample with a row of leverage one, which may have to go, and otherwise zero."""
+    return np.where(batch.h.max(axis=1) > LEVERAGE_ONE, np.nan, 0.0)
+
+
+def _solver(estimator: ClosedForm, cov: str) -> Callable[[Batch], Solutions] | None:
+    if isinstance(estimator, KClassFamily) and cov in (*_USUAL, "bekker"):
+        return lambda batch: _KClass(estimator, batch)
+    if isinstance(estimator, DeletedDiagonal) and cov in (*_USUAL, "many"):
+        return lambda batch: _DeletedDiagonal(estimator, batch)
+    own = "many" if isinstance(estimator, JIVE1) else "hte"
+    if isinstance(estimator, LeaveOneOut) and cov in (*_USUAL, own):
+        return lambda batch: _LeaveOneOut(estimator, batch)
+    if isinstance(estimator, Averaged) and averaging.is_compiled(estimator):
+        return lambda batch: averaging.Averages(estimator, batch)
+    return None
+
+
+def batch_fit(
+    estimator: ClosedForm, cov: str | None, dependence: Dependence
+) -> Callable[[Batch], tuple[Array, ...]] | None:
+    name, kind, small = estimator._settled(cov, None, dependence)
+    solve = _solver(estimator, name)
+    if solve is None:
+        return None
+
+    def fit(batch: Batch) -> tuple[Array, ...]:
+        found = batch.shared(estimator, lambda: solve(batch))
+        factor = estimator._factor(dependence, kind, batch.g + batch.l, 0) if small else 1.0
+        return found.estimates, factor * getattr(found, name)(), *found.extras
+
+    return fit

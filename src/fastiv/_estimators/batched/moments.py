@@ -1,0 +1,130 @@
+"""GMM, the CUE and its regularised forms, for a batch of linear samples.
+
+As in the kernels, m and D have a row for each entry of a.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.batch import Batch
+from fastiv._algebra.batch_bases import times
+from fastiv._data.dependence import Dependence
+from fastiv._estimators.base import Estimator
+from fastiv._estimators.moments import linear
+from fastiv._estimators.moments.gel import CUE
+from fastiv._estimators.moments.gmm import GMM
+from fastiv._estimators.moments.regularised import RCUE, RCUE2, regularisation
+from fastiv._types import Array, lazy
+from fastiv.kernels import batch_moments as kernels
+
+_FINITE = 1e-6  # a[-1] of a unit direction; a single fit judges what is nearer infinity
+
+
+class _Moments:
+    """What the moment estimators of one batch share."""
+
+    def __init__(self, batch: Batch, dependence: Dependence, center: bool) -> None:
+        self.batch, self.dependence, self.m = batch, dependence, batch.m.mT.copy()
+        samples, count, size = self.m.shape
+        products = batch.U.mT[:, :, None] * batch.bases.array(size).mT[:, None]
+        scores = products.reshape(samples, count * size, batch.n).mT
+        if center:
+            scores -= self.m.reshape(samples, 1, -1) / batch.n
+        if dependence.kind == "cluster":
+            scores = batch.cluster_sums(scores)
+        self.S = (
+            (scores.mT @ scores).reshape(samples, count, size, count, size).swapaxes(2, 3).copy()
+        )
+
+    def first(self, a: Array) -> Array:
+        """The user's first coefficient, for a = [-theta, 1]."""
+        return np.vecdot(self.batch.to_first, a[:, self.batch.l :])
+
+    def loadings(self, bread: Array) -> Array:
+        """bread' j, for the slopes j of the first coefficient."""
+        return times(bread[:, self.batch.l :].mT, self.batch.to_first[:, :-1])
+
+    def step(self, a: Array) -> tuple[Array, Array]:
+        """The GMM estimate with Omega at a, and its first coefficient's conventional variance."""
+        m = kernels.whitened(self.S, self.m, a)
+        a, bread = small.null_direction(m[:, :-1] @ m.mT)
+        c = self.loadings(bread)[:, self.batch.l :]
+        return a, np.vecdot(self.batch.to_first[:, :-1], c) + 0 * a[:, -1]
+
+    @lazy
+    def two_step(self) -> tuple[Array, Array]:
+        return self.step(small.null_direction(self.m[:, :-1] @ self.m.mT)[0])
+
+    @lazy
+    def cue(self) -> "_CUE":
+        return _CUE(self)
+
+
+class _CUE:
+    """The minimum, with D and m whitened by its Omega, and the many-moment variance."""
+
+    def __init__(self, moments: _Moments) -> None:
+        batch, size = moments.batch, moments.m.shape[2]
+        grids = linear.grids(batch.l, batch.g, size / moments.dependence.effective_rows)
+        a, hessians, self.D, self.m = kernels.cue_minima(
+            moments.S, moments.m, moments.two_step[0], batch.l, *grids
+        )
+        self.last = np.where(np.abs(a[:, -1:]) > _FINITE, a[:, -1:], np.nan)
+        self.a = a / self.last
+        solved, bread = small.null_direction(hessians[:, :-1])
+        half = times(self.D[:, :-1].mT, moments.loadings(bread)) / self.last
+        self.variances = np.vecdot(half, half) + 0 * solved[:, -1]
+
+
+def _regularised(estimator: RCUE | RCUE2, moments: _Moments) -> Array:
+    cue, (_, count, size) = moments.cue, moments.m.shape
+    if isinstance(estimator, RCUE):
+        alpha = regularisation(estimator.c, estimator.alpha, size - count + 1)
+        equations = (cue.D + alpha * cue.m) @ cue.m.mT
+    else:
+        equations = cue.last[..., None] ** 2 * cue.D @ cue.m.mT + estimator.c * small.identity(
+            count
+        )
+    return small.null_direction(equations[:, :-1])[0] + 0 * cue.last
+
+
+def _is_compiled(estimator: Estimator, cov: str | None) -> bool:
+    if isinstance(estimator, GMM):
+        return estimator == GMM(center=estimator.center) and cov in (
+            None,
+            "conventional",
+            "updated",
+        )
+    if cov not in (None, "many", "conventional"):
+        return False
+    if isinstance(estimator, RCUE2):
+        return estimator == RCUE2(estimator.c)
+    return isinstance(estimator, RCUE) or (isinstance(estimator, CUE) and estimator.start is None)
+
+
+def batch_fit(
+    estimator: Estimator, cov: str | None, dependence: Dependence
+) -> Callable[[Batch], tuple[Array, ...]] | None:
+    if not _is_compiled(estimator, cov):
+        return None
+    center = isinstance(estimator, (GMM, CUE)) and estimator.center
+
+    def fit(batch: Batch) -> tuple[Array, ...]:
+        size = batch.l + batch.k
+        width = size * (batch.l + batch.g + 1)
+        if dependence.totals <= size or max(batch.n, width) * width > linear.PRECOMPUTE:
+            return (np.full(len(batch.A), np.nan),) * 2
+        moments = batch.shared(("moments", center), lambda: _Moments(batch, dependence, center))
+        if isinstance(estimator, GMM):
+            a, variances = moments.two_step
+        else:
+            a, variances = moments.cue.a, moments.cue.variances
+        if isinstance(estimator, (RCUE, RCUE2)):
+            a = _regularised(estimator, moments)
+        if cov == ("updated" if isinstance(estimator, GMM) else "conventional"):
+            variances = moments.step(a)[1]
+        return moments.first(a), variances
+
+    return fit

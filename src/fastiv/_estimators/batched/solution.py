@@ -1,0 +1,51 @@
+"""A batch's solved estimating equations F'(y - R theta) = 0, and the usual variances."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fastiv._algebra import small
+from fastiv._algebra.batch import Batch
+from fastiv._algebra.batch_bases import times
+from fastiv._types import Array, lazy
+
+
+class Solutions(ABC):
+    """With H = F'R and j the slopes of the first coefficient, its variance is c'Sigma c.
+
+    Here c = inv(H)'j. Each covariance is the method of that name, without small-sample factors.
+    """
+
+    def __init__(self, batch: Batch, FU: Array) -> None:
+        """FU is F'[R, y], where R may leave the controls out."""
+        self.batch, last = batch, batch.g + 1
+        self.a, self.bread = small.null_direction(FU)
+        self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
+        self.c = times(self.bread[:, -batch.g :].mT, batch.to_first[:, :-1])
+        self.extras: tuple[Array, ...] = ()
+
+    @abstractmethod
+    def instrument(self) -> Array:
+        """F c."""
+
+    @lazy
+    def e(self) -> Array:
+        batch = self.batch
+        return times(batch.Y if self.a.shape[1] == batch.g + 1 else batch.U, self.a)
+
+    @property
+    def s2(self) -> Array:
+        return np.vecdot(self.a, self.a) / self.batch.n
+
+    def meat(self, scores: Array, kind: str) -> Array:
+        totals = self.batch.cluster_sums(scores) if kind == "cluster" else scores
+        return np.vecdot(totals, totals)
+
+    def robust(self) -> Array:
+        return self.meat(self.instrument() * self.e, "robust")
+
+    def cluster(self) -> Array:
+        return self.meat(self.instrument() * self.e, "cluster")
+
+    def classical(self) -> Array:
+        return self.s2 * self.meat(self.instrument(), "robust")

@@ -1,0 +1,62 @@
+"""Which drawn models can be fitted together, and the `Batch` that they make."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fastiv._algebra.batch import Batch
+from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.matrix import DenseMatrix
+from fastiv._base_model import BaseModel
+from fastiv._data.sample import Names
+from fastiv._model import Model
+from fastiv._problem import Problem, Redrawn
+
+NUMBERS = 100_000  # in the rows of one batch, which then stay in the processor's cache
+MOST_SAMPLES = 100
+
+
+class Shape(NamedTuple):
+    """What the samples of a batch have in common."""
+
+    nobs: int
+    names: Names
+    intercept: bool
+    cluster_counts: tuple[int, ...]
+    original: Problem | None  # the model whose columns they all have, if there is one
+
+    @property
+    def capacity(self) -> int:
+        width = len(self.names.variables) + len(self.names.controls) + len(self.names.instruments)
+        return min(max(NUMBERS // (self.nobs * width), 1), MOST_SAMPLES)
+
+    def batch(self, problems: Sequence[Problem]) -> Batch:
+        blocks = [problem.sample.source for problem in problems]
+        if self.original is None:
+            return Batch.of(blocks, len(self.names.controls), self.intercept)
+        _, projection, split = self.original.factorisation
+        assert isinstance(projection, DenseProjection)
+        return Batch.sharing(blocks, projection, split)
+
+
+def shape_of(model: BaseModel) -> Shape | None:
+    """None if the model must be fitted by itself."""
+    if type(model) is not Model or not model._problem.is_in_memory:
+        return None
+    problem = model._problem
+    sample, counts = problem.sample, problem.dependence.cluster_counts
+    names, block = sample.names, sample.source
+    if sample.hac or sample.has_copies or block.effects or len(counts) > 1 or not names.instruments:
+        return None
+    if isinstance(problem, Redrawn):
+        original = problem.original
+        is_plain = original.has_basis and original.factorisation.split.is_accurate
+        return Shape(sample.nobs, names, sample.intercept, counts, original) if is_plain else None
+    regressors = (*names.variables[:-1], *names.controls)
+    is_plain = (
+        type(block.columns) is DenseMatrix
+        and len(names.variables) - 1 <= len(names.instruments)
+        and block.columns.shape[1] < sample.nobs
+        and len(set(regressors)) == len(regressors)
+        and not names.rounded
+    )
+    return Shape(sample.nobs, names, sample.intercept, counts, None) if is_plain else None

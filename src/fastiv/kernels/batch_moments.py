@@ -1,0 +1,70 @@
+"""The steps of GMM and the CUE, for a batch of linear samples.
+
+Every array has the samples along its first axis. S and m are as in `fastiv.kernels.cue`, so m and D
+have a row for each entry of a. A sample for which a step fails gets NaN.
+"""
+
+import numpy as np
+
+from fastiv._types import Array, Indices
+from fastiv.kernels import cue
+from fastiv.kernels.batch import store
+from fastiv.kernels.compile import exact_kernel
+from fastiv.kernels.minimum import MOST_STARTS, LinearCUE, best_of, local_minima
+from fastiv.kernels.search import forward_solve
+
+
+@exact_kernel
+def whitened(S: Array, m: Array, a: Array) -> Array:
+    """m inv(R), where R'R is Omega at a. Its rows' products are then weighted by inv(Omega)."""
+    out = m.copy()
+    for s in range(len(m)):
+        omega = cue.covariance(S[s], a[s])
+        value, _, factor = cue.multiplier(omega, np.zeros(len(omega)))
+        forward_solve(factor, out[s])
+        if not (value == 0 and cue.is_regular(omega, factor)):
+            out[s, 0, 0] = np.nan
+    return out
+
+
+@exact_kernel
+def cue_minima(
+    S: Array,
+    m: Array,
+    gmm: Array,
+    controls: int,
+    grid: tuple[Array, Indices],
+    further: tuple[Array, Indices],
+) -> tuple[Array, Array, Array, Array]:
+    """The CUE's unit direction and Hessian, and D and m `whitened` there.
+
+    The search starts from each sample's GMM estimate and from the dips on two grids of directions,
+    each with its points' neighbours. On the first, the leading ``controls`` are profiled out.
+    """
+    count, size = gmm.shape
+    a, hessians, D, whitened = (
+        np.empty(gmm.shape),
+        np.empty((count, size, size)),
+        m.copy(),
+        m.copy(),
+    )
+    for s in range(count):
+        if np.isnan(gmm[s, 0]):
+            store(gmm[s], a[s])
+            store(np.zeros(size * size), hessians[s])
+            continue
+        points = grid[0].copy()
+        values = cue.scan(S[s], m[s], controls, points, size - controls == 2)
+        starts = local_minima(points, values, grid[1], True, MOST_STARTS)
+        starts.append((gmm[s], 0.0))
+        values = cue.values(S[s], m[s], further[0])
+        for start in local_minima(further[0], values, further[1], False, MOST_STARTS):
+            starts.append(start)
+        point, converged, _, _ = best_of(LinearCUE(S[s], m[s]), starts, None, 1e-19)
+        store(point.a, a[s])
+        store(point.hessian, hessians[s])
+        store(point.D, D[s])
+        forward_solve(point.factor, D[s])
+        forward_solve(point.factor, whitened[s])
+        a[s, -1] = point.a[-1] if converged else np.nan
+    return a, hessians, D, whitened
