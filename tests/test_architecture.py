@@ -11,7 +11,7 @@ import fastiv as iv
 
 PACKAGE = Path(iv.__file__).parent
 LAYERS = [
-    "_types _errors _limits _machine _progress",
+    "_types _errors _limits _machine _postponing _progress",
     "kernels",
     "_algebra",
     "_data",
@@ -21,6 +21,7 @@ LAYERS = [
     "_chunks _report",
     "_base_model _diagnostics _weak_inference _model _moment_model",
     "_simulation designs plots",
+    "_precompile",
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}
 PUBLIC = {

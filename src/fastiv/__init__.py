@@ -43,6 +43,7 @@ from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
+from fastiv._precompile import precompile
 from fastiv._report.comparison import Comparison
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
@@ -120,6 +121,7 @@ __all__ = [
     "WeakInstrumentsWarning",
     "designs",
     "plots",
+    "precompile",
     "simulate",
     "table",
 ]

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fastiv import _limits
@@ -172,6 +173,15 @@ def in_tiles(work: Callable[[slice], None], size: int, width: int) -> None:
             work(slice(first, min(first + height, stop)))
 
     split(run, size, 20.0 * size * width)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed blocks of a few megabytes, and not return each to the system.
+
+    It raises its thresholds to the largest block that was ever freed. Without this, page faults
+    take a third of a simulation's time.
+    """
+    np.empty(2**21)
 
 
 total_memory = functools.cache(_limits.memory)

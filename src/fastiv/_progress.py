@@ -5,22 +5,31 @@ nothing, and the clock keeps running through a long kernel or a compilation.
 """
 
 import contextlib
+import contextvars
 import functools
 import os
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, TextIO
+
+from numba.core import event
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 DELAY, INTERVAL = 3.0, 0.25  # seconds
+LONG_COMPILE = 2.0
+NOTICE = (
+    "fastiv is compiling its kernels, once for this installation. iv.precompile() does them all."
+)
 
 _running: dict[int, "_Task"] = {}  # the outermost task of each thread
 _lock = threading.Lock()
 _stream: tuple[TextIO | None, bool] = None, False  # the latest stderr, and whether it is watched
+_is_announced = contextvars.ContextVar("is_announced", default=True)
 _QUIET = contextlib.nullcontext()
 _watcher: threading.Thread | None = None
 
@@ -49,7 +58,54 @@ def showing(label: object, progress: bool | None) -> contextlib.AbstractContextM
     if sys.stderr is not _stream[0]:  # asking is a system call
         _stream = sys.stderr, _is_watched(sys.stderr)
     is_shown = _stream[1] if progress is None else progress
-    return _Task(label) if is_shown else _QUIET
+    return _Task(label) if is_shown else _QUIET if progress is None else unannounced()
+
+
+@contextlib.contextmanager
+def unannounced() -> Iterator[None]:
+    """Give no notice of what this thread compiles."""
+    token = _is_announced.set(False)
+    try:
+        yield
+    finally:
+        _is_announced.reset(token)
+
+
+class _CompileNotice(event.Listener):
+    """Says once, in a terminal or notebook, that a long wait is for the compiler.
+
+    Numba compiles one function at a time, so no lock is needed.
+    """
+
+    def __init__(self) -> None:
+        self.depth, self.seconds, self.began, self.is_given = 0, 0.0, 0.0, False
+        self.timer: threading.Timer | None = None
+
+    def on_start(self, compiling: event.Event) -> None:
+        self.depth += 1
+        is_ours = (compiling.data["dispatcher"].__module__ or "").startswith("fastiv.")
+        is_wanted = is_ours and _is_announced.get() and not self.is_given
+        if self.depth == 1 and is_wanted and _is_watched(sys.stderr):
+            self.began = time.monotonic()
+            self.timer = threading.Timer(max(LONG_COMPILE - self.seconds, 0.0), self._give)
+            self.timer.daemon = True
+            self.timer.start()
+
+    def on_end(self, compiling: event.Event) -> None:
+        self.depth -= 1
+        if self.depth == 0 and self.timer is not None:
+            self.timer.cancel()
+            self.timer, self.seconds = None, self.seconds + time.monotonic() - self.began
+
+    def _give(self) -> None:
+        from tqdm import tqdm
+
+        self.is_given = True
+        tqdm.write(NOTICE, sys.stderr)  # above any bar or status line
+
+
+_compile_notice = _CompileNotice()
+event.register("numba:compile", _compile_notice)
 
 
 class _Task:

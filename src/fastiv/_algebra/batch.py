@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastiv._algebra import matrix, small
-from fastiv._algebra.batch_bases import Bases, DenseBases, SharedBasis, times
+from fastiv._algebra.batch_bases import Bases, DenseBases, SharedBasis, by_columns, times
 from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
-from fastiv._algebra.groups import Groups
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.triangle import Split
-from fastiv._types import Array, Shared, lazy
+from fastiv._types import Array, Indices, Shared, lazy
 from fastiv.kernels import batch as kernels
+from fastiv.kernels.batch_rows import partial_out
+from fastiv.kernels.standard_form import centre
 
 RELEVANT = 1e-12  # the least share of a regressor that the instruments must explain
 
@@ -46,15 +47,18 @@ class Batch(Shared):
     @classmethod
     def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> "Batch":
         """Factorise samples that each have their own dense columns."""
-        n, width = blocks[0].columns.shape
-        rows = np.empty((len(blocks), n, width + blocks[0].variable_count))
-        shifts = np.zeros((len(rows), rows.shape[2]))
-        for block, own, shift in zip(blocks, rows, shifts, strict=True):
-            kernels.load(block.columns[:], block.variables, intercept, own, shift)
-        _weigh(rows, blocks)
-        inverse, *split = kernels.factorise(rows.mT @ rows, shifts, width)
-        bases = DenseBases(rows[..., :width], inverse, l)
-        return cls(blocks, bases, rows[..., width:], (split[0], split[1], split[2]))
+        (n, width), count = blocks[0].columns.shape, blocks[0].variable_count
+        columns, centred = np.empty((len(blocks), n, width)), np.empty((len(blocks), count, n)).mT
+        shifts = np.zeros((len(blocks), width + count))
+        for block, own, variables, shift in zip(blocks, columns, centred, shifts, strict=True):
+            if intercept:
+                centre(block.columns[:], block.variables, shift, own, variables)
+            else:
+                own[:], variables[:] = block.columns[:], block.variables
+        _weigh(columns, blocks)
+        _weigh(centred, blocks)
+        inverse, *split = kernels.factorise(columns, centred.mT, shifts)
+        return cls(blocks, DenseBases(columns, inverse, l), centred, (split[0], split[1], split[2]))
 
     @classmethod
     def sharing(cls, blocks: Sequence[Block], projection: DenseProjection, like: Split) -> "Batch":
@@ -63,13 +67,13 @@ class Batch(Shared):
         bases: Bases = SharedBasis(projection)
         if block.columns.shape[0] * block.columns.shape[1] <= matrix.SMALL:
             columns = matrix.scale_rows(triangle.recoding(block)[:], block.root_weights)
-            bases = DenseBases(columns[None], triangle.inverse[None], projection.w)
+            bases = DenseBases(columns[None].copy(), triangle.inverse[None].copy(), projection.w)
         centred = np.empty((len(blocks), *block.variables.shape[::-1])).mT
         for own, each in zip(centred, blocks, strict=True):
             np.subtract(each.variables, like.shift, out=own)
         _weigh(centred, blocks)
         coordinates = np.ascontiguousarray(bases.cross(centred))
-        tails = kernels.tails(coordinates, centred.mT @ centred)
+        tails = kernels.tails(coordinates, np.vecdot(centred.mT[:, None], centred.mT[:, :, None]))
         return cls(
             blocks, bases, centred, (coordinates, tails, np.tile(like.sizes, (len(blocks), 1)))
         )
@@ -84,8 +88,14 @@ class Batch(Shared):
         """[X, y], with the controls partialled out."""
         if not self.l:
             return times(self._centred, self.unscale)
-        rest = self.bases.times(self._coordinates[:, : self.l])
-        return times(np.subtract(self._centred, rest, out=rest), self.unscale)
+        Y, (fit, codes) = (
+            by_columns(self._centred),
+            self.bases.coded(self._coordinates[:, : self.l]),
+        )
+        partial_out(
+            Y, by_columns(fit), codes, self.unscale
+        )  # nothing else needs what it overwrites
+        return Y.mT
 
     @property
     def Y_with_levels(self) -> Array:
@@ -113,7 +123,7 @@ class Batch(Shared):
     def U(self) -> Array:
         """[Qw, X, y]."""
         U = np.empty((len(self.A), self.l + self.g + 1, self.n)).mT
-        U[..., : self.l], U[..., self.l :] = self.bases.array(self.l), self.Y
+        U[..., : self.l], U[..., self.l :] = self.bases.Qw, self.Y
         return U
 
     @lazy
@@ -140,22 +150,23 @@ class Batch(Shared):
         count = self.l if onto is Onto.CONTROLS else self.l + self.k
         return self.bases.times(self.bases.cross(values)[:, :count]) if count else 0 * values
 
-    def pair_sum(self, a: Array, onto: Onto) -> Array:
-        """sum over i != j of P_ij^2 a_i a_j, with one of the projections as P."""
-        T, own = self.bases.grams(a, onto).reshape(len(a), -1), self.bases.leverages(onto) * a
-        return np.vecdot(T, T) - np.vecdot(own, own)
+    def all_pairs(self, a: Array, onto: Onto) -> Array:
+        """sum over all i, j of P_ij^2 a_i a_j, with one of the projections as P."""
+        T = self.bases.grams(a, onto).reshape(len(a), -1)
+        return np.vecdot(T, T)
 
     @lazy
-    def _clusters(self) -> Groups:
-        """Those of all the samples, one after another. They all have the same number."""
-        codes = np.array([block.clusters[0].codes for block in self.blocks], dtype=np.intp)
-        count = self.blocks[0].clusters[0].count
-        return Groups((codes + count * np.arange(len(codes))[:, None]).ravel(), count * len(codes))
+    def clusters(self) -> Indices:
+        """The cluster of each row, if there are clusters. All the samples have as many."""
+        codes = [block.clusters[0].codes if block.clusters else () for block in self.blocks]
+        return np.array(codes, dtype=np.intp)
 
     def cluster_sums(self, values: Array) -> Array:
-        """The totals in each cluster, of a vector or of each column."""
-        sums = self._clusters.sums(values.reshape(-1, *values.shape[2:]))
-        return sums.reshape(len(values), -1, *values.shape[2:])
+        """The totals of a vector in each cluster."""
+        places = self.clusters + self.blocks[0].clusters[0].count * np.arange(len(values))[:, None]
+        return np.asarray(np.bincount(places.ravel(), values.ravel()), float).reshape(
+            len(values), -1
+        )
 
 
 AnyForm = StandardForm | Batch

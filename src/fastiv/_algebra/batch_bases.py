@@ -4,13 +4,16 @@ Arrays have the samples first. A tall one is [sample, row, column], and is store
 Products are taken sample by sample, so none depends on which others are in the batch.
 """
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.projection import Onto
-from fastiv._types import Array, lazy
+from fastiv._types import Array, Indices, lazy
+from fastiv.kernels import batch as kernels
 
 
 def times(columns: Array, mix: Array) -> Array:
@@ -20,9 +23,9 @@ def times(columns: Array, mix: Array) -> Array:
     return (mix.mT @ columns.mT).mT
 
 
-def weighted_grams(columns: Array, weights: Array) -> Array:
-    """columns' D(weights) columns for each sample."""
-    return (columns.mT * weights[:, None]) @ columns
+def by_columns(tall: Array) -> Array:
+    """A tall array as the kernels take it: [sample, column, row], in C order."""
+    return np.ascontiguousarray(tall.mT)
 
 
 class Bases(ABC):
@@ -33,6 +36,11 @@ class Bases(ABC):
     @abstractmethod
     def times(self, coordinates: Array) -> Array:
         """Q coordinates. Too few of them are for the leading columns."""
+
+    def coded(self, coordinates: Array) -> tuple[Array, Indices]:
+        """The distinct rows of `times`, or else all, and which of them each row has."""
+        values = self.times(coordinates)
+        return values, _in_order(values.shape[1])
 
     @abstractmethod
     def cross(self, values: Array) -> Array:
@@ -46,44 +54,47 @@ class Bases(ABC):
     def grams(self, weights: Array, onto: Onto) -> Array:
         """Q'D(weights)Q, for the basis of one projection."""
 
-    @abstractmethod
     def array(self, count: int) -> Array:
         """The leading columns of Q."""
+        return self.times(np.eye(count)[None])
+
+    @lazy
+    def Qw(self) -> Array:
+        return self.array(self.l)
 
 
 class DenseBases(Bases):
-    """Q = columns inverse, for each sample or, along an axis of length one, for all."""
+    """Q = columns inverse, in C order, for each sample or, along an axis of length one, for all."""
 
     def __init__(self, columns: Array, inverse: Array, l: int) -> None:
         self.columns, self.inverse, self.l = columns, inverse, l
-        self._leverages: dict[Onto, Array] = {}
-
-    @lazy
-    def _Q(self) -> Array:
-        return times(self.columns, self.inverse)
-
-    def _of(self, onto: Onto) -> Array:
-        if onto is Onto.BOTH:
-            return self._Q
-        return self._Q[..., : self.l] if onto is Onto.CONTROLS else self._Q[..., self.l :]
 
     def times(self, coordinates: Array) -> Array:
         count = coordinates.shape[1]
-        return times(self.columns[..., :count], times(self.inverse[:, :count, :count], coordinates))
+        mix = times(self.inverse[:, :count, :count], coordinates)
+        if count == 1 and mix.ndim == 3:  # NumPy has no fast product for one column
+            return (mix.mT * self.columns.mT[:, :1]).mT
+        return times(self.columns[..., :count], mix)
 
     def cross(self, values: Array) -> Array:
         return times(self.inverse.mT, times(self.columns.mT, values))
 
+    @lazy
+    def _leverages(self) -> dict[Onto, Array]:
+        on_controls, on_both = kernels.leverages(self.columns, self.inverse, self.l)
+        return {
+            Onto.CONTROLS: on_controls,
+            Onto.BOTH: on_both,
+            Onto.INSTRUMENTS: on_both - on_controls,
+        }
+
     def leverages(self, onto: Onto) -> Array:
-        if onto not in self._leverages:
-            self._leverages[onto] = np.einsum("sij,sij->si", self._of(onto), self._of(onto))
         return self._leverages[onto]
 
     def grams(self, weights: Array, onto: Onto) -> Array:
-        return weighted_grams(self._of(onto), weights)
-
-    def array(self, count: int) -> Array:
-        return self._Q[..., :count]
+        own = {Onto.CONTROLS: slice(self.l), Onto.INSTRUMENTS: slice(self.l, None)}
+        inverse = self.inverse[..., own.get(onto, slice(None))]
+        return inverse.mT @ kernels.grams(self.columns, weights) @ inverse
 
 
 class SharedBasis(Bases):
@@ -96,6 +107,14 @@ class SharedBasis(Bases):
         Q = self.projection.Qw if coordinates.shape[1] == self.l else self.projection.Q
         return _together([Q.times(each) for each in coordinates])
 
+    def coded(self, coordinates: Array) -> tuple[Array, Indices]:
+        Q, count = self.projection.Q, coordinates.shape[1]
+        if not isinstance(Q.matrix, GatheredMatrix) or Q.scale is not None:
+            return super().coded(coordinates)
+        distinct, transform = Q.matrix.distinct, Q.transform[:, :count]
+        fits = [distinct.times(transform @ each) for each in coordinates]
+        return _together(fits), Q.matrix.groups.codes
+
     def cross(self, values: Array) -> Array:
         return _together([self.projection.Q.cross(each) for each in values])
 
@@ -105,8 +124,10 @@ class SharedBasis(Bases):
     def grams(self, weights: Array, onto: Onto) -> Array:
         return np.array([self.projection.of(onto).gram(each) for each in weights])
 
-    def array(self, count: int) -> Array:
-        return self.times(np.eye(count)[None])
+
+@functools.lru_cache(maxsize=1)
+def _in_order(count: int) -> Indices:
+    return np.arange(count)
 
 
 def _together(arrays: list[Array]) -> Array:

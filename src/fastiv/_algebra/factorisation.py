@@ -11,7 +11,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.projection import Projection
 from fastiv._algebra.sparse_projection import SparseProjection, Unreliable
-from fastiv._algebra.triangle import Split, find_triangle
+from fastiv._algebra.triangle import Split, find_triangle, triangle_at_once
 from fastiv._errors import TooLargeError
 from fastiv._types import Array
 
@@ -59,7 +59,8 @@ def factorise_densely(
     block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
     block = absorb(block) if block.effects else block
-    triangle, split = find_triangle(block, nobs, intercept, rounding)
+    found = triangle_at_once(block, intercept) if block.is_whole and rounding is None else None
+    triangle, split = found or find_triangle(block, nobs, intercept, rounding)
     return Factorisation(block, DenseProjection(block, triangle, controls), split)
 
 

@@ -79,12 +79,21 @@ class Groups:
 
     def sums(self, values: Array | None) -> Array:
         """Group totals of a vector or of each column. None stands for a vector of ones."""
+        if values is not None and self._suits_columns(values):
+            sums = np.zeros((values.size // len(values), self.count))
+            kernels.add_column_sums(self.codes, values.T.reshape(len(sums), -1), sums)
+            return sums[0] if values.ndim == 1 else sums.T.copy()
         if values is None or values.ndim == 1:
             return np.bincount(self.codes, values, self.count).astype(float, copy=False)
         sums = np.zeros((self.count, values.shape[1]))
         if sums.size:
             kernels.add_group_sums(self.codes, values, sums)
         return sums
+
+    def _suits_columns(self, values: Array) -> bool:
+        """Are these long columns, with totals so few that they stay in the cache?"""
+        is_long = len(values) == len(self.codes) > max(50_000, 20 * self.count) and values.size > 0
+        return is_long and values.flags.f_contiguous and values.dtype == np.float64
 
     def table(self, other: "Groups", weights: Array | None) -> Array | Sparse:
         """The weight of the rows in each pair of groups; sparse if most pairs must be empty."""

@@ -153,7 +153,10 @@ def reciprocals(values: Array) -> Array:
 def smallest_eigenvalue(symmetric: Array) -> float:
     if len(symmetric) == 1:
         return symmetric.item()
-    values, _, status = lapack.dsyev(symmetric, 0)
+    if len(symmetric) == 2:
+        values, status = kernels.smaller_eigenvalues(symmetric.reshape(1, 4)), 0
+    else:
+        values, _, status = lapack.dsyev(symmetric, 0)
     # With NaN on the diagonal LAPACK can report success, and eigenvalues of zero.
     if status or not math.isfinite(blas.dasum(symmetric.ravel())):
         raise SolverError("The eigenvalues that this estimate needs could not be computed.")

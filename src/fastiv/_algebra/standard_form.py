@@ -54,10 +54,8 @@ class StandardForm:
         )
         self.reproduced = _reproduced(names, self.scale, split)
         self.k_excluded = self.k - len(self.reproduced)
-        control_map, levels = projection.control_map(), split.coordinates[w - self.l : w].copy()
-        if any(split.shift.tolist()):  # then the first control is the intercept
-            levels[0] += split.shift / control_map[0, 0]
-        self.to_user = kernels.user_map(control_map, levels.dot(self.unscale), self.unscale)
+        levels = split.coordinates[w - self.l : w]
+        self.to_user = kernels.user_map(projection.control_map(), levels, split.shift, self.unscale)
         self._jacobian = self.to_user[:, :-1].copy()
 
     def user_coefficients(self, a: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from fastiv import _machine, _progress
 from fastiv._algebra import small
 from fastiv._algebra.block import Block, Source
-from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.matrix import DenseMatrix, scale_rows, weighted_gram
 from fastiv._algebra.rank import ordered_cholesky, orthonormalizer, residual_recipes
 from fastiv._algebra.recoding import Recoding
 from fastiv._errors import InputError
@@ -24,6 +24,7 @@ from fastiv.kernels.small import add_rows
 from fastiv.kernels.standard_form import NEGLIGIBLE
 
 _TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
+_UNBLOCKED = 128  # columns
 CHEAP = 2e9  # operations
 
 
@@ -132,6 +133,29 @@ def find_triangle(
         raise InputError("The controls and instruments are too nearly collinear to find a rank.")
     triangle, split = found
     return found if split.is_accurate else (triangle, _refined(source, triangle, split))
+
+
+def triangle_at_once(block: Block, intercept: bool) -> Found | None:
+    """The same for a small dense block, by the kernels of a batch. None if it needs more care."""
+    if type(block.columns) is not DenseMatrix or block.lost is not None:
+        return None
+    S, Y, width = block.columns.values, block.variables, block.columns.shape[1]
+    if not 0 < width <= _UNBLOCKED:
+        return None
+    shift = np.zeros(width + Y.shape[1])
+    if intercept:
+        S, Y = np.empty(S.shape), np.empty(Y.shape, order="F")
+        kernels.centre(block.columns.values, block.variables, shift, S, Y)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram, weighted = weighted_gram(S, block.weights), scale_rows(Y, block.weights)
+        side = np.concatenate([S.T.dot(weighted), Y.T.dot(weighted)])
+    inverse, coordinates, tail, sizes, condition, is_sound = kernels.factorise(gram, side, shift)
+    if not is_sound:
+        return None
+    recoding = Recoding(np.arange(width), None, shift[:width] if intercept else None)
+    block.recoded = recoding, DenseMatrix(S)
+    split = Split(shift[width:], sizes[width:], coordinates, tail, True)
+    return Triangle(recoding, inverse, condition, sizes[:width]), split
 
 
 def split_again(block: Block, triangle: Triangle, like: Split) -> Split:

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fastiv._algebra import matrix
+from fastiv._algebra.block import Block
+from fastiv._algebra.matrix import DenseMatrix
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
 from fastiv._data.hac import HAC, beside_arrays
@@ -14,9 +17,10 @@ from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, 
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
 from fastiv._data.sample import Names, Sample
 from fastiv._data.time_order import TimeOrder
-from fastiv._data.values import as_numbers
+from fastiv._data.values import as_numbers, is_finite
 from fastiv._errors import IdentificationError, InputError, check_flag
 
+_FLOAT = np.dtype(np.float64)
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
 
 
@@ -33,6 +37,10 @@ def sample_from_arrays(
     frequencies: object = None,
 ) -> Sample:
     check_flag("intercept", intercept)
+    if absorb is weights is clusters is hac is frequencies is None and (
+        sample := _tidy_sample(y, endog, instruments, controls, bool(intercept))
+    ):
+        return sample
     given = {"y": y, "endog": endog, "instruments": instruments}
     labels = label_columns(clusters)
     for role, value in (("controls", controls), ("weights", weights)):
@@ -90,6 +98,42 @@ def sample_from_arrays(
     sample = mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
     sample.views = None if index is None else (instruments, controls)
     return sample
+
+
+def _tidy_sample(
+    y: object, endog: object, instruments: object, controls: object, intercept: bool
+) -> Sample | None:
+    """The same sample from small, finite float64 arrays, in the few steps that those need.
+
+    Simulations build millions of them. It is None for all other input, which gets the full checks.
+    """
+    pieces = []
+    for each in (y, endog, instruments) if controls is None else (y, endog, instruments, controls):
+        if type(each) is not np.ndarray or each.dtype is not _FLOAT or not 0 < each.ndim < 3:
+            return None
+        pieces.append(each[:, None] if each.ndim == 1 else each)
+        if len(each) != len(pieces[0]) or not each.size:
+            return None
+    (size, outcomes), g, k = pieces[0].shape, pieces[1].shape[1], pieces[2].shape[1]
+    l = intercept + (controls is not None and pieces[3].shape[1])
+    if outcomes > 1 or size * (l + k) > matrix.SMALL:
+        return None
+    columns, variables = np.empty((size, l + k)), np.empty((size, g + 1), order="F")
+    variables[:, :g], variables[:, g:], columns[:, l:] = pieces[1], pieces[0], pieces[2]
+    if intercept:
+        columns[:, 0] = 1.0
+    if controls is not None:
+        columns[:, intercept:l] = pieces[3]
+    if not (is_finite(columns) and is_finite(variables)):
+        return None
+    block, names = Block(DenseMatrix(columns), variables), _numbered_names(g, l, k, intercept)
+    return Sample(block, size, names, intercept, None, {}, None, None)
+
+
+@functools.lru_cache(maxsize=64)
+def _numbered_names(g: int, l: int, k: int, intercept: bool) -> Names:
+    controls = ("Intercept",) * intercept + _numbered("w", l - intercept)
+    return Names((*_numbered("x", g), "y"), controls, _numbered("z", k))
 
 
 def read_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:

@@ -66,6 +66,8 @@ class Sample:
 
     @property
     def dependence(self) -> Dependence:
+        if not self.source.clusters:
+            return Dependence(self.nobs, (), self.hac, self.timeline)
         ways = ways_of(self.source.clusters)
         counts = tuple([groups.count for groups in ways])
         return Dependence(self.nobs, counts, self.hac, self.timeline, self.source.effects, ways)
@@ -73,8 +75,9 @@ class Sample:
     @property
     def width(self) -> int:
         """The columns of the cross-product: all but the dummies of the largest absorbed factor."""
-        levels = sorted([groups.count for groups in self.source.effects])[:-1]
-        return len(self.names.controls) + len(self.names.instruments) + sum(levels)
+        levels = [groups.count for groups in self.source.effects]
+        columns = len(self.names.controls) + len(self.names.instruments)
+        return columns + sum(levels) - max(levels) if levels else columns
 
     @property
     def row_labels(self) -> pd.Index:

@@ -80,7 +80,7 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
         entries = sparse.coo_array(values)
         _refuse_infinite(entries.col[np.isinf(entries.data)], names)
         return np.bincount(entries.row[np.isnan(entries.data)], minlength=values.shape[0]) > 0
-    if values.dtype.kind != "f" or _is_finite(values):
+    if values.dtype.kind != "f" or is_finite(values):
         return None
     missing = np.empty(len(values), dtype=bool)
     step = 2**20 // values.shape[1] + 1
@@ -91,7 +91,7 @@ def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
     return missing if missing.any() else None
 
 
-def _is_finite(values: np.ndarray) -> bool:
+def is_finite(values: np.ndarray) -> bool:
     """By one sum, which reads the values once and makes no temporary array."""
     if 0 < values.size < 20_000 and values.flags.forc and values.dtype == np.float64:
         return math.isfinite(blas.dasum(values.ravel("K")))  # the call with the least overhead

@@ -22,15 +22,17 @@ _NONE = np.empty(0)
 def is_heteroskedastic(problem: Problem) -> bool:
     """Of many rows some are tried first, and all are read only if those leave a doubt."""
     form, (block, projection, split) = problem.form, problem.factorisation
-    a = kernels.fuller_direction(form.A, form.df_first_stage)
     if not isinstance(projection, DenseProjection):
-        rows = problem.rows
+        rows, a = problem.rows, kernels.fuller_mix(form.A, form.df_first_stage, np.eye(2))
         fits = np.array([rows.fitted[:, 0], np.zeros(len(rows))]).T
         return (
             _ratio(kernels.sums(fits, rows.Y, np.zeros(2), a, _NONE, _or_empty(rows.copies)))[0]
             > UNEVEN
         )
-    triangle, mix = projection.triangle, form.unscale.dot(a)
+    triangle, mix = (
+        projection.triangle,
+        kernels.fuller_mix(form.A, form.df_first_stage, form.unscale),
+    )
     coefficients = kernels.coefficients(triangle.inverse, split.coordinates, mix, projection.w)
 
     def on(rows: Block) -> tuple[float, float]:

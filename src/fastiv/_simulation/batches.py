@@ -11,8 +11,8 @@ from fastiv._data.sample import Names
 from fastiv._model import Model
 from fastiv._problem import Problem, Redrawn
 
-NUMBERS = 100_000  # in the rows of one batch, which then stay in the processor's cache
-MOST_SAMPLES = 100
+NUMBERS = 400_000  # in the rows of one batch, which then stay in the processor's cache
+MOST_SAMPLES = 200
 
 
 class Shape(NamedTuple):
@@ -28,6 +28,14 @@ class Shape(NamedTuple):
     def capacity(self) -> int:
         width = len(self.names.variables) + len(self.names.controls) + len(self.names.instruments)
         return min(max(NUMBERS // (self.nobs * width), 1), MOST_SAMPLES)
+
+    @property
+    def is_possible(self) -> bool:
+        """If not, each sample is fitted by itself, which gives the reason or drops columns."""
+        g, k = len(self.names.variables) - 1, len(self.names.instruments)
+        regressors = (*self.names.variables[:-1], *self.names.controls)
+        fits = g <= k < self.nobs - len(self.names.controls)
+        return self.original is not None or (fits and len(set(regressors)) == len(regressors))
 
     def batch(self, problems: Sequence[Problem]) -> Batch:
         blocks = [problem.sample.source for problem in problems]
@@ -51,12 +59,5 @@ def shape_of(model: BaseModel) -> Shape | None:
         original = problem.original
         is_plain = original.has_basis and original.factorisation.split.is_accurate
         return Shape(sample.nobs, names, sample.intercept, counts, original) if is_plain else None
-    regressors = (*names.variables[:-1], *names.controls)
-    is_plain = (
-        type(block.columns) is DenseMatrix
-        and len(names.variables) - 1 <= len(names.instruments)
-        and block.columns.shape[1] < sample.nobs
-        and len(set(regressors)) == len(regressors)
-        and not names.rounded
-    )
+    is_plain = type(block.columns) is DenseMatrix and not names.rounded
     return Shape(sample.nobs, names, sample.intercept, counts, None) if is_plain else None

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import linalg
 
-from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.matrix import product, scale_rows
 from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._model import Model
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._simulation.design import Design
-from fastiv._types import Array
+from fastiv._types import Array, Mask
+from fastiv.kernels.batch_rows import flipped
 
 
 class Calibrated(Design):
@@ -71,32 +72,42 @@ class Calibrated(Design):
         self._unweight = unweight
         if errors == "wild":  # residuals are smaller than errors by the root of 1 - h
             inflation = 1 / np.sqrt(np.maximum(1 - rows.h, 1 - LEVERAGE_ONE))
-            self._noise = np.asfortranarray(scale_rows(rows.V @ form.scale, inflation))
+            self._noise = np.asfortranarray(
+                scale_rows(rows.V @ form.scale, product(inflation, unweight))
+            )
         else:
             self._noise = form.unexplained @ form.scale / np.sqrt(form.df_first_stage)
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        if self._errors == "wild":
-            errors = scale_rows(self._noise, self._multipliers(rng))
-        else:
-            errors = (self._noise.T @ rng.standard_normal(self._mean.shape[::-1])).T
-        variables = self._mean + scale_rows(errors, self._unweight)
-        return Model._of(self._problem.with_variables(variables), self._problem.description)
+        problem = self._problem
+        return Model._of(problem.with_variables(self._variables(rng)), problem.description)
 
-    def _multipliers(self, rng: np.random.Generator) -> Array:
+    def _variables(self, rng: np.random.Generator) -> Array:
         dependence = self._problem.dependence
+        if self._errors == "normal":
+            errors = (self._noise.T @ rng.standard_normal(self._mean.shape[::-1])).T
+            return self._mean + scale_rows(errors, self._unweight)
+        if dependence.kind == "hac":
+            return self._mean + scale_rows(self._noise, self._correlated_signs(rng))
         if dependence.kind == "cluster":
             groups = self._problem.rows.clusters[0]
-            return _signs(rng, groups.count)[groups.codes]
-        span = 1 if dependence.hac is None else dependence.lags + 1
-        places = dependence.line(span - 1)
-        signs = _signs(rng, (dependence.nobs if places is None else places.count) + span - 1)
-        line = signs if span == 1 else np.convolve(signs, np.full(span, span**-0.5), "valid")
+            is_plus = _coins(rng, groups.count)[groups.codes]
+        else:
+            is_plus = _coins(rng, dependence.nobs)
+        return flipped(self._mean.T, self._noise.T, is_plus).T
+
+    def _correlated_signs(self, rng: np.random.Generator) -> Array:
+        dependence = self._problem.dependence
+        span, places = dependence.lags + 1, dependence.line(dependence.lags)
+        signs = (
+            2.0 * _coins(rng, (dependence.nobs if places is None else places.count) + span - 1) - 1
+        )
+        line = np.convolve(signs, np.full(span, span**-0.5), "valid")
         return line if places is None else line[places.codes]
 
 
-def _signs(rng: np.random.Generator, count: int) -> Array:
-    return 2.0 * rng.integers(2, size=count, dtype=bool) - 1
+def _coins(rng: np.random.Generator, count: int) -> Mask:
+    return rng.integers(2, size=count, dtype=bool)
 
 
 def _shrinkage(problem: Problem) -> Array:

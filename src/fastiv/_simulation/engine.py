@@ -1,5 +1,6 @@
 """Run replications in batches, on joblib's workers."""
 
+import contextlib
 import inspect
 import itertools
 import math
@@ -17,7 +18,7 @@ from fastiv._errors import (
     check_number,
     warn,
 )
-from fastiv._progress import bar_class
+from fastiv._progress import bar_class, unannounced
 from fastiv._simulation.methods import Method, methods
 from fastiv._simulation.replication import Stretch, run_stretch
 from fastiv._simulation.study import Studies, Study
@@ -84,7 +85,8 @@ def simulate(
         )
     chosen = methods(estimators)
 
-    batches = _Run(designs, chosen, int(reps), int(seed), batch_size).collect(n_jobs, progress)
+    with unannounced() if progress is False else contextlib.nullcontext():
+        batches = _Run(designs, chosen, int(reps), int(seed), batch_size).collect(n_jobs, progress)
     studies = []
     for each, own in zip(designs, batches, strict=True):
         value = getattr(each, "truth", math.nan) if truth is None else truth

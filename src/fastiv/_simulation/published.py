@@ -45,9 +45,10 @@ def _check_sizes(n: int, moments: int, concentration: float) -> None:
     check_number("concentration", concentration, least=0)
 
 
-def _draw(rng: np.random.Generator, n: int, pi: float, rho: float, r2: float) -> tuple[Array, ...]:
+def _draw(
+    rng: np.random.Generator, n: int, pi: float, rho: float, share: float
+) -> tuple[Array, ...]:
     """z, x = pi z + v, and an error of variance one whose square depends on z^2."""
-    share = _heteroskedastic_share(r2, rho)
     z, v, moving, steady = rng.standard_normal((4, n))
     own = math.sqrt(share) * z * moving + math.sqrt(1 - share) * steady
     return z, pi * z + v, rho * v + math.sqrt(1 - rho**2) * own
@@ -81,10 +82,14 @@ class HNWCS(Design):
 
     def __post_init__(self) -> None:
         _check_sizes(self.n, self.moments, self.concentration)
-        _heteroskedastic_share(self.r2, self.rho)
+        _ = self._share
+
+    @lazy
+    def _share(self) -> float:
+        return _heteroskedastic_share(self.r2, self.rho)
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        z, x, e = _draw(rng, self.n, math.sqrt(self.concentration / self.n), self.rho, self.r2)
+        z, x, e = _draw(rng, self.n, math.sqrt(self.concentration / self.n), self.rho, self._share)
         instruments = _power_instruments(rng, z, self.moments)[:, 1:]
         return Model.from_arrays(self.truth * x + e, x, instruments)
 
@@ -210,10 +215,14 @@ class CruduSandor(Design):
     def __post_init__(self) -> None:
         _check_sizes(self.n, 2 if self.moments is None else self.moments, 0)
         check_number("pi", self.pi)
-        _heteroskedastic_share(self.r2, self.rho)
+        _ = self._share
+
+    @lazy
+    def _share(self) -> float:
+        return _heteroskedastic_share(self.r2, self.rho)
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        z, x, e = _draw(rng, self.n, self.pi, self.rho, self.r2)
+        z, x, e = _draw(rng, self.n, self.pi, self.rho, self._share)
         instruments = z if self.moments is None else _power_instruments(rng, z, self.moments)
         return Model.from_arrays(e, x, instruments, intercept=False)
 

@@ -40,11 +40,12 @@ def run_stretch(
     position: int, design: Draw, chosen: Mapping[str, Method], seed: int, start: int, stop: int
 ) -> Stretch:
     began, worker = time.perf_counter(), _Worker(chosen, stop - start)
+    _machine.keep_freed_memory()
     # After Ctrl-C the caller keeps what has finished.
     with _machine.serial(), silence(), contextlib.suppress(KeyboardInterrupt):
         try:
             for r in range(start, stop):
-                worker.replicate(design, np.random.default_rng([seed, r]))
+                worker.replicate(design, _generator(seed, r))
         finally:
             worker.fit_waiting()
     labels, done = list(chosen), worker.done
@@ -57,6 +58,11 @@ def run_stretch(
         time.perf_counter() - began,
         done < stop - start,
     )
+
+
+def _generator(seed: int, r: int) -> np.random.Generator:
+    """``default_rng([seed, r])``, without the time that it takes to convert a list."""
+    return np.random.default_rng(np.array([seed, r], np.uint32) if seed | r < 2**32 else [seed, r])
 
 
 class _Plan(NamedTuple):
@@ -106,10 +112,11 @@ class _Worker:
 
     def _plan_for(self, shape: Shape | None, model: BaseModel) -> _Plan:
         together: dict[int, BatchFit] = {}
-        for j, method in enumerate(self.methods):
-            if shape and isinstance(model, Model) and isinstance(method.fit, Estimator):
-                fit = batch_fit(method.fit, method.cov, model._problem.dependence)
-                together |= {j: fit} if fit else {}
+        if shape and shape.is_possible and isinstance(model, Model):
+            for j, method in enumerate(self.methods):
+                if isinstance(method.fit, Estimator):
+                    fit = batch_fit(method.fit, method.cov, model._problem.dependence)
+                    together |= {j: fit} if fit else {}
         alone = [j for j in range(len(self.methods)) if j not in together]
         return _Plan(shape, together, alone, shape.capacity if shape else 1)
 

@@ -10,42 +10,36 @@ from fastiv._types import Array
 from fastiv.kernels import kclass, standard_form
 from fastiv.kernels.compile import exact_kernel, portable
 from fastiv.kernels.small import null_direction
-from fastiv.kernels.tiles import copy_shifted
+from fastiv.kernels.tiles import scaled_copy
 
 WORST_EQUATIONS = 1e10  # about their condition; beyond it a single fit must judge them
 
 
 @portable
 def store(values: Array, out: Array) -> None:
-    """out[:] = values for C-ordered arrays, which Numba would take seconds to compile."""
-    source, target = values.reshape(-1), out.reshape(-1)
+    """Copy to the start of ``out``, in C order. Numba takes seconds to compile ``out[:] =``."""
+    source, target = values.ravel(), out.ravel()
     for j in range(len(source)):
         target[j] = source[j]
 
 
 @exact_kernel
-def load(columns: Array, variables: Array, intercept: bool, rows: Array, shift: Array) -> None:
-    """Set one sample's ``rows`` to [columns, variables] less ``shift``, which starts at zero.
+def factorise(columns: Array, centred: Array, shifts: Array) -> tuple[Array, Array, Array, Array]:
+    """The inverse factors, coordinates, tails and variables' sizes of `standard_form.factorise`.
 
-    If the first column is an intercept, the shift of each other column becomes its rough mean.
+    ``columns`` holds each S, and ``centred`` each Y'.
     """
-    width = columns.shape[1]
-    if intercept:
-        store(standard_form.rough_means(columns)[1:], shift[1:width])
-        store(standard_form.rough_means(variables), shift[width:])
-    copy_shifted(columns, shift, 0, rows)
-    copy_shifted(variables, shift, width, rows)
-
-
-@exact_kernel
-def factorise(grams: Array, shifts: Array, width: int) -> tuple[Array, Array, Array, Array]:
-    """The inverse factors, coordinates, tails and variables' sizes of `standard_form.factorise`."""
-    count, variables = len(grams), grams.shape[1] - width
+    count, width, variables = len(columns), columns.shape[2], centred.shape[1]
+    side = np.empty((width + variables, variables))
     inverses, coordinates = np.empty((count, width, width)), np.empty((count, width, variables))
     tails, sizes = np.empty((count, variables, variables)), np.empty((count, variables))
     for s in range(count):
+        S, Y = columns[s], centred[s].T
+        gram = np.dot(S.T, S)
+        store(np.dot(S.T, Y), side[:width])
+        store(np.dot(Y.T, Y), side[width:])
         inverse, projected, tail, every, _, is_sound = standard_form.factorise(
-            grams[s], shifts[s], width
+            gram, side, shifts[s]
         )
         store(inverse, inverses[s])
         store(projected, coordinates[s])
@@ -53,6 +47,30 @@ def factorise(grams: Array, shifts: Array, width: int) -> tuple[Array, Array, Ar
         store(every[width:], sizes[s])
         tails[s, 0, 0] = tail[0, 0] if is_sound else np.nan
     return inverses, coordinates, tails, sizes
+
+
+@exact_kernel
+def leverages(columns: Array, inverses: Array, controls: int) -> tuple[Array, Array]:
+    """The squared row norms of each columns @ inverse: of its leading columns, and of all."""
+    leading, whole = np.empty(columns.shape[:2]), np.zeros(columns.shape[:2])
+    for s in range(len(columns)):
+        Q, total = np.dot(inverses[s].T, columns[s].T), whole[s]
+        for j in range(len(Q)):
+            if j == controls:
+                store(total, leading[s])
+            for i in range(len(total)):
+                total[i] += Q[j, i] * Q[j, i]
+    return leading, whole
+
+
+@exact_kernel
+def grams(columns: Array, weights: Array) -> Array:
+    """Each columns' D(weights) columns. There may be one set of columns for all the weights."""
+    out = np.empty((len(weights), columns.shape[2], columns.shape[2]))
+    for s in range(len(weights)):
+        own = columns[s % len(columns)]
+        store(np.dot(scaled_copy(own, weights[s]).T, own), out[s])
+    return out
 
 
 @exact_kernel

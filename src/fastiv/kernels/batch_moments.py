@@ -15,6 +15,33 @@ from fastiv.kernels.search import forward_solve
 
 
 @exact_kernel
+def covariances(U: Array, Q: Array, means: Array, clusters: Indices, totals: int) -> Array:
+    """S, from U' and Q' and the ``means`` to take out of each u_i q_r.
+
+    Rows are first added up into so many ``totals`` by their ``clusters``, unless that is empty.
+    """
+    count, size, n = U.shape[1], Q.shape[1], U.shape[2]
+    S, scores = np.empty((len(U), count, count, size, size)), np.empty((count * size, totals))
+    for s in range(len(U)):
+        for i in range(count):
+            for r in range(size):
+                u, q, mean, own = U[s, i], Q[s % len(Q), r], means[s, i, r], scores[i * size + r]
+                if clusters.size:
+                    own.fill(0.0)
+                    for t in range(n):
+                        own[clusters[s, t]] += u[t] * q[t] - mean
+                else:
+                    for t in range(n):
+                        own[t] = u[t] * q[t] - mean
+        flat = np.dot(scores, scores.T)
+        for row in range(len(flat)):
+            for j in range(count):
+                for c in range(size):
+                    S[s, row // size, j, row % size, c] = flat[row, j * size + c]
+    return S
+
+
+@exact_kernel
 def whitened(S: Array, m: Array, a: Array) -> Array:
     """m inv(R), where R'R is Omega at a. Its rows' products are then weighted by inv(Omega)."""
     out = m.copy()

@@ -25,7 +25,7 @@ R = TypeVar("R")
 
 # A small kernel is interpreted until it passes one of these.
 MOST_ENTRIES, MOST_ORDER = 100_000, 128  # of any matrix that it is given
-MOST_SECONDS = 0.25  # of its own; about what compiling it takes
+MOST_SECONDS = 0.1  # of its own; compiling it takes a few times as long
 MOST_CALLS = 64  # from outside other kernels
 
 _EXACT = {
@@ -66,10 +66,19 @@ def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
     Both ways give the same bits, if it writes squares as products and takes `np.sqrt` and the
     like from NumPy. It may call only small kernels and `portable` functions.
     """
+    return _tiered(function, function)
+
+
+def kernel_like(in_numpy: Callable[..., R]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A `small_kernel` for which one NumPy call, with the same bits, stands in at first."""
+    return lambda function: _tiered(function, in_numpy)
+
+
+def _tiered(function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P, R]:
     if numba.config.DISABLE_JIT:
         return kernel(function)
     compiled = _dispatcher(function, _EXACT)
-    tiers = _Tiers(function, compiled)
+    tiers = _Tiers(at_first, compiled)
 
     @functools.wraps(compiled, updated=())
     def call(*arguments: object) -> R:

@@ -9,7 +9,6 @@ for each k are stored transposed.
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.blas import row_mixture, row_products
 from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.search import LONGEST_STEP, back_solve, descent, forward_solve
 from fastiv.kernels.small import skipping_cholesky, upper_inverse
@@ -61,12 +60,24 @@ def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tupl
 @small_kernel
 def covariance(S: Array, a: Array) -> Array:
     """Omega = sum a_i a_j S[i, j], where S[i, j] is the covariance of Jacobian columns i and j."""
-    count, size = len(a), S.shape[-1]
-    weights = np.empty(count * count)
-    for i in range(count):
-        for j in range(count):
-            weights[i * count + j] = a[i] * a[j]
-    return row_mixture(weights, S.reshape(count * count, size * size)).reshape(size, size)
+    size = S.shape[-1]
+    omega, blocks = np.zeros(size * size), S.reshape(len(a), len(a), size * size)
+    for i in range(len(a)):
+        for j in range(len(a)):
+            weight = a[i] * a[j]
+            for r in range(len(omega)):
+                omega[r] += weight * blocks[i, j, r]
+    return omega.reshape(size, size)
+
+
+@small_kernel
+def _total(m: Array, a: Array) -> Array:
+    """g, the total of the moments."""
+    g = np.zeros(m.shape[1])
+    for i in range(len(a)):
+        for r in range(len(g)):
+            g[r] += a[i] * m[i, r]
+    return g
 
 
 @small_kernel
@@ -74,34 +85,44 @@ def values(S: Array, m: Array, points: Array) -> Array:
     """Q at each row of ``points``, for linear moments."""
     out = np.empty(len(points))
     for p in range(len(points)):
-        out[p] = multiplier(covariance(S, points[p]), row_mixture(points[p], m))[0]
+        out[p] = multiplier(covariance(S, points[p]), _total(m, points[p]))[0]
     return out
 
 
 @small_kernel
-def linear_point(S: Array, m: Array, a: Array) -> tuple[float, Array, Array, Array, Array]:
-    """Q, half its gradient and Hessian, D and the factor of Omega, for linear moments."""
-    value, lam, factor = multiplier(covariance(S, a), row_mixture(a, m))
-    D, E, L = _corrections(row_products(S.reshape(-1, len(lam)), lam), m, a, lam)
+def linear_point(
+    S: Array, m: Array, a: Array, wanted: int
+) -> tuple[float, Array, Array, Array, Array]:
+    """Q, half its gradient and Hessian, D and the factor of Omega, for linear moments.
+
+    The derivatives are in the first ``wanted`` entries of a.
+    """
+    value, lam, factor = multiplier(covariance(S, a), _total(m, a))
+    D, E, L = _corrections(S, m[:wanted], a, lam)
     gradient, hessian = derivatives(factor, lam, D, E, L)
     return value, gradient, hessian, D, factor
 
 
 @small_kernel
-def _corrections(products: Array, m: Array, a: Array, lam: Array) -> tuple[Array, Array, Array]:
-    """D, E and L, from the vectors S[i, j] lam, one after another in ``products``."""
-    count, size = m.shape
-    D, E, L = m.copy(), m.copy(), np.zeros((count, count))
-    for i in range(count):
-        for j in range(count):
-            first, total = (i * count + j) * size, 0.0
+def _corrections(S: Array, m: Array, a: Array, lam: Array) -> tuple[Array, Array, Array]:
+    """D, E and L, for as many leading entries of a as m has rows."""
+    wanted, size = m.shape
+    D, E, L, product = m.copy(), m.copy(), np.zeros((wanted, wanted)), np.empty(size)
+    for i in range(len(a)):
+        for j in range(len(a) if i < wanted else wanted):
             for r in range(size):
-                product = products[first + r]
-                D[i, r] -= a[j] * product
-                E[i, r] -= a[j] * product
-                E[j, r] -= a[i] * product
-                total += lam[r] * product
-            L[i, j] = total
+                product[r] = 0.0
+            for c in range(size):  # S[i, j] lam, by the rows of its transpose
+                weight = lam[c]
+                for r in range(size):
+                    product[r] += weight * S[j, i, c, r]
+            for r in range(size if i < wanted else 0):
+                D[i, r] -= a[j] * product[r]
+                E[i, r] -= a[j] * product[r]
+            for r in range(size if j < wanted else 0):
+                E[j, r] -= a[i] * product[r]
+            for r in range(size if max(i, j) < wanted else 0):
+                L[i, j] += lam[r] * product[r]
     return D, E, L
 
 
@@ -119,7 +140,7 @@ def scan(S: Array, m: Array, free: int, points: Array, warm: bool) -> Array:
             a[j] = points[p - 1, j]
         step, previous = np.zeros(free), np.inf
         for _ in range(12):
-            value, gradient, hessian, _, _ = linear_point(S, m, a)
+            value, gradient, hessian, _, _ = linear_point(S, m, a, free)
             minima[p] = min(value, previous)
             if free == 0 or minima[p] == np.inf:
                 break
@@ -128,7 +149,7 @@ def scan(S: Array, m: Array, free: int, points: Array, warm: bool) -> Array:
                     step[j] /= 2
                     a[j] -= step[j]
                 continue
-            step, fall = descent(gradient[:free], hessian, LONGEST_STEP / 2)
+            step, fall = descent(gradient, hessian, LONGEST_STEP / 2)
             for j in range(free):
                 a[j] += step[j]
             previous = value

@@ -32,22 +32,28 @@ def value_and_slopes(sums: Array, c: Array, shift: Array) -> tuple[float, Array]
 
 @kernel
 def scan(means: Array, c: Array, shift: Array, points: Array, start: int, stop: int) -> Array:
-    """Q over some windows at each a, from their means of x, y, x^2, x y and y^2."""
-    out = np.zeros(len(points))
+    """Q over some windows at each a, from their means of each u_i and then of each u_i u_j, i <= j."""
+    out, count = np.zeros(len(points)), points.shape[1]
+    m, v = np.empty(1024), np.empty(1024)
     for first in range(start, stop, 1024):  # a stretch of windows stays in the cache
-        part = slice(first, min(first + 1024, stop))
-        x, y, xx, xy, yy = (
-            means[0, part],
-            means[1, part],
-            means[2, part],
-            means[3, part],
-            means[4, part],
-        )
-        own_c, own_shift = c[part], shift[part]
+        size, own_c, own_shift = min(1024, stop - first), c[first:], shift[first:]
         for p in range(len(points)):
-            a0, a1, total = points[p, 0], points[p, 1], 0.0
-            for i in range(len(x)):
-                v = a0**2 * xx[i] + 2 * a0 * a1 * xy[i] + a1**2 * yy[i]
-                total += _term(a0 * x[i] + a1 * y[i], v, own_c[i], own_shift[i])
+            m.fill(0.0)
+            v.fill(0.0)
+            place, total = count, 0.0
+            for i in range(count):
+                _add(points[p, i], means[i, first : first + size], m)
+                for j in range(i, count):
+                    weight = points[p, i] * points[p, j] * (1 + (i < j))
+                    _add(weight, means[place, first : first + size], v)
+                    place += 1
+            for i in range(size):
+                total += _term(m[i], v[i], own_c[i], own_shift[i])
             out[p] += total
     return out
+
+
+@kernel
+def _add(weight: float, values: Array, totals: Array) -> None:
+    for i in range(len(values)):
+        totals[i] += weight * values[i]

@@ -3,16 +3,26 @@
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import kernel, small_kernel
+from fastiv.kernels.compile import kernel, kernel_like
 from fastiv.kernels.sparse import Csr
 
 
-@small_kernel
+@kernel_like(lambda codes, values, sums: np.add.at(sums, codes, values))
 def add_group_sums(codes: Indices, values: Array, sums: Array) -> None:
+    """Add each row of ``values`` to its group's row of ``sums``."""
     for i in range(len(codes)):
         total = sums[codes[i]]
         for j in range(values.shape[1]):
             total[j] += values[i, j]
+
+
+@kernel
+def add_column_sums(codes: Indices, columns: Array, sums: Array) -> None:
+    """The same for values that are stored by columns, with a row of both arrays for each."""
+    for j in range(len(columns)):
+        column, totals = columns[j], sums[j]
+        for i in range(len(codes)):
+            totals[np.uint64(codes[i])] += column[i]
 
 
 @kernel

@@ -56,7 +56,7 @@ Objective = Callable[[Array], Point] | LinearCUE
 
 
 def _linear_cue(objective: LinearCUE, a: Array) -> Point:
-    value, gradient, hessian, D, factor = cue.linear_point(objective.S, objective.m, a)
+    value, gradient, hessian, D, factor = cue.linear_point(objective.S, objective.m, a, len(a))
     return Point(a, value, gradient, hessian, D, factor)
 
 

@@ -4,15 +4,17 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
+from fastiv.kernels.small import smaller_eigenvalues
 
 
 @small_kernel
-def fuller_direction(A: Array, df: int) -> Array:
-    """Fuller's a = [-theta, 1], from Y'Pt Y of an orthonormal Y."""
-    root = (A[0, 0] + A[1, 1]) / 2 - np.hypot((A[0, 0] - A[1, 1]) / 2, A[0, 1])
-    excess, a = root / (1 - root) - 1 / df, np.ones(2)
-    a[0] = -A[0, 1] * (1 + excess) / (A[0, 0] - excess * (1 - A[0, 0]))
-    return a
+def fuller_mix(A: Array, df: int, unscale: Array) -> Array:
+    """The mix of [x, y] that is Fuller's residual, from the standard form's A and ``unscale``."""
+    root = smaller_eigenvalues(A.reshape(1, 4))[0]
+    excess, mix = root / (1 - root) - 1 / df, np.empty(2)
+    theta = A[0, 1] * (1 + excess) / (A[0, 0] - excess * (1 - A[0, 0]))
+    mix[0], mix[1] = unscale[0, 1] - theta * unscale[0, 0], unscale[1, 1]
+    return mix
 
 
 @small_kernel

@@ -5,6 +5,7 @@ import numpy as np
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
 from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, upper_inverse
+from fastiv.kernels.tiles import copy_shifted
 
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding
 # leaves about 1e-15; a raw cubic in ten calendar years leaves 3e-10.
@@ -26,6 +27,22 @@ def rough_means(values: Array) -> Array:
         for j in range(len(means)):
             means[j] += share * values[i, j]
     return means
+
+
+@small_kernel
+def centre(columns: Array, variables: Array, shift: Array, out: Array, centred: Array) -> None:
+    """Set ``shift`` to the rough means of [columns, variables], but for the leading intercept.
+
+    ``out`` and ``centred`` get the columns and the variables less that.
+    """
+    width, of_columns, of_variables = columns.shape[1], rough_means(columns), rough_means(variables)
+    shift[0] = 0.0
+    for j in range(1, len(shift)):
+        shift[j] = of_columns[j] if j < width else of_variables[j - width]
+    copy_shifted(columns, shift, 0, out)
+    for j in range(variables.shape[1]):
+        for i in range(len(variables)):
+            centred[i, j] = variables[i, j] - of_variables[j]
 
 
 @small_kernel
@@ -81,18 +98,16 @@ def residual_root(coordinates: Array, gram: Array, condition: float) -> tuple[Ar
 
 @small_kernel
 def factorise(
-    gram: Array, shift: Array, width: int
+    gram: Array, side: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array, float, bool]:
-    """All the steps from the cross-product of [S, Y], where S has ``width`` columns.
+    """All the steps from S'S and ``side``, which is [S, Y]'Y.
 
     Returns the inverse factor, Q'Y, the root of Y'M Y, the sizes of all the columns, the condition,
     and whether that will do. It will not if some column is nearly spanned by earlier ones.
     """
-    squares, side = np.empty(len(gram)), np.empty((len(gram), len(gram) - width))
-    for i in range(len(gram)):
-        squares[i] = gram[i, i]
-        for b in range(side.shape[1]):
-            side[i, b] = gram[i, width + b]
+    width, squares = len(side) - side.shape[1], np.empty(len(side))
+    for j in range(len(side)):
+        squares[j] = gram[j, j] if j < width else side[j, j - width]
     sizes = column_sizes(squares, shift)
     factor, skipped = skipping_cholesky(gram, pivot_floors(squares, sizes[:width]))
     inverse = upper_inverse(factor)
@@ -128,11 +143,16 @@ def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
 
 
 @small_kernel
-def user_map(control_map: Array, levels: Array, unscale: Array) -> Array:
-    """The matrix that takes a = [-theta, 1] to [endogenous, controls] in the user's units."""
+def user_map(control_map: Array, levels: Array, shift: Array, unscale: Array) -> Array:
+    """The matrix that takes a = [-theta, 1] to [endogenous, controls] in the user's units.
+
+    ``levels`` is Qw'Y, once ``shift`` is taken from Y. If that is not zero, an intercept leads.
+    """
     l, g = len(control_map), len(unscale) - 1
-    out, unit = np.empty((g + l, l + g + 1)), 1 / unscale[g, g]
-    moved = times(control_map, levels)
+    out, unit, whole = np.empty((g + l, l + g + 1)), 1 / unscale[g, g], levels.copy()
+    for b in range(g + 1 if l else 0):
+        whole[0, b] += shift[b] / control_map[0, 0] if shift[b] else 0.0
+    moved = times(control_map, times(whole, unscale))
     for b in range(l + g + 1):
         for a in range(g):
             out[a, b] = 0.0 if b < l else -unit * unscale[a, b - l]

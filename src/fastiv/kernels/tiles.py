@@ -3,10 +3,15 @@
 import numpy as np
 
 from fastiv._types import Array
-from fastiv.kernels.compile import kernel, small_kernel
+from fastiv.kernels.compile import kernel, kernel_like
 
 
-@small_kernel
+def _subtract(values: Array, shift: Array, first: int, tile: Array) -> None:
+    own = slice(first, first + values.shape[1])
+    np.subtract(values, shift[own], out=tile[:, own])
+
+
+@kernel_like(_subtract)
 def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
     """Set the columns of a C-ordered tile from ``first`` on to ``values`` less their shifts."""
     own = shift[first:]
@@ -16,7 +21,7 @@ def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
             row[j] = values[i, j] - own[j]
 
 
-@small_kernel
+@kernel_like(lambda values, scale: np.multiply(values, scale[:, None], order="C"))
 def scaled_copy(values: Array, scale: Array) -> Array:
     """D(scale) values."""
     out = np.empty(values.shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastiv._algebra import small
 from fastiv._algebra.batch import Batch
-from fastiv._algebra.batch_bases import times, weighted_grams
+from fastiv._algebra.batch_bases import by_columns, times
 from fastiv._algebra.projection import Onto
 from fastiv._data.dependence import Dependence
 from fastiv._estimators.averaging.averaged import Averaged
@@ -19,6 +19,7 @@ from fastiv._estimators.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
 from fastiv._problem import LEVERAGE_ONE
 from fastiv._types import Array
 from fastiv.kernels import batch as kernels
+from fastiv.kernels.batch_rows import jackknife_scores, weighted_grams
 
 _USUAL = ("robust", "cluster", "classical")
 
@@ -55,7 +56,8 @@ class _DeletedDiagonal(Solutions):
         self.U, self.h = (batch.Y, batch.ht) if partial else (batch.U, batch.h)
         self.m = batch.m[..., batch.l :] if partial else batch.m
         UJU = batch.shared(
-            ("U'JU", partial), lambda: self.m.mT @ self.m - weighted_grams(self.U, self.h)
+            ("U'JU", partial),
+            lambda: self.m.mT @ self.m - weighted_grams(by_columns(self.U), self.h),
         )
         self.alpha = np.full(len(UJU), estimator._alpha(UJU, batch.n))[:, None]
         if not partial:
@@ -64,24 +66,18 @@ class _DeletedDiagonal(Solutions):
             batch, (UJU - self.alpha[..., None] * small.identity(UJU.shape[1]))[:, :-1]
         )
 
-    def _with_J(self, mix: Array) -> tuple[Array, Array]:
-        """U mix and J U mix, where ``mix`` may leave y out."""
-        count = mix.shape[1]
-        values = times(self.U[..., :count], mix)
-        fit = self.batch.bases.times(times(self.m[..., :count], mix))
-        fit -= self.h * values
-        return values, fit
-
     def instrument(self) -> Array:
-        values, fit = self._with_J(self.c)
-        return fit - self.alpha * values
+        fit = self.batch.bases.times(times(self.m[..., :-1], self.c))
+        return fit - (self.h + self.alpha) * times(self.U[..., :-1], self.c)
 
     def many(self) -> Array:
-        mix = times(kernels.purge(self.a), self.c) if self.is_purged else self.c
-        values, fit = self._with_J(mix)
-        values *= self.e
-        fit *= self.e
-        return self.meat(fit, "robust") + self.batch.pair_sum(values, self.onto)
+        size = self.a.shape[1]
+        mix = times(
+            kernels.purge(self.a) if self.is_purged else np.eye(size, size - 1)[None], self.c
+        )
+        fit, codes = self.batch.bases.coded(times(self.m, mix))
+        own, scores = jackknife_scores(by_columns(self.U), self.a, mix, fit, codes, self.h)
+        return own + self.batch.all_pairs(scores, self.onto)
 
 
 class _LeaveOneOut(Solutions):
@@ -100,9 +96,10 @@ class _LeaveOneOut(Solutions):
         """JIVE1's."""
         batch, F = self.batch, self.instrument()
         onto = Onto.INSTRUMENTS if self.partial else Onto.BOTH
-        spare = 1 - batch.bases.leverages(onto)
-        R = F + times(batch.V[..., :-1], self.c) / spare
-        return self.meat(F * self.e, "robust") + batch.pair_sum(R * self.e / spare, onto)
+        h = batch.bases.leverages(onto)
+        scores = (F + times(batch.V[..., :-1], self.c) / (1 - h)) * self.e / (1 - h)
+        pairs = batch.all_pairs(scores, onto) - self.meat(h * scores, "robust")
+        return self.meat(F * self.e, "robust") + pairs
 
     def hte(self) -> Array:
         """UJIVE's."""

@@ -27,16 +27,9 @@ class _Moments:
 
     def __init__(self, batch: Batch, dependence: Dependence, center: bool) -> None:
         self.batch, self.dependence, self.m = batch, dependence, batch.m.mT.copy()
-        samples, count, size = self.m.shape
-        products = batch.U.mT[:, :, None] * batch.bases.array(size).mT[:, None]
-        scores = products.reshape(samples, count * size, batch.n).mT
-        if center:
-            scores -= self.m.reshape(samples, 1, -1) / batch.n
-        if dependence.kind == "cluster":
-            scores = batch.cluster_sums(scores)
-        self.S = (
-            (scores.mT @ scores).reshape(samples, count, size, count, size).swapaxes(2, 3).copy()
-        )
+        U, Q = (np.ascontiguousarray(x.mT) for x in (batch.U, batch.bases.array(self.m.shape[2])))
+        means, totals = self.m * (center / batch.n), int(min(dependence.totals, batch.n))
+        self.S = kernels.covariances(U, Q, means, batch.clusters, totals)
 
     def first(self, a: Array) -> Array:
         """The user's first coefficient, for a = [-theta, 1]."""

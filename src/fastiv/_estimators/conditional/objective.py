@@ -37,12 +37,18 @@ class LocalObjective:
 
     @lazy
     def _stored_means(self) -> Array:
-        x, y = self.residual.U(np.ones(2))
-        return self.windows.means(np.array([x, y, x * x, x * y, y * y]))
+        """Each window's means of the columns u_i of a linear residual, and of u_i u_j for i <= j."""
+        U = self.residual.U(np.ones(self.residual.K + 1))
+        first, second = np.triu_indices(len(U))
+        return self.windows.means(np.vstack([U, U[first] * U[second]]))
 
     def values(self, points: Array) -> Array:
         """Q at each row of ``points``."""
-        if self.gamma == 1 and self.is_scannable:
+        stored = (self.residual.K + 1) * (self.residual.K + 4) / 2  # means, where a point takes two
+        is_worth_storing = self.is_scannable or (
+            self.residual.is_linear and stored <= min(len(points), 64)
+        )
+        if self.gamma == 1 and is_worth_storing:
             self.tick(len(points))
             terms, n = (self._stored_means, self.c, self._shift, points), len(self.c)
             parts = _machine.split(

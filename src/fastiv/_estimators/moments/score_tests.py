@@ -26,7 +26,7 @@ from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 from fastiv.kernels import cue as kernels
-from fastiv.kernels.minimum import Minimum, Objective, Point, polish
+from fastiv.kernels.minimum import LinearCUE, Minimum, Objective, Point, polish
 
 NAMES = {"kj": "Kleibergen KJ", "s": "Stock-Wright S"}
 _SHARE_OF_K = 0.8  # of the level; J has the rest
@@ -116,9 +116,7 @@ class LinearScoreTest(ScoreTest):
         self.explained, self.two_stage = form.explained, small.null_direction(form.A[:-1])[0]
         checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
         chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
-        super().__init__(
-            kind, chart, lambda a: Point(a, *kernels.linear_point(blocks, m, a)), form.k, which
-        )
+        super().__init__(kind, chart, LinearCUE(blocks, m), form.k, which)
         self.is_truncated = problem.dependence.is_truncated
         if form.rank_w >= form.n / 10:
             self.warnings.append(
