@@ -1,13 +1,16 @@
 """The disk cache never gives stale or damaged code, and never stops a kernel."""
 
+import contextlib
 import errno
 import importlib
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 from numba.core import caching
 
@@ -163,3 +166,67 @@ def test_a_folder_that_is_lost_after_the_import(install):
 def test_a_numba_with_other_private_names_caches_nothing(install, monkeypatch):
     monkeypatch.delattr(caching.IndexDataCacheFile, "flush")
     assert [install.run(), install.run()] == [(20, False), (20, False)]
+
+
+def test_processes_that_start_together_compile_once(install):
+    shutil.rmtree(install.cache)
+    script = """
+import sys
+from toy_kernels.caller import tenfold
+print(flush=True)
+sys.stdin.read()
+print(tenfold(1), len(tenfold.stats.cache_misses))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": ""}
+    options = {"cwd": install.folder.parent, "env": environment, "text": True}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with contextlib.ExitStack() as stack:
+        workers = [
+            stack.enter_context(
+                subprocess.Popen([sys.executable, "-c", script], **options, **pipes)
+            )
+            for _ in range(2)
+        ]
+        for worker in workers:
+            worker.stdout.readline()
+        for worker in workers:
+            worker.stdin.close()
+        assert sorted(worker.stdout.read() for worker in workers) == ["20 0\n", "20 1\n"]
+
+
+class TestSmallKernels:
+    @pytest.fixture
+    def small(self, install):
+        install.edit("caller", "import kernel", "import small_kernel as kernel")
+        install.edit("callee", "import kernel", "import small_kernel as kernel")
+        return install
+
+    @staticmethod
+    def is_compiled(kernel):
+        return bool(kernel.__wrapped__.signatures)
+
+    def test_one_is_compiled_once_it_is_called_often(self, small):
+        tenfold = small.load()
+        assert {tenfold(1) for _ in range(64)} == {20} and not self.is_compiled(tenfold)
+        assert tenfold(1) == 20 and self.is_compiled(tenfold)
+        again = small.load()
+        assert again(1) == 20 and again.__wrapped__.stats.cache_hits
+
+    @pytest.mark.parametrize("shape", [(129, 129), (100_000,), (50_000, 2)])
+    def test_large_input_is_never_interpreted(self, small, shape):
+        tenfold = small.load()
+        assert (tenfold(np.ones((64, 64))) == 20).all() and not self.is_compiled(tenfold)
+        assert (tenfold(np.ones(shape)) == 20).all() and self.is_compiled(tenfold)
+
+    def test_only_the_slow_one_is_compiled(self, small):
+        small.edit("callee", "    return", "    for _ in range(10**6):\n        x = +x\n    return")
+        tenfold = small.load()
+        sys.modules["toy_kernels.compile"].MOST_SECONDS = 0.01
+        assert [tenfold(1) for _ in range(3)] == [20] * 3
+        assert self.is_compiled(sys.modules["toy_kernels.callee"].advance)
+        assert not self.is_compiled(tenfold)
+
+    def test_numbers_behave_as_when_compiled(self, small):
+        small.edit("callee", "x + STEP", "STEP / x")
+        found = small.load()(0.0)
+        assert found == np.inf and type(found) is float

@@ -40,4 +40,4 @@ def test_eigenvalues_that_do_not_converge(data, monkeypatch):
     model = iv.Model("y ~ [x0 ~ z0 + z1]", data)
     monkeypatch.setattr(small.lapack, "dsyev", lambda matrix, _: (matrix.diagonal(), None, 1))
     with pytest.raises(iv.SolverError):
-        model.fit("liml")
+        model.fit("hlim")

@@ -93,7 +93,7 @@ class TestDefinition:
     def test_calibrated_signs_are_correlated_as_the_kernel_says(self, names):
         design = iv.designs.Calibrated(iv.Model(FORMULA, DATA, hac=iv.HAC(2, **names)))
         rng = np.random.default_rng(0)
-        draws = np.array([design._multipliers(rng) for _ in range(2000)])
+        draws = np.array([design._correlated_signs(rng) for _ in range(2000)])
         links = linear.hac_weights(len(DATA), 2, "bartlett", **columns(names))
         np.testing.assert_allclose(draws.T @ draws / len(draws), links, atol=0.15)
 

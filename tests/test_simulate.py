@@ -45,6 +45,11 @@ def assert_same_study(study, expected):
     assert_frame_equal(study.summary(), expected.summary(), check_exact=True)
 
 
+def assert_as_alone(in_a_batch, alone):
+    """A batch sums over the rows in another order than a single fit."""
+    assert_allclose(in_a_batch, alone, rtol=1e-12)
+
+
 def breaks_at(numbers, error, rng):
     """`DESIGN`, except that the replications in ``numbers`` raise ``error``."""
     if any(rng.bit_generator.state == generator(r).bit_generator.state for r in numbers):
@@ -140,9 +145,9 @@ class TestReplications:
         }
         study = run(estimators={"liml": "liml", **functions})
         for label in functions:
-            assert_array_equal(study.estimates[label], study.estimates["liml"])
+            assert_as_alone(study.estimates["liml"], study.estimates[label])
         for label in ("result", "pair"):
-            assert_array_equal(study.std_errors[label], study.std_errors["liml"])
+            assert_as_alone(study.std_errors["liml"], study.std_errors[label])
         assert study.std_errors["number"].isna().all()
         assert study.failures.empty
 
@@ -174,7 +179,7 @@ class TestReplications:
         ids=["default", "name", "pair", "asked for"],
     )
     def test_averaging_uses_the_compiled_solver(self, estimator, expected, monkeypatch):
-        monkeypatch.setattr(solvers, "solve_with_cvxpy", solvers._compiled)
+        monkeypatch.setattr(solvers, "solve_with_cvxpy", lambda each, *_: each.k / each.k.sum())
         solves = spy(monkeypatch, solvers, "solve_with_cvxpy")
         assert run(estimators=[estimator]).failures.empty
         assert len(solves) == expected
@@ -376,7 +381,7 @@ class TestFailures:
         expected = [[r, "fragile", "LinAlgError: too large"] for r in np.flatnonzero(failed)]
         assert study.failures.to_numpy().tolist() == expected
         for frame in (study.estimates, study.std_errors):
-            assert_array_equal(frame["fragile"], frame["2sls"].mask(failed))
+            assert_as_alone(frame["2sls"].mask(failed), frame["fragile"])
         assert list(study.summary()["failures"]) == [failed.sum(), 0]
 
     def test_a_search_without_a_solution_is_a_failure(self):
@@ -392,7 +397,7 @@ class TestFailures:
     def test_a_finite_estimate_that_did_not_converge_is_a_failure(self, monkeypatch):
         search = iv.CUE._search
         monkeypatch.setattr(iv.CUE, "_search", lambda *a: search(*a)._replace(converged=False))
-        study = run(estimators=["cue"])
+        study = run(estimators={"cue": iv.CUE(start=1.0)})
         assert study.estimates["cue"].isna().all()
         assert list(study.failures["reason"].str.contains("did not converge")) == [True] * 6
 
@@ -444,7 +449,7 @@ class TestInterruption:
         monkeypatch.setattr("tqdm.auto.tqdm.update", update)
         with pytest.warns(iv.InterruptedWarning):
             study = run(reps=100, batch_size=5)
-        assert_array_equal(study.estimates, [[fit(r)] for r in range(5)])
+        assert_as_alone(study.estimates, [[fit(r)] for r in range(5)])
 
     def test_before_anything_has_finished(self):
         with pytest.warns(iv.InterruptedWarning):
@@ -680,13 +685,13 @@ class TestFunctionsThatReturnCoefficients:
             return iv.Model.from_arrays(9 + z + v + e, z + v, z, np.transpose(W) if W else None)
 
         study = run(design, {"own": lambda m: m.fit("2sls").params[::order], "2sls": "2sls"})
-        assert_array_equal(study.estimates["own"], study.estimates["2sls"])
+        assert_as_alone(study.estimates["2sls"], study.estimates["own"])
         assert study.std_errors["own"].isna().all()
 
     @pytest.mark.parametrize("kind", [np.array, tuple, list])
     def test_they_are_known_without_their_labels(self, kind):
         study = run(estimators={"own": lambda m: kind(m.fit("2sls").params), "2sls": "2sls"})
-        assert_array_equal(study.estimates["own"], study.estimates["2sls"])
+        assert_as_alone(study.estimates["2sls"], study.estimates["own"])
         assert study.std_errors["own"].isna().all()
 
     def test_a_negative_error_discredits_them_all(self):

@@ -81,6 +81,7 @@ def _examples() -> Iterator[Callable[[], object]]:
     yield later(_infer, by_day, "wild_ar", "leave_out_lm")
     yield later(_fit, Model("y ~ w + [x + x2 ~ z0 + z1 + z2 + z3]", small), "liml", "hful", "cue")
     yield later(_fit, Model("y ~ [x ~ z0]", small), "cel", "ceel", "din")
+    yield later(_fit, Model("y ~ [x ~ z0 + z1]", small), "cel", "ceel")
     yield later(_fit, Model("y ~ 0 + [x ~ z0]", small), "cel", "ceel", "liml")
     for formula in (
         _FORMULA + " | a + b",
@@ -94,6 +95,10 @@ def _examples() -> Iterator[Callable[[], object]]:
         _fit, Model.from_chunks(_FORMULA, lambda: (small[:200], small[200:])), "hful", "cue"
     )
 
+    for order in ("C", "F"):
+        Z = np.array(large.filter(like="z"), order=order)
+        yield later(_fit, Model.from_arrays(large.y, large.x, Z, clusters=large.a), "liml", "gmm")
+
     every = [*_CLOSED_FORM, *_AVERAGES, *_MOMENTS]
     cells = Model("y ~ C(c) + [x ~ C(day)]", large)
     for design in (designs.HMLNLinear(), designs.HMLNClustered(), designs.Calibrated(plain)):
@@ -105,5 +110,5 @@ def _examples() -> Iterator[Callable[[], object]]:
 
 def _with_dummies(formula: str, data: pd.DataFrame) -> None:
     _fit(Model(formula, data), "2sls", "liml", "hful", "ujive")
-    clustered = Model(formula, data, clusters="a", weights="weight")
+    clustered = Model(formula, data[:6000], clusters="b", weights="weight")
     _fit(clustered, "2sls", UJIVE(leave_out="cluster"))

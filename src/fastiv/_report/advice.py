@@ -13,7 +13,7 @@ from fastiv._estimators.jackknife import is_crowded
 from fastiv._inference.circumstances import Circumstances
 from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
-from fastiv.kernels.spread import fuller_direction
+from fastiv.kernels.spread import fuller_mix
 
 _ALLOW_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _FEW_CLUSTERS = 30
@@ -74,7 +74,7 @@ def _bias_over_error(data: Description, F: float) -> float:
     assert A is not None
     correlation = 1.0
     if g == 1:
-        a, M = fuller_direction(A, data.nobs - data.n_controls - k), np.eye(2) - A
+        a, M = fuller_mix(A, data.nobs - data.n_controls - k, np.eye(2)), np.eye(2) - A
         correlation = abs(M[0] @ a) / math.sqrt(M[0, 0] * (a @ M @ a) + 1e-300)
     return correlation * (k - g) / math.sqrt(data.n_excluded * F)
 

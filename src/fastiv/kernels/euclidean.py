@@ -32,7 +32,7 @@ def value_and_slopes(sums: Array, c: Array, shift: Array) -> tuple[float, Array]
 
 @kernel
 def scan(means: Array, c: Array, shift: Array, points: Array, start: int, stop: int) -> Array:
-    """Q over some windows at each a, from their means of each u_i and then of each u_i u_j, i <= j."""
+    """Q over some windows at each a, from their means of each u_i and then each u_i u_j, i <= j."""
     out, count = np.zeros(len(points)), points.shape[1]
     m, v = np.empty(1024), np.empty(1024)
     for first in range(start, stop, 1024):  # a stretch of windows stays in the cache
