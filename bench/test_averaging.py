@@ -16,9 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastiv.WeakInstrumentsWarning")
 
 def solver_inputs():
     """The function that finds one sample's weights with a given solver."""
-    models = NestedModels(iv.Model.from_arrays(*dense_sample(1000, 30, 0)[:3])._problem, None)
-    target = Target(models, np.ones(1), "mallows")
-    criterion = criteria(target, models.liml_roots[target.g0])["liml"]
+    models = NestedModels.of(iv.Model.from_arrays(*dense_sample(1000, 30, 0)[:3])._problem, None)
+    target = Target(models, np.ones(1))
+    criterion = criteria(target, "liml", models.liml_roots)["liml"]
 
     def solve(solver):
         vars(criterion).pop("ridge", None)  # so that the ridge is found again

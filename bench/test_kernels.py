@@ -6,12 +6,14 @@ import platform
 import re
 import subprocess
 import sys
+import time
 
 import numba
 import numpy as np
 import pytest
 
 from fastiv.kernels import (
+    batch_rows,
     checksum,
     cue,
     euclidean,
@@ -23,6 +25,7 @@ from fastiv.kernels import (
     tiles,
     windows,
 )
+from tests.datasets import ROOT
 
 SETUP = """
 import time, warnings
@@ -45,6 +48,7 @@ FAMILIES = {
     "CEL": "iv.Model.from_arrays(y, x, Z[:, 0]).fit('cel')",
     "CEEL": "iv.Model.from_arrays(y, x, Z[:, 0]).fit('ceel')",
     "absorbed effects": "iv.Model.from_arrays(y, x, Z, absorb=group, clusters=group).fit('2sls')",
+    "simulation": "iv.simulate(iv.designs.HNWCS(), ['liml', 'hful'], reps=100, seed=1)",
 }
 
 
@@ -59,14 +63,42 @@ def test_cold_compile(race, family, tmp_path):
     race.record("with nothing compiled", race.seconds, " s", at_most=20)
 
 
+README = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
+
+
+def whole_process(code, cache):
+    began = time.perf_counter()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    return time.perf_counter() - began, printed
+
+
+def test_first_minute(race, tmp_path):
+    stored = tmp_path / "precompiled"
+    race.work = "precompile"
+    race.seconds, _ = race.benchmark.pedantic(
+        whole_process, ("import fastiv; fastiv.precompile()", stored)
+    )
+    race.record("kernels stored", len(files := set(stored.rglob("*.nbc"))), "")
+    folders = [(tmp_path / str(j), tmp_path / str(j), stored) for j in range(3)]
+    runs = [[whole_process(README, folder) for folder in each] for each in folders]
+    cold, second, warm = (min(seconds for seconds, _ in each) for each in zip(*runs, strict=True))
+    race.work, race.seconds = "the README's example, with nothing compiled", cold
+    race.costs("its second run", second, target=2.5)
+    race.costs("a run after precompile", warm, target=2.5)
+    assert len({printed for each in runs for _, printed in each}) == 1
+    assert set(stored.rglob("*.nbc")) == files
+
+
 v, m, i = np.ones(8), np.eye(8), np.arange(8)
 HOT = [
     (tiles.copy_shifted, (m, v, 0, m)),
     (tiles.scaled_copy, (m, v)),
     (tiles.add_squares, (m, 1, m)),
     (small.skipping_cholesky, (m, v)),
+    (batch_rows.weighted_grams, (m[None], m)),
     (hac.smooth, (v, 1, v, v)),
-    (nested.add_leave_one_out, (m, i, v, v, v, v, 1.0, v)),
+    (nested.add_leave_one_out, (m, i, v, v, v, v, v, 1.0, v)),
     (cue.covariance, (np.ones((1, 1, 8, 8)), v)),
     (gel.slopes, (v, -1.0)),
     (windows.neighbours, (m, v, 0, 0, 1, v, i)),
@@ -74,7 +106,7 @@ HOT = [
     (local_gel._newton_sums, (v, v, 0.0, -1.0)),
     (local_gel._log_sum, (v, v, 0.0)),
     (euclidean.scan, (m, v, v, m, 0, 1)),
-    (checksum.checksum, (i.astype(np.uint64),)),
+    (checksum.mix_column, (i.astype(np.uint64), i.astype(np.uint64))),
 ]
 
 

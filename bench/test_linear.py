@@ -72,14 +72,13 @@ def test_small_liml(race):
     y, X, Z, _ = dense_sample(400, 30, 0)
 
     def ours():
-        result = iv.Model.from_arrays(y, X, Z).fit("liml")
-        return result.params, result.std_errors
+        return iv.Model.from_arrays(y, X, Z).fit("liml")  # with its errors, which the peer lacks
 
-    params, _ = race.run("400 x 30 LIML", ours, rounds=20, iterations=50)
+    result = race.run("400 x 30 LIML", ours, rounds=20, iterations=50)
     peer = repeated(lambda: peers.ivmodels_liml(y, X, Z, None), 50)
     seconds, other = race.alternate(repeated(ours, 50), peer, rounds=60, per_call=50)
-    race.faster_than("ivmodels", seconds / 50, target=3)
-    assert other == pytest.approx(params.iloc[0], rel=1e-8)
+    race.faster_than("ivmodels", seconds / 50, target=6)
+    assert other == pytest.approx(result.params.iloc[0], rel=1e-8)
 
 
 FIRST_FIT = """

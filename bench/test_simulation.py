@@ -1,11 +1,13 @@
 """Replications a second."""
 
+import functools
+
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
 import fastiv as iv
-from bench import peers
+from bench import by_hand, peers
 from bench.conftest import best_time, peak_megabytes, repeated
 from bench.test_averaging import solver_inputs
 
@@ -14,14 +16,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 CLOSED_FORM = ["2sls", "liml", "fuller", "hful"]
 
 
-def arrays(rng):
-    draws = rng.standard_normal((32, 400))
-    x = 0.3 * draws[2] + draws[0]
-    return x + 0.5 * draws[0] + draws[1], x, draws[2:].T
+def arrays(rng, rows=400, instruments=30):
+    Z, (v, e) = rng.standard_normal((rows, instruments)), rng.standard_normal((2, rows))
+    x = 0.3 * Z[:, 0] + v
+    return x + 0.5 * v + e, x, Z
 
 
-def design(rng):
-    return iv.Model.from_arrays(*arrays(rng))
+def design(rng, *size):
+    return iv.Model.from_arrays(*arrays(rng, *size))
 
 
 def replicate(race, label, design, estimators, reps, rounds=10):
@@ -33,16 +35,72 @@ def replicate(race, label, design, estimators, reps, rounds=10):
     return study
 
 
-def test_closed_form(race):
-    replicate(race, "replication: 2SLS, LIML, Fuller, HFUL", design, CLOSED_FORM, 300)
-    rng, buffer = np.random.default_rng(0), np.empty((32, 400))
-    seconds, _ = race.alternate(
-        lambda: iv.simulate(design, CLOSED_FORM, reps=200, seed=1, batch_size=200),
-        repeated(lambda: rng.standard_normal(out=buffer), 800),
-        rounds=25,
-        per_call=200,
+def drawing(draw, reps):
+    return lambda: [draw(np.random.default_rng([1, r])) is None for r in range(reps)]
+
+
+@pytest.mark.parametrize(("rows", "instruments", "target"), [(400, 30, 2), (100, 10, None)])
+def test_closed_form(race, rows, instruments, target):
+    def ours():
+        return iv.simulate(
+            lambda rng: design(rng, rows, instruments), CLOSED_FORM, reps=1000, seed=1
+        )
+
+    def draw(rng):
+        return arrays(rng, rows, instruments)
+
+    study = race.run(
+        f"replication: 2SLS, LIML, Fuller, HFUL; {rows} x {instruments}", ours, memory=False
     )
-    race.costs("its random numbers", seconds / 800, target=4)
+    seconds, _ = race.alternate(ours, drawing(draw, 1000), rounds=15, per_call=1000)
+    race.costs("its drawing", seconds / 1000, target)
+    times = []
+    for stack in (8, 32, 128):
+        plain = functools.partial(by_hand.simulate, draw, 1000, 1, stack)
+        with threadpool_limits(1):
+            seconds, other = race.alternate(ours, plain, rounds=6, per_call=1000)
+        times.append((seconds / 1000 / race.seconds, race.seconds))
+        np.testing.assert_allclose([study.estimates, study.std_errors], other, rtol=1e-8)
+    ratio, race.seconds = min(times)
+    race.faster_than("NumPy by hand", ratio * race.seconds, target=1)
+
+
+def against_single_fits(race, label, design, estimators, reps):
+    def singly():
+        models = (design(np.random.default_rng([1, r])) for r in range(few))
+        with threadpool_limits(1):
+            return [[model.fit(e).params.iloc[0] for e in estimators] for model in models]
+
+    few, ours = reps // 4, functools.partial(iv.simulate, design, estimators, reps=reps, seed=1)
+    study = race.run(f"replication: {label}", ours, memory=False)
+    seconds, other = race.alternate(ours, singly, rounds=8, per_call=reps)
+    race.faster_than("single fits", seconds / few)
+    np.testing.assert_allclose(study.estimates[:few], other, rtol=1e-6)
+
+
+def test_published_moments(race):
+    estimators = ["gmm", "cue", "rcue", "rcue2"]
+    against_single_fits(
+        race, "GMM, CUE, RCUE, RCUE2", iv.designs.HMLNLinear(32, 10), estimators, 600
+    )
+
+
+def test_published_averaging(race):
+    estimators = [
+        iv.Averaged(family, weights, solver="compiled")
+        for family in ("2sls", "liml", "fuller")
+        for weights in ("U", "C", "P", "DN")
+    ]
+    design = iv.designs.KuersteinerOkui("b", n=100, instruments=20)
+    against_single_fits(race, "12 averaging estimators", design, estimators, 600)
+
+
+def test_calibrated_census(race, census):
+    design, estimators = (
+        iv.designs.Calibrated(iv.Model(peers.CENSUS, census)),
+        ["liml", iv.HFUL(partial=True)],
+    )
+    against_single_fits(race, "census LIML and partial HFUL", design, estimators, 40)
 
 
 def test_moments(race):
