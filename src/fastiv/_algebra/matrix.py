@@ -35,6 +35,7 @@ def weighted_gram(values: Array, weights: Array | None) -> Array:
             # BLAS has a fast path for small general products, but none for symmetric ones.
             return blas.dgemm(1.0, values.T, values.T, trans_b=True).T
         return values.T @ values
+    weights = np.ascontiguousarray(weights)
     if values.shape[1] < 64:
         by_rows = values.flags.c_contiguous and values.shape[1] > 4
         return (scaled_copy(values, weights).T if by_rows else values.T * weights) @ values

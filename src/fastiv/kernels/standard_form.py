@@ -19,8 +19,8 @@ SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2
 
 @small_kernel
 def rough_means(values: Array) -> Array:
-    """Column means over a hundred or so evenly spaced rows."""
-    step = len(values) // 128 + 1
+    """Column means over thirty or so evenly spaced rows."""
+    step = len(values) // 32 + 1
     means = np.zeros(values.shape[1])
     share = 1 / len(range(0, len(values), step))
     for i in range(0, len(values), step):
