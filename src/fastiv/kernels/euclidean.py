@@ -32,28 +32,29 @@ def value_and_slopes(sums: Array, c: Array, shift: Array) -> tuple[float, Array]
 
 @kernel
 def scan(means: Array, c: Array, shift: Array, points: Array, start: int, stop: int) -> Array:
-    """Q over some windows at each a, from their means of each u_i and then each u_i u_j, i <= j."""
+    """Q over some windows at each a, from their means of each u_i and then each u_j u_i, j >= i."""
     out, count = np.zeros(len(points)), points.shape[1]
-    m, v = np.empty(1024), np.empty(1024)
+    m, v = np.zeros(1024), np.zeros(1024)  # the terms of the columns after the first two
     for first in range(start, stop, 1024):  # a stretch of windows stays in the cache
-        size, own_c, own_shift = min(1024, stop - first), c[first:], shift[first:]
+        part = slice(first, min(first + 1024, stop))
+        x, y, own_c, own_shift = means[0, part], means[1, part], c[part], shift[part]
+        xx, xy, yy = means[count, part], means[count + 1, part], means[count + 2, part]
         for p in range(len(points)):
-            m.fill(0.0)
-            v.fill(0.0)
-            place, total = count, 0.0
-            for i in range(count):
-                _add(points[p, i], means[i, first : first + size], m)
-                for j in range(i, count):
-                    weight = points[p, i] * points[p, j] * (1 + (i < j))
-                    _add(weight, means[place, first : first + size], v)
+            a, place, total = points[p], count + 3, 0.0
+            for j in range(2, count):
+                _add(a[j], means[j, part], m, j == 2)
+                for i in range(j + 1):
+                    _add(a[i] * a[j] * (1 + (i < j)), means[place, part], v, place == count + 3)
                     place += 1
-            for i in range(size):
-                total += _term(m[i], v[i], own_c[i], own_shift[i])
+            a0, a1 = a[0], a[1]
+            for i in range(len(x)):
+                square = a0**2 * xx[i] + 2 * a0 * a1 * xy[i] + a1**2 * yy[i] + v[i]
+                total += _term(a0 * x[i] + a1 * y[i] + m[i], square, own_c[i], own_shift[i])
             out[p] += total
     return out
 
 
 @kernel
-def _add(weight: float, values: Array, totals: Array) -> None:
+def _add(weight: float, values: Array, totals: Array, is_first: bool) -> None:
     for i in range(len(values)):
-        totals[i] += weight * values[i]
+        totals[i] = weight * values[i] + (0.0 if is_first else totals[i])

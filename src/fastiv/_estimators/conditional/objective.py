@@ -39,7 +39,7 @@ class LocalObjective:
     def _stored_means(self) -> Array:
         """Each window's means of a linear residual's columns u_i, and of u_i u_j for i <= j."""
         U = self.residual.U(np.ones(self.residual.K + 1))
-        first, second = np.triu_indices(len(U))
+        first, second = np.tril_indices(len(U))
         return self.windows.means(np.vstack([U, U[first] * U[second]]))
 
     def values(self, points: Array) -> Array:
