@@ -26,7 +26,7 @@ from fastiv._errors import (
 )
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.averaging.details import AveragingDetails
-from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
+from fastiv._estimators.averaging.fixed_weights import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.conditional.local import CEEL, CEL, ConditionalDetails, LocalGEL
@@ -35,10 +35,10 @@ from fastiv._estimators.details import JackknifeDetails
 from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
 from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
-from fastiv._estimators.moments.base import MomentDetails
 from fastiv._estimators.moments.gel import CUE, EL, ET, GEL
 from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.regularised import RCUE, RCUE2, RGEL
+from fastiv._estimators.moments.solution import MomentDetails
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._model import Model

@@ -21,9 +21,10 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
-from fastiv._estimators.moments import after
-from fastiv._estimators.moments.base import MomentEstimator, OnMoments
+from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._estimators.moments.bias import higher_order_bias
 from fastiv._estimators.moments.conditions import Moments
+from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._progress import showing
 from fastiv._report.comparison import Comparison
@@ -171,7 +172,7 @@ class BaseModel(DataFacts):
         if np.ndim(betas) > 2:
             raise InputError(f"betas must have one or two dimensions, not shape {np.shape(betas)}.")
         grid = np.reshape(finite_vector("betas", np.ravel(betas)), (len(np.atleast_1d(betas)), -1))
-        if not isinstance(estimator, OnMoments):
+        if not isinstance(estimator, (MomentEstimator, Conditional)):
             raise InputError(
                 f"objective is for moment estimators such as CUE, not for {estimator}."
             )
@@ -220,7 +221,8 @@ class BaseModel(DataFacts):
             With clusters or hac, each cluster's or window's weight is spread over its rows.
         """
         estimator = self._moment_estimator(result, "implied_probabilities")
-        values = after.implied_probabilities(estimator, self._moments, result.details._direction)
+        likelihood = Likelihood(estimator._instrumented(self._moments), estimator._search.gamma)
+        values = likelihood.row_probabilities(result.details._direction)
         return pd.Series(values, self._row_labels, name="probability")
 
     def bias(self, result: Result) -> pd.DataFrame:
@@ -240,7 +242,7 @@ class BaseModel(DataFacts):
         """
         estimator = self._moment_estimator(result, "bias")
         self._moments.require_single_rows("The bias of order 1 / n")
-        terms = after.higher_order_bias(estimator, self._moments, result.details._direction)
+        terms = higher_order_bias(estimator, self._moments, result.details._direction)
         params = result.params
         return pd.DataFrame({"estimate": params, **terms, "corrected": params - terms["bias"]})
 

@@ -1,30 +1,48 @@
 """The façade for linear models. It holds no mathematics."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv import _postponing
+from fastiv import _postponing, _weak_tests
+from fastiv._algebra import linalg
+from fastiv._base_model import BaseModel
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
 from fastiv._data.new_rows import rows_from_arrays
 from fastiv._description import Description, row_warnings
-from fastiv._errors import InputError, InputWarning, check_flag, warn
+from fastiv._errors import (
+    InputError,
+    InputWarning,
+    UnusedOptionWarning,
+    check_choice,
+    check_flag,
+    check_level,
+    finite_vector,
+    warn,
+)
 from fastiv._estimators.base import Estimate, Estimator, resolve
-from fastiv._estimators.jackknife import Jackknife
+from fastiv._estimators.jackknife import HFUL, Jackknife
 from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
+from fastiv._inference import specification
 from fastiv._inference.circumstances import circumstances
+from fastiv._inference.exogeneity import exogeneity
+from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.prediction import predictions
+from fastiv._inference.sets import ConfidenceSet
+from fastiv._inference.specification import assuming_independence, check_controls
 from fastiv._inference.spread import is_heteroskedastic
 from fastiv._problem import Problem
 from fastiv._progress import showing
+from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
-from fastiv._weak_inference import WeakInference
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
 
@@ -35,7 +53,7 @@ def _callers_names() -> dict[str, Any]:
     return {**caller.f_globals, **caller.f_locals}
 
 
-class Model(WeakInference):
+class Model(BaseModel):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     A model is immutable, and caches what its fits share. It does not copy large dense input, so
@@ -70,6 +88,8 @@ class Model(WeakInference):
     InputError
         If the data cannot be used, or do not identify the coefficients.
     """
+
+    _problem: Problem
 
     def __init__(
         self,
@@ -260,6 +280,228 @@ class Model(WeakInference):
                 estimate.is_heteroskedastic = problem.shared(
                     "spread", lambda: is_heteroskedastic(problem)
                 )
+
+    @contextlib.contextmanager
+    def _working(self, label: str) -> Iterator[None]:
+        self._problem.require_instruments(label)
+        with showing(label, self._progress), self._problem.threads():
+            yield
+
+    def _problem_of(self, result: Result) -> Problem:
+        problem = self._problem
+        if isinstance(result, Result) and "leverage one" in result.dropped_rows:
+            problem = problem.without_leverage_one()
+        if isinstance(result, Result) and result._description.is_plain and problem.form.g:
+            problem = problem.regression(problem.form.g)  # the reduced form
+        self._check_own(result, problem.description)
+        return problem
+
+    def _tested(self, term: str | Sequence[str] | None) -> list[int]:
+        self._problem.require_instruments("A weak-instrument test")
+        return super()._tested(term)
+
+    def first_stage(self) -> FirstStage:
+        """The coefficients and the strength of the instruments.
+
+        Returns
+        -------
+        FirstStage
+        """
+        self._problem.require_instruments("A first stage")
+        return FirstStage(self._problem, self._progress)
+
+    def sargan(self, result: Result | None = None) -> TestResult:
+        """Sargan's test of the overidentifying restrictions, for homoskedastic errors.
+
+        Parameters
+        ----------
+        result : Result, optional
+            The fit whose residuals are tested. The default is 2SLS.
+
+        Returns
+        -------
+        TestResult
+        """
+        problem = self._problem if result is None else self._problem_of(result)
+        problem.require_instruments("Sargan's test")
+        form = problem.form
+        if result is None:
+            a = linalg.null_direction(form.A[:-1])[0]
+        else:
+            a = form.direction_of(result._estimate.params)
+        test = specification.sargan(form.A, a, form.n, form.k - form.g)
+        return assuming_independence(test, problem)
+
+    def hansen_j(self) -> TestResult:
+        """Hansen's test of the overidentifying restrictions, with the model's robust weights.
+
+        Returns
+        -------
+        TestResult
+        """
+        with self._working("Hansen's J"):
+            return specification.hansen_j(self._problem)
+
+    def many_instrument_overid(self, partial: bool | None = None) -> TestResult:
+        """The overidentification test for many instruments and heteroskedasticity.
+
+        It is that of Chao, Hausman, Newey, Swanson and Woutersen (2014), on HFUL's residuals.
+
+        Parameters
+        ----------
+        partial : bool, optional
+            As for `HFUL`.
+
+        Returns
+        -------
+        TestResult
+        """
+        with self._working("Overidentification test"):
+            fit = HFUL(partial=partial)._solve(self._problem)
+            test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
+        check_controls(test.name, self._problem)
+        return assuming_independence(test, self._problem)
+
+    def wu_hausman(self) -> TestResult:
+        """The Wu-Hausman F test that the regressors are exogenous, for homoskedastic errors.
+
+        Returns
+        -------
+        TestResult
+        """
+        self._problem.require_instruments("The Wu-Hausman test")
+        return assuming_independence(specification.wu_hausman(self._problem), self._problem)
+
+    def exogeneity_test(self, *, small: bool = True) -> TestResult:
+        """Test that the regressors are exogenous, allowing for heteroskedasticity and dependence.
+
+        It is the Wald test of the first-stage residuals when they are added to the OLS regression,
+        with the model's robust, clustered or HAC covariance.
+
+        Parameters
+        ----------
+        small : bool
+            Use the small-sample factor and the F distribution, and not the chi-squared.
+
+        Returns
+        -------
+        TestResult
+        """
+        check_flag("small", small)
+        with self._working("The exogeneity test"):
+            return exogeneity(self._problem, small)
+
+    def weak_test(
+        self,
+        name: str,
+        beta0: ArrayLike,
+        *,
+        term: str | Sequence[str] | None = None,
+        variance: str = "cross-fit",
+        draws: int | None = None,
+        seed: int | None = None,
+        estimator: Estimator | str | None = None,
+        cov: str | None = None,
+        shrink: bool | None = None,
+    ) -> TestResult:
+        """Test the endogenous regressors' coefficients, however weak the instruments.
+
+        Parameters
+        ----------
+        name : str
+            "wild_ar", Anderson-Rubin with sign flips; "kj", Kleibergen's K with J; "s", Stock and
+            Wright's; "wild_t", the bootstrap of a t statistic; "leave_out_lm" and "leave_out_ar",
+            for many instruments with clusters or many controls; "jackknife_ar", Mikusheva and
+            Sun's; "ar_robust"; and for homoskedastic errors "ar", "lm" and "clr".
+        beta0 : float or sequence of float
+            The value of each coefficient under the null.
+        term : str or sequence of str, optional
+            For "kj" and "s", the coefficients to test. The others must be well identified.
+        variance : {"cross-fit", "simple"}
+            Of the jackknife AR. The simple one is never negative, but has less power.
+        draws, seed : int, optional
+            Of the wild bootstraps; 999 and 0 by default.
+        estimator : k-class estimator, optional
+            Of "wild_t"; ``Fuller()`` by default.
+        cov : {"classical", "cluster"}, optional
+            Of its t statistic; classical by default. The signs follow the clusters either way.
+        shrink : bool, optional
+            Whether "wild_t" takes the noise out of the first stage, as it does by default.
+
+        Returns
+        -------
+        TestResult
+        """
+        check_choice("test", name, _weak_tests.NAMES)
+        options = _weak_tests.own_options(
+            name,
+            variance=_weak_tests.other_variance(variance),
+            draws=draws,
+            seed=seed,
+            estimator=estimator,
+            cov=cov,
+            shrink=shrink,
+        )
+        which, values = self._tested(term), np.array(finite_vector("beta0", beta0))
+        if len(values) != len(which):
+            raise InputError(
+                f"beta0 has {len(values)} values, for {len(which)} endogenous regressors."
+            )
+        with self._working("Test"):
+            return _weak_tests.build(name, self._problem, which, options, self._announce).at(values)
+
+    def confidence_set(
+        self,
+        name: Estimator | str,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        variance: str = "cross-fit",
+        draws: int | None = None,
+        seed: int | None = None,
+        estimator: Estimator | str | None = None,
+        cov: str | None = None,
+        shrink: bool | None = None,
+    ) -> ConfidenceSet:
+        """The values of a coefficient that a test does not reject.
+
+        Parameters
+        ----------
+        name : str or Estimator
+            A test of `weak_test`. With several endogenous regressors it must be "kj" or "s". Or
+            `CEL`, `CEEL` or `LocalGEL`, for its likelihood-ratio set, which is not robust to weak
+            instruments.
+        level : float
+        term : str, optional
+            The coefficient. The default is the first.
+        variance, draws, seed, estimator, cov, shrink
+            As for `weak_test`.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be empty, unbounded or in pieces.
+        """
+        options = _weak_tests.own_options(
+            name, draws=draws, seed=seed, estimator=estimator, cov=cov, shrink=shrink
+        )
+        if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
+            if _weak_tests.other_variance(variance):
+                warn(
+                    UnusedOptionWarning(
+                        f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
+                        "'jackknife_ar'."
+                    )
+                )
+            return super().confidence_set(name, level, term=term)
+        check_level(level)
+        check_choice("test", name, (*_weak_tests.NAMES, "cel", "ceel"))
+        options |= _weak_tests.own_options(name, variance=_weak_tests.other_variance(variance))
+        which = self._tested(self._description.coefficients[0] if term is None else term)
+        with self._working("Confidence set"):
+            return _weak_tests.build(
+                name, self._problem, which, options, self._announce
+            ).confidence_set(level)
 
     def reduced_form(self, *, cov: str | None = None, small: bool | None = None) -> Result:
         """The OLS regression of the outcome on the controls and the instruments.

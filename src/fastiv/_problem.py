@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastiv._algebra import absorbing, small
+from fastiv._algebra import absorbing, linalg
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.factorisation import (
     NARROW,
@@ -251,7 +251,7 @@ class Redrawn(Problem):
 
 def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:
     """Refuse instruments whose first stage, for some mix of regressors, is only rounding error."""
-    if small.smallest_eigenvalue(YPY[:-1, :-1]) < (1e-26 if len(YPY) == 2 else 1e-16):
+    if linalg.smallest_eigenvalue(YPY[:-1, :-1]) < (1e-26 if len(YPY) == 2 else 1e-16):
         raise IdentificationError(
             f"{instruments} explain nothing of {listing(names[:-1])}, or of a combination of "
             "them, beyond the controls: the model is not identified."

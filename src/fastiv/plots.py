@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastiv import _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._errors import InputError, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
@@ -173,7 +174,7 @@ def pvalues(
     check_level(level)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
-        test = model._weak_test(name, [0], {})
+        test = _weak_tests.build(name, model._problem, [0], {}, model._announce)
     if betas is None:
         fit = resolve("fuller")._estimate(model._problem, None, None)
         ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastiv._algebra import matrix, small
+from fastiv._algebra import linalg, matrix
 from fastiv._algebra.batch_bases import Bases, DenseBases, SharedBasis, by_columns, times
 from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
@@ -42,7 +42,7 @@ class Batch(Shared):
         self.k = self.k_excluded = self._coordinates.shape[1] - self.l
         self.df_first_stage, self.df_resid = self.n - self.l - self.k, self.n - self.l - self.g
         self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(*split, self.l)
-        self.is_sound = small.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT
+        self.is_sound = linalg.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT
 
     @classmethod
     def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> "Batch":
@@ -130,7 +130,7 @@ class Batch(Shared):
     def m(self) -> Array:
         """Q'U."""
         m = np.zeros((len(self.A), self.l + self.k, self.l + self.g + 1))
-        m[:, : self.l, : self.l], m[:, self.l :, self.l :] = small.identity(self.l), self.explained
+        m[:, : self.l, : self.l], m[:, self.l :, self.l :] = linalg.identity(self.l), self.explained
         return m
 
     @property

@@ -1,10 +1,10 @@
 """Solve G x = v by iteration, for a cross-product G whose factor would fill in."""
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import qr
 
 from fastiv import _progress
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.sparse_cholesky import Elimination, Order
 from fastiv._algebra.sparse_products import Operator, repeated_times
 from fastiv._types import Array, Sparse
@@ -26,7 +26,7 @@ class ConjugateGradients:
         self, times: Operator, diagonal: Array, squares: Array, most_steps: int, is_full_rank: bool
     ) -> None:
         self.times, self.most_steps = times, most_steps
-        self.scale = small.reciprocals(np.where(diagonal > SUSPECT * squares, diagonal, 0.0))
+        self.scale = linalg.reciprocals(np.where(diagonal > SUSPECT * squares, diagonal, 0.0))
         count, rng = 4, np.random.default_rng(0)
         # A rough answer can already show that the null space is empty.
         is_full_rank = is_full_rank or bool(
@@ -34,7 +34,7 @@ class ConjugateGradients:
         )
         while not is_full_rank:
             missed = self._null_parts(rng, count, 1e-12 * np.sqrt(len(squares)))
-            triangle, columns = linalg.qr(missed, mode="r", pivoting=True)
+            triangle, columns = qr(missed, mode="r", pivoting=True)
             found = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)
             self.scale[columns[:found]] = 0.0
             is_full_rank, count = bool(found < count), 4 * count
@@ -45,7 +45,7 @@ class ConjugateGradients:
         root = np.sqrt(self.scale)
         z = rng.normal(size=(count, len(root))) * root
         x = self.solve(self.times(z.T).T, np.full(count, tolerance))
-        return (z - x) * small.reciprocals(root)
+        return (z - x) * linalg.reciprocals(root)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
         """inv(G) v for each row v, until its scaled residual is no longer than its tolerance."""
@@ -58,10 +58,10 @@ class ConjugateGradients:
             if not squares.any():
                 return solution
             _progress.note(f"conjugate gradients, step {step + 1}")
-            direction *= (squares * small.reciprocals(previous))[:, None]
+            direction *= (squares * linalg.reciprocals(previous))[:, None]
             direction += scaled
             moved = np.ascontiguousarray(self.times(direction.T).T)
-            length = squares * small.reciprocals(np.einsum("ij,ij->i", direction, moved))
+            length = squares * linalg.reciprocals(np.einsum("ij,ij->i", direction, moved))
             solution += np.multiply(length[:, None], direction, out=scaled)
             residual -= np.multiply(length[:, None], moved, out=scaled)
             previous = squares

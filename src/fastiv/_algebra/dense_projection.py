@@ -81,6 +81,11 @@ class DenseProjection(Projection):
         hidden, w = self.hidden, self.w
         return self.triangle.recoding.undo(self.triangle.inverse[:w, hidden:w])[hidden:]
 
+    def user_coefficients(self, coordinates: Array) -> Array:
+        """The coefficients of the user's kept columns that give Q coordinates."""
+        hidden, triangle = self.hidden, self.triangle
+        return triangle.recoding.undo(triangle.inverse[:, hidden:] @ coordinates)[hidden:]
+
     def split(self, block: Block, like: Split) -> Split:
         return split_again(block, self.triangle, like)
 

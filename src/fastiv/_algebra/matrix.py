@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.groups import Groups
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.standard_form import rough_means
@@ -210,7 +210,7 @@ class DenseMatrix(Matrix):
         return groups.sums(scale_rows(self.values, scale))
 
     def triangle(self, weights: Array | None) -> Array:
-        return small.triangle(scale_rows(self.values, None if weights is None else weights**0.5))
+        return linalg.triangle(scale_rows(self.values, None if weights is None else weights**0.5))
 
     def select(self, columns: Indices) -> Matrix:
         return DenseMatrix(self.values[:, columns])

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Sparse
-from fastiv.kernels.small import skipping_cholesky, upper_inverse
+from fastiv.kernels.linalg import skipping_cholesky, upper_inverse
 from fastiv.kernels.standard_form import NEGLIGIBLE, SUSPECT
 
 _PANEL = 128
@@ -48,7 +48,7 @@ def residual_recipes(gram: Array, most: float) -> tuple[Indices, Array]:
     squares = gram.diagonal()
     factor, kept = ordered_cholesky(gram, SUSPECT * squares)
     kept = np.arange(len(gram)) if kept is None else kept
-    skipped, inverse = np.delete(np.arange(len(gram)), kept), small.triangular_inverse(factor)
+    skipped, inverse = np.delete(np.arange(len(gram)), kept), linalg.triangular_inverse(factor)
     recipes = np.eye(len(gram))
     recipes[np.ix_(kept, kept)] = inverse
     overlaps = inverse.T @ gram[np.ix_(kept, skipped)]

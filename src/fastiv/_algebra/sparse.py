@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fastiv import _machine
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.matrix import DenseMatrix, Matrix, scale_rows
 from fastiv._algebra.sparse_products import csr_parts, times
 from fastiv._algebra.tiled import TiledMatrix
@@ -23,7 +23,7 @@ class _PartlySparse(Matrix):
         """s_i' form s_i for every row, from the upper triangle of a symmetric form."""
 
     def leverages(self, inverse: Array, leading: int) -> Array:
-        whole = self.quadratic(small.upper_outer(inverse))
+        whole = self.quadratic(linalg.upper_outer(inverse))
         if not leading:
             return np.array([np.zeros(len(whole)), whole])
         controls = self.select(np.arange(leading))

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import cho_solve
 
 from fastiv import _machine
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.rank import ordered_cholesky
 from fastiv._algebra.sparse import SparseMatrix
 from fastiv._algebra.sparse_products import csr_parts, from_parts
@@ -88,7 +89,7 @@ class Elimination:
         self.pattern = csr_parts(self._shape)[:2]
         self._by_rows = csr_parts(self._on_pattern(np.arange(len(self.lower))).T.tocsr())
         _, right = self._eliminate(gram, SUSPECT * self.squares)
-        self.reciprocals = small.reciprocals(self.pivots)
+        self.reciprocals = linalg.reciprocals(self.pivots)
         self.core_gram = self._core_of(gram, 2 * right)
 
     def _on_pattern(self, values: np.ndarray) -> Sparse:
@@ -148,7 +149,7 @@ class SparseCholesky(Elimination):
         out, kept = np.zeros(vectors.shape), self.core_kept
         if len(kept):
             factor = self.core_factor.T, True
-            out[:, kept] = linalg.cho_solve(factor, vectors[:, kept].T, check_finite=False).T
+            out[:, kept] = cho_solve(factor, vectors[:, kept].T, check_finite=False).T
         return out
 
     def solve(self, vectors: Array, tolerances: Array | None = None) -> Array:
@@ -166,7 +167,7 @@ class SparseCholesky(Elimination):
     def _inverse(self) -> kernels.Inverse:
         core = np.zeros((self.size - self.head,) * 2)
         if len(self.core_kept):
-            upper = small.upper_outer(small.triangular_inverse(self.core_factor))
+            upper = linalg.upper_outer(linalg.triangular_inverse(self.core_factor))
             core[np.ix_(self.core_kept, self.core_kept)] = upper + np.triu(upper, 1).T
         inverse = self.reciprocals.copy(), np.empty(len(self.lower)), core
         columns = *self.pattern, self.lower
@@ -218,7 +219,7 @@ class SparseCholesky(Elimination):
         forward = self._forward_sparse(sparse.eye_array(self.size, format="csr"))
         head = forward[:, : self.head] @ sparse.diags_array(np.sqrt(self.reciprocals))
         head, core = head[:, self.pivots > 0], forward[:, self.head + self.core_kept]
-        root = small.triangular_inverse(self.core_factor) if len(self.core_kept) else np.eye(0)
+        root = linalg.triangular_inverse(self.core_factor) if len(self.core_kept) else np.eye(0)
         if np.count_nonzero(root) > _SPARSE_CORE * len(root):
             return head, core, root @ root.T
         return sparse.hstack([head, core @ sparse.csr_array(root)], "csr"), core[:, :0], np.eye(0)
@@ -241,7 +242,7 @@ class SparseCholesky(Elimination):
         upper = self._on_pattern(self.lower)
         upper.resize((self.size, self.size))
         floors = 1e-13 * np.sqrt(
-            self.squares[self.squares > 0].min() * small.reciprocals(self.squares)
+            self.squares[self.squares > 0].min() * linalg.reciprocals(self.squares)
         )
         flipped = upper.T.tocsr()[backwards][:, backwards]
         return _substitute(flipped, ends[:, backwards], floors[backwards])[

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from fastiv._algebra import pairs, small
+from fastiv._algebra import linalg, pairs
 from fastiv._algebra.absorbing import partialled
 from fastiv._algebra.block import Block
 from fastiv._algebra.columns import Columns
@@ -107,7 +107,7 @@ class SparseProjection(Projection):
     def completed(self, block: Block, on_controls: Split) -> Split:
         """From the variables' split on the controls alone, their split on the instruments too."""
         Y, Q = (
-            self.partialled(block, on_controls, small.identity(block.variable_count)),
+            self.partialled(block, on_controls, linalg.identity(block.variable_count)),
             self.whole.Q,
         )
         V = self.span.residuals(Y)
@@ -178,7 +178,7 @@ def _checked_null_vectors(span: SparseSpan) -> Sparse:
         raise Unreliable
     vectors, sizes = span.cholesky.null_vectors(), np.sqrt(span.gram.diagonal())
     shares = np.random.default_rng(0).uniform(1, 2, vectors.shape[0])
-    mix = (shares * small.reciprocals(abs(vectors) @ sizes)) @ vectors
+    mix = (shares * linalg.reciprocals(abs(vectors) @ sizes)) @ vectors
     residual = (span.columns @ mix)[:, None]
     limit = (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2
     if weighted_gram(residual, span.weights).item() > limit:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.projection import Projection
 from fastiv._algebra.triangle import Split
 from fastiv._errors import IdentificationError, listing
@@ -69,12 +69,12 @@ class StandardForm:
             return a
         controls = self.to_user[self.g :]
         return np.append(
-            small.solve(controls[:, : self.l], params[self.g :] - controls[:, self.l :] @ a), a
+            linalg.solve(controls[:, : self.l], params[self.g :] - controls[:, self.l :] @ a), a
         )
 
     def cragg_donald(self) -> float:
         """The first-stage F of the worst-identified combination of the endogenous regressors."""
-        root = small.smallest_eigenvalue(self.A[:-1, :-1])
+        root = linalg.smallest_eigenvalue(self.A[:-1, :-1])
         return root / max(1 - root, 1e-16) * self.df_first_stage / self.k_excluded
 
     def noisy_directions(self) -> Array:
@@ -83,7 +83,7 @@ class StandardForm:
         return np.linalg.qr(exact, mode="complete")[0][:, len(self.reproduced) :]
 
     def user_covariance(self, covariance: Array) -> Array:
-        return small.congruence(self._jacobian, covariance)
+        return linalg.congruence(self._jacobian, covariance)
 
 
 def direction(theta: Array) -> Array:
@@ -95,7 +95,13 @@ def direction(theta: Array) -> Array:
 
 def least_squares_direction(m: Array) -> Array:
     """The a = [-theta, 1] that minimises |m a|."""
-    return direction(small.least_squares(m[:, :-1], m[:, -1]))
+    return direction(linalg.least_squares(m[:, :-1], m[:, -1]))
+
+
+def least_criterion(m: Array) -> float:
+    """The least |m a|^2. With m the moments whitened by their covariance, it is Hansen's J."""
+    residual = m @ least_squares_direction(m)
+    return float(residual @ residual)
 
 
 def _reproduced(names: Sequence[str], scale: Array, split: Split) -> tuple[int, ...]:

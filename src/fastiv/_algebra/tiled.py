@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastiv import _machine
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
 from fastiv._algebra.sparse_products import times
@@ -247,11 +247,11 @@ class TiledMatrix(Matrix):
 
     def triangle(self, weights: Array | None) -> Array:
         def work(rows: slice, tile: Array) -> Array:
-            return small.triangle(
+            return linalg.triangle(
                 scale_rows(tile, None if weights is None else weights[rows] ** 0.5)
             )
 
-        return self.reduce(work, small.stack_triangles)
+        return self.reduce(work, linalg.stack_triangles)
 
     def select(self, columns: Indices) -> Matrix:
         pieces = []

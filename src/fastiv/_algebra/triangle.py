@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastiv import _machine, _progress
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.block import Block, Source
 from fastiv._algebra.matrix import DenseMatrix, scale_rows, weighted_gram
 from fastiv._algebra.rank import ordered_cholesky, orthonormalizer, residual_recipes
@@ -20,7 +20,7 @@ from fastiv._algebra.recoding import Recoding
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices
 from fastiv.kernels import standard_form as kernels
-from fastiv.kernels.small import add_rows
+from fastiv.kernels.linalg import add_rows
 from fastiv.kernels.standard_form import NEGLIGIBLE
 
 _TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
@@ -67,7 +67,7 @@ class Split:
         return Split(self.shift[[j]], self.sizes[[j]], coordinates, tail, self.is_accurate)
 
 
-Found = tuple[Triangle, Split]
+TriangleAndSplit = tuple[Triangle, Split]
 
 
 @dataclass
@@ -92,7 +92,7 @@ class _Search:
 
 def find_triangle(
     source: Source, nobs: int, intercept: bool, rounding: Array | None = None
-) -> Found:
+) -> TriangleAndSplit:
     """Find the basis, leaving out each column that earlier ones span, and the variables' split.
 
     ``rounding`` is the relative error of each of [columns, variables] that was stored coarsely.
@@ -135,7 +135,7 @@ def find_triangle(
     return found if split.is_accurate else (triangle, _refined(source, triangle, split))
 
 
-def triangle_at_once(block: Block, intercept: bool) -> Found | None:
+def triangle_at_once(block: Block, intercept: bool) -> TriangleAndSplit | None:
     """The same for a small dense block, by the kernels of a batch. None if it needs more care."""
     if type(block.columns) is not DenseMatrix or block.lost is not None:
         return None
@@ -183,7 +183,9 @@ def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | N
     return Recoding(used, is_dense, shift[:width] if intercept else None), shift, block.lost
 
 
-def _by_cholesky(search: _Search, recoding: Recoding, gram: Array, sizes: Array) -> Found | None:
+def _by_cholesky(
+    search: _Search, recoding: Recoding, gram: Array, sizes: Array
+) -> TriangleAndSplit | None:
     """None if the cross-product cannot tell the rank."""
     width = len(sizes)
     squares, side = gram.diagonal()[:width].copy(), gram[:, width:].copy()
@@ -191,7 +193,7 @@ def _by_cholesky(search: _Search, recoding: Recoding, gram: Array, sizes: Array)
         # Sparse columns are demeaned within the cross-product, whose rounding is that of before.
         squares += np.where(recoding.stays_sparse, search.lost[recoding.columns], 0.0)
     factor, kept = ordered_cholesky(gram, kernels.pivot_floors(squares, sizes))
-    inverse = small.triangular_inverse(factor, overwrite=True)
+    inverse = linalg.triangular_inverse(factor, overwrite=True)
     if kept is not None:
         if not _others_are_spanned(search.source, recoding, gram, sizes, kept, inverse):
             return None
@@ -224,7 +226,9 @@ def _others_are_spanned(
     return bool(square <= (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2)
 
 
-def _keeping_sparse(search: _Search, recoding: Recoding, found: Found | None) -> Found | None:
+def _keeping_sparse(
+    search: _Search, recoding: Recoding, found: TriangleAndSplit | None
+) -> TriangleAndSplit | None:
     """A triangle that is good enough, without reading all the sparse columns densely."""
     # Dummies alone have an exact cross-product, so they can bear a worse condition.
     tolerable = _TOLERABLE * (1 if len(recoding.dense) > 1 else 30)
@@ -233,7 +237,9 @@ def _keeping_sparse(search: _Search, recoding: Recoding, found: Found | None) ->
     return found if found is not None and found[0].condition <= tolerable else None
 
 
-def _after_qr(search: _Search, recoding: Recoding, tolerable: float = math.inf) -> Found | None:
+def _after_qr(
+    search: _Search, recoding: Recoding, tolerable: float = math.inf
+) -> TriangleAndSplit | None:
     """Orthonormalise the dense columns among themselves, then take the fast route.
 
     If its condition is not tolerable, replace the columns to blame by their residuals too.
@@ -271,7 +277,7 @@ def _orthonormal_dense(search: _Search, recoding: Recoding) -> tuple[Recoding, A
         return plain, search.sizes[recoding.columns]
     only_dense = replace(plain, columns=dense)
     triangle = search.source.reduce(
-        lambda block: only_dense(block).triangle(block.weights), small.stack_triangles
+        lambda block: only_dense(block).triangle(block.weights), linalg.stack_triangles
     )
     transform, independent = orthonormalizer(triangle, search.sizes[dense])
     columns = np.setdiff1d(recoding.columns, np.delete(dense, independent))
@@ -289,11 +295,11 @@ def _refined(source: Source, triangle: Triangle, split: Split) -> Split:
         fitted = columns.times(triangle.inverse @ split.coordinates)
         residual = block.variables - split.shift - fitted
         overlap = triangle.inverse.T @ columns.cross(scale_rows(residual, block.weights))
-        return overlap, small.triangle(scale_rows(residual, block.root_weights))
+        return overlap, linalg.triangle(scale_rows(residual, block.root_weights))
 
     for _ in range(2):  # a second pass is free of the rounding in the first coordinates
         overlap, split.tail = source.reduce(
-            residual_sums, lambda a, b: (a[0] + b[0], small.stack_triangles(a[1], b[1]))
+            residual_sums, lambda a, b: (a[0] + b[0], linalg.stack_triangles(a[1], b[1]))
         )
         split.coordinates = split.coordinates + overlap
         if (np.abs(overlap) < 1e-6 * np.linalg.norm(split.tail, axis=0)).all():

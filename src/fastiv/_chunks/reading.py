@@ -11,8 +11,8 @@ from fastiv._chunks.passes import changed, other_columns
 from fastiv._data.cluster_names import split_ways
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.expressions import Scope
-from fastiv._data.factors import Categorical, Evaluated, Evaluator
 from fastiv._data.formula import ParsedFormula
+from fastiv._data.formula_factors import Categorical, Evaluated, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import assemble
 from fastiv._data.labels import Corrections, object_index

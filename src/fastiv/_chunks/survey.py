@@ -17,7 +17,7 @@ from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.endogenous import endogenous_terms
 from fastiv._data.expressions import Scope, Value
-from fastiv._data.factors import Categorical, Evaluated, Evaluator, check_text
+from fastiv._data.formula_factors import Categorical, Evaluated, Evaluator, check_text
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import object_index, read_labels, review
 from fastiv._data.lessons import Lesson

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastiv._algebra.groups import Groups
 from fastiv._data.expressions import Scope
-from fastiv._data.factors import Evaluator
+from fastiv._data.formula_factors import Evaluator
 from fastiv._data.labels import Labels
 from fastiv._data.terms import Expression, Term, function_name, label
 from fastiv._data.values import as_numbers, is_numeric, missing_rows

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from fastiv._data.expressions import Scope, Value
-from fastiv._data.factors import Categorical, Evaluated
 from fastiv._data.formula import ParsedFormula
+from fastiv._data.formula_factors import Categorical, Evaluated
 from fastiv._data.gaps import SHIFTS
 from fastiv._data.terms import Expression, Term, label
 from fastiv._errors import DependenceWarning, InputWarning, listing

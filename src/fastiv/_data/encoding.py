@@ -11,7 +11,7 @@ from fastiv._algebra.groups import Groups, factorize
 from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
-from fastiv._data.factors import Categorical, Evaluated, Numeric
+from fastiv._data.formula_factors import Categorical, Evaluated, Numeric
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.terms import Expression, Term, label
 from fastiv._errors import InputError

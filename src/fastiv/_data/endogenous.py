@@ -4,8 +4,8 @@ import ast
 
 from fastiv._algebra.groups import Groups
 from fastiv._data.encoding import Cells, Factors, encode
-from fastiv._data.factors import Categorical
 from fastiv._data.formula import ParsedFormula
+from fastiv._data.formula_factors import Categorical
 from fastiv._data.named_columns import NamedColumns, piece_names
 from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression, Term, label

@@ -17,8 +17,8 @@ from fastiv._data.cluster_names import name_parts, split_ways
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
 from fastiv._data.endogenous import encode_variables, endogenous_terms
 from fastiv._data.expressions import Scope
-from fastiv._data.factors import Categorical, Evaluator, check_text
 from fastiv._data.formula import ParsedFormula, parse
+from fastiv._data.formula_factors import Categorical, Evaluator, check_text
 from fastiv._data.frames import FrameReader, as_series, check_aligned, column_names
 from fastiv._data.hac import HAC, hac_columns, with_columns
 from fastiv._data.named_columns import NamedColumns, dense_values, flat, pick, piece_names

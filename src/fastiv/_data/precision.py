@@ -6,8 +6,8 @@ import numpy as np
 
 from fastiv._data.encoding import Factors
 from fastiv._data.expressions import Scope
-from fastiv._data.factors import Numeric
 from fastiv._data.formula import ParsedFormula
+from fastiv._data.formula_factors import Numeric
 from fastiv._data.terms import Expression
 from fastiv._data.values import as_numbers, rounding_of
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from fastiv._data.encoding import Factors, encode
 from fastiv._data.expressions import Scope, Value
-from fastiv._data.factors import Categorical, Evaluated, Numeric
 from fastiv._data.formula import ParsedFormula
+from fastiv._data.formula_factors import Categorical, Evaluated, Numeric
 from fastiv._data.formulaic_api import is_built_in
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import Labels, plain

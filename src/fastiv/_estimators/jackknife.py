@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum
@@ -28,8 +28,8 @@ from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.details import JackknifeDetails
 from fastiv._estimators.leave_cluster_out import LeaveClusterOut
-from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
 from fastiv._inference.leave_out import Form
+from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
@@ -147,7 +147,7 @@ class DeletedDiagonal(RowOrCluster):
             dense = (rows.fitted - scale_rows(rows.Y, removed))[:, :-1]
             return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
-        FU = (UJU - alpha * small.identity(len(UJU)))[:-1]
+        FU = (UJU - alpha * linalg.identity(len(UJU)))[:-1]
         if own_fits and _loses_a_control(FU, problem.form.l):
             return self._solve(problem.without_leverage_one())
         warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
@@ -165,7 +165,7 @@ class DeletedDiagonal(RowOrCluster):
         if cov != "many":
             return super()._covariance(solution, cov)
         a = solution.a
-        B = small.identity(len(a))[:, :-1] if isinstance(self, JIVE2) else purge(a)
+        B = linalg.identity(len(a))[:, :-1] if isinstance(self, JIVE2) else purge(a)
         return (_many_partial if solution.details.partial else _many_full)(solution, B)
 
 
@@ -177,7 +177,7 @@ def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
     diagonal, own_fits = problem.total(
         lambda rows: (rows.U.gram(rows.h), int(np.count_nonzero(rows.h > LEVERAGE_ONE)))
     )
-    return small.after_identity(form.l, form.A) - diagonal, own_fits
+    return linalg.after_identity(form.l, form.A) - diagonal, own_fits
 
 
 def _loses_a_control(FU: Array, l: int) -> bool:
@@ -186,7 +186,7 @@ def _loses_a_control(FU: Array, l: int) -> bool:
 
 
 def _many_full(solution: Solution, B: Array) -> Array:
-    """The sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 + had(Rb e, Rb e), with Rb = U B.
+    """The sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 and the pair sum of Rb e, with Rb = U B.
 
     The bread is applied inside the pair sum, so that each coefficient needs one column of it.
     """
@@ -211,7 +211,7 @@ def _many_partial(solution: Solution, B: Array) -> Array:
 
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e, JY = rows.residuals(solution.a), rows.fitted - scale_rows(rows.Y, rows.ht)
-        pair_sum = had(rows, scale_rows(rows.Y @ B, e), Onto.INSTRUMENTS)
+        pair_sum = pair_sum_of(rows, scale_rows(rows.Y @ B, e), Onto.INSTRUMENTS)
         return rows.Qw.beside(JY @ B).gram(scale_rows(e**2, rows.shares)), pair_sum
 
     own, pair_sum = solution.problem.total(sums)
@@ -254,7 +254,7 @@ class HLIM(DeletedDiagonal, title="HLIM"):
     """
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
-        return small.smallest_eigenvalues(UJU)
+        return linalg.smallest_eigenvalues(UJU)
 
 
 @dataclass(frozen=True)
@@ -282,7 +282,7 @@ class HFUL(DeletedDiagonal, title="HFUL"):
         check_number("c", self.c, least=0)
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
-        return fuller_root(small.smallest_eigenvalues(UJU), self.c / n)
+        return fuller_root(linalg.smallest_eigenvalues(UJU), self.c / n)
 
 
 def fuller_root(root: Any, share: Any) -> Any:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import AnyForm
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
@@ -65,7 +65,7 @@ class KClassFamily(ClosedForm):
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
         if cov == "classical":
             s2 = solution.sum_of_squares / problem.form.n
-            return small.after_identity(problem.form.l, s2 * solution.bread, s2)
+            return linalg.after_identity(problem.form.l, s2 * solution.bread, s2)
         if cov == "bekker":
             return solution.sandwich(bekker(problem.form, a, kappa))
         if cov == "hhn":
@@ -76,7 +76,7 @@ class KClassFamily(ClosedForm):
 def liml_excess(form: AnyForm) -> float | Array:
     if form.k == form.g:
         return 0.0
-    root = small.smallest_eigenvalues(form.A)
+    root = linalg.smallest_eigenvalues(form.A)
     return root / (1 - root)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra import small as linalg
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows

@@ -18,8 +18,8 @@ from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.details import JackknifeDetails
 from fastiv._estimators.jackknife import Jackknife, RowOrCluster, add_pair_sum
 from fastiv._inference.dependence import meat
-from fastiv._inference.hadamard import CONTROLS_LEFT_OUT, affords_controls, had
 from fastiv._inference.leave_out import Form
+from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -86,16 +86,18 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
 
 
 def _partial_pair_sum(solution: Solution) -> Array:
-    """had(Xt e / (1 - ht)) for Pt."""
+    """The pair sum of Xt e / (1 - ht), for Pt."""
 
     def values(rows: StandardRows) -> Array:
         return scale_rows(rows.Y[:, :-1], rows.residuals(solution.a) / (1 - rows.ht))
 
-    return solution.problem.total(lambda rows: had(rows, values(rows), Onto.INSTRUMENTS)).value()
+    return solution.problem.total(
+        lambda rows: pair_sum_of(rows, values(rows), Onto.INSTRUMENTS)
+    ).value()
 
 
 def _full_pair_sum(solution: Solution) -> Array:
-    """had(R e / (1 - h)), for the R that goes with instruments made orthogonal to W."""
+    """The pair sum of R e / (1 - h), for the R that goes with instruments orthogonal to W."""
     problem, form = solution.problem, solution.problem.form
     wanted = np.eye(form.l + form.g)
     if not affords_controls(problem):

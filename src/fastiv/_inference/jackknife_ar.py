@@ -14,8 +14,8 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._inference.hadamard import had
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.sets import Interval, between_cuts, real_roots, where_nonpositive
 from fastiv._inference.weak import LINE, WeakTest
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -51,7 +51,10 @@ class JackknifeAR(WeakTest):
                 return products(rows.Y, rows.Y)
             return scale_rows(products(rows.Y, rows.V), 1 / _slack(rows))
 
-        return 2 * problem.total(lambda rows: had(rows, values(rows), Onto.INSTRUMENTS)).value()
+        return (
+            2
+            * problem.total(lambda rows: pair_sum_of(rows, values(rows), Onto.INSTRUMENTS)).value()
+        )
 
     def _cross_fit_and_floor(self, products: Products) -> tuple[Array, Array]:
         """That variance, and a share of the same sum for V in place of Y, which has its mean."""

@@ -15,7 +15,7 @@ from enum import Enum
 import numpy as np
 
 from fastiv import _machine, _progress
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.cluster_basis import ClusterBasis, Layout
 from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
 from fastiv._algebra.cluster_pairs import ClusterPairs
@@ -137,7 +137,7 @@ class LeaveOut:
     def _check_identified(self) -> None:
         form, fitted = self.problem.form, (self.Y - self.V)[:, :-1]
         names = listing(self.problem.sample.names.variables[:-1])
-        if form.k - self.lost < form.g or small.smallest_eigenvalue(fitted.T @ fitted) < 1e-16:
+        if form.k - self.lost < form.g or linalg.smallest_eigenvalue(fitted.T @ fitted) < 1e-16:
             raise IdentificationError(
                 f"Of the {form.k:,} instruments, {self.lost:,} are nested in single clusters, as "
                 "judge dummies are when clustering by judge. Without its own cluster such an "
@@ -220,10 +220,10 @@ class LeaveOut:
 
 def with_positive_part(own: Array, pair: Array) -> Array:
     """own + pair+, which is never below own. It is NaN if own is singular."""
-    root = small.cholesky(own)
+    root = linalg.cholesky(own)
     if root is None or (root.diagonal() ** 2 < 1e-12 * own.diagonal()).any():
         return np.full(own.shape, np.nan)
-    inverse = small.triangular_inverse(root.copy())
+    inverse = linalg.triangular_inverse(root.copy())
     ratios, vectors = np.linalg.eigh(inverse.T @ pair @ inverse)
     directions = root.T @ vectors
     return own + (directions * np.maximum(ratios, 0.0)) @ directions.T

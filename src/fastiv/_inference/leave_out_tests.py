@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._errors import ManyControlsWarning
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
@@ -26,7 +26,7 @@ class LeaveOutTest(WeakTest):
         self.shared = leave_out(problem)
         super().__init__(self.shared.problem)
         self.warnings = self.shared.warnings
-        self.every = small.identity(self.problem.form.g + 1)
+        self.every = linalg.identity(self.problem.form.g + 1)
 
 
 class LeaveOutLM(LeaveOutTest):
@@ -49,7 +49,7 @@ class LeaveOutLM(LeaveOutTest):
         score, variance = self.FY @ a, with_positive_part(own, pair)
         if np.isnan(variance).any():
             return TestResult(self.name, reason="its variance is singular")
-        return chi_squared_test(self.name, score @ small.solve(variance, score), len(score))
+        return chi_squared_test(self.name, score @ linalg.solve(variance, score), len(score))
 
     def accepted(self, level: float) -> list[Interval]:
         own, pair = (LINE @ each[:, 0, :, 0] @ LINE for each in (self.own, self.pair))

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastiv._algebra import small
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
 from fastiv._algebra.matrix import scale_rows
@@ -18,6 +17,7 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import combine_ways
 from fastiv._errors import TooLargeError
 from fastiv._inference.dependence import meat, neighbour_sums
+from fastiv._inference.weighting import regular_factor, whiten
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
@@ -50,15 +50,8 @@ def meat_trace(problem: Problem, residual: Residual) -> float:
 
 def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
     """inv(R') values for the Cholesky factor R, or NaN if the covariance is singular."""
-    factor = small.cholesky(covariance)
-    too_few = problem.dependence.totals <= len(covariance)
-    if (
-        too_few
-        or factor is None
-        or factor.diagonal().min() ** 2 < 1e-11 * covariance.diagonal().mean()
-    ):
-        return np.full(values.shape, np.nan)
-    return small.solve_upper(factor, values, transposed=True)
+    factor = regular_factor(covariance, problem.dependence)
+    return np.full(values.shape, np.nan) if factor is None else whiten(factor, values)
 
 
 def wald(problem: Problem, covariance: Array, vector: Array) -> float:

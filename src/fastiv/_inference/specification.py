@@ -1,16 +1,18 @@
 """Tests of the overidentifying restrictions, and of exogeneity."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.projection import Onto, PairSum
-from fastiv._algebra.standard_form import least_squares_direction
+from fastiv._algebra.standard_form import least_criterion
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._inference.hadamard import had
+from fastiv._errors import DependenceWarning, ManyControlsWarning, warn
 from fastiv._inference.hypothesis import TestResult, overidentification_test
+from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.robust_wald import whitened_fit
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -23,7 +25,7 @@ SINGULAR = (
 
 def _projected_square(A: Array, a: Array) -> np.float64:
     """e'P e for the residual U a, whether or not U starts with the controls."""
-    return np.float64(a @ small.after_identity(len(a) - len(A), A) @ a)
+    return np.float64(a @ linalg.after_identity(len(a) - len(A), A) @ a)
 
 
 def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
@@ -34,12 +36,11 @@ def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
 def hansen_j(problem: Problem) -> TestResult:
     """The two-step GMM criterion, with the controls partialled out."""
     name, form = "Hansen's J", problem.form
-    a = small.null_direction(form.A[:-1])[0]
+    a = linalg.null_direction(form.A[:-1])[0]
     m = whitened_fit(problem, lambda rows: rows.residuals(a))
     if np.isnan(m).any():
         return TestResult(name, reason=SINGULAR)
-    residual = m @ least_squares_direction(m)
-    return overidentification_test(name, residual @ residual, form.k - form.g)
+    return overidentification_test(name, least_criterion(m), form.k - form.g)
 
 
 def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
@@ -49,7 +50,7 @@ def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
 
     def sums(rows: StandardRows) -> tuple[float, PairSum]:
         squares = rows.residuals(a)[:, None] ** 2
-        return ((rows.ht if partial else rows.h) @ squares).item(), had(rows, squares, onto)
+        return ((rows.ht if partial else rows.h) @ squares).item(), pair_sum_of(rows, squares, onto)
 
     own, pair_sum = problem.total(sums)
     count, variance = form.k + (0 if partial else form.l), pair_sum.value()
@@ -86,3 +87,29 @@ def control_shift(problem: Problem) -> float:
         return form.k * form.rank_w / form.n  # with the mean leverage for every row
 
     return problem.shared("control shift", lambda: problem.total(overlap) / math.sqrt(2 * form.k))
+
+
+def assuming_independence(test: TestResult, problem: Problem) -> TestResult:
+    """Warn, and say so in the test, if the rows are not independent as it assumes."""
+    if problem.dependence.kind == "robust":
+        return test
+    warn(
+        DependenceWarning(
+            f"The {test.name} test assumes independent rows, unlike the model. hansen_j and "
+            "'kj' allow for their dependence, and with one-way clusters so do 'wild_ar' and "
+            "'leave_out_lm'."
+        )
+    )
+    return replace(test, reason=test.reason or "it assumes independent rows")
+
+
+def check_controls(name: str, problem: Problem) -> None:
+    """Warn if the controls are so many that they shift a jackknife statistic."""
+    shift = control_shift(problem)
+    if shift > 0.1:
+        warn(
+            ManyControlsWarning(
+                f"This many controls shift the {name} statistic by about {shift:.2f} standard "
+                "deviations, so it rejects too often."
+            )
+        )

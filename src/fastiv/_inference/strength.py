@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fastiv._algebra import small
-from fastiv._algebra.standard_form import least_squares_direction
+from fastiv._algebra import linalg
+from fastiv._algebra.standard_form import least_criterion, least_squares_direction
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.robust_wald import (
     Residual,
@@ -132,11 +132,11 @@ class Strength:
             return math.nan
         # Leave out the directions that the other regressors need.
         if not problem.has_basis:
-            m, others = whitened_fit(problem, residual), small.complement(v[:-1])
+            m, others = whitened_fit(problem, residual), linalg.complement(v[:-1])
             if np.isnan(m).any():
                 return math.nan
             m = np.column_stack([m[:, :-1] @ others, m @ v])
-            return float(np.sum((m @ least_squares_direction(m)) ** 2))
+            return least_criterion(m)
         explained = self.form.explained
         rest = np.linalg.svd(explained[:, :g])[0][:, g - 1 :]
         covariance = rest.T @ instrument_meat(problem, residual) @ rest

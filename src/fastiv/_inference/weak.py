@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._errors import IdentificationError
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
@@ -119,9 +119,9 @@ class KleibergenLM(WeakTest):
 
     def test(self, a: Array) -> TestResult:
         variance = a @ self.Om @ a
-        purged = small.identity(len(a))[:, :-1] - np.outer(a, a @ self.Om[:, :-1]) / variance
+        purged = linalg.identity(len(a))[:, :-1] - np.outer(a, a @ self.Om[:, :-1]) / variance
         score = purged.T @ self.A @ a
-        statistic = score @ small.solve(purged.T @ self.A @ purged, score) / variance
+        statistic = score @ linalg.solve(purged.T @ self.A @ purged, score) / variance
         return chi_squared_test(self.name, statistic, len(score))
 
     def accepted(self, level: float) -> list[Interval]:

@@ -9,7 +9,7 @@ import numpy as np
 from fastiv._types import Array
 from fastiv.kernels import kclass, standard_form
 from fastiv.kernels.compile import exact_kernel, portable
-from fastiv.kernels.small import null_direction
+from fastiv.kernels.linalg import null_direction
 from fastiv.kernels.tiles import scaled_copy
 
 WORST_EQUATIONS = 1e10  # about their condition; beyond it a single fit must judge them

@@ -10,6 +10,7 @@ from fastiv._types import Array, Indices
 from fastiv.kernels import cue
 from fastiv.kernels.batch import store
 from fastiv.kernels.compile import exact_kernel
+from fastiv.kernels.linalg import upper_inverse
 from fastiv.kernels.minimum import MOST_STARTS, LinearCUE, best_of, local_minima
 from fastiv.kernels.search import forward_solve
 
@@ -49,7 +50,7 @@ def whitened(S: Array, m: Array, a: Array) -> Array:
         omega = cue.covariance(S[s], a[s])
         value, _, factor = cue.multiplier(omega, np.zeros(len(omega)))
         forward_solve(factor, out[s])
-        if not (value == 0 and cue.is_regular(omega, factor)):
+        if not (value == 0 and cue.is_regular(omega, upper_inverse(factor))):
             out[s, 0, 0] = np.nan
     return out
 
@@ -58,32 +59,32 @@ def whitened(S: Array, m: Array, a: Array) -> Array:
 def cue_minima(
     S: Array,
     m: Array,
-    gmm: Array,
+    first: Array,
     controls: int,
     grid: tuple[Array, Indices],
     further: tuple[Array, Indices],
 ) -> tuple[Array, Array, Array, Array]:
     """The CUE's unit direction and Hessian, and D and m `whitened` there.
 
-    The search starts from each sample's GMM estimate and from the dips on two grids of directions,
-    each with its points' neighbours. On the first, the leading ``controls`` are profiled out.
+    The search starts from each sample's row of ``first``, and from the dips on two grids of
+    directions, each with its points' neighbours. On ``grid`` the ``controls`` are profiled out.
     """
-    count, size = gmm.shape
+    count, size = first.shape
     a, hessians, D, whitened = (
-        np.empty(gmm.shape),
+        np.empty(first.shape),
         np.empty((count, size, size)),
         m.copy(),
         m.copy(),
     )
     for s in range(count):
-        if np.isnan(gmm[s, 0]):
-            store(gmm[s], a[s])
+        if np.isnan(first[s, 0]):
+            store(first[s], a[s])
             store(np.zeros(size * size), hessians[s])
             continue
         points = grid[0].copy()
         values = cue.scan(S[s], m[s], controls, points, size - controls == 2)
         starts = local_minima(points, values, grid[1], True, MOST_STARTS)
-        starts.append((gmm[s], 0.0))
+        starts.append((first[s], 0.0))
         values = cue.values(S[s], m[s], further[0])
         for start in local_minima(further[0], values, further[1], False, MOST_STARTS):
             starts.append(start)

@@ -10,10 +10,11 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
+from fastiv.kernels.linalg import skipping_cholesky
 from fastiv.kernels.search import LONGEST_STEP, back_solve, descent, forward_solve
-from fastiv.kernels.small import skipping_cholesky, upper_inverse
 
 SINGULAR = 1e-13  # a squared pivot of Omega, over its diagonal
+WORST_CONDITION = 1e12
 
 
 @small_kernel
@@ -31,14 +32,14 @@ def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
 
 
 @small_kernel
-def is_regular(omega: Array, factor: Array) -> bool:
-    """Is a bound on Omega's condition number, from its Cholesky factor, below 1e12?"""
-    inverse, trace, inverse_trace = upper_inverse(factor), 0.0, 0.0
+def is_regular(omega: Array, inverse: Array) -> bool:
+    """Is a bound on Omega's condition number, from its inverse Cholesky factor, low enough?"""
+    trace = inverse_trace = 0.0
     for i in range(len(omega)):
         trace += omega[i, i]
         for j in range(i, len(omega)):
             inverse_trace += inverse[i, j] * inverse[i, j]
-    return trace * inverse_trace < 1e12
+    return trace * inverse_trace < WORST_CONDITION
 
 
 @small_kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
-from fastiv.kernels.small import after_identity, cross, times
+from fastiv.kernels.linalg import after_identity, cross, times
 
 
 @small_kernel

@@ -13,7 +13,7 @@ from fastiv._types import Array, Indices
 from fastiv.kernels import cue, search
 from fastiv.kernels.compile import portable, small_kernel
 from fastiv.kernels.kclass import sum_of_squares
-from fastiv.kernels.small import cross, times
+from fastiv.kernels.linalg import cross, times
 
 MOST_STARTS = 8
 _NO_VECTOR, _NO_MATRIX = np.empty(0), np.empty((0, 0))
@@ -28,15 +28,24 @@ class Point(NamedTuple):
     hessian: Array = _NO_MATRIX
     D: Array = _NO_MATRIX  # the Jacobian less its regression on the moments; transposed
     factor: Array = _NO_MATRIX  # Cholesky factor of the moment covariance that goes with D, if any
+    multipliers: Array = _NO_VECTOR  # of an empirical likelihood
 
 
 class Minimum(NamedTuple):
     """Where a search ended."""
 
     point: Point
-    converged: bool
-    iterations: int
+    converged: bool = True
+    iterations: int = 0
     undercut: bool = False  # did a search that ran away reach a lower value?
+
+    @property
+    def a(self) -> Array:
+        return self.point.a
+
+    @property
+    def value(self) -> float:
+        return self.point.value
 
 
 Start = tuple[Array, float]  # a direction, and a lower bound of the objective near it
@@ -57,7 +66,7 @@ Objective = Callable[[Array], Point] | LinearCUE
 
 def _linear_cue(objective: LinearCUE, a: Array) -> Point:
     value, gradient, hessian, D, factor = cue.linear_point(objective.S, objective.m, a, len(a))
-    return Point(a, value, gradient, hessian, D, factor)
+    return Point(a, value, gradient, hessian, D, factor, a[:0])
 
 
 def _evaluate(objective: Objective, a: Array) -> Point:

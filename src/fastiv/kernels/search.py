@@ -4,7 +4,7 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
-from fastiv.kernels.small import skipping_cholesky
+from fastiv.kernels.linalg import skipping_cholesky
 
 LONGEST_STEP = 0.5  # relative to |a|
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
-from fastiv.kernels.small import smaller_eigenvalues
+from fastiv.kernels.linalg import smaller_eigenvalues
 
 
 @small_kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
-from fastiv.kernels.small import add_rows, cross, skipping_cholesky, times, upper_inverse
+from fastiv.kernels.linalg import add_rows, cross, skipping_cholesky, times, upper_inverse
 from fastiv.kernels.tiles import copy_shifted
 
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
@@ -14,7 +14,7 @@ from fastiv._errors import InputError, check_choice, check_count, check_number, 
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.details import AveragingDetails
-from fastiv._estimators.averaging.given import KernelWeights, ShrinkageWeights
+from fastiv._estimators.averaging.fixed_weights import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.nested import (
     FAMILIES,
     Average,
@@ -170,11 +170,13 @@ class Averaged(ClosedForm, title="Averaged"):
             fallback,
             models.sizes.item(target.g0),
             criterion,
-            units / models.N,
+            units,
+            models.N,
+            target.block_fit * models.k,
             (form.scale, average.first, average.second),
         )
         warnings = caveats(problem, self._instrument_bias)
-        a, bread = small.null_direction(average.equations)
+        a, bread = linalg.null_direction(average.equations)
         return _AveragedSolution(problem, a, bread, instruments, details, warnings, average=average)
 
     def _covariance(self, solution: Solution, cov: str) -> Array:
@@ -183,7 +185,7 @@ class Averaged(ClosedForm, title="Averaged"):
         assert isinstance(solution, _AveragedSolution)
         form = solution.problem.form
         s2 = solution.sum_of_squares / form.n
-        return small.after_identity(form.l, s2 * solution.sandwich(solution.average.FF), s2)
+        return linalg.after_identity(form.l, s2 * solution.sandwich(solution.average.FF), s2)
 
     def _criteria(self, problem: Problem) -> tuple[Target, Array, dict[str, Criterion]]:
         """The target, each model's root, and the criteria that start from this family."""

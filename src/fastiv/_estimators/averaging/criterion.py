@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._estimators.averaging.nested import NestedModels, later_sums
 from fastiv._types import Array, lazy
 from fastiv.kernels import criterion as kernels
@@ -60,7 +60,7 @@ class Target:
     ) -> None:
         form, N = models.form, models.N
         self.models = models
-        self.H_inverse = N * small.null_direction(np.ascontiguousarray(form.A[..., :-1, :]))[1]
+        self.H_inverse = N * linalg.null_direction(np.ascontiguousarray(form.A[..., :-1, :]))[1]
         self.target = np.vecdot(form.unscale[..., :-1, :-1].mT, target)
         self.v = _times(self.H_inverse, self.target)
         squares = models.residual_squares(self.v)
@@ -79,8 +79,8 @@ def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
     models = target.models
     g, N = models.form.g, models.N
     root = target.at_g0(roots) * (family != "b2sls")
-    projected, identity = target.moments[..., :g, :], small.identity(g + 1)[:g]
-    residual = small.null_direction(projected - root[..., None, None] * identity)[0]
+    projected, identity = target.moments[..., :g, :], linalg.identity(g + 1)[:g]
+    residual = linalg.null_direction(projected - root[..., None, None] * identity)[0]
 
     se2 = np.vecdot(residual, residual) / N
     s = _times(identity - projected, residual) / N

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fastiv._estimators.averaging.criterion import Criterion
+from fastiv._estimators.averaging.nested import later_sums
 from fastiv._types import Array, Indices
 from fastiv.kernels import criterion as criterion_kernels
 from fastiv.kernels import nested
@@ -37,18 +40,48 @@ class AveragingDetails:
     fallback: bool
     preliminary_size: int
     _criterion: Criterion = field(repr=False)
-    _unit: float = field(repr=False)  # from the criterion to S in the user's units
+    _unit: float = field(repr=False)  # from the criterion to N S in the user's units
+    _rows: int = field(repr=False)  # N, which leaves the controls out
+    _fits: Array = field(repr=False)  # what each block adds to x'P x
     _projections: tuple[Array, Array, Array] = field(repr=False)
 
     @property
     def criterion(self) -> float:
         """The approximate mean squared error S(w), without the ridge."""
-        return criterion_kernels.value(self.weights, *self._criterion.terms) * self._unit
+        return (
+            criterion_kernels.value(self.weights, *self._criterion.terms) * self._unit / self._rows
+        )
 
     @property
     def scores(self) -> Array:
         """S with all weight on each model in turn."""
-        return self._criterion.single_models * self._unit
+        return self._criterion.single_models * self._unit / self._rows
+
+    @property
+    def gamma(self) -> Array:
+        """The matrix Gamma of the criterion: the size of the smaller of each two models."""
+        return np.minimum.outer(self.sizes, self.sizes).astype(float)
+
+    @property
+    def omitted_fit(self) -> Array:
+        """Its matrix U: the target's first-stage fit that the larger of two models leaves out."""
+        models = np.arange(len(self.sizes))
+        return later_sums(self._fits)[np.maximum.outer(models, models)]
+
+    @property
+    def criterion_matrix(self) -> Array:
+        """The A in N S(w) = w'A w + f'w + a constant, without the ridge.
+
+        N is the number of rows less that of the controls, and the weights sum to one.
+        """
+        k, b, a, _, delta = self._criterion.terms
+        noise = float(self._criterion.noise)
+        return criterion_kernels.quadratic_form(k, b, a, delta, noise) * self._unit
+
+    @property
+    def criterion_vector(self) -> Array:
+        """The f that goes with `criterion_matrix`."""
+        return (2 * self._criterion.noise - self._criterion.B) * self.sizes * self._unit
 
     @property
     def pseudo_r2(self) -> Array:

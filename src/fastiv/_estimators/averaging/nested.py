@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import AnyForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError
@@ -56,7 +56,7 @@ class NestedModels:
 
     @lazy
     def liml_roots(self) -> Array:
-        roots = np.maximum(small.smallest_eigenvalues(self.moments), 0.0)
+        roots = np.maximum(linalg.smallest_eigenvalues(self.moments), 0.0)
         if self.sizes[0] == self.form.g:
             roots[..., 0] = 0.0
         return roots
@@ -84,7 +84,7 @@ class NestedModels:
         tails, L = (w + later_sums(w)).repeat(self.k.astype(int), axis=-1), np.vecdot(w, roots)
         weighted = self.form.explained.mT * tails[..., None, :]
         first = weighted @ self.form.explained
-        equations = first - L[..., None, None] * small.identity(self.form.g + 1)
+        equations = first - L[..., None, None] * linalg.identity(self.form.g + 1)
         return Average(tails, L, first, weighted @ weighted.mT, equations[..., :-1, :])
 
     def weighted_sizes(self, w: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import RELEVANT, Batch
 from fastiv._algebra.batch_bases import times
 from fastiv._estimators.averaging.averaged import Averaged
@@ -48,7 +48,7 @@ class Averages(Solutions):
 
 
 def _is_relevant(YPY: Array) -> Mask:
-    return small.smallest_eigenvalues(YPY[:, :-1, :-1]) > RELEVANT
+    return linalg.smallest_eigenvalues(YPY[:, :-1, :-1]) > RELEVANT
 
 
 def _target(batch: Batch) -> Target:

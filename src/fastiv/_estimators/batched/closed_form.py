@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import by_columns, times
 from fastiv._algebra.projection import Onto
@@ -63,7 +63,7 @@ class _DeletedDiagonal(Solutions):
         if not partial:
             self.alpha += _own_fits(batch)[:, None]
         super().__init__(
-            batch, (UJU - self.alpha[..., None] * small.identity(UJU.shape[1]))[:, :-1]
+            batch, (UJU - self.alpha[..., None] * linalg.identity(UJU.shape[1]))[:, :-1]
         )
 
     def instrument(self) -> Array:

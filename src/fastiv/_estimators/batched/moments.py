@@ -1,18 +1,20 @@
 """GMM, the CUE and its regularised forms, for a batch of linear samples.
 
-As in the kernels, m and D have a row for each entry of a.
+As in the kernels, m and D have a row for each entry of a. Adding zero times the result of a step
+passes on its NaN, if it failed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import times
 from fastiv._data.dependence import Dependence
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.moments import linear
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.gel import CUE
 from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.regularised import RCUE, RCUE2, regularisation
@@ -42,45 +44,51 @@ class _Moments:
     def step(self, a: Array) -> tuple[Array, Array]:
         """The GMM estimate with Omega at a, and its first coefficient's conventional variance."""
         m = kernels.whitened(self.S, self.m, a)
-        a, bread = small.null_direction(m[:, :-1] @ m.mT)
+        a, bread = linalg.null_direction(m[:, :-1] @ m.mT)
         c = self.loadings(bread)[:, self.batch.l :]
         return a, np.vecdot(self.batch.to_first[:, :-1], c) + 0 * a[:, -1]
 
     @lazy
     def two_step(self) -> tuple[Array, Array]:
-        return self.step(small.null_direction(self.m[:, :-1] @ self.m.mT)[0])
+        return self.step(linalg.null_direction(self.m[:, :-1] @ self.m.mT)[0])
 
-    @lazy
-    def cue(self) -> "_CUE":
-        return _CUE(self)
+    def direction(self, start: Sequence[float]) -> Array:
+        """The a with these endogenous coefficients, and the controls at least squares."""
+        batch = self.batch
+        equations = -batch.unscale[:, :-1] / batch.unscale[:, -1:, -1:]
+        equations[..., -1] -= start
+        return np.pad(linalg.null_direction(equations)[0], ((0, 0), (batch.l, 0)))
 
 
 class _CUE:
     """The minimum, with D and m whitened by its Omega, and the many-moment variance."""
 
-    def __init__(self, moments: _Moments) -> None:
-        batch, size = moments.batch, moments.m.shape[2]
-        grids = linear.grids(batch.l, batch.g, size / moments.dependence.effective_rows)
+    def __init__(self, moments: _Moments, start: Sequence[float] | None) -> None:
+        batch, size, first = moments.batch, moments.m.shape[2], moments.two_step[0]
+        grid, further = linear.grids(batch.l, batch.g, size / moments.dependence.effective_rows)
+        if start is not None:
+            first = moments.direction(start) + 0 * first
+            grid = further = grid[0][:0], grid[1][:0]
         a, hessians, self.D, self.m = kernels.cue_minima(
-            moments.S, moments.m, moments.two_step[0], batch.l, *grids
+            moments.S, moments.m, first, batch.l, grid, further
         )
         self.last = np.where(np.abs(a[:, -1:]) > _FINITE, a[:, -1:], np.nan)
         self.a = a / self.last
-        solved, bread = small.null_direction(hessians[:, :-1])
+        solved, bread = linalg.null_direction(hessians[:, :-1])
         half = times(self.D[:, :-1].mT, moments.loadings(bread)) / self.last
         self.variances = np.vecdot(half, half) + 0 * solved[:, -1]
 
 
-def _regularised(estimator: RCUE | RCUE2, moments: _Moments) -> Array:
-    cue, (_, count, size) = moments.cue, moments.m.shape
+def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _CUE) -> Array:
     if isinstance(estimator, RCUE):
-        alpha = regularisation(estimator.c, estimator.alpha, size - count + 1)
+        alpha = regularisation(estimator.c, estimator.alpha, batch.k - batch.g)
         equations = (cue.D + alpha * cue.m) @ cue.m.mT
     else:
-        equations = cue.last[..., None] ** 2 * cue.D @ cue.m.mT + estimator.c * small.identity(
-            count
-        )
-    return small.null_direction(equations[:, :-1])[0] + 0 * cue.last
+        pull = estimator.c * linalg.identity(cue.m.shape[1])
+        if estimator.sigma2 is not None:
+            pull = pull / (batch.unscale[:, -1:, -1:] ** 2 * batch.n * estimator.sigma2)
+        equations = cue.last[..., None] ** 2 * cue.D @ cue.m.mT + pull
+    return linalg.null_direction(equations[:, :-1])[0] + 0 * cue.last
 
 
 def _is_compiled(estimator: Estimator, cov: str | None) -> bool:
@@ -92,30 +100,32 @@ def _is_compiled(estimator: Estimator, cov: str | None) -> bool:
         )
     if cov not in (None, "many", "conventional"):
         return False
-    if isinstance(estimator, RCUE2):
-        return estimator == RCUE2(estimator.c)
-    return isinstance(estimator, RCUE) or (isinstance(estimator, CUE) and estimator.start is None)
+    return isinstance(estimator, (CUE, RCUE)) or (
+        isinstance(estimator, RCUE2) and estimator.penalty == "fuller"
+    )
 
 
 def batch_fit(
     estimator: Estimator, cov: str | None, dependence: Dependence
 ) -> Callable[[Batch], tuple[Array, ...]] | None:
-    if not _is_compiled(estimator, cov):
+    if not isinstance(estimator, MomentEstimator) or not _is_compiled(estimator, cov):
         return None
-    center = isinstance(estimator, (GMM, CUE)) and estimator.center
+    center, start = isinstance(estimator, (GMM, CUE)) and estimator.center, estimator._search.start
 
     def fit(batch: Batch) -> tuple[Array, ...]:
         size = batch.l + batch.k
         width = size * (batch.l + batch.g + 1)
-        if dependence.totals <= size or max(batch.n, width) * width > linear.PRECOMPUTE:
+        is_large = max(batch.n, width) * width > linear.PRECOMPUTE
+        if is_large or dependence.totals <= size or (start and len(start) != batch.g):
             return (np.full(len(batch.A), np.nan),) * 2
         moments = batch.shared(("moments", center), lambda: _Moments(batch, dependence, center))
         if isinstance(estimator, GMM):
             a, variances = moments.two_step
         else:
-            a, variances = moments.cue.a, moments.cue.variances
-        if isinstance(estimator, (RCUE, RCUE2)):
-            a = _regularised(estimator, moments)
+            cue = batch.shared(estimator._search, lambda: _CUE(moments, start))
+            a, variances = cue.a, cue.variances
+            if isinstance(estimator, (RCUE, RCUE2)):
+                a = _regularised(estimator, batch, cue)
         if cov == ("updated" if isinstance(estimator, GMM) else "conventional"):
             variances = moments.step(a)[1]
         return moments.first(a), variances

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import times
 from fastiv._types import Array, lazy
@@ -19,7 +19,7 @@ class Solutions(ABC):
     def __init__(self, batch: Batch, FU: Array) -> None:
         """FU is F'[R, y], where R may leave the controls out."""
         self.batch, last = batch, batch.g + 1
-        self.a, self.bread = small.null_direction(FU)
+        self.a, self.bread = linalg.null_direction(FU)
         self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
         self.c = times(self.bread[:, -batch.g :].mT, batch.to_first[:, :-1])
         self.extras: tuple[Array, ...] = ()

@@ -17,6 +17,7 @@ from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._machine import require_memory
 from fastiv._progress import bar_class
 from fastiv._types import Array
+from fastiv.kernels.minimum import Minimum, Point
 
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
 _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 3e8 a second
@@ -24,16 +25,16 @@ _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 
 # The options that do not matter to the search at a given bandwidth.
 _AROUND_SEARCH = ("bandwidth", "candidates", "test", "progress")
 
-Optimum = tuple[search.Found, Array]  # with the user's coefficients
+Optimum = tuple[Minimum, Array]  # with the user's coefficients
 Table = dict[str, list[Any]]
 
 
 @dataclass
-class LocalFit:
-    """It is not cached itself, since its objective would keep the windows alive."""
+class AtBandwidth:
+    """The objective at one bandwidth, with its minimum. Caching it would keep the windows alive."""
 
     objective: LocalObjective
-    found: search.Found
+    minimum: Minimum
     params: Array
     table: Table | None = None  # of the cross-validation
 
@@ -98,7 +99,7 @@ class Fitter:
         evaluations = 100 if K == 1 else 30 * (K + 2)  # a Newton step takes K + 1 gradients
         return evaluations * (K * n + (20.0 * n if is_linear_time else windows.pairs))
 
-    def fit(self) -> LocalFit:
+    def fit(self) -> AtBandwidth:
         bandwidths = self.bandwidths()
         if self.options.bandwidth != "cv":
             return self._fits(bandwidths)[0]
@@ -107,9 +108,9 @@ class Fitter:
             self.options._key("test"),
             lambda: self._cross_validate(self._fits(bandwidths)),
         )
-        return LocalFit(self.objective(bandwidths[best]), *optimum, table)
+        return AtBandwidth(self.objective(bandwidths[best]), *optimum, table)
 
-    def _fits(self, bandwidths: list[Array]) -> list[LocalFit]:
+    def _fits(self, bandwidths: list[Array]) -> list[AtBandwidth]:
         objectives = [self.objective(bandwidth) for bandwidth in bandwidths]
         with self._progress(objectives):
             return [self.fit_at(objective) for objective in objectives]
@@ -133,11 +134,11 @@ class Fitter:
                 for objective in objectives:
                     objective.tick = lambda count: None
 
-    def fit_at(self, objective: LocalObjective) -> LocalFit:
+    def fit_at(self, objective: LocalObjective) -> AtBandwidth:
         """Fixed and cross-validated bandwidths share their fits."""
         key = self.options._key(*_AROUND_SEARCH), objective.windows.bandwidths.tobytes()
         optimum = self.moments.cache.recent("local fit", key, lambda: self._search(objective))
-        return LocalFit(objective, *optimum)
+        return AtBandwidth(objective, *optimum)
 
     def _search(self, objective: LocalObjective) -> Optimum:
         moments, grid, bounds = self.moments, self.options.grid, self.options.bounds
@@ -162,7 +163,7 @@ class Fitter:
         if moments.K == 1:
             angles = self._angles(grid)
             best, value = search.on_grid(objective, angles)
-            found = search.Found(search.on_circle(angles[best : best + 1])[0], value)
+            found = Minimum(Point(search.on_circle(angles[best : best + 1])[0], value))
         elif moments.is_linear and moments.description.n_endogenous > 1:
             raise InputError("grid needs a model with one endogenous regressor.")
         else:
@@ -176,14 +177,14 @@ class Fitter:
         params[0] = grid[best]
         return found, params
 
-    def _cross_validate(self, fits: list[LocalFit]) -> tuple[int, Optimum, Table]:
+    def _cross_validate(self, fits: list[AtBandwidth]) -> tuple[int, Optimum, Table]:
         windows = [fit.objective.windows for fit in fits]
         everywhere = np.logical_and.reduce([each.has_neighbour for each in windows])
-        widest = fits[int(np.argmax([each.bandwidths.prod() for each in windows]))].found.a
+        widest = fits[int(np.argmax([each.bandwidths.prod() for each in windows]))].minimum.a
         scores = [
             cross_validation(
                 fit.objective,
-                fit.found.a / fit.found.a[-1],
+                fit.minimum.a / fit.minimum.a[-1],
                 widest / widest[-1],
                 everywhere if fit.objective.adjust else fit.objective.windows.has_neighbour,
             )
@@ -195,7 +196,7 @@ class Fitter:
             "estimate": [fit.params[0] for fit in fits],
             "cv": [score * self.residual.unit**2 for score in scores],
         }
-        return best, (fits[best].found, fits[best].params), table
+        return best, (fits[best].minimum, fits[best].params), table
 
 
 def reported_bandwidth(windows: Windows) -> float | Array | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._inference.hypothesis import TestResult
 from fastiv._types import Array, Mask
@@ -19,15 +19,15 @@ def information_variance(objective: LocalObjective, a: Array) -> Array:
     residual = objective.residual
     means = objective.windows.means(np.vstack([residual.U(a)[:-1], residual(a) ** 2]))
     D = means[:-1]
-    return small.inverse((D * _over(objective.c, means[-1])) @ D.T)
+    return linalg.inverse((D * _over(objective.c, means[-1])) @ D.T)
 
 
 def curvature_variance(objective: LocalObjective, a: Array) -> Array | None:
     """The inverse Hessian of Q, or None if that is not positive definite."""
     point = objective.point(a, central=True)
-    if point.value == np.inf or small.cholesky(point.hessian[:-1, :-1]) is None:
+    if point.value == np.inf or linalg.cholesky(point.hessian[:-1, :-1]) is None:
         return None
-    return small.inverse(point.hessian[:-1, :-1])
+    return linalg.inverse(point.hessian[:-1, :-1])
 
 
 def cross_validation(objective: LocalObjective, a: Array, metric_at: Array, rows: Mask) -> float:

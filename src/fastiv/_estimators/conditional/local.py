@@ -19,13 +19,14 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional import inference, search
-from fastiv._estimators.conditional.fitting import Fitter, LocalFit, reported_bandwidth
+from fastiv._estimators.conditional.fitting import AtBandwidth, Fitter, reported_bandwidth
 from fastiv._estimators.conditional.options import Grid, checked_bandwidth, column_names
-from fastiv._estimators.moments.base import OnMoments, searching
+from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.gel import check_gamma
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
+from fastiv._problem import Problem
 from fastiv._types import Array
 
 _CHEAP_TEST = 1e10  # operations
@@ -67,7 +68,9 @@ class _Index:
 
 
 @dataclass(frozen=True)
-class Conditional(OnMoments):
+class Conditional(Estimator):
+    """An estimator that tilts the rows within a window around each row."""
+
     bandwidth: Any = None
     thin: str = "adjust"
     grid: Any = None
@@ -116,7 +119,10 @@ class Conditional(OnMoments):
     def _for_simulation(self) -> Estimator:
         return replace(self, test=bool(self.test), progress=False)
 
-    def _local_fit(self, moments: Moments) -> LocalFit:
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        return self._estimate_moments(moments_of(problem), cov, small)
+
+    def _local_fit(self, moments: Moments) -> AtBandwidth:
         return Fitter(self, moments).fit()
 
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
@@ -125,7 +131,7 @@ class Conditional(OnMoments):
         check_choice(f"cov for {self._title} with thin={self.thin!r}", cov, choices)
         with searching(0):
             fit = self._local_fit(moments)
-            a, value, converged = fit.found
+            a, value, converged = fit.minimum.a, fit.minimum.value, fit.minimum.converged
             a, windows = a / a[-1], fit.objective.windows
             used = windows.has_neighbour
             median = float(np.median(1 / windows.s[used]))
@@ -162,14 +168,14 @@ class Conditional(OnMoments):
             functools.partial(replace, test),
         )
 
-    def _test(self, fit: LocalFit, a: Array) -> TestResult:
+    def _test(self, fit: AtBandwidth, a: Array) -> TestResult:
         if self.thin != "adjust":
             return TestResult(inference.TEST_NAME, reason="it needs thin='adjust'")
         if self.test is False or not (
             self.test or inference.cost_of_test(fit.objective) < _CHEAP_TEST
         ):
             return TestResult(inference.TEST_NAME, reason="it was skipped; pass test=True")
-        return inference.specification_test(fit.objective, a, fit.found.value)
+        return inference.specification_test(fit.objective, a, fit.minimum.value)
 
     def _profile(self, moments: Moments, betas: Array) -> Array:
         with searching(0):
@@ -183,20 +189,20 @@ class Conditional(OnMoments):
                 return objective.values(np.array([a for a, _ in fixed]))
             return np.array([search.profiled(objective, a, free).value for a, free in fixed])
 
-    def _unconfined_fit(self, moments: Moments) -> LocalFit:
+    def _unconfined_fit(self, moments: Moments) -> AtBandwidth:
         """The fit with the least Q anywhere, from which a likelihood ratio is measured."""
         fit = replace(self, grid=None, bounds=None)._local_fit(moments)
         # The free search is not sure to be global, so the confined one may yet beat it.
         confined = Fitter(self, moments).fit_at(fit.objective)
-        return confined if confined.found.value < fit.found.value else fit
+        return confined if confined.minimum.value < fit.minimum.value else fit
 
     def _confidence_set(self, moments: Moments, level: float, term: int) -> ConfidenceSet:
         reason = "a likelihood-ratio set ranges over all values"
         self._warn_of_unused(grid=reason, bounds=reason)
         with searching(0):
             fit = self._unconfined_fit(moments)
-            centre, best = fit.params[term], fit.found.a / fit.found.a[-1]
-            limit = fit.found.value + special.chdtri(1, 1 - level) / 2
+            centre, best = fit.params[term], fit.minimum.a / fit.minimum.a[-1]
+            limit = fit.minimum.value + special.chdtri(1, 1 - level) / 2
 
             def excess(beta: float) -> float:
                 a, free = fix_coefficients(fit.objective.residual, [term], np.array([beta]))

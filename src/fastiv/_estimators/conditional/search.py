@@ -1,24 +1,19 @@
-"""Minimise a conditional objective: on a grid, over the half circle, or from several starts."""
+"""Minimise a conditional objective: on a grid, over the half circle, or from several starts.
 
-from typing import NamedTuple
+Each minimum here has the value Q, which is half the likelihood ratio.
+"""
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.standard_form import direction
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.moments.conditions import Candidates
 from fastiv._estimators.moments.grids import cover
 from fastiv._types import Array, Mask
-from fastiv.kernels.minimum import best_of, local_minima, polish
+from fastiv.kernels.minimum import Minimum, Point, best_of, local_minima, polish
 
 SCAN = 256  # angles
-
-
-class Found(NamedTuple):
-    a: Array
-    value: float  # Q
-    converged: bool = True
 
 
 def on_circle(angles: Array) -> Array:
@@ -58,7 +53,7 @@ def on_grid(objective: LocalObjective, angles: Array) -> tuple[int, float]:
     return int(values.argmin()), float(values.min())
 
 
-def on_arc(objective: LocalObjective, arc: tuple[float, float] | None) -> Found:
+def on_arc(objective: LocalObjective, arc: tuple[float, float] | None) -> Minimum:
     """Scan the arc, or the half circle, and polish the three lowest local minima."""
     from scipy.optimize import minimize_scalar
 
@@ -69,7 +64,7 @@ def on_arc(objective: LocalObjective, arc: tuple[float, float] | None) -> Found:
     dips = np.flatnonzero(
         (values <= np.minimum(beside[:-2], beside[2:])) & is_open & (values < np.inf)
     )
-    best = Found(on_circle(angles)[values.argmin()], float(values.min()))
+    best = Minimum(Point(on_circle(angles)[values.argmin()], float(values.min())))
     step = angles[1] - angles[0]
     for j in dips[values[dips].argsort()][:3]:
         limits = np.clip([-step, step], low - angles[j], high - angles[j]) if arc else (-step, step)
@@ -81,16 +76,16 @@ def on_arc(objective: LocalObjective, arc: tuple[float, float] | None) -> Found:
             options={"xatol": 1e-7 if objective.adjust else 1e-9},
         )
         if fit.fun < best.value:
-            best = Found(on_circle(angles[j : j + 1] + fit.x)[0], float(fit.fun))
+            best = Minimum(Point(on_circle(angles[j : j + 1] + fit.x)[0], float(fit.fun)))
     if objective.adjust and best.value < np.inf:  # values alone place a minimum to half the digits
         point, converged, *_ = polish(objective.point, best.a)
         inside = arc is None or (np.arctan2(*point.a) - low) % np.pi <= high - low
         if converged and inside and point.value / 2 <= best.value + 1e-9:
-            return Found(point.a, point.value / 2)
+            return Minimum(Point(point.a, point.value / 2))
     return best
 
 
-def from_starts(objective: LocalObjective) -> Found:
+def from_starts(objective: LocalObjective) -> Minimum:
     """Search from the smoothed least-squares fit, from OLS, and from the dips of a coarse scan."""
     moments = objective.residual.moments
     smooth = _smooth(objective)
@@ -111,17 +106,17 @@ def from_starts(objective: LocalObjective) -> Found:
     starts += local_minima(*Candidates(points, values, neighbours, False), most=2)
     point, converged, *_ = best_of(smooth.point, starts, moments.is_tame)
     if objective.adjust:
-        return Found(point.a, point.value / 2, converged)
-    return _without_derivatives(objective, point.a, small.complement(point.a))
+        return Minimum(Point(point.a, point.value / 2), converged)
+    return _without_derivatives(objective, point.a, linalg.complement(point.a))
 
 
-def profiled(objective: LocalObjective, a: Array, free: Array) -> Found:
+def profiled(objective: LocalObjective, a: Array, free: Array) -> Minimum:
     """The least Q along the columns of ``free``."""
     if not free.size:
-        return Found(a, objective.value(a))
+        return Minimum(Point(a, objective.value(a)))
     point, converged, *_ = polish(_smooth(objective).point, a, free)
     if objective.adjust:
-        return Found(point.a, point.value / 2, converged)
+        return Minimum(Point(point.a, point.value / 2), converged)
     return _without_derivatives(objective, point.a, free)
 
 
@@ -132,7 +127,7 @@ def _smooth(objective: LocalObjective) -> LocalObjective:
     return LocalObjective(objective.residual, objective.windows, objective.gamma, adjust=True)
 
 
-def _without_derivatives(objective: LocalObjective, a: Array, free: Array) -> Found:
+def _without_derivatives(objective: LocalObjective, a: Array, free: Array) -> Minimum:
     from scipy.optimize import minimize
 
     count = free.shape[1]
@@ -145,4 +140,4 @@ def _without_derivatives(objective: LocalObjective, a: Array, free: Array) -> Fo
         method="Nelder-Mead",
         options={"initial_simplex": simplex, "xatol": 1e-8, "fatol": 1e-6, "maxfev": 1000 * count},
     )
-    return Found(a + free @ fit.x, objective.value(a + free @ fit.x), bool(fit.success))
+    return Minimum(Point(a + free @ fit.x, objective.value(a + free @ fit.x)), bool(fit.success))

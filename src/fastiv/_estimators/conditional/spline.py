@@ -5,20 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.named_columns import NamedColumns
 from fastiv._errors import IdentificationError, check_count
 from fastiv._estimators.base import Estimate
 from fastiv._estimators.conditional.options import column_names
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments
-from fastiv._estimators.moments.gel import Tilting
 from fastiv._estimators.moments.linear import PRECOMPUTE
+from fastiv._estimators.moments.searches import GELSearch, Search
 from fastiv._types import Array
 
 
+class _OnBasis(GELSearch):
+    """EL's search, with the Jacobian and Omega both weighted by the implied probabilities."""
+
+    def covariance(self, moments: Moments, a: Array, cov: str) -> Array:
+        if cov == "many":  # for an estimate at infinity
+            return super().covariance(moments, a, cov)
+        likelihood = self.objective(moments)
+        tilted = likelihood.tilt(a)
+        p = len(tilted.v) * likelihood.probabilities(tilted)
+        D = tilted.rows.jacobian(likelihood.spread(p))[:, :-1] / likelihood.s
+        return linalg.inverse(D.T @ linalg.solve(tilted.q.gram(p), D))
+
+    def _multipliers(self, moments: Moments) -> None:
+        return None  # the user has no names for the basis
+
+
 @dataclass(frozen=True)
-class DIN(Tilting, title="DIN"):
+class DIN(MomentEstimator, title="DIN"):
     """`EL` with a cubic spline in each conditioning variable as the instruments.
 
     Coverage falls as the basis grows, so keep it small. Covariance: conventional, with the
@@ -45,8 +62,8 @@ class DIN(Tilting, title="DIN"):
         self._freeze("discrete", column_names(self.discrete))
 
     @property
-    def _gamma(self) -> float:
-        return -1.0
+    def _search(self) -> Search:
+        return _OnBasis(gamma=-1.0)
 
     def _instrumented(self, moments: Moments) -> Moments:
         return moments.cache.recent("basis", self._key(), lambda: self._on_basis(moments), _size)
@@ -69,13 +86,6 @@ class DIN(Tilting, title="DIN"):
             except IdentificationError as error:
                 reason = error
         raise IdentificationError(f"With a spline basis of size {size}: {reason}")
-
-    def _conventional(self, moments: Moments, a: Array, cov: str) -> Array:
-        likelihood = self._objective(moments)
-        tilted = likelihood.tilt(a)
-        p = len(tilted.v) * likelihood.probabilities(tilted)
-        D = tilted.rows.jacobian(likelihood.spread(p))[:, :-1] / likelihood.s
-        return small.inverse(D.T @ small.solve(tilted.q.gram(p), D))
 
 
 def _size(moments: Moments) -> int:

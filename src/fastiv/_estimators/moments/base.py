@@ -2,14 +2,12 @@
 
 import contextlib
 import functools
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from fastiv._algebra import small as linalg
 from fastiv._errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -20,54 +18,14 @@ from fastiv._errors import (
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
-from fastiv._estimators.moments.weighting import whiten
+from fastiv._estimators.moments.searches import CUESearch, Search
+from fastiv._estimators.moments.solution import MomentSolution, user_coefficients
 from fastiv._inference.dependence import kernel_warnings, small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.minimum import LinearCUE, Objective, polish, profile
-
-AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can tell
-
-
-@dataclass(frozen=True, eq=False)
-class MomentDetails:
-    """What a moment estimator found. A regularised one reports its parent's search.
-
-    Attributes
-    ----------
-    objective : float
-        The minimum: Hansen's J, or the likelihood ratio. One-step GMM reports its J test here.
-    iterations : int
-        Weighting steps for GMM; otherwise Newton steps from the best start.
-    at_infinity : bool
-        Whether the minimum is at an infinite coefficient.
-    alpha : float or None
-        The regularisation of RCUE and RGEL.
-    parent_params : array or None
-        The CUE or GEL estimate that a regularised estimator starts from.
-    partialled : bool
-        Whether absorbed effects were partialled out first, which changes CUE and GEL.
-    """
-
-    objective: float
-    iterations: int
-    at_infinity: bool = False
-    alpha: float | None = None
-    parent_params: Array | None = None
-    partialled: bool = False
-    _direction: Any = field(default=None, repr=False)
-
-
-@dataclass
-class Fit:
-    a: Array  # [-theta, 1], unless the estimate is at infinity
-    covariance: Array  # of theta
-    details: MomentDetails
-    failure: str = ""  # why it did not converge
-    undercut: bool = False
-    untestable: str = ""  # why there is no J
 
 
 @contextlib.contextmanager
@@ -81,51 +39,30 @@ def moments_of(problem: Problem) -> Moments:
     return problem.shared("moments", lambda: LinearMoments(problem))
 
 
-def user_coefficients(moments: Moments, a: Array) -> Array:
-    scaled = moments.to_user.dot(a)
-    if not abs(a[-1]) < AT_INFINITY:
-        return scaled / a[-1]
-    return np.where(scaled == 0, 0.0, np.copysign(np.inf, scaled * np.copysign(1, a[-1])))
-
-
-def efficient_covariance(factor: Array, m: Array) -> Array:
-    """inv(G' inv(Omega) G), for the factor of Omega."""
-    G = whiten(factor, m[:, :-1])
-    return linalg.inverse(G.T.dot(G))
-
-
 @dataclass(frozen=True)
-class OnMoments(Estimator):
-    """An estimator that sees linear and nonlinear models alike, as `Moments`."""
+class MomentEstimator(Estimator):
+    """An estimator that is a function of the moments, of a linear or a nonlinear model."""
+
+    _covariances: ClassVar[Sequence[str]] = ("many", "conventional")  # the default first
+
+    @property
+    def _search(self) -> Search:
+        """The minimum that it is or starts from. GMM takes only the CUE's statistic and index."""
+        return CUESearch()
+
+    def _solve(self, moments: Moments, cov: str) -> MomentSolution:
+        return self._search.solve(moments, cov)
+
+    def _objective(self, moments: Moments) -> Objective:
+        """The criterion that the estimator, or its parent, minimises."""
+        return self._search.objective(moments)
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         return self._estimate_moments(moments_of(problem), cov, small)
 
-    @abstractmethod
-    def _profile(self, moments: Moments, betas: Array) -> Array:
-        """The least objective over the other coefficients, for each row of leading ones."""
-
-
-@dataclass(frozen=True)
-class MomentEstimator(OnMoments):
-    _covariances: ClassVar[Sequence[str]] = ("many", "conventional")  # the default first
-    _statistic: ClassVar[str] = "Hansen's J"
-
-    @abstractmethod
-    def _fit(self, moments: Moments, cov: str) -> Fit: ...
-
-    @abstractmethod
-    def _objective(self, moments: Moments) -> Objective:
-        """The criterion that the estimator, or its parent, minimises."""
-
     @property
     def _minimises_j(self) -> bool:
         return not self._instrument_bias
-
-    @property
-    def _gamma(self) -> float:
-        """The Cressie-Read index of its implied probabilities."""
-        return 1.0
 
     @property
     def _is_efficient(self) -> bool:
@@ -139,7 +76,7 @@ class MomentEstimator(OnMoments):
 
     def _bias_weights(self) -> tuple[float, float] | None:
         """The multiples of B_G and B_Omega in its bias, if they are known."""
-        return None
+        return 0.0, (1 + self._search.gamma) / 2
 
     def _instrumented(self, moments: Moments) -> Moments:
         """The moment conditions that it uses, given the model's."""
@@ -155,9 +92,9 @@ class MomentEstimator(OnMoments):
                 return profile(*objective, starts, free)
             return np.array([polish(objective, a, free).point.value for a in starts])
 
-    def _fit_or_explain(self, moments: Moments, cov: str) -> Fit:
+    def _solve_or_explain(self, moments: Moments, cov: str) -> MomentSolution:
         try:
-            return self._fit(moments, cov)
+            return self._solve(moments, cov)
         except IdentificationError as error:
             if moments.is_linear:
                 raise
@@ -178,7 +115,7 @@ class MomentEstimator(OnMoments):
         cov = self._choose_covariance(cov)
         with searching(moments.M):
             moments = self._instrumented(moments)
-            fit, dependence = self._fit_or_explain(moments, cov), moments.dependence
+            fit, dependence = self._solve_or_explain(moments, cov), moments.dependence
         warnings = _coverage_warnings(moments) if self._is_efficient else []
         warnings += kernel_warnings(dependence, fit.covariance)
         if fit.failure:
@@ -207,10 +144,13 @@ class MomentEstimator(OnMoments):
                 dependence, dependence.kind, moments.K + absorbed, absorbed
             )
         test = functools.partial(
-            overidentification_test, self._statistic, fit.details.objective, moments.M - moments.K
+            overidentification_test,
+            self._search.statistic,
+            fit.details.objective,
+            moments.M - moments.K,
         )
         if fit.untestable and moments.M > moments.K:
-            test = functools.partial(TestResult, self._statistic, reason=fit.untestable)
+            test = functools.partial(TestResult, self._search.statistic, reason=fit.untestable)
         details = (
             replace(fit.details, partialled=True) if moments.description.absorbed else fit.details
         )

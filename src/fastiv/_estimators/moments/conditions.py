@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
@@ -20,8 +20,8 @@ from fastiv._description import Description
 from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.first_weight import UserMoments
 from fastiv._estimators.moments.rows import MomentRows
-from fastiv._estimators.moments.weighting import checked_factor, cue_value
 from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
+from fastiv._inference.weighting import checked_factor, cue_value
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import Objective, Point
@@ -47,7 +47,7 @@ class Candidates(NamedTuple):
     is_profiled: bool  # are the values close to the least over the controls?
 
 
-class At:
+class RowsAtPoint:
     """The moments at one a, as a source of rows."""
 
     def __init__(self, dependence: Dependence, total: Callable[[Callable[[Any], Any]], Any]):
@@ -84,11 +84,16 @@ class Moments(ABC):
         return self.cache.recent(kind, key, compute, lambda _: self.M * (self.M + self.K), least=8)
 
     @abstractmethod
-    def at(self, a: Array) -> At: ...
+    def at(self, a: Array) -> RowsAtPoint: ...
 
     @abstractmethod
     def as_written(self) -> UserMoments:
         """How the user's own moments follow from these."""
+
+    def user_multipliers(self, lam: Array) -> Array:
+        """The multipliers of the user's own independent moments that give the same lam'g."""
+        coordinates, kept, _ = self.as_written()
+        return linalg.solve(coordinates[:, kept], lam)
 
     @abstractmethod
     def first_step(self, root: Array | None) -> tuple[Array, bool]:
@@ -188,7 +193,7 @@ class Moments(ABC):
         return m - self._corrected_jacobians(self.at(a), m, lam, float(lam @ m @ a), center)[2].T
 
     def _corrected_jacobians(
-        self, source: At, m: Array, lam: Array, total: float, center: bool
+        self, source: RowsAtPoint, m: Array, lam: Array, total: float, center: bool
     ) -> tuple[Callable[[MomentRows], Array], Array, Array]:
         """The rows' weights in D, then D' = m - C lam and E' = m - (C + C') lam.
 
@@ -235,8 +240,8 @@ def fix_coefficients(moments: Chart, which: Any, values: Array) -> tuple[Array, 
     )
     gaps = (values - rows[:, -1]).T
     if count == K:
-        a[..., :-1] = small.solve(rows[:, :-1], gaps).T
+        a[..., :-1] = linalg.solve(rows[:, :-1], gaps).T
         return a, np.empty((K + 1, 0))
     basis, upper = np.linalg.qr(rows[:, :-1].T, mode="complete")
-    a[..., :-1] = (basis[:, :count] @ small.solve(upper[:count].T, gaps)).T
+    a[..., :-1] = (basis[:, :count] @ linalg.solve(upper[:count].T, gaps)).T
     return a, np.ascontiguousarray(np.vstack([basis[:, count:], np.zeros(K - count)]))

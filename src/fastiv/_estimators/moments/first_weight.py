@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import Matrix
 from fastiv._errors import InputError, check_choice, finite_vector, listing
@@ -36,7 +36,10 @@ class UserMoments(NamedTuple):
     names: Sequence[str] = ()  # of the instruments, if the moments have any
 
 
-def frozen_weight(weight: ArrayLike) -> str | Rows | LabelledWeight:
+FrozenWeight = str | Rows | LabelledWeight
+
+
+def frozen_weight(weight: ArrayLike) -> FrozenWeight:
     if isinstance(weight, str):
         check_choice("first_weight", weight, ("identity",))
         return weight
@@ -78,7 +81,7 @@ def _over_kept(weight: ArrayLike, moments: UserMoments) -> Array:
         matrix = matrix[np.ix_(order, order)]
     if not is_whole:
         return matrix
-    recipes = small.solve(coordinates[:, kept], coordinates)
+    recipes = linalg.solve(coordinates[:, kept], coordinates)
     return recipes @ matrix @ recipes.T
 
 
@@ -106,7 +109,7 @@ def _wrong_shape(shape: tuple[int, ...], moments: UserMoments) -> InputError:
 def _cholesky(weight: Array) -> Array:
     sizes = np.sqrt(np.abs(weight.diagonal()))
     is_symmetric = (np.abs(weight - weight.T) <= 2e-5 * np.outer(sizes, sizes)).all()
-    root = small.cholesky((weight + weight.T) / 2) if is_symmetric else None
+    root = linalg.cholesky((weight + weight.T) / 2) if is_symmetric else None
     if root is None:
         raise InputError("first_weight must be symmetric and positive definite.")
     return root

@@ -3,49 +3,22 @@
 import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastiv._algebra import small
-from fastiv._algebra.standard_form import least_squares_direction
+from fastiv._algebra import linalg
+from fastiv._algebra.standard_form import least_criterion
 from fastiv._errors import IdentificationError, InputError, check_count, check_flag
-from fastiv._estimators.moments.base import (
-    Fit,
-    MomentDetails,
-    MomentEstimator,
-    efficient_covariance,
-)
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
-from fastiv._estimators.moments.first_weight import frozen_weight, weight_root
-from fastiv._estimators.moments.weighting import checked_factor, whiten
+from fastiv._estimators.moments.first_weight import FrozenWeight, frozen_weight
+from fastiv._estimators.moments.solution import MomentDetails, MomentSolution, efficient_covariance
+from fastiv._estimators.moments.steps import LastStep, efficient_steps, first_step
+from fastiv._inference.weighting import checked_factor, whiten
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective, Point
-
-_MOST_STEPS = 1000
-
-
-class FirstStep(NamedTuple):
-    a: Array
-    root: Array | None  # of its weight; None for 2SLS
-    converged: bool
-
-    def weighted(self, values: Array) -> Array:
-        return values if self.root is None else self.root @ values
-
-    def influence(self, moments: Moments) -> Array:
-        """inv(G'W G) G'W: how far the moments' totals move the estimate."""
-        G = self.weighted(moments.jacobian(self.a)[:, :-1])
-        return small.least_squares(G, self.weighted(np.eye(moments.M)))
-
-
-class Steps(NamedTuple):
-    a: Array
-    factor: Array  # of the moment covariance in the last step
-    count: int  # type: ignore[assignment]
-    converged: bool
-    first: FirstStep
 
 
 @dataclass(frozen=True)
@@ -120,50 +93,37 @@ class GMM(MomentEstimator, title="GMM"):
         steps = "iterated" if self.iterate else f"{self.steps} steps"
         return f"{super()._weight_name(moments)}; {steps} from the {first} weight"
 
-    def _first_step(self, moments: Moments) -> FirstStep:
-        weight, root = self.first_weight, None
-        if weight is not None or not moments.has_instruments:
-            root = weight_root("identity" if weight is None else weight, moments.as_written())
-        a, converged = moments.first_step(root)
-        return FirstStep(a, root, converged)
+    def _last_step(self, moments: Moments) -> LastStep:
+        steps = None if self.iterate else self.steps
+        return efficient_steps(moments, self.center, self._first_weight, steps)
 
-    def _steps(self, moments: Moments) -> Steps:
-        return moments.searched("gmm", self._key(), lambda: self._take_steps(moments))
+    @property
+    def _first_weight(self) -> FrozenWeight | None:
+        return cast(FrozenWeight | None, self.first_weight)
 
-    def _take_steps(self, moments: Moments) -> Steps:
-        first = self._first_step(moments)
-        a, converged = first.a, first.converged
-        for count in range(2, (_MOST_STEPS if self.iterate else self.steps) + 1):
-            factor, before = moments.weighting(a, self.center), a
-            a, solved = moments.minimize(factor, a)
-            if self.iterate and np.abs(a - before).max() <= 1e-11 * np.abs(a).max():
-                return Steps(a, factor, count, solved, first)
-            converged = converged and solved
-        return Steps(a, factor, count, converged and not self.iterate, first)
-
-    def _fit(self, moments: Moments, cov: str) -> Fit:
+    def _solve(self, moments: Moments, cov: str) -> MomentSolution:
         if not self._is_efficient:
-            return self._fit_one_step(moments)
-        a, factor, count, converged, _ = steps = self._steps(moments)
+            return self._solve_one_step(moments)
+        a, factor, count, converged, _ = steps = self._last_step(moments)
         m = moments.jacobian(a)
         if cov == "updated":
             covariance = efficient_covariance(moments.weighting(a, self.center), m)
         else:
             covariance = efficient_covariance(factor, m)
         if cov == "sandwich":
-            loadings = small.solve_upper(factor, whiten(factor, m[:, :-1])) @ covariance
+            loadings = linalg.solve_upper(factor, whiten(factor, m[:, :-1])) @ covariance
             covariance = loadings.T @ moments.covariance(a, self.center) @ loadings
         elif cov == "windmeijer":
             covariance = _windmeijer(moments, steps, covariance, self.center)
         residual = whiten(factor, m.dot(a))
         details = MomentDetails(float(residual.dot(residual)), count, _direction=a)
-        return Fit(
+        return MomentSolution(
             a, covariance, details, "" if converged else f"did not converge in {count} steps."
         )
 
-    def _fit_one_step(self, moments: Moments) -> Fit:
+    def _solve_one_step(self, moments: Moments) -> MomentSolution:
         """Only J needs the inverse of Omega, so the estimate survives having few clusters."""
-        first = self._first_step(moments)
+        first = first_step(moments, self._first_weight)
         a, influence = first.a, first.influence(moments)
         omega = moments.covariance(a, self.center)
         try:
@@ -172,8 +132,8 @@ class GMM(MomentEstimator, title="GMM"):
             J, untestable = np.nan, str(error)
         else:
             # Under another weight the criterion is not chi-squared. This least value is.
-            J, untestable = float(np.sum((m @ least_squares_direction(m)) ** 2)), ""
-        return Fit(
+            J, untestable = least_criterion(m), ""
+        return MomentSolution(
             a,
             influence @ omega @ influence.T,
             MomentDetails(J, 1, _direction=a),
@@ -184,8 +144,8 @@ class GMM(MomentEstimator, title="GMM"):
     def _weigher(self, moments: Moments) -> Callable[[Array], Array]:
         """Multiplication by a root of the last weight."""
         if self._is_efficient:
-            return functools.partial(whiten, self._steps(moments).factor)
-        first = self._first_step(moments)
+            return functools.partial(whiten, self._last_step(moments).factor)
+        first = first_step(moments, self._first_weight)
         return first.weighted if first.root is not None else lambda m: moments.residual_unit * m
 
     def _objective(self, moments: Moments) -> Objective:
@@ -202,16 +162,18 @@ class GMM(MomentEstimator, title="GMM"):
         return (1.0, 1.0) if self._is_efficient else None
 
 
-def _windmeijer(moments: Moments, steps: Steps, conventional: Array, center: bool) -> Array:
+def _windmeijer(moments: Moments, steps: LastStep, conventional: Array, center: bool) -> Array:
     """Windmeijer's (2005) V + D V + V D' + D V1 D', as one sandwich around the first Omega.
 
     D is the derivative of the second estimate in the first, through the weight.
     """
     a, factor, first = steps.a, steps.factor, steps.first
     m = moments.jacobian(a)
-    weighted = small.solve_upper(factor, whiten(factor, m))
+    weighted = linalg.solve_upper(factor, whiten(factor, m))
     lam, GW = weighted @ a, weighted[:, :-1].T
     hessian = m.T @ weighted + moments.curvature(a, lam, lambda rows: np.ones(len(rows)))
-    D = small.solve(hessian[:-1, :-1], GW @ moments.covariance_slopes(first.a, lam, center)[:, :-1])
+    D = linalg.solve(
+        hessian[:-1, :-1], GW @ moments.covariance_slopes(first.a, lam, center)[:, :-1]
+    )
     half = (conventional @ GW + D @ first.influence(moments)) @ factor.T
     return half @ half.T

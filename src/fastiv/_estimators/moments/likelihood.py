@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.rows import MomentRows
-from fastiv._estimators.moments.weighting import whiten
+from fastiv._inference.weighting import whiten
 from fastiv._types import Array
 from fastiv.kernels import gel as kernels
 from fastiv.kernels.minimum import Point
@@ -87,7 +87,9 @@ class Likelihood:
         Such a step takes two products with a vector. A new Hessian takes one with every moment.
         """
         factor = (
-            small.cholesky(self.moments.rough_covariance(a)) if self.factor is None else self.factor
+            linalg.cholesky(self.moments.rough_covariance(a))
+            if self.factor is None
+            else self.factor
         )
         v, before, renewals = q.times(lam), np.inf, 3
         value = kernels.criterion(v, self.gamma)
@@ -95,11 +97,11 @@ class Likelihood:
             value, lam[:], v[:] = 0.0, 0.0, 0.0
         while factor is not None:
             half = whiten(factor, q.cross(kernels.slopes(v, self.gamma)[0]))
-            rise, step = float(half @ half), small.solve_upper(factor, half)
+            rise, step = float(half @ half), linalg.solve_upper(factor, half)
             if not rise > 1e-15 or (rise > before / 3 and not renewals):
                 return
             if rise > before / 3:
-                factor = small.cholesky(q.gram(kernels.slopes(v, self.gamma)[1]))
+                factor = linalg.cholesky(q.gram(kernels.slopes(v, self.gamma)[1]))
                 before, renewals = np.inf, renewals - 1
                 continue
             value, length = kernels.line_search(v, q.times(step), value, rise, self.gamma)
@@ -116,7 +118,9 @@ class Likelihood:
         B = whiten(factor, D + q.cross_columns(slopes, second))
         hessian = B.T @ B - slopes.gram(second) - self.moments.curvature(a, lam, lambda _: weights)
         return finite_or_infinite(
-            Point(a, value, -lam @ D / self.s**2, hessian / self.s**2, D.T / self.s)
+            Point(
+                a, value, -lam @ D / self.s**2, hessian / self.s**2, D.T / self.s, multipliers=lam
+            )
         )
 
     def probabilities(self, tilted: Tilted) -> Array:
@@ -124,13 +128,24 @@ class Likelihood:
         first = kernels.slopes(tilted.v, self.gamma)[0]
         return first / first.sum()
 
+    def row_probabilities(self, a: Array) -> Array:
+        """Weights for the data's rows that sum to one, and make the moments zero at a."""
+        tilted = self.tilt(a)
+        if tilted.value == np.inf:
+            raise InputError(
+                "There are no implied probabilities: zero is outside the convex hull of the "
+                "moments."
+            )
+        weights = self.spread(self.probabilities(tilted))
+        return weights / weights.sum()
+
     def regularised_loadings(self, a: Array, alpha: float) -> Array:
         """inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, with k_j = -(rho'_j + 1) / v_j."""
         rows, q, _, v, _, _ = self.tilt(a)
         first, second = kernels.slopes(v, self.gamma)
         # Near v = 0 the quotient cancels, and the trapezoid rule is exact to rounding.
         k = np.divide(first - 1, v, out=(1 + second) / 2, where=np.abs(v) > 1e-5)
-        return small.solve(q.gram(k), rows.jacobian(self.spread(alpha + first)))
+        return linalg.solve(q.gram(k), rows.jacobian(self.spread(alpha + first)))
 
 
 def _pooling(moments: Moments) -> tuple[Any, float]:

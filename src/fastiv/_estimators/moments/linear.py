@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
+from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
@@ -15,11 +16,11 @@ from fastiv._data.conditioning import Conditioning, conditioning, sample_variabl
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import At, Candidates, Moments
+from fastiv._estimators.moments.conditions import Candidates, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover
 from fastiv._estimators.moments.rows import ProductRows
-from fastiv._estimators.moments.weighting import MOST_UNBLOCKED, checked_factor, cue_value, whiten
+from fastiv._inference.weighting import MOST_UNBLOCKED, checked_factor, cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
@@ -42,7 +43,7 @@ class LinearMoments(Moments):
         self.dependence, self.description = problem.dependence, problem.description
         self.to_user, self.residual_unit = form.to_user, form.scale.item(-1)
         self.m = np.zeros((self.M, self.K + 1))
-        self.m[: form.l, : form.l] = small.identity(form.l)
+        self.m[: form.l, : form.l] = linalg.identity(form.l)
         self.m[form.l :, form.l :] = form.explained
         self._transposed = self.m.T.copy()
         width = self.M * (self.K + 1)
@@ -60,7 +61,7 @@ class LinearMoments(Moments):
             return Q
         return rows.shared("dense Q", lambda: Columns(np.ascontiguousarray(Q.array())))
 
-    def at(self, a: Array) -> At:
+    def at(self, a: Array) -> RowsAtPoint:
         def moments(rows: StandardRows) -> ProductRows:
             found = ProductRows(
                 self._instruments(rows), rows.U.times(a), lambda: rows.U, rows.clusters
@@ -68,7 +69,7 @@ class LinearMoments(Moments):
             found.copies, found.shares = rows.copies, rows.shares
             return found
 
-        return At(self.dependence, self.problem.mapped(moments))
+        return RowsAtPoint(self.dependence, self.problem.mapped(moments))
 
     def jacobian(self, a: Array) -> Array:
         return self.m
@@ -108,7 +109,7 @@ class LinearMoments(Moments):
         self, Z: Callable[[StandardRows], Columns], U: Any, count: int, center: bool
     ) -> Array:
         """S[i, j], the covariance of Z u_i with Z u_j."""
-        source = At(self.dependence, self.problem.total)
+        source = RowsAtPoint(self.dependence, self.problem.total)
         if self._is_small:
 
             def products(rows: StandardRows) -> Columns:
@@ -148,6 +149,11 @@ class LinearMoments(Moments):
         return UserMoments(
             found * self.residual_unit, problem.kept_columns, (*names.controls, *names.instruments)
         )
+
+    def user_multipliers(self, lam: Array) -> Array:
+        projection = self.problem.factorisation.projection
+        assert isinstance(projection, DenseProjection)
+        return projection.user_coefficients(lam) / self.residual_unit
 
     def first_step(self, root: Array | None) -> tuple[Array, bool]:
         return least_squares_direction(self.m if root is None else root @ self.m), True
@@ -196,7 +202,7 @@ class LinearMoments(Moments):
         def with_controls(point: Point) -> Array:
             """Their moments, which are a[:l], at the values that the others predict."""
             omega = kernels.covariance(self._S_of_Y(center), point.a)
-            lam = small.solve_upper(point.factor, whiten(point.factor, point.a @ m))
+            lam = linalg.solve_upper(point.factor, whiten(point.factor, point.a @ m))
             return np.append(omega[:l, l:] @ lam, point.a)
 
         return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]
@@ -213,7 +219,7 @@ class LinearMoments(Moments):
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
         ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.form.n * sigma2)
-        return lambda a: ratio * small.identity(self.K + 1)[:-1]
+        return lambda a: ratio * linalg.identity(self.K + 1)[:-1]
 
     def require_rows(self, what: str) -> None:
         self.problem.require_rows(what)

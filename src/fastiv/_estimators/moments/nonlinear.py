@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.standard_form import direction
 from fastiv._algebra.storage import side_by_side
@@ -20,11 +20,16 @@ from fastiv._data.conditioning import Conditioning, conditioning, matrix_variabl
 from fastiv._data.named_columns import NamedColumns
 from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
-from fastiv._estimators.moments.conditions import At, Candidates, Moments, finite_or_infinite
+from fastiv._estimators.moments.conditions import (
+    Candidates,
+    Moments,
+    RowsAtPoint,
+    finite_or_infinite,
+)
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import cover
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
-from fastiv._estimators.moments.weighting import cue_value, whiten
+from fastiv._inference.weighting import cue_value, whiten
 from fastiv._types import Array, Shared, lazy
 from fastiv.kernels.minimum import Point
 
@@ -94,10 +99,10 @@ class NonlinearMoments(Shared, Moments):
         rows = self._derivatives(origin).reshape(-1, self.K)
         if not np.isfinite(rows).all():
             raise InputError(f"The Jacobian has NaN or infinite values at {origin.tolist()}.")
-        factor = small.triangle(rows / np.sqrt(self.sample.width))
+        factor = linalg.triangle(rows / np.sqrt(self.sample.width))
         if np.abs(factor.diagonal()).min() < 1e-8:
             return False
-        self.to_user[:, :-1] = self.to_user[:, :-1] @ small.triangular_inverse(factor)
+        self.to_user[:, :-1] = self.to_user[:, :-1] @ linalg.triangular_inverse(factor)
         return True
 
     def _scale(self, origin: Array, values: Array, j: int) -> float:
@@ -155,9 +160,9 @@ class NonlinearMoments(Shared, Moments):
         Z = Columns(self.Z)
         return ProductRows(Z, values, lambda: Columns(derivatives()), self.sample.clusters)
 
-    def at(self, a: Array) -> At:
+    def at(self, a: Array) -> RowsAtPoint:
         rows = self.rows(a)
-        return At(self.dependence, lambda work: work(rows))
+        return RowsAtPoint(self.dependence, lambda work: work(rows))
 
     def total(self, a: Array) -> Array:
         return self.rows(a).g.dense.sum(axis=0)

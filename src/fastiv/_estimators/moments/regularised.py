@@ -4,62 +4,80 @@ Each freezes the loadings of its parent's first-order condition, perturbs it, an
 result: A(a) a = 0, where A is K x (K + 1), and constant for a linear model.
 """
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._algebra.standard_form import direction
-from fastiv._errors import check_choice, check_number, check_positive
-from fastiv._estimators.moments.base import AT_INFINITY, Fit, MomentEstimator, user_coefficients
+from fastiv._errors import InputError, check_choice, check_number, check_positive
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments
-from fastiv._estimators.moments.gel import CUE, GEL, Searched, check_gamma
+from fastiv._estimators.moments.gel import check_gamma, checked_start
 from fastiv._estimators.moments.likelihood import Likelihood
-from fastiv._estimators.moments.weighting import whiten
+from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
+from fastiv._estimators.moments.solution import AT_INFINITY, MomentSolution, user_coefficients
+from fastiv._inference.wald import jacobian
+from fastiv._inference.weighting import whiten
 from fastiv._types import Array
-from fastiv.kernels.minimum import Objective, Point
+from fastiv.kernels.minimum import Point
 
 Equations = Callable[[Array], Array]
+Penalty = Callable[[Array], ArrayLike]
 
 
 @dataclass(frozen=True)
 class Regularised(MomentEstimator):
+    """An estimator that perturbs the first-order condition of a search, its parent."""
+
+    start: ArrayLike | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._freeze("start", checked_start(self.start))
+
     @property
-    def _parent(self) -> Searched:
-        return CUE()
+    def _search(self) -> Search:
+        return CUESearch(start=checked_start(self.start))
+
+    @property
+    def _is_linear(self) -> bool:
+        """Are its equations linear if the moments are?"""
+        return True
 
     @abstractmethod
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float | None]:
         """The function A, and the alpha in it."""
 
-    def _objective(self, moments: Moments) -> Objective:
-        return self._parent._objective(moments)
+    def _bias_weights(self) -> None:
+        return None
 
-    def _fit(self, moments: Moments, cov: str) -> Fit:
-        parent = self._parent
-        minimum = parent._minimum(moments)
-        fit = moments.searched("fit", parent._key(), lambda: parent._fit(moments, "many"))
-        if minimum.point.value == np.inf:
-            return fit
+    def _solve(self, moments: Moments, cov: str) -> MomentSolution:
+        search = self._search
+        minimum = search.minimum(moments)
+        parent = moments.searched("parent", search, lambda: search.solve(moments, "many"))
+        if minimum.value == np.inf:
+            return parent
         equations, alpha = self._equations(moments, minimum.point)
-        a, failure = _solve(equations, fit.a, moments.is_linear)
+        a, failure = _root(equations, parent.a, moments.is_linear and self._is_linear)
         if not minimum.converged:
-            failure = f"starts from {parent._title}, which did not converge."
-        parent_params = user_coefficients(moments, fit.a)
-        details = replace(fit.details, alpha=alpha, parent_params=parent_params, _direction=a)
-        covariance = fit.covariance if cov == "many" else parent._conventional(moments, a, cov)
-        return Fit(a, covariance, details, failure, fit.undercut)
+            failure = f"starts from {search.title}, which did not converge."
+        parent_params = user_coefficients(moments, parent.a)
+        details = replace(parent.details, alpha=alpha, parent_params=parent_params, _direction=a)
+        covariance = search.covariance(moments, a, cov)
+        return MomentSolution(a, covariance, details, failure, parent.undercut)
 
 
-def _solve(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
+def _root(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
     """Damped Newton steps, of which a linear model needs one."""
     a = start if abs(start[-1]) >= AT_INFINITY else direction(np.zeros(len(start) - 1))
     A = equations(a)
     for _ in range(100):
-        target, condition = small.solve_checked(A[:, :-1], A[:, -1])
+        target, condition = linalg.solve_checked(A[:, :-1], A[:, -1])
         if not condition < 1e12:
             return direction(target), "solves nearly singular equations, and cannot be trusted."
         step = direction(target) - a
@@ -70,7 +88,7 @@ def _solve(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, 
             new = equations(trial)
             # The size of the next step, by the old Jacobian, does not depend on units.
             if np.isfinite(new).all() and np.linalg.norm(
-                small.solve(A[:, :-1], new @ trial)
+                linalg.solve(A[:, :-1], new @ trial)
             ) < np.linalg.norm(step):
                 break
         else:
@@ -95,7 +113,7 @@ def _unused_beside(alpha: float | None) -> dict[str, str]:
 
 def _weighted(parent: Point, loadings: Array) -> Array:
     """loadings' inv(Omega), with the parent's Omega."""
-    return small.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
+    return linalg.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
 
 
 @dataclass(frozen=True)
@@ -111,12 +129,15 @@ class RCUE(Regularised, title="RCUE"):
         alpha = c / sqrt(max(M - K, 1)), the rule that matches the paper's tables.
     alpha : float, optional
         Overrides ``c``. The paper's text has c / n, and 0 gives the CUE.
+    start : float or sequence of float, optional
+        Start from the local minimum that ``CUE(start=start)`` finds, and not the global one.
     """
 
     c: float = 1
     alpha: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_strength(self.c, self.alpha)
 
     def _unused_options(self) -> dict[str, str]:
@@ -137,34 +158,62 @@ class RCUE2(Regularised, title="RCUE2"):
     Parameters
     ----------
     c : float
-    penalty : {"fuller", "ridge"}
+    penalty : {"fuller", "ridge"} or callable
         "fuller" pulls towards least squares. "ridge" is J(b) = b: it pulls every coefficient to
-        zero, and depends on units.
+        zero, and depends on units. Your own smooth J takes an array of all the coefficients, in
+        the order of ``params``, and returns as many numbers.
     sigma2 : float, optional
         The error variance in the fuller penalty. The default is the mean squared residual of
         least squares.
+    start : float or sequence of float, optional
+        As for `RCUE`.
     """
 
     c: float = 1
-    penalty: str = "fuller"
+    penalty: str | Penalty = "fuller"
     sigma2: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_number("c", self.c, least=0)
-        check_choice("penalty", self.penalty, ("fuller", "ridge"))
+        if not callable(self.penalty):
+            check_choice("penalty", self.penalty, ("fuller", "ridge"))
         if self.sigma2 is not None:
             check_positive("sigma2", self.sigma2)
 
     def _unused_options(self) -> dict[str, str]:
         return {} if self.penalty == "fuller" else {"sigma2": "it is for penalty 'fuller'"}
 
+    @property
+    def _is_linear(self) -> bool:
+        return not callable(self.penalty)
+
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, None]:
         B = parent.a[-1] ** 2 * _weighted(parent, parent.D[:-1].T)
+        if callable(self.penalty):
+            pull = functools.partial(_linearised, self.penalty, moments.to_user)
+            return lambda a: B.dot(moments.jacobian(a)) + self.c * pull(a), None
         if self.penalty == "ridge":
             ridge = self.c * moments.to_user[:, :-1].T @ moments.to_user
             return lambda a: B.dot(moments.jacobian(a)) + ridge, None
-        pull = moments.least_squares_pull(parent.a, self.sigma2)
-        return lambda a: B.dot(moments.jacobian(a)) + self.c * pull(a), None
+        to_ols = moments.least_squares_pull(parent.a, self.sigma2)
+        return lambda a: B.dot(moments.jacobian(a)) + self.c * to_ols(a), None
+
+
+def _linearised(penalty: Penalty, to_user: Array, a: Array) -> Array:
+    """The R for which R a is a user's penalty in direction form, and R[:, :-1] its slopes."""
+
+    def at(head: Array) -> Array:
+        found = np.asarray(penalty(to_user[:, :-1] @ head + to_user[:, -1]), dtype=float)
+        if found.size != len(head):
+            raise InputError(
+                f"penalty must return one number for each of the {len(head)} coefficients, not "
+                f"{found.size}."
+            )
+        return to_user[:, :-1].T @ found.ravel()
+
+    slopes = jacobian(at, a[:-1], np.full(len(a) - 1, 0.1))
+    return np.column_stack([slopes, at(a[:-1]) - slopes @ a[:-1]])
 
 
 @dataclass(frozen=True)
@@ -179,16 +228,16 @@ class RGEL(Regularised, title="RGEL"):
     ----------
     gamma : float
         As for `GEL`.
-    c, alpha
+    c, alpha, start
         As for `RCUE`.
     """
 
     gamma: float = -1
     c: float = 1
     alpha: float | None = None
-    _statistic = "Likelihood ratio"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_gamma(self.gamma)
         _check_strength(self.c, self.alpha)
 
@@ -196,12 +245,8 @@ class RGEL(Regularised, title="RGEL"):
         return _unused_beside(self.alpha)
 
     @property
-    def _parent(self) -> Searched:
-        return GEL(self.gamma)
-
-    @property
-    def _gamma(self) -> float:
-        return float(self.gamma)
+    def _search(self) -> Search:
+        return GELSearch(gamma=float(self.gamma), start=checked_start(self.start))
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
         alpha = regularisation(self.c, self.alpha, moments.M - moments.K)

@@ -13,16 +13,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from fastiv._algebra import small
+from fastiv._algebra import linalg
 from fastiv._description import Description
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
-from fastiv._estimators.moments.gel import CUE
-from fastiv._estimators.moments.weighting import checked_factor, whiten
+from fastiv._estimators.moments.searches import CUESearch
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
+from fastiv._inference.weighting import checked_factor, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 from fastiv.kernels import cue as kernels
@@ -55,7 +55,7 @@ class ScoreTest(Invertible):
         point = self._restricted(values)
         if not math.isfinite(point.value):
             return math.nan, math.nan
-        directions = small.complement(point.a)
+        directions = linalg.complement(point.a)
         D = whiten(point.factor, point.D.T @ directions)
         scaled = np.linalg.lstsq(D.T, directions.T @ point.gradient)[0]
         return point.value, min(float(scaled @ scaled), point.value)
@@ -113,7 +113,7 @@ class LinearScoreTest(ScoreTest):
             problem.shared("score blocks", lambda: _blocks(problem)),
             form.explained.T.copy(),
         )
-        self.explained, self.two_stage = form.explained, small.null_direction(form.A[:-1])[0]
+        self.explained, self.two_stage = form.explained, linalg.null_direction(form.A[:-1])[0]
         checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
         chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
         super().__init__(kind, chart, LinearCUE(blocks, m), form.k, which)
@@ -160,10 +160,10 @@ class NonlinearScoreTest(ScoreTest):
 
     def __init__(self, kind: str, moments: Moments, which: Sequence[int]) -> None:
         moments.require_identified()
-        super().__init__(kind, moments, CUE()._objective(moments), moments.M, which)
+        super().__init__(kind, moments, CUESearch().objective(moments), moments.M, which)
         self.moments, self.is_truncated = moments, moments.dependence.is_truncated
         with searching(moments.M):
-            self.best = CUE()._minimum(moments).point
+            self.best = CUESearch().minimum(moments).point
             moments.weighting(np.eye(moments.K + 1)[-1], False)  # refuses a singular covariance
         self.paths: dict[float, list[tuple[float, Array]]] = {}
 

@@ -1,0 +1,183 @@
+"""The searches for the minimum of the CUE's criterion and of the empirical likelihoods.
+
+An estimator holds one, and a regularised estimator starts from it. Equal searches share their work.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fastiv._algebra import linalg
+from fastiv._errors import InputError
+from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.solution import (
+    AT_INFINITY,
+    MomentDetails,
+    MomentSolution,
+    efficient_covariance,
+)
+from fastiv._estimators.moments.steps import efficient_steps
+from fastiv._inference.weighting import whiten
+from fastiv._types import Array
+from fastiv.kernels.minimum import Minimum, Objective, best_of, local_minima, polish
+
+_RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
+_CLOSE = 1e-13  # squared standard errors from the minimum, where each step reads many rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search(ABC):
+    """How a criterion of the direction a is minimised: globally, or locally from ``start``."""
+
+    title: ClassVar[str]
+    statistic: ClassVar[str]  # the name of the minimum, as a test
+
+    gamma: float = 1.0  # the Cressie-Read index
+    center: bool = False
+    start: tuple[float, ...] | None = None
+
+    @abstractmethod
+    def objective(self, moments: Moments) -> Objective: ...
+
+    @abstractmethod
+    def _globally(self, moments: Moments) -> Minimum: ...
+
+    def minimum(self, moments: Moments) -> Minimum:
+        return moments.searched("minimum", self, lambda: self._run(moments))
+
+    def _run(self, moments: Moments) -> Minimum:
+        if self.start is None:
+            return self._globally(moments)
+        objective = self.objective(moments)
+        efficient_steps(moments, self.center)  # which refuses a singular covariance
+        if len(self.start) not in (moments.K, moments.description.n_endogenous):
+            raise InputError(
+                f"start has {len(self.start)} values. Give one for each endogenous regressor, or "
+                f"one for each of the {moments.K} coefficients."
+            )
+        return polish(objective, fix_coefficients(moments, None, np.array(self.start))[0])
+
+    def many_weak(self, moments: Moments) -> Array:
+        """Newey and Windmeijer's inv(H) D' inv(Omega) D inv(H), at the minimum."""
+
+        def compute() -> Array:
+            point = self.minimum(moments).point
+            if abs(point.a[-1]) < AT_INFINITY:
+                return np.full((moments.K, moments.K), np.inf)
+            factor = point.factor if point.factor.size else moments.weighting(point.a, False)
+            half = linalg.solve(point.hessian[:-1, :-1], whiten(factor, point.D[:-1].T).T)
+            return half.dot(half.T) / point.a[-1] ** 2
+
+        return moments.searched("many", self, compute)
+
+    def covariance(self, moments: Moments, a: Array, cov: str) -> Array:
+        """The covariance of that name. All but "many" are taken at a."""
+        if cov == "many":
+            return self.many_weak(moments)
+        return efficient_covariance(moments.weighting(a, self.center), moments.jacobian(a))
+
+    def _multipliers(self, moments: Moments) -> Array | None:
+        return None
+
+    def solve(self, moments: Moments, cov: str) -> MomentSolution:
+        point, converged, iterations, undercut = self.minimum(moments)
+        if point.value == np.inf:
+            return _without_solution(moments.K)
+        at_infinity = bool(abs(point.a[-1]) < AT_INFINITY)
+        a = point.a if at_infinity else point.a / point.a[-1]
+        covariance = self.covariance(moments, a, "many" if at_infinity else cov)
+        failure = "" if converged else "did not converge: the search ended away from a minimum."
+        if at_infinity:
+            failure = "is at infinity: no finite coefficient fits as well. RCUE stays finite."
+        details = MomentDetails(
+            point.value,
+            iterations,
+            at_infinity,
+            multipliers=self._multipliers(moments),
+            _direction=a,
+        )
+        return MomentSolution(a, covariance, details, failure, undercut)
+
+
+def _without_solution(K: int) -> MomentSolution:
+    a, covariance = np.full(K + 1, np.nan), np.full((K, K), np.nan)
+    failure = (
+        "has no solution: wherever the search went, the moment covariance was singular or zero "
+        "was outside the convex hull of the moments."
+    )
+    return MomentSolution(a, covariance, MomentDetails(np.inf, 0, _direction=a), failure)
+
+
+class CUESearch(Search):
+    """The search for the least g' inv(Omega) g, from the dips on a grid of directions."""
+
+    title, statistic = "CUE", "Hansen's J"
+
+    def objective(self, moments: Moments) -> Objective:
+        return moments.cue_objective(self.center)
+
+    def _globally(self, moments: Moments) -> Minimum:
+        rough = moments.rough_minima(self.center) if moments.M > moments.K else None
+        objective = self.objective(moments)
+        if rough:
+            starts = [(a, value / 2 - _RIVAL) for a, value in rough]
+            return best_of(objective, starts, moments.is_tame, _CLOSE)
+        gmm = efficient_steps(moments, self.center).a
+        if moments.M == moments.K and (exact := polish(objective, gmm)).value < 1e-12:
+            return exact
+        most = 8 if moments.is_linear else 4  # a callable is costly to differentiate
+        starts = [*local_minima(*moments.shared_candidates(self.center), most), (gmm, 0.0)]
+        if (further := moments.further_candidates(self.center)) is not None:
+            starts += local_minima(*further)
+        return best_of(objective, starts, moments.is_tame)
+
+
+class GELSearch(Search):
+    """The search for the least likelihood ratio, which the CUE's values guide."""
+
+    title, statistic = "GEL", "Likelihood ratio"
+
+    def objective(self, moments: Moments) -> Likelihood:
+        return Likelihood(moments, self.gamma)
+
+    def _globally(self, moments: Moments) -> Minimum:
+        objective = self.objective(moments)
+        start = _sole_start(moments)
+        if start is not None and (found := polish(objective, start, negligible=_CLOSE)).converged:
+            return found
+        cue = CUESearch().minimum(moments)
+        starts = [(cue.a, 0.0), (efficient_steps(moments, False).a, 1e-12)]
+        if moments.M > moments.K:
+            grid = moments.shared_candidates(False)
+            values = np.full(len(grid.points), np.inf)
+            rivals = grid.values < cue.value + _RIVAL
+            values[rivals] = objective.values(grid.points[rivals])
+            starts += local_minima(*grid._replace(values=values), most=3)
+        return best_of(objective, starts, moments.is_tame)
+
+    def covariance(self, moments: Moments, a: Array, cov: str) -> Array:
+        if cov != "implied":
+            return super().covariance(moments, a, cov)
+        likelihood = self.objective(moments)
+        tilted = likelihood.tilt(a)
+        omega = len(tilted.v) * tilted.q.gram(likelihood.probabilities(tilted))
+        G = moments.jacobian(a)[:, :-1]
+        return linalg.inverse(G.T @ linalg.solve(omega, G))
+
+    def _multipliers(self, moments: Moments) -> Array | None:
+        point = self.minimum(moments).point
+        return moments.user_multipliers(point.multipliers * point.a[-1])
+
+
+def _sole_start(moments: Moments) -> Array | None:
+    """The CUE's rough minimum, if it is so deep that every rival direction lies beside it."""
+    rough = moments.rough_minima(False) if moments.M > moments.K else None
+    if not rough:
+        return None
+    (a, least), grid = rough[0], moments.shared_candidates(False)
+    rivals = [b for b, value in rough if value < least + _RIVAL]
+    rivals += list(grid.points[grid.values < least + _RIVAL])
+    return a if np.abs(np.array(rivals) @ a).min() > 0.95 else None

@@ -1,0 +1,71 @@
+"""What a moment estimator finds, before it is put in the user's units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastiv._algebra import linalg
+from fastiv._estimators.moments.conditions import Moments
+from fastiv._inference.weighting import whiten
+from fastiv._types import Array
+
+AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can tell
+
+
+@dataclass(frozen=True, eq=False)
+class MomentDetails:
+    """What a moment estimator found. A regularised one reports its parent's search.
+
+    Attributes
+    ----------
+    objective : float
+        The minimum: Hansen's J, or the likelihood ratio. One-step GMM reports its J test here.
+    iterations : int
+        Weighting steps for GMM; otherwise Newton steps from the best start.
+    at_infinity : bool
+        Whether the minimum is at an infinite coefficient.
+    alpha : float or None
+        The regularisation of RCUE and RGEL.
+    parent_params : array or None
+        The CUE or GEL estimate that a regularised estimator starts from.
+    partialled : bool
+        Whether absorbed effects were partialled out first, which changes CUE and GEL.
+    multipliers : array or None
+        For EL, ET, GEL and RGEL's parent, the lambda that maximises the sum of rho(lambda' g_t). It
+        has an entry for each moment as written: the controls and then the instruments, without
+        collinear ones. EL's implied probabilities are proportional to 1 / (1 - lambda' g_t).
+    """
+
+    objective: float
+    iterations: int
+    at_infinity: bool = False
+    alpha: float | None = None
+    parent_params: Array | None = None
+    partialled: bool = False
+    multipliers: Array | None = None
+    _direction: Array | None = field(default=None, repr=False)
+
+
+@dataclass
+class MomentSolution:
+    """A moment estimator's estimate in direction form, with its covariance and any trouble."""
+
+    a: Array  # [-theta, 1], unless the estimate is at infinity
+    covariance: Array  # of theta
+    details: MomentDetails
+    failure: str = ""  # why it did not converge
+    undercut: bool = False
+    untestable: str = ""  # why there is no J
+
+
+def user_coefficients(moments: Moments, a: Array) -> Array:
+    scaled = moments.to_user.dot(a)
+    if not abs(a[-1]) < AT_INFINITY:
+        return scaled / a[-1]
+    return np.where(scaled == 0, 0.0, np.copysign(np.inf, scaled * np.copysign(1, a[-1])))
+
+
+def efficient_covariance(factor: Array, m: Array) -> Array:
+    """inv(G' inv(Omega) G), for the factor of Omega."""
+    G = whiten(factor, m[:, :-1])
+    return linalg.inverse(G.T.dot(G))

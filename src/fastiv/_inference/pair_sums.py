@@ -1,0 +1,28 @@
+"""Sums over pairs of rows of P_ij^2 a_i a_j', the many-instrument term of a variance."""
+
+from fastiv._algebra.projection import Onto, PairSum
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+AFFORDABLE = 4e9  # operations, about a tenth of a second
+
+CONTROLS_LEFT_OUT = (
+    "The controls' standard errors leave out their own many-instrument term, which has mean zero "
+    "and would take a pass over the data for each. Those of the endogenous regressors are exact."
+)
+
+
+def pair_sum_of(rows: StandardRows, a: Array, onto: Onto) -> PairSum:
+    """Over i != j, for the rows of ``a``."""
+    return rows.projection.pair_sums(a, onto)[0]
+
+
+def affords_controls(problem: Problem) -> bool:
+    """Is the pair sum cheap with a column for every control, and not only the endogenous ones?"""
+    form = problem.form
+    count, order = form.l + form.g, form.rank_w + form.k
+    if form.l <= form.g or count * (form.n + 4 * order) * order**2 <= AFFORDABLE:
+        return True
+    each_row = problem.first(lambda rows: rows.projection.wide_pair_operations(count) / len(rows))
+    return each_row * form.n <= AFFORDABLE

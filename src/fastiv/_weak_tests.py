@@ -1,0 +1,110 @@
+"""From the name of a weak-instrument test and a user's options to the test itself."""
+
+from collections.abc import Callable, Sequence
+
+from fastiv._errors import (
+    InputError,
+    WeakInstrumentsWarning,
+    check_choice,
+    warn,
+)
+from fastiv._estimators.base import resolve
+from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
+from fastiv._estimators.moments import score_tests
+from fastiv._inference import weak
+from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.jackknife_ar import JackknifeAR
+from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
+from fastiv._inference.sets import Invertible
+from fastiv._inference.specification import assuming_independence, check_controls
+from fastiv._inference.wild_ar import WildAR
+from fastiv._inference.wild_t import Member, WildT
+from fastiv._problem import Problem
+
+_TESTS: dict[str, type[weak.WeakTest]] = {
+    "ar": weak.AndersonRubin,
+    "ar_robust": weak.RobustAndersonRubin,
+    "lm": weak.KleibergenLM,
+    "clr": weak.ConditionalLR,
+    "jackknife_ar": JackknifeAR,
+    "leave_out_lm": LeaveOutLM,
+    "leave_out_ar": LeaveOutAR,
+    "wild_ar": WildAR,
+    "wild_t": WildT,
+}
+NAMES = (*_TESTS, *score_tests.NAMES)
+_VARIANCES = ("cross-fit", "simple")
+_TAKEN_BY = {
+    "variance": ("jackknife_ar",),
+    "draws": ("wild_ar", "wild_t"),
+    "seed": ("wild_ar", "wild_t"),
+    "estimator": ("wild_t",),
+    "cov": ("wild_t",),
+    "shrink": ("wild_t",),
+}
+
+
+def own_options(name: object, **options: object) -> dict[str, object]:
+    """The options that were passed, which must be this test's own."""
+    given = {option: value for option, value in options.items() if value is not None}
+    for option in given:
+        if name not in _TAKEN_BY[option]:
+            raise InputError(
+                f"{option} applies to {' and '.join(map(repr, _TAKEN_BY[option]))} only."
+            )
+    return given
+
+
+def other_variance(variance: str) -> str | None:
+    check_choice("variance", variance, _VARIANCES)
+    return None if variance == "cross-fit" else variance
+
+
+def build(
+    name: str,
+    problem: Problem,
+    which: Sequence[int],
+    options: dict[str, object],
+    announce: Callable[[list[Warning]], None],
+) -> Invertible:
+    """The test of that name, of the coefficients ``which``. It gives its warnings now."""
+    test: Invertible
+    if name in score_tests.NAMES:
+        test = score_tests.LinearScoreTest(name, problem, which)
+    elif list(which) != list(range(problem.form.g)):
+        raise InputError(
+            f"The {name!r} test is of all the endogenous regressors, in their order, and its "
+            "set is for the one endogenous regressor of a model. For one among several, use "
+            "'kj' with term=."
+        )
+    else:
+        kind = _TESTS[name]
+        if kind.assumes_independence:
+            assuming_independence(TestResult(kind.name), problem)
+        if kind is JackknifeAR:
+            check_controls(kind.name, problem)
+        if kind is WildT:
+            options["member"] = _member(
+                problem, options.pop("estimator", "fuller"), options.get("cov")
+            )
+        test = kind(problem, **options)
+        if "leverage one" in test.problem.sample.dropped_rows:
+            announce(test.problem.description.warnings())
+    for warning in test.warnings:
+        warn(warning)
+    return test
+
+
+def _member(problem: Problem, estimator: object, cov: object) -> Member:
+    chosen, form = resolve(estimator), problem.form
+    if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
+        raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
+    if chosen._instrument_bias and form.k > 1:
+        warn(
+            WeakInstrumentsWarning(
+                f"'wild_t' suits LIML and Fuller. Many instruments bias {chosen}, and its "
+                "bootstrap then rejects too often."
+            )
+        )
+    follows_liml = isinstance(chosen, (LIML, Fuller))
+    return Member(follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form)))
