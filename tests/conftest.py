@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 
 from tests import datasets
 
-pytest.register_assert_rewrite("tests.support", "tests.reference")
+pytest.register_assert_rewrite("tests.support", "tests.cases", "tests.reference")
 
 # The same examples on every run. The route fixture only sets constants, so examples may share it.
 settings.register_profile(
@@ -17,6 +17,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionfinish(session):
+    """Where the data are at hand, a test that skips for want of them is a failure."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    skipped = reporter.stats.get("skipped", []) if reporter else []
+    lacking = [report.nodeid for report in skipped if datasets.NOT_FOUND in str(report.longrepr)]
+    if lacking and any(folder.is_dir() for folder in (datasets.BESIDE, datasets.FOLDER)):
+        reporter.write_line(
+            f"\n{len(lacking)} tests skipped though the data folder exists.", red=True
+        )
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastiv as iv
 from fastiv import _machine
+from tests.cases import CLOSED_FORM, DATA, ESTIMATORS, FORMULA
 from tests.datasets import ROOT
 from tests.support import assert_same_fit
-from tests.test_support import CLOSED_FORM, DATA, ESTIMATORS, FORMULA
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.ThinWindowWarning")
 
@@ -212,7 +212,7 @@ def test_every_estimator_without_the_jit(tmp_path, monkeypatch):
 import sys, warnings
 {FIT}
 warnings.simplefilter("error", RuntimeWarning)
-from tests.test_support import ESTIMATORS
+from tests.cases import ESTIMATORS
 chunked = iv.Model.from_chunks({FORMULA!r}, lambda: pd.read_csv(sys.argv[1], chunksize=9))
 results = [*map(model.fit, ESTIMATORS.values()), chunked.fit("liml")]
 print(*(result.params["x0"] for result in results))

@@ -9,7 +9,7 @@ import pytest
 
 import fastiv as iv
 from tests import datasets
-from tests.chunks.test_chunks import MIXED, SETS, SOME, TOL, Pair, split, untidy
+from tests.chunks.common import MIXED, SETS, SOME, TOL, Pair, split, untidy
 from tests.support import FORMULA, METHODS, assert_same_fit
 
 dask = pytest.importorskip("dask")

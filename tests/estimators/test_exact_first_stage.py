@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from tests import test_support as support
+from tests import cases as support
 from tests.naive import clusters, diagnostics
 from tests.support import METHODS, assert_estimates, assert_matches_definition, naive_problem
 

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
+from tests.cases import CASES, DATA, FORMULA
 from tests.report.test_output import NASTY, Page
-from tests.test_support import CASES, DATA, FORMULA
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 

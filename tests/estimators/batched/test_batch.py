@@ -13,7 +13,7 @@ from fastiv._data import from_arrays
 from fastiv._simulation import batches
 from fastiv._simulation.methods import Method
 from tests import datasets
-from tests.simulation.test_simulate import assert_same_study
+from tests.simulation.common import assert_same_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import fastiv as iv
 from tests.datasets import dummies
-from tests.estimators.conditional.test_conditional import (
+from tests.estimators.conditional.common import (
     SEARCH,
     draw,
     exponential_sample,

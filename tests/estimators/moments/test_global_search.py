@@ -7,19 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from tests.estimators.moments.test_moments import (
-    DATA,
-    TOL,
-    each_dependence,
-    model,
-    moment_route,
-    problem,
-)
+from tests.estimators.moments.common import DATA, TOL, each_dependence, model, problem
 from tests.naive import moments as naive
-from tests.support import assert_estimates
-
-__all__ = ["moment_route"]
-from tests.support import assert_same_fit
+from tests.support import assert_estimates, assert_same_fit
 
 N = 400
 # These designs are the ones whose coverage is poor.

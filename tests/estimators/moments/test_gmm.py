@@ -9,10 +9,10 @@ from numpy.linalg import inv
 from numpy.testing import assert_allclose
 
 import fastiv as iv
+from tests.cases import CASES, DATA, FORMULA
 from tests.datasets import ROOT, load
 from tests.naive import moments
 from tests.support import assert_estimates, assert_same_fit
-from tests.test_support import CASES, DATA, FORMULA
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import fastiv as iv
 from tests import datasets
-from tests.estimators.moments import test_moments as linear
-from tests.estimators.moments.test_moments import (
+from tests.estimators.moments import common as linear
+from tests.estimators.moments.common import (
     DEFAULTS,
     LIKELIHOOD,
     QUADRATIC,

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
+from tests.cases import CASES, DATA
 from tests.naive import linear
-from tests.test_support import CASES, DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 
