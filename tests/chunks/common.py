@@ -17,6 +17,15 @@ MIXED = "y ~ w0 + C(f) + [x0 ~ z0 + z1 + C(q)]"
 SOME = ("2sls", "liml", "hful", "jive1", "ujive", "gmm")
 
 
+# A formula finds these in the module that builds its model, which is this one.
+def ranks(column):
+    return column.rank() / len(column)
+
+
+def softened(column):
+    return np.arcsinh(column)
+
+
 def split(frame, cuts=(40, 41, 41, 110)):
     """By default five chunks, of which one has a single row and one has none."""
     return [frame.iloc[a:b] for a, b in itertools.pairwise([0, *cuts, len(frame)])]

@@ -123,14 +123,6 @@ class TestAwkwardData:
             iv.Model.from_chunks(FORMULA, split(data), weights="wt")
 
 
-def ranks(column):
-    return column.rank() / len(column)
-
-
-def softened(column):
-    return np.arcsinh(column)
-
-
 @pytest.mark.parametrize(
     "term",
     [
