@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.random import default_rng
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg
 
 import fastiv as iv
 from fastiv import designs
@@ -134,6 +135,25 @@ class TestPublished:
         assert_mean(grouped[:, 0] * grouped[:, 3], [*[0.5 * z_clustered] * 3, 0.25, 0])
         assert_mean(grouped[:-1:2, 3] * grouped[1::2, 0], 0)
 
+    @pytest.mark.parametrize(("rho", "within_v", "within_z"), [(-0.7, 0.6, 0.1), (0.5, 0, 0.9)])
+    def test_the_correlations_of_the_clustered_design(self, rho, within_v, within_z):
+        options = {"rho": rho, "v_correlation": within_v, "z_correlation": within_z}
+        model = designs.HMLNClustered(N / 4, 3, N // 2, n=N, **options)(default_rng(5))
+        Z, (x, y) = columns(model)[:, 1:], variables(model).T
+        pairs = np.column_stack([Z, x - 0.5 * Z[:, 0], y - x]).reshape(-1, 2, 4)
+        assert_covariance(pairs[:, 0], linalg.block_diag(np.eye(2), [[1, rho], [rho, 1]]))
+        assert_mean(pairs[:, 0] * pairs[:, 1], [within_z, within_z, within_v, rho**2 * within_v])
+
+    def test_the_default_clustered_draws_are_the_papers_to_the_bit(self):
+        rng, cluster = default_rng(5), np.arange(400) // 8
+        Z = np.sqrt(0.5) * (rng.normal(size=(400, 9)) + rng.normal(size=(50, 9))[cluster])
+        own, noise = rng.normal(size=(2, 400))
+        v = 0.5 * rng.normal(size=50)[cluster] + np.sqrt(0.75) * own
+        x = np.sqrt(8 / 400) * Z[:, 0] + v
+        model = designs.HMLNClustered()(default_rng(5))
+        assert_array_equal(columns(model)[:, 1:], Z)
+        assert_array_equal(variables(model).T, [x, x + 0.3 * v + np.sqrt(0.91) * noise])
+
     def test_nonlinear(self, monkeypatch):
         given = {}
 
@@ -219,6 +239,10 @@ class TestPublished:
             (designs.HMLNClustered, {"clusters": 30}, "equal clusters"),
             (designs.HMLNClustered, {"clusters": 1}, "clusters"),
             (designs.HMLNClustered, {"z_clustered": "no"}, "z_clustered"),
+            (designs.HMLNClustered, {"rho": 1}, "rho must lie"),
+            (designs.HMLNClustered, {"v_correlation": -0.1}, "v_correlation must be at least"),
+            (designs.HMLNClustered, {"v_correlation": "high"}, "v_correlation must be a finite"),
+            (designs.HMLNClustered, {"z_correlation": 1}, "z_correlation must be less"),
             (designs.HMLNNonlinear, {"concentration": np.nan}, "concentration"),
             (designs.CruduSandor, {"rho": 0.75, "r2": 0.2}, "r2"),
             (designs.CruduSandor, {"pi": "0.4"}, "pi"),

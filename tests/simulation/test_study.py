@@ -25,6 +25,8 @@ def definitions(b, se, truth, level=0.95, tail=22.5):
         "decile_range": quantile(0.9) - quantile(0.1),
         "nine_decile_range": quantile(0.95) - quantile(0.05),
         "variance": b.var(-1),
+        "sd": b.std(-1),
+        "mse": ((b - truth) ** 2).mean(-1),
         "rmse": np.sqrt(((b - truth) ** 2).mean(-1)),
         "coverage": (abs(b - truth) <= stats.norm.ppf(0.5 + level / 2) * se).mean(-1),
         "tail_probability": (abs(b - truth) > tail).mean(-1),
@@ -32,6 +34,7 @@ def definitions(b, se, truth, level=0.95, tail=22.5):
 
 
 STATISTICS = list(definitions(np.zeros(1), 1.0, 0.0))
+SPREADS = STATISTICS[2:-2]
 SHAPES = {
     "normal": lambda rng, size: rng.normal(0.5, 1.0, size),
     # The noise of the median moves the deviations about it only if there is skew.
@@ -62,7 +65,7 @@ class TestSummary:
         answers = {j: [(b, 0.8) for b in draw(generator(j), reps).tolist()] for j in range(50)}
         reported = replay(answers).summary(tail=2.0)
         repeated = definitions(draw(generator(50), (2000, reps)), 0.8, 0.0, tail=2.0)
-        moments = ("mean_bias", "variance", "rmse") if shape == "heavy" else ()
+        moments = ("mean_bias", "variance", "sd", "mse", "rmse") if shape == "heavy" else ()
         for name in (name for name in STATISTICS if name not in moments):
             # The spread is known to 1.6% and the mean reported error to 2.5%: three times both.
             spread = repeated[name].std()
@@ -86,7 +89,7 @@ class TestSummary:
     def test_without_a_truth_only_dispersion_is_reported(self):
         unknown, known = run(lambda rng: DESIGN(rng)).summary(), run().summary()
         dispersion = ["median_abs_deviation", "iqr", "decile_range", "nine_decile_range"]
-        dispersion.append("variance")
+        dispersion += ["variance", "sd"]
         assert_frame_equal(unknown[dispersion], known[dispersion])
         assert unknown[list(set(STATISTICS) - set(dispersion))].isna().all(axis=None)
 
@@ -113,6 +116,61 @@ class TestSummary:
         text = repr(run(estimators=["2sls", "hful"]))
         assert text.startswith("6 replications, truth 1\n")
         assert all(word in text for word in ("2sls", "hful", "median_bias", "coverage"))
+
+
+class TestRelativeSpreads:
+    @staticmethod
+    def pair(rng, size, shape="skewed"):
+        """Two estimators that share most of their noise. The second fails one time in ten."""
+        base = SHAPES[shape](rng, size)
+        own = 1.5 * base + rng.normal(0, 0.4, size)
+        own[..., ::10] = np.nan
+        return base, own
+
+    @staticmethod
+    def ratios(base, own):
+        top = definitions(np.delete(own, slice(None, None, 10), -1), 1.0, 0.0)
+        bottom = definitions(base, 1.0, 0.0)
+        return {name: top[name] / bottom[name] for name in SPREADS}
+
+    def test_each_spread_is_divided_by_the_chosen_estimators(self):
+        base, own = self.pair(generator(0), 300)
+        study = replay({"own": own, "base": base})
+        table, plain = study.summary(relative_to="base"), study.summary()
+        assert_frame_equal(table[plain.columns], plain, check_exact=True)
+        assert len(table.columns) == len(plain.columns) + 2 * len(SPREADS)
+        for name, expected in self.ratios(base, own).items():
+            assert list(table[f"relative_{name}"]) == [pytest.approx(expected, rel=1e-12), 1]
+            assert table.loc["base", f"relative_{name}_se"] == 0
+
+    @pytest.mark.parametrize("shape", ["normal", "skewed"])
+    def test_errors_allow_for_the_shared_draws(self, shape):
+        pairs = [self.pair(generator(j), 1500, shape) for j in range(40)]
+        studies = [replay({"base": base, "own": own}) for base, own in pairs]
+        reported = sum(study.summary(relative_to="base").loc["own"] for study in studies) / 40
+        for name, repeated in self.ratios(*self.pair(generator(40), (1500, 1500), shape)).items():
+            # The spread is known to 1.8% and the mean reported error to 3%: three times both.
+            assert reported[f"relative_{name}_se"] == pytest.approx(repeated.std(), rel=0.1), name
+
+    def test_a_base_that_is_constant_or_always_fails(self):
+        study = replay({"own": [1, 2, 4], "constant": [0, 0, 0], "failed": [np.nan] * 3})
+        shown = ["relative_sd", "relative_sd_se"]
+        assert_array_equal(
+            study.summary(relative_to="constant").loc["own", shown], [np.inf, np.nan]
+        )
+        assert study.summary(relative_to="failed")[shown].isna().all(axis=None)
+        assert study.summary(relative_to="own").loc["failed", shown].isna().all()
+
+    def test_a_grid_compares_within_each_design(self):
+        studies = run([DESIGN, designs.HMLNLinear(n=60)], ["2sls", "liml"])
+        expected = [study.estimates.std() / study.estimates["liml"].std() for study in studies]
+        found = studies.summary(relative_to="liml")["relative_sd"]
+        assert list(found) == pytest.approx(np.concatenate(expected))
+
+    @pytest.mark.parametrize("label", ["2SLS", 0, ["2sls"]])
+    def test_an_unknown_label(self, label):
+        with pytest.raises(iv.InputError, match=r"Unknown estimator.*Choices: .?2sls"):
+            run().summary(relative_to=label)
 
 
 class TestGrids:

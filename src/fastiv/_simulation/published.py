@@ -39,6 +39,12 @@ def _check_correlation(name: str, value: float) -> None:
         raise InputError(f"{name} must lie between -1 and 1, not {value}.")
 
 
+def _check_shared_part(name: str, value: float) -> None:
+    check_number(name, value, least=0)
+    if value >= 1:
+        raise InputError(f"{name} must be less than 1, not {value}.")
+
+
 def _check_sizes(n: int, moments: int, concentration: float) -> None:
     check_count("moments", moments, 2)
     check_count("n", n, moments + 1)
@@ -112,8 +118,10 @@ class HMLNLinear(HNWCS):
 class HMLNClustered(Design):
     """The clustered design of Hausman, Menzel, Lewis and Newey (2007).
 
-    y = x + e, with an intercept. A quarter of the first-stage error's variance is shared within
-    a cluster. The instruments are normal, and only the first matters.
+    x = sqrt(concentration / n) z + v and y = x + e, fitted with an intercept. The instruments are
+    normal, and only the first, z, matters. The error e is ``rho`` times v plus independent noise,
+    so its correlation within a cluster is ``rho**2 * v_correlation``. The instruments and both
+    errors have variance one.
 
     Parameters
     ----------
@@ -123,8 +131,15 @@ class HMLNClustered(Design):
     clusters : int
         Of equal size.
     z_clustered : bool
-        Give the instruments a correlation of 0.5 within a cluster, as the tables need.
+        Whether the instruments are correlated within a cluster.
     n : int
+    rho : float
+        The correlation of e and v.
+    v_correlation : float
+        The correlation of v between two rows of a cluster, at least 0 and less than 1.
+    z_correlation : float
+        The same for each instrument, if ``z_clustered``. The default reproduces the paper's
+        tables; the smaller loading in its text does not.
     """
 
     concentration: float = 8
@@ -132,12 +147,18 @@ class HMLNClustered(Design):
     clusters: int = 50
     z_clustered: bool = True
     n: int = 400
+    rho: float = 0.3
+    v_correlation: float = 0.25
+    z_correlation: float = 0.5
     truth = 1.0
 
     def __post_init__(self) -> None:
         _check_sizes(self.n, self.moments, self.concentration)
         check_count("clusters", self.clusters, 2)
         check_flag("z_clustered", self.z_clustered)
+        _check_correlation("rho", self.rho)
+        _check_shared_part("v_correlation", self.v_correlation)
+        _check_shared_part("z_correlation", self.z_correlation)
         if self.n % self.clusters:
             raise InputError(f"{self.n} rows do not make {self.clusters} equal clusters.")
 
@@ -145,13 +166,15 @@ class HMLNClustered(Design):
         cluster = np.arange(self.n) // (self.n // self.clusters)
         Z = rng.standard_normal((self.n, self.moments - 1))
         if self.z_clustered:
-            Z = math.sqrt(0.5) * (
-                Z + rng.standard_normal((self.clusters, self.moments - 1))[cluster]
-            )
+            odds = self.z_correlation / (1 - self.z_correlation)
+            shared = math.sqrt(odds) * rng.standard_normal((self.clusters, self.moments - 1))
+            Z = math.sqrt(1 - self.z_correlation) * (Z + shared[cluster])
         own, noise = rng.standard_normal((2, self.n))
-        v = 0.5 * rng.standard_normal(self.clusters)[cluster] + math.sqrt(0.75) * own
+        shared = math.sqrt(self.v_correlation) * rng.standard_normal(self.clusters)
+        v = shared[cluster] + math.sqrt(1 - self.v_correlation) * own
         x = math.sqrt(self.concentration / self.n) * Z[:, 0] + v
-        return Model.from_arrays(x + 0.3 * v + math.sqrt(0.91) * noise, x, Z, clusters=cluster)
+        y = x + self.rho * v + math.sqrt(1 - self.rho**2) * noise
+        return Model.from_arrays(y, x, Z, clusters=cluster)
 
 
 @dataclass(frozen=True)

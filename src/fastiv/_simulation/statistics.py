@@ -1,61 +1,108 @@
 """Statistics of simulated estimates, each with its Monte Carlo standard error."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from fastiv._types import Array
+from fastiv._types import Array, Mask
 
-Measured = tuple[float, float]  # a value and its standard error
-_NOTHING = (math.nan, math.nan)
+SPREADS = (
+    "median_abs_error",
+    "median_abs_deviation",
+    "iqr",
+    "decile_range",
+    "nine_decile_range",
+    "variance",
+    "sd",
+    "mse",
+    "rmse",
+)
+
+
+class Measured(NamedTuple):
+    """A statistic with its Monte Carlo standard error.
+
+    ``influence`` is what each replication adds to the statistic's noise, to first order. It gives
+    the covariance of two statistics that were computed from the same draws.
+    """
+
+    value: float
+    error: float
+    influence: Array
+
+
+_NOTHING = Measured(math.nan, math.nan, np.empty(0))
 
 
 @np.errstate(all="ignore")  # estimators without moments can overflow
 def describe(
     estimates: Array, std_errors: Array, truth: float, level: float, tail: float
 ) -> dict[str, Measured]:
-    """For the replications that gave an estimate."""
-    errors, ordered = estimates - truth, np.sort(estimates)
-    squares, deviations = mean(errors**2), np.square(estimates - mean(estimates)[0])
-    median = quantile_sum(ordered, {0.5: 1})
+    """Every statistic of one estimator, from the replications that gave an estimate."""
+    errors = estimates - truth
+    mse, variance = mean(errors**2), mean(np.square(estimates - mean(estimates).value))
+    median = quantile_sum(estimates, {0.5: 1})
     has_interval = ~np.isnan(std_errors + truth)
     covered = np.abs(errors) <= special.ndtri((1 + level) / 2) * std_errors
     return {
         "mean_bias": mean(errors),
-        "median_bias": (median[0] - truth, median[1]),
-        "median_abs_error": quantile_sum(np.sort(np.abs(errors)), {0.5: 1}),
-        "median_abs_deviation": _median_deviation(ordered),
-        "iqr": quantile_sum(ordered, {0.25: -1, 0.75: 1}),
-        "decile_range": quantile_sum(ordered, {0.1: -1, 0.9: 1}),
-        "nine_decile_range": quantile_sum(ordered, {0.05: -1, 0.95: 1}),
-        "variance": mean(deviations),
-        "rmse": root(squares),
+        "median_bias": median._replace(value=median.value - truth),
+        "median_abs_error": quantile_sum(np.abs(errors), {0.5: 1}),
+        "median_abs_deviation": _median_deviation(estimates, median),
+        "iqr": quantile_sum(estimates, {0.25: -1, 0.75: 1}),
+        "decile_range": quantile_sum(estimates, {0.1: -1, 0.9: 1}),
+        "nine_decile_range": quantile_sum(estimates, {0.05: -1, 0.95: 1}),
+        "variance": variance,
+        "sd": root(variance),
+        "mse": mse,
+        "rmse": root(mse),
         "coverage": mean(covered[has_interval]),
         "tail_probability": mean((np.abs(errors) > tail)[~np.isnan(errors)]),
     }
 
 
-def mean(values: np.ndarray) -> Measured:
-    if len(values) < 2:
-        return (float(values[0]), math.nan) if len(values) else _NOTHING
-    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
+def mean(values: Array | Mask) -> Measured:
+    count = len(values)
+    if not count:
+        return _NOTHING
+    value = float(values.mean())
+    error = float(values.std(ddof=1) / math.sqrt(count)) if count > 1 else math.nan
+    return Measured(value, error, (values - value) / count)
 
 
 def root(square: Measured) -> Measured:
-    value = math.sqrt(square[0])
-    return value, square[1] / (2 * value) if value else 0.0
+    value = math.sqrt(square.value)
+    if not value:
+        return Measured(0.0, 0.0, square.influence)
+    return Measured(value, square.error / (2 * value), square.influence / (2 * value))
 
 
-def quantile_sum(ordered: Array, terms: dict[float, int]) -> Measured:
+@np.errstate(all="ignore")  # a spread may be zero or infinite
+def ratio(top: Measured, top_rows: Mask, bottom: Measured, bottom_rows: Mask) -> Measured:
+    """The ratio of two statistics, each from the replications that its mask marks."""
+    value = float(np.divide(top.value, bottom.value))
+    influence = np.zeros(len(top_rows))
+    influence[top_rows] = top.influence
+    influence[bottom_rows] -= value * bottom.influence
+    influence /= bottom.value
+    is_known = min(len(top.influence), len(bottom.influence)) > 1 and math.isfinite(value)
+    return Measured(value, float(np.linalg.norm(influence)) if is_known else math.nan, influence)
+
+
+def quantile_sum(values: Array, terms: Mapping[float, int]) -> Measured:
     """A sum of sample quantiles, given as {probability: coefficient}."""
-    if not len(ordered):
+    count = len(values)
+    if not count:
         return _NOTHING
-    p, signs = np.array(list(terms)), np.array(list(terms.values()))
-    slopes = signs * _sparsity(ordered, p)
-    variance = slopes @ (np.minimum.outer(p, p) - np.outer(p, p)) @ slopes / len(ordered)
-    error = math.sqrt(max(variance, 0)) if len(ordered) > 1 else math.nan
-    return float(signs @ np.quantile(ordered, p)), error
+    ordered, p, signs = np.sort(values), np.array(list(terms)), np.array(list(terms.values()))
+    quantiles, slopes = np.quantile(ordered, p), signs * _sparsity(ordered, p)
+    variance = slopes @ (np.minimum.outer(p, p) - np.outer(p, p)) @ slopes / count
+    error = math.sqrt(max(variance, 0)) if count > 1 else math.nan
+    influence = slopes @ (p[:, None] - (values <= quantiles[:, None])) / count
+    return Measured(float(signs @ quantiles), error, influence)
 
 
 def _sparsity(ordered: Array, p: Array) -> Array:
@@ -65,15 +112,17 @@ def _sparsity(ordered: Array, p: Array) -> Array:
     return (np.quantile(ordered, high) - np.quantile(ordered, low)) / (high - low)
 
 
-def _median_deviation(ordered: Array) -> Measured:
-    """About the sample median, whose own noise counts when the distribution is skewed."""
-    if not len(ordered):
+def _median_deviation(values: Array, median: Measured) -> Measured:
+    """The median distance from the sample median, whose own noise counts if there is skew."""
+    if not len(values):
         return _NOTHING
-    centre, centre_error = quantile_sum(ordered, {0.5: 1})
-    value, error = quantile_sum(np.sort(np.abs(ordered - centre)), {0.5: 1})
-    shifted = [
-        np.median(np.abs(ordered - centre - step)) for step in (2 * centre_error, -2 * centre_error)
-    ]
-    drift = (shifted[0] - shifted[1]) / 4  # for one standard error of the centre
-    correlation = np.mean(np.sign(ordered - centre) * np.sign(np.abs(ordered - centre) - value))
-    return value, math.sqrt(max(error**2 + drift**2 + 2 * correlation * error * drift, 0))
+    centred = values - median.value
+    value, error, influence = quantile_sum(np.abs(centred), {0.5: 1})
+    shifted = [np.median(np.abs(centred - step)) for step in (2 * median.error, -2 * median.error)]
+    drift = (shifted[0] - shifted[1]) / 4  # for one standard error of the median
+    correlation = np.mean(np.sign(centred) * np.sign(np.abs(centred) - value))
+    return Measured(
+        value,
+        math.sqrt(max(error**2 + drift**2 + 2 * correlation * error * drift, 0)),
+        influence + drift * np.sign(centred) / math.sqrt(len(values)),
+    )

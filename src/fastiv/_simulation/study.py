@@ -3,16 +3,40 @@
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fastiv._errors import VarianceWarning, check_level, check_positive, unknown, warn
+from fastiv._errors import VarianceWarning, check_choice, check_level, check_positive, unknown, warn
 from fastiv._simulation import statistics
 from fastiv._simulation.design import settings
 from fastiv._simulation.replication import Stretch
-from fastiv._types import Array
+from fastiv._types import Mask
+
+
+class _Measures(NamedTuple):
+    """One estimator's statistics, and the replications that they come from."""
+
+    measured: dict[str, statistics.Measured]
+    has_estimate: Mask
+    no_std_error: int
+
+    def row(self, base: "_Measures | None") -> dict[str, float]:
+        """Its row of a summary, with the spreads relative to those of ``base`` if there is one."""
+        measured = dict(self.measured)
+        if base is not None:
+            for name in statistics.SPREADS:
+                measured[f"relative_{name}"] = statistics.ratio(
+                    measured[name], self.has_estimate, base.measured[name], base.has_estimate
+                )
+        return {
+            "reps": int(self.has_estimate.sum()),
+            "failures": int((~self.has_estimate).sum()),
+            "no_std_error": self.no_std_error,
+            **{name: each.value for name, each in measured.items()},
+            **{f"{name}_se": each.error for name, each in measured.items()},
+        }
 
 
 class Study:
@@ -73,7 +97,9 @@ class Study:
         """One row for each failed fit: ``replication``, ``estimator`` and ``reason``."""
         return pd.DataFrame(self._failures, columns=["replication", "estimator", "reason"])
 
-    def summary(self, level: float = 0.95, tail: float = 22.5) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, tail: float = 22.5, *, relative_to: str | None = None
+    ) -> pd.DataFrame:
         """Statistics of each estimator, over the replications in which it did not fail.
 
         Parameters
@@ -83,6 +109,10 @@ class Study:
         tail : float
             ``tail_probability`` is the share of errors beyond this; the default is Crudu and
             Sandor's.
+        relative_to : str, optional
+            The label of an estimator. Each measure of spread, from ``median_abs_error`` to
+            ``rmse``, is then also given as a multiple of that estimator's, in a column such as
+            ``relative_iqr``. Its standard error allows for the draws that the two share.
 
         Returns
         -------
@@ -91,31 +121,25 @@ class Study:
             ``no_std_error`` the estimates left out of ``coverage``. Then come ``mean_bias``,
             ``median_bias``, ``median_abs_error`` (about the truth), ``median_abs_deviation``
             (about the median), ``iqr``, ``decile_range``, ``nine_decile_range``, ``variance``,
-            ``rmse``, ``coverage``, ``tail_probability``, and ``kw_plus`` and ``kw_minus`` if any
-            estimator is `Averaged`. Each has its Monte Carlo standard error in a column ending
-            ``_se``.
+            ``sd`` (both divide by ``reps``), ``mse``, ``rmse``, ``coverage``,
+            ``tail_probability``, and ``kw_plus`` and ``kw_minus`` if any estimator is `Averaged`.
+            Each has its Monte Carlo standard error in a column ending ``_se``.
         """
         check_level(level)
         check_positive("tail", tail)
-        columns = np.moveaxis(self._values, 2, 0)
-        return pd.DataFrame([self._describe(each, level, tail) for each in columns], self._labels)
+        if relative_to is not None:
+            check_choice("estimator", relative_to, list(self._labels))
+        base = None if relative_to is None else self._measure(relative_to, level, tail)
+        rows = [self._measure(label, level, tail).row(base) for label in self._labels]
+        return pd.DataFrame(rows, self._labels)
 
-    def _describe(self, values: Array, level: float, tail: float) -> dict[str, float]:
-        done = values[~np.isnan(values[:, 0])]
-        measured = statistics.describe(done[:, 0], done[:, 1], self.truth, level, tail)
-        measured.update(
-            zip(("kw_plus", "kw_minus"), map(statistics.mean, done.T[2:]), strict=False)
-        )
-        counts = {
-            "reps": len(done),
-            "failures": len(values) - len(done),
-            "no_std_error": int(np.isnan(done[:, 1]).sum()),
-        }
-        return {
-            **counts,
-            **{name: value for name, (value, _) in measured.items()},
-            **{f"{name}_se": error for name, (_, error) in measured.items()},
-        }
+    def _measure(self, label: str, level: float, tail: float) -> _Measures:
+        values = self._values[:, :, self._labels.get_loc(label)]
+        has_estimate = ~np.isnan(values[:, 0])
+        estimates, std_errors, *sizes = values[has_estimate].T
+        measured = statistics.describe(estimates, std_errors, self.truth, level, tail)
+        measured.update(zip(("kw_plus", "kw_minus"), map(statistics.mean, sizes), strict=False))
+        return _Measures(measured, has_estimate, int(np.isnan(std_errors).sum()))
 
     def __repr__(self) -> str:
         shown = ["failures", "median_bias", "median_abs_error", "nine_decile_range", "coverage"]
@@ -159,19 +183,23 @@ class Studies(Sequence[Study]):
         own = settings(self._studies[position].design)
         return own if self._labels is None else {**own, "design": self._labels[position]}
 
-    def summary(self, level: float = 0.95, tail: float = 22.5) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, tail: float = 22.5, *, relative_to: str | None = None
+    ) -> pd.DataFrame:
         """One tidy frame: each design's settings, ``estimator``, and `Study.summary`'s columns.
 
         Parameters
         ----------
-        level, tail
-            As for `Study.summary`.
+        level, tail, relative_to
+            As for `Study.summary`. Spreads are compared within each design.
 
         Returns
         -------
         DataFrame
         """
-        tables = [study.summary(level, tail).reset_index() for study in self]
+        tables = [
+            study.summary(level, tail, relative_to=relative_to).reset_index() for study in self
+        ]
         left = [self._settings(j) for j, table in enumerate(tables) for _ in range(len(table))]
         return pd.concat([pd.DataFrame(left), pd.concat(tables, ignore_index=True)], axis=1)
 
