@@ -46,9 +46,9 @@ from fastiv._moment_model import MomentModel
 from fastiv._precompile import precompile
 from fastiv._report.comparison import Comparison
 from fastiv._report.first_stage import FirstStage
+from fastiv._report.paper_table import table
 from fastiv._report.result import Result
-from fastiv._report.specifications import table
-from fastiv._report.table import Summary
+from fastiv._report.summary import Summary
 from fastiv._simulation.engine import simulate
 from fastiv._simulation.study import Studies, Study
 

@@ -49,16 +49,16 @@ class BaseModel(DataFacts):
     def _row_labels(self) -> pd.Index: ...
 
     @abstractmethod
-    def _forget(self) -> None:
+    def _clear_cache(self) -> None:
         """Drop what fits have shared. It refers back to the model, which would delay freeing it."""
 
-    def _check(self) -> None:
+    def _check_data(self) -> None:
         """Raise or announce what is wrong with the data, if that was put off."""
 
     def _prepare_advice(self, estimate: Estimate) -> None:
         """Add to an estimate the few figures that its advice and its summary need of the rows."""
 
-    def _tested(self, term: str | Sequence[str] | None) -> list[int]:
+    def _tested_positions(self, term: str | Sequence[str] | None) -> list[int]:
         """The positions of these coefficients, or of all that a weak-instrument test can be of."""
         names = self._description.coefficients[: self._description.n_endogenous]
         terms = names if term is None else term if isinstance(term, (list, tuple)) else [term]

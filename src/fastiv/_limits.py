@@ -34,11 +34,11 @@ def cores() -> int:
     import joblib
 
     # OpenMP takes a list, whose first number is for the outermost loop.
-    asked = [_limit(os.environ.get(name, "").split(",")[0]) for name in _THREAD_VARIABLES]
+    asked = [_parse_limit(os.environ.get(name, "").split(",")[0]) for name in _THREAD_VARIABLES]
     return int(min(joblib.cpu_count(), *asked))
 
 
-def _limit(text: str) -> float:
+def _parse_limit(text: str) -> float:
     """A positive whole number. Anything else, such as "max" or 0, sets no limit."""
     return float(text) if text.strip().isdecimal() and int(text) else math.inf
 
@@ -60,13 +60,13 @@ def _cgroup_limits() -> Iterator[float]:
         # A container may see its own group at the mount itself, which is the last ancestor.
         group = PurePosixPath(own.get(controller, "").lstrip("/"))
         for each in (group, *group.parents):
-            yield _limit(_read(Path(mount, each, name)))
+            yield _parse_limit(_read(Path(mount, each, name)))
 
 
 def _slurm_limit() -> float:
     """What the job was granted on this node. Not every cluster enforces it with a control group."""
     per_node, per_cpu, cpus = (
-        _limit(os.environ.get(f"SLURM_{name}", ""))
+        _parse_limit(os.environ.get(f"SLURM_{name}", ""))
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
     )
     return 2**20 * (per_node if "SLURM_MEM_PER_NODE" in os.environ else per_cpu * cpus)

@@ -76,7 +76,7 @@ class _OneBlasThread:
                 if self.holder == thread:
                     self.holder, self.limit = 0, None
 
-    def given(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
+    def only_if(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
         return self() if is_wanted else _UNCHANGED
 
     def lifted(self, operations: float) -> contextlib.AbstractContextManager[None]:
@@ -147,7 +147,7 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
             return [work(0, edges[1]), *others]
 
 
-def each(work: Callable[[int], T], count: int, operations: float) -> list[T]:
+def map_range(work: Callable[[int], T], count: int, operations: float) -> list[T]:
     """``work`` of each number below ``count``. A free thread takes the next, so jobs may differ."""
     numbers, found = iter(range(count)), {}
 

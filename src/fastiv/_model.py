@@ -117,12 +117,12 @@ class Model(BaseModel):
                 sample = sample_from_formula(
                     formula, data, weights, clusters, hac, context, frequencies
                 )
-                self._start(Problem(sample), drop_leverage_one)
+                self._set_up(Problem(sample), drop_leverage_one)
         elif hac is None:
             problem = chunked_problem(
                 formula, data, True, weights, clusters, progress, context, frequencies
             )
-            self._start(problem, drop_leverage_one)
+            self._set_up(problem, drop_leverage_one)
         else:
             raise InputError(_NO_HAC)
 
@@ -166,7 +166,7 @@ class Model(BaseModel):
         problem = chunked_problem(
             formula, chunks, False, weights, clusters, progress, _callers_names(), frequencies
         )
-        return cls.__new__(cls)._start(problem, drop_leverage_one)
+        return cls.__new__(cls)._set_up(problem, drop_leverage_one)
 
     @classmethod
     def from_arrays(
@@ -212,16 +212,16 @@ class Model(BaseModel):
         sample = sample_from_arrays(
             y, endog, instruments, controls, intercept, absorb, weights, clusters, hac, frequencies
         )
-        return cls.__new__(cls)._start(Problem(sample), drop_leverage_one)
+        return cls.__new__(cls)._set_up(Problem(sample), drop_leverage_one)
 
     @classmethod
-    def _of(cls, problem: Problem, like: Description) -> "Model":
+    def _derived(cls, problem: Problem, like: Description) -> "Model":
         """One derived from a model, which has given the warnings about its data."""
         model = cls.__new__(cls)
         model._announced = tuple(map(str, like.warnings()))
-        return model._start(problem, False)
+        return model._set_up(problem, False)
 
-    def _start(self, problem: Problem, drop_leverage_one: bool) -> "Model":
+    def _set_up(self, problem: Problem, drop_leverage_one: bool) -> "Model":
         check_flag("drop_leverage_one", drop_leverage_one)
         self._announce(list(problem.sample.cautions))  # they may explain an error below
         if not problem.is_in_memory:
@@ -231,10 +231,10 @@ class Model(BaseModel):
                 problem = problem.without_leverage_one()
         self._problem = problem
         if not _postponing.can_wait():
-            self._check()
+            self._check_data()
         return self
 
-    def _check(self) -> None:
+    def _check_data(self) -> None:
         problem = self._problem
         if problem.is_wide:  # it waits: which projection it needs depends on the estimator
             return self._announce(row_warnings(problem.sample.dropped_rows))
@@ -258,7 +258,7 @@ class Model(BaseModel):
     def _row_labels(self) -> pd.Index:
         return self._problem.sample.row_labels
 
-    def _forget(self) -> None:
+    def _clear_cache(self) -> None:
         self._problem.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
@@ -282,7 +282,7 @@ class Model(BaseModel):
                 )
 
     @contextlib.contextmanager
-    def _working(self, label: str) -> Iterator[None]:
+    def _instrumented_task(self, label: str) -> Iterator[None]:
         self._problem.require_instruments(label)
         with showing(label, self._progress), self._problem.threads():
             yield
@@ -296,9 +296,9 @@ class Model(BaseModel):
         self._check_own(result, problem.description)
         return problem
 
-    def _tested(self, term: str | Sequence[str] | None) -> list[int]:
+    def _tested_positions(self, term: str | Sequence[str] | None) -> list[int]:
         self._problem.require_instruments("A weak-instrument test")
-        return super()._tested(term)
+        return super()._tested_positions(term)
 
     def first_stage(self) -> FirstStage:
         """The coefficients and the strength of the instruments.
@@ -339,7 +339,7 @@ class Model(BaseModel):
         -------
         TestResult
         """
-        with self._working("Hansen's J"):
+        with self._instrumented_task("Hansen's J"):
             return specification.hansen_j(self._problem)
 
     def many_instrument_overid(self, partial: bool | None = None) -> TestResult:
@@ -356,7 +356,7 @@ class Model(BaseModel):
         -------
         TestResult
         """
-        with self._working("Overidentification test"):
+        with self._instrumented_task("Overidentification test"):
             fit = HFUL(partial=partial)._solve(self._problem)
             test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
         check_controls(test.name, self._problem)
@@ -388,7 +388,7 @@ class Model(BaseModel):
         TestResult
         """
         check_flag("small", small)
-        with self._working("The exogeneity test"):
+        with self._instrumented_task("The exogeneity test"):
             return exogeneity(self._problem, small)
 
     def weak_test(
@@ -435,20 +435,22 @@ class Model(BaseModel):
         check_choice("test", name, _weak_tests.NAMES)
         options = _weak_tests.own_options(
             name,
-            variance=_weak_tests.other_variance(variance),
+            variance=_weak_tests.variance_if_given(variance),
             draws=draws,
             seed=seed,
             estimator=estimator,
             cov=cov,
             shrink=shrink,
         )
-        which, values = self._tested(term), np.array(finite_vector("beta0", beta0))
+        which, values = self._tested_positions(term), np.array(finite_vector("beta0", beta0))
         if len(values) != len(which):
             raise InputError(
                 f"beta0 has {len(values)} values, for {len(which)} endogenous regressors."
             )
-        with self._working("Test"):
-            return _weak_tests.build(name, self._problem, which, options, self._announce).at(values)
+        with self._instrumented_task("Test"):
+            return _weak_tests.make_test(name, self._problem, which, options, self._announce).at(
+                values
+            )
 
     def confidence_set(
         self,
@@ -486,7 +488,7 @@ class Model(BaseModel):
             name, draws=draws, seed=seed, estimator=estimator, cov=cov, shrink=shrink
         )
         if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
-            if _weak_tests.other_variance(variance):
+            if _weak_tests.variance_if_given(variance):
                 warn(
                     UnusedOptionWarning(
                         f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
@@ -496,10 +498,10 @@ class Model(BaseModel):
             return super().confidence_set(name, level, term=term)
         check_level(level)
         check_choice("test", name, (*_weak_tests.NAMES, "cel", "ceel"))
-        options |= _weak_tests.own_options(name, variance=_weak_tests.other_variance(variance))
-        which = self._tested(self._description.coefficients[0] if term is None else term)
-        with self._working("Confidence set"):
-            return _weak_tests.build(
+        options |= _weak_tests.own_options(name, variance=_weak_tests.variance_if_given(variance))
+        which = self._tested_positions(self._description.coefficients[0] if term is None else term)
+        with self._instrumented_task("Confidence set"):
+            return _weak_tests.make_test(
                 name, self._problem, which, options, self._announce
             ).confidence_set(level)
 
@@ -518,8 +520,10 @@ class Model(BaseModel):
         Result
             The instruments' coefficients come last.
         """
-        with self._working("A reduced form"):
-            regression = self._of(self._problem.regression(self._problem.form.g), self._description)
+        with self._instrumented_task("A reduced form"):
+            regression = self._derived(
+                self._problem.regression(self._problem.form.g), self._description
+            )
         regression._progress = self._progress
         return regression.fit(OLS(), cov=cov, small=small)
 
@@ -601,7 +605,7 @@ class Model(BaseModel):
                 f"leniency is for jackknife estimators such as UJIVE, not {estimator}."
             )
         self._problem.require_rows("The leniency")
-        with self._working("Leniency"):
+        with self._instrumented_task("Leniency"):
             solution = estimator._fitter()._solve(self._problem)
             values, sample = solution.user_instruments(), solution.problem.sample
         self._announce(solution.problem.description.warnings())

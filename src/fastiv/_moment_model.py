@@ -46,7 +46,7 @@ class MomentModel(BaseModel):
         clusters: Any = None,
         hac: HAC | None = None,
     ) -> None:
-        self._start(MomentSample(moments, start, jacobian, None, clusters, hac))
+        self._set_up(MomentSample(moments, start, jacobian, None, clusters, hac))
 
     @classmethod
     def from_residual(
@@ -77,10 +77,10 @@ class MomentModel(BaseModel):
         MomentModel
         """
         model = cls.__new__(cls)
-        model._start(MomentSample(residual, start, jacobian, instruments, clusters, hac))
+        model._set_up(MomentSample(residual, start, jacobian, instruments, clusters, hac))
         return model
 
-    def _start(self, sample: MomentSample) -> None:
+    def _set_up(self, sample: MomentSample) -> None:
         with searching(sample.width):
             self._nonlinear = NonlinearMoments(sample)
         self._announce(self._description.warnings())
@@ -97,7 +97,7 @@ class MomentModel(BaseModel):
     def _row_labels(self) -> pd.Index:
         return self._nonlinear.sample.row_labels
 
-    def _forget(self) -> None:
+    def _clear_cache(self) -> None:
         self._nonlinear.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
@@ -128,7 +128,7 @@ class MomentModel(BaseModel):
         TestResult
         """
         values = np.array(finite_vector("beta0", beta0))
-        which = self._tested(term)[: len(values) if term is None else None]
+        which = self._tested_positions(term)[: len(values) if term is None else None]
         if len(values) != len(which):
             raise InputError(f"beta0 has {len(values)} values, for {len(which)} coefficients.")
         return self._score_test(name, which).at(values)
@@ -154,7 +154,7 @@ class MomentModel(BaseModel):
         if name not in (*score_tests.NAMES, "wild_ar", "wild_t"):
             return super().confidence_set(name, level, term=term)
         check_level(level)
-        which = self._tested(None if term is None else [term])[:1]
+        which = self._tested_positions(None if term is None else [term])[:1]
         return self._score_test(str(name), which).confidence_set(level)
 
     def __repr__(self) -> str:

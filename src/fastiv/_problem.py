@@ -48,11 +48,11 @@ class Problem(Shared):
     def threads(self) -> contextlib.AbstractContextManager[object]:
         """Keeps BLAS on one thread where the time goes into our own loops over the rows."""
         if self.sample.nobs < 20_000 or not self.is_in_memory:
-            return one_blas_thread.given(False)
+            return one_blas_thread.only_if(False)
         sample, controls = self.sample, len(self.sample.names.controls)
         has_no_basis = not self.needs_basis and is_sparse(sample.source, controls)
         order = controls + (0 if has_no_basis else len(sample.names.instruments))
-        return one_blas_thread.given(order <= NARROW)
+        return one_blas_thread.only_if(order <= NARROW)
 
     @lazy
     def factorisation(self) -> Factorisation:

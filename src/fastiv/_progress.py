@@ -26,7 +26,7 @@ NOTICE = (
     "fastiv is compiling its kernels, once for this installation. iv.precompile() does them all."
 )
 
-_running: dict[int, "_Task"] = {}  # the outermost task of each thread
+_running: dict[int, "_StatusLine"] = {}  # the outermost task of each thread
 _lock = threading.Lock()
 _stream: tuple[TextIO | None, bool] = None, False  # the latest stderr, and whether it is watched
 _is_announced = contextvars.ContextVar("is_announced", default=True)
@@ -58,7 +58,7 @@ def showing(label: object, progress: bool | None) -> contextlib.AbstractContextM
     if sys.stderr is not _stream[0]:  # asking is a system call
         _stream = sys.stderr, _is_watched(sys.stderr)
     is_shown = _stream[1] if progress is None else progress
-    return _Task(label) if is_shown else _QUIET if progress is None else unannounced()
+    return _StatusLine(label) if is_shown else _QUIET if progress is None else unannounced()
 
 
 @contextlib.contextmanager
@@ -87,7 +87,7 @@ class _CompileNotice(event.Listener):
         is_wanted = is_ours and _is_announced.get() and not self.is_given
         if self.depth == 1 and is_wanted and _is_watched(sys.stderr):
             self.began = time.monotonic()
-            self.timer = threading.Timer(max(LONG_COMPILE - self.seconds, 0.0), self._give)
+            self.timer = threading.Timer(max(LONG_COMPILE - self.seconds, 0.0), self._print_notice)
             self.timer.daemon = True
             self.timer.start()
 
@@ -97,7 +97,7 @@ class _CompileNotice(event.Listener):
             self.timer.cancel()
             self.timer, self.seconds = None, self.seconds + time.monotonic() - self.began
 
-    def _give(self) -> None:
+    def _print_notice(self) -> None:
         from tqdm import tqdm
 
         self.is_given = True
@@ -108,10 +108,10 @@ _compile_notice = _CompileNotice()
 event.register("numba:compile", _compile_notice)
 
 
-class _Task:
+class _StatusLine:
     def __init__(self, label: object) -> None:
         self.label, self.step, self.began = label, "", time.monotonic()
-        self.line: tqdm | None = None
+        self.bar: tqdm | None = None
 
     def __enter__(self) -> None:
         global _watcher
@@ -125,20 +125,20 @@ class _Task:
         with _lock:
             if _running.get(threading.get_ident()) is self:
                 del _running[threading.get_ident()]
-            if self.line is not None:
-                self.line.close()
+            if self.bar is not None:
+                self.bar.close()
 
     def draw(self) -> None:
         from tqdm import tqdm  # always text, since a widget would be an empty bar
 
         seconds = time.monotonic() - self.began
         text = f"{self.label}: {self.step or 'working'} [{tqdm.format_interval(seconds)}]"
-        if self.line is None:
-            self.line = tqdm(desc=text, bar_format="{desc}", leave=False)
-        self.line.set_description_str(text)
+        if self.bar is None:
+            self.bar = tqdm(desc=text, bar_format="{desc}", leave=False)
+        self.bar.set_description_str(text)
 
 
-def note(step: str) -> None:
+def set_step(step: str) -> None:
     """Say what this thread's task is doing now."""
     if _running and (task := _running.get(threading.get_ident())):
         task.step = step

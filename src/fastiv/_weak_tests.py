@@ -55,12 +55,12 @@ def own_options(name: object, **options: object) -> dict[str, object]:
     return given
 
 
-def other_variance(variance: str) -> str | None:
+def variance_if_given(variance: str) -> str | None:
     check_choice("variance", variance, _VARIANCES)
     return None if variance == "cross-fit" else variance
 
 
-def build(
+def make_test(
     name: str,
     problem: Problem,
     which: Sequence[int],
@@ -84,7 +84,7 @@ def build(
         if kind is JackknifeAR:
             check_controls(kind.name, problem)
         if kind is WildT:
-            options["member"] = _member(
+            options["member"] = _kclass_member(
                 problem, options.pop("estimator", "fuller"), options.get("cov")
             )
         test = kind(problem, **options)
@@ -95,7 +95,7 @@ def build(
     return test
 
 
-def _member(problem: Problem, estimator: object, cov: object) -> Member:
+def _kclass_member(problem: Problem, estimator: object, cov: object) -> Member:
     chosen, form = resolve(estimator), problem.form
     if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
         raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")

@@ -17,8 +17,8 @@ from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._model import Model
+from fastiv._report.paper_table import check_results, check_term, main_terms
 from fastiv._report.result import Result
-from fastiv._report.specifications import check_results, check_term, main_terms
 from fastiv._simulation.study import Study
 
 __all__ = ["criterion", "distributions", "estimates", "objective", "pvalues", "weights"]
@@ -174,7 +174,7 @@ def pvalues(
     check_level(level)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
-        test = _weak_tests.build(name, model._problem, [0], {}, model._announce)
+        test = _weak_tests.make_test(name, model._problem, [0], {}, model._announce)
     if betas is None:
         fit = resolve("fuller")._estimate(model._problem, None, None)
         ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))

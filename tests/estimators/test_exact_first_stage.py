@@ -79,7 +79,7 @@ def test_statistics_equal_those_with_a_control(setting):
 
 def test_the_summary_has_the_strength_of_the_other_regressor():
     written, moved = models("clusters")
-    name, figure = written.fit("2sls")._first_stage
+    name, figure = written.fit("2sls")._strength_figure
     assert name == "Kleibergen-Paap F"
     assert_allclose(figure, moved.first_stage().robust_f["x0"])
 

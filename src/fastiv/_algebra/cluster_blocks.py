@@ -196,7 +196,7 @@ def blockwise(
 
     width = _typical_width(whole, controls)
     stacks = list(_stacks(layout, width))
-    found = _machine.each(lambda j: visit(stacks[j]), len(stacks), 50.0 * len(values) * width)
+    found = _machine.map_range(lambda j: visit(stacks[j]), len(stacks), 50.0 * len(values) * width)
     overlaps, *lists = zip(*found, strict=True)
     strays = sparse.csr_array((len(values), 0))
     if (excess > 0).any():

@@ -110,7 +110,9 @@ class ClusterPairs:
 
     def _tables(self, sides: Sequence[Side], a: range, b: range) -> Array:
         slabs, split = self.slabs, self.transform.shape[0]
-        found = _machine.each(lambda j: self._totals(slabs[j], sides), len(slabs), self.operations)
+        found = _machine.map_range(
+            lambda j: self._totals(slabs[j], sides), len(slabs), self.operations
+        )
         spanned, others = [], []
         for totals in zip(*found, strict=True):
             own = sparse.vstack([each.sparse for each in totals], format="csr")

@@ -57,7 +57,7 @@ class ConjugateGradients:
             squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
             if not squares.any():
                 return solution
-            _progress.note(f"conjugate gradients, step {step + 1}")
+            _progress.set_step(f"conjugate gradients, step {step + 1}")
             direction *= (squares * linalg.reciprocals(previous))[:, None]
             direction += scaled
             moved = np.ascontiguousarray(self.times(direction.T).T)

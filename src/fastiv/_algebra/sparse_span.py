@@ -74,7 +74,7 @@ class SparseSpan:
 
     @lazy
     def cholesky(self) -> SparseCholesky:
-        _progress.note(f"factorising {self.width:,} sparse columns")
+        _progress.set_step(f"factorising {self.width:,} sparse columns")
         return SparseCholesky(self.gram, Order.of(self.pattern), self.gram.diagonal())
 
     @property

@@ -100,7 +100,7 @@ def find_triangle(
     recoding, shift, lost = source.first(lambda block: _centring(block, intercept))
     width, everything = len(recoding.columns), len(shift) - source.variable_count
     if width > 1000:
-        _progress.note(f"factorising {width:,} columns")
+        _progress.set_step(f"factorising {width:,} columns")
         _machine.require_memory(
             5.0 * width**2,
             f"A dense factor of {width:,} controls, instruments and dummies",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastiv import _machine
 from fastiv._data.frames import FrameReader
-from fastiv._data.row_mask import NoRows
+from fastiv._data.row_mask import NoRowsError
 from fastiv._errors import InputError, listing
 from fastiv._progress import bar_class
 
@@ -86,7 +86,7 @@ class LocalPasses(Passes):
             None,
         )
         if frame is None:
-            raise NoRows()
+            raise NoRowsError()
         return frame
 
     def _results(self, work: Work, notes: Sequence[Any] | None) -> Iterator[Any]:

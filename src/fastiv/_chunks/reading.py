@@ -12,11 +12,11 @@ from fastiv._data.cluster_names import split_ways
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.expressions import Scope
 from fastiv._data.formula import ParsedFormula
-from fastiv._data.formula_factors import Categorical, Evaluated, Evaluator
+from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import assemble
 from fastiv._data.labels import Corrections, object_index
-from fastiv._data.row_mask import NoRows, RowMask
+from fastiv._data.row_mask import NoRowsError, RowMask
 from fastiv._data.sample import Sample
 from fastiv._data.terms import Expression
 from fastiv._errors import InputError, listing, unknown
@@ -28,7 +28,7 @@ class Given:
     """A chunk's share of the transforms that were evaluated on whole columns."""
 
     hashes: Hashes  # of its rows, in the order that they had then
-    factors: dict[Expression, Evaluated] = field(default_factory=dict)
+    factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)
     missing: Mask | None = None
 
     def in_order_of(self, hashes: Hashes) -> "Given":
@@ -86,7 +86,7 @@ class Chunk:
         factors = evaluator.evaluate_all(self.reader.row_wise) | given.factors
         try:
             kept = evaluator.mask.kept()
-        except NoRows:
+        except NoRowsError:
             return None, evaluator.mask
         return {key: factor.on_rows(kept) for key, factor in factors.items()}, evaluator.mask
 
@@ -128,7 +128,7 @@ class Reader:
             return None
         return {e: self._with_all_levels(e, f) for e, f in factors.items()}, mask, chunk.scope
 
-    def _with_all_levels(self, expression: Expression, factor: Evaluated) -> Evaluated:
+    def _with_all_levels(self, expression: Expression, factor: EvaluatedFactor) -> EvaluatedFactor:
         if not isinstance(factor, Categorical):
             return factor
         levels = self.levels[expression]

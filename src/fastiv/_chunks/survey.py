@@ -16,12 +16,12 @@ from fastiv._chunks.reading import Chunk, Given, Notes, Reader
 from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.endogenous import endogenous_terms
-from fastiv._data.expressions import Scope, Value
-from fastiv._data.formula_factors import Categorical, Evaluated, Evaluator, check_text
+from fastiv._data.expressions import ExpressionValue, Scope
+from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator, check_text
 from fastiv._data.frames import FrameReader
-from fastiv._data.labels import object_index, read_labels, review
-from fastiv._data.lessons import Lesson
-from fastiv._data.row_mask import NoRows, RowMask
+from fastiv._data.labels import object_index, read_labels, review_labels
+from fastiv._data.learnt_state import LearntState
+from fastiv._data.row_mask import NoRowsError, RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing
@@ -35,10 +35,10 @@ class Survey:
     notes: list[Notes]
     dropped: Counter[str] = field(default_factory=Counter)
     gaps: Counter[str] = field(default_factory=Counter)  # of each column
-    factors: dict[Expression, Evaluated] = field(default_factory=dict)  # without their rows
+    factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)  # without their rows
     clusters: pd.DataFrame | None = None  # the distinct labels
     cautions: list[Warning] = field(default_factory=list)
-    lessons: dict[Expression, Lesson] = field(default_factory=dict)
+    learnt: dict[Expression, LearntState] = field(default_factory=dict)
 
     def merged(self, other: "Survey") -> "Survey":
         factors = self.factors | {
@@ -76,13 +76,13 @@ def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
     return found
 
 
-def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, Value]]:
+def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, ExpressionValue]]:
     notes, evaluator = _whole_column_transforms(reader, passes) if reader.whole else (None, None)
     found = passes.reduce(functools.partial(_survey_chunk, reader), Survey.merged, notes)
     if found is None:
         raise changed("there were chunks, and now there are none")
     if not found.factors:
-        raise NoRows(found.gaps)
+        raise NoRowsError(found.gaps)
     first, *others = [each.names for each in found.notes if each.size]
     for names in others:
         if names != first:
@@ -90,7 +90,7 @@ def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, Val
     if evaluator is None:
         return found, {}
     found.cautions, lags = list(evaluator.mask.cautions.values()), lag_cautions(evaluator.values)
-    frame, found.lessons = evaluator.scope.frame, evaluator.scope.lessons
+    frame, found.learnt = evaluator.scope.frame, evaluator.scope.learnt
     if lags and (reader.clusters or TimeOrder(frame.index, {}, frame).is_panel):
         found.cautions += lags
     return found, evaluator.values
@@ -106,7 +106,7 @@ def _review_labels(reader: Reader, found: Survey) -> list[Warning]:
             distinct[factor.name] = object_index(_ordered(factor))
     cautions = []
     for name, labels in distinct.items():
-        reader.corrections[name], own = review(labels, name)
+        reader.corrections[name], own = review_labels(labels, name)
         cautions += own
     return cautions
 
@@ -130,7 +130,9 @@ def _survey_chunk(reader: Reader, data: object, notes: Notes | None) -> Survey:
     return found
 
 
-def _united(expression: Expression, first: Evaluated, second: Evaluated) -> Evaluated:
+def _united(
+    expression: Expression, first: EvaluatedFactor, second: EvaluatedFactor
+) -> EvaluatedFactor:
     if type(first) is not type(second):
         raise InputError(
             f"{expression.text!r} holds numbers in some chunks and text or categories in others."
@@ -190,7 +192,7 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes
         raise changed("there were chunks, and now there are none")
     filled = [part for part in parts if part.notes.size]
     if not filled:
-        raise NoRows()
+        raise NoRowsError()
     index = filled[0].columns.index  # mere row numbers may start again in each chunk
     is_numbering = index.name is None and index.dtype.kind in "iu"
     frame = FrameReader(pd.concat([part.columns for part in filled], ignore_index=is_numbering))

@@ -10,7 +10,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._data.expressions import Scope
 from fastiv._data.formula_factors import Evaluator
 from fastiv._data.labels import Labels
-from fastiv._data.terms import Expression, Term, function_name, label
+from fastiv._data.terms import Expression, Term, function_name, term_name
 from fastiv._data.values import as_numbers, is_numeric, missing_rows
 from fastiv._errors import InputError
 
@@ -31,12 +31,12 @@ def read_effects(
         bare = [e.text for e, column in columns.items() if e.is_column and is_numeric(column)]
         if bare and any(expression.text.startswith("C(") for expression in term):
             raise InputError(
-                f"Slopes cannot be absorbed. Make {label(term)} a control, or write C({bare[0]}) "
-                "if it holds labels."
+                f"Slopes cannot be absorbed. Make {term_name(term)} a control, or write "
+                f"C({bare[0]}) if it holds labels."
             )
         coded |= {e: mask.labels(column, e.text) for e, column in columns.items()}
         mask.effects.append(functools.reduce(Groups.crossed, [coded[e].groups for e in columns]))
-        single |= {label(term): columns[term[0]]} if len(term) == 1 else {}
+        single |= {term_name(term): columns[term[0]]} if len(term) == 1 else {}
     return single, coded
 
 
@@ -72,6 +72,6 @@ def _refuse_slopes(term: Term, scope: Scope) -> None:
         dummies = ":".join(f"C({unit})" for unit in units)
         controls = " + ".join(f"{dummies}:{slope}" for slope in slopes or ["t"])
         raise InputError(
-            f"Slopes cannot be absorbed. For {label(term)}, absorb {':'.join(units)} and write "
+            f"Slopes cannot be absorbed. For {term_name(term)}, absorb {':'.join(units)} and write "
             f"{controls} among the controls."
         )

@@ -14,7 +14,7 @@ from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
 from fastiv._data.from_arrays import read_pieces
-from fastiv._data.hac import HAC, beside_arrays
+from fastiv._data.hac import HAC, hac_for_arrays
 from fastiv._data.named_columns import piece_names, rounded_columns
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns
 from fastiv._data.sample import row_labels
@@ -45,7 +45,7 @@ class MomentSample:
             raise InputError(f"{self.role} and jacobian must be functions of the coefficients.")
         self._function, self._jacobian = function, jacobian
         self.has_jacobian = jacobian is not None
-        self.names, self.start = _named(start)
+        self.names, self.start = _read_start(start)
 
         with np.errstate(all="ignore"):
             first = function(self.start.copy())
@@ -59,7 +59,7 @@ class MomentSample:
         given = {self.role: first, **cluster_roles(labels)}
         given |= {} if instruments is None else {"instruments": instruments}
         self.index = check_aligned(given)
-        hac = beside_arrays(hac, given, self.index)
+        hac = hac_for_arrays(hac, given, self.index)
         mask = RowMask(self.shape[0], None, labels, hac)
         pieces = [] if instruments is None else read_pieces(instruments, "instruments", "z")
         for piece in pieces:
@@ -143,7 +143,7 @@ def _as_array(answer: Any, role: str) -> Array:
     raise InputError(f"{role} must return an array of real numbers, not {type(answer).__name__}.")
 
 
-def _named(start: Any) -> tuple[tuple[str, ...], Array]:
+def _read_start(start: Any) -> tuple[tuple[str, ...], Array]:
     if isinstance(start, (Mapping, pd.Series)):
         names, values = zip(*start.items(), strict=True) if len(start) else ((), ())
         return tuple(map(str, names)), np.array(finite_vector("start", values))

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from fastiv._data.expressions import Scope, Value
+from fastiv._data.expressions import ExpressionValue, Scope
 from fastiv._data.formula import ParsedFormula
-from fastiv._data.formula_factors import Categorical, Evaluated
+from fastiv._data.formula_factors import Categorical, EvaluatedFactor
 from fastiv._data.gaps import SHIFTS
-from fastiv._data.terms import Expression, Term, label
+from fastiv._data.terms import Expression, Term, term_name
 from fastiv._errors import DependenceWarning, InputWarning, listing
 
 _DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "roll", "rolling"}
@@ -15,14 +15,14 @@ _DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "roll", "rolling"}
 def formula_cautions(
     parsed: ParsedFormula,
     scope: Scope,
-    factors: Mapping[Expression, Evaluated],
-    values: Mapping[Expression, Value],
+    factors: Mapping[Expression, EvaluatedFactor],
+    values: Mapping[Expression, ExpressionValue],
 ) -> list[Warning]:
     found = [*_misread_signs(parsed, factors), *_endogenous_within(parsed, scope, values)]
     return [InputWarning(text) for text in found]
 
 
-def lag_cautions(values: Mapping[Expression, Value]) -> list[Warning]:
+def lag_cautions(values: Mapping[Expression, ExpressionValue]) -> list[Warning]:
     """What to say of a formula if its data are a panel."""
     return [
         DependenceWarning(
@@ -35,7 +35,9 @@ def lag_cautions(values: Mapping[Expression, Value]) -> list[Warning]:
     ]
 
 
-def _misread_signs(parsed: ParsedFormula, factors: Mapping[Expression, Evaluated]) -> Iterator[str]:
+def _misread_signs(
+    parsed: ParsedFormula, factors: Mapping[Expression, EvaluatedFactor]
+) -> Iterator[str]:
     for sign, used in parsed.misreadings:
         names = listing(dict.fromkeys(factor.text for factor in used))
         if any("C" in e.code.functions or isinstance(factors.get(e), Categorical) for e in used):
@@ -53,7 +55,7 @@ def _misread_signs(parsed: ParsedFormula, factors: Mapping[Expression, Evaluated
 
 
 def _endogenous_within(
-    parsed: ParsedFormula, scope: Scope, values: Mapping[Expression, Value]
+    parsed: ParsedFormula, scope: Scope, values: Mapping[Expression, ExpressionValue]
 ) -> Iterator[str]:
     def read_on_own_row(terms: Sequence[Term], are_instruments: bool = False) -> set[str]:
         """Lags and group means of an endogenous variable can be valid, and are left alone."""
@@ -71,7 +73,7 @@ def _endogenous_within(
     for term in (*parsed.endogenous, parsed.outcome):
         read = {name for factor in term for name in scope.columns_of(factor).values()}
         if len(read) > 1:  # as in x:w, of which one part is exogenous
-            read -= read_on_own_row(parsed.instruments) | {label(w) for w in parsed.controls}
+            read -= read_on_own_row(parsed.instruments) | {term_name(w) for w in parsed.controls}
         endogenous |= read & read_on_own_row([term]) if len(read) == 1 else set()
     roles = {
         "control": parsed.controls,
@@ -82,7 +84,7 @@ def _endogenous_within(
         for term in terms:
             if names := read_on_own_row([term], role == "instrument") & endogenous:
                 yield (
-                    f"The {role} {label(term)!r} is made from {listing(sorted(names))}, which is "
-                    "endogenous, so it is hardly exogenous itself. Make it an endogenous "
+                    f"The {role} {term_name(term)!r} is made from {listing(sorted(names))}, which "
+                    "is endogenous, so it is hardly exogenous itself. Make it an endogenous "
                     "regressor with an instrument of its own, or leave it out."
                 )

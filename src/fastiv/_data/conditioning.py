@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wa
     from fastiv._data.from_formula import EvaluatedFormula
 
 
-class Variable(NamedTuple):
+class ConditioningVariable(NamedTuple):
     name: str
     values: np.ndarray
     is_categorical: bool
@@ -38,12 +38,16 @@ class Conditioning:
         return cells
 
 
-def matrix_variables(matrix: Matrix, names: Sequence[str], controls: int) -> Iterator[Variable]:
+def matrix_variables(
+    matrix: Matrix, names: Sequence[str], controls: int
+) -> Iterator[ConditioningVariable]:
     for j, name in enumerate(names):
-        yield Variable(name, matrix.select(np.array([j]))[:][:, 0], False, j < controls)
+        yield ConditioningVariable(name, matrix.select(np.array([j]))[:][:, 0], False, j < controls)
 
 
-def _formula_variables(formula: "EvaluatedFormula", kept: Indices | None) -> Iterator[Variable]:
+def _formula_variables(
+    formula: "EvaluatedFormula", kept: Indices | None
+) -> Iterator[ConditioningVariable]:
     """What the terms reveal on these rows.
 
     A product of numbers reveals no more than itself, and nothing new if its factors are terms too.
@@ -68,11 +72,11 @@ def _formula_variables(formula: "EvaluatedFormula", kept: Indices | None) -> Ite
             else:
                 found[expression] = [(expression.text, codes, True)]
         for key in [key for key in found if key not in seen]:
-            yield from (Variable(*each, term in controls) for each in found[key])
+            yield from (ConditioningVariable(*each, term in controls) for each in found[key])
         seen.update(found)
 
 
-def sample_variables(sample: Sample) -> Iterator[Variable]:
+def sample_variables(sample: Sample) -> Iterator[ConditioningVariable]:
     """Controls, then instruments: a formula's factors, or the columns of arrays."""
     if sample.formula is not None:
         return _formula_variables(sample.formula, sample.kept)
@@ -83,7 +87,7 @@ def sample_variables(sample: Sample) -> Iterator[Variable]:
 
 
 def conditioning(
-    variables: Iterator[Variable], dropped: Sequence[str], named_discrete: Sequence[str]
+    variables: Iterator[ConditioningVariable], dropped: Sequence[str], named_discrete: Sequence[str]
 ) -> Conditioning:
     columns, names, discrete, seen = [], [], [], []
     for name, values, is_categorical, is_control in variables:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastiv._errors import InputError, finite_vector, unknown
 from fastiv._types import Array
 
-Spelling: TypeAlias = str | Sequence[str] | Mapping[str, float] | ArrayLike
+ConstraintsLike: TypeAlias = str | Sequence[str] | Mapping[str, float] | ArrayLike
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _END = r"(?![\w.(\[:`])"
@@ -28,7 +28,7 @@ class Constraints(NamedTuple):
 
 
 def read_constraints(
-    given: Spelling, values: ArrayLike | None, names: Sequence[str]
+    given: ConstraintsLike, values: ArrayLike | None, names: Sequence[str]
 ) -> Constraints:
     if isinstance(given, Mapping):
         if values is not None:

@@ -11,13 +11,13 @@ from fastiv._algebra.groups import Groups, factorize
 from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
-from fastiv._data.formula_factors import Categorical, Evaluated, Numeric
+from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Numeric
 from fastiv._data.named_columns import NamedColumns
-from fastiv._data.terms import Expression, Term, label
+from fastiv._data.terms import Expression, Term, term_name
 from fastiv._errors import InputError
 from fastiv._types import Indices
 
-Factors = Mapping[Expression, Evaluated]
+Factors = Mapping[Expression, EvaluatedFactor]
 Product = tuple[tuple[Expression, bool], ...]  # factors, and whether each loses a level
 
 MOST_CATEGORICAL = 12  # in one term, whose coding considers every subset of them
@@ -68,8 +68,8 @@ def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product
         ]
         if sum(len(each) > 1 for each in choices) > MOST_CATEGORICAL:
             raise InputError(
-                f"{label(term)!r} has more than {MOST_CATEGORICAL} categorical factors, the limit. "
-                "Combine them into one column."
+                f"{term_name(term)!r} has more than {MOST_CATEGORICAL} categorical factors, the "
+                "limit. Combine them into one column."
             )
         parts = (sum(each, ()) for each in itertools.product(*choices))
         new = sorted((part for part in parts if frozenset(part) not in spanned), key=len)
@@ -94,7 +94,9 @@ def _merged(parts: Sequence[Product]) -> list[Product]:
     return list(found)
 
 
-def distinct_rows(factors: Sequence[Evaluated], kept: Indices | None, size: int) -> Groups | None:
+def distinct_rows(
+    factors: Sequence[EvaluatedFactor], kept: Indices | None, size: int
+) -> Groups | None:
     """The groups of rows on which all the factors agree, if they are few enough to pay."""
     if not any(isinstance(factor, Categorical) for factor in factors):
         return None
@@ -159,7 +161,7 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
     return NamedColumns(matrix, _product_names(coded, observed))
 
 
-def _coded(factor: Evaluated, reduced: bool) -> tuple[Any, Any, list[str]]:
+def _coded(factor: EvaluatedFactor, reduced: bool) -> tuple[Any, Any, list[str]]:
     """Each row's column (None for dense; negative for none), its values (None for 1), names."""
     if isinstance(factor, Numeric):
         return None, factor.values, factor.names

@@ -8,7 +8,7 @@ from fastiv._data.formula import ParsedFormula
 from fastiv._data.formula_factors import Categorical
 from fastiv._data.named_columns import NamedColumns, piece_names
 from fastiv._data.row_mask import RowMask
-from fastiv._data.terms import Expression, Term, label
+from fastiv._data.terms import Expression, Term, term_name
 from fastiv._errors import IdentificationError, InputError
 from fastiv._types import Indices
 
@@ -25,19 +25,19 @@ def encode_variables(
     for term in parsed.endogenous:
         if all(getattr(factors[expression], "is_text", False) for expression in term):
             raise InputError(
-                f"The endogenous regressor {label(term)!r} holds text. Convert it to numbers, or "
-                f"write C({term[0].text}) for a dummy for each of its values."
+                f"The endogenous regressor {term_name(term)!r} holds text. Convert it to numbers, "
+                f"or write C({term[0].text}) for a dummy for each of its values."
             )
     (outcome,) = encode([parsed.outcome], factors, mask.size)
     if len(piece_names(outcome)) != 1:
-        raise InputError(f"The outcome {label(parsed.outcome)!r} must be one column.")
+        raise InputError(f"The outcome {term_name(parsed.outcome)!r} must be one column.")
     own = parsed.endogenous
     encoded = encode(endogenous_terms(parsed, factors, mask), factors, mask.size, cells)
     columns = dict(zip(own, encoded[-len(own) :], strict=True))
     for term, pieces in columns.items():
         if not pieces:
             raise IdentificationError(
-                f"The endogenous regressor {label(term)!r} is constant, or the controls and "
+                f"The endogenous regressor {term_name(term)!r} is constant, or the controls and "
                 "effects span it."
             )
     return columns | {parsed.outcome: outcome}

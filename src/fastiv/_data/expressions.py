@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from fastiv import _machine
 from fastiv._data import formulaic_api
-from fastiv._data.formulaic_api import BUILT_IN, Declared
+from fastiv._data.formulaic_api import BUILT_IN, CategoricalCall
 from fastiv._data.frames import FrameReader
-from fastiv._data.gaps import FOR_GAPS, Trace, place
-from fastiv._data.lessons import EXAMPLES, Lesson, Note, State
+from fastiv._data.gaps import FOR_GAPS, GapTrace, source_span
+from fastiv._data.learnt_state import EXAMPLES, LearntState, Observer, State
 from fastiv._data.operands import calculate, negated, operand
 from fastiv._data.selectors import SELECTORS, misplaced
 from fastiv._data.terms import Expression
@@ -24,16 +24,16 @@ from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
 from fastiv._types import Array, Mask
 
-_ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], Declared, abs, np.where, np.clip, np.round)
+_ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], CategoricalCall, abs, np.where, np.clip, np.round)
 _GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 bits
 
 
 @dataclass
-class Value:
+class ExpressionValue:
     """What an expression gives on all the rows."""
 
     columns: dict[str, pd.Series]  # by name
-    declared: Declared | None = None  # if it is written inside C()
+    declared: CategoricalCall | None = None  # if it is written inside C()
     hidden_gaps: Mask | None = None  # rows that rest on a gap
     has_learnt: bool = False  # does it depend on which rows are complete?
     moves_rows: bool = False
@@ -45,17 +45,17 @@ class Scope:
     """What the names in a formula mean.
 
     A name is first a column or an index level, then the caller's, and then built in. A name that
-    is called is never a column. Given ``lessons``, code repeats them instead of learning.
+    is called is never a column. Given ``learnt``, code repeats them instead of learning.
     """
 
     def __init__(
         self,
         frame: FrameReader,
         context: Mapping[str, object],
-        lessons: Mapping[Expression, Lesson] | None = None,
+        learnt: Mapping[Expression, LearntState] | None = None,
     ) -> None:
         self.frame, self.context = frame, context
-        self.lessons, self.is_learning = dict(lessons or {}), lessons is None
+        self.learnt, self.is_learning = dict(learnt or {}), learnt is None
         self.constants: dict[str, object] = {}  # those of the code that has run
         self._row_wise: dict[Expression, bool] = {}
 
@@ -123,29 +123,29 @@ class Scope:
 
     def evaluate(
         self, expression: Expression, unusable: Mask | None, copies: Array | None
-    ) -> Value:
+    ) -> ExpressionValue:
         """The value on every row. Transforms such as `center` learn from the usable rows.
 
         Code that cannot bear gaps, as ``np.median(x)`` cannot, is given the complete rows alone.
         """
         if expression.is_column:
-            return Value({expression.text: self.frame[expression.text]})
+            return ExpressionValue({expression.text: self.frame[expression.text]})
         size, columns = len(self.frame), self.columns_of(expression)
         gaps = {alias: gaps_of(self.frame[name]) for alias, name in columns.items()}
         own_gaps = functools.reduce(np.logical_or, gaps.values(), np.zeros(size, dtype=bool))
         usable = np.ones(size, dtype=bool) if unusable is None else ~unusable
         counts = usable if copies is None else usable * copies
         complete, failure = usable & ~own_gaps, None
-        for is_plain in (False, True):
+        for is_fallback in (False, True):
             try:
-                value, is_spoilt = self._run(expression, gaps, counts, None, is_plain)
+                value, is_spoilt = self._run(expression, gaps, counts, None, is_fallback)
                 if not (is_spoilt and own_gaps.any() and complete.any()):
                     return value
             except Exception as error:  # the expression is the user's own code
                 failure = failure or error
             if complete.any() and not complete.all():
                 try:
-                    value, _ = self._run(expression, gaps, counts, complete, is_plain)
+                    value, _ = self._run(expression, gaps, counts, complete, is_fallback)
                     return replace(value, hidden_gaps=own_gaps, has_learnt=True)
                 except Exception as error:
                     failure = failure or error
@@ -159,46 +159,50 @@ class Scope:
         gaps: Mapping[str, Mask],
         counts: Mask | Array,
         rows: Mask | None,
-        is_plain: bool,
-    ) -> tuple[Value, bool]:
+        is_fallback: bool,
+    ) -> tuple[ExpressionValue, bool]:
         """One attempt, on ``rows`` or on all; and whether gaps may have spoilt it.
 
         A plain attempt has the built-in names first, floats for numbers, and rows numbered from 0.
         """
-        code, text, out = expression.code, expression.text, Value({})
+        code, text, out = expression.code, expression.text, ExpressionValue({})
         index = self.frame.row_index if rows is None else self.frame.row_index[rows]
-        index = pd.RangeIndex(len(index)) if is_plain else index
+        index = pd.RangeIndex(len(index)) if is_fallback else index
         is_traced = rows is None and bool(code.calls & FOR_GAPS or not self.is_row_wise(expression))
-        trace = Trace(len(index))
-        lesson = Lesson() if self.is_learning else self.lessons.get(expression, Lesson())
-        states = lesson.recalled_states()
-        names = {name: self._meaning(name, False, is_plain) for name in code.variables}
+        trace = GapTrace(len(index))
+        learnt_state = (
+            LearntState() if self.is_learning else self.learnt.get(expression, LearntState())
+        )
+        states = learnt_state.recalled_states()
+        names = {name: self._meaning(name, False, is_fallback) for name in code.variables}
         for alias, name in self.columns_of(expression).items():
             column = self.frame[name] if rows is None else self.frame[name][rows]
-            if is_plain:
+            if is_fallback:
                 column = column.set_axis(index)
                 column = column.astype(float) if column.dtype.kind in "iu" else column
             names[alias] = operand(column)
         for name in code.functions:
-            if (function := self._meaning(name, True, is_plain)) is None:
+            if (function := self._meaning(name, True, is_fallback)) is None:
                 if name in SELECTORS:
                     raise misplaced(name)
                 raise unknown("function", name, [*BUILT_IN, *self.context])
             if callable(function) and formulaic_api.learns(function):
                 out.has_learnt = True
                 function = (
-                    _learning_from(counts, function, lesson.states)
+                    _learning_from(counts, function, learnt_state.states)
                     if self.is_learning
                     else _repeating(function, states)
                 )
             names[f"_call_{name}"] = function
         names |= {"_calculate": calculate, "_negated": negated}
-        note: Note = trace.note if is_traced else lambda _, value: value
-        names["_note"] = lesson.recording(note) if self.is_learning else lesson.recalling(note)
+        observe: Observer = trace.observe if is_traced else lambda _, value: value
+        names["_observe"] = (
+            learnt_state.recording(observe) if self.is_learning else learnt_state.recalling(observe)
+        )
         with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
             result = formulaic_api.unwrapped(eval(_compiled(expression), names))
 
-        if isinstance(result, Declared):
+        if isinstance(result, CategoricalCall):
             out.declared, result = replace(result, data=None), formulaic_api.unwrapped(result.data)
         named: dict[str, object] = {text: result}
         if isinstance(result, dict) and out.declared is None:
@@ -207,7 +211,7 @@ class Scope:
             out.columns[name] = column = _one_per_row(text, given, index)
             if rows is not None:  # any value will do for the rows that are dropped
                 out.columns[name] = column.iloc[np.maximum(rows.cumsum() - 1, 0)]
-        if is_plain:
+        if is_fallback:
             out.cautions.append(
                 InputWarning(
                     f"{text!r} fails with your own functions and the data's own index and types, "
@@ -221,14 +225,18 @@ class Scope:
         elif gaps:
             out.hidden_gaps = functools.reduce(np.logical_or, gaps.values())
         if self.is_learning:
-            lesson.moves_rows = out.moves_rows
-            self._remember(expression, lesson, counts > 0, gaps)
+            learnt_state.moves_rows = out.moves_rows
+            self._remember(expression, learnt_state, counts > 0, gaps)
         return out, trace.is_spoilt and not trace.moves_rows
 
     def _remember(
-        self, expression: Expression, lesson: Lesson, usable: Mask, gaps: Mapping[str, Mask]
+        self,
+        expression: Expression,
+        learnt_state: LearntState,
+        usable: Mask,
+        gaps: Mapping[str, Mask],
     ) -> None:
-        """Keep what new rows will need. Code that surely reads its own row needs no lesson."""
+        """Keep what new rows will need. Code that surely reads its own row learns nothing."""
         constants = self.constants_of(expression)
         self.constants |= constants
         is_sized = any(isinstance(each, Sized) for each in constants.values())  # it may hold rows
@@ -238,12 +246,12 @@ class Scope:
         if len(rows := np.flatnonzero(complete if complete.any() else usable)):
             rows = rows[np.arange(EXAMPLES) * len(rows) // EXAMPLES]
             names = self.columns_of(expression).values()
-            lesson.examples = {name: self.frame[name].array[rows] for name in names}
-            self.lessons[expression] = lesson
+            learnt_state.examples = {name: self.frame[name].array[rows] for name in names}
+            self.learnt[expression] = learnt_state
 
 
 class _Instrumenter(ast.NodeTransformer):
-    """Sets called names apart from columns, guards products, and shows results to ``_note``."""
+    """Sets called names apart from columns, guards products, and shows results to ``_observe``."""
 
     def __init__(self, functions: frozenset[str]) -> None:
         self.functions = functions
@@ -258,11 +266,11 @@ class _Instrumenter(ast.NodeTransformer):
         function = getattr(node, "func", None)
         if isinstance(function, ast.Name) and function.id in self.functions:
             function.id = f"_call_{function.id}"
-        where = ast.Tuple([ast.Constant(each) for each in place(node)], ast.Load())
+        where = ast.Tuple([ast.Constant(each) for each in source_span(node)], ast.Load())
         if isinstance(node, ast.BinOp) and (sign := _GROWING.get(type(node.op))):
             arguments = [ast.Constant(sign), node.left, node.right]
             node = ast.Call(ast.Name("_calculate", ast.Load()), arguments, [])
-        return ast.Call(ast.Name("_note", ast.Load()), [where, node], [])
+        return ast.Call(ast.Name("_observe", ast.Load()), [where, node], [])
 
 
 @functools.lru_cache(maxsize=256)
@@ -307,8 +315,8 @@ def _learning_from(
         _machine.require_memory(
             20.0 * times.sum(), "A transform that learns from every copy", "Compute it beforehand."
         )
-        learnt = transform(column.repeat(times), *arguments, _state=state, **options)
-        basis = formulaic_api.unwrapped(learnt)
+        transformed = transform(column.repeat(times), *arguments, _state=state, **options)
+        basis = formulaic_api.unwrapped(transformed)
         if not isinstance(basis, dict):  # a lag of it may reach the other rows
             return transform(column, *arguments, _state=state, **options)
         nearest = np.maximum(times.cumsum() - 1, 0)  # a spline refuses values beyond its knots
@@ -337,5 +345,5 @@ def _one_per_row(name: str, value: object, index: pd.Index) -> pd.Series:
     return column if (positions < 0).any() else column.iloc[positions]
 
 
-def _is_constant(value: Value) -> bool:
+def _is_constant(value: ExpressionValue) -> bool:
     return all(column.nunique() < 2 for column in value.columns.values())

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 from fastiv._data.selectors import SELECTOR_CALL
-from fastiv._data.terms import QUOTED, Expression, Misreading, Term, label, parse_terms
+from fastiv._data.terms import QUOTED, Expression, Misreading, Term, parse_terms, term_name
 from fastiv._errors import IdentificationError, InputError
 from fastiv._types import lazy
 
@@ -157,4 +157,4 @@ def _check_roles(parsed: ParsedFormula) -> None:
         for term in terms:
             earlier = seen.setdefault(frozenset(term), role)
             if earlier not in (role, "an instrument"):
-                raise IdentificationError(f"{label(term)!r} is both {earlier} and {role}.")
+                raise IdentificationError(f"{term_name(term)!r} is both {earlier} and {role}.")

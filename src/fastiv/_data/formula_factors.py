@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from fastiv._data.expressions import Scope, Value
-from fastiv._data.labels import object_index, plain
+from fastiv._data.expressions import ExpressionValue, Scope
+from fastiv._data.labels import object_index, whole_as_int
 from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.text import check_not_numbers
@@ -71,7 +71,7 @@ class Categorical:
         return places
 
 
-Evaluated = Numeric | Categorical
+EvaluatedFactor = Numeric | Categorical
 
 
 class Evaluator:
@@ -80,9 +80,9 @@ class Evaluator:
     def __init__(self, scope: Scope, mask: RowMask, finite: Collection[str] = ()) -> None:
         self.scope, self.mask = scope, mask
         self.finite = finite  # columns that are known to need no check
-        self.values: dict[Expression, Value] = {}  # without their columns
+        self.values: dict[Expression, ExpressionValue] = {}  # without their columns
 
-    def value(self, expression: Expression) -> Value:
+    def value(self, expression: Expression) -> ExpressionValue:
         is_row_wise = self.scope.is_row_wise(expression)
         unusable = None if is_row_wise else self.mask.unusable()
         value = self.scope.evaluate(expression, unusable, self.mask.copies)
@@ -91,7 +91,7 @@ class Evaluator:
         self.values[expression] = replace(value, columns={}, hidden_gaps=None)
         return value
 
-    def evaluate_all(self, expressions: Sequence[Expression]) -> dict[Expression, Evaluated]:
+    def evaluate_all(self, expressions: Sequence[Expression]) -> dict[Expression, EvaluatedFactor]:
         """Every factor, on all the rows and with all its levels."""
         factors = self.evaluate_gaps(expressions)
         for expression, factor in factors.items():
@@ -99,7 +99,7 @@ class Evaluator:
                 self._exclude_undefined(expression, factor)
         return factors
 
-    def evaluate_gaps(self, expressions: Sequence[Expression]) -> dict[Expression, Evaluated]:
+    def evaluate_gaps(self, expressions: Sequence[Expression]) -> dict[Expression, EvaluatedFactor]:
         """The same, but rows on which a value is undefined, like log(-1), stay for now."""
         factors, learnt_from = {}, {}
         for expression in sorted(expressions, key=lambda e: not self.scope.is_row_wise(e)):
@@ -112,7 +112,7 @@ class Evaluator:
                 factors[expression] = self._factor(expression)
         return {expression: factors[expression] for expression in expressions}
 
-    def _factor(self, expression: Expression) -> Evaluated:
+    def _factor(self, expression: Expression) -> EvaluatedFactor:
         value, name = self.value(expression), expression.text
         column = next(iter(value.columns.values()), None)
         if column is None:
@@ -128,19 +128,19 @@ class Evaluator:
             self.mask.exclude(np.isnan(values).any(axis=1), name)
         return Numeric(values, list(value.columns))
 
-    def _categorical(self, name: str, column: pd.Series, value: Value) -> Categorical:
+    def _categorical(self, name: str, column: pd.Series, value: ExpressionValue) -> Categorical:
         declared = value.declared
         listed = None if declared is None else declared.levels
         codes, distinct = self.mask.labels(column, name, sort=True, as_given=listed is not None)
-        factor = Categorical(name, codes, _plain(distinct), declared=declared is not None)
+        factor = Categorical(name, codes, _level_list(distinct), declared=declared is not None)
         if declared is not None:
             factor.contrasts, factor.spans_intercept = declared.contrasts, declared.spans_intercept
         if listed is not None:
             if not np.iterable(listed):
                 raise InputError(f"The levels of {name!r} must be a list, not {listed!r}.")
-            factor.order, factor.is_listed = list(map(plain, listed)), True
+            factor.order, factor.is_listed = list(map(whole_as_int, listed)), True
         elif isinstance(column.dtype, pd.CategoricalDtype):
-            factor.order = _plain(column.dtype.categories)
+            factor.order = _level_list(column.dtype.categories)
         return factor
 
     def _exclude_undefined(self, expression: Expression, factor: Numeric) -> None:
@@ -152,12 +152,12 @@ class Evaluator:
         self.mask.exclude(undefined, expression.text)
 
 
-def _plain(labels: np.ndarray | pd.Index) -> list[Hashable]:
+def _level_list(labels: np.ndarray | pd.Index) -> list[Hashable]:
     is_float_free = labels.dtype.kind in "iub" or pd.api.types.infer_dtype(labels) == "string"
-    return labels.tolist() if is_float_free else list(map(plain, labels.tolist()))
+    return labels.tolist() if is_float_free else list(map(whole_as_int, labels.tolist()))
 
 
-def check_text(factor: Evaluated) -> list[Warning]:
+def check_text(factor: EvaluatedFactor) -> list[Warning]:
     if isinstance(factor, Categorical) and not factor.declared:
         return check_not_numbers(factor.levels, factor.name, factor.is_text)
     return []

@@ -23,7 +23,7 @@ from fastiv._types import Array, lazy
 
 
 @dataclass
-class Declared:
+class CategoricalCall:
     """The arguments of C() in a formula."""
 
     data: object
@@ -36,7 +36,7 @@ def _exp10(x: pd.Series) -> pd.Series:
     return np.power(10.0, x)  # formulaic's is x to the tenth
 
 
-BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": Declared, "exp10": _exp10}
+BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": CategoricalCall, "exp10": _exp10}
 
 
 def is_built_in(name: str, value: object) -> bool:
@@ -88,9 +88,9 @@ def linear_form(text: str, names: Sequence[str], shown: str) -> Array:
         ) from error
 
 
-def unwrapped(value: object) -> Declared | ArrayLike | dict[Hashable, ArrayLike]:
+def unwrapped(value: object) -> CategoricalCall | ArrayLike | dict[Hashable, ArrayLike]:
     """What a transform has returned, as one column or a dict of them."""
-    if isinstance(value, (pd.Series, Declared)) and not hasattr(value, "__wrapped__"):
+    if isinstance(value, (pd.Series, CategoricalCall)) and not hasattr(value, "__wrapped__"):
         return value
     columns = as_columns(value)
     metadata = getattr(columns, "__formulaic_metadata__", None)

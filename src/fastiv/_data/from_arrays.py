@@ -12,7 +12,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.matrix import DenseMatrix
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
-from fastiv._data.hac import HAC, beside_arrays
+from fastiv._data.hac import HAC, hac_for_arrays
 from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
 from fastiv._data.sample import Names, Sample
@@ -38,7 +38,7 @@ def sample_from_arrays(
 ) -> Sample:
     check_flag("intercept", intercept)
     if absorb is weights is clusters is hac is frequencies is None and (
-        sample := _tidy_sample(y, endog, instruments, controls, bool(intercept))
+        sample := _quick_sample(y, endog, instruments, controls, bool(intercept))
     ):
         return sample
     given = {"y": y, "endog": endog, "instruments": instruments}
@@ -56,7 +56,7 @@ def sample_from_arrays(
         intercept = False
     index = check_aligned(given)
     if hac is not None:
-        hac = beside_arrays(hac, given, index)
+        hac = hac_for_arrays(hac, given, index)
     if index is not None:
         instruments, controls = (
             safe_from_edits(each) if isinstance(each, (pd.Series, pd.DataFrame)) else each
@@ -100,7 +100,7 @@ def sample_from_arrays(
     return sample
 
 
-def _tidy_sample(
+def _quick_sample(
     y: object, endog: object, instruments: object, controls: object, intercept: bool
 ) -> Sample | None:
     """The same sample from small, finite float64 arrays, in the few steps that those need.

@@ -20,13 +20,19 @@ from fastiv._data.expressions import Scope
 from fastiv._data.formula import ParsedFormula, parse
 from fastiv._data.formula_factors import Categorical, Evaluator, check_text
 from fastiv._data.frames import FrameReader, as_series, check_aligned, column_names
-from fastiv._data.hac import HAC, hac_columns, with_columns
-from fastiv._data.named_columns import NamedColumns, dense_values, flat, pick, piece_names
+from fastiv._data.hac import HAC, hac_columns, with_read_columns
+from fastiv._data.named_columns import (
+    NamedColumns,
+    dense_values,
+    flattened,
+    piece_names,
+    select_columns,
+)
 from fastiv._data.precision import factor_roundings
 from fastiv._data.recipe import Recipe
 from fastiv._data.row_mask import RowMask, label_columns
 from fastiv._data.sample import Names, Sample
-from fastiv._data.terms import Expression, Term, label, parse_terms
+from fastiv._data.terms import Expression, Term, parse_terms, term_name
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, unknown
 from fastiv._types import Indices
@@ -53,11 +59,14 @@ class EvaluatedFormula:
         factors, groups = self._distinct(terms + own if also else terms)
         size = self.size if groups is None else groups.count
         encoded = encode(terms, factors, size, self.cells)
-        included, excluded = flat(encoded[: len(controls)]), flat(encoded[len(controls) :])
+        included, excluded = (
+            flattened(encoded[: len(controls)]),
+            flattened(encoded[len(controls) :]),
+        )
         included = included[1:] if self.parsed.absorbed else included  # the intercept
         if also:
-            excluded += pick(
-                flat(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
+            excluded += select_columns(
+                flattened(encode(controls + own, factors, size, self.cells)[len(controls) :]), also
             )
         if not excluded and self.parsed.endogenous:
             raise IdentificationError("Too few instruments: none adds a column to the controls.")
@@ -67,9 +76,13 @@ class EvaluatedFormula:
             [name for names in self.variable_names.values() for name in names],
             piece_names(included),
             piece_names(excluded),
-            [label(term) for term, parts in zip(terms, encoded, strict=True) if term and not parts],
+            [
+                term_name(term)
+                for term, parts in zip(terms, encoded, strict=True)
+                if term and not parts
+            ],
             [len(piece_names(parts)) for parts in encoded[len(controls) :]],
-            [label(term) for term in self.parsed.absorbed],
+            [term_name(term) for term in self.parsed.absorbed],
             self._rounded(dict(zip(terms, encoded, strict=True))),
         )
         columns = side_by_side(
@@ -143,7 +156,7 @@ def sample_from_formula(
     weights = None if weights is None else column(weights, "weights")
     frequencies = None if frequencies is None else column(frequencies, "frequencies")
     clusters, ways = split_ways(clusters, frame.names)
-    labels, hac = [column(each, "clusters") for each in clusters], with_columns(hac, column)
+    labels, hac = [column(each, "clusters") for each in clusters], with_read_columns(hac, column)
     mask = RowMask(len(frame), weights, labels, hac, frequencies=frequencies, ways=ways)
     scope = Scope(frame, context)
     evaluator = Evaluator(scope, mask)
@@ -164,7 +177,7 @@ def sample_from_formula(
     sample.views = frame.columns_read
     endogenous = endogenous_terms(parsed, factors, mask)
     sample.recipe = Recipe(
-        parsed, endogenous, factors, frame.names, scope.constants, scope.lessons, levels
+        parsed, endogenous, factors, frame.names, scope.constants, scope.learnt, levels
     )
     return sample
 
@@ -188,7 +201,7 @@ def assemble(
         cells,
     )
     columns, names = evaluated.columns(parsed.instruments)
-    values = dense_values(flat(variables.values()))
+    values = dense_values(flattened(variables.values()))
     sample = mask.sample(columns, values, names, parsed.intercept, index)
     sample.formula = evaluated
     return sample

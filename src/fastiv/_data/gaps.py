@@ -19,10 +19,10 @@ FOR_GAPS = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num
 FOR_GAPS |= {"ffill", "bfill", "interpolate", "rolling"}
 SHIFTS = {"lag", "shift"}  # any other function that moves rows is known by its result
 
-Place = tuple[int, int | None]
+SourceSpan = tuple[int, int | None]
 
 
-def place(node: ast.expr) -> Place:
+def source_span(node: ast.expr) -> SourceSpan:
     return node.col_offset, node.end_col_offset
 
 
@@ -32,17 +32,17 @@ class Gaps(NamedTuple):
     moved: Mask  # those shown that a lag has left
 
 
-class Trace:
+class GapTrace:
     """Notes the gaps of each intermediate value while an expression runs."""
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.seen: dict[Place, tuple[Mask, bool]] = {}  # the gaps, and: are they truth values?
+        self.seen: dict[SourceSpan, tuple[Mask, bool]] = {}  # the gaps, and: are they truth values?
         self.is_spoilt = False  # was some value missing altogether, like a median of gaps?
         self.moves_rows = False
         self.runs_down = False  # does a lag run down the whole column, and not within groups?
 
-    def note(self, where: Place, value: object) -> object:
+    def observe(self, where: SourceSpan, value: object) -> object:
         if isinstance(value, (pd.Series, np.ndarray, float)):
             gaps = np.asarray(pd.isna(value))
             self.is_spoilt |= gaps.size > 0 and bool(gaps.all())
@@ -78,9 +78,9 @@ class Trace:
             counts = any(counts for _, counts in parts)
             if isinstance(node, ast.Compare):
                 return Gaps(none, read | moved, none), counts
-            if not isinstance(node, ast.expr) or place(node) not in self.seen:
+            if not isinstance(node, ast.expr) or source_span(node) not in self.seen:
                 return Gaps(shown, read, moved), counts
-            own, is_truth = self.seen[place(node)]
+            own, is_truth = self.seen[source_span(node)]
             if isinstance(node, ast.Call) and not is_elementwise(node.func):
                 has_moved = self._has_moved(shown, own)
                 if has_moved or function_name(node.func) in SHIFTS:

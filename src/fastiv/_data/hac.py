@@ -68,13 +68,15 @@ def hac_columns(hac: HAC | None) -> dict[str, object]:
     return {role: value for role, value in given.items() if value is not None}
 
 
-def with_columns(hac: HAC | None, column: Callable[[object, str], ArrayLike]) -> HAC | None:
+def with_read_columns(hac: HAC | None, column: Callable[[object, str], ArrayLike]) -> HAC | None:
     """With ``column(value, role)`` for its time and unit."""
     found = {role: column(value, role) for role, value in hac_columns(hac).items()}
     return hac and replace(hac, time=found.get("time"), unit=found.get("unit"))
 
 
-def beside_arrays(hac: HAC | None, inputs: dict[str, object], index: pd.Index | None) -> HAC | None:
+def hac_for_arrays(
+    hac: HAC | None, inputs: dict[str, object], index: pd.Index | None
+) -> HAC | None:
     """For a model without a data frame, where a name can only be that of a level of the index."""
 
     def column(value: object, role: str) -> ArrayLike:
@@ -83,7 +85,7 @@ def beside_arrays(hac: HAC | None, inputs: dict[str, object], index: pd.Index | 
         check_aligned(inputs | {role: value})
         return as_series(value)
 
-    return with_columns(hac, column)
+    return with_read_columns(hac, column)
 
 
 def lag_count(hac: HAC, periods: int) -> int:
@@ -94,7 +96,7 @@ def lag_weights(kernel: str, lags: int, span: int) -> Array:
     """The kernel's weights at lags 0, 1, ... below ``span``, as far as they are not zero."""
     bandwidth = lags + 1
     count = span if kernel == "quadratic-spectral" else min(bandwidth, span)
-    require_line(4 * count)
+    require_timeline_memory(4 * count)
     if kernel == "quadratic-spectral":
         u = 6 * np.pi / 5 * np.arange(1, count) / bandwidth
         return np.concatenate([[1.0], 3 * (np.sin(u) / u - np.cos(u)) / u**2])
@@ -104,7 +106,7 @@ def lag_weights(kernel: str, lags: int, span: int) -> Array:
     return 1 - z if kernel == "bartlett" else parzen(z)
 
 
-def require_line(entries: float) -> None:
+def require_timeline_memory(entries: float) -> None:
     """Gaps take room too, so a time in tiny steps can need far more memory than the rows."""
     _machine.require_memory(
         entries,

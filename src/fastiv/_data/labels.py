@@ -62,7 +62,7 @@ def read_labels(column: object, name: str, sort: bool = False) -> Labels:
         raise InputError(f"{name!r} cannot be read as one column of labels: {error}") from error
 
 
-def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, list[Warning]]:
+def review_labels(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, list[Warning]]:
     """The corrections that are certain, and a warning for each of them and for each doubt."""
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(distinct.dtype.categories.dtype)
@@ -72,7 +72,7 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
     is_all_text = pd.api.types.infer_dtype(distinct) == "string"
     words = labels if is_all_text else [label for label in labels if isinstance(label, str)]
     others = [] if is_all_text else [label for label in labels if not isinstance(label, str)]
-    corrections = {**_second_types(words, others), **_days_among_times(others)}
+    corrections = {**_text_duplicates(words, others), **_days_among_times(others)}
     cautions = []
     if corrections:
         word, value = next(iter(corrections.items()))
@@ -88,7 +88,7 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
     spellings = text.Spellings(words)
     markers, rest = spellings.markers()
     if markers and text.are_plain_numbers([*others[:1000], *rest[:: len(rest) // 1000 + 1]]):
-        doubtful = [marker for marker in markers if text.may_be_meant(marker)]
+        doubtful = [marker for marker in markers if text.may_be_an_answer(marker)]
         if gaps := [marker for marker in markers if marker not in doubtful]:
             corrections |= dict.fromkeys([*gaps, *(as_bytes.get(gap, gap) for gap in gaps)])
             cautions.append(
@@ -96,7 +96,7 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
                 "it is a group of its own, give it a number."
             )
     else:
-        doubtful = text.telling_markers(markers, rest)
+        doubtful = text.likely_markers(markers, rest)
     if doubtful:
         cautions.append(
             f"{name!r} has the label {listing(doubtful)}, which counts as a group like any other. "
@@ -111,18 +111,18 @@ def review(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, lis
     return corrections, [InputWarning(each) for each in cautions]
 
 
-def plain(label: Hashable) -> Hashable:
+def whole_as_int(label: Hashable) -> Hashable:
     """3.0 is 3, so that names do not depend on whether a gap made the column float."""
     return int(label) if isinstance(label, (float, np.floating)) and label.is_integer() else label
 
 
-def _second_types(words: list[str], others: list[Hashable]) -> Corrections:
+def _text_duplicates(words: list[str], others: list[Hashable]) -> Corrections:
     """Text that spells a label which the column also holds as a number, a date or bytes."""
     if not words or not others:
         return {}
     spelt: dict[str, Hashable] = {}
     for label in others:
-        written = str(text.decoded(plain(label)))
+        written = str(text.decoded(whole_as_int(label)))
         spelt[written] = spelt[written.removesuffix(" 00:00:00")] = label
     found: dict[Hashable, Hashable] = {word: spelt[word] for word in words if word in spelt}
     if any(isinstance(label, numbers.Number) for label in others):

@@ -16,7 +16,7 @@ class NamedColumns(NamedTuple):
     names: Sequence[str]
 
 
-def flat(groups: Iterable[list[NamedColumns]]) -> list[NamedColumns]:
+def flattened(groups: Iterable[list[NamedColumns]]) -> list[NamedColumns]:
     return [piece for pieces in groups for piece in pieces]
 
 
@@ -45,7 +45,7 @@ def dense_values(pieces: Sequence[NamedColumns]) -> Array:
     return np.ascontiguousarray(np.concatenate(columns, dtype=float)).T
 
 
-def pick(pieces: Sequence[NamedColumns], positions: Sequence[int]) -> list[NamedColumns]:
+def select_columns(pieces: Sequence[NamedColumns], positions: Sequence[int]) -> list[NamedColumns]:
     """The columns at these positions, counted through all the pieces."""
     picked, start = [], 0
     for values, names in pieces:

@@ -27,52 +27,52 @@ class Operand(pd.Series):
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
     ) -> object:
         if ufunc in (np.square, np.reciprocal):
-            inputs = tuple(_floats(_counting(each)) for each in inputs)
+            inputs = tuple(_ints_as_floats(_bools_as_numbers(each)) for each in inputs)
         elif ufunc not in _LOGICAL:  # the logarithm of a boolean would be a float16
-            inputs = tuple(map(_counting, inputs))
+            inputs = tuple(map(_bools_as_numbers, inputs))
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def __invert__(self) -> pd.Series:
-        return pd.Series.__invert__(_truths(self))
+        return pd.Series.__invert__(_dummies_as_bools(self))
 
     def diff(self, periods: int = 1) -> pd.Series:
-        return pd.Series.diff(_counting(self), periods)
+        return pd.Series.diff(_bools_as_numbers(self), periods)
 
     def cumprod(self, *arguments: object, **options: object) -> pd.Series:
-        return pd.Series.cumprod(_floats(self), *arguments, **options)
+        return pd.Series.cumprod(_ints_as_floats(self), *arguments, **options)
 
     def prod(self, *arguments: object, **options: object) -> object:
-        return pd.Series.prod(_floats(self), *arguments, **options)
+        return pd.Series.prod(_ints_as_floats(self), *arguments, **options)
 
     def dot(self, other: object) -> object:
-        return pd.Series.dot(_floats(_counting(self)), other)
+        return pd.Series.dot(_ints_as_floats(_bools_as_numbers(self)), other)
 
 
 def calculate(sign: str, left: object, right: object) -> object:
     """Arithmetic written in a formula. An array, as from np.where, has no methods to guard it."""
-    plain = getattr(operator, sign)
+    operation = getattr(operator, sign)
     is_guarded = isinstance(left, Operand) or isinstance(right, Operand)
     if is_guarded or not any(hasattr(each, "dtype") for each in (left, right)):
-        return plain(left, right)
-    return _without_wrapping(plain, sign, left, right)
+        return operation(left, right)
+    return _without_overflow(operation, sign, left, right)
 
 
 def negated(value: object) -> object:
-    return operator.neg(_counting(value))  # type: ignore[arg-type]
+    return operator.neg(_bools_as_numbers(value))  # type: ignore[arg-type]
 
 
-def _without_wrapping(
-    plain: Callable[[object, object], object], sign: str, left: object, right: object
+def _without_overflow(
+    operation: Callable[[object, object], object], sign: str, left: object, right: object
 ) -> object:
     """In integers where they hold the result, and otherwise in floats."""
     if not {_kind(left), _kind(right)} <= {"i", "u", "b"} or "truediv" in sign:
-        return plain(left, right)
-    rough = plain(_floats(left), _floats(right))
+        return operation(left, right)
+    rough = operation(_ints_as_floats(left), _ints_as_floats(right))
     values = as_numbers(rough, "")
     if (np.abs(values) > 9e18).any() or ("pow" in sign and (values % 1 > 0).any()):
         return rough
     try:
-        exact = plain(left, right)
+        exact = operation(left, right)
     except (ValueError, ArithmeticError):  # a negative power, or a huge constant
         return rough
     # Nullable integers make 0 of a remainder by 0.
@@ -106,13 +106,13 @@ def _kind(value: object) -> str:
     return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else ""
 
 
-def _floats(value: object) -> object:
+def _ints_as_floats(value: object) -> object:
     if isinstance(value, (pd.Series, np.ndarray, np.generic)) and value.dtype.kind in "iu":
         return value.astype(float)
     return value
 
 
-def _counting(value: object) -> object:
+def _bools_as_numbers(value: object) -> object:
     """Booleans as 0 and 1. Shifting them, as any gap, has made them objects."""
     if not isinstance(value, pd.Series) or _kind(value) not in "bO" or not is_numeric(value):
         return value
@@ -121,7 +121,7 @@ def _counting(value: object) -> object:
     return Operand(as_numbers(value, ""), value.index, name=value.name)
 
 
-def _truths(value: object) -> object:
+def _dummies_as_bools(value: object) -> object:
     """0 and 1 as booleans. A gap is false here, and drops its row later."""
     if not isinstance(value, pd.Series) or _kind(value) == "b" or not is_numeric(value):
         return value
@@ -131,25 +131,28 @@ def _truths(value: object) -> object:
 
 
 def _arithmetic(name: str) -> Callable[..., object]:
-    plain = getattr(pd.Series, name)
+    operation = getattr(pd.Series, name)
 
     def method(self: Operand, other: object, *rest: object, **options: object) -> object:
         if "mul" in name and _kind(self) == _kind(other) == "b":
-            return plain(self, other, *rest, **options)
-        return _without_wrapping(
-            lambda a, b: plain(a, b, *rest, **options), name, _counting(self), _counting(other)
+            return operation(self, other, *rest, **options)
+        return _without_overflow(
+            lambda a, b: operation(a, b, *rest, **options),
+            name,
+            _bools_as_numbers(self),
+            _bools_as_numbers(other),
         )
 
     return method
 
 
 def _logic(name: str) -> Callable[[Operand, object], object]:
-    plain = getattr(pd.Series, name)
+    operation = getattr(pd.Series, name)
 
     def method(self: Operand, other: object) -> object:
         if _kind(self) in "iu" and _kind(other) in ("i", "u"):  # these work as they are
-            return plain(self, other)
-        return plain(_truths(self), _truths(other))
+            return operation(self, other)
+        return operation(_dummies_as_bools(self), _dummies_as_bools(other))
 
     return method
 

@@ -36,11 +36,11 @@ def factor_roundings(
     curved = {name for e in reads if not scope.is_row_wise(e) for name in reads[e]} - centred
     for term in (*parsed.endogenous, *parsed.controls, *parsed.instruments):
         numbers = {e: f for e in term if len(term) > 1 and isinstance(f := factors[e], Numeric)}
-        far = [e for e, factor in numbers.items() if _distance(factor.values) > _FAR]
+        far = [e for e, factor in numbers.items() if _distance_from_zero(factor.values) > _FAR]
         curved.update(name for e in far if len(far) > 1 for name in reads[e])
     roundings = {}
     for name, values in short.items():
-        distance, is_alone = _distance(values), readers[name] == 1 and name not in curved
+        distance, is_alone = _distance_from_zero(values), readers[name] == 1 and name not in curved
         if is_alone or distance <= _FAR:
             # Centring shrinks a column, and not its rounding.
             growth = np.hypot(distance, 1.0) if is_alone and name in centred else 1.0
@@ -49,7 +49,7 @@ def factor_roundings(
     return {expression: rounding for expression, rounding in found.items() if rounding}
 
 
-def _distance(values: np.ndarray) -> float:
+def _distance_from_zero(values: np.ndarray) -> float:
     """How many standard deviations the values lie from zero; 0 if they do not vary."""
     some = values[:: len(values) // 1000 + 1].astype(float)
     some = some[np.isfinite(some)]

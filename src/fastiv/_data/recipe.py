@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from fastiv._data.encoding import Factors, encode
-from fastiv._data.expressions import Scope, Value
+from fastiv._data.expressions import ExpressionValue, Scope
 from fastiv._data.formula import ParsedFormula
-from fastiv._data.formula_factors import Categorical, Evaluated, Numeric
+from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Numeric
 from fastiv._data.formulaic_api import is_built_in
 from fastiv._data.frames import FrameReader
-from fastiv._data.labels import Labels, plain
-from fastiv._data.lessons import EXAMPLES, Lesson
-from fastiv._data.named_columns import flat
+from fastiv._data.labels import Labels, whole_as_int
+from fastiv._data.learnt_state import EXAMPLES, LearntState
+from fastiv._data.named_columns import flattened
 from fastiv._data.new_rows import NewRows
 from fastiv._data.row_mask import RowMask
 from fastiv._data.sample import Sample
-from fastiv._data.terms import Expression, Term, label
+from fastiv._data.terms import Expression, Term, term_name
 from fastiv._data.values import as_numbers, is_numeric, missing_rows
 from fastiv._errors import InputError, listing
 from fastiv._types import Indices
@@ -33,7 +33,7 @@ class Recipe:
     factors: Factors
     columns: Collection[Hashable]  # the names in the model's data
     constants: Mapping[str, object]  # the caller's objects that the formula names
-    lessons: Mapping[Expression, Lesson]
+    learnt: Mapping[Expression, LearntState]
     effects: Mapping[Expression, Labels] = field(default_factory=dict)  # on all the user's rows
     lost: Sequence[str] = ()  # the constants that a pickle left behind
 
@@ -58,7 +58,7 @@ class Recipe:
         if not len(frame):
             return rows
 
-        def value(expression: Expression) -> Value:
+        def value(expression: Expression) -> ExpressionValue:
             # Only the model's own columns, lest another take the place of a constant.
             given = {name: frame[name].array for name in self._columns_of(expression)}
             found = self._evaluate(expression, pd.DataFrame(given, frame.row_index), context)
@@ -69,7 +69,7 @@ class Recipe:
         factors = {e: _factor(self.factors[e], value(e), rows) for e in coded}
         parts = encode(exogenous, factors, len(frame))[bool(parsed.absorbed) :]
         parts += encode(endogenous, factors, len(frame))[-own:]
-        rows.place(flat(parts), sample.names.regressors)
+        rows.place(flattened(parts), sample.names.regressors)
         codes = {
             e: _codes(value(e), labels.distinct.tolist(), rows)
             for e, labels in self.effects.items()
@@ -79,7 +79,7 @@ class Recipe:
             examples = examples if sample.kept is None else sample.kept[examples]
             known = pd.MultiIndex.from_arrays([self.effects[e].codes[examples] for e in term])
             levels = known.get_indexer(pd.MultiIndex.from_arrays([codes[e] for e in term]))
-            rows.refuse(levels < 0, f"the fit had no such level of {label(term)!r}")
+            rows.refuse(levels < 0, f"the fit had no such level of {term_name(term)!r}")
             rows.levels.append(levels)
         return rows
 
@@ -88,21 +88,21 @@ class Recipe:
 
     def _evaluate(
         self, expression: Expression, data: pd.DataFrame, context: Mapping[str, object]
-    ) -> Value:
-        def run(rows: pd.DataFrame) -> Value:
-            return Scope(FrameReader(rows), context, self.lessons).evaluate(expression, None, None)
+    ) -> ExpressionValue:
+        def run(rows: pd.DataFrame) -> ExpressionValue:
+            return Scope(FrameReader(rows), context, self.learnt).evaluate(expression, None, None)
 
-        lesson = self.lessons.get(expression)
+        learnt_state = self.learnt.get(expression)
         value = run(data)
-        if lesson is None or lesson.moves_rows:
+        if learnt_state is None or learnt_state.moves_rows:
             return value
         # Any function may look at other rows. If so, the company of a row changes its value.
-        examples = pd.DataFrame(lesson.examples, pd.RangeIndex(EXAMPLES))
+        examples = pd.DataFrame(learnt_state.examples, pd.RangeIndex(EXAMPLES))
         with contextlib.suppress(InputError):
             together = run(pd.concat([examples, data], ignore_index=True))
             parts = [(0, run(examples)), (EXAMPLES, value)]
             parts += [(j, run(examples[j : j + 1])) for j in range(0, EXAMPLES, 2)]
-            if all(_is_part(part, together, start) for start, part in parts):
+            if all(_agrees_with(part, together, start) for start, part in parts):
                 return value
         raise InputError(
             f"{expression.text!r} depends on other rows than its own, so it would mean something "
@@ -122,7 +122,7 @@ def _is_portable(value: object) -> bool:
     return True
 
 
-def _is_part(part: Value, whole: Value, start: int) -> bool:
+def _agrees_with(part: ExpressionValue, whole: ExpressionValue, start: int) -> bool:
     """Does the whole have these values, from this row on?"""
     if part.columns.keys() != whole.columns.keys():
         return False
@@ -140,28 +140,28 @@ def _is_part(part: Value, whole: Value, start: int) -> bool:
     return True
 
 
-def _factor(learnt: Evaluated, value: Value, rows: NewRows) -> Evaluated:
+def _factor(fitted: EvaluatedFactor, value: ExpressionValue, rows: NewRows) -> EvaluatedFactor:
     """The factor on the new rows. Those without a prediction get any valid entry."""
-    if isinstance(learnt, Categorical):
-        return replace(learnt, codes=_codes(value, learnt.levels, rows).clip(0))
+    if isinstance(fitted, Categorical):
+        return replace(fitted, codes=_codes(value, fitted.levels, rows).clip(0))
     columns = [as_numbers(column, name) for name, column in value.columns.items()]
     values = np.column_stack(columns).astype(float)
     values[rows.missing] = 0.0
-    if (gaps := missing_rows(values, learnt.names)) is not None:
+    if (gaps := missing_rows(values, fitted.names)) is not None:
         rows.missing |= gaps
         values[gaps] = 0.0
-    return Numeric(values, learnt.names)
+    return Numeric(values, fitted.names)
 
 
-def _codes(value: Value, levels: Sequence[Hashable], rows: NewRows) -> Indices:
+def _codes(value: ExpressionValue, levels: Sequence[Hashable], rows: NewRows) -> Indices:
     """Each row's place among the model's levels, or -1."""
     name, column = next(iter(value.columns.items()))
     is_listed = value.declared is not None and value.declared.levels is not None
     codes, distinct = RowMask(len(column), None, [], None).labels(column, name, as_given=is_listed)
     # As in the model's data, 7 and "7" are one label.
-    places: dict[Hashable, int] = {str(plain(level)): j for j, level in enumerate(levels)}
+    places: dict[Hashable, int] = {str(whole_as_int(level)): j for j, level in enumerate(levels)}
     places |= {level: j for j, level in enumerate(levels)}
-    labels = list(map(plain, distinct.tolist()))
+    labels = list(map(whole_as_int, distinct.tolist()))
     table = [places.get(each, places.get(str(each), -1)) for each in labels]
     rows.missing |= codes < 0
     found = np.array([*table, -1])[codes]

@@ -12,7 +12,7 @@ from fastiv._algebra.timeline import Timeline
 from fastiv._algebra.ways import MOST_WAYS, intersected
 from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
-from fastiv._data.labels import Corrections, Labels, plain, read_labels, review
+from fastiv._data.labels import Corrections, Labels, read_labels, review_labels, whole_as_int
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.periods import time_steps
 from fastiv._data.sample import Names, Sample
@@ -21,7 +21,7 @@ from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Mask
 
 
-class NoRows(InputError):
+class NoRowsError(InputError):
     def __init__(self, gaps: Mapping[str, int] | None = None) -> None:
         most = sorted((gaps or {}).items(), key=lambda item: -item[1])[:3]
         counts = ", ".join(f"{name!r} ({count:,})" for name, count in most)
@@ -135,7 +135,7 @@ class RowMask:
         if self.corrections is not None:
             labels = labels.corrected(self.corrections.get(name, {}))
         elif not as_given:
-            corrections, cautions = review(labels.distinct, name)
+            corrections, cautions = review_labels(labels.distinct, name)
             labels = labels.corrected(corrections)
             self.caution(cautions)
         self.exclude(labels.codes < 0, name)
@@ -174,7 +174,7 @@ class RowMask:
             return None
         rows = np.flatnonzero(~self.unusable())
         if not len(rows):
-            raise NoRows(self.gaps)
+            raise NoRowsError(self.gaps)
         return rows
 
     def sample(
@@ -217,7 +217,7 @@ class RowMask:
         timeline = timeline if kept is None else timeline.take(kept)
         if units is not None and len(repeats := timeline.repeats):
             row = repeats[0] if kept is None else kept[repeats[0]]
-            unit, period = (plain(each.distinct[each.codes[row]]) for each in (units, time))
+            unit, period = (whole_as_int(each.distinct[each.codes[row]]) for each in (units, time))
             raise InputError(
                 f"A unit can have one row in each period, but {len(repeats):,} rows repeat the "
                 f"unit and time of another, as for unit {unit} at time {period}. Remove the "

@@ -74,7 +74,7 @@ Term = tuple[Expression, ...]  # the intercept is ()
 _Terms = dict[frozenset[Expression], Term]  # in written order; a:b and b:a are one
 
 
-def label(term: Term) -> str:
+def term_name(term: Term) -> str:
     return ":".join(factor.text for factor in term) or "Intercept"
 
 

@@ -78,13 +78,13 @@ class Spellings:
         return None
 
 
-def telling_markers(markers: list[str], others: list[str]) -> list[str]:
+def likely_markers(markers: list[str], others: list[str]) -> list[str]:
     """Those that are hardly ever a name among words. NA may be Namibia or North America."""
     has_codes = any(len(word) == 2 and word.isupper() for word in others[:100])
     return [m for m in markers if without_zeros(m) in _MARKERS and not (has_codes and m == "NA")]
 
 
-def may_be_meant(marker: str) -> bool:
+def may_be_an_answer(marker: str) -> bool:
     return without_zeros(marker) in _ANSWERS
 
 

@@ -9,7 +9,7 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.ways import combine_ways
 from fastiv._data.dependence import Dependence
-from fastiv._data.hac import INDEFINITE, require_line
+from fastiv._data.hac import INDEFINITE, require_timeline_memory
 from fastiv._errors import VarianceWarning
 from fastiv._types import Array
 from fastiv.kernels import hac
@@ -106,7 +106,7 @@ def _nearby_sums(values: Array, dependence: Dependence) -> Array:
     places = dependence.places
     if places is None:
         return smooth(values, dependence.lag_weights)
-    require_line(3.0 * places.count * (values.size // len(values)))
+    require_timeline_memory(3.0 * places.count * (values.size // len(values)))
     return smooth(places.sums(values), dependence.lag_weights)[places.codes]
 
 

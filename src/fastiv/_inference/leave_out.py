@@ -103,12 +103,12 @@ class LeaveOut:
                 f"Leaving out a cluster needs at least {form.g + 2} clusters here, and there are "
                 f"{self.clusters.count}. Use finer clusters."
             )
-        _progress.note(f"leaving out {self.clusters.count:,} clusters")
+        _progress.set_step(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
         layout = self._layout = Layout(self.clusters)
         spaces = rows.projection.subspace(Onto.BOTH), self._controls
-        whole, controls = _machine.each(
+        whole, controls = _machine.map_range(
             lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * form.n
         )
         while True:

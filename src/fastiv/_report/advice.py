@@ -15,9 +15,9 @@ from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
 from fastiv.kernels.spread import fuller_mix
 
-_ALLOW_MANY = ("bekker", "hhn", "many", "hte", "curvature")
+_COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _FEW_CLUSTERS = 30
-_MANY = 10  # instruments, from which leaving out is the better remedy
+_MANY_INSTRUMENTS = 10  # instruments, from which leaving out is the better remedy
 _STRONG_REJECTION = 1e-4
 
 
@@ -25,24 +25,28 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
     is_biased = estimator._instrument_bias
     if is_biased is None:
         return ()
-    data, facts = estimate.description.whole or estimate.description, estimate.circumstances
-    remedies = _Remedies(data, facts, getattr(estimate.details, "leave_out", "") == "cluster")
+    data, circumstances = estimate.description.whole or estimate.description, estimate.circumstances
+    remedies = _Remedies(
+        data, circumstances, getattr(estimate.details, "leave_out", "") == "cluster"
+    )
     found = []
     clusters = min(data.cluster_counts, default=_FEW_CLUSTERS)
-    if facts is not None and _is_too_weak(estimate, data, facts):
+    if circumstances is not None and _is_too_weak(estimate, data, circumstances):
         found.append(f"The instruments are too weak for this interval; {remedies.robust_set()}.")
     elif clusters < _FEW_CLUSTERS:
-        found.append(f"{clusters} clusters are too few for this interval; {remedies.flip_set()}.")
+        found.append(
+            f"{clusters} clusters are too few for this interval; {remedies.sign_flip_set()}."
+        )
     elif (periods := min(data.pooled_periods, default=_FEW_CLUSTERS)) < _FEW_CLUSTERS:
         found.append(f"{periods} periods are too few for this interval; cluster by unit instead.")
-    if facts is not None:
-        F = data.cragg_donald / max(facts.design_effect, 1.0)
+    if circumstances is not None:
+        F = data.cragg_donald / max(circumstances.design_effect, 1.0)
         is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
         if is_biased and (is_noisy or _bias_over_error(data, F) > 0.4):
             found.append(
                 f"With this many instruments {estimator} is biased; {remedies.estimator()}."
             )
-        elif is_noisy and not found and estimate.cov_type not in _ALLOW_MANY:
+        elif is_noisy and not found and estimate.cov_type not in _COVARIANCES_FOR_MANY:
             found.append(
                 f"cov={estimate.cov_type!r} ignores the noise from many instruments; "
                 f"{remedies.estimator()}."
@@ -52,7 +56,7 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
                 f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow "
                 f"for; {remedies.estimator()}."
             )
-    if estimator._minimises_j and _j_rejects(estimate, data, facts):
+    if estimator._minimises_j and _j_rejects(estimate, data, circumstances):
         found.append(
             f"The overidentifying restrictions are strongly rejected, and {estimator} is more "
             "sensitive to that than 2SLS or the JIVEs. Doubt the instruments, or allow for effects "
@@ -61,10 +65,10 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _is_too_weak(estimate: Estimate, data: Description, facts: Circumstances) -> bool:
+def _is_too_weak(estimate: Estimate, data: Description, circumstances: Circumstances) -> bool:
     if estimate.is_weak is not None:
         return estimate.is_weak
-    k, F = data.n_excluded, data.cragg_donald / max(facts.design_effect, 1.0)
+    k, F = data.n_excluded, data.cragg_donald / max(circumstances.design_effect, 1.0)
     return is_weak(k, F) or k * F < 25
 
 
@@ -79,34 +83,36 @@ def _bias_over_error(data: Description, F: float) -> float:
     return correlation * (k - g) / math.sqrt(data.n_excluded * F)
 
 
-def _j_rejects(estimate: Estimate, data: Description, facts: Circumstances | None) -> bool:
+def _j_rejects(estimate: Estimate, data: Description, circumstances: Circumstances | None) -> bool:
     if estimate.j_stat is not None and estimate.j_stat().pvalue < _STRONG_REJECTION:
         return True
-    if estimate.j_stat is not None or facts is None or data.explained is None:
+    if estimate.j_stat is not None or circumstances is None or data.explained is None:
         return False
     # Sargan's at its least, deflated by about the most that heteroskedasticity and dependence add.
     a = np.linalg.eigh(data.explained)[1][:, 0]
-    rows = int(facts.units * (1 - data.n_controls / data.nobs) / 3)
+    rows = int(circumstances.units * (1 - data.n_controls / data.nobs) / 3)
     test = sargan(data.explained, a, rows, data.n_instruments - data.n_endogenous)
     return test.pvalue < _STRONG_REJECTION
 
 
 class _Remedies:
-    """Each names only what will run on the model. ``facts`` is None for a `MomentModel`."""
+    """Each names only what will run on the model. ``circumstances`` is None for a `MomentModel`."""
 
-    def __init__(self, data: Description, facts: Circumstances | None, leaves_out: bool) -> None:
-        self.data, self.facts, self.leaves_out = data, facts, leaves_out
+    def __init__(
+        self, data: Description, circumstances: Circumstances | None, leaves_out: bool
+    ) -> None:
+        self.data, self.circumstances, self.leaves_out = data, circumstances, leaves_out
         ways = len(data.cluster_counts)
         counts = data.cluster_counts + data.pooled_periods
-        units = min(counts, default=data.nobs) if facts is None else facts.units
+        units = min(counts, default=data.nobs) if circumstances is None else circumstances.units
         # A two-way covariance is soon indefinite.
         self.has_kj = units > data.n_instruments * (4 if ways > 1 else 1)
-        self.has_kj &= facts is None or facts.has_basis
+        self.has_kj &= circumstances is None or circumstances.has_basis
         self.prefers_leaving_out = leaves_out or (
-            facts is not None
-            and facts.can_leave_out
-            and data.n_instruments >= _MANY
-            and (ways == 1 or not facts.has_basis)
+            circumstances is not None
+            and circumstances.can_leave_out
+            and data.n_instruments >= _MANY_INSTRUMENTS
+            and (ways == 1 or not circumstances.has_basis)
         )
 
     def _call(self, test: str) -> str:
@@ -114,8 +120,8 @@ class _Remedies:
             return f"model.confidence_set({test!r})"
         return f"model.weak_test({test!r}, beta0)"
 
-    def flip_set(self) -> str:
-        if self.facts is not None and self.facts.can_flip:
+    def sign_flip_set(self) -> str:
+        if self.circumstances is not None and self.circumstances.can_flip:
             return f"use {self._call('wild_ar')}"
         return (
             f"use {self._call('kj')}"
@@ -125,21 +131,25 @@ class _Remedies:
 
     def robust_set(self) -> str:
         if not self.prefers_leaving_out:
-            return self.flip_set()
+            return self.sign_flip_set()
         score = f"use {self._call('leave_out_lm')}"
-        assert self.facts is not None
-        return f"{score}, or {self._call('wild_ar')}" if self.facts.has_basis else score
+        assert self.circumstances is not None
+        return f"{score}, or {self._call('wild_ar')}" if self.circumstances.has_basis else score
 
     def estimator(self) -> str:
-        data, facts = self.data, self.facts
-        assert facts is not None
+        data, circumstances = self.data, self.circumstances
+        assert circumstances is not None
         also = f", or {self._call('kj')}" if self.has_kj else ""
         if data.dependence == "robust":
             is_partial = not data.absorbed and is_crowded(data.n_controls, data.nobs)
             return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
-        if facts.can_leave_out:
+        if circumstances.can_leave_out:
             return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
         controls = data.n_controls - data.absorbed
-        if self.has_kj and controls <= 10 and data.n_instruments + controls < 0.2 * facts.units:
+        if (
+            self.has_kj
+            and controls <= 10
+            and data.n_instruments + controls < 0.2 * circumstances.units
+        ):
             return f"use RCUE(){also}"
-        return self.flip_set()
+        return self.sign_flip_set()

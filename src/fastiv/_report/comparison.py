@@ -7,7 +7,7 @@ import pandas as pd
 
 from fastiv._errors import check_level
 from fastiv._report.result import Result, data_facts
-from fastiv._report.table import Displayed, Summary, interval_header, number
+from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 
 
 class Comparison(Displayed, Mapping[str, Result]):
@@ -96,7 +96,7 @@ class Comparison(Displayed, Mapping[str, Result]):
             if label in self._failures:
                 return [""] * (len(header) - 1)
             fit, figures = self[label], table.loc[(label, term)]
-            shown = map(number, figures[["estimate", "std_error", "lower", "upper"]])
+            shown = map(format_number, figures[["estimate", "std_error", "lower", "upper"]])
             counts = [f"{fit.nobs:,}", f"{fit.n_instruments:,}" if fit._uses_instruments else ""]
             return [*shown, fit._covariance_name, *counts * differ]
 
@@ -106,7 +106,7 @@ class Comparison(Displayed, Mapping[str, Result]):
             for label in self._labels
         ]
         most_rows = replace(data, nobs=max(fit.nobs for fit in self.values()))
-        facts = data_facts(most_rows, fullest._first_stage, bool(instrumented))
+        facts = data_facts(most_rows, fullest._strength_figure, bool(instrumented))
         if differ:
             facts = [
                 (name, f"up to {value}") if name in ("Rows", "Instruments") else (name, value)
@@ -123,7 +123,7 @@ class Comparison(Displayed, Mapping[str, Result]):
     def _notes(self) -> list[str]:
         owners: dict[str, list[str]] = {}
         for label, fit in self.items():
-            for note in fit._remarks:
+            for note in fit._notes_and_advice:
                 owners.setdefault(note, []).append(label)
         return [f"{label} could not be fitted. {why}" for label, why in self._failures.items()] + [
             note if len(labels) == len(self._labels) else f"{', '.join(labels)}: {note}"

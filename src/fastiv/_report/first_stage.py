@@ -17,7 +17,7 @@ from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.result import data_facts
-from fastiv._report.table import Displayed, Summary
+from fastiv._report.summary import Displayed, Summary
 from fastiv._types import Array, lazy
 
 
@@ -43,7 +43,7 @@ class FirstStage(Displayed):
         self._problem, self._strength, self._progress = problem, Strength(problem), progress
         self._names = problem.description.coefficients[: problem.form.g]
 
-    def _each(self, statistic: Callable[[Array], float]) -> pd.Series:
+    def _per_regressor(self, statistic: Callable[[Array], float]) -> pd.Series:
         values = [statistic(self._strength.regressor(j)) for j in range(len(self._names))]
         return pd.Series(values, list(self._names), name=statistic.__name__)
 
@@ -74,17 +74,17 @@ class FirstStage(Displayed):
     @property
     def partial_r2(self) -> pd.Series:
         """The share of each regressor, beyond the controls, that the instruments explain."""
-        return self._each(self._strength.partial_r2)
+        return self._per_regressor(self._strength.partial_r2)
 
     @property
     def f(self) -> pd.Series:
         """The classical F statistic of each regressor's own first stage."""
-        return self._each(self._strength.f)
+        return self._per_regressor(self._strength.f)
 
     @property
     def robust_f(self) -> pd.Series:
         """The same as a robust Wald statistic, over the number of instruments."""
-        return self._each(self._strength.robust_f)
+        return self._per_regressor(self._strength.robust_f)
 
     def _conditional(self, statistic: Callable[[Array], float], name: str) -> pd.Series:
         k, g = self._problem.form.k, len(self._names)

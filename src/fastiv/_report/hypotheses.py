@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv._data.constraints import Spelling, read_constraints
+from fastiv._data.constraints import ConstraintsLike, read_constraints
 from fastiv._errors import InputError, check_level, unknown
 from fastiv._estimators.base import Estimate
 from fastiv._inference import wald
@@ -17,7 +17,9 @@ from fastiv._types import Array
 class Hypotheses:
     _estimate: Estimate
 
-    def wald_test(self, constraints: Spelling, values: ArrayLike | None = None) -> TestResult:
+    def wald_test(
+        self, constraints: ConstraintsLike, values: ArrayLike | None = None
+    ) -> TestResult:
         """Test linear constraints on the coefficients, with this fit's covariance.
 
         Parameters
@@ -42,7 +44,7 @@ class Hypotheses:
         gaps = matrix @ fit.params - targets
         return wald.wald_test("Wald", gaps, *self._involved(matrix), fit.t_df, totals)
 
-    def linear_combination(self, combination: Spelling, level: float = 0.95) -> pd.DataFrame:
+    def linear_combination(self, combination: ConstraintsLike, level: float = 0.95) -> pd.DataFrame:
         """Estimate a weighted sum of the coefficients, or several.
 
         Parameters

@@ -19,7 +19,7 @@ class MaketablesHooks:
         return table.rename_axis("Coefficient")
 
     def __maketables_stat__(self: Any, key: str) -> Any:
-        data, (_, figure) = self._description, self._first_stage or ("", None)
+        data, (_, figure) = self._description, self._strength_figure or ("", None)
         return {
             "estimator": str(self.estimator),
             "N": data.nobs,
@@ -46,7 +46,11 @@ class MaketablesHooks:
 
     @property
     def __maketables_stat_labels__(self: Any) -> dict[str, str]:
-        name = _STATISTICS["first_stage_f"] if self._first_stage is None else self._first_stage[0]
+        name = (
+            _STATISTICS["first_stage_f"]
+            if self._strength_figure is None
+            else self._strength_figure[0]
+        )
         return _STATISTICS | {
             "first_stage_f": name,
             "j": "Overidentification test",
@@ -55,6 +59,6 @@ class MaketablesHooks:
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        if self._first_stage is not None:
+        if self._strength_figure is not None:
             return list(_STATISTICS)
         return ["estimator", "N", *["n_instruments"] * self._uses_instruments]

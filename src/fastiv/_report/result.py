@@ -14,7 +14,7 @@ from fastiv._inference.hypothesis import TestResult
 from fastiv._report.advice import advice
 from fastiv._report.hypotheses import Hypotheses
 from fastiv._report.maketables import MaketablesHooks
-from fastiv._report.table import Displayed, Summary, interval_header, number
+from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 from fastiv._types import Array
 
 _MOST_CONTROLS_SHOWN = 12
@@ -159,7 +159,7 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         return advice(self.estimator, self._estimate)
 
     @property
-    def _remarks(self) -> list[str]:
+    def _notes_and_advice(self) -> list[str]:
         return [*self.notes, *(f"Advice: {text[0].lower()}{text[1:]}" for text in self.advice)]
 
     @property
@@ -175,7 +175,7 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         return self.cov_type
 
     @property
-    def _first_stage(self) -> tuple[str, float] | None:
+    def _strength_figure(self) -> tuple[str, float] | None:
         """The measure of strength that suits the model's dependence, and its name."""
         if not self._uses_instruments:
             return None
@@ -239,13 +239,21 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         """
         if controls not in (0, 1):
             check_flag("controls", controls, optional=True)
-        table, notes = self.tidy(level), self._remarks
+        table, notes = self.tidy(level), self._notes_and_advice
         hidden = 0 if self._description.is_plain else len(table) - self._description.n_endogenous
         if hidden and not (hidden <= _MOST_CONTROLS_SHOWN if controls is None else controls):
             table = table.iloc[:-hidden]
             notes.insert(0, f"{hidden:,} controls are not shown: see summary(controls=True).")
         rows = [
-            [name, number(b), number(se), f"{t:.2f}", f"{p:.4f}", number(lower), number(upper)]
+            [
+                name,
+                format_number(b),
+                format_number(se),
+                f"{t:.2f}",
+                f"{p:.4f}",
+                format_number(lower),
+                format_number(upper),
+            ]
             for name, b, se, t, p, lower, upper in table.itertuples()
         ]
         header = [
@@ -256,7 +264,7 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
             "p-value",
             *interval_header(level),
         ]
-        facts = data_facts(self._description, self._first_stage, self._uses_instruments)
+        facts = data_facts(self._description, self._strength_figure, self._uses_instruments)
         if self._estimate.weight:
             facts.append(("Weight", self._estimate.weight))
         facts.append(("Covariance", self._covariance_name + ", small-sample" * self.small))

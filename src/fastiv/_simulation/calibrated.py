@@ -80,7 +80,7 @@ class Calibrated(Design):
 
     def __call__(self, rng: np.random.Generator) -> Model:
         problem = self._problem
-        return Model._of(problem.with_variables(self._variables(rng)), problem.description)
+        return Model._derived(problem.with_variables(self._variables(rng)), problem.description)
 
     def _variables(self, rng: np.random.Generator) -> Array:
         dependence = self._problem.dependence

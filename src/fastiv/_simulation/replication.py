@@ -142,7 +142,7 @@ class _Worker:
 
     def _fit_alone(self, i: int, model: BaseModel, positions: list[int]) -> None:
         try:
-            model._check()
+            model._check_data()
         except Exception as error:
             return self._fail_draw(i, error)
         for j in positions:
@@ -154,7 +154,7 @@ class _Worker:
                 row[: len(found)] = found
             except Exception as error:
                 self.reasons[i, j] = _reason(error)
-        return model._forget()
+        return model._clear_cache()
 
     def _fail_draw(self, i: int, error: Exception) -> None:
         self.values[i] = np.nan

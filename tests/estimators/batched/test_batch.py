@@ -267,8 +267,8 @@ class TestWhatADesignMayDo:
 def test_tidy_arrays_give_the_sample_of_the_full_checks(intercept, controls, monkeypatch):
     y, x, Z = arrays(np.random.default_rng(0))
     given = y[:, None], np.c_[x, x**2], Z[:, ::-1], controls and np.squeeze(Z[:, :controls] ** 2)
-    quick = from_arrays._tidy_sample(*given, intercept)
-    monkeypatch.setattr(from_arrays, "_tidy_sample", lambda *_: None)
+    quick = from_arrays._quick_sample(*given, intercept)
+    monkeypatch.setattr(from_arrays, "_quick_sample", lambda *_: None)
     full = from_arrays.sample_from_arrays(*given, intercept, None, None, None, None)
     assert_array_equal(quick.source.columns[:], full.source.columns[:])
     assert_array_equal(quick.source.variables, full.source.variables)

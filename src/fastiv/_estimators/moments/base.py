@@ -31,7 +31,7 @@ from fastiv.kernels.minimum import LinearCUE, Objective, polish, profile
 @contextlib.contextmanager
 def searching(moment_count: int) -> Iterator[None]:
     """Trial points may overflow, and then count as infinite. Small matrices want no threads."""
-    with one_blas_thread.given(moment_count < 1000), np.errstate(all="ignore"):
+    with one_blas_thread.only_if(moment_count < 1000), np.errstate(all="ignore"):
         yield
 
 

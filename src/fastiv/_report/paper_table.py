@@ -8,7 +8,7 @@ import numpy as np
 from fastiv._errors import InputError, check_choice, check_count, check_flag
 from fastiv._report.comparison import Comparison
 from fastiv._report.result import Result, ignores_dependence
-from fastiv._report.table import Summary
+from fastiv._report.summary import Summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 
@@ -60,7 +60,7 @@ def table(
 
     body = []
     cells = [{} if fit is None else _coefficients(fit, digits, stars) for fit in fits]
-    for term, label in _chosen(terms, list(results.values())).items():
+    for term, label in _labelled_terms(terms, list(results.values())).items():
         estimates, errors = zip(*(column.get(term, ("", "")) for column in cells), strict=True)
         body += [[label, *estimates], ["", *errors]]
     rule = len(body)
@@ -95,7 +95,7 @@ def check_term(term: object, results: Iterable[Result]) -> None:
     check_choice("term", term, dict.fromkeys(names))
 
 
-def _chosen(
+def _labelled_terms(
     terms: str | Sequence[str] | Mapping[str, str] | None, results: Sequence[Result]
 ) -> dict[str, str]:
     """The coefficients to show, each with its label."""
@@ -155,7 +155,7 @@ def _method(fit: Result) -> Iterator[Fact]:
 
 def _is_linear(fit: Result) -> bool:
     """Only a `MomentModel` has instruments without a first stage."""
-    return not (fit._uses_instruments and fit._first_stage is None)
+    return not (fit._uses_instruments and fit._strength_figure is None)
 
 
 def _effects(fit: Result) -> Iterator[Fact]:
@@ -180,8 +180,8 @@ def _instruments(fit: Result) -> Iterator[Fact]:
 
 
 def _strength(fit: Result) -> Iterator[Fact]:
-    if fit._first_stage is not None:
-        name, value = fit._first_stage
+    if fit._strength_figure is not None:
+        name, value = fit._strength_figure
         yield f"First-stage F ({name.removesuffix(' F')})", f"{value:,.2f}"
 
 
@@ -205,6 +205,6 @@ def _notes(results: Mapping[str, Result], stars: bool) -> list[str]:
     for label, fit in results.items():
         if not fit.converged:
             notes.append(f"Column {label} did not converge.")
-        if ignores_dependence(fit._description, fit._first_stage):
+        if ignores_dependence(fit._description, fit._strength_figure):
             notes.append(f"Column {label}: its F assumes independent rows, unlike its model.")
     return notes

@@ -175,7 +175,7 @@ class Displayed(ABC):
         return self.summary().to_markdown()
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """Six decimals for ordinary sizes, and never fewer than three significant digits."""
     size = abs(value)
     if not math.isfinite(value) or size == 0 or 1e-4 <= size < 1e3:
