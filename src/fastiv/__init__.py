@@ -29,12 +29,13 @@ from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.fixed_weights import KernelWeights, ShrinkageWeights
 from fastiv._estimators.averaging.selection import DonaldNewey, SelectionDetails
 from fastiv._estimators.base import Estimator
-from fastiv._estimators.conditional.local import CEEL, CEL, ConditionalDetails, LocalGEL
+from fastiv._estimators.conditional.details import ConditionalDetails
+from fastiv._estimators.conditional.likelihoods import CEEL, CEL, LocalGEL
 from fastiv._estimators.conditional.spline import DIN
-from fastiv._estimators.details import JackknifeDetails
-from fastiv._estimators.jackknife import HFUL, HLIM, JIVE2
+from fastiv._estimators.jackknife.deleted_diagonal import HFUL, HLIM, JIVE2
+from fastiv._estimators.jackknife.details import JackknifeDetails
+from fastiv._estimators.jackknife.leave_one_out import JIVE1, UJIVE, UJIVE2013
 from fastiv._estimators.kclass import LIML, MBTSLS, OLS, TSLS, Fuller, KClass, KClassDetails, Nagar
-from fastiv._estimators.leave_one_out import JIVE1, UJIVE, UJIVE2013
 from fastiv._estimators.moments.gel import CUE, EL, ET, GEL
 from fastiv._estimators.moments.gmm import GMM
 from fastiv._estimators.moments.regularised import RCUE, RCUE2, RGEL

@@ -27,7 +27,8 @@ from fastiv._errors import (
     warn,
 )
 from fastiv._estimators.base import Estimate, Estimator, resolve
-from fastiv._estimators.jackknife import HFUL, Jackknife
+from fastiv._estimators.jackknife.base import Jackknife
+from fastiv._estimators.jackknife.deleted_diagonal import HFUL
 from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments

@@ -12,8 +12,8 @@ from fastiv._errors import check_flag, silence
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.averaging.selection import DonaldNewey
 from fastiv._estimators.base import Estimator
-from fastiv._estimators.jackknife import HFUL
-from fastiv._estimators.leave_one_out import UJIVE
+from fastiv._estimators.jackknife.deleted_diagonal import HFUL
+from fastiv._estimators.jackknife.leave_one_out import UJIVE
 from fastiv._model import Model
 from fastiv._simulation.engine import simulate
 from fastiv.kernels.compile import eagerly

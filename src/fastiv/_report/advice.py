@@ -9,7 +9,7 @@ import numpy as np
 
 from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.jackknife import is_crowded
+from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._inference.circumstances import Circumstances
 from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak

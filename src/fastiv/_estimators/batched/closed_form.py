@@ -13,9 +13,9 @@ from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.batched import averaging
 from fastiv._estimators.batched.solution import Solutions
 from fastiv._estimators.closed_form import ClosedForm
-from fastiv._estimators.jackknife import JIVE2, DeletedDiagonal
+from fastiv._estimators.jackknife.deleted_diagonal import JIVE2, DeletedDiagonal
+from fastiv._estimators.jackknife.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
 from fastiv._estimators.kclass import KClassFamily
-from fastiv._estimators.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
 from fastiv._problem import LEVERAGE_ONE
 from fastiv._types import Array
 from fastiv.kernels import batch as kernels

@@ -1,11 +1,10 @@
 """Conditional empirical likelihood and its relatives, which tilt the weights of local windows."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from fastiv._errors import (
@@ -19,52 +18,17 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional import inference, search
+from fastiv._estimators.conditional.details import ConditionalDetails
 from fastiv._estimators.conditional.fitting import AtBandwidth, Fitter, reported_bandwidth
 from fastiv._estimators.conditional.options import Grid, checked_bandwidth, column_names
 from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
-from fastiv._estimators.moments.gel import check_gamma
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
 from fastiv._problem import Problem
 from fastiv._types import Array
 
 _CHEAP_TEST = 1e10  # operations
-
-
-@dataclass(frozen=True, eq=False)
-class ConditionalDetails:
-    """What a conditional fit found.
-
-    Attributes
-    ----------
-    bandwidth : float, array or None
-        One for each continuous conditioning variable, in its units.
-    objective : float
-        The minimum of Q.
-    single_point_windows : int
-        Rows alone in their window, which are left out.
-    median_window : float
-        The median effective size of the other windows.
-    """
-
-    bandwidth: Any
-    objective: float
-    single_point_windows: int
-    median_window: float
-    _table: dict[str, list[Any]] | None = field(default=None, repr=False)
-
-    @property
-    def cv(self) -> pd.DataFrame | None:
-        """Each candidate ``bandwidth`` with its first ``estimate`` and its ``cv`` score."""
-        return None if self._table is None else pd.DataFrame(self._table)
-
-
-@dataclass(frozen=True)
-class _Index:
-    """Puts ``gamma`` first among the arguments of `LocalGEL`."""
-
-    gamma: float
 
 
 @dataclass(frozen=True)
@@ -231,66 +195,3 @@ def _window_warnings(dimension: int, median: float) -> list[Warning]:
             f"of {median:.1f} effective rows. DIN or HFUL may be more precise."
         )
     ]
-
-
-@dataclass(frozen=True)
-class CEL(Conditional, title="CEL"):
-    """Conditional empirical likelihood (Kitamura, Tripathi and Ahn 2004).
-
-    It conditions on the instruments and controls through Epanechnikov windows. Categorical and
-    0/1 variables define cells instead. Covariances: curvature (default), information (the only
-    one under ``thin="paper"``).
-
-    Parameters
-    ----------
-    bandwidth : float, sequence of float or "cv", optional
-        In the units of the continuous conditioning variables. The default for d of them is
-        2.34 sd n^(-1 / (4 + d)).
-    thin : {"adjust", "paper"}
-        "adjust" adds an artificial residual to each window, which keeps the objective finite and
-        smooth. "paper" charges 1000 for a window whose residuals share one sign.
-    grid : sequence of float, optional
-        Search only these values of the first coefficient.
-    candidates : sequence, optional
-        The bandwidths to cross-validate. The default is 0.54 to 2.04 times the default bandwidth.
-    bounds : (float, float), optional
-        Confine the coefficient of a model that has only one.
-    discrete : sequence of str
-        Further conditioning variables to treat as cells.
-    test : bool, optional
-        Compute the specification test. The default is to do so when it is cheap.
-    progress : bool, optional
-        Show a progress bar. The default is to show one on long fits in a terminal or notebook.
-    """
-
-
-@dataclass(frozen=True)
-class CEEL(Conditional, title="CEEL"):
-    """Conditional Euclidean likelihood (Antoine, Bonnal and Renault 2007).
-
-    It is close to `CEL`, takes the same arguments, and needs no inner search. With one continuous
-    conditioning variable its time and memory are nearly linear in the rows.
-    """
-
-    @property
-    def _gamma(self) -> float:
-        return 1.0
-
-
-@dataclass(frozen=True)
-class LocalGEL(Conditional, _Index, title="LocalGEL"):
-    """Local generalised empirical likelihood (Smith 2007). Its other arguments are `CEL`'s.
-
-    Parameters
-    ----------
-    gamma : float
-        At most 0, or 1. -1 is `CEL`, 0 is exponential tilting and 1 is `CEEL`.
-    """
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_gamma(self.gamma)
-
-    @property
-    def _gamma(self) -> float:
-        return float(self.gamma)

@@ -15,8 +15,8 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._estimators.closed_form import Solution
-from fastiv._estimators.details import JackknifeDetails
-from fastiv._estimators.jackknife import Jackknife, RowOrCluster, add_pair_sum
+from fastiv._estimators.jackknife.base import Jackknife, RowOrCluster, add_pair_sum
+from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.dependence import meat
 from fastiv._inference.leave_out import Form
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of

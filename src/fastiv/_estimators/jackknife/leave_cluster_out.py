@@ -11,7 +11,7 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._estimators.details import JackknifeDetails
+from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
 from fastiv._inference.leave_out_tests import is_too_weak
 from fastiv._problem import Problem

@@ -1,0 +1,100 @@
+"""What the jackknife estimators share: their options, their warnings and the choice of fitter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from fastiv._errors import (
+    DependenceWarning,
+    InputError,
+    ManyControlsWarning,
+    check_choice,
+    check_flag,
+)
+from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.closed_form import ClosedForm
+from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
+from fastiv._inference.leave_out import Form
+from fastiv._problem import Problem
+from fastiv._types import Array
+
+
+@dataclass(frozen=True)
+class Jackknife(ClosedForm):
+    _covariances: ClassVar[Sequence[str]] = ("many", "robust", "classical")
+
+    partial: bool | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_flag("partial", self.partial, optional=True)
+
+    def _is_partial(self, problem: Problem) -> bool:
+        return bool(problem.sample.source.effects if self.partial is None else self.partial)
+
+    @property
+    def _by_cluster_name(self) -> str:
+        return self._title if isinstance(self, RowOrCluster) else "UJIVE"
+
+    def _fitter(self) -> ClosedForm:
+        """What solves the estimating equation that the options ask for."""
+        return self
+
+    def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
+        found: list[Warning] = []
+        if problem.dependence.kind != "robust":
+            found.append(
+                DependenceWarning(
+                    f"{self._title} leaves out one row at a time, which removes the "
+                    "many-instrument bias only if the rows are independent. With one-way "
+                    f"clusters, use {self._by_cluster_name}(leave_out='cluster')."
+                )
+            )
+        form = problem.form
+        if biased_by_controls and form.rank_w > max(10, form.k / 4):
+            found.append(
+                ManyControlsWarning(
+                    f"{self._title} is biased with many controls ({form.rank_w:,}, for "
+                    f"{form.k:,} instruments). Use partial=True, or UJIVE."
+                )
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class RowOrCluster(Jackknife):
+    _form: ClassVar[Form]
+
+    leave_out: str = field(default="row", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("leave_out", self.leave_out, ("row", "cluster"))
+        if self.leave_out == "cluster" and self.partial is not None and not self.partial:
+            raise InputError(
+                "leave_out='cluster' partials the controls out first. Leave partial at its default."
+            )
+
+    def _by_cluster(self) -> LeaveClusterOut:
+        return LeaveClusterOut(self._title, self._covariances, self._form, None)
+
+    def _fitter(self) -> ClosedForm:
+        return self if self.leave_out == "row" else self._by_cluster()
+
+    def _for_simulation(self) -> Estimator:
+        if self.leave_out == "row":
+            return self
+        return replace(self._by_cluster(), measures_strength=False)
+
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        return ClosedForm._estimate(self._fitter(), problem, cov, small)
+
+
+def is_crowded(controls: int, rows: int) -> bool:
+    """Are the controls too many for full HLIM and HFUL? docs/linear.md has the simulation."""
+    return controls > max(10, 0.05 * rows)
+
+
+def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
+    """A pair sum may belong to the endogenous regressors alone, which come last."""
+    sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
+    return sigma
