@@ -243,7 +243,7 @@ class Redrawn(Problem):
         super().__init__(replace(sample, source=replace(sample.source, variables=variables)))
 
     @lazy
-    def factorisation(self) -> Factorisation:  # type: ignore[override]
+    def factorisation(self) -> Factorisation:
         block, projection, split = self.original.factorisation
         block = absorbing.with_variables(block, self.sample.source.variables)
         return Factorisation(block, projection, projection.split(block, split))

@@ -1,13 +1,14 @@
-"""Names for the array types, and two ways to compute a value once."""
+"""Names for the array types, and two ways to compute a value only once."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[np.float64]
+RealArray = NDArray[np.floating | np.integer | np.bool_]  # in whatever type the user stored it
 Indices = NDArray[np.signedinteger]
 Mask = NDArray[np.bool_]
 Sparse: TypeAlias = csr_array
@@ -18,39 +19,43 @@ T = TypeVar("T")
 MOST_RECENT = 64  # values
 RECENT_NUMBERS = 2**22  # of eight bytes, 32 MiB
 
+if TYPE_CHECKING:  # it behaves alike, and type checkers know that it can override a property
+    from functools import cached_property as lazy
+else:
 
-class lazy(Generic[T]):
-    """An attribute computed on first use.
+    class lazy:
+        """A decorator for an attribute that is computed on first use.
 
-    In Python 3.11 ``functools.cached_property`` holds one lock for all instances, which would
-    make threads that fit different models wait for each other.
-    """
+        In Python 3.11 ``functools.cached_property`` holds one lock for all instances, which would
+        make threads that fit different models wait for each other.
+        """
 
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self.compute = compute
-        self.name = compute.__name__
-        self.__doc__ = compute.__doc__
+        def __init__(self, compute: Callable[[object], object]) -> None:
+            self.compute = compute
+            self.name = compute.__name__
+            self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value = instance.__dict__[self.name] = self.compute(instance)
-        return value
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            value = instance.__dict__[self.name] = self.compute(instance)
+            return value
 
 
 class Shared:
-    """Keeps values that several fits need, so that each is computed once.
+    """A base class with a cache for the values that several fits need.
 
-    There is no lock. Threads that race compute a value twice, which does no harm.
+    There is no lock. Threads that race compute a value twice, which does no harm. The cache is
+    left out when the object is pickled.
     """
 
     def __init__(self) -> None:
-        self._shared: dict[Hashable, Any] = {}
+        self._shared: dict[Hashable, object] = {}
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A value that is kept for good, so its key must be one of a fixed few."""
+        """The value of ``compute()``, kept for good. The key must be one of a fixed few."""
         try:
-            return self._shared[key]
+            return cast("T", self._shared[key])
         except KeyError:
             pass
         value = self._shared[key] = compute()
@@ -64,16 +69,16 @@ class Shared:
         size: Callable[[T], float] | None = None,
         least: int = 2,
     ) -> T:
-        """A value of a kind that has endless keys, of which only the latest are kept.
+        """The value of ``compute()``, kept only while it is among the latest of its kind.
 
         ``size`` gives about how many numbers a value will come to hold, unless they are few. The
         latest ``least`` values are kept however large they are.
         """
-        if (entry := self._shared.get(kind, {}).get(key)) is not None:
-            return entry[0]
+        if (entry := self._table(kind).get(key)) is not None:
+            return cast("T", entry[0])
         value = compute()
         # A copy replaces the table, so that none changes while another thread reads it.
-        kept = {**self._shared.get(kind, {}), key: (value, size(value) if size else 0)}
+        kept = {**self._table(kind), key: (value, size(value) if size else 0)}
         while len(kept) > MOST_RECENT or (
             size and len(kept) > least and sum(held for _, held in kept.values()) > RECENT_NUMBERS
         ):
@@ -81,8 +86,14 @@ class Shared:
         self._shared[kind] = kept
         return value
 
+    def _table(self, kind: str) -> dict[Hashable, tuple[object, float]]:
+        """The recent values of one kind with their sizes, the oldest first."""
+        table = self._shared.get(kind)
+        return table if isinstance(table, dict) else {}
+
     def forget(self) -> None:
+        """Empty the cache."""
         self._shared = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_shared": {}}

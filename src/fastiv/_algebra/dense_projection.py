@@ -59,7 +59,7 @@ class DenseProjection(Projection):
         return self._whole.from_column(self.hidden) if self.hidden else self._whole
 
     @lazy
-    def Qw(self) -> Columns:  # type: ignore[override]
+    def Qw(self) -> Columns:
         basis = self._controls.from_column(self.hidden) if self.hidden else self._controls
         return basis if basis.width > FEW else Columns(basis.array())
 
