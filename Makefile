@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench coverage replicate test-install
+.PHONY: demo test lint docs bench coverage replicate test-install
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/card.py
@@ -17,6 +17,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From nothing each time, since the examples' output depends on the code as well as on the pages.
+docs: $(VENV)/.dev
+	rm -rf site build/doctrees docs/reference/generated
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m sphinx -q -W -d build/doctrees docs site
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m pytest -q bench --benchmark-quiet -W ignore

@@ -1,0 +1,40 @@
+"""Keeps the API reference complete, and links the names that docstrings mention."""
+
+from docutils import nodes
+from sphinx.addnodes import pending_xref
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
+
+import fastiv
+
+logger = logging.getLogger(__name__)
+
+MODULES = (fastiv, fastiv.designs, fastiv.plots)
+
+
+def check_complete(app: Sphinx, env: BuildEnvironment) -> None:
+    public = {f"{module.__name__}.{name}" for module in MODULES for name in module.__all__}
+    for name in sorted(public - env.domains.python_domain.objects.keys()):
+        logger.warning("%s is public, but no page in docs/reference lists it.", name)
+
+
+def link_public_name(
+    app: Sphinx, env: BuildEnvironment, node: pending_xref, text: nodes.Element
+) -> nodes.reference | None:
+    """Docstrings write `Model` or `Calibrated`, whichever module they are in themselves."""
+    if node.get("refdomain") != "py":
+        return None
+    for module in MODULES:
+        name = f"{module.__name__}.{node['reftarget']}"
+        if name in env.domains.python_domain.objects:
+            page = node.get("refdoc", env.docname)
+            return env.domains.python_domain.resolve_xref(
+                env, page, app.builder, "obj", name, node, text
+            )
+    return None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("env-check-consistency", check_complete)
+    app.connect("missing-reference", link_public_name)
