@@ -19,7 +19,7 @@ LAYERS = [
     "_inference",
     "_estimators",
     "_chunks _report",
-    "_base_model _weak_tests _model _moment_model",
+    "_base_model _overid_tests _weak_tests _model _moment_model",
     "_simulation designs plots",
     "_precompile",
 ]

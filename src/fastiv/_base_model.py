@@ -1,18 +1,16 @@
 """What linear and nonlinear models offer alike."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastiv._description import Description
 from fastiv._errors import (
-    FailedFitWarning,
     InputError,
-    SolverError,
-    TooLargeError,
     check_choice,
     check_flag,
     check_level,
@@ -27,8 +25,9 @@ from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._progress import showing
-from fastiv._report.comparison import Comparison
-from fastiv._report.result import DataFacts, Result
+from fastiv._report.comparison import Comparison, fit_each
+from fastiv._report.data_facts import DataFacts
+from fastiv._report.result import Result
 from fastiv._types import Array
 
 
@@ -137,22 +136,9 @@ class BaseModel(DataFacts):
         """
         chosen = labelled(estimators, lambda item: (label_of(item), item))
         check_flag("small", small, optional=True)
-        found: dict[str, Result | str] = {}
-        errors = []
-        for label, each in chosen.items():
-            try:
-                found[label] = self.fit(each, cov=cov, small=small)
-            except (InputError, TooLargeError, SolverError) as error:
-                found[label] = str(error)
-                errors.append(error)
-        if len(errors) == len(found):
-            raise errors[0]
-        comparison = Comparison(found)
-        for label, reason in comparison.failures.items():
-            warn(FailedFitWarning(f"{label} could not be fitted. {reason}"))
-        return comparison
+        return fit_each(chosen, functools.partial(self.fit, cov=cov, small=small))
 
-    def objective(self, estimator: Estimator | str, betas: Any) -> Array:
+    def objective(self, estimator: Estimator | str, betas: ArrayLike) -> Array:
         """The criterion that a moment or conditional estimator minimises, on a grid.
 
         Parameters

@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from types import FrameType
-from typing import Any
 
 import numpy as np
 
@@ -106,14 +105,14 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
-def listing(names: Iterable[Any], most: int = 8) -> str:
+def listing(names: Iterable[object], most: int = 8) -> str:
     """The first few names, quoted, and a count of the rest."""
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 
 
-def unknown(what: str, name: Any, valid: Iterable[Any]) -> InputError:
+def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
     by_lower = {str(option).lower(): option for option in valid}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.4)
@@ -121,25 +120,25 @@ def unknown(what: str, name: Any, valid: Iterable[Any]) -> InputError:
     return InputError(f"Unknown {what} {name!r}.{hint} Choices: {listing(by_lower.values(), 30)}.")
 
 
-def check_choice(what: str, name: Any, valid: Collection[str]) -> None:
+def check_choice(what: str, name: object, valid: Collection[str]) -> None:
     if not isinstance(name, str) or name not in valid:
         raise unknown(what, name, valid)
 
 
-def check_number(what: str, value: Any, least: float = -math.inf) -> None:
+def check_number(what: str, value: object, least: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     if value < least:
         raise InputError(f"{what} must be at least {least:g}, not {value!r}.")
+    return float(value)
 
 
-def check_positive(what: str, value: Any) -> None:
-    check_number(what, value)
-    if value <= 0:
+def check_positive(what: str, value: object) -> None:
+    if check_number(what, value) <= 0:
         raise InputError(f"{what} must be positive, not {value!r}.")
 
 
-def finite_vector(what: str, values: Any) -> tuple[float, ...]:
+def finite_vector(what: str, values: object) -> tuple[float, ...]:
     """A number or a sequence of numbers, as a tuple that a frozen estimator can hold."""
     try:
         vector = np.atleast_1d(np.asarray(values, dtype=float))
@@ -155,17 +154,16 @@ def finite_vector(what: str, values: Any) -> tuple[float, ...]:
     return tuple(vector.tolist())
 
 
-def check_count(what: str, value: Any, least: int) -> None:
+def check_count(what: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_flag(what: str, value: Any, optional: bool = False) -> None:
+def check_flag(what: str, value: object, optional: bool = False) -> None:
     if not (optional and value is None) and not isinstance(value, (bool, np.bool_)):
         raise InputError(f"{what} must be True or False, not {value!r}.")
 
 
-def check_level(level: Any) -> None:
-    check_number("level", level)
-    if not 0 < level < 1:
+def check_level(level: object) -> None:
+    if not 0 < check_number("level", level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -3,52 +3,43 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv import _postponing, _weak_tests
-from fastiv._algebra import linalg
+from fastiv import _overid_tests, _postponing, _weak_tests
 from fastiv._base_model import BaseModel
+from fastiv._data.frames import is_dask
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
-from fastiv._data.new_rows import rows_from_arrays
+from fastiv._data.input_types import ColumnLike, FrameLike, LabelsLike, MatrixLike
 from fastiv._description import Description, row_warnings
 from fastiv._errors import (
     InputError,
-    InputWarning,
-    UnusedOptionWarning,
     check_choice,
     check_flag,
     check_level,
-    finite_vector,
-    warn,
 )
 from fastiv._estimators.base import Estimate, Estimator, resolve
 from fastiv._estimators.jackknife.base import Jackknife
-from fastiv._estimators.jackknife.deleted_diagonal import HFUL
 from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference import specification
-from fastiv._inference.circumstances import circumstances
 from fastiv._inference.exogeneity import exogeneity
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.prediction import predictions
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._inference.specification import assuming_independence, check_controls
-from fastiv._inference.spread import is_heteroskedastic
+from fastiv._inference.specification import assuming_independence
 from fastiv._problem import Problem
 from fastiv._progress import showing
+from fastiv._report import advice, row_values
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
 
 
-def _callers_names() -> dict[str, Any]:
+def _callers_names() -> dict[str, object]:
     """What a formula may use of the code that builds the model."""
     caller = sys._getframe(2)
     return {**caller.f_globals, **caller.f_locals}
@@ -95,11 +86,11 @@ class Model(BaseModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: FrameLike,
         *,
-        weights: Any = None,
-        frequencies: ArrayLike | None = None,
-        clusters: Any = None,
+        weights: str | ColumnLike | None = None,
+        frequencies: str | ColumnLike | None = None,
+        clusters: LabelsLike | None = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
         progress: bool | None = None,
@@ -109,7 +100,7 @@ class Model(BaseModel):
         from fastiv._data.from_formula import sample_from_formula
 
         context = _callers_names()
-        if type(data).__module__.partition(".")[0] not in ("dask", "dask_expr"):
+        if not is_dask(data):
             check_flag(
                 "progress", bool(progress) if isinstance(progress, int) else progress, optional=True
             )
@@ -131,11 +122,11 @@ class Model(BaseModel):
     def from_chunks(
         cls,
         formula: str,
-        chunks: Callable[[], Iterable[Any]],
+        chunks: Callable[[], Iterable[FrameLike]],
         *,
         weights: str | None = None,
         frequencies: str | None = None,
-        clusters: Any = None,
+        clusters: str | Sequence[str] | None = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
         progress: bool | None = None,
@@ -172,16 +163,16 @@ class Model(BaseModel):
     @classmethod
     def from_arrays(
         cls,
-        y: Any,
-        endog: Any,
-        instruments: Any,
-        controls: Any = None,
+        y: MatrixLike,
+        endog: MatrixLike,
+        instruments: MatrixLike,
+        controls: MatrixLike | None = None,
         *,
         intercept: bool = True,
-        absorb: Any = None,
-        weights: Any = None,
-        frequencies: ArrayLike | None = None,
-        clusters: Any = None,
+        absorb: LabelsLike | None = None,
+        weights: ColumnLike | None = None,
+        frequencies: ColumnLike | None = None,
+        clusters: LabelsLike | None = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
     ) -> "Model":
@@ -268,19 +259,7 @@ class Model(BaseModel):
         return estimator._estimate(self._problem, cov, small)
 
     def _prepare_advice(self, estimate: Estimate) -> None:
-        problem, data = self._problem, estimate.description
-        if data.is_plain:
-            return
-        if data.nobs < problem.sample.nobs:
-            problem = problem.without_leverage_one()
-        problem = problem.factorised
-        with problem.threads():
-            estimate.circumstances = problem.shared("circumstances", lambda: circumstances(problem))
-            is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
-            if is_classical and data.n_endogenous == 1:
-                estimate.is_heteroskedastic = problem.shared(
-                    "spread", lambda: is_heteroskedastic(problem)
-                )
+        advice.add_evidence(estimate, self._problem)
 
     @contextlib.contextmanager
     def _instrumented_task(self, label: str) -> Iterator[None]:
@@ -323,15 +302,9 @@ class Model(BaseModel):
         -------
         TestResult
         """
-        problem = self._problem if result is None else self._problem_of(result)
-        problem.require_instruments("Sargan's test")
-        form = problem.form
         if result is None:
-            a = linalg.null_direction(form.A[:-1])[0]
-        else:
-            a = form.direction_of(result._estimate.params)
-        test = specification.sargan(form.A, a, form.n, form.k - form.g)
-        return assuming_independence(test, problem)
+            return _overid_tests.sargan(self._problem, None)
+        return _overid_tests.sargan(self._problem_of(result), result._estimate.params)
 
     def hansen_j(self) -> TestResult:
         """Hansen's test of the overidentifying restrictions, with the model's robust weights.
@@ -358,10 +331,7 @@ class Model(BaseModel):
         TestResult
         """
         with self._instrumented_task("Overidentification test"):
-            fit = HFUL(partial=partial)._solve(self._problem)
-            test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
-        check_controls(test.name, self._problem)
-        return assuming_independence(test, self._problem)
+            return _overid_tests.many_instrument(self._problem, partial)
 
     def wu_hausman(self) -> TestResult:
         """The Wu-Hausman F test that the regressors are exogenous, for homoskedastic errors.
@@ -443,11 +413,8 @@ class Model(BaseModel):
             cov=cov,
             shrink=shrink,
         )
-        which, values = self._tested_positions(term), np.array(finite_vector("beta0", beta0))
-        if len(values) != len(which):
-            raise InputError(
-                f"beta0 has {len(values)} values, for {len(which)} endogenous regressors."
-            )
+        which = self._tested_positions(term)
+        values = _weak_tests.null_values(beta0, len(which))
         with self._instrumented_task("Test"):
             return _weak_tests.make_test(name, self._problem, which, options, self._announce).at(
                 values
@@ -489,13 +456,7 @@ class Model(BaseModel):
             name, draws=draws, seed=seed, estimator=estimator, cov=cov, shrink=shrink
         )
         if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
-            if _weak_tests.variance_if_given(variance):
-                warn(
-                    UnusedOptionWarning(
-                        f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
-                        "'jackknife_ar'."
-                    )
-                )
+            _weak_tests.warn_of_unused_variance(variance)
             return super().confidence_set(name, level, term=term)
         check_level(level)
         check_choice("test", name, (*_weak_tests.NAMES, "cel", "ceel"))
@@ -528,7 +489,7 @@ class Model(BaseModel):
         regression._progress = self._progress
         return regression.fit(OLS(), cov=cov, small=small)
 
-    def predict(self, result: Result, new_data: object = None) -> pd.Series:
+    def predict(self, result: Result, new_data: FrameLike | MatrixLike | None = None) -> pd.Series:
         """The fitted equation at given values of the regressors, with any absorbed effects.
 
         Levels, contrasts, transforms such as ``bs`` and figures such as ``x.mean()`` are those of
@@ -550,20 +511,9 @@ class Model(BaseModel):
             `InputWarning`, where the fit does not determine it, as for an unseen level.
         """
         problem, context = self._problem_of(result), _callers_names()
-        sample = problem.sample
         if new_data is None:
-            problem.require_rows("Predicting without new_data")
-            return (sample.source.variables[:, -1] - self.residuals(result)).rename("prediction")
-        rows = (
-            rows_from_arrays(new_data, sample)
-            if sample.recipe is None
-            else sample.recipe.read(new_data, sample, context)
-        )
-        values = predictions(problem, result._estimate.params, rows)
-        for reason, refused in rows.refused.items():
-            share = f"{refused.sum():,} of {len(refused):,} rows"
-            warn(InputWarning(f"The prediction is NaN for {share}, as {reason}."))
-        return pd.Series(values, rows.index, name="prediction")
+            return row_values.fitted_values(problem, result._estimate.params)
+        return row_values.predictions(problem, result._estimate.params, new_data, context)
 
     def residuals(self, result: Result) -> pd.Series:
         """The outcome less the fitted regressors and effects, without weights.
@@ -578,10 +528,7 @@ class Model(BaseModel):
         Series
             For the rows that the fit used, with the index of the data.
         """
-        problem = self._problem_of(result)
-        problem.require_rows("A vector of residuals")
-        values = problem.user_residuals(result._estimate.params)
-        return pd.Series(values, problem.sample.row_labels, name="residual")
+        return row_values.residuals(self._problem_of(result), result._estimate.params)
 
     def leniency(self, estimator: Estimator | str) -> pd.Series | pd.DataFrame:
         """The instrument that a jackknife estimator constructs: a judge's leave-out leniency.
@@ -607,14 +554,7 @@ class Model(BaseModel):
             )
         self._problem.require_rows("The leniency")
         with self._instrumented_task("Leniency"):
-            solution = estimator._fitter()._solve(self._problem)
-            values, sample = solution.user_instruments(), solution.problem.sample
-        self._announce(solution.problem.description.warnings())
-        for warning in solution.warnings:
-            warn(warning)
-        if values.shape[1] == 1:
-            return pd.Series(values[:, 0], sample.row_labels, name="leniency")
-        return pd.DataFrame(values, sample.row_labels, list(sample.names.variables[:-1]))
+            return row_values.leniency(self._problem, estimator, self._announce)
 
     def __repr__(self) -> str:
         data = self._description

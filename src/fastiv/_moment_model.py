@@ -1,7 +1,6 @@
 """The façade for models given by Python callables."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
 from fastiv._data.hac import HAC
+from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
 from fastiv._description import Description
 from fastiv._errors import InputError, check_choice, check_level, finite_vector
 from fastiv._estimators.base import Estimate, Estimator
@@ -18,7 +18,6 @@ from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, Invertible
-from fastiv._types import Array
 
 
 class MomentModel(BaseModel):
@@ -39,11 +38,11 @@ class MomentModel(BaseModel):
 
     def __init__(
         self,
-        moments: Callable[[Array], Any],
-        start: Any,
+        moments: MomentFunction,
+        start: StartLike,
         *,
-        jacobian: Callable[[Array], Any] | None = None,
-        clusters: Any = None,
+        jacobian: MomentFunction | None = None,
+        clusters: LabelsLike | None = None,
         hac: HAC | None = None,
     ) -> None:
         self._set_up(MomentSample(moments, start, jacobian, None, clusters, hac))
@@ -51,12 +50,12 @@ class MomentModel(BaseModel):
     @classmethod
     def from_residual(
         cls,
-        residual: Callable[[Array], Any],
-        instruments: Any,
-        start: Any,
+        residual: MomentFunction,
+        instruments: MatrixLike,
+        start: StartLike,
         *,
-        jacobian: Callable[[Array], Any] | None = None,
-        clusters: Any = None,
+        jacobian: MomentFunction | None = None,
+        clusters: LabelsLike | None = None,
         hac: HAC | None = None,
     ) -> "MomentModel":
         """A model whose moments are instruments times a residual.

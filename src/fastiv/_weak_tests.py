@@ -2,10 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from fastiv._errors import (
     InputError,
+    UnusedOptionWarning,
     WeakInstrumentsWarning,
     check_choice,
+    finite_vector,
     warn,
 )
 from fastiv._estimators.base import resolve
@@ -20,6 +25,7 @@ from fastiv._inference.specification import assuming_independence, check_control
 from fastiv._inference.wild_ar import WildAR
 from fastiv._inference.wild_t import Member, WildT
 from fastiv._problem import Problem
+from fastiv._types import Array
 
 _TESTS: dict[str, type[weak.WeakTest]] = {
     "ar": weak.AndersonRubin,
@@ -58,6 +64,25 @@ def own_options(name: object, **options: object) -> dict[str, object]:
 def variance_if_given(variance: str) -> str | None:
     check_choice("variance", variance, _VARIANCES)
     return None if variance == "cross-fit" else variance
+
+
+def warn_of_unused_variance(variance: str) -> None:
+    """Warn if ``variance`` was given for a likelihood-ratio set, which ignores it."""
+    if variance_if_given(variance):
+        warn(
+            UnusedOptionWarning(
+                f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
+                "'jackknife_ar'."
+            )
+        )
+
+
+def null_values(beta0: ArrayLike, count: int) -> Array:
+    """The user's values under the null, checked to be one for each tested coefficient."""
+    values = np.array(finite_vector("beta0", beta0))
+    if len(values) != count:
+        raise InputError(f"beta0 has {len(values)} values, for {count} endogenous regressors.")
+    return values
 
 
 def make_test(

@@ -3,32 +3,41 @@
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastiv import _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._errors import InputError, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
-from fastiv._estimators.base import label_of, labelled, resolve
+from fastiv._estimators.base import Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._model import Model
 from fastiv._report.paper_table import check_results, check_term, main_terms
 from fastiv._report.result import Result
 from fastiv._simulation.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 __all__ = ["criterion", "distributions", "estimates", "objective", "pvalues", "weights"]
 
-_GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+_GUIDE: dict[str, object] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 
 
 def estimates(
-    results: Mapping[str, Result], term: str | None = None, level: float = 0.95, *, ax: Any = None
-) -> Any:
+    results: Mapping[str, Result],
+    term: str | None = None,
+    level: float = 0.95,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One coefficient's estimates with their intervals, one for each fit, and a line at zero.
 
     Parameters
@@ -65,7 +74,7 @@ def estimates(
     return ax
 
 
-def weights(result: Result, *, ax: Any = None) -> Any:
+def weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The weight of each nested model in an `Averaged` fit.
 
     Parameters
@@ -87,7 +96,7 @@ def weights(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def criterion(result: Result, *, ax: Any = None) -> Any:
+def criterion(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The approximate mean squared error of each instrument set, and what was chosen.
 
     Parameters
@@ -116,7 +125,13 @@ def criterion(result: Result, *, ax: Any = None) -> Any:
     return _legend(ax, lines, ["instrument sets", f"chosen: {details.selected}"])
 
 
-def objective(model: BaseModel, estimators: Any, betas: Any, *, ax: Any = None) -> Any:
+def objective(
+    model: BaseModel,
+    estimators: Estimator | str | Iterable[Estimator | str] | Mapping[str, Estimator | str],
+    betas: ArrayLike,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The criteria of moment or conditional estimators, each with its lowest point marked.
 
     Parameters
@@ -152,8 +167,13 @@ def objective(model: BaseModel, estimators: Any, betas: Any, *, ax: Any = None) 
 
 
 def pvalues(
-    model: Model, name: str, betas: Any = None, level: float = 0.95, *, ax: Any = None
-) -> Any:
+    model: Model,
+    name: str,
+    betas: ArrayLike | None = None,
+    level: float = 0.95,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The p-value of a weak-instrument test at each coefficient, with its confidence set shaded.
 
     Parameters
@@ -192,7 +212,7 @@ def pvalues(
     return ax
 
 
-def distributions(study: Study, *, ax: Any = None) -> Any:
+def distributions(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """The sampling distribution of each estimator in a simulation.
 
     Each curve stops within two interquartile ranges of its quartiles, but its density counts every
@@ -225,7 +245,7 @@ def distributions(study: Study, *, ax: Any = None) -> Any:
     return _legend(ax, [*steps, ax.axvline(study.truth, **_GUIDE)], [*draws, "truth"])
 
 
-def _axes(ax: Any, x_label: str, y_label: str, height: float = 3.6) -> Any:
+def _axes(ax: "Axes | None", x_label: str, y_label: str, height: float = 3.6) -> "Axes":
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -242,7 +262,7 @@ def _coefficient(model: BaseModel) -> str:
     return f"Coefficient of {model._description.coefficients[0]}"
 
 
-def _legend(ax: Any, handles: list[Any], labels: Iterable[Any]) -> Any:
+def _legend(ax: "Axes", handles: Sequence["Artist"], labels: Iterable[object]) -> "Axes":
     # Labels are set afterwards, since matplotlib hides those that start with an underscore.
     legend = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small")
     for text, label in zip(legend.get_texts(), labels, strict=True):

@@ -1,10 +1,10 @@
 """A sample given by Python callables, whose answers are checked."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.matrix import Matrix
@@ -15,14 +15,13 @@ from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
 from fastiv._data.from_arrays import read_pieces
 from fastiv._data.hac import HAC, hac_for_arrays
-from fastiv._data.named_columns import piece_names, rounded_columns
+from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
+from fastiv._data.named_columns import NamedColumns, piece_names, rounded_columns
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns
 from fastiv._data.sample import row_labels
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, finite_vector
 from fastiv._types import Array, Indices
-
-Function = Callable[[Array], Any]
 
 
 class MomentSample:
@@ -33,11 +32,11 @@ class MomentSample:
 
     def __init__(
         self,
-        function: Function,
-        start: Any,
-        jacobian: Function | None,
-        instruments: Any,
-        clusters: Any,
+        function: MomentFunction,
+        start: StartLike,
+        jacobian: MomentFunction | None,
+        instruments: MatrixLike | None,
+        clusters: LabelsLike | None,
         hac: HAC | None,
     ) -> None:
         self.role = "moments" if instruments is None else "residual"
@@ -56,7 +55,7 @@ class MomentSample:
         self.width = self.shape[1] if instruments is None else 1
 
         labels = label_columns(clusters)
-        given = {self.role: first, **cluster_roles(labels)}
+        given: dict[str, object] = {self.role: first, **cluster_roles(labels)}
         given |= {} if instruments is None else {"instruments": instruments}
         self.index = check_aligned(given)
         hac = hac_for_arrays(hac, given, self.index)
@@ -83,7 +82,7 @@ class MomentSample:
         if self.has_jacobian:
             self._require_finite(self.jacobian(self.start), "jacobian")
 
-    def _orthonormalise(self, pieces: list[Any]) -> None:
+    def _orthonormalise(self, pieces: list[NamedColumns]) -> None:
         if not pieces:
             raise IdentificationError("Too few instruments: there are none.")
         columns = side_by_side([piece.values for piece in pieces])
@@ -101,7 +100,9 @@ class MomentSample:
         assert self._jacobian is not None
         return self._call(self._jacobian, beta, "jacobian", (*self.shape, len(beta)))
 
-    def _call(self, function: Function, beta: Array, role: str, shape: tuple[int, ...]) -> Array:
+    def _call(
+        self, function: MomentFunction, beta: Array, role: str, shape: tuple[int, ...]
+    ) -> Array:
         try:
             with np.errstate(all="ignore"):
                 answer = (
@@ -134,7 +135,7 @@ def orthonormal_basis(columns: Matrix, rounding: Array | None = None) -> tuple[A
     return np.ascontiguousarray(recoding(block).times(triangle.inverse)), recoding.columns
 
 
-def _as_array(answer: Any, role: str) -> Array:
+def _as_array(answer: ArrayLike, role: str) -> Array:
     try:
         if not np.iscomplexobj(answer):
             return np.array(answer, dtype=float)  # a copy, since a callable may reuse its buffer
@@ -143,7 +144,7 @@ def _as_array(answer: Any, role: str) -> Array:
     raise InputError(f"{role} must return an array of real numbers, not {type(answer).__name__}.")
 
 
-def _read_start(start: Any) -> tuple[tuple[str, ...], Array]:
+def _read_start(start: StartLike) -> tuple[tuple[str, ...], Array]:
     if isinstance(start, (Mapping, pd.Series)):
         names, values = zip(*start.items(), strict=True) if len(start) else ((), ())
         return tuple(map(str, names)), np.array(finite_vector("start", values))

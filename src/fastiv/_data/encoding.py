@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,14 @@ Factors = Mapping[Expression, EvaluatedFactor]
 Product = tuple[tuple[Expression, bool], ...]  # factors, and whether each loses a level
 
 MOST_CATEGORICAL = 12  # in one term, whose coding considers every subset of them
+
+
+class _Coded(NamedTuple):
+    """One factor of a product, as dummies (``codes``) or as dense columns (``values``)."""
+
+    codes: Indices | None  # the column in which each row has its 1; negative for none
+    values: np.ndarray | None
+    names: list[str]
 
 
 class Cells:
@@ -128,8 +136,8 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
     if not parts:
         return NamedColumns(ones(size), ["Intercept"])
     coded = [_coded(factors[expression], reduced) for expression, reduced in parts]
-    if len(coded) == 1 and coded[0][0] is None:
-        return NamedColumns(*coded[0][1:])
+    if len(coded) == 1 and coded[0].values is not None:
+        return NamedColumns(coded[0].values, coded[0].names)
 
     # Each row has its entries at `cell` + `offsets`, in the grid of all combinations.
     cell, present = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
@@ -161,14 +169,14 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
     return NamedColumns(matrix, _product_names(coded, observed))
 
 
-def _coded(factor: EvaluatedFactor, reduced: bool) -> tuple[Any, Any, list[str]]:
+def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
     """Each row's column (None for dense; negative for none), its values (None for 1), names."""
     if isinstance(factor, Numeric):
-        return None, factor.values, factor.names
+        return _Coded(None, factor.values, factor.names)
     if factor.contrasts is None:
         mark = "T." if reduced else ""
         names = [f"{factor.name}[{mark}{level}]" for level in factor.levels[reduced:]]
-        return factor.codes - reduced, None, names
+        return _Coded(factor.codes - reduced, None, names)
     try:
         coding, suffixes = formulaic_api.contrast_coding(factor.levels, factor.contrasts, reduced)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
@@ -176,12 +184,12 @@ def _coded(factor: EvaluatedFactor, reduced: bool) -> tuple[Any, Any, list[str]]
     names = [factor.name + suffix for suffix in suffixes]
     if np.isin(coding, (0, 1)).all() and (coding.sum(axis=1) <= 1).all() and names:
         column = np.where(coding.any(axis=1), coding.argmax(axis=1), -1)
-        return np.append(column, -1)[factor.codes], None, names
-    return None, coding[factor.codes], names
+        return _Coded(np.append(column, -1)[factor.codes], None, names)
+    return _Coded(None, coding[factor.codes], names)
 
 
-def _product_names(coded: list[tuple[Any, Any, list[str]]], cells: np.ndarray) -> list[str]:
-    names = [each[2] for each in coded]
+def _product_names(coded: list[_Coded], cells: np.ndarray) -> list[str]:
+    names = [each.names for each in coded]
     places = np.unravel_index(cells, [len(each) for each in names], order="F")
     picked = [[each[j] for j in place.tolist()] for each, place in zip(names, places, strict=True)]
     return [":".join(parts) for parts in zip(*picked, strict=True)]

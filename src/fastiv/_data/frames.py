@@ -2,14 +2,18 @@
 
 import sys
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sized
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, unknown
-from fastiv._types import lazy
+from fastiv._types import T, lazy
+
+if TYPE_CHECKING:  # a model from pandas or from arrays need not wait for its import
+    import narwhals
+    from narwhals.typing import IntoDataFrame, IntoLazyFrame, IntoSeries
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -21,7 +25,7 @@ class FrameReader:
     computed.
     """
 
-    def __init__(self, data: Any, wanted: Collection[Hashable] | None = None) -> None:
+    def __init__(self, data: object, wanted: Collection[Hashable] | None = None) -> None:
         if isinstance(data, Mapping):
             check_aligned({repr(name): column for name, column in data.items()})
             try:
@@ -29,10 +33,11 @@ class FrameReader:
             except ValueError as error:
                 raise InputError(f"The data cannot be read as columns: {error}") from error
         self.index = data.index if isinstance(data, pd.DataFrame) else None
-        if self.index is None:
-            self.data, self.column_names = _through_narwhals(data, wanted)
-        else:
+        self.data: pd.DataFrame | narwhals.DataFrame[IntoDataFrame]
+        if isinstance(data, pd.DataFrame):
             self.data, self.column_names = data, list(data.columns)
+        else:
+            self.data, self.column_names = _through_narwhals(data, wanted)
         self.names = Counter(self.column_names)  # how many columns have each
         levels = () if self.index is None else self.index.names
         self.levels = [name for name in levels if name is not None and name not in self.names]
@@ -48,7 +53,7 @@ class FrameReader:
 
     def are_dates(self) -> dict[Hashable, bool]:
         """For each column at hand, whether its type is one of dates."""
-        if self.index is not None:
+        if isinstance(self.data, pd.DataFrame):
             return {name: holds_dates(dtype) for name, dtype in self.data.dtypes.items()}
         narwhals = sys.modules["narwhals"]
         kinds = (narwhals.Date, narwhals.Datetime)
@@ -60,10 +65,10 @@ class FrameReader:
                 raise unknown("column", name, self.names)
             if self.names[name] > 1:
                 raise InputError(f"The data have more than one column named {name!r}.")
-            if self.index is None:
-                column = _to_pandas(self.data[name])
+            if not isinstance(self.data, pd.DataFrame):
+                column = _to_pandas(self.data[str(name)])
             elif name in self.levels:
-                column = pd.Series(self.index.get_level_values(name), self.index, name=name)
+                column = pd.Series(self.row_index.get_level_values(name), self.index, name=name)
             else:
                 column = self.data[name] if _COPIES_ON_WRITE else safe_from_edits(self.data[name])
             self.columns_read[name] = _with_ordinary_type(column)
@@ -79,7 +84,7 @@ def is_frame(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or (_is_foreign(value) and hasattr(value, "columns"))
 
 
-def as_series(value: Any) -> Any:
+def as_series(value: T) -> T | pd.Series:
     """A column of any data frame library as a pandas Series, and anything else unchanged."""
     if isinstance(value, pd.Series):
         return _with_ordinary_type(value)
@@ -89,7 +94,11 @@ def as_series(value: Any) -> Any:
 
     if (arrow := sys.modules.get("pyarrow")) and isinstance(value, arrow.Array):
         value = arrow.chunked_array([value])
-    return _to_pandas(narwhals.from_native(value, series_only=True))
+    return _to_pandas(
+        narwhals.from_native(
+            value, series_only=True, allow_series=True, eager_only=False, pass_through=False
+        )
+    )
 
 
 def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
@@ -97,18 +106,14 @@ def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
     return data.copy(deep=not _COPIES_ON_WRITE)
 
 
-def check_aligned(inputs: Mapping[str, Any]) -> pd.Index | None:
+def check_aligned(inputs: Mapping[str, object]) -> pd.Index | None:
     """Check that inputs have the same rows. Returns the pandas index, if any has one."""
     index, owner, first = None, "", None
     for name, value in inputs.items():
         if isinstance(value, str):
             raise InputError(f"{name} must be an array: only a formula's data have column names.")
-        try:
-            size = value.shape[0] if hasattr(value, "shape") else len(value)
-        except (TypeError, IndexError):
-            raise InputError(
-                f"{name} must have one entry for each row, not be {value!r}."
-            ) from None
+        if (size := _row_count(value)) is None:
+            raise InputError(f"{name} must have one entry for each row, not be {value!r}.")
         first = first or (name, size)
         if size != first[1]:
             raise InputError(
@@ -125,7 +130,21 @@ def check_aligned(inputs: Mapping[str, Any]) -> pd.Index | None:
     return index
 
 
-def _is_foreign(value: Any) -> bool:
+def _row_count(value: object) -> int | None:
+    """The length of an array, a frame or a list, and None for a single value."""
+    try:
+        if hasattr(value, "shape"):
+            return value.shape[0]
+        return len(value) if isinstance(value, Sized) else None
+    except (TypeError, IndexError):
+        return None
+
+
+def is_dask(data: object) -> bool:
+    return type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
+
+
+def _is_foreign(value: object) -> bool:
     return type(value).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals")
 
 
@@ -136,13 +155,17 @@ def column_names(data: object) -> list[Hashable]:
     return list(_as_narwhals(data).collect_schema().names())
 
 
-def _as_narwhals(data: Any) -> Any:
+def _as_narwhals(
+    data: object,
+) -> "narwhals.DataFrame[IntoDataFrame] | narwhals.LazyFrame[IntoLazyFrame]":
     import narwhals
 
     if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.RecordBatch):
         data = arrow.Table.from_batches([data])
     try:
-        return narwhals.from_native(data)
+        return narwhals.from_native(
+            data, series_only=False, allow_series=False, eager_only=False, pass_through=False
+        )
     except TypeError:
         raise InputError(
             f"data must be a data frame, not {type(data).__name__}. For arrays, use "
@@ -150,7 +173,9 @@ def _as_narwhals(data: Any) -> Any:
         ) from None
 
 
-def _through_narwhals(data: Any, wanted: Collection[Hashable] | None) -> tuple[Any, list[Hashable]]:
+def _through_narwhals(
+    data: object, wanted: Collection[Hashable] | None
+) -> tuple["narwhals.DataFrame[IntoDataFrame]", list[Hashable]]:
     """An eager frame, and the names of all the columns."""
     import narwhals
 
@@ -162,13 +187,15 @@ def _through_narwhals(data: Any, wanted: Collection[Hashable] | None) -> tuple[A
     return frame, list(names)
 
 
-def _to_pandas(column: Any) -> pd.Series:
+def _to_pandas(column: "narwhals.Series[IntoSeries]") -> pd.Series:
     """Convert through NumPy, so that pyarrow is not needed."""
-    narwhals = sys.modules["narwhals"]
+    import narwhals
+
     kind, native = column.dtype, column.to_native()
-    if kind == narwhals.Enum:
-        values: Any = pd.Categorical(column.to_numpy(), categories=kind.categories)
-    elif kind == narwhals.Categorical and getattr(getattr(native, "type", None), "ordered", False):
+    is_ordered = getattr(getattr(native, "type", None), "ordered", False)  # only Arrow says
+    if isinstance(kind, narwhals.Enum):
+        values = pd.Categorical(column.to_numpy(), categories=kind.categories)
+    elif kind == narwhals.Categorical and is_ordered and hasattr(native, "to_pandas"):
         values = native.to_pandas().array
     elif kind == narwhals.Categorical:
         values = pd.Categorical(column.cast(narwhals.String).to_numpy())

@@ -1,7 +1,6 @@
 """A sample from arrays."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,35 +12,38 @@ from fastiv._algebra.matrix import DenseMatrix
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
 from fastiv._data.hac import HAC, hac_for_arrays
+from fastiv._data.input_types import ColumnLike, LabelsLike, MatrixLike
 from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
 from fastiv._data.sample import Names, Sample
 from fastiv._data.time_order import TimeOrder
 from fastiv._data.values import as_numbers, is_finite
 from fastiv._errors import IdentificationError, InputError, check_flag
+from fastiv._types import Sparse, T
 
 _FLOAT = np.dtype(np.float64)
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
 
 
 def sample_from_arrays(
-    y: Any,
-    endog: Any,
-    instruments: Any,
-    controls: Any,
+    y: MatrixLike,
+    endog: MatrixLike,
+    instruments: MatrixLike,
+    controls: MatrixLike | None,
     intercept: bool,
-    absorb: Any,
-    weights: Any,
-    clusters: Any,
+    absorb: LabelsLike | None,
+    weights: MatrixLike | None,
+    clusters: LabelsLike | None,
     hac: HAC | None,
-    frequencies: object = None,
+    frequencies: ColumnLike | None = None,
 ) -> Sample:
     check_flag("intercept", intercept)
-    if absorb is weights is clusters is hac is frequencies is None and (
+    has_no_options = absorb is weights is clusters is frequencies is None and hac is None
+    if has_no_options and (
         sample := _quick_sample(y, endog, instruments, controls, bool(intercept))
     ):
         return sample
-    given = {"y": y, "endog": endog, "instruments": instruments}
+    given: dict[str, object] = {"y": y, "endog": endog, "instruments": instruments}
     labels = label_columns(clusters)
     for role, value in (("controls", controls), ("weights", weights)):
         if value is not None:
@@ -58,10 +60,7 @@ def sample_from_arrays(
     if hac is not None:
         hac = hac_for_arrays(hac, given, index)
     if index is not None:
-        instruments, controls = (
-            safe_from_edits(each) if isinstance(each, (pd.Series, pd.DataFrame)) else each
-            for each in (instruments, controls)
-        )
+        instruments, controls = _protected(instruments), _protected(controls)
 
     outcome, regressors = read_pieces(y, "y", "y"), read_pieces(endog, "endog", "x")
     included = [] if controls is None else read_pieces(controls, "controls", "w")
@@ -100,6 +99,11 @@ def sample_from_arrays(
     return sample
 
 
+def _protected(value: T) -> T:
+    """The same input, which later edits of a pandas object will not reach."""
+    return safe_from_edits(value) if isinstance(value, (pd.Series, pd.DataFrame)) else value
+
+
 def _quick_sample(
     y: object, endog: object, instruments: object, controls: object, intercept: bool
 ) -> Sample | None:
@@ -136,7 +140,7 @@ def _numbered_names(g: int, l: int, k: int, intercept: bool) -> Names:
     return Names((*_numbered("x", g), "y"), controls, _numbered("z", k))
 
 
-def read_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
+def read_pieces(value: object, role: str, prefix: str) -> list[NamedColumns]:
     """Two-dimensional numeric pieces that share the input's memory where they can."""
     if type(value) is not np.ndarray or value.dtype.kind not in "biuf":
         if is_frame(value):
@@ -155,7 +159,7 @@ def read_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
     return [NamedColumns(value, _numbered(prefix, value.shape[1]))] if value.shape[1] else []
 
 
-def _frame_pieces(data: Any) -> list[NamedColumns]:
+def _frame_pieces(data: object) -> list[NamedColumns]:
     if isinstance(data, pd.DataFrame):
         columns = [(name, as_series(column)) for name, column in data.items()]
     else:
@@ -173,7 +177,7 @@ def _frame_pieces(data: Any) -> list[NamedColumns]:
     return pieces
 
 
-def _sparse_pieces(value: Any, role: str, prefix: str) -> list[NamedColumns]:
+def _sparse_pieces(value: Sparse, role: str, prefix: str) -> list[NamedColumns]:
     if value.dtype.kind not in "biuf":
         raise InputError(f"{role} holds values of type {value.dtype}, not real numbers.")
     values = sparse.csr_array(value.reshape(-1, 1) if value.ndim == 1 else value, dtype=float)

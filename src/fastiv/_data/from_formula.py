@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fastiv._algebra import matrix
 from fastiv._algebra.gathered import GatheredMatrix
@@ -35,7 +34,7 @@ from fastiv._data.sample import Names, Sample
 from fastiv._data.terms import Expression, Term, parse_terms, term_name
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, unknown
-from fastiv._types import Indices
+from fastiv._types import Indices, T
 
 
 @dataclass
@@ -147,7 +146,7 @@ def sample_from_formula(
     named = {name for each in given if isinstance(each, str) for name in (each, *name_parts(each))}
     frame = FrameReader(data, parsed.variables | named)
 
-    def column(value: object, role: str) -> ArrayLike:
+    def column(value: T, role: str) -> T | pd.Series:
         if isinstance(value, str):
             return frame[value]
         check_aligned({"the data": frame.data, role: value})

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fastiv import _machine
 from fastiv._data.frames import as_series, check_aligned
+from fastiv._data.input_types import ColumnLike
 from fastiv._errors import InputError, check_choice, check_count
 from fastiv._types import Array
 
@@ -42,8 +42,8 @@ class HAC:
     lags: int | None = None
     kernel: str = "bartlett"
     _: KW_ONLY
-    time: str | ArrayLike | None = None
-    unit: str | ArrayLike | None = None
+    time: str | ColumnLike | None = None
+    unit: str | ColumnLike | None = None
 
     def __post_init__(self) -> None:
         if self.lags is not None:
@@ -58,7 +58,7 @@ class HAC:
             )
 
 
-def hac_columns(hac: HAC | None) -> dict[str, object]:
+def hac_columns(hac: HAC | None) -> dict[str, ColumnLike]:
     """Its time and unit, as far as they are given."""
     if hac is None:
         return {}
@@ -68,7 +68,9 @@ def hac_columns(hac: HAC | None) -> dict[str, object]:
     return {role: value for role, value in given.items() if value is not None}
 
 
-def with_read_columns(hac: HAC | None, column: Callable[[object, str], ArrayLike]) -> HAC | None:
+def with_read_columns(
+    hac: HAC | None, column: Callable[[ColumnLike, str], ColumnLike]
+) -> HAC | None:
     """With ``column(value, role)`` for its time and unit."""
     found = {role: column(value, role) for role, value in hac_columns(hac).items()}
     return hac and replace(hac, time=found.get("time"), unit=found.get("unit"))
@@ -79,7 +81,7 @@ def hac_for_arrays(
 ) -> HAC | None:
     """For a model without a data frame, where a name can only be that of a level of the index."""
 
-    def column(value: object, role: str) -> ArrayLike:
+    def column(value: ColumnLike, role: str) -> ColumnLike:
         if isinstance(value, str) and index is not None and value in index.names:
             value = index.get_level_values(value)
         check_aligned(inputs | {role: value})

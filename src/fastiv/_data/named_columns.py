@@ -1,18 +1,18 @@
 """Named blocks of columns, before they are joined."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._data.values import rounding_of
-from fastiv._types import Array
+from fastiv._types import Array, Sparse
 
 
 class NamedColumns(NamedTuple):
     """Adjacent columns, dense or sparse."""
 
-    values: Any
+    values: np.ndarray | Sparse
     names: Sequence[str]
 
 

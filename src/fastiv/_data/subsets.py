@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fastiv._data.sample import Sample
 from fastiv._errors import InputError, unknown
 
 
-def with_instruments(sample: Sample, items: Sequence[Any]) -> Sample:
+def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
     """``items`` are names or positions of instrument columns, or else terms of a formula."""
     names, block = sample.names, sample.source
     positions = {name: j for j, name in enumerate(names.instruments)}

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,18 @@ from scipy.linalg import blas
 
 from fastiv import _machine
 from fastiv._errors import InputError
-from fastiv._types import Array, Mask
+from fastiv._types import Array, Mask, Sparse
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
-def is_numeric(values: Any) -> bool:
+def is_numeric(values: np.ndarray | pd.Series) -> bool:
     if values.dtype == object:
         return pd.api.types.infer_dtype(np.ravel(values), skipna=True) in _NUMBER_OBJECTS
     return values.dtype.kind in "biuf"
 
 
-def is_label(values: Any) -> bool:
+def is_label(values: np.ndarray | pd.Series) -> bool:
     """Is this text or a categorical, which a formula turns into dummies?"""
     if values.dtype == object:
         return pd.api.types.infer_dtype(values, skipna=True) not in {
@@ -31,7 +30,7 @@ def is_label(values: Any) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "OUS"
 
 
-def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -> np.ndarray:
+def as_numbers(values: object, name: str, advice: str = "Convert it to numbers.") -> np.ndarray:
     """A real NumPy array with NaN for gaps. Real arrays pass through without a copy."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(values.mask, np.nan, as_numbers(values.data, name))
@@ -40,7 +39,7 @@ def as_numbers(values: Any, name: str, advice: str = "Convert it to numbers.") -
     if not is_numeric(values):
         kind = "text or categories" if is_label(values) else f"values of type {values.dtype}"
         raise InputError(f"{name!r} holds {kind}, not real numbers. {advice}")
-    if not isinstance(values.dtype, np.dtype):
+    if not isinstance(values, np.ndarray) and not isinstance(values.dtype, np.dtype):
         is_short = values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4
         return values.to_numpy(dtype=np.float32 if is_short else float, na_value=np.nan)
     values = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values)
@@ -72,7 +71,7 @@ def rounding_of(values: np.ndarray) -> Array:
     return is_rounded * 1.5 * float(np.finfo(values.dtype).eps)
 
 
-def missing_rows(values: Any, names: Sequence[str]) -> Mask | None:
+def missing_rows(values: np.ndarray | Sparse, names: Sequence[str]) -> Mask | None:
     """The rows of a dense or sparse matrix that have a NaN, if any. Infinity is an error."""
     if not isinstance(values, np.ndarray):
         if np.isfinite(values.data).all():

@@ -10,9 +10,11 @@ import numpy as np
 from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.jackknife.base import is_crowded
-from fastiv._inference.circumstances import Circumstances
+from fastiv._inference.circumstances import Circumstances, circumstances
 from fastiv._inference.specification import sargan
+from fastiv._inference.spread import is_heteroskedastic
 from fastiv._inference.strength import is_weak
+from fastiv._problem import Problem
 from fastiv.kernels.spread import fuller_mix
 
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
@@ -21,17 +23,32 @@ _MANY_INSTRUMENTS = 10  # instruments, from which leaving out is the better reme
 _STRONG_REJECTION = 1e-4
 
 
+def add_evidence(estimate: Estimate, problem: Problem) -> None:
+    """Store in an estimate the few figures that its advice and its summary need of the rows."""
+    data = estimate.description
+    if data.is_plain:
+        return
+    if data.nobs < problem.sample.nobs:
+        problem = problem.without_leverage_one()
+    problem = problem.factorised
+    with problem.threads():
+        estimate.circumstances = problem.shared("circumstances", lambda: circumstances(problem))
+        is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
+        if is_classical and data.n_endogenous == 1:
+            estimate.is_heteroskedastic = problem.shared(
+                "spread", lambda: is_heteroskedastic(problem)
+            )
+
+
 def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
     is_biased = estimator._instrument_bias
     if is_biased is None:
         return ()
-    data, circumstances = estimate.description.whole or estimate.description, estimate.circumstances
-    remedies = _Remedies(
-        data, circumstances, getattr(estimate.details, "leave_out", "") == "cluster"
-    )
+    data, evidence = estimate.description.whole or estimate.description, estimate.circumstances
+    remedies = _Remedies(data, evidence, getattr(estimate.details, "leave_out", "") == "cluster")
     found = []
     clusters = min(data.cluster_counts, default=_FEW_CLUSTERS)
-    if circumstances is not None and _is_too_weak(estimate, data, circumstances):
+    if evidence is not None and _is_too_weak(estimate, data, evidence):
         found.append(f"The instruments are too weak for this interval; {remedies.robust_set()}.")
     elif clusters < _FEW_CLUSTERS:
         found.append(
@@ -39,8 +56,8 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
         )
     elif (periods := min(data.pooled_periods, default=_FEW_CLUSTERS)) < _FEW_CLUSTERS:
         found.append(f"{periods} periods are too few for this interval; cluster by unit instead.")
-    if circumstances is not None:
-        F = data.cragg_donald / max(circumstances.design_effect, 1.0)
+    if evidence is not None:
+        F = data.cragg_donald / max(evidence.design_effect, 1.0)
         is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
         if is_biased and (is_noisy or _bias_over_error(data, F) > 0.4):
             found.append(
@@ -56,7 +73,7 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
                 f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow "
                 f"for; {remedies.estimator()}."
             )
-    if estimator._minimises_j and _j_rejects(estimate, data, circumstances):
+    if estimator._minimises_j and _j_rejects(estimate, data, evidence):
         found.append(
             f"The overidentifying restrictions are strongly rejected, and {estimator} is more "
             "sensitive to that than 2SLS or the JIVEs. Doubt the instruments, or allow for effects "
@@ -65,10 +82,10 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _is_too_weak(estimate: Estimate, data: Description, circumstances: Circumstances) -> bool:
+def _is_too_weak(estimate: Estimate, data: Description, evidence: Circumstances) -> bool:
     if estimate.is_weak is not None:
         return estimate.is_weak
-    k, F = data.n_excluded, data.cragg_donald / max(circumstances.design_effect, 1.0)
+    k, F = data.n_excluded, data.cragg_donald / max(evidence.design_effect, 1.0)
     return is_weak(k, F) or k * F < 25
 
 
@@ -83,36 +100,34 @@ def _bias_over_error(data: Description, F: float) -> float:
     return correlation * (k - g) / math.sqrt(data.n_excluded * F)
 
 
-def _j_rejects(estimate: Estimate, data: Description, circumstances: Circumstances | None) -> bool:
+def _j_rejects(estimate: Estimate, data: Description, evidence: Circumstances | None) -> bool:
     if estimate.j_stat is not None and estimate.j_stat().pvalue < _STRONG_REJECTION:
         return True
-    if estimate.j_stat is not None or circumstances is None or data.explained is None:
+    if estimate.j_stat is not None or evidence is None or data.explained is None:
         return False
     # Sargan's at its least, deflated by about the most that heteroskedasticity and dependence add.
     a = np.linalg.eigh(data.explained)[1][:, 0]
-    rows = int(circumstances.units * (1 - data.n_controls / data.nobs) / 3)
+    rows = int(evidence.units * (1 - data.n_controls / data.nobs) / 3)
     test = sargan(data.explained, a, rows, data.n_instruments - data.n_endogenous)
     return test.pvalue < _STRONG_REJECTION
 
 
 class _Remedies:
-    """Each names only what will run on the model. ``circumstances`` is None for a `MomentModel`."""
+    """Each names only what will run on the model. ``evidence`` is None for a `MomentModel`."""
 
-    def __init__(
-        self, data: Description, circumstances: Circumstances | None, leaves_out: bool
-    ) -> None:
-        self.data, self.circumstances, self.leaves_out = data, circumstances, leaves_out
+    def __init__(self, data: Description, evidence: Circumstances | None, leaves_out: bool) -> None:
+        self.data, self.evidence, self.leaves_out = data, evidence, leaves_out
         ways = len(data.cluster_counts)
         counts = data.cluster_counts + data.pooled_periods
-        units = min(counts, default=data.nobs) if circumstances is None else circumstances.units
+        units = min(counts, default=data.nobs) if evidence is None else evidence.units
         # A two-way covariance is soon indefinite.
         self.has_kj = units > data.n_instruments * (4 if ways > 1 else 1)
-        self.has_kj &= circumstances is None or circumstances.has_basis
+        self.has_kj &= evidence is None or evidence.has_basis
         self.prefers_leaving_out = leaves_out or (
-            circumstances is not None
-            and circumstances.can_leave_out
+            evidence is not None
+            and evidence.can_leave_out
             and data.n_instruments >= _MANY_INSTRUMENTS
-            and (ways == 1 or not circumstances.has_basis)
+            and (ways == 1 or not evidence.has_basis)
         )
 
     def _call(self, test: str) -> str:
@@ -121,7 +136,7 @@ class _Remedies:
         return f"model.weak_test({test!r}, beta0)"
 
     def sign_flip_set(self) -> str:
-        if self.circumstances is not None and self.circumstances.can_flip:
+        if self.evidence is not None and self.evidence.can_flip:
             return f"use {self._call('wild_ar')}"
         return (
             f"use {self._call('kj')}"
@@ -133,23 +148,19 @@ class _Remedies:
         if not self.prefers_leaving_out:
             return self.sign_flip_set()
         score = f"use {self._call('leave_out_lm')}"
-        assert self.circumstances is not None
-        return f"{score}, or {self._call('wild_ar')}" if self.circumstances.has_basis else score
+        assert self.evidence is not None
+        return f"{score}, or {self._call('wild_ar')}" if self.evidence.has_basis else score
 
     def estimator(self) -> str:
-        data, circumstances = self.data, self.circumstances
-        assert circumstances is not None
+        data, evidence = self.data, self.evidence
+        assert evidence is not None
         also = f", or {self._call('kj')}" if self.has_kj else ""
         if data.dependence == "robust":
             is_partial = not data.absorbed and is_crowded(data.n_controls, data.nobs)
             return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
-        if circumstances.can_leave_out:
+        if evidence.can_leave_out:
             return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
         controls = data.n_controls - data.absorbed
-        if (
-            self.has_kj
-            and controls <= 10
-            and data.n_instruments + controls < 0.2 * circumstances.units
-        ):
+        if self.has_kj and controls <= 10 and data.n_instruments + controls < 0.2 * evidence.units:
             return f"use RCUE(){also}"
         return self.sign_flip_set()

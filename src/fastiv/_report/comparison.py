@@ -1,12 +1,21 @@
 """Several fits of one model, side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
-from fastiv._errors import check_level
-from fastiv._report.result import Result, data_facts
+from fastiv._errors import (
+    FailedFitWarning,
+    InputError,
+    SolverError,
+    TooLargeError,
+    check_level,
+    warn,
+)
+from fastiv._estimators.base import Estimator
+from fastiv._report.data_facts import summary_facts
+from fastiv._report.result import Result
 from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 
 
@@ -106,7 +115,7 @@ class Comparison(Displayed, Mapping[str, Result]):
             for label in self._labels
         ]
         most_rows = replace(data, nobs=max(fit.nobs for fit in self.values()))
-        facts = data_facts(most_rows, fullest._strength_figure, bool(instrumented))
+        facts = summary_facts(most_rows, fullest._strength_figure, bool(instrumented))
         if differ:
             facts = [
                 (name, f"up to {value}") if name in ("Rows", "Instruments") else (name, value)
@@ -129,3 +138,23 @@ class Comparison(Displayed, Mapping[str, Result]):
             note if len(labels) == len(self._labels) else f"{', '.join(labels)}: {note}"
             for note, labels in owners.items()
         ]
+
+
+def fit_each(
+    estimators: Mapping[str, Estimator | str], fit: Callable[[Estimator | str], Result]
+) -> Comparison:
+    """Fit labelled estimators in turn. A failure is only a warning, unless they all fail."""
+    found: dict[str, Result | str] = {}
+    errors = []
+    for label, estimator in estimators.items():
+        try:
+            found[label] = fit(estimator)
+        except (InputError, TooLargeError, SolverError) as error:
+            found[label] = str(error)
+            errors.append(error)
+    if len(errors) == len(found):
+        raise errors[0]
+    comparison = Comparison(found)
+    for label, reason in comparison.failures.items():
+        warn(FailedFitWarning(f"{label} could not be fitted. {reason}"))
+    return comparison

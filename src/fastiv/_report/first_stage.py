@@ -16,7 +16,7 @@ from fastiv._inference.specification import SINGULAR, control_shift
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._problem import Problem
 from fastiv._progress import showing
-from fastiv._report.result import data_facts
+from fastiv._report.data_facts import summary_facts
 from fastiv._report.summary import Displayed, Summary
 from fastiv._types import Array, lazy
 
@@ -223,7 +223,7 @@ class FirstStage(Displayed):
         notes = [str(self.kleibergen_paap_lm), *self.notes]
         return Summary(
             "First stage",
-            data_facts(self._problem.description, None),
+            summary_facts(self._problem.description, None),
             ("", "statistic"),
             rows,
             notes,

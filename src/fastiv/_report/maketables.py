@@ -1,8 +1,11 @@
-"""The hooks through which the maketables package reads a result."""
+"""The hooks through which the maketables package reads a `Result`, which binds them by name."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from fastiv._report.result import Result
 
 _STATISTICS = {
     "estimator": "Estimator",
@@ -12,53 +15,54 @@ _STATISTICS = {
 }
 
 
-class MaketablesHooks:
-    @property
-    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        table = self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-        return table.rename_axis("Coefficient")
+def coefficient_table(result: "Result") -> pd.DataFrame:
+    """The frame of `Result.tidy`, under the column names that maketables expects."""
+    table = result.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+    return table.rename_axis("Coefficient")
 
-    def __maketables_stat__(self: Any, key: str) -> Any:
-        data, (_, figure) = self._description, self._strength_figure or ("", None)
-        return {
-            "estimator": str(self.estimator),
-            "N": data.nobs,
-            "n_instruments": data.n_instruments if self._uses_instruments else None,
-            "first_stage_f": figure,
-            "se_type": self.cov_type,
-            "df_resid": data.df_resid,
-            "n_clusters": min(data.cluster_counts, default=None),
-            "j": self.j_stat.statistic,
-            "j_pvalue": self.j_stat.pvalue,
-        }.get(key)
 
-    @property
-    def __maketables_depvar__(self: Any) -> str:
-        return self._description.outcome
+def statistic(result: "Result", key: str) -> str | float | None:
+    """One entry for the foot of a table, or None if the fit has no such statistic."""
+    data, (_, figure) = result._description, result._strength_figure or ("", None)
+    statistics: dict[str, str | float | None] = {
+        "estimator": str(result.estimator),
+        "N": data.nobs,
+        "n_instruments": data.n_instruments if result._uses_instruments else None,
+        "first_stage_f": figure,
+        "se_type": result.cov_type,
+        "df_resid": data.df_resid,
+        "n_clusters": min(data.cluster_counts, default=None),
+        "j": result.j_stat.statistic,
+        "j_pvalue": result.j_stat.pvalue,
+    }
+    return statistics.get(key)
 
-    @property
-    def __maketables_fixef_string__(self: Any) -> str | None:
-        return "+".join(self._description.effects) or None
 
-    @property
-    def __maketables_vcov_info__(self: Any) -> dict[str, Any]:
-        return {"vcov_type": self.cov_type, "se_type": self.cov_type}
+def outcome(result: "Result") -> str:
+    return result._description.outcome
 
-    @property
-    def __maketables_stat_labels__(self: Any) -> dict[str, str]:
-        name = (
-            _STATISTICS["first_stage_f"]
-            if self._strength_figure is None
-            else self._strength_figure[0]
-        )
-        return _STATISTICS | {
-            "first_stage_f": name,
-            "j": "Overidentification test",
-            "j_pvalue": "Its p-value",
-        }
 
-    @property
-    def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        if self._strength_figure is not None:
-            return list(_STATISTICS)
-        return ["estimator", "N", *["n_instruments"] * self._uses_instruments]
+def effects(result: "Result") -> str | None:
+    """The names of the absorbed effects, joined by plus signs."""
+    return "+".join(result._description.effects) or None
+
+
+def covariance_info(result: "Result") -> dict[str, str]:
+    return {"vcov_type": result.cov_type, "se_type": result.cov_type}
+
+
+def statistic_labels(result: "Result") -> dict[str, str]:
+    """The text that a table shows for each key of `statistic`."""
+    figure = result._strength_figure
+    return _STATISTICS | {
+        "first_stage_f": _STATISTICS["first_stage_f"] if figure is None else figure[0],
+        "j": "Overidentification test",
+        "j_pvalue": "Its p-value",
+    }
+
+
+def default_statistics(result: "Result") -> list[str]:
+    """The keys of the statistics that a table shows unless it is told otherwise."""
+    if result._strength_figure is not None:
+        return list(_STATISTICS)
+    return ["estimator", "N", *["n_instruments"] * result._uses_instruments]

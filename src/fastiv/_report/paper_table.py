@@ -7,7 +7,8 @@ import numpy as np
 
 from fastiv._errors import InputError, check_choice, check_count, check_flag
 from fastiv._report.comparison import Comparison
-from fastiv._report.result import Result, ignores_dependence
+from fastiv._report.data_facts import ignores_dependence
+from fastiv._report.result import Result
 from fastiv._report.summary import Summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)

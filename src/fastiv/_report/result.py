@@ -2,18 +2,20 @@
 
 import functools
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from fastiv._data.constraints import ConstraintsLike
 from fastiv._description import Description
 from fastiv._errors import WeakInstrumentsWarning, check_flag, check_level, warn
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
+from fastiv._report import hypotheses, maketables
 from fastiv._report.advice import advice
-from fastiv._report.hypotheses import Hypotheses
-from fastiv._report.maketables import MaketablesHooks
+from fastiv._report.data_facts import DataFacts, summary_facts
 from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 from fastiv._types import Array
 
@@ -25,40 +27,7 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)  # slower than a small fit
 
 
-class DataFacts(ABC):
-    """What models and results both tell of their data."""
-
-    @property
-    @abstractmethod
-    def _description(self) -> Description: ...
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._description.nobs
-
-    @property
-    def n_instruments(self) -> int:
-        """The rank that the excluded instruments add to the controls."""
-        return self._description.n_instruments
-
-    @property
-    def n_controls(self) -> int:
-        """The rank of the controls, with the intercept and any absorbed effects."""
-        return self._description.n_controls
-
-    @property
-    def dropped_columns(self) -> tuple[str, ...]:
-        """The controls and instruments left out because earlier columns span them."""
-        return self._description.dropped_columns
-
-    @property
-    def dropped_rows(self) -> dict[str, int]:
-        """Counts of rows left out, by reason: "missing", "zero weight" or "leverage one"."""
-        return dict(self._description.dropped_rows)
-
-
-class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
+class Result(DataFacts, Displayed):
     """Estimates and their uncertainty, from `Model.fit`.
 
     Coefficients are ordered: endogenous regressors, ``Intercept``, controls. A result holds no
@@ -128,7 +97,7 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         return self._estimate.converged
 
     @property
-    def details(self) -> Any:
+    def details(self) -> Any:  # a union would make type checkers refuse `fit.details.kappa`
         """A record of what the estimator found; each family has its own type."""
         return self._estimate.details
 
@@ -222,6 +191,64 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         parts = [self.params, self.std_errors, self.tstats, self.pvalues, self._intervals(level)]
         return pd.concat(parts, axis=1)
 
+    def wald_test(
+        self, constraints: ConstraintsLike, values: ArrayLike | None = None
+    ) -> TestResult:
+        """Test linear constraints on the coefficients, with this fit's covariance.
+
+        Parameters
+        ----------
+        constraints : str, list of str, dict or matrix
+            Such as ``"x = 2, w = 1"``, ``["x - w", "C(g)[T.2]"]`` or ``{"x": 2}``. A matrix has a
+            column for each coefficient, and a DataFrame for those that it names.
+        values : float or sequence of float, optional
+            What the rows of a matrix, or expressions without ``=``, should equal. Zero by default.
+
+        Returns
+        -------
+        TestResult
+            F if the result is `small`, and otherwise chi-squared. Constraints that others imply
+            do not count. It is NaN, with a reason, if their covariance is singular.
+        """
+        return hypotheses.wald_test(self._estimate, constraints, values)
+
+    def linear_combination(self, combination: ConstraintsLike, level: float = 0.95) -> pd.DataFrame:
+        """Estimate a weighted sum of the coefficients, or several.
+
+        Parameters
+        ----------
+        combination : str, list of str, dict or matrix
+            Such as ``"x + 2*w"``, ``{"x": 1, "w": 2}``, or a weight for each coefficient.
+        level : float
+            Of the confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each combination, with the columns of `tidy`.
+        """
+        return hypotheses.linear_combination(self._estimate, combination, level)
+
+    def delta_method(
+        self, function: Callable[[pd.Series], ArrayLike | Mapping[str, float]], level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimate a smooth function of the coefficients, with an error from its slopes.
+
+        Parameters
+        ----------
+        function : callable
+            From a Series like `params` to a number, or to several in a list, dict or Series. An
+            example is ``lambda b: b["x"] / b["w"]``.
+        level : float
+            Of the confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value, with the columns of `tidy`.
+        """
+        return hypotheses.delta_method(self._estimate, function, level)
+
     def summary(self, level: float = 0.95, *, controls: bool | None = None) -> Summary:
         """A readable table.
 
@@ -264,7 +291,7 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
             "p-value",
             *interval_header(level),
         ]
-        facts = data_facts(self._description, self._strength_figure, self._uses_instruments)
+        facts = summary_facts(self._description, self._strength_figure, self._uses_instruments)
         if self._estimate.weight:
             facts.append(("Weight", self._estimate.weight))
         facts.append(("Covariance", self._covariance_name + ", small-sample" * self.small))
@@ -273,35 +300,10 @@ class Result(DataFacts, Displayed, Hypotheses, MaketablesHooks):
         title = f"{self.estimator} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
 
-
-def ignores_dependence(description: Description, figure: tuple[str, float] | None) -> bool:
-    """Does this first-stage figure assume independent rows, unlike the model?"""
-    is_classical = figure is not None and figure[0].startswith("Cragg")
-    return is_classical and description.dependence != "robust"
-
-
-def data_facts(
-    description: Description, figure: tuple[str, float] | None, uses_instruments: bool = True
-) -> list[tuple[str, str]]:
-    absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
-    rows = ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else ""))
-    facts = [
-        rows,
-        ("Instruments", f"{description.n_instruments:,}"),
-        ("Controls", f"{description.n_controls:,}{absorbed}"),
-    ]
-    if description.is_plain:
-        facts = [rows, ("Regressors", f"{description.n_controls:,}{absorbed}")]
-    elif not uses_instruments:
-        del facts[1]
-    elif math.isnan(description.cragg_donald):
-        facts = [rows, ("Moments", f"{description.n_instruments:,}")]
-    if figure is not None:
-        is_off = ignores_dependence(description, figure)
-        caveat = ", which assumes independent rows" if is_off else ""
-        facts.append(("First stage", f"{figure[0]} = {figure[1]:.4g}{caveat}"))
-    if description.cluster_counts:
-        facts.append(("Clusters", " and ".join(f"{n:,}" for n in description.cluster_counts)))
-    if description.panel:
-        facts.append(("HAC", str(description.panel)))
-    return facts
+    __maketables_coef_table__ = property(maketables.coefficient_table)
+    __maketables_stat__ = maketables.statistic
+    __maketables_depvar__ = property(maketables.outcome)
+    __maketables_fixef_string__ = property(maketables.effects)
+    __maketables_vcov_info__ = property(maketables.covariance_info)
+    __maketables_stat_labels__ = property(maketables.statistic_labels)
+    __maketables_default_stat_keys__ = property(maketables.default_statistics)

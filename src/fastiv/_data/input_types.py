@@ -1,0 +1,38 @@
+"""The types of the data that users pass, for the signatures of the public functions.
+
+Frames and sparse matrices are described by what they have, so that no optional library is imported.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from fastiv._types import Array
+
+
+class Frame(Protocol):
+    """A data frame, eager or lazy: of pandas, Polars, Arrow, Dask or another library."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+class SparseLike(Protocol):
+    """A SciPy sparse matrix or sparse array, in any format."""
+
+    def tocsr(self) -> object: ...
+
+
+# The data of a formula: a frame, or a dict from names to columns.
+FrameLike: TypeAlias = Frame | Mapping[str, object]
+# One entry for each row. A list may hold what NumPy has no type for, such as None or dates.
+ColumnLike: TypeAlias = ArrayLike | Sequence[object]
+# One or several columns of numbers.
+MatrixLike: TypeAlias = ColumnLike | Frame | SparseLike
+# One or several columns of labels, or their names.
+LabelsLike: TypeAlias = ColumnLike | Frame
+# Starting values, which a dict or a Series also names.
+StartLike: TypeAlias = ArrayLike | Mapping[str, float]
+# The moments, the residual or the Jacobian of a `MomentModel`, as a function of the coefficients.
+MomentFunction: TypeAlias = Callable[[Array], ArrayLike]
