@@ -4,11 +4,12 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from fastiv._algebra import absorbing, linalg
+from fastiv._algebra.block import in_memory
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.factorisation import (
     NARROW,
@@ -29,6 +30,7 @@ from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Shared, lazy
 
 T = TypeVar("T")
+View = TypeVar("View")
 
 LEVERAGE_ONE = 1 - 1e-6
 WIDE = 2000  # columns; from here a factorisation takes long enough to be worth avoiding
@@ -137,7 +139,7 @@ class Problem(Shared):
         """``work`` on the first block alone."""
         return work(self.rows)
 
-    def mapped(self, view: Callable[[StandardRows], Any]) -> Callable[[Callable[[Any], T]], T]:
+    def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
         """`total` for blocks seen through ``view``, which runs once if the rows are in memory."""
         seen = view(self.rows)
         return lambda work: work(seen)
@@ -157,19 +159,19 @@ class Problem(Shared):
         own_fit = self.rows.h > LEVERAGE_ONE
         return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
 
-    def with_instruments(self, items: Sequence[Any]) -> "Problem":
+    def with_instruments(self, items: Sequence[object]) -> "Problem":
         """With other instruments: terms, or names or positions of columns."""
         return Problem(with_instruments(self.sample, items))
 
     def leading(self, k: int) -> "Problem":
         """With the first k instruments alone, from the same dense factorisation."""
-        names, (block, projection, split) = self.sample.names, self.factorisation
+        names, (source, projection, split) = self.sample.names, self.factorisation
         assert isinstance(projection, DenseProjection)
         count = projection.kept[self.form.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
         problem = type(self)(replace(self.sample, names=names))
         problem.factorisation = Factorisation(
-            block, projection.leading(k), split.leading(projection.w + k)
+            source, projection.leading(k), split.leading(projection.w + k)
         )
         return problem
 
@@ -179,11 +181,11 @@ class Problem(Shared):
 
     def _regression(self, j: int) -> "Problem":
         problem = type(self)(as_regression(self.sample, j))
-        block, projection, split = self.factorisation
+        source, projection, split = self.factorisation
         assert isinstance(projection, DenseProjection)
-        block, controls = block.of_variable(j), len(problem.sample.names.controls)
+        source, controls = source.of_variable(j), len(problem.sample.names.controls)
         problem.factorisation = Factorisation(
-            block, DenseProjection(block, projection.triangle, controls), split.of_variable(j)
+            source, DenseProjection(source, projection.triangle, controls), split.of_variable(j)
         )
         return problem
 
@@ -193,7 +195,7 @@ class Problem(Shared):
 
     def user_residuals(self, params: Array) -> Array:
         """y - R params, less any absorbed effects; unweighted and in the user's units."""
-        form, block = self.form, self.sample.source
+        form, block = self.form, self.sample.block
         if form.absorbed:
             e = self.rows.residuals(form.direction_of(params)) * form.scale[-1, -1]
             return e if block.weights is None else scale_rows(e, block.weights**-0.5)
@@ -240,12 +242,12 @@ class Redrawn(Problem):
 
     def __init__(self, original: Problem, variables: Array) -> None:
         sample, self.original = original.sample, original
-        super().__init__(replace(sample, source=replace(sample.source, variables=variables)))
+        super().__init__(replace(sample, source=replace(sample.block, variables=variables)))
 
     @lazy
     def factorisation(self) -> Factorisation:
-        block, projection, split = self.original.factorisation
-        block = absorbing.with_variables(block, self.sample.source.variables)
+        source, projection, split = self.original.factorisation
+        block = absorbing.with_variables(in_memory(source), self.sample.block.variables)
         return Factorisation(block, projection, projection.split(block, split))
 
 

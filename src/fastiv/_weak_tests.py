@@ -23,7 +23,7 @@ from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
 from fastiv._inference.sets import Invertible
 from fastiv._inference.specification import assuming_independence, check_controls
 from fastiv._inference.wild_ar import WildAR
-from fastiv._inference.wild_t import Member, WildT
+from fastiv._inference.wild_t import KClassMember, WildT
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -120,7 +120,7 @@ def make_test(
     return test
 
 
-def _kclass_member(problem: Problem, estimator: object, cov: object) -> Member:
+def _kclass_member(problem: Problem, estimator: object, cov: object) -> KClassMember:
     chosen, form = resolve(estimator), problem.form
     if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
         raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
@@ -132,4 +132,6 @@ def _kclass_member(problem: Problem, estimator: object, cov: object) -> Member:
             )
         )
     follows_liml = isinstance(chosen, (LIML, Fuller))
-    return Member(follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form)))
+    return KClassMember(
+        follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form))
+    )

@@ -31,7 +31,7 @@ ROUTES = {
     "direct": ELIMINATED,
     "iterative": ITERATIVE,
     "iterative core": ELIMINATED
-    | {"fastiv._algebra.sparse_cholesky.Order.operations": property(lambda _: np.inf)},
+    | {"fastiv._algebra.sparse_cholesky.EliminationOrder.operations": property(lambda _: np.inf)},
 }
 
 

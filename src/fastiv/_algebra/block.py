@@ -1,8 +1,9 @@
 """Rows come in blocks, and everything that touches them is a sum over the blocks."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -14,18 +15,30 @@ from fastiv._types import Array, Indices
 T = TypeVar("T")
 
 
-def add(first: Any, second: Any) -> Any:
-    """The sum of two arrays, or of two tuples of them."""
-    if isinstance(first, tuple):
-        return tuple(map(add, first, second))
-    return first + second
+def add(first: T, second: T) -> T:
+    """The sum of two values that have ``+``. Tuples of such values are added entry by entry."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return cast("T", tuple(map(add, first, second)))
+    return operator.add(first, second)
 
 
 class Source(Protocol):
-    """Anything that can show its rows, one block at a time."""
+    """A model's rows, which can be read one `Block` at a time.
+
+    It is a single `Block` if the data are in memory, and `Chunks` if they are not. Code that takes
+    a source serves both. Code that needs all the rows at once gets them from `in_memory`.
+    """
 
     @property
-    def variable_count(self) -> int: ...
+    def variable_count(self) -> int:
+        """The number of endogenous regressors, plus one for the outcome."""
+
+    @property
+    def effects(self) -> tuple[Groups, ...]:
+        """The factors to absorb."""
+
+    def of_variable(self, j: int) -> "Source":
+        """The same rows, with variable j as the only one."""
 
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
         """One pass over the rows: ``work(block)`` for every block, merged in order."""
@@ -44,7 +57,7 @@ class Block:
     clusters: tuple[Groups, ...] = ()  # the ways, and then their intersections
     effects: tuple[Groups, ...] = ()  # factors to absorb
     is_whole: bool = True  # or one chunk of many
-    recoded: tuple[Any, Matrix] | None = None  # the latest recoding of the columns, for reuse
+    recoded: tuple[object, Matrix] | None = None  # the latest `Recoding` and its result, for reuse
     copies: Array | None = None  # how many equal rows each stands for; the weights include them
 
     # Set by `absorbing`:
@@ -95,3 +108,9 @@ class Block:
             tuple(groups.take(rows) for groups in self.effects),
             copies=None if self.copies is None else self.copies[rows],
         )
+
+
+def in_memory(source: Source) -> Block:
+    """The one block that a source in memory is. The caller must already have refused chunks."""
+    assert isinstance(source, Block), "this needs all the rows in memory"
+    return source

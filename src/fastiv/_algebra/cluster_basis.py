@@ -12,10 +12,10 @@ from fastiv._algebra.sparse_products import scaled_rows
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._types import Array, Indices, Mask, Sparse
 
-NARROW = 32  # dense columns; up to here a copy in the clusters' order is kept
+MOST_COPIED = 32  # dense columns; up to here a copy in the clusters' order is kept
 
 
-class Layout:
+class ClusterLayout:
     """The rows cluster by cluster, and the clusters from the smallest to the largest."""
 
     def __init__(self, clusters: Groups) -> None:
@@ -44,20 +44,25 @@ class Layout:
         return out
 
 
-class Part:
+class ProjectionPart:
     """The term S metric S' of a projection: S is [dense, sparse], weighted and in a layout."""
 
     def __init__(
-        self, layout: Layout, dense: Matrix | None, root: Array | None, own: Sparse, metric: Array
+        self,
+        layout: ClusterLayout,
+        dense: Matrix | None,
+        root: Array | None,
+        own: Sparse,
+        metric: Array,
     ) -> None:
         self.sparse, self.metric, self.dense_width = own, metric, len(metric) - own.shape[1]
         self._source, self._order, self._root = dense, layout.order, root
         self._copy = None if dense else np.empty((len(layout.order), 0))
-        if dense and self.dense_width <= NARROW:
+        if dense and self.dense_width <= MOST_COPIED:
             self._copy = layout.arranged(dense, root)
 
     @classmethod
-    def of(cls, basis: Columns, layout: Layout) -> "Part":
+    def of(cls, basis: Columns, layout: ClusterLayout) -> "ProjectionPart":
         matrix = basis.matrix
         assert matrix is not None
         (size, width), dense = matrix.shape, matrix.dense_columns
@@ -85,19 +90,19 @@ class ClusterBasis:
     lie within one cluster, as nested effects do, touch no other cluster, and are set apart.
     """
 
-    def __init__(self, space: Subspace, layout: Layout) -> None:
-        self.parts = [Part.of(space.basis, layout)] if space.basis.width else []
+    def __init__(self, space: Subspace, layout: ClusterLayout) -> None:
+        self.parts = [ProjectionPart.of(space.basis, layout)] if space.basis.width else []
         self.columns = sparse.csr_array((len(layout.order), 0))
         self.transform = sparse.csr_array((0, 0))
         self.homes: Indices = np.arange(0)  # the cluster of each vector that is set apart
         if space.span is not None:
             self._add_span(space.span, space.basis.scale, layout)
 
-    def _add_span(self, span: SparseSpan, root: Array | None, layout: Layout) -> None:
+    def _add_span(self, span: SparseSpan, root: Array | None, layout: ClusterLayout) -> None:
         columns = scaled_rows(span.columns, root)[layout.order]
         transform, to_core, core_metric = span.cholesky.inverse_root()
         if len(core_metric):
-            self.parts.append(Part(layout, None, None, columns @ to_core, core_metric))
+            self.parts.append(ProjectionPart(layout, None, None, columns @ to_core, core_metric))
         vectors, clusters = (
             transform.T.tocsr(),
             np.repeat(np.arange(layout.count), np.diff(layout.starts)),

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from fastiv import _machine
-from fastiv._algebra.cluster_basis import ClusterBasis, Layout
+from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
 from fastiv._algebra.sparse_products import csr_parts, row_range
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Sparse
@@ -63,7 +63,7 @@ class _Term:
 class _Stack:
     """Some clusters, each padded to the height of the largest."""
 
-    def __init__(self, layout: Layout, members: slice) -> None:
+    def __init__(self, layout: ClusterLayout, members: slice) -> None:
         self.rows, self.starts = layout.rows_of(members), layout.starts[members.start :]
         sizes = np.diff(self.starts[: members.stop - members.start + 1])
         self.is_real = np.arange(sizes[-1]) < sizes[:, None]
@@ -144,7 +144,7 @@ class _Rotation:
 def blockwise(
     whole: ClusterBasis,
     controls: ClusterBasis,
-    layout: Layout,
+    layout: ClusterLayout,
     function: BlockFunction,
     values: Array,
 ) -> Blockwise:
@@ -235,7 +235,7 @@ def _typical_width(*bases: ClusterBasis) -> float:
     return 16 + sum(part.dense_width + part.sparse.nnz / part.sparse.shape[0] for part in parts)
 
 
-def _stacks(layout: Layout, width: float) -> Iterator[slice]:
+def _stacks(layout: ClusterLayout, width: float) -> Iterator[slice]:
     """The clusters of each stack. Padding adds at most an eighth."""
     sizes, first = np.diff(layout.starts), 0
     while first < layout.count:

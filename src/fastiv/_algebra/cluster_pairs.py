@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from fastiv import _machine
 from fastiv._algebra.block import add
-from fastiv._algebra.cluster_basis import ClusterBasis, Layout
+from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
 from fastiv._algebra.sparse_products import from_parts, row_range
 from fastiv._types import Array, Sparse
 
@@ -50,7 +50,7 @@ class _Product(NamedTuple):
 class ClusterPairs:
     """The columns are ordered: the spans', the parts' sparse ones, and the parts' dense ones."""
 
-    def __init__(self, whole: ClusterBasis, controls: ClusterBasis, layout: Layout) -> None:
+    def __init__(self, whole: ClusterBasis, controls: ClusterBasis, layout: ClusterLayout) -> None:
         self.bases, self.layout = (whole, controls), layout
         self.transform = sparse.block_diag([each.transform for each in self.bases], format="csr")
         parts = [part for basis in self.bases for part in basis.parts]

@@ -5,7 +5,7 @@ from scipy.linalg import qr
 
 from fastiv import _progress
 from fastiv._algebra import linalg
-from fastiv._algebra.sparse_cholesky import Elimination, Order
+from fastiv._algebra.sparse_cholesky import Elimination, EliminationOrder
 from fastiv._algebra.sparse_products import Operator, repeated_times
 from fastiv._types import Array, Sparse
 from fastiv.kernels.standard_form import SUSPECT
@@ -72,7 +72,12 @@ class IterativeCore(Elimination):
     """Eliminates the loosely attached columns, which slow iteration, and iterates on the rest."""
 
     def __init__(
-        self, gram: Sparse, order: Order, squares: Array, most_steps: int, is_full_rank: bool
+        self,
+        gram: Sparse,
+        order: EliminationOrder,
+        squares: Array,
+        most_steps: int,
+        is_full_rank: bool,
     ) -> None:
         super().__init__(gram, order, squares)
         core, squares = self.core_gram, self.squares[self.head :]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra import pairs
-from fastiv._algebra.block import Block
+from fastiv._algebra.block import Block, Source, in_memory
 from fastiv._algebra.columns import FEW, Columns
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
@@ -21,13 +21,22 @@ class DenseProjection(Projection):
     has a ``span``, the basis is at right angles to it, and it counts among the controls.
     """
 
-    def __init__(self, block: Block, triangle: Triangle, controls: int) -> None:
-        self.block, self.triangle, self.control_count = block, triangle, controls
+    def __init__(self, source: Source, triangle: Triangle, controls: int) -> None:
+        self.source, self.triangle, self.control_count = source, triangle, controls
+        self.span, dummies = (
+            (source.span, source.hidden) if isinstance(source, Block) else (None, 0)
+        )
+        self._dummy_count = dummies  # the hidden dummies, with any that are collinear
         columns = triangle.recoding.columns
-        self.hidden = int(columns.searchsorted(block.hidden)) if block.hidden else 0
-        self.w = int(columns.searchsorted(block.hidden + controls))  # hidden dummies and controls
-        absorbed = self.hidden + (0 if block.span is None else block.span.rank)
+        self.hidden = int(columns.searchsorted(dummies)) if dummies else 0
+        self.w = int(columns.searchsorted(dummies + controls))  # hidden dummies and controls
+        absorbed = self.hidden + (0 if self.span is None else self.span.rank)
         self.ranks = Ranks(absorbed, self.w - self.hidden, len(columns) - self.w)
+
+    @property
+    def block(self) -> Block:
+        """The rows. A projection of chunks has none, until `on` gives it those of one chunk."""
+        return in_memory(self.source)
 
     def on(self, block: Block) -> "DenseProjection":
         """The same basis, on another block of rows."""
@@ -36,11 +45,11 @@ class DenseProjection(Projection):
     def leading(self, instruments: int) -> "DenseProjection":
         """With the first instruments alone."""
         triangle = self.triangle.leading(self.w + instruments)
-        return DenseProjection(self.block, triangle, self.control_count)
+        return DenseProjection(self.source, triangle, self.control_count)
 
     @property
     def kept(self) -> Indices:
-        return self.triangle.recoding.columns[self.hidden :] - self.block.hidden
+        return self.triangle.recoding.columns[self.hidden :] - self._dummy_count
 
     @lazy
     def _whole(self) -> Columns:
@@ -75,7 +84,7 @@ class DenseProjection(Projection):
         return self._controls if onto is Onto.CONTROLS else self._whole
 
     def subspace(self, onto: Onto) -> pairs.Subspace:
-        return pairs.Subspace(None if onto is Onto.INSTRUMENTS else self.block.span, self.of(onto))
+        return pairs.Subspace(None if onto is Onto.INSTRUMENTS else self.span, self.of(onto))
 
     def control_map(self) -> Array:
         hidden, w = self.hidden, self.w
@@ -116,12 +125,12 @@ class DenseProjection(Projection):
         return {Onto.CONTROLS: both[0], Onto.BOTH: both[1], Onto.INSTRUMENTS: both[1] - both[0]}
 
     def leverages(self, onto: Onto) -> Array:
-        own, span = self._basis_leverages[onto], self.block.span
+        own, span = self._basis_leverages[onto], self.span
         return own if span is None or onto is Onto.INSTRUMENTS else own + span.leverages
 
     @property
     def has_cheap_leverages(self) -> bool:
-        return self.block.span is None or not self.block.span.is_iterative
+        return self.span is None or not self.span.is_iterative
 
     def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
         span, basis = self.subspace(onto)
@@ -143,7 +152,7 @@ class DenseProjection(Projection):
         return tuple(map(PairSum, sums, diagonals))
 
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
-        if self.block.span is not None:
+        if self.span is not None:
             return super().wide_pair_sum(columns, mix)
         by_pairs, by_matrices = pairs.operations(self._whole, mix.shape[1])
         is_by_pairs = by_pairs < by_matrices and self.block.is_whole
@@ -157,6 +166,6 @@ class DenseProjection(Projection):
 
     def wide_pair_operations(self, count: int) -> float:
         by_pairs, by_matrices = pairs.operations(self._whole, count)
-        if self.block.span is None:
+        if self.span is None:
             return min(by_pairs, by_matrices) if self.block.is_whole else by_matrices
-        return by_matrices + count * 100.0 * row_pairs(self.block.span.columns) * (count + 10)
+        return by_matrices + count * 100.0 * row_pairs(self.span.columns) * (count + 10)

@@ -15,7 +15,7 @@ from scipy import sparse
 from fastiv._algebra.conjugate_gradients import ConjugateGradients, IterativeCore, NotConverged
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.sparse_cholesky import Order, SparseCholesky
+from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import gram, repeated_times, row_pairs, times
 from fastiv._algebra.sparse_span import Solver, SparseSpan
 from fastiv._errors import SolverError, TooLargeError
@@ -65,7 +65,7 @@ class Effects(SparseSpan):
     def cholesky(self) -> SparseCholesky:
         squares = np.append(self.mass, self._others.squares if len(self.factors) > 1 else [])
         try:
-            return SparseCholesky(self.gram, Order.of(self.gram), squares)
+            return SparseCholesky(self.gram, EliminationOrder.of(self.gram), squares)
         except TooLargeError as error:
             raise TooLargeError(
                 f"This needs the exact leverages of the absorbed effects. {error} HFUL and HLIM "
@@ -159,7 +159,7 @@ class _OtherFactors:
         # At first a factor must be clearly cheaper, since predicting a large one takes time too.
         reduced, is_first = self.reduced(), self.steps == FIRST_STEPS
         budget = ALWAYS_AFFORDABLE + self.steps * reduced.nnz * (0.1 if is_first else 2)
-        order = Order.of(reduced, budget)
+        order = EliminationOrder.of(reduced, budget)
         if order.operations <= 4 * budget and SparseCholesky.fits(order):
             return SparseCholesky(reduced, order, self.squares)
         order = order.within(reduced.nnz * 2)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra.absorbing import absorb
-from fastiv._algebra.block import Block
+from fastiv._algebra.block import Block, Source, in_memory
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.projection import Projection
-from fastiv._algebra.sparse_projection import SparseProjection, Unreliable
+from fastiv._algebra.sparse_projection import NearlyCollinear, SparseProjection
 from fastiv._algebra.triangle import Split, find_triangle, triangle_at_once
 from fastiv._errors import TooLargeError
 from fastiv._types import Array
@@ -24,44 +24,55 @@ DENSE_SHARE = 0.75  # of the columns: the most for which the sparse projection s
 class Factorisation(NamedTuple):
     """A projection, with how the variables split on it."""
 
-    block: Block  # the rows, with any effects taken out
+    source: Source  # the rows, with any effects taken out
     projection: Projection
     split: Split
 
+    @property
+    def block(self) -> Block:
+        """The rows, if they are in memory."""
+        return in_memory(self.source)
+
 
 def factorise(
-    block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
+    source: Source, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
     """The sparse projection where it pays and can be had, and otherwise the dense one."""
-    if is_sparse(block, controls):
-        with contextlib.suppress(Unreliable, TooLargeError):
-            return _factorise_sparsely(block, nobs, intercept, controls, rounding)
-    return factorise_densely(block, nobs, intercept, controls, rounding)
+    if is_sparse(source, controls):
+        with contextlib.suppress(NearlyCollinear, TooLargeError):
+            return _factorise_sparsely(in_memory(source), nobs, intercept, controls, rounding)
+    return factorise_densely(source, nobs, intercept, controls, rounding)
 
 
-def is_sparse(block: Block, controls: int) -> bool:
+def is_sparse(source: Source, controls: int) -> bool:
     """Is the model wide, and mostly because of its sparse instruments or its effects?"""
-    if not block.is_whole or block.columns.shape[0] <= 3 * NARROW:
+    if not isinstance(source, Block) or not source.is_whole:
         return False
-    width, levels = block.columns.shape[1], sorted(groups.count for groups in block.effects)
+    columns = source.columns
+    if columns.shape[0] <= 3 * NARROW:
+        return False
+    width, levels = columns.shape[1], sorted(groups.count for groups in source.effects)
     whole = width + sum(levels[:-1])
     if whole <= NARROW:
         return False
-    instruments = width - controls - int((block.columns.dense_columns >= controls).sum())
+    instruments = width - controls - int((columns.dense_columns >= controls).sum())
     return (
         instruments > FEW_SPARSE
         and width - instruments < DENSE_SHARE * whole
-        and block.columns.sparse_entries <= _MOST_ENTRIES
+        and columns.sparse_entries <= _MOST_ENTRIES
     )
 
 
 def factorise_densely(
-    block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
+    source: Source, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
-    block = absorb(block) if block.effects else block
-    found = triangle_at_once(block, intercept) if block.is_whole and rounding is None else None
-    triangle, split = found or find_triangle(block, nobs, intercept, rounding)
-    return Factorisation(block, DenseProjection(block, triangle, controls), split)
+    found = None
+    if isinstance(source, Block):
+        source = absorb(source) if source.effects else source
+        if source.is_whole and rounding is None:
+            found = triangle_at_once(source, intercept)
+    triangle, split = found or find_triangle(source, nobs, intercept, rounding)
+    return Factorisation(source, DenseProjection(source, triangle, controls), split)
 
 
 def _factorise_sparsely(
@@ -81,4 +92,4 @@ def _factorise_sparsely(
         # The effects would fill the factor in, and these instruments are few enough to iterate on.
         return factorise_densely(block, nobs, intercept, controls, rounding)
     projection = SparseProjection(block, on_controls, rounding)
-    return Factorisation(absorbed, projection, projection.completed(absorbed, split))
+    return Factorisation(absorbed, projection, projection.completed(on_controls.block, split))

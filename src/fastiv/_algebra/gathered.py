@@ -1,7 +1,5 @@
 """A matrix with few distinct rows, as dummies and their interactions have."""
 
-from typing import Any
-
 import numpy as np
 
 from fastiv._algebra.groups import Groups
@@ -31,7 +29,7 @@ class GatheredMatrix(Matrix):
     def leverages(self, inverse: Array, leading: int) -> Array:
         return np.take(self.distinct.leverages(inverse, leading), self.groups.codes, axis=1)
 
-    def premultiply(self, operator: Any) -> Any:
+    def premultiply(self, operator: Sparse) -> Array | Sparse:
         return self.distinct.premultiply(operator @ self.groups.summing(None).T)
 
     def triangle(self, weights: Array | None) -> Array:
@@ -71,7 +69,7 @@ class GatheredMatrix(Matrix):
     def used_columns(self) -> Indices:
         return self.distinct.take(np.flatnonzero(self.groups.sums(None))).used_columns()
 
-    def plain(self) -> Any:
+    def plain(self) -> Array | Sparse:
         return self.distinct.plain()[self.groups.codes]
 
     def typical_row(self) -> Array:

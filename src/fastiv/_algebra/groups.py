@@ -1,7 +1,6 @@
 """A partition of the rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from fastiv.kernels import groups as kernels
 MANY_LABELS = 100_000
 
 
-def factorize(
+def code_labels(
     labels: np.ndarray | pd.Series, sort: bool = False
 ) -> tuple[Indices, np.ndarray | pd.Index]:
     """`pandas.factorize`. Many whole numbers in a narrow range are looked up instead of hashed."""
@@ -46,9 +45,9 @@ class Groups:
     count: int
 
     @classmethod
-    def of(cls, labels: Any) -> "Groups":
+    def of(cls, labels: np.ndarray | pd.Series) -> "Groups":
         """Code any labels in order of appearance."""
-        codes, distinct = factorize(labels)
+        codes, distinct = code_labels(labels)
         return cls(codes, len(distinct))
 
     def pair_codes(self, other: "Groups") -> Indices:
@@ -119,7 +118,7 @@ class Groups:
         roots = kernels.components(self.codes, other.codes, self.count + other.count, self.count)
         return Groups.of(roots[: self.count])
 
-    def summing(self, weights: Array | None) -> Any:
+    def summing(self, weights: Array | None) -> sparse.csc_array:
         """The sparse matrix that takes weighted group totals."""
         size = len(self.codes)
         entries = np.ones(size) if weights is None else weights

@@ -1,7 +1,6 @@
 """A tall matrix S, known only through the few sums over rows that estimation needs."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -97,7 +96,7 @@ class Matrix(ABC):
         """The two rows of `nested_leverages`, for an upper triangular ``inverse``."""
 
     @abstractmethod
-    def premultiply(self, operator: Any) -> Any:
+    def premultiply(self, operator: Sparse) -> Array | Sparse:
         """A sparse matrix times S, sparse itself if S is."""
 
     @abstractmethod
@@ -161,7 +160,7 @@ class Matrix(ABC):
         """Write the matrix into a dense array."""
         out[:] = self[:]
 
-    def plain(self) -> Any:
+    def plain(self) -> Array | Sparse:
         """A copy as one array, sparse if the matrix has sparse columns."""
         if len(self.dense_columns) == self.shape[1]:
             return self[:]
@@ -203,7 +202,7 @@ class DenseMatrix(Matrix):
     def leverages(self, inverse: Array, leading: int) -> Array:
         return nested_leverages(self.values, inverse, leading)
 
-    def premultiply(self, operator: Any) -> Array:
+    def premultiply(self, operator: Sparse) -> Array:
         return operator @ self.values
 
     def group_sums(self, groups: Groups, scale: Array | None) -> Array:

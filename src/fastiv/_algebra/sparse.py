@@ -1,7 +1,8 @@
 """Sparse columns, alone or beside dense ones."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +12,10 @@ from fastiv._algebra import linalg
 from fastiv._algebra.matrix import DenseMatrix, Matrix, scale_rows
 from fastiv._algebra.sparse_products import csr_parts, times
 from fastiv._algebra.tiled import TiledMatrix
-from fastiv._types import Array, Indices, Sparse
+from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels.sparse import add_upper_gram, quadratic_forms
+
+T = TypeVar("T")
 
 
 class _PartlySparse(Matrix):
@@ -51,7 +54,7 @@ class _PartlySparse(Matrix):
 class SparseMatrix(_PartlySparse):
     """A float64 CSR array without duplicate entries."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Sparse) -> None:
         values.sort_indices()
         self.values = values
         self.shape = values.shape
@@ -65,7 +68,7 @@ class SparseMatrix(_PartlySparse):
     def cross(self, values: Array) -> Array:
         return times(self.values.T, values)
 
-    def _split(self, work: Any) -> list[Any]:
+    def _split(self, work: Callable[[int, int], T]) -> list[T]:
         pairs = float(self.values.nnz) ** 2 / self.shape[0]
         return _machine.split(work, self.shape[0], 10 * pairs if pairs > self.shape[1] ** 2 else 0)
 
@@ -92,7 +95,7 @@ class SparseMatrix(_PartlySparse):
         )
         return out
 
-    def premultiply(self, operator: Any) -> Any:
+    def premultiply(self, operator: Sparse) -> Sparse:
         return operator @ self.values
 
     def select(self, columns: Indices) -> "SparseMatrix":
@@ -129,8 +132,8 @@ class SparseMatrix(_PartlySparse):
 class MixedMatrix(_PartlySparse):
     """Dense and sparse columns, interleaved as ``is_dense`` says."""
 
-    def __init__(self, dense: Any, sparse_part: SparseMatrix, is_dense: np.ndarray) -> None:
-        self.dense: TiledMatrix = dense
+    def __init__(self, dense: TiledMatrix, sparse_part: SparseMatrix, is_dense: Mask) -> None:
+        self.dense = dense
         self.sparse, self.is_dense = sparse_part, is_dense
         self.shape = (dense.shape[0], len(is_dense))
         # Where each column stands in [dense, sparse].
@@ -169,7 +172,7 @@ class MixedMatrix(_PartlySparse):
             out += np.einsum("ij,ij->i", part, self.sparse.times(mixed_form[:, columns]))
         return out
 
-    def premultiply(self, operator: Any) -> Any:
+    def premultiply(self, operator: Sparse) -> Sparse:
         parts = [
             sparse.csr_array(self.dense.premultiply(operator)),
             self.sparse.premultiply(operator),

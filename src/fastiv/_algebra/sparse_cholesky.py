@@ -30,7 +30,7 @@ _NONE = np.empty(0)
 
 
 @dataclass
-class Order:
+class EliminationOrder:
     """An order of elimination, and where the head's columns of L will have entries."""
 
     position: Indices  # of each column in the head, or -1
@@ -38,7 +38,7 @@ class Order:
     members: Indices
 
     @classmethod
-    def of(cls, pattern: Sparse, budget: float = _MOST_OPERATIONS) -> "Order":
+    def of(cls, pattern: Sparse, budget: float = _MOST_OPERATIONS) -> "EliminationOrder":
         """The head ends where the rest is nearly dense, or would cost more than the budget."""
         return cls(
             *minimum_degree(
@@ -59,11 +59,13 @@ class Order:
         """The cost of the whole factorisation, in sparse operations."""
         return float(np.sum(np.diff(self.starts) ** 2.0)) + self.core**3 / (3 * _DENSE_SPEED)
 
-    def within(self, operations: float) -> "Order":
+    def within(self, operations: float) -> "EliminationOrder":
         """With a head that is cut short, to cost no more than this."""
         head = int(np.cumsum(np.diff(self.starts) ** 2.0).searchsorted(operations))
         position = np.where(self.position < head, self.position, -1)
-        return Order(position, self.starts[: head + 1], self.members[: self.starts[head]])
+        return EliminationOrder(
+            position, self.starts[: head + 1], self.members[: self.starts[head]]
+        )
 
 
 class Elimination:
@@ -73,7 +75,7 @@ class Elimination:
     set the rounding error of G. Infinity makes a column be skipped.
     """
 
-    def __init__(self, gram: Sparse, order: Order, squares: Array) -> None:
+    def __init__(self, gram: Sparse, order: EliminationOrder, squares: Array) -> None:
         self.head, self.size = order.head, gram.shape[0]
         # The largest columns go last, where the rounding that piles up is least for their size.
         core = np.flatnonzero(order.position < 0)
@@ -125,7 +127,7 @@ class Elimination:
 class SparseCholesky(Elimination):
     """The whole factorisation, with a dense core."""
 
-    def __init__(self, gram: Sparse, order: Order, squares: Array) -> None:
+    def __init__(self, gram: Sparse, order: EliminationOrder, squares: Array) -> None:
         if not self.fits(order):
             raise TooLargeError(
                 f"The factor of {gram.shape[0]:,} sparse columns fills in, and would need about "
@@ -142,7 +144,7 @@ class SparseCholesky(Elimination):
         self.rank = int(self.is_kept.sum())
 
     @staticmethod
-    def fits(order: Order) -> bool:
+    def fits(order: EliminationOrder) -> bool:
         return _machine.fits_in_memory(4.0 * order.core**2)
 
     def _solve_core(self, vectors: Array) -> Array:

@@ -29,7 +29,7 @@ Linear = TypeVar("Linear", float, Array)
 _TOLERABLE, _TOLERABLE_FOR_DUMMIES = 1e11, 1e14
 
 
-class Unreliable(Exception):
+class NearlyCollinear(Exception):
     """The sparse columns are too nearly collinear for their cross-product to tell the rank."""
 
 
@@ -39,7 +39,7 @@ class SparseProjection(Projection):
     ``controls`` is P_W. In ``whole``, which is P, the span has the effects and every sparse control
     and instrument, and the dense columns are residuals from it.
 
-    Raises `Unreliable`, or `TooLargeError` if the sparse factor fills in.
+    Raises `NearlyCollinear`, or `TooLargeError` if the sparse factor fills in.
     """
 
     def __init__(self, block: Block, controls: DenseProjection, rounding: Array | None) -> None:
@@ -61,7 +61,7 @@ class SparseProjection(Projection):
         self.ranks = Ranks(absorbed, l, sum(self.whole.ranks) - absorbed - l)
         self._kept = np.append(controls.kept, self._kept_instruments(block, raw, null_vectors))
         if len(self._kept) != l + self.ranks.instruments:
-            raise Unreliable
+            raise NearlyCollinear
 
     def _kept_instruments(self, block: Block, dense: Block, null_vectors: Sparse) -> Indices:
         """The factor skips columns in its own order. Users are told of the later ones in theirs."""
@@ -175,7 +175,7 @@ def _checked_null_vectors(span: SparseSpan) -> Sparse:
     """The null vectors of the sparse columns, once the rows have confirmed the rank."""
     are_dummies = bool((span.entries == 1).all())
     if span.cholesky.condition() > (_TOLERABLE_FOR_DUMMIES if are_dummies else _TOLERABLE):
-        raise Unreliable
+        raise NearlyCollinear
     vectors, sizes = span.cholesky.null_vectors(), np.sqrt(span.gram.diagonal())
     shares = np.random.default_rng(0).uniform(1, 2, vectors.shape[0])
     mix = (shares * linalg.reciprocals(abs(vectors) @ sizes)) @ vectors
@@ -184,5 +184,5 @@ def _checked_null_vectors(span: SparseSpan) -> Sparse:
     if weighted_gram(residual, span.weights).item() > limit:
         span.partial_out(residual)  # the part due to rounding in the vectors
     if weighted_gram(residual, span.weights).item() > limit:
-        raise Unreliable
+        raise NearlyCollinear
     return vectors

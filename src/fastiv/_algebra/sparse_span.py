@@ -9,7 +9,7 @@ from scipy import sparse
 from fastiv import _machine, _progress
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import product, scale_rows
-from fastiv._algebra.sparse_cholesky import Order, SparseCholesky
+from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import csr_parts, from_parts, gram, times
 from fastiv._errors import SolverError
 from fastiv._types import Array, Sparse, lazy
@@ -75,7 +75,7 @@ class SparseSpan:
     @lazy
     def cholesky(self) -> SparseCholesky:
         _progress.set_step(f"factorising {self.width:,} sparse columns")
-        return SparseCholesky(self.gram, Order.of(self.pattern), self.gram.diagonal())
+        return SparseCholesky(self.gram, EliminationOrder.of(self.pattern), self.gram.diagonal())
 
     @property
     def is_iterative(self) -> bool:
@@ -178,7 +178,7 @@ class SparseSpan:
         # Columns that either factor has skipped are skipped here too.
         is_kept = np.concatenate([each.cholesky.is_kept[each.cholesky.position] for each in spans])
         twice = np.append(np.arange(self.width), np.arange(inner.width))
-        order = Order.of(self.pattern[twice][:, twice])
+        order = EliminationOrder.of(self.pattern[twice][:, twice])
         return SparseCholesky(both, order, np.where(is_kept, both.diagonal(), np.inf))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +10,11 @@ from fastiv._algebra import matrix
 from fastiv._algebra.matrix import DenseMatrix, Matrix
 from fastiv._algebra.sparse import MixedMatrix, SparseMatrix
 from fastiv._algebra.tiled import TiledMatrix
-from fastiv._types import Array
+from fastiv._types import Array, RealArray, Sparse
 
 
 @functools.lru_cache(maxsize=4)
-def ones(size: int) -> np.ndarray:
+def ones(size: int) -> Array:
     """The intercept's column, without the memory."""
     return np.broadcast_to(1.0, (size, 1))
 
@@ -25,7 +24,7 @@ def dense_matrix(values: Array) -> Matrix:
     return DenseMatrix(values) if values.size <= matrix.SMALL else TiledMatrix([values])
 
 
-def side_by_side(pieces: Sequence[Any], keep_sparse: bool = False) -> Matrix:
+def side_by_side(pieces: Sequence[RealArray | Sparse], keep_sparse: bool = False) -> Matrix:
     """Join dense arrays and sparse ones. Large dense arrays are not copied.
 
     Small ones become one dense array, unless ``keep_sparse``: chunks must all be stored alike.
@@ -34,7 +33,7 @@ def side_by_side(pieces: Sequence[Any], keep_sparse: bool = False) -> Matrix:
     is_dense = [isinstance(piece, np.ndarray) for piece in pieces]
     size, width = pieces[0].shape[0], sum(widths)
     if size * width <= matrix.SMALL and (all(is_dense) or not keep_sparse):
-        arrays = [p if dense else p.toarray() for p, dense in zip(pieces, is_dense, strict=True)]
+        arrays = [piece if isinstance(piece, np.ndarray) else piece.toarray() for piece in pieces]
         return DenseMatrix(np.concatenate(arrays, axis=1, out=np.empty((size, width))))
     if all(is_dense):
         return TiledMatrix(pieces)
@@ -45,5 +44,5 @@ def side_by_side(pieces: Sequence[Any], keep_sparse: bool = False) -> Matrix:
     return MixedMatrix(TiledMatrix(dense_pieces), sparse_part, np.repeat(is_dense, widths))
 
 
-def _joined(pieces: Sequence[Any]) -> SparseMatrix:
+def _joined(pieces: Sequence[Sparse]) -> SparseMatrix:
     return SparseMatrix(sparse.hstack(pieces, format="csr", dtype=float))

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Literal, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from fastiv._algebra import linalg
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
 from fastiv._algebra.sparse_products import times
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices, RealArray, Sparse, lazy
 from fastiv.kernels.tiles import copy_shifted
 
+T = TypeVar("T")
+
 TILE = 100_000  # elements
+
+
+def _is_float64(piece: RealArray | Matrix) -> TypeGuard[Array]:
+    return isinstance(piece, np.ndarray) and piece.dtype == np.float64
 
 
 def _packed(values: Array) -> Array:
@@ -32,7 +38,7 @@ class TiledMatrix(Matrix):
 
     def __init__(
         self,
-        pieces: Sequence[Any],
+        pieces: Sequence[RealArray | Matrix],
         index: Indices | None = None,
         shift: Array | None = None,
         transform: Array | None = None,
@@ -44,21 +50,24 @@ class TiledMatrix(Matrix):
         by_rows = 2 * widest.shape[1] > self.shape[1] > 4 and (
             isinstance(widest, Matrix) or widest.strides[1] < widest.strides[0]
         )
-        self.layout: Any = "C" if by_rows else "F"
+        self.layout: Literal["C", "F"] = "C" if by_rows else "F"
         is_plain = len(pieces) == 1 and index is None and shift is None and transform is None
-        is_ready = is_plain and isinstance(widest, np.ndarray) and widest.dtype == np.float64
-        self.array = (
-            widest if is_ready and 8 in widest.strides and 0 not in widest.strides else None
-        )
+        self.array: Array | None = None  # the whole matrix, if BLAS can take it as it is
+        if is_plain and _is_float64(widest) and 8 in widest.strides and 0 not in widest.strides:
+            self.array = widest
 
     def _read(self, rows: slice, tile: Array) -> Array:
         """Fill the leading columns of the tile."""
         chosen = rows if self.index is None else self.index[rows]
         shift = np.zeros(self.shape[1]) if self.shift is None else self.shift
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
-            by_index = isinstance(piece, Matrix) and self.index is not None
-            values = piece.take(chosen)[:] if by_index else piece[chosen]
-            if self.layout == "C" and values.dtype == np.float64:  # NumPy is slow on short rows
+            if isinstance(piece, Matrix):
+                values: RealArray = (
+                    piece[chosen] if isinstance(chosen, slice) else piece.take(chosen)[:]
+                )
+            else:
+                values = piece[chosen]
+            if self.layout == "C" and _is_float64(values):  # NumPy is slow on short rows
                 copy_shifted(values, shift, first, tile)
             else:
                 np.subtract(values, shift[first:last], out=tile[:, first:last])
@@ -74,10 +83,10 @@ class TiledMatrix(Matrix):
 
     def reduce(
         self,
-        work: Callable[[slice, Array], Any],
-        merge: Callable[[Any, Any], Any] = operator.iadd,
+        work: Callable[[slice, Array], T],
+        merge: Callable[[T, T], T] = operator.iadd,
         spare: int = 0,
-    ) -> Any:
+    ) -> T:
         """Merge ``work(rows, tile)`` over the tiles, each with ``spare`` unset last columns."""
         size, width = self.shape
         height = max(TILE // max(width + spare, 1), 2 * width)
@@ -86,12 +95,12 @@ class TiledMatrix(Matrix):
             max(len(self.pieces) // 8, 1), max(16 * TILE // (height * width + 1), 1)
         )
 
-        def views(start: int, stop: int) -> Iterator[Any]:
+        def views(start: int, stop: int) -> Iterator[T]:
             for first in range(start, stop, height):
                 rows = slice(first, min(first + height, stop))
                 yield work(rows, self[rows])
 
-        def results(start: int, stop: int) -> Iterator[Any]:
+        def results(start: int, stop: int) -> Iterator[T]:
             buffer = np.empty((min(depth, stop - start), width + spare), order=self.layout)
             for first in range(start, stop, depth):
                 last = min(first + depth, stop)
@@ -100,7 +109,7 @@ class TiledMatrix(Matrix):
                     bottom = min(top + height, last)
                     yield work(slice(top, bottom), buffer[top - first : bottom - first])
 
-        def run(start: int, stop: int) -> Any:
+        def run(start: int, stop: int) -> T:
             return functools.reduce(
                 merge, (results if spare or self.array is None else views)(start, stop)
             )
@@ -118,30 +127,35 @@ class TiledMatrix(Matrix):
         return out
 
     @lazy
+    def _float_pieces(self) -> list[Array]:
+        """Those of the pieces that are float64 arrays."""
+        return [piece for piece in self.pieces if _is_float64(piece)]
+
+    @lazy
     def _is_read_in_place(self) -> bool:
         """Can a product use the pieces as they are, and take the shift off afterwards?"""
         if self.index is not None or self.transform is not None or len(self.pieces) > 4:
             return False
-        if not all(isinstance(p, np.ndarray) and p.dtype == np.float64 for p in self.pieces):
+        if len(self._float_pieces) < len(self.pieces):
             return False
-        if not all(8 in piece.strides or piece.shape[1] == 1 for piece in self.pieces):
+        if not all(8 in piece.strides or piece.shape[1] == 1 for piece in self._float_pieces):
             return False
         if self.shift is None:
             return True
         spread = np.abs(self[:: max(self.shape[0] // 64, 1)]).mean(axis=0)
         return bool((np.abs(self.shift) <= 30 * spread).all())  # or digits would be lost
 
-    def _in_place(self, work: Callable[[slice, Array, slice], Array | None]) -> list[Any]:
+    def _in_place(self, work: Callable[[slice, Array, slice], T]) -> list[list[T]]:
         """``work(rows, values, columns)`` for every piece of every tile."""
         size, height = self.shape[0], max(4 * TILE // max(self.shape[1], 8), 1)
         columns = list(map(slice, self.edges, self.edges[1:]))
 
-        def run(start: int, stop: int) -> list[Any]:
+        def run(start: int, stop: int) -> list[list[T]]:
             tiles = (slice(top, min(top + height, stop)) for top in range(start, stop, height))
             return [
                 [
                     work(rows, piece[rows], own)
-                    for piece, own in zip(self.pieces, columns, strict=True)
+                    for piece, own in zip(self._float_pieces, columns, strict=True)
                 ]
                 for rows in tiles
             ]
@@ -225,12 +239,12 @@ class TiledMatrix(Matrix):
     def copy_to(self, out: Array) -> None:
         self.fill(out, lambda _, tile: tile)
 
-    def premultiply(self, operator: Any) -> Array:
+    def premultiply(self, operator: Sparse) -> Array:
         if not self.shape[1]:
             return np.empty((operator.shape[0], 0))
         if not self._is_read_in_place:
             return np.hstack([times(operator, values) for _, values in self.column_parts()])
-        out = np.hstack([times(operator, _packed(piece)) for piece in self.pieces])
+        out = np.hstack([times(operator, _packed(piece)) for piece in self._float_pieces])
         if self.shift is not None:
             out -= np.outer(operator @ np.ones(self.shape[0]), self.shift)
         return out
@@ -253,8 +267,8 @@ class TiledMatrix(Matrix):
 
         return self.reduce(work, linalg.stack_triangles)
 
-    def select(self, columns: Indices) -> Matrix:
-        pieces = []
+    def select(self, columns: Indices) -> "TiledMatrix":
+        pieces: list[RealArray | Matrix] = []
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
             own = columns[(first <= columns) & (columns < last)] - first
             if isinstance(piece, Matrix):
@@ -265,13 +279,13 @@ class TiledMatrix(Matrix):
         # A transformed column mixes those before it, so only leading columns can be selected.
         assert self.transform is None or np.array_equal(columns, np.arange(len(columns)))
         return TiledMatrix(
-            pieces or [self.pieces[0][:, :0]],
+            pieces or [np.empty((self.pieces[0].shape[0], 0))],
             self.index,
             None if self.shift is None else self.shift[columns],
             None if self.transform is None else self.transform[: len(columns), : len(columns)],
         )
 
-    def take(self, rows: Indices) -> Matrix:
+    def take(self, rows: Indices) -> "TiledMatrix":
         index = rows if self.index is None else self.index[rows]
         return TiledMatrix(self.pieces, index, self.shift, self.transform)
 

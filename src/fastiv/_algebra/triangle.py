@@ -71,7 +71,7 @@ TriangleAndSplit = tuple[Triangle, Split]
 
 
 @dataclass
-class _Search:
+class _Inputs:
     """What every attempt to find the triangle shares."""
 
     source: Source
@@ -108,8 +108,8 @@ def find_triangle(
             "sparse instruments in memory, the k-class and jackknife estimators need no such "
             "factor unless the instruments are densely linked.",
         )
-    search = _Search(source, shift[everything:], shift, shift, lost)
-    gram = search.cross_product(recoding)
+    inputs = _Inputs(source, shift[everything:], shift, shift, lost)
+    gram = inputs.cross_product(recoding)
     squares = gram.diagonal().copy()
     if width < everything:
         squares, own = np.zeros(len(shift)), squares
@@ -121,14 +121,14 @@ def find_triangle(
         inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
         inflation[everything:] /= kernels.VARIABLE_MARGIN
         sizes *= np.maximum(inflation, 1.0)
-    search.sizes, search.variable_sizes = sizes[:everything], sizes[everything:]
+    inputs.sizes, inputs.variable_sizes = sizes[:everything], sizes[everything:]
 
-    found = _by_cholesky(search, recoding, gram, sizes[recoding.columns])
+    found = _by_cholesky(inputs, recoding, gram, sizes[recoding.columns])
     del gram
     if found is None or found[0].condition > kernels.WELL_CONDITIONED:
         is_costly = recoding.is_dense is not None and nobs * width**2 >= CHEAP
-        found = _keeping_sparse(search, recoding, found) if is_costly else None
-        found = found or _after_qr(search, replace(recoding, is_dense=None))
+        found = _keeping_sparse(inputs, recoding, found) if is_costly else None
+        found = found or _after_qr(inputs, replace(recoding, is_dense=None))
     if found is None:
         raise InputError("The controls and instruments are too nearly collinear to find a rank.")
     triangle, split = found
@@ -184,24 +184,24 @@ def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | N
 
 
 def _by_cholesky(
-    search: _Search, recoding: Recoding, gram: Array, sizes: Array
+    inputs: _Inputs, recoding: Recoding, gram: Array, sizes: Array
 ) -> TriangleAndSplit | None:
     """None if the cross-product cannot tell the rank."""
     width = len(sizes)
     squares, side = gram.diagonal()[:width].copy(), gram[:, width:].copy()
-    if search.lost is not None and recoding.is_dense is not None:
+    if inputs.lost is not None and recoding.is_dense is not None:
         # Sparse columns are demeaned within the cross-product, whose rounding is that of before.
-        squares += np.where(recoding.stays_sparse, search.lost[recoding.columns], 0.0)
+        squares += np.where(recoding.stays_sparse, inputs.lost[recoding.columns], 0.0)
     factor, kept = ordered_cholesky(gram, kernels.pivot_floors(squares, sizes))
     inverse = linalg.triangular_inverse(factor, overwrite=True)
     if kept is not None:
-        if not _others_are_spanned(search.source, recoding, gram, sizes, kept, inverse):
+        if not _others_are_spanned(inputs.source, recoding, gram, sizes, kept, inverse):
             return None
         recoding = replace(recoding, columns=recoding.columns[kept])
         squares, side = squares[kept], np.vstack([side[kept], side[width:]])
     coordinates, tail, condition, is_accurate = kernels.project_variables(inverse, side, squares)
-    split = Split(search.variable_shift, search.variable_sizes, coordinates, tail, is_accurate)
-    return Triangle(recoding, inverse, condition, search.sizes), split
+    split = Split(inputs.variable_shift, inputs.variable_sizes, coordinates, tail, is_accurate)
+    return Triangle(recoding, inverse, condition, inputs.sizes), split
 
 
 def _others_are_spanned(
@@ -227,29 +227,29 @@ def _others_are_spanned(
 
 
 def _keeping_sparse(
-    search: _Search, recoding: Recoding, found: TriangleAndSplit | None
+    inputs: _Inputs, recoding: Recoding, found: TriangleAndSplit | None
 ) -> TriangleAndSplit | None:
     """A triangle that is good enough, without reading all the sparse columns densely."""
     # Dummies alone have an exact cross-product, so they can bear a worse condition.
     tolerable = _TOLERABLE * (1 if len(recoding.dense) > 1 else 30)
     if len(recoding.dense) > 1 or found is None or found[0].condition > tolerable:
-        found = _after_qr(search, recoding, tolerable)
+        found = _after_qr(inputs, recoding, tolerable)
     return found if found is not None and found[0].condition <= tolerable else None
 
 
 def _after_qr(
-    search: _Search, recoding: Recoding, tolerable: float = math.inf
+    inputs: _Inputs, recoding: Recoding, tolerable: float = math.inf
 ) -> TriangleAndSplit | None:
     """Orthonormalise the dense columns among themselves, then take the fast route.
 
     If its condition is not tolerable, replace the columns to blame by their residuals too.
     """
-    mixed, sizes = _orthonormal_dense(search, recoding)
-    gram = search.cross_product(mixed)
-    found = _by_cholesky(search, mixed, gram, sizes)
+    mixed, sizes = _orthonormal_dense(inputs, recoding)
+    gram = inputs.cross_product(mixed)
+    found = _by_cholesky(inputs, mixed, gram, sizes)
     if found is not None and len(found[0].recoding.dense) < len(mixed.dense):
         # Dummies span a dense column, which later ones were mixed with: start again without it.
-        return _after_qr(search, found[0].recoding, tolerable)
+        return _after_qr(inputs, found[0].recoding, tolerable)
     if tolerable == math.inf or (found is not None and found[0].condition <= tolerable):
         return found
 
@@ -261,28 +261,28 @@ def _after_qr(
         return None
     sizes[places] = sizes @ np.abs(recipes)
     mixed = replace(mixed, residuals=(places, recipes))
-    found = _by_cholesky(search, mixed, search.cross_product(mixed), sizes)
+    found = _by_cholesky(inputs, mixed, inputs.cross_product(mixed), sizes)
     if found is not None and len(found[0].recoding.columns) < len(sizes):
-        return _after_qr(search, found[0].recoding, tolerable)  # the recipes used all the columns
+        return _after_qr(inputs, found[0].recoding, tolerable)  # the recipes used all the columns
     return found
 
 
-def _orthonormal_dense(search: _Search, recoding: Recoding) -> tuple[Recoding, Array]:
+def _orthonormal_dense(inputs: _Inputs, recoding: Recoding) -> tuple[Recoding, Array]:
     """With the dense columns orthonormal among themselves; and the sizes of the new columns."""
     dense, plain = (
         recoding.columns[recoding.dense],
         replace(recoding, transform=None, residuals=None),
     )
     if not len(dense):
-        return plain, search.sizes[recoding.columns]
+        return plain, inputs.sizes[recoding.columns]
     only_dense = replace(plain, columns=dense)
-    triangle = search.source.reduce(
+    triangle = inputs.source.reduce(
         lambda block: only_dense(block).triangle(block.weights), linalg.stack_triangles
     )
-    transform, independent = orthonormalizer(triangle, search.sizes[dense])
+    transform, independent = orthonormalizer(triangle, inputs.sizes[dense])
     columns = np.setdiff1d(recoding.columns, np.delete(dense, independent))
     mixed = replace(plain, columns=columns, transform=transform)
-    sizes = search.sizes[columns]
+    sizes = inputs.sizes[columns]
     sizes[mixed.dense] = sizes[mixed.dense] @ np.abs(transform)
     return mixed, sizes
 

@@ -4,58 +4,71 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from fastiv import _machine
+from fastiv._chunks.notes import ChunkNotes
 from fastiv._data.frames import FrameReader
 from fastiv._data.row_mask import NoRowsError
 from fastiv._errors import InputError, listing
 from fastiv._progress import bar_class
 
 if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
     from dask.delayed import Delayed
 
-Work = Callable[[Any, Any], Any]  # from a data frame and that chunk's notes; None if it has no rows
-Merge = Callable[[Any, Any], Any]
+T = TypeVar("T")
+# From a data frame and that chunk's notes, if there are any yet. It gives None if it finds no rows.
+Work = Callable[[object, ChunkNotes | None], T | None]
+Merge = Callable[[T, T], T]
+BarOptions = dict[str, object]  # for tqdm
 
 
-def changed(how: str) -> InputError:
+def changed_data_error(how: str) -> InputError:
     return InputError(
         f"The data changed between passes: {how}. The source must give the same chunks, in the "
         "same order, every time."
     )
 
 
-def other_columns(names: Iterable[Any]) -> InputError:
+def other_columns_error(names: Iterable[object]) -> InputError:
     return InputError(
         f"A chunk has other columns than the first: {listing(sorted(map(str, names)))}."
     )
 
 
-def _merge_present(merge: Merge, first: Any, second: Any) -> Any:
+def _merge_present(merge: Merge[T], first: T | None, second: T | None) -> T | None:
     return second if first is None else first if second is None else merge(first, second)
 
 
 class Passes(ABC):
-    def __init__(self, data: Any, progress: bool | None) -> None:
+    def __init__(self, data: object, progress: bool | None) -> None:
         self.data, self.progress, self.count = data, progress, 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Tasks refer to the model that sends them, but must not carry all its data along."""
         return {**vars(self), "data": None}
 
-    def reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None) -> Any:
+    def reduce(
+        self, work: Work[T], merge: Merge[T], notes: Sequence[ChunkNotes] | None
+    ) -> T | None:
         """Merge ``work`` over the chunks in order. The first pass has no notes yet."""
         if self.data is None:
             raise InputError("A model of chunked data cannot be pickled. Build it again instead.")
         self.count += 1
-        bar = {"desc": f"pass {self.count}", "unit": " chunks"}
+        bar: BarOptions = {"desc": f"pass {self.count}", "unit": " chunks"}
         quiet = {"delay": 2, "leave": False, "disable": None if self.progress is None else True}
         settings = bar if self.progress else bar | quiet
         return self._reduce(work, functools.partial(_merge_present, merge), notes, settings)
 
     @abstractmethod
-    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any: ...
+    def _reduce(
+        self,
+        work: Work[T],
+        merge: Merge[T | None],
+        notes: Sequence[ChunkNotes] | None,
+        bar: BarOptions,
+    ) -> T | None: ...
 
     @abstractmethod
     def header(self) -> FrameReader:
@@ -65,14 +78,14 @@ class Passes(ABC):
         """From now on only these columns are needed."""
 
     @abstractmethod
-    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         """``work`` on the first chunk that has rows."""
 
 
 class LocalPasses(Passes):
     """``data`` is a callable that yields data frames, or a list of them."""
 
-    def __init__(self, data: Any, progress: bool | None) -> None:
+    def __init__(self, data: object, progress: bool | None) -> None:
         if not callable(data) and not isinstance(data, (list, tuple)):
             raise InputError(
                 "chunks must be a function that yields data frames, since they are read once for "
@@ -81,16 +94,14 @@ class LocalPasses(Passes):
         super().__init__(data, progress)
 
     def header(self) -> FrameReader:
-        frame = next(
-            (each for each in self._results(lambda data, _: FrameReader(data), None) if len(each)),
-            None,
-        )
+        frames = self._results(lambda data, _: FrameReader(data), None)
+        frame = next((each for each in frames if each is not None and len(each)), None)
         if frame is None:
             raise NoRowsError()
         return frame
 
-    def _results(self, work: Work, notes: Sequence[Any] | None) -> Iterator[Any]:
-        frames: Any = self.data() if callable(self.data) else self.data
+    def _results(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
+        frames: object = self.data() if callable(self.data) else self.data
         if not isinstance(frames, Iterable) or hasattr(frames, "columns"):
             raise InputError(f"chunks must yield data frames, not return {type(frames).__name__}.")
         count = 0
@@ -99,45 +110,57 @@ class LocalPasses(Passes):
             stack.callback(getattr(frames, "close", lambda: None))
             for frame in frames:
                 if notes is not None and count == len(notes):
-                    raise changed(f"there are now more than {len(notes):,} chunks")
+                    raise changed_data_error(f"there are now more than {len(notes):,} chunks")
                 result = work(frame, None if notes is None else notes[count])
                 del frame  # before the next one is made
                 count += 1
                 yield result
         if notes is not None and count < len(notes):
-            raise changed(f"there were {len(notes):,} chunks, and now there are {count:,}")
+            raise changed_data_error(
+                f"there were {len(notes):,} chunks, and now there are {count:,}"
+            )
 
-    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
+    def _reduce(
+        self,
+        work: Work[T],
+        merge: Merge[T | None],
+        notes: Sequence[ChunkNotes] | None,
+        bar: BarOptions,
+    ) -> T | None:
         with bar_class()(self._results(work, notes), total=notes and len(notes), **bar) as results:
             return functools.reduce(merge, results, None)
 
-    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         return next((found for found in self._results(work, notes) if found is not None), None)
 
 
-class _Opaque:
+class _Opaque(Generic[T]):
     """Hides a value from Dask, which would search it for tasks."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: T) -> None:
         self.value = value
 
 
-def _task(work: _Opaque, frame: Any, notes: _Opaque) -> Any:
+def _task(
+    work: _Opaque[Work[T]], frame: object, notes: _Opaque[ChunkNotes | None]
+) -> _Opaque[T | None]:
     with _machine.serial():  # Dask brings the threads
         return _Opaque(work.value(frame, notes.value))
 
 
-def _merge_task(merge: _Opaque, *parts: _Opaque) -> _Opaque:
+def _merge_task(merge: _Opaque[Merge[T | None]], *parts: _Opaque[T | None]) -> _Opaque[T | None]:
     with _machine.serial():
         return _Opaque(functools.reduce(merge.value, [part.value for part in parts], None))
 
 
-def _tick(part: _Opaque) -> None:
+def _tick(part: object) -> None:
     """Tells the client that a part is done, without keeping the part or sending it there."""
 
 
 class DaskPasses(Passes):
     """``data`` is a Dask DataFrame, whose partitions are the chunks."""
+
+    data: "DataFrame"
 
     def header(self) -> FrameReader:
         return FrameReader(self.data._meta)
@@ -145,7 +168,7 @@ class DaskPasses(Passes):
     def narrow(self, columns: list[str]) -> None:
         self.data = self.data[[name for name in columns if name in self.data.columns]]
 
-    def _tasks(self, work: Work, notes: Sequence[Any] | None) -> list[Any]:
+    def _tasks(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list["Delayed"]:
         import dask
 
         shared = dask.delayed(_Opaque(work), traverse=False)
@@ -154,7 +177,13 @@ class DaskPasses(Passes):
             for j, part in enumerate(self.data.to_delayed())
         ]
 
-    def _reduce(self, work: Work, merge: Merge, notes: Sequence[Any] | None, bar: Any) -> Any:
+    def _reduce(
+        self,
+        work: Work[T],
+        merge: Merge[T | None],
+        notes: Sequence[ChunkNotes] | None,
+        bar: BarOptions,
+    ) -> T | None:
         import dask
 
         steps, merging = self._tasks(work, notes), _Opaque(merge)
@@ -165,14 +194,15 @@ class DaskPasses(Passes):
                 for j in range(0, len(parts), 4)
             ]
         try:
-            return _compute(parts, bar | {"unit": " tasks"}, steps)[0].value
+            results: Sequence[_Opaque[T | None]] = _compute(parts, bar | {"unit": " tasks"}, steps)
         except KeyError as error:  # from Dask's own choice of the columns
             lacking = [name for name in self.data.columns if repr(name) in str(error)]
             if lacking:
-                raise other_columns(lacking) from error
+                raise other_columns_error(lacking) from error
             raise
+        return results[0].value
 
-    def first(self, work: Work, notes: Sequence[Any]) -> Any:
+    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         tasks = (
             task for task, note in zip(self._tasks(work, notes), notes, strict=True) if note.nobs
         )
@@ -180,8 +210,8 @@ class DaskPasses(Passes):
 
 
 def _compute(
-    tasks: Sequence["Delayed"], bar: dict[str, Any], steps: Sequence["Delayed"] = ()
-) -> Sequence[_Opaque]:
+    tasks: Sequence["Delayed"], bar: BarOptions, steps: Sequence["Delayed"] = ()
+) -> Sequence[_Opaque[T]]:
     """The results of ``tasks``. On a cluster the bar also counts ``steps``, which they need."""
     import dask
 

@@ -3,17 +3,19 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from fastiv._algebra.block import Block, add
 from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import ways_of
-from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes
-from fastiv._chunks.reading import Notes, Reader
+from fastiv._chunks.notes import ChunkNotes
+from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes, Work
+from fastiv._chunks.reading import ChunkReader
 from fastiv._chunks.survey import survey
 from fastiv._data.dependence import Dependence
 from fastiv._data.endogenous import endogenous_terms
@@ -27,6 +29,7 @@ from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 T = TypeVar("T")
+View = TypeVar("View")
 Step = Callable[[Sample], Sample | None]
 
 
@@ -35,33 +38,42 @@ class Chunks:
     """A `Source` of blocks. Each chunk becomes a sample, which ``steps`` may then change."""
 
     passes: Passes
-    reader: Reader
-    notes: list[Notes]
+    reader: ChunkReader
+    notes: list[ChunkNotes]
     steps: tuple[Step, ...] = ()
     variable_count: int = 0
-    effects = ()
-    is_whole = False
-    span = None
-    hidden = 0
 
-    def __getstate__(self) -> dict[str, Any]:
+    @property
+    def effects(self) -> tuple[Groups, ...]:
+        """None can be absorbed, since a group can span chunks."""
+        return ()
+
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "notes": []}  # a task is sent its own chunk's notes
 
-    def _on_sample(self, work: Callable[[Sample], T], data: Any, notes: Notes) -> T | None:
+    def _on_sample(
+        self, work: Callable[[Sample], T], data: object, notes: ChunkNotes | None
+    ) -> T | None:
+        assert notes is not None
         sample = self.reader.sample(data, notes)
         for step in self.steps:
             sample = sample and step(sample)
         return None if sample is None else work(sample)
 
     def reduce(self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
-        task = functools.partial(self._on_sample, lambda sample: work(sample.source))
-        return self.passes.reduce(task, merge, self.notes)
+        task: Work[T] = functools.partial(self._on_sample, lambda sample: work(sample.block))
+        found = self.passes.reduce(task, merge, self.notes)
+        assert found is not None  # the survey found rows
+        return found
 
     def first_sample(self, work: Callable[[Sample], T]) -> T:
-        return self.passes.first(functools.partial(self._on_sample, work), self.notes)
+        task: Work[T] = functools.partial(self._on_sample, work)
+        found = self.passes.first(task, self.notes)
+        assert found is not None
+        return found
 
     def first(self, work: Callable[[Block], T]) -> T:
-        return self.first_sample(lambda sample: work(sample.source))
+        return self.first_sample(lambda sample: work(sample.block))
 
     def of_variable(self, j: int) -> "Chunks":
         step = functools.partial(as_regression, j=j)
@@ -70,20 +82,15 @@ class Chunks:
 
 @dataclass
 class ChunkedSample(Sample):
-    counts: tuple[int, ...] = ()
-
-    @property
-    def chunks(self) -> Chunks:
-        source: Any = self.source
-        return source
+    source: Chunks
+    cluster_counts: tuple[int, ...] = ()
 
     @property
     def dependence(self) -> Dependence:
-        return Dependence(self.nobs, self.counts, None)
+        return Dependence(self.nobs, self.cluster_counts, None)
 
-    def then(self, step: Step, **changes: Any) -> "ChunkedSample":
-        source: Any = replace(self.chunks, steps=(*self.chunks.steps, step))
-        return replace(self, source=source, **changes)
+    def then(self, step: Step) -> "ChunkedSample":
+        return replace(self, source=replace(self.source, steps=(*self.source.steps, step)))
 
 
 class ChunkedProblem(Problem):
@@ -98,11 +105,11 @@ class ChunkedProblem(Problem):
 
     def total(self, work: Callable[[StandardRows], T]) -> T:
         standardise = self._standardiser()
-        return self.sample.chunks.reduce(lambda block: work(standardise(block)))
+        return self.sample.source.reduce(lambda block: work(standardise(block)))
 
     def first(self, work: Callable[[StandardRows], T]) -> T:
         standardise = self._standardiser()
-        return self.sample.chunks.first(lambda block: work(standardise(block)))
+        return self.sample.source.first(lambda block: work(standardise(block)))
 
     def projected(
         self, values: Callable[[StandardRows], Array], onto: Onto
@@ -110,30 +117,30 @@ class ChunkedProblem(Problem):
         coordinates = self.total(lambda rows: rows.basis.of(onto).cross(values(rows)))
         return lambda rows: rows.basis.of(onto).times(coordinates)
 
-    def mapped(self, view: Callable[[StandardRows], Any]) -> Callable[[Callable[[Any], T]], T]:
+    def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
 
-    def with_instruments(self, items: Sequence[Any]) -> Problem:
+    def with_instruments(self, items: Sequence[object]) -> Problem:
         sample = self.sample.then(functools.partial(with_instruments, items=items))
-        sample.names = sample.chunks.first_sample(lambda each: each.names)
+        sample.names = sample.source.first_sample(lambda each: each.names)
         return ChunkedProblem(sample)
 
     def _drop_leverage_one(self) -> Problem | None:
-        def count(rows: StandardRows) -> tuple[Any, ...]:
+        def count(rows: StandardRows) -> tuple[float, tuple[Array, ...]]:
             others = (rows.h <= LEVERAGE_ONE).astype(float)
-            return rows.count(others), *(groups.sums(others) for groups in ways_of(rows.clusters))
+            return rows.count(others), tuple(each.sums(others) for each in ways_of(rows.clusters))
 
-        sample, (left, *sizes) = self.sample, self.total(count)
+        sample, (left, sizes) = self.sample, self.total(count)
         if left == sample.nobs:
             return None
         if left == 0:
             raise IdentificationError("No rows are left once those of leverage one are dropped.")
         return ChunkedProblem(
-            sample.then(
-                functools.partial(_without_leverage_one, self._standardiser()),
+            replace(
+                sample.then(functools.partial(_without_leverage_one, self._standardiser())),
                 nobs=int(left),
                 dropped_rows={**sample.dropped_rows, "leverage one": sample.nobs - int(left)},
-                counts=tuple(int(np.count_nonzero(each)) for each in sizes),
+                cluster_counts=tuple(int(np.count_nonzero(each)) for each in sizes),
             )
         )
 
@@ -141,26 +148,24 @@ class ChunkedProblem(Problem):
 def _without_leverage_one(
     standardise: Callable[[Block], StandardRows], sample: Sample
 ) -> Sample | None:
-    own_fit = standardise(sample.source).h > LEVERAGE_ONE
+    own_fit = standardise(sample.block).h > LEVERAGE_ONE
     if own_fit.all() or not own_fit.any():
         return None if own_fit.any() else sample
     rest = sample.without(own_fit, "leverage one")
     # Clusters keep their codes, which all the chunks share.
-    rest.source.clusters = tuple(
-        replace(g, codes=g.codes[~own_fit]) for g in sample.source.clusters
-    )
-    rest.source.is_whole = False
+    rest.block.clusters = tuple(replace(g, codes=g.codes[~own_fit]) for g in sample.block.clusters)
+    rest.block.is_whole = False
     return rest
 
 
 def chunked_problem(
     formula: str,
-    data: Any,
+    data: object,
     is_dask: bool,
-    weights: Any,
-    clusters: Any,
+    weights: object,
+    clusters: object,
     progress: bool | None,
-    context: Mapping[str, Any],
+    context: Mapping[str, object],
     frequencies: object,
 ) -> ChunkedProblem:
     check_flag("progress", progress, optional=True)
@@ -172,11 +177,11 @@ def chunked_problem(
             "effects as controls with C()."
         )
     header = passes.header()
-    reader = Reader(parsed, header, weights, label_columns(clusters), context, frequencies)
+    reader = ChunkReader(parsed, header, weights, label_columns(clusters), context, frequencies)
     passes.narrow(reader.columns)
     found = survey(reader, passes, header)
 
-    chunks: Any = Chunks(passes, reader, found.notes)
+    chunks = Chunks(passes, reader, found.notes)
     names = chunks.first_sample(lambda sample: sample.names)
     chunks.variable_count = len(names.variables)
     nobs = sum(each.nobs for each in found.notes)
@@ -198,6 +203,6 @@ def chunked_problem(
             is_weighted=weights is not None,
             has_copies=frequencies is not None,
             recipe=recipe,
-            counts=counts,
+            cluster_counts=counts,
         )
     )

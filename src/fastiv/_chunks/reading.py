@@ -1,13 +1,14 @@
 """From one data frame to its share of the sample, coded as the whole sample is."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from fastiv._chunks.clusters import ClusterCodes
-from fastiv._chunks.fingerprint import Hashes, former_places, row_hashes
-from fastiv._chunks.passes import changed, other_columns
+from fastiv._chunks.notes import ChunkNotes, Precomputed
+from fastiv._chunks.passes import changed_data_error, other_columns_error
+from fastiv._chunks.row_hashes import row_hashes
 from fastiv._data.cluster_names import split_ways
 from fastiv._data.encoding import Cells, Factors
 from fastiv._data.expressions import Scope
@@ -20,52 +21,26 @@ from fastiv._data.row_mask import NoRowsError, RowMask
 from fastiv._data.sample import Sample
 from fastiv._data.terms import Expression
 from fastiv._errors import InputError, listing, unknown
-from fastiv._types import Mask
-
-
-@dataclass
-class Given:
-    """A chunk's share of the transforms that were evaluated on whole columns."""
-
-    hashes: Hashes  # of its rows, in the order that they had then
-    factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)
-    missing: Mask | None = None
-
-    def in_order_of(self, hashes: Hashes) -> "Given":
-        places = former_places(hashes, self.hashes)
-        if places is None:
-            return self
-        factors = {key: factor.take(places) for key, factor in self.factors.items()}
-        return Given(hashes, factors, None if self.missing is None else self.missing[places])
-
-
-@dataclass
-class Notes:
-    """What the first pass learnt of one chunk."""
-
-    size: int
-    names: frozenset[Hashable]  # of all its columns
-    fingerprint: int = 0
-    nobs: int = 0
-    given: Given | None = None
 
 
 class Chunk:
     """One data frame, with the columns in use read once."""
 
-    def __init__(self, reader: "Reader", data: object, notes: Notes | None) -> None:
+    def __init__(self, reader: "ChunkReader", data: object, notes: ChunkNotes | None) -> None:
         self.reader, frame = reader, FrameReader(data, reader.columns)
-        self.notes = Notes(len(frame), frozenset(frame.names))
+        self.notes = ChunkNotes(len(frame), frozenset(frame.names))
         if notes and notes.names != self.notes.names:
-            raise changed(f"a chunk has other columns ({listing(notes.names ^ self.notes.names)})")
+            raise changed_data_error(
+                f"a chunk has other columns ({listing(notes.names ^ self.notes.names)})"
+            )
         if len(frame) and not self.notes.names.issuperset(reader.columns):
-            raise other_columns(self.notes.names ^ reader.names)
+            raise other_columns_error(self.notes.names ^ reader.names)
         self.columns = {name: frame[name] for name in reader.columns if len(frame)}
         self.hashes, self.finite = row_hashes(self.columns, len(frame))
-        self.notes.fingerprint = int(self.hashes.sum())
-        if notes and (notes.size, notes.fingerprint) != (len(frame), self.notes.fingerprint):
-            raise changed("a chunk has other rows or values")
-        self.notes.given = None if notes is None else notes.given
+        self.notes.checksum = int(self.hashes.sum())
+        if notes and (notes.size, notes.checksum) != (len(frame), self.notes.checksum):
+            raise changed_data_error("a chunk has other rows or values")
+        self.notes.precomputed = None if notes is None else notes.precomputed
         self.scope = Scope(frame, reader.context)
 
     def new_evaluator(self) -> Evaluator:
@@ -81,9 +56,9 @@ class Chunk:
     def evaluate(self) -> tuple[Factors | None, RowMask]:
         """The factors, or None if no row is usable; and the mask."""
         evaluator = self.new_evaluator()
-        given = (self.notes.given or Given(self.hashes)).in_order_of(self.hashes)
-        evaluator.mask.exclude(given.missing, listing(e.text for e in given.factors))
-        factors = evaluator.evaluate_all(self.reader.row_wise) | given.factors
+        precomputed = (self.notes.precomputed or Precomputed(self.hashes)).in_order_of(self.hashes)
+        evaluator.mask.exclude(precomputed.missing, listing(e.text for e in precomputed.factors))
+        factors = evaluator.evaluate_all(self.reader.row_wise) | precomputed.factors
         try:
             kept = evaluator.mask.kept()
         except NoRowsError:
@@ -91,7 +66,7 @@ class Chunk:
         return {key: factor.on_rows(kept) for key, factor in factors.items()}, evaluator.mask
 
 
-class Reader:
+class ChunkReader:
     """The formula, and what the survey has learnt of the whole: levels, cells and clusters."""
 
     def __init__(
@@ -112,8 +87,8 @@ class Reader:
         used = {e: list(scope.columns_of(e).values()) for e in parsed.expressions}
         labels = [n for n in (self.weights, self.frequencies, *self.clusters) if n is not None]
         self.columns = list(dict.fromkeys([*labels, *(n for each in used.values() for n in each)]))
-        self.whole = {e: names for e, names in used.items() if not scope.is_row_wise(e)}
-        self.row_wise = [e for e in used if e not in self.whole]
+        self.whole_column = {e: names for e, names in used.items() if not scope.is_row_wise(e)}
+        self.row_wise = [e for e in used if e not in self.whole_column]
         self.context = {name: value for e in used for name, value in scope.constants_of(e).items()}
 
         self.corrections: dict[str, Corrections] = {}
@@ -121,7 +96,7 @@ class Reader:
         self.cells = Cells()
         self.cluster_codes: ClusterCodes | None = None
 
-    def factors(self, data: object, notes: Notes) -> tuple[Factors, RowMask, Scope] | None:
+    def factors(self, data: object, notes: ChunkNotes) -> tuple[Factors, RowMask, Scope] | None:
         chunk = Chunk(self, data, notes)
         factors, mask = chunk.evaluate() if notes.nobs else (None, None)
         if factors is None or mask is None:
@@ -135,15 +110,15 @@ class Reader:
         position = object_index(levels).get_indexer(object_index(factor.levels))
         return replace(factor, codes=np.append(position, -1)[factor.codes], levels=levels)
 
-    def sample(self, data: object, notes: Notes) -> Sample | None:
+    def sample(self, data: object, notes: ChunkNotes) -> Sample | None:
         found = self.factors(data, notes)
         if found is None:
             return None
         sample = assemble(self.parsed, *found, index=None, cells=self.cells)
         if self.cluster_codes is not None:
             rows = slice(None) if sample.kept is None else sample.kept
-            sample.source.clusters = self.cluster_codes.of_rows(found[1].clusters, rows)
-        sample.source.is_whole = False
+            sample.block.clusters = self.cluster_codes.of_rows(found[1].clusters, rows)
+        sample.block.is_whole = False
         return sample
 
 

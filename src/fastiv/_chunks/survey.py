@@ -11,8 +11,9 @@ import pandas as pd
 
 from fastiv import _machine
 from fastiv._chunks.clusters import ClusterCodes
-from fastiv._chunks.passes import Passes, changed, other_columns
-from fastiv._chunks.reading import Chunk, Given, Notes, Reader
+from fastiv._chunks.notes import ChunkNotes, Precomputed
+from fastiv._chunks.passes import Passes, changed_data_error, other_columns_error
+from fastiv._chunks.reading import Chunk, ChunkReader
 from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.endogenous import endogenous_terms
@@ -32,7 +33,7 @@ _NO_ROWS = np.arange(0)
 
 @dataclass
 class Survey:
-    notes: list[Notes]
+    notes: list[ChunkNotes]
     dropped: Counter[str] = field(default_factory=Counter)
     gaps: Counter[str] = field(default_factory=Counter)  # of each column
     factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)  # without their rows
@@ -52,7 +53,7 @@ class Survey:
         return Survey(self.notes + other.notes, *counts, factors, clusters)
 
 
-def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
+def survey(reader: ChunkReader, passes: Passes, header: FrameReader) -> Survey:
     """Count the rows, and teach the reader the levels, cells and clusters of all the chunks."""
     found, values = _count(reader, passes)
     cautions = _review_labels(reader, found)
@@ -71,22 +72,25 @@ def survey(reader: Reader, passes: Passes, header: FrameReader) -> Survey:
         reader.cluster_codes = ClusterCodes(found.clusters, reader.ways)
     terms = reader.parsed.controls + reader.parsed.instruments + reader.parsed.endogenous
     if any(sum(factor in reader.levels for factor in term) > 1 for term in terms):
-        reader.cells = passes.reduce(functools.partial(_cells, reader), Cells.merged, found.notes)
-        reader.cells.is_learning = False
+        cells = passes.reduce(functools.partial(_cells, reader), Cells.merged, found.notes)
+        assert cells is not None  # the count found rows
+        reader.cells, cells.is_learning = cells, False
     return found
 
 
-def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, ExpressionValue]]:
-    notes, evaluator = _whole_column_transforms(reader, passes) if reader.whole else (None, None)
+def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression, ExpressionValue]]:
+    notes, evaluator = (
+        _whole_column_transforms(reader, passes) if reader.whole_column else (None, None)
+    )
     found = passes.reduce(functools.partial(_survey_chunk, reader), Survey.merged, notes)
     if found is None:
-        raise changed("there were chunks, and now there are none")
+        raise changed_data_error("there were chunks, and now there are none")
     if not found.factors:
         raise NoRowsError(found.gaps)
     first, *others = [each.names for each in found.notes if each.size]
     for names in others:
         if names != first:
-            raise other_columns(names ^ first)
+            raise other_columns_error(names ^ first)
     if evaluator is None:
         return found, {}
     found.cautions, lags = list(evaluator.mask.cautions.values()), lag_cautions(evaluator.values)
@@ -96,7 +100,7 @@ def _count(reader: Reader, passes: Passes) -> tuple[Survey, dict[Expression, Exp
     return found, evaluator.values
 
 
-def _review_labels(reader: Reader, found: Survey) -> list[Warning]:
+def _review_labels(reader: ChunkReader, found: Survey) -> list[Warning]:
     """Judge the labels that the chunks have read as they are, and tell the reader."""
     columns = {} if found.clusters is None else dict(found.clusters.items())
     distinct = {reader.clusters[j]: pd.Index(each.unique()) for j, each in columns.items()}
@@ -111,7 +115,7 @@ def _review_labels(reader: Reader, found: Survey) -> list[Warning]:
     return cautions
 
 
-def _survey_chunk(reader: Reader, data: object, notes: Notes | None) -> Survey:
+def _survey_chunk(reader: ChunkReader, data: object, notes: ChunkNotes | None) -> Survey:
     chunk = Chunk(reader, data, notes)
     if not chunk.notes.size:
         return Survey([chunk.notes])
@@ -154,7 +158,8 @@ def _ordered(factor: Categorical) -> list[Hashable]:
     return [level for level in factor.order if level in seen]
 
 
-def _cells(reader: Reader, data: object, notes: Notes) -> Cells | None:
+def _cells(reader: ChunkReader, data: object, notes: ChunkNotes | None) -> Cells | None:
+    assert notes is not None
     found = reader.factors(data, notes)
     if found is None:
         return None
@@ -167,29 +172,31 @@ def _cells(reader: Reader, data: object, notes: Notes) -> Cells | None:
 class _Gathered(NamedTuple):
     """What the whole-column transforms need of one chunk."""
 
-    notes: Notes
+    notes: ChunkNotes
     columns: pd.DataFrame
     missing: Mask
     unusable: Mask
     copies: Array | None = None
 
 
-def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes], Evaluator]:
+def _whole_column_transforms(
+    reader: ChunkReader, passes: Passes
+) -> tuple[list[ChunkNotes], Evaluator]:
     """Gather the few columns that such transforms read, evaluate them once, and cut them up."""
-    names = list(dict.fromkeys(name for each in reader.whole.values() for name in each))
+    names = list(dict.fromkeys(name for each in reader.whole_column.values() for name in each))
 
     def merge(first: list[_Gathered], second: list[_Gathered]) -> list[_Gathered]:
         both = first + second
         _machine.require_memory(
             4.0 * (len(names) + 1) * sum(part.notes.size for part in both),
-            f"Evaluating {listing(e.text for e in reader.whole)} on whole columns",
+            f"Evaluating {listing(e.text for e in reader.whole_column)} on whole columns",
             "Compute it beforehand and store it as a column.",
         )
         return both
 
     parts = passes.reduce(functools.partial(_gather, reader, names), merge, None)
     if parts is None:
-        raise changed("there were chunks, and now there are none")
+        raise changed_data_error("there were chunks, and now there are none")
     filled = [part for part in parts if part.notes.size]
     if not filled:
         raise NoRowsError()
@@ -198,24 +205,29 @@ def _whole_column_transforms(reader: Reader, passes: Passes) -> tuple[list[Notes
     frame = FrameReader(pd.concat([part.columns for part in filled], ignore_index=is_numbering))
     missing = np.concatenate([part.missing for part in filled])
     unusable = np.concatenate([part.unusable for part in filled])
-    copies = reader.frequencies and np.concatenate([part.copies for part in filled])
+    counted = [part.copies for part in filled if part.copies is not None]
+    copies = np.concatenate(counted) if counted else None
     weights = missing | ~unusable  # zero where the model's are
     mask = RowMask(len(frame), weights, [], None, frequencies=copies)
     mask.exclude(missing, "other columns")
     evaluator = Evaluator(Scope(frame, reader.context), mask)
-    factors, start = evaluator.evaluate_all(list(reader.whole)), 0
+    factors, start = evaluator.evaluate_all(list(reader.whole_column)), 0
     for part in filled:
-        given, rows = part.notes.given, np.arange(start, start := start + part.notes.size)
-        given.factors = {expression: factor.take(rows) for expression, factor in factors.items()}
-        given.missing = None if mask.missing is None else mask.missing[rows] & ~part.missing
+        rows = np.arange(start, start := start + part.notes.size)
+        precomputed = part.notes.precomputed
+        assert precomputed is not None
+        precomputed.factors = {key: factor.take(rows) for key, factor in factors.items()}
+        precomputed.missing = None if mask.missing is None else mask.missing[rows] & ~part.missing
     return [part.notes for part in parts], evaluator
 
 
-def _gather(reader: Reader, names: list[str], data: object, _: None) -> list[_Gathered]:
+def _gather(
+    reader: ChunkReader, names: list[str], data: object, _: ChunkNotes | None
+) -> list[_Gathered]:
     chunk = Chunk(reader, data, None)
     if not chunk.notes.size:
         return [_Gathered(chunk.notes, pd.DataFrame(), np.empty(0, bool), np.empty(0, bool))]
-    chunk.notes.given, evaluator = Given(chunk.hashes), chunk.new_evaluator()
+    chunk.notes.precomputed, evaluator = Precomputed(chunk.hashes), chunk.new_evaluator()
     evaluator.evaluate_gaps(reader.row_wise)
     mask = evaluator.mask
     missing = np.zeros(mask.size, dtype=bool) if mask.missing is None else mask.missing

@@ -82,7 +82,7 @@ def sample_variables(sample: Sample) -> Iterator[ConditioningVariable]:
         return _formula_variables(sample.formula, sample.kept)
     names = sample.names
     return matrix_variables(
-        sample.source.columns, (*names.controls, *names.instruments), len(names.controls)
+        sample.block.columns, (*names.controls, *names.instruments), len(names.controls)
     )
 
 

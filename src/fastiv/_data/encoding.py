@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.groups import Groups, factorize
+from fastiv._algebra.groups import Groups, code_labels
 from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
@@ -159,7 +159,7 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
     rows = np.flatnonzero(present)
     filled = cell[rows] if len(offsets) == 1 else (cell[rows, None] + offsets).ravel()
     positions, observed = (
-        cells.place(parts, filled, stride) if cells else factorize(filled, sort=True)
+        cells.place(parts, filled, stride) if cells else code_labels(filled, sort=True)
     )
     starts = np.zeros(size + 1, dtype=np.int64)
     np.cumsum(present, out=starts[1:])

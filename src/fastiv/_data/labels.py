@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.groups import Groups, factorize
+from fastiv._algebra.groups import Groups, code_labels
 from fastiv._data import text
 from fastiv._data.values import as_numbers
 from fastiv._errors import InputError, InputWarning, listing
@@ -57,7 +57,7 @@ def read_labels(column: object, name: str, sort: bool = False) -> Labels:
             values = as_numbers(values, name)  # Arrow keeps NaN apart from its own gaps
         if values.dtype == np.float16:
             values = np.asarray(values, dtype=np.float32)
-        return Labels(*factorize(values, sort=sort))
+        return Labels(*code_labels(values, sort=sort))
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{name!r} cannot be read as one column of labels: {error}") from error
 

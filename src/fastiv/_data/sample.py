@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.block import Block
+from fastiv._algebra.block import Block, Source, in_memory
 from fastiv._algebra.timeline import Timeline
 from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
@@ -46,7 +46,7 @@ class Names:
 
 @dataclass
 class Sample:
-    source: Block
+    source: Source
     nobs: int  # with all the copies
     names: Names
     intercept: bool  # is the first control a column of ones?
@@ -58,19 +58,23 @@ class Sample:
     is_weighted: bool = False  # by the user's weights, apart from any frequencies
     has_copies: bool = False
     formula: "EvaluatedFormula | None" = None
-    views: object = (
-        None  # pandas objects on the same memory; while they live, pandas copies on write
-    )
+    views: object = None  # pandas objects on the same memory, kept so that pandas copies on write
     timeline: Timeline | None = None
     recipe: "Recipe | None" = None  # for new rows, if there is a formula
 
     @property
+    def block(self) -> Block:
+        """The rows, if they are in memory."""
+        return in_memory(self.source)
+
+    @property
     def dependence(self) -> Dependence:
-        if not self.source.clusters:
+        block = self.block
+        if not block.clusters:
             return Dependence(self.nobs, (), self.hac, self.timeline)
-        ways = ways_of(self.source.clusters)
+        ways = ways_of(block.clusters)
         counts = tuple([groups.count for groups in ways])
-        return Dependence(self.nobs, counts, self.hac, self.timeline, self.source.effects, ways)
+        return Dependence(self.nobs, counts, self.hac, self.timeline, block.effects, ways)
 
     @property
     def width(self) -> int:
@@ -81,13 +85,13 @@ class Sample:
 
     @property
     def row_labels(self) -> pd.Index:
-        return row_labels(self.index, self.kept, len(self.source.variables))
+        return row_labels(self.index, self.kept, len(self.block.variables))
 
     def without(self, rows: Mask, reason: str) -> "Sample":
         rest = np.flatnonzero(~rows)
         if not len(rest):
             raise IdentificationError(f"No rows are left once those of {reason} are dropped.")
-        source = self.source.take(rest)
+        source = self.block.take(rest)
         return replace(
             self,
             source=source,

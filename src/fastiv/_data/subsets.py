@@ -14,7 +14,7 @@ from fastiv._errors import InputError, unknown
 
 def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
     """``items`` are names or positions of instrument columns, or else terms of a formula."""
-    names, block = sample.names, sample.source
+    names, block = sample.names, sample.block
     positions = {name: j for j, name in enumerate(names.instruments)}
     chosen, terms = set(), []
     for item in items:
@@ -57,7 +57,7 @@ def as_regression(sample: Sample, j: int) -> Sample:
 
 def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sample:
     """With instruments built elsewhere, for the sample's own rows."""
-    block, count = sample.source, len(sample.names.controls)
+    block, count = sample.block, len(sample.names.controls)
     controls = block.columns.select(np.arange(count)).plain() if count else None
     columns = side_by_side(([] if controls is None else [controls]) + [p.values for p in pieces])
     names = replace(sample.names, instruments=piece_names(pieces), empty_terms=(), term_sizes=None)

@@ -1,11 +1,12 @@
 """Sums over pairs of rows, weighted by w(s, t): one for the same row, cluster or nearby period."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns
+from fastiv._algebra.columns import Columns, GroupSums
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.ways import combine_ways
 from fastiv._data.dependence import Dependence
@@ -15,19 +16,40 @@ from fastiv._types import Array
 from fastiv.kernels import hac
 
 T = TypeVar("T")
-Scores = Callable[[Any], Columns]
 
 
-class RowSource(Protocol):
-    """Rows in blocks. Each block has ``clusters``, ``copies`` and ``shares``."""
+class LinkedRows(Protocol):
+    """What these sums need to know of one block of rows. See `Block` for the attributes."""
+
+    @property
+    def clusters(self) -> Sequence[Groups]: ...
+
+    @property
+    def copies(self) -> Array | None: ...
+
+    @property
+    def shares(self) -> Array | None: ...
+
+    def __len__(self) -> int: ...
+
+
+Rows = TypeVar("Rows", bound=LinkedRows)
+Rows_co = TypeVar("Rows_co", bound=LinkedRows, covariant=True)
+Scores = Callable[[Rows], Columns]  # from a block to a row of scores for each of its rows
+
+
+class RowSource(Protocol[Rows_co]):
+    """Rows that can be summed block by block: a `Problem`, or the moments at one point."""
 
     @property
     def dependence(self) -> Dependence: ...
 
-    def total(self, work: Callable[[Any], T]) -> T: ...
+    def total(self, work: Callable[[Rows_co], T]) -> T: ...
 
 
-def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = None) -> Array:
+def meat(
+    source: RowSource[Rows], scores: Scores[Rows], kind: str, others: Scores[Rows] | None = None
+) -> Array:
     """sum over s, t of w(s, t) scores_s others_t', for kind "robust", "cluster" or "hac".
 
     ``others`` defaults to ``scores``.
@@ -41,14 +63,16 @@ def meat(source: RowSource, scores: Scores, kind: str, others: Scores | None = N
         out = source.total(lambda rows: _hac_meat(scores(rows), (others or scores)(rows), links))
         return (out + out.T) / 2 if others is None else out
 
-    def sums(rows: Any) -> tuple[Any, ...]:
+    def sums(rows: Rows) -> tuple[tuple[GroupSums, ...], ...]:
         sides = [scores(rows)] + ([] if others is None else [others(rows)])
         return tuple(tuple(side.sums(groups) for side in sides) for groups in rows.clusters)
 
     return combine_ways([sides[0].cross(sides[-1]) for sides in source.total(sums)])
 
 
-def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callable[[Any], Array]:
+def neighbour_sums(
+    source: RowSource[Rows], values: Callable[[Rows], Array]
+) -> Callable[[Rows], Array]:
     """The function that gives, for each row s of a block, sum over t of w(s, t) values_t."""
     dependence = source.dependence
     if dependence.kind == "robust":
@@ -61,15 +85,17 @@ def neighbour_sums(source: RowSource, values: Callable[[Any], Array]) -> Callabl
     )
 
 
-def copies_of(rows: Any) -> Array:
+def copies_of(rows: LinkedRows) -> Array:
     return np.ones(len(rows)) if rows.copies is None else rows.copies
 
 
-def centred_meat(source: RowSource, scores: Scores, others: Scores | None = None) -> Array:
+def centred_meat(
+    source: RowSource[Rows], scores: Scores[Rows], others: Scores[Rows] | None = None
+) -> Array:
     """`meat` of the demeaned scores, for the source's own kind of dependence."""
     counts = neighbour_sums(source, copies_of)
 
-    def sums(rows: Any) -> tuple[Array, Array, Array]:
+    def sums(rows: Rows) -> tuple[Array, Array, Array]:
         both = np.column_stack([np.ones(len(rows)) / source.dependence.nobs, counts(rows)])
         return (
             scores(rows).cross(both),

@@ -12,7 +12,7 @@ from fastiv._problem import Problem
 _NAME = "Exogeneity"
 
 
-def exogeneity(problem: Problem, small: bool) -> TestResult:
+def exogeneity(problem: Problem, small_sample: bool) -> TestResult:
     """The Wald test of the first-stage residuals, added to the OLS regression.
 
     Along the axes d of X'M X, whose eigenvalues are m, what X leaves of those residuals is
@@ -34,7 +34,9 @@ def exogeneity(problem: Problem, small: bool) -> TestResult:
         return Columns(added).scaled(rows.Y[:, -1] - added @ slopes)
 
     cov = meat(problem, scores, dependence.kind)
-    if small:
+    if small_sample:
         cov = cov * small_sample_factor(dependence, dependence.kind, form.n - df, form.absorbed)
     df = min(dependence.cluster_counts) - 1 if dependence.cluster_counts else df
-    return wald_test(_NAME, slopes, np.eye(count), cov, df if small else None, dependence.totals)
+    return wald_test(
+        _NAME, slopes, np.eye(count), cov, df if small_sample else None, dependence.totals
+    )

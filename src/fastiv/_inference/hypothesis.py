@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import SupportsFloat
 
 from scipy import special
 
@@ -44,11 +44,12 @@ class TestResult:
         return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.pvalue:.4f}{caveat}"
 
 
-def chi_squared_test(name: str, statistic: Any, df: int) -> TestResult:
-    return TestResult(name, float(statistic), float(special.chdtrc(df, max(statistic, 0.0))), df)
+def chi_squared_test(name: str, statistic: SupportsFloat, df: int) -> TestResult:
+    value = float(statistic)
+    return TestResult(name, value, float(special.chdtrc(df, max(value, 0.0))), df)
 
 
-def overidentification_test(name: str, statistic: Any, df: int) -> TestResult:
+def overidentification_test(name: str, statistic: SupportsFloat, df: int) -> TestResult:
     if df == 0:
         return TestResult(name, reason="the model is exactly identified")
     return chi_squared_test(name, statistic, df)

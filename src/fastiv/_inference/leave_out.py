@@ -16,7 +16,7 @@ import numpy as np
 
 from fastiv import _machine, _progress
 from fastiv._algebra import linalg
-from fastiv._algebra.cluster_basis import ClusterBasis, Layout
+from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
 from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
 from fastiv._algebra.cluster_pairs import ClusterPairs
 from fastiv._algebra.groups import Groups
@@ -35,7 +35,7 @@ from fastiv._types import Array, lazy
 FEWEST_SIMULATED = 10  # clusters
 
 
-class Form(Enum):
+class Variant(Enum):
     DELETED = 0
     REFITTED = 1
     UNBIASED = 2
@@ -71,7 +71,7 @@ def leave_out(problem: Problem) -> "LeaveOut":
 
 
 def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
-    """From [Y, V] to A Y, and for each form D V (D Y if deleted), D'Y and D'A Y."""
+    """From [Y, V] to A Y, and for each variant D V (D Y if deleted), D'Y and D'A Y."""
     (Y, V), Pt, I = np.split(values, 2, axis=2), P - PW, np.eye(P.shape[1])
     AY = inverse_root_times(PW, Y)
     given, count = np.concatenate([V, Y, AY], axis=2), Y.shape[2]
@@ -106,7 +106,7 @@ class LeaveOut:
         _progress.set_step(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
-        layout = self._layout = Layout(self.clusters)
+        layout = self._layout = ClusterLayout(self.clusters)
         spaces = rows.projection.subspace(Onto.BOTH), self._controls
         whole, controls = _machine.map_range(
             lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * form.n
@@ -116,7 +116,7 @@ class LeaveOut:
             if self.lost or not found.strays.shape[1]:
                 break
             wider = controls_with(
-                found.strays, problem.sample.source, problem.kept_columns[: form.l]
+                found.strays, problem.sample.block, problem.kept_columns[: form.l]
             )
             self.lost = sum(wider.ranks) - form.rank_w
             if not self.lost:
@@ -168,17 +168,17 @@ class LeaveOut:
         """M_W values."""
         return values - self._controls.apply(values)
 
-    def GY(self, form: Form) -> Array:
-        return self.Y - self.V - self._in_row_order(self._outputs[3 * form.value])
+    def GY(self, variant: Variant) -> Array:
+        return self.Y - self.V - self._in_row_order(self._outputs[3 * variant.value])
 
     @lazy
     def unbiased_instruments(self) -> Array:
         """M_W G X."""
-        return self.off_controls(self.GY(Form.UNBIASED)[:, :-1])
+        return self.off_controls(self.GY(Variant.UNBIASED)[:, :-1])
 
     def unbiased_transposed(self, a: Array) -> Array:
         """G'e = Pt e - M D'e."""
-        De = self._in_row_order(self._outputs[3 * Form.UNBIASED.value + 1] @ a)
+        De = self._in_row_order(self._outputs[3 * Variant.UNBIASED.value + 1] @ a)
         return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
@@ -189,17 +189,24 @@ class LeaveOut:
         return ClusterPairs(*self._bases, self._layout)
 
     def pair_sums(
-        self, form: Form, left: Array, right: Array, is_adjusted: bool, both_ways: bool = False
+        self,
+        variant: Variant,
+        left: Array,
+        right: Array,
+        is_adjusted: bool,
+        both_ways: bool = False,
     ) -> Array:
         """sum over c != d of T_cd[i, j] T_dc[m, n], where T_cd = (Z left)_c' G_cd (Z right)_d.
 
         Z is A Y if adjusted, and otherwise Y. ``both_ways`` adds T_cd[i, j] T_cd[m, n].
         """
         Z = np.take(self.adjusted(is_adjusted), self._layout.order, axis=0)
-        l, r, Dl = Z @ left, Z @ right, self._outputs[3 * form.value + 1 + is_adjusted] @ left
+        l, r, Dl = Z @ left, Z @ right, self._outputs[3 * variant.value + 1 + is_adjusted] @ left
         # Off the diagonal G is P - P_W, (I + D)(P - P_W) or (I + D) P - P_W. On it, those are D.
-        on_whole = l if form is Form.DELETED else l + Dl
-        total = self._pairs.sums(on_whole, on_whole if form is Form.REFITTED else l, r, both_ways)
+        on_whole = l if variant is Variant.DELETED else l + Dl
+        total = self._pairs.sums(
+            on_whole, on_whole if variant is Variant.REFITTED else l, r, both_ways
+        )
         own = np.add.reduceat(Dl[:, :, None] * r[:, None, :], self._layout.starts[:-1])
         return total - (1 + both_ways) * np.tensordot(own, own, axes=(0, 0))
 
@@ -209,7 +216,9 @@ class LeaveOut:
         With l that column and m = l + D'l, T_cd is l_d' times the rows d of Pt m_c + P_W (D'l)_c.
         """
         l = self.AY[:, column]
-        Ptl, Dl = (self._outputs[3 * f.value + 2][:, column] for f in (Form.DELETED, Form.UNBIASED))
+        Ptl, Dl = (
+            self._outputs[3 * f.value + 2][:, column] for f in (Variant.DELETED, Variant.UNBIASED)
+        )
         squares = Ptl @ (l[self._layout.order] + 2 * Dl) + Dl @ Dl
         return float(self.clusters.sums(l**2).max() * squares)
 

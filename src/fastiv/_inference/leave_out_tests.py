@@ -9,7 +9,7 @@ from scipy import special
 from fastiv._algebra import linalg
 from fastiv._errors import ManyControlsWarning
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
-from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
+from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.sets import Interval, between_cuts, real_roots
 from fastiv._inference.weak import LINE, WeakTest
 from fastiv._problem import Problem
@@ -23,10 +23,10 @@ class LeaveOutTest(WeakTest):
     assumes_independence = False
 
     def __init__(self, problem: Problem) -> None:
-        self.shared = leave_out(problem)
-        super().__init__(self.shared.problem)
-        self.warnings = self.shared.warnings
-        self.every = linalg.identity(self.problem.form.g + 1)
+        self.left_out = leave_out(problem)
+        super().__init__(self.left_out.problem)
+        self.warnings = self.left_out.warnings
+        self.identity = linalg.identity(self.problem.form.g + 1)
 
 
 class LeaveOutLM(LeaveOutTest):
@@ -39,10 +39,10 @@ class LeaveOutLM(LeaveOutTest):
         self.FY, self.own, self.pair = self.problem.shared(self.name, self._sums)
 
     def _sums(self) -> tuple[Array, Array, Array]:
-        shared, F = self.shared, self.shared.unbiased_instruments
-        scores = shared.cluster_products(shared.AY, F)
-        pair = shared.pair_sums(Form.UNBIASED, self.every, self.every[:, :-1], True)
-        return F.T @ shared.Y, np.tensordot(scores, scores, axes=(0, 0)), pair
+        left_out, F = self.left_out, self.left_out.unbiased_instruments
+        scores = left_out.cluster_products(left_out.AY, F)
+        pair = left_out.pair_sums(Variant.UNBIASED, self.identity, self.identity[:, :-1], True)
+        return F.T @ left_out.Y, np.tensordot(scores, scores, axes=(0, 0)), pair
 
     def test(self, a: Array) -> TestResult:
         own, pair = (np.einsum("ijmn,i,m->jn", each, a, a) for each in (self.own, self.pair))
@@ -66,16 +66,17 @@ class LeaveOutAR(LeaveOutTest):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        shared = self.shared
+        left_out = self.left_out
         self.YGY, self.variance = self.problem.shared(
-            self.name, lambda: _ar_sums(shared, self.every)
+            self.name, lambda: _ar_sums(left_out, self.identity)
         )
-        self.freedom = min(shared.k, shared.clusters.count - 1)
-        if shared.shift > _LARGEST_SHIFT:
+        self.ar_df = min(left_out.k, left_out.clusters.count - 1)
+        if left_out.shift > _LARGEST_SHIFT:
             self.warnings.append(
                 ManyControlsWarning(
-                    f"With this many controls that cross clusters (a shift of {shared.shift:.2f}), "
-                    f"the {self.name} test rejects too often. Use 'leave_out_lm'."
+                    "With this many controls that cross clusters (a shift of "
+                    f"{left_out.shift:.2f}), the {self.name} test rejects too often. Use "
+                    "'leave_out_lm'."
                 )
             )
 
@@ -83,13 +84,13 @@ class LeaveOutAR(LeaveOutTest):
         v = float(self.variance @ a @ a @ a @ a)
         if not v > 0:
             return TestResult(self.name, reason="its variance is zero")
-        z, df = float(a @ self.YGY @ a) / math.sqrt(v), self.freedom
+        z, df = float(a @ self.YGY @ a) / math.sqrt(v), self.ar_df
         return TestResult(
             self.name, z, float(special.chdtrc(df, max(df + z * math.sqrt(2 * df), 0)))
         )
 
     def accepted(self, level: float) -> list[Interval]:
-        df = self.freedom
+        df = self.ar_df
         z = (special.chdtri(df, 1 - level) - df) / math.sqrt(2 * df)
         n: Polynomial = LINE @ self.YGY @ LINE
         v: Polynomial = self.variance @ LINE @ LINE @ LINE @ LINE
@@ -98,26 +99,28 @@ class LeaveOutAR(LeaveOutTest):
         )
 
 
-def _ar_sums(shared: LeaveOut, mix: Array) -> tuple[Array, Array]:
+def _ar_sums(left_out: LeaveOut, mix: Array) -> tuple[Array, Array]:
     """For the columns Y mix: their products through G, and the quartic form of the variance."""
-    products = mix.T @ (shared.Y.T @ shared.GY(Form.UNBIASED)) @ mix
-    return products, shared.pair_sums(Form.UNBIASED, mix, mix, True, both_ways=True)
+    products = mix.T @ (left_out.Y.T @ left_out.GY(Variant.UNBIASED)) @ mix
+    return products, left_out.pair_sums(Variant.UNBIASED, mix, mix, True, both_ways=True)
 
 
-def leave_out_f(shared: LeaveOut) -> float:
+def leave_out_f(left_out: LeaveOut) -> float:
     """The Anderson-Rubin z of the one endogenous regressor; NaN with several."""
 
     def statistic() -> float:
-        n, v = (each.item() for each in _ar_sums(shared, np.array([[1.0], [0.0]])))
+        n, v = (each.item() for each in _ar_sums(left_out, np.array([[1.0], [0.0]])))
         return n / math.sqrt(v) if v > 0 else math.nan
 
-    return shared.problem.shared("leave-out F", statistic) if shared.Y.shape[1] == 2 else math.nan
+    return (
+        left_out.problem.shared("leave-out F", statistic) if left_out.Y.shape[1] == 2 else math.nan
+    )
 
 
-def is_too_weak(shared: LeaveOut) -> bool | None:
+def is_too_weak(left_out: LeaveOut) -> bool | None:
     """Is that z below the threshold? None with several regressors."""
-    if shared.Y.shape[1] > 2:
+    if left_out.Y.shape[1] > 2:
         return None
-    n = shared.Y[:, 0] @ shared.unbiased_instruments[:, 0]
-    is_plainly_strong = n > STRONG_ENOUGH * math.sqrt(2 * shared.squares_bound(0))
-    return not (is_plainly_strong or leave_out_f(shared) >= STRONG_ENOUGH)
+    n = left_out.Y[:, 0] @ left_out.unbiased_instruments[:, 0]
+    is_plainly_strong = n > STRONG_ENOUGH * math.sqrt(2 * left_out.squares_bound(0))
+    return not (is_plainly_strong or leave_out_f(left_out) >= STRONG_ENOUGH)

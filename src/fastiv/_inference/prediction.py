@@ -35,11 +35,12 @@ def predictions(problem: Problem, params: Array, rows: NewRows) -> Array:
     """NaN where there is none. Rows that the fit does not determine are refused in ``rows``."""
     if not len(rows.index):
         return np.empty(0)
-    form, block, names = problem.form, problem.sample.source, problem.sample.names
+    form, names = problem.form, problem.sample.names
     g, kept = form.g, problem.kept_columns[: form.l]
     slopes, effects = np.zeros(len(names.regressors)), []
     slopes[:g], slopes[g + kept] = params[:g], params[g:]
-    if block.effects:
+    if problem.sample.source.effects:
+        block = problem.sample.block
         rest = block.variables[:, -1] - block.variables[:, :-1] @ slopes[:g]
         effects = _effects_of(problem, rest - _controls_times(block, slopes[g:]))
     if len(kept) < len(names.controls) or len(effects) > 1:
@@ -58,7 +59,7 @@ def _controls_times(block: Block, slopes: Array) -> Array:
 
 def _effects_of(problem: Problem, values: Array) -> list[Array]:
     """One least-squares solution for the levels of each factor, in the user's order."""
-    block = problem.sample.source
+    block = problem.sample.block
     span = problem.shared("effects", lambda: Effects(block.effects, block.weights))
     found = span.coefficients(values[:, None])[0]
     order = np.argsort([-groups.count for groups in block.effects], kind="stable")
@@ -72,14 +73,14 @@ def _undetermined(problem: Problem, rows: NewRows) -> Mask:
     A random equation, less its own fit, is zero on the model's rows and on any mix of them. On
     other rows it is almost surely not.
     """
-    form, block, rng = problem.form, problem.sample.source, np.random.default_rng(0)
+    form, factors, rng = problem.form, problem.sample.source.effects, np.random.default_rng(0)
     g, kept = form.g, problem.kept_columns[: form.l]
     sizes, usable = np.zeros(len(problem.sample.names.regressors)), np.flatnonzero(~rows.unusable)
     for values, places in rows.pieces:
         sizes[places] = abs(values[usable]).sum(axis=0) / max(len(usable), 1)
     slopes = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
     slopes[:g] = slopes[g + kept] = 0.0
-    given, whole = slopes[g:].copy(), block if block.effects else None
+    given, whole = slopes[g:].copy(), problem.sample.block if factors else None
 
     def overlap(own: StandardRows) -> Array:
         values = _controls_times(whole or own.block, given)  # as they were before absorbing
@@ -87,10 +88,10 @@ def _undetermined(problem: Problem, rows: NewRows) -> Mask:
 
     if given.any():
         slopes[g + kept] = -problem.factorisation.projection.control_map() @ problem.total(overlap)
-    effects = [rng.uniform(1, 2, groups.count) for groups in block.effects]
-    if effects:
-        total = _controls_times(block, slopes[g:])
-        for effect, groups in zip(effects, block.effects, strict=True):
+    effects = [rng.uniform(1, 2, groups.count) for groups in factors]
+    if whole is not None:
+        total = _controls_times(whole, slopes[g:])
+        for effect, groups in zip(effects, factors, strict=True):
             total = total + effect[groups.codes]
         effects = [own - fit for own, fit in zip(effects, _effects_of(problem, total), strict=True)]
     null = Equation(slopes, effects)

@@ -54,7 +54,7 @@ def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
     return np.full(values.shape, np.nan) if factor is None else whiten(factor, values)
 
 
-def wald(problem: Problem, covariance: Array, vector: Array) -> float:
+def wald_statistic(problem: Problem, covariance: Array, vector: Array) -> float:
     return float(np.sum(whitened(problem, covariance, vector) ** 2))
 
 
@@ -88,9 +88,9 @@ def least_deficiency(problem: Problem, residual: Residual) -> int:
     idle = np.flatnonzero((rows.h > LEVERAGE_ONE) & (np.abs(residual(rows)) < 1e-9 / form.n**0.5))
     if not len(idle):
         return 0
-    source = problem.sample.source
-    controls = source.columns.take(idle).select(problem.kept_columns[: form.l])
-    seen = len(controls.used_columns()) + sum(groups.take(idle).count for groups in source.effects)
+    block = problem.sample.block
+    controls = block.columns.take(idle).select(problem.kept_columns[: form.l])
+    seen = len(controls.used_columns()) + sum(groups.take(idle).count for groups in block.effects)
     return len(idle) - seen
 
 

@@ -12,7 +12,7 @@ from fastiv._inference.robust_wald import (
     instrument_meat,
     least_deficiency,
     meat_trace,
-    wald,
+    wald_statistic,
     whitened_fit,
 )
 from fastiv._problem import Problem
@@ -140,4 +140,4 @@ class Strength:
         explained = self.form.explained
         rest = np.linalg.svd(explained[:, :g])[0][:, g - 1 :]
         covariance = rest.T @ instrument_meat(problem, residual) @ rest
-        return wald(problem, covariance, rest.T @ explained @ v)
+        return wald_statistic(problem, covariance, rest.T @ explained @ v)

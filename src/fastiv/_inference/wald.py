@@ -12,7 +12,7 @@ from fastiv._types import Array
 _SINGULAR = "the covariance of what is tested is singular or indefinite, as with too few clusters"
 
 
-def independent(matrix: Array, values: Array) -> tuple[Array, Array]:
+def independent_constraints(matrix: Array, values: Array) -> tuple[Array, Array]:
     """The constraints without those that the others imply."""
     # Balanced, so that the rank depends on the units of neither coefficients nor constraints.
     columns = np.abs(matrix).max(axis=0)

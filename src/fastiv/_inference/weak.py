@@ -17,7 +17,7 @@ from fastiv._algebra import linalg
 from fastiv._errors import IdentificationError
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
-from fastiv._inference.robust_wald import wald, whitened_fit
+from fastiv._inference.robust_wald import wald_statistic, whitened_fit
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid, where_nonpositive
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import leverage_caveat
@@ -98,7 +98,7 @@ class RobustAndersonRubin(WeakTest):
 
         def excess(theta: float) -> float:
             covariance = theta**2 * xx - theta * xy + yy
-            statistic = wald(problem, covariance, problem.form.explained @ [-theta, 1])
+            statistic = wald_statistic(problem, covariance, problem.form.explained @ [-theta, 1])
             return math.inf if math.isnan(statistic) else statistic - critical
 
         centre, error = _two_stage(self.A)

@@ -23,7 +23,7 @@ from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
 
-class Member(NamedTuple):
+class KClassMember(NamedTuple):
     """A k-class estimator: kappa - 1 is ``offset``, plus LIML's if it follows LIML."""
 
     follows_liml: bool
@@ -46,7 +46,7 @@ class WildT(WildTest):
     def __init__(
         self,
         problem: Problem,
-        member: Member,
+        member: KClassMember,
         draws: int = 999,
         seed: int = 0,
         cov: str = "classical",

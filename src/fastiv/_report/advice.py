@@ -11,8 +11,8 @@ from fastiv._description import Description
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._inference.circumstances import Circumstances, circumstances
+from fastiv._inference.heteroskedasticity import is_heteroskedastic
 from fastiv._inference.specification import sargan
-from fastiv._inference.spread import is_heteroskedastic
 from fastiv._inference.strength import is_weak
 from fastiv._problem import Problem
 from fastiv.kernels.spread import fuller_mix

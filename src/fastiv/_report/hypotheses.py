@@ -18,7 +18,7 @@ def wald_test(fit: Estimate, constraints: ConstraintsLike, values: ArrayLike | N
     """The Wald test of linear constraints, as the user wrote them."""
     data = fit.description
     given = read_constraints(constraints, values, data.coefficients)
-    matrix, targets = wald.independent(given.matrix, given.values)
+    matrix, targets = wald.independent_constraints(given.matrix, given.values)
     counts = data.cluster_counts if fit.clustered else ()
     totals = min(data.pooled_periods if fit.cov_type == "hac" else counts, default=np.inf)
     gaps = matrix @ fit.params - targets

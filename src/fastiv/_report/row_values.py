@@ -21,7 +21,7 @@ def residuals(problem: Problem, params: Array) -> pd.Series:
 def fitted_values(problem: Problem, params: Array) -> pd.Series:
     """The predictions for the rows of the fit."""
     problem.require_rows("Predicting without new_data")
-    outcome = problem.sample.source.variables[:, -1]
+    outcome = problem.sample.block.variables[:, -1]
     return (outcome - residuals(problem, params)).rename("prediction")
 
 

@@ -38,7 +38,7 @@ class Shape(NamedTuple):
         return self.original is not None or (fits and len(set(regressors)) == len(regressors))
 
     def batch(self, problems: Sequence[Problem]) -> Batch:
-        blocks = [problem.sample.source for problem in problems]
+        blocks = [problem.sample.block for problem in problems]
         if self.original is None:
             return Batch.of(blocks, len(self.names.controls), self.intercept)
         _, projection, split = self.original.factorisation
@@ -52,7 +52,7 @@ def shape_of(model: BaseModel) -> Shape | None:
         return None
     problem = model._problem
     sample, counts = problem.sample, problem.dependence.cluster_counts
-    names, block = sample.names, sample.source
+    names, block = sample.names, sample.block
     if sample.hac or sample.has_copies or block.effects or len(counts) > 1 or not names.instruments:
         return None
     if isinstance(problem, Redrawn):

@@ -67,7 +67,7 @@ class Calibrated(Design):
         unweight = None if rows.block.weights is None else rows.block.weights**-0.5
         partialled = np.column_stack([X, X @ b]) - rows.Y @ form.scale
         self._mean = np.asfortranarray(
-            problem.sample.source.variables + scale_rows(partialled, unweight)
+            problem.sample.block.variables + scale_rows(partialled, unweight)
         )
         self._unweight = unweight
         if errors == "wild":  # residuals are smaller than errors by the root of 1 - h

@@ -14,7 +14,7 @@ from fastiv._errors import (
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
-from fastiv._inference.leave_out import Form
+from fastiv._inference.leave_out import Variant
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -62,7 +62,7 @@ class Jackknife(ClosedForm):
 
 @dataclass(frozen=True)
 class RowOrCluster(Jackknife):
-    _form: ClassVar[Form]
+    _form: ClassVar[Variant]
 
     leave_out: str = field(default="row", kw_only=True)
 

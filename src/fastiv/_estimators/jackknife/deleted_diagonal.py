@@ -24,7 +24,7 @@ from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife.base import RowOrCluster, add_pair_sum, is_crowded
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
-from fastiv._inference.leave_out import Form
+from fastiv._inference.leave_out import Variant
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
@@ -33,7 +33,7 @@ from fastiv.kernels.kclass import purge
 
 @dataclass(frozen=True)
 class DeletedDiagonal(RowOrCluster):
-    _form = Form.DELETED
+    _form = Variant.DELETED
 
     @abstractmethod
     def _alpha(self, UJU: Array, n: int) -> float | Array: ...

@@ -12,7 +12,7 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
-from fastiv._inference.leave_out import Form, LeaveOut, leave_out, with_positive_part
+from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.leave_out_tests import is_too_weak
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -43,7 +43,7 @@ class LeaveClusterOut(ClosedForm):
 
     title: str
     covariances: Sequence[str]
-    form: Form
+    form: Variant
     root: Callable[[Array, int], float | Array] | None  # alpha, from Y'J Y and the rows
     measures_strength: bool = True
 
@@ -65,14 +65,14 @@ class LeaveClusterOut(ClosedForm):
             )
         shared, alpha = leave_out(problem), 0.0
         Y = shared.Y
-        F = shared.unbiased_instruments if self.form is Form.UNBIASED else shared.GY(self.form)
+        F = shared.unbiased_instruments if self.form is Variant.UNBIASED else shared.GY(self.form)
         if self.root is not None:
             whiten = linalg.triangular_inverse(linalg.triangle(Y)) if shared.lost else None
             YJY = F.T @ Y if whiten is None else linalg.congruence(whiten.T, F.T @ Y)
             alpha = float(self.root(YJY, shared.problem.form.n))
             F = F - alpha * Y
         F, warnings = F[:, : problem.form.g], shared.warnings
-        if self.form is not Form.UNBIASED and shared.shift > _LARGEST_SHIFT:
+        if self.form is not Variant.UNBIASED and shared.shift > _LARGEST_SHIFT:
             warnings.append(
                 ManyControlsWarning(
                     f"{self} is biased by this many controls that cross clusters (a shift of "
@@ -110,7 +110,7 @@ class LeaveClusterOut(ClosedForm):
     def _for_variance(self, shared: LeaveOut, a: Array) -> tuple[Array, Array]:
         """The instruments, and the regressors as columns of Y. HLIM's are purged of e."""
         regressors = np.eye(len(a))[:, :-1]
-        if self.form is Form.UNBIASED:
+        if self.form is Variant.UNBIASED:
             return shared.unbiased_instruments, regressors
         if self.root is not None:
             overlaps = shared.Y.T @ (shared.Y @ a)

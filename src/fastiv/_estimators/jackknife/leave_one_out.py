@@ -18,7 +18,7 @@ from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife.base import Jackknife, RowOrCluster, add_pair_sum
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.dependence import meat
-from fastiv._inference.leave_out import Form
+from fastiv._inference.leave_out import Variant
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
 from fastiv._problem import Problem
 from fastiv._types import Array
@@ -58,7 +58,7 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
         controls out first, and the default covariance then allows for the clusters.
     """
 
-    _form = Form.REFITTED
+    _form = Variant.REFITTED
 
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         return (
@@ -155,7 +155,7 @@ class UJIVE(Unbiased, RowOrCluster, title="UJIVE"):
         controls out first, and the default covariance then allows for the clusters.
     """
 
-    _form = Form.UNBIASED
+    _form = Variant.UNBIASED
     _covariances = ("hte", "many", "robust", "classical")
 
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:

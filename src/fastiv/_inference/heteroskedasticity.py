@@ -21,7 +21,7 @@ _NONE = np.empty(0)
 
 def is_heteroskedastic(problem: Problem) -> bool:
     """Of many rows some are tried first, and all are read only if those leave a doubt."""
-    form, (block, projection, split) = problem.form, problem.factorisation
+    form, (source, projection, split) = problem.form, problem.factorisation
     if not isinstance(projection, DenseProjection):
         rows, a = problem.rows, kernels.fuller_mix(form.A, form.df_first_stage, np.eye(2))
         fits = np.array([rows.fitted[:, 0], np.zeros(len(rows))]).T
@@ -44,11 +44,11 @@ def is_heteroskedastic(problem: Problem) -> bool:
         size = len(rows.variables)
         return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
 
-    if not problem.is_in_memory or len(block.variables) > 8 * SAMPLE:
-        ratio, doubt = block.first(on_some)
+    if not problem.is_in_memory or len(projection.block.variables) > 8 * SAMPLE:
+        ratio, doubt = source.first(on_some)
         if abs(ratio - UNEVEN) > doubt or not problem.is_in_memory:  # chunks take no further pass
             return ratio - doubt > UNEVEN
-    return on(block)[0] > UNEVEN
+    return on(projection.block)[0] > UNEVEN
 
 
 def _or_empty(values: Array | None) -> Array:
