@@ -26,14 +26,13 @@ templates_path = ["tooling/templates"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 highlight_language = "text"
-smartquotes = False  # a prime is no apostrophe, and an option's quotes must stay as typed
+smartquotes_action = "D"  # dashes only, since the quotes of an option must stay as typed
 
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types, in public names
 autodoc_member_order = "groupwise"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
