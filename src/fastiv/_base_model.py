@@ -134,7 +134,7 @@ class BaseModel(DataFacts):
         -------
         Comparison
         """
-        chosen = labelled(estimators, lambda item: (label_of(item), item))
+        chosen = labelled(estimators, lambda item: (label_of(item), resolve(item)))
         check_flag("small", small, optional=True)
         return fit_each(chosen, functools.partial(self.fit, cov=cov, small=small))
 

@@ -1,1 +1,1 @@
-"""The estimators, one file a family."""
+"""The estimators, with one file or folder for each family."""

@@ -1,4 +1,4 @@
-"""What every estimator is, and what it returns."""
+"""The base class of the estimators, the arrays that a fit returns, and estimators by name."""
 
 import dataclasses
 import functools
@@ -6,7 +6,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,19 @@ from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
 
+if TYPE_CHECKING:  # each family imports this module
+    from fastiv._estimators.averaging.details import AveragingDetails
+    from fastiv._estimators.averaging.selection import SelectionDetails
+    from fastiv._estimators.conditional.details import ConditionalDetails
+    from fastiv._estimators.jackknife.details import JackknifeDetails
+    from fastiv._estimators.kclass import KClassDetails
+    from fastiv._estimators.moments.conditions import Moments
+    from fastiv._estimators.moments.solution import MomentDetails
+
+Details: TypeAlias = (
+    "KClassDetails | JackknifeDetails | AveragingDetails | SelectionDetails | MomentDetails"
+    " | ConditionalDetails"
+)
 T = TypeVar("T")
 
 _BY_NAME: dict[str, type["Estimator"]] = {}
@@ -25,14 +38,14 @@ _BY_NAME: dict[str, type["Estimator"]] = {}
 
 @dataclass
 class Estimate:
-    """A fit as plain arrays in the user's units: all that a simulation needs."""
+    """A finished fit as plain arrays in the user's units, which a `Result` labels."""
 
     description: Description
     params: Array
     cov: Array
     cov_type: str
     small: bool
-    details: Any
+    details: Details
     warnings: list[Warning] = field(default_factory=list)
     converged: bool = True
     j_stat: Callable[[], TestResult] | None = None  # made when it is asked for
@@ -62,7 +75,7 @@ class Estimate:
 
     @property
     def t_df(self) -> int | None:
-        """Degrees of freedom of Student's t, or None for the normal."""
+        """The degrees of freedom of Student's t, or None for the normal distribution."""
         if not self.small:
             return None
         if self.clustered:
@@ -70,10 +83,12 @@ class Estimate:
         return self.description.df_resid
 
     def pvalues(self, statistics: Array) -> Array:
+        """The two-sided p-values of these t statistics."""
         tail, df = -np.abs(statistics), self.t_df
         return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
     def critical_value(self, level: float) -> float:
+        """The multiple of a standard error that gives an interval of this level."""
         tail, df = (1 + level) / 2, self.t_df
         return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
@@ -90,16 +105,17 @@ class Estimator(ABC):
 
     @property
     def _instrument_bias(self) -> bool | None:
-        """Do many weak instruments bias it towards OLS? None if it uses no instruments."""
+        """Whether many weak instruments bias it towards OLS; None if it uses no instruments."""
         return False
 
     @property
     def _minimises_j(self) -> bool:
-        """Does it seek a coefficient that inflates the residuals, when no coefficient fits?"""
+        """Whether it seeks a coefficient that inflates the residuals when no coefficient fits."""
         return False
 
     def __init_subclass__(cls, title: str | None = None) -> None:
-        """A subclass with a title can be asked for by that title or its own name, in any case."""
+        """Register a subclass that has a title under that title and its own name, in any case."""
+        super().__init_subclass__()
         if title is not None:
             cls._title = title
             for name in (title, cls.__name__):
@@ -110,13 +126,13 @@ class Estimator(ABC):
 
     @property
     def _short_name(self) -> str:
-        """For a narrow column."""
+        """A label short enough for a narrow column of a table."""
         return str(self)
 
     def _options(self, *omitted: str) -> str:
         """The options that differ from their defaults, in parentheses."""
         changed = [
-            f"{option.name}={_brief(value)}"
+            f"{option.name}={_short_repr(value)}"
             for option in dataclasses.fields(self)
             if option.name not in omitted
             and (value := getattr(self, option.name)) != option.default
@@ -128,17 +144,20 @@ class Estimator(ABC):
         return {}
 
     def _option_warnings(self, unused: Mapping[str, str]) -> list[Warning]:
-        """One for each of these options that is not at its default."""
+        """A warning for each of these unused options that is not at its default."""
         return [
             UnusedOptionWarning(
-                f"{option}={_brief(value)} has no effect on {self._title} here: {reason}."
+                f"{option}={_short_repr(value)} has no effect on {self._title} here: {reason}."
             )
             for option, reason in unused.items()
             if (value := getattr(self, option)) != getattr(type(self), option)
         ]
 
     def _warn_of_unused(self, **others: str) -> None:
-        """For a use that makes no `Result`, and may ignore other options too."""
+        """Warn of unused options at once, where no `Result` will carry the warnings.
+
+        ``others`` names further options that this use ignores, each with the reason.
+        """
         for warning in self._option_warnings(self._unused_options() | others):
             warn(warning)
 
@@ -149,7 +168,7 @@ class Estimator(ABC):
         """
         return _option_reader(self.__class__, irrelevant)(self)
 
-    def _freeze(self, option: str, value: Any) -> None:
+    def _freeze(self, option: str, value: object) -> None:
         """Replace an option by its hashable form, while the estimator is being built."""
         object.__setattr__(self, option, value)
 
@@ -158,10 +177,13 @@ class Estimator(ABC):
         return self
 
     @abstractmethod
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate: ...
+    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+        """Fit a linear model, with the named covariance or else the default one."""
 
-    def _estimate_moments(self, moments: Any, cov: str | None, small: bool | None) -> Estimate:
-        """The fit of a `MomentModel`."""
+    def _estimate_moments(
+        self, moments: "Moments", cov: str | None, small: bool | None
+    ) -> Estimate:
+        """Fit the moment conditions of a `MomentModel`."""
         raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
 
 
@@ -169,11 +191,13 @@ class Estimator(ABC):
 def _option_reader(
     kind: type[Estimator], omitted: tuple[str, ...]
 ) -> Callable[[Estimator], Hashable]:
+    """A function that reads an estimator's class and all its options but these, as a key."""
     names = [option.name for option in dataclasses.fields(kind) if option.name not in omitted]
     return operator.attrgetter("__class__", *names)
 
 
-def _brief(value: Any) -> str:
+def _short_repr(value: object) -> str:
+    """An option's value as it appears in an estimator's label."""
     if isinstance(value, tuple) and len(value) == 1:
         value = value[0]
     if isinstance(value, float):
@@ -181,7 +205,7 @@ def _brief(value: Any) -> str:
     return repr(value) if len(repr(value)) <= 60 else "..."
 
 
-def resolve(estimator: Any) -> Estimator:
+def resolve(estimator: object) -> Estimator:
     """The estimator itself, or the default one of that name."""
     if isinstance(estimator, Estimator):
         return estimator
@@ -189,11 +213,12 @@ def resolve(estimator: Any) -> Estimator:
         raise InputError(f"Pass an instance, such as {estimator.__name__}(), not the class.")
     if not isinstance(estimator, str):
         raise unknown("estimator", estimator, _BY_NAME)
-    return _default(estimator)
+    return _default_estimator(estimator)
 
 
 @functools.cache
-def _default(name: str) -> Estimator:
+def _default_estimator(name: str) -> Estimator:
+    """The estimator of this name, with its default options."""
     kind = _BY_NAME.get(name.lower())
     if kind is None:
         raise unknown("estimator", name, _BY_NAME)
@@ -204,19 +229,28 @@ def _default(name: str) -> Estimator:
         raise InputError(f"{name!r} needs a value: use {kind.__name__}({needed}).") from None
 
 
-def label_of(estimator: Any) -> str:
-    """A name stays as it was typed."""
+def label_of(estimator: object) -> str:
+    """An estimator's label in a table: a name as it was typed, or else its `str`."""
     resolved = resolve(estimator)
     return estimator if isinstance(estimator, str) else str(resolved)
 
 
-def labelled(items: Any, read: Callable[[Any], tuple[str, T]]) -> dict[str, T]:
-    """Estimators by label, from one, a list or a mapping. ``read`` gives a label and a value."""
+def one_or_several(items: object) -> tuple[object, ...]:
+    """The items of a collection, or a lone value such as a string, as a tuple."""
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return tuple(items)
+    return (items,)
+
+
+def labelled(items: object, read: Callable[[object], tuple[str, T]]) -> dict[str, T]:
+    """A dictionary by label, made from one estimator, a list of them or a mapping.
+
+    ``read`` turns an item into its default label and its value.
+    """
     if isinstance(items, Mapping):
         pairs = [(str(label), read(item)[1]) for label, item in items.items()]
     else:
-        several = isinstance(items, Iterable) and not isinstance(items, str)
-        pairs = [read(item) for item in (items if several else [items])]
+        pairs = [read(item) for item in one_or_several(items)]
     labels = [label for label, _ in pairs]
     if not labels:
         raise InputError("Give at least one estimator.")

@@ -7,7 +7,7 @@ where R = [Qw, X].
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
@@ -15,36 +15,47 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
 from fastiv._errors import DependenceWarning, InputError, unknown
-from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.base import Details, Estimate, Estimator
 from fastiv._inference.dependence import kernel_warnings, meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
 
+D = TypeVar("D", bound=Details)  # the record that a family keeps of a fit
+
 _CONVENTIONAL = ("robust", "classical", "cluster", "hac")
-_ALL = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte", "windmeijer")
+_KNOWN_COVARIANCES = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte", "windmeijer")
 
 
 @dataclass
-class Solution:
-    """A solved estimating equation."""
+class Solution(Generic[D]):
+    """The solution of an estimating equation F'(y - R theta) = 0, in standard form."""
 
     problem: Problem
     a: Array  # [-theta, 1]; without the controls if their equations are Qw'e = 0 and F'Qw = 0
     bread: Array  # inv(H), for the same coefficients
     instruments: Callable[[StandardRows], Columns]
-    details: Any
+    details: D
     warnings: list[Warning] = field(default_factory=list)
     notes: tuple[str, ...] = ()  # for the result, but not worth a warning
     is_weak: bool | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, problem: Problem, FU: Array, *rest: Any) -> "Solution":
-        """Solve from F'[R, y]."""
-        return cls(problem, *linalg.null_direction(FU), *rest)
+    def of(
+        cls,
+        problem: Problem,
+        FU: Array,
+        instruments: Callable[[StandardRows], Columns],
+        details: D,
+        warnings: Sequence[Warning] = (),
+    ) -> Self:
+        """Solve the estimating equation whose cross-products are FU = F'[R, y]."""
+        a, bread = linalg.null_direction(FU)
+        return cls(problem, a, bread, instruments, details, list(warnings))
 
     @property
     def sum_of_squares(self) -> float:
+        """The sum of the squared residuals."""
         return float(self.a.dot(self.a))
 
     @property
@@ -53,6 +64,7 @@ class Solution:
         return self.problem.form.g + self.problem.form.rank_w
 
     def scores(self, rows: StandardRows) -> Columns:
+        """Each row's instruments times its residual."""
         return self.instruments(rows).scaled(rows.residuals(self.a))
 
     def user_instruments(self) -> Array:
@@ -62,7 +74,10 @@ class Solution:
         return scale_rows(values @ rows.form.scale[:g, :g], None if root is None else 1 / root)
 
     def sandwich(self, sigma: Array) -> Array:
-        """inv(H) sigma inv(H)'. A bread without the controls is the identity for them."""
+        """The covariance inv(H) sigma inv(H)' that goes with the scores' covariance sigma.
+
+        A bread that leaves the controls out is the identity for them.
+        """
         bread, l = self.bread, len(sigma) - len(self.bread)
         if l > 16:
             out = sigma.copy()
@@ -75,14 +90,21 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class ClosedForm(Estimator):
+class ClosedForm(Estimator, Generic[D]):
+    """The base of estimators that solve one linear estimating equation.
+
+    A subclass supplies `_solve`. The classical, robust, cluster and HAC covariances follow from its
+    `Solution`.
+    """
+
     _covariances: ClassVar[Sequence[str]] = ("robust", "classical")  # the default first
 
     @abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
+    def _solve(self, problem: Problem) -> Solution[D]:
+        """Construct the instruments and solve the estimating equation."""
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
-        """Without small-sample factors. Subclasses add their own kinds."""
+    def _covariance(self, solution: Solution[D], cov: str) -> Array:
+        """The named covariance, without small-sample factors. Subclasses add their own kinds."""
         problem = solution.problem
         if cov != "classical":
             return solution.sandwich(meat(problem, solution.scores, cov))
@@ -90,10 +112,10 @@ class ClosedForm(Estimator):
         return s2 * solution.sandwich(problem.total(lambda rows: solution.instruments(rows).gram()))
 
     def _follows_model(self, cov: str) -> bool:
-        """Does this covariance allow for the model's own clusters or autocorrelation?"""
+        """Whether this covariance allows for the model's own clusters or autocorrelation."""
         return cov == "sandwich"
 
-    def _settled(
+    def _covariance_settings(
         self, cov: str | None, small: bool | None, dependence: Dependence
     ) -> tuple[str, str, bool]:
         """The covariance's name, the dependence that it allows for, and ``small``."""
@@ -101,25 +123,30 @@ class ClosedForm(Estimator):
         kind = dependence.kind if self._follows_model(cov) else cov
         return cov, kind, kind in _CONVENTIONAL if small is None else bool(small)
 
-    def _factor(self, dependence: Dependence, kind: str, parameters: int, absorbed: int) -> float:
+    def _small_sample_factor(
+        self, dependence: Dependence, kind: str, parameters: int, absorbed: int
+    ) -> float:
         """The small-sample factor of a covariance."""
         if kind in ("bekker", "hhn"):  # those two already divide by N - p
             return 1.0
         return small_sample_factor(dependence, kind, parameters, absorbed)
 
-    def _scaled_covariance(self, solution: Solution, cov: str, kind: str, small: bool) -> Array:
+    def _scaled_covariance(self, solution: Solution[D], cov: str, kind: str, small: bool) -> Array:
         covariance, problem = self._covariance(solution, cov), solution.problem
         if not small:
             return covariance
         absorbed = problem.form.absorbed
-        return covariance * self._factor(problem.dependence, kind, solution.parameters, absorbed)
+        return covariance * self._small_sample_factor(
+            problem.dependence, kind, solution.parameters, absorbed
+        )
 
-    def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
+    def _overidentification(self, solution: Solution[D]) -> Callable[[], TestResult] | None:
+        """A function that makes the fit's J test on demand, if it has one."""
         return None
 
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         dependence = problem.dependence.kind
-        cov, kind, small = self._settled(cov, small, problem.dependence)
+        cov, kind, small = self._covariance_settings(cov, small, problem.dependence)
         with problem.threads():
             solution = self._solve(problem)
             covariance = self._scaled_covariance(solution, cov, kind, small)
@@ -150,6 +177,7 @@ class ClosedForm(Estimator):
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:
+        """The name of the covariance to use: ``cov`` if it applies here, or the default."""
         if cov is None:
             default = self._covariances[0]
             return default if dependence == "robust" or self._follows_model(default) else dependence
@@ -159,6 +187,6 @@ class ClosedForm(Estimator):
         if cov in ("cluster", "hac"):
             argument = "clusters" if cov == "cluster" else "hac"
             raise InputError(f"cov={cov!r} needs a model built with {argument}=.")
-        if cov in _ALL:
+        if cov in _KNOWN_COVARIANCES:
             raise InputError(f"cov={cov!r} does not apply to {self}. Choices: {', '.join(valid)}.")
         raise unknown("cov", cov, valid)

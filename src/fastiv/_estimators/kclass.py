@@ -1,4 +1,4 @@
-"""The k-class: b = inv(X'X - kappa X'M X) (X'y - kappa X'M y), with controls partialled out."""
+"""The k-class estimators: OLS, 2SLS, LIML, Fuller's and the bias-corrected forms of 2SLS."""
 
 import functools
 from abc import abstractmethod
@@ -35,16 +35,18 @@ class KClassDetails:
 
 
 @dataclass(frozen=True)
-class KClassFamily(ClosedForm):
+class KClassFamily(ClosedForm[KClassDetails]):
+    """The base of estimators that solve R'(I - kappa M)(y - R theta) = 0, each with its kappa."""
+
     @abstractmethod
     def _excess(self, form: AnyForm) -> float | Array:
-        """kappa - 1, which keeps its digits when kappa is near one."""
+        """The excess kappa - 1, which keeps its digits when kappa is near one."""
 
     @property
     def _minimises_j(self) -> bool:
         return isinstance(self, (LIML, Fuller))
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> Solution[KClassDetails]:
         form = problem.form
         g, excess = form.g, float(self._excess(form))
         FU = moments(form.A, form.unexplained, excess)
@@ -55,13 +57,15 @@ class KClassFamily(ClosedForm):
 
         return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
 
-    def _overidentification(self, solution: Solution) -> Callable[[], TestResult] | None:
+    def _overidentification(
+        self, solution: Solution[KClassDetails]
+    ) -> Callable[[], TestResult] | None:
         form = solution.problem.form
         if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
             return None
         return functools.partial(sargan, form.A, solution.a, form.n, form.k - form.g)
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
         if cov == "classical":
             s2 = solution.sum_of_squares / problem.form.n
@@ -74,6 +78,7 @@ class KClassFamily(ClosedForm):
 
 
 def liml_excess(form: AnyForm) -> float | Array:
+    """LIML's kappa - 1, for one sample or for each of a batch."""
     if form.k == form.g:
         return 0.0
     root = linalg.smallest_eigenvalues(form.A)
@@ -111,7 +116,7 @@ class TSLS(KClassFamily, title="2SLS"):
     def _excess(self, form: AnyForm) -> float | Array:
         return 0.0
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
         if cov != "hte":
             return super()._covariance(solution, cov)
 
@@ -149,7 +154,7 @@ class KClass(KClassFamily, title="KClass"):
     def _excess(self, form: AnyForm) -> float | Array:
         return float(self.kappa) - 1
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
         if cov != "sandwich":
             return super()._covariance(solution, cov)
         problem, a, kappa = solution.problem, solution.a, float(self.kappa)

@@ -1,8 +1,7 @@
-"""Model averaging in the first stage: b = inv(X'P(w)X - L X'X) (X'P(w)y - L X'y)."""
+"""The estimator that averages the first stages of nested instrument sets."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -33,12 +32,14 @@ _ONLY_DETAILS = "these weights are not estimated, so it changes only what `detai
 
 
 @dataclass
-class _AveragedSolution(Solution):
+class _AveragedSolution(Solution[AveragingDetails]):
+    """A solution that keeps its averaged first stage, for the classical covariance."""
+
     average: Average = field(kw_only=True)
 
 
 @dataclass(frozen=True)
-class Averaged(ClosedForm, title="Averaged"):
+class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
     """Average the first stages of nested instrument sets (Kuersteiner and Okui 2009).
 
     The weights minimise an approximate mean squared error that assumes homoskedastic errors.
@@ -70,7 +71,7 @@ class Averaged(ClosedForm, title="Averaged"):
     """
 
     family: str = "liml"
-    weights: Any = "P"
+    weights: str | Sequence[float] | Array | KernelWeights | ShrinkageWeights = "P"
     nonconvex: str = "ridge"
     solver: str | None = None
     _: KW_ONLY
@@ -107,9 +108,10 @@ class Averaged(ClosedForm, title="Averaged"):
                     f"not {self.family!r}."
                 )
         elif not isinstance(self.weights, (KernelWeights, ShrinkageWeights)):
-            self._freeze("weights", finite_vector("weights", self.weights))
-            if abs(sum(self.weights) - 1) > 1e-8:
-                raise InputError(f"The weights must sum to one, not to {sum(self.weights):.10g}.")
+            weights = finite_vector("weights", self.weights)
+            self._freeze("weights", weights)
+            if abs(sum(weights) - 1) > 1e-8:
+                raise InputError(f"The weights must sum to one, not to {sum(weights):.10g}.")
 
     @property
     def _minimises_j(self) -> bool:
@@ -143,7 +145,7 @@ class Averaged(ClosedForm, title="Averaged"):
     def _for_simulation(self) -> Estimator:
         return replace(self, solver=self.solver or "compiled")
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> Solution[AveragingDetails]:
         problem = problem.dense
         target, roots, every = problem.recent(
             "criteria", self._key(*_MINIMISING), lambda: self._criteria(problem)
@@ -179,7 +181,7 @@ class Averaged(ClosedForm, title="Averaged"):
         a, bread = linalg.null_direction(average.equations)
         return _AveragedSolution(problem, a, bread, instruments, details, warnings, average=average)
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[AveragingDetails], cov: str) -> Array:
         if cov != "classical":
             return super()._covariance(solution, cov)
         assert isinstance(solution, _AveragedSolution)
@@ -199,6 +201,8 @@ class Averaged(ClosedForm, title="Averaged"):
         return target, roots, criteria(target, self.family, roots)
 
     def _preliminary(self, problem: Problem, models: NestedModels) -> Target:
+        """The target's first stage, with the model chosen for the preliminary estimates."""
+
         def cross_validation(v: Array) -> Array:
             scores = models.cross_validation(problem, v)
             refuse_leverage_one(scores, models.sizes.tolist(), "preliminary='mallows'")
@@ -221,6 +225,7 @@ class Averaged(ClosedForm, title="Averaged"):
         return "b2sls" if self.family == "b2sls" else "liml"
 
     def _target(self, problem: Problem) -> Array:
+        """The combination of the endogenous coefficients whose error is minimised."""
         names = problem.sample.names.variables[:-1]
         target = names[0] if self.target is None else self.target
         if isinstance(target, str):
@@ -233,9 +238,10 @@ class Averaged(ClosedForm, title="Averaged"):
         return np.array(target)
 
     def _choose(self, models: NestedModels, criterion: Criterion) -> Choice:
+        """The weights: those that minimise the criterion, or those that were given."""
         if isinstance(self.weights, str):
             return choose_weights(criterion, self.weights, self.nonconvex, self.solver or "cvxpy")
-        if not isinstance(self.weights, tuple):
+        if isinstance(self.weights, (KernelWeights, ShrinkageWeights)):
             return Choice(self.weights._weights(models.sizes))
         if len(self.weights) != len(models.sizes):
             raise InputError(

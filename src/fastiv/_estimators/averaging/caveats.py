@@ -1,4 +1,4 @@
-"""When the intervals of averaging and selection should not be trusted."""
+"""The warnings that the averaging and selection estimators share."""
 
 from fastiv._errors import DependenceWarning, WeakInstrumentsWarning
 from fastiv._inference.strength import is_weak
@@ -6,7 +6,10 @@ from fastiv._problem import Problem
 
 
 def caveats(problem: Problem, is_biased: bool) -> list[Warning]:
-    """``is_biased`` says whether many instruments pull the estimator towards OLS."""
+    """Warnings of a weak first stage and of dependent rows, where they apply.
+
+    ``is_biased`` says whether many instruments pull the estimator towards OLS.
+    """
 
     def find() -> list[Warning]:
         found: list[Warning] = []

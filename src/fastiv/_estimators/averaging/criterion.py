@@ -16,7 +16,10 @@ from fastiv.kernels import criterion as kernels
 
 @dataclass
 class Criterion:
-    """N S(w), in the notation of `fastiv.kernels.criterion` and the standard form."""
+    """The approximate mean squared error S(w) of an average, as the terms of N S(w).
+
+    They are in standard form, and in the notation of `fastiv.kernels.criterion`.
+    """
 
     k: Array
     b: Array
@@ -28,12 +31,12 @@ class Criterion:
 
     @property
     def terms(self) -> tuple[Array, Array, float, float, float]:
-        """Those of a single sample."""
+        """The arguments k, b, a, B and delta that the kernels take for a single sample."""
         return self.k, self.b, float(self.a), float(self.B), float(self.delta)
 
     @lazy
     def by_sample(self) -> tuple[Array, Array, Array]:
-        """k, and a row for each sample of b and of [a, B, delta, noise]."""
+        """The arguments for a batch: k, and a row for each sample of b and [a, B, delta, noise]."""
         numbers = np.array([self.a, self.B, self.delta, self.noise]).T.reshape(-1, 4)
         return self.k, self.b.reshape(-1, len(self.k)), np.ascontiguousarray(numbers)
 
@@ -45,14 +48,16 @@ class Criterion:
 
     @lazy
     def ridge(self) -> Array:
-        """One for each row of `by_sample`."""
+        """For each sample, the least multiple of w'w that makes the criterion's matrix convex."""
         return kernels.ridges(*self.by_sample)
 
 
 class Target:
-    """The first stage of x = X inv(H) lambda, and the model g0 that fits it best.
+    """The combination of regressors whose error is minimised, with its preliminary first stage.
 
-    ``rule`` gives the models' scores for that fit. The default is Mallows's.
+    For the combination lambda of the coefficients it is x = X inv(H) lambda, and g0 is the nested
+    model that fits x best. ``rule`` gives the models' scores for that fit; the default is
+    Mallows's.
     """
 
     def __init__(
@@ -62,7 +67,7 @@ class Target:
         self.models = models
         self.H_inverse = N * linalg.null_direction(np.ascontiguousarray(form.A[..., :-1, :]))[1]
         self.target = np.vecdot(form.unscale[..., :-1, :-1].mT, target)
-        self.v = _times(self.H_inverse, self.target)
+        self.v = _matrix_times(self.H_inverse, self.target)
         squares = models.residual_squares(self.v)
         scores = rule(self.v) if rule else squares + models.sizes * (2 * squares[..., -1:] / N)
         self.g0 = scores.argmin(axis=-1)
@@ -70,12 +75,12 @@ class Target:
         self.block_fit = models.fits(self.v) / models.k
 
     def at_g0(self, values: Array) -> Array:
-        """Of something that each model has."""
+        """The preliminary model's entry of an array that has one for each model."""
         return values[np.arange(len(values)), self.g0] if self.g0.ndim else values[self.g0]
 
 
 def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
-    """Every criterion, from the family's fit of model g0 alone. B2SLS starts from 2SLS."""
+    """Every criterion by name, from the family's fit of model g0. B2SLS starts from 2SLS."""
     models = target.models
     g, N = models.form.g, models.N
     root = target.at_g0(roots) * (family != "b2sls")
@@ -83,9 +88,9 @@ def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
     residual = linalg.null_direction(projected - root[..., None, None] * identity)[0]
 
     se2 = np.vecdot(residual, residual) / N
-    s = _times(identity - projected, residual) / N
+    s = _matrix_times(identity - projected, residual) / N
     sle2, noise = np.vecdot(target.v, s) ** 2, se2 * target.sl2
-    leverage = np.vecdot(s, _times(target.H_inverse, s)) * np.vecdot(target.target, target.v)
+    leverage = np.vecdot(s, _matrix_times(target.H_inverse, s)) * np.vecdot(target.target, target.v)
     BN, zero = 2 * (noise + (g + 2) * sle2 + leverage), 0 * noise
     k, b = models.k, se2[..., None] * target.block_fit - noise[..., None]
     return {
@@ -96,5 +101,6 @@ def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
     }
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _matrix_times(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector, for one sample or for each of a batch."""
     return np.vecdot(matrix, vector[..., None, :])

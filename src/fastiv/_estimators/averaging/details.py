@@ -1,4 +1,4 @@
-"""What an averaged fit found. Figures that a simulation does not read are made on demand."""
+"""The record of an averaged fit. Figures that a simulation does not read are made on demand."""
 
 from dataclasses import dataclass, field
 

@@ -23,7 +23,7 @@ def unused_by(family: str) -> dict[str, str]:
 
 
 class Average(NamedTuple):
-    """The first stage P(w), and the instruments F = (P(w) - L) X."""
+    """The cross-products of an averaged first stage P(w), with instruments F = (P(w) - L) X."""
 
     tails: Array  # for each instrument, the weight of the models that have it
     root: Array  # L
@@ -33,14 +33,16 @@ class Average(NamedTuple):
 
     @property
     def FF(self) -> Array:
+        """The instruments' cross-product F'F."""
         both = self.first[..., :-1, :-1] + self.equations[..., :-1]
         return self.second[..., :-1, :-1] - self.root[..., None, None] * both
 
 
 class NestedModels:
-    """Model g uses the first ``sizes[g]`` instruments; ``k`` has the sizes of the blocks.
+    """A sequence of first stages, each of which adds a block of instruments to the one before.
 
-    For a batch, what depends on the data has the samples along a further, first axis.
+    Model g uses the first ``sizes[g]`` instruments, and ``k`` has the sizes of the blocks. For a
+    batch, what depends on the data has the samples along a further, first axis.
     """
 
     def __init__(self, form: AnyForm, sizes: Indices) -> None:
@@ -52,10 +54,14 @@ class NestedModels:
 
     @classmethod
     def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> "NestedModels":
-        return problem.recent("nested", blocks, lambda: cls(problem.form, _sizes(problem, blocks)))
+        """The nested models of a problem, which fits with the same blocks share."""
+        return problem.recent(
+            "nested", blocks, lambda: cls(problem.form, _model_sizes(problem, blocks))
+        )
 
     @lazy
     def liml_roots(self) -> Array:
+        """Each model's least e'P e / e'e, which is zero if it is just identified."""
         roots = np.maximum(linalg.smallest_eigenvalues(self.moments), 0.0)
         if self.sizes[0] == self.form.g:
             roots[..., 0] = 0.0
@@ -67,7 +73,7 @@ class NestedModels:
             return np.zeros(self.moments.shape[:-2]) + (family == "b2sls") * self.sizes / self.N
         if family == "liml":
             return self.liml_roots
-        return fuller_root(self.liml_roots, c / (self.N - self.sizes))
+        return np.asarray(fuller_root(self.liml_roots, c / (self.N - self.sizes)))
 
     def fits(self, v: Array) -> Array:
         """The sum of squares that each block adds to the fit of x = X v."""
@@ -80,7 +86,7 @@ class NestedModels:
         return np.vecdot(tail, tail)[..., None] + later_sums(self.fits(v))
 
     def average(self, w: Array, roots: Array) -> Average:
-        """With these weights, and each model's own root."""
+        """The average of the models with weights w, given each model's own root."""
         tails, L = (w + later_sums(w)).repeat(self.k.astype(int), axis=-1), np.vecdot(w, roots)
         weighted = self.form.explained.mT * tails[..., None, :]
         first = weighted @ self.form.explained
@@ -88,7 +94,7 @@ class NestedModels:
         return Average(tails, L, first, weighted @ weighted.mT, equations[..., :-1, :])
 
     def weighted_sizes(self, w: Array) -> tuple[Array, Array]:
-        """KW+ and KW-."""
+        """KW+ and KW-: the sums of size times weight over the positive and negative weights."""
         return np.vecdot(np.maximum(w, 0), self.sizes), np.vecdot(np.maximum(-w, 0), self.sizes)
 
     def cross_validation(self, problem: Problem, v: Array) -> Array:
@@ -124,6 +130,7 @@ def later_sums(values: Array) -> Array:
 
 
 def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -> None:
+    """Raise an error that names the first set whose cross-validation score is not finite."""
     if not np.isfinite(scores).all():
         first = labels[int(np.argmin(np.isfinite(scores)))]
         raise InputError(
@@ -132,7 +139,8 @@ def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -
         )
 
 
-def _sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
+def _model_sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
+    """How many independent instruments each nested model has, from the first identified one."""
     form, names = problem.form, problem.sample.names
     if blocks is None:
         return np.arange(form.g, form.k + 1)

@@ -5,30 +5,35 @@ program far better than the weights do.
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from fastiv._errors import SolverError
 from fastiv._estimators.averaging.criterion import Criterion
-from fastiv._types import Array, Mask
+from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.criterion import quadratic_form
 from fastiv.kernels.weights import from_tail_sums, pool
+
+if TYPE_CHECKING:
+    from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 _TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
 
 
 @functools.cache
 def _quiet_problem() -> type:
-    """cvxpy's Problem without its warning of low accuracy, which `_polish` checks for itself.
+    """A subclass of cvxpy's Problem that gives no warning of low accuracy.
 
     Filtering the warning would change the filters of every thread.
     """
     import cvxpy as cp
 
     class QuietProblem(cp.Problem):
-        def unpack_results(self, solution: object, chain: Any, inverse_data: object) -> None:
+        def unpack_results(
+            self, solution: object, chain: "SolvingChain", inverse_data: object
+        ) -> None:
             found = chain.invert(solution, inverse_data)
             if found.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                 raise cp.SolverError(f"status {found.status}")
@@ -38,6 +43,7 @@ def _quiet_problem() -> type:
 
 
 def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: float) -> Array:
+    """The weights between these bounds that minimise the criterion plus the ridge rho w'w."""
     import cvxpy as cp
 
     H, f = _objective(criterion, rho)
@@ -56,6 +62,7 @@ def solve_with_cvxpy(criterion: Criterion, rho: float, lower: float, upper: floa
 
 
 def _objective(criterion: Criterion, rho: float) -> tuple[Array, Array]:
+    """The program's H and f, scaled to be near one."""
     k, b, a, B, delta, noise = *criterion.terms, float(criterion.noise)
     if rho == 0 and delta + b[1:].min() <= 0:  # only on P, where this keeps the global minimum
         b = np.maximum(pool(k, b), 0)
@@ -66,7 +73,8 @@ def _objective(criterion: Criterion, rho: float) -> tuple[Array, Array]:
     return (H + H.T) / (2 * scale), f / scale
 
 
-def _bounds(size: int, lower: float, upper: float) -> tuple[Any, Array]:
+def _bounds(size: int, lower: float, upper: float) -> tuple[Sparse, Array]:
+    """The D and h for which D t <= h keeps every weight between ``lower`` and ``upper``."""
     first = np.eye(1, size)[0]  # w = first + steps t
     steps = sparse.eye_array(size, size - 1, k=-1) - sparse.eye_array(size, size - 1)
     if upper == np.inf:
@@ -74,7 +82,7 @@ def _bounds(size: int, lower: float, upper: float) -> tuple[Any, Array]:
     return sparse.vstack([-steps, steps], format="csr"), np.append(first - lower, upper - first)
 
 
-def _polish(H: Array, f: Array, D: Any, h: Array, active: Mask) -> Array:
+def _polish(H: Array, f: Array, D: Sparse, h: Array, active: Mask) -> Array:
     """The exact optimum on the bounds that the solver found active, checked for optimality.
 
     An interior-point solution is good to about five digits, and worse near a degenerate bound.

@@ -1,8 +1,7 @@
-"""Donald and Newey's (2001) choice among instrument sets."""
+"""The estimator that chooses one instrument set among several."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,14 @@ from fastiv._estimators.averaging.nested import (
     unused_by,
 )
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassFamily
+from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassDetails, KClassFamily
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
+
+Instrument = str | int  # a formula term, or a column's name or position
+InstrumentSet = Instrument | Iterable[Instrument]
+FrozenSets = tuple[tuple[Hashable, tuple[Instrument, ...]], ...]  # each with its label
+Sets = Mapping[str, InstrumentSet] | Mapping[int, InstrumentSet] | FrozenSets
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,7 @@ class SelectionDetails:
     size: int
     kappa: float
     _labels: list[Hashable] = field(repr=False)
-    _columns: dict[str, Any] = field(repr=False)
+    _columns: dict[str, Array | Indices] = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -48,7 +52,7 @@ class SelectionDetails:
         return pd.DataFrame(self._columns, pd.Index(self._labels, name="set", tupleize_cols=False))
 
 
-class _Candidates:
+class _CandidateSets:
     """The instrument sets, with the first-stage errors of each in standard form."""
 
     labels: list[Hashable]
@@ -57,7 +61,9 @@ class _Candidates:
     cv: Array
 
 
-class _Nested(_Candidates):
+class _NestedSets(_CandidateSets):
+    """The default candidates: the first 1, 2, ... instruments."""
+
     def __init__(self, problem: Problem) -> None:
         models, x = NestedModels.of(problem, None), np.ones(1)
         self.union = problem
@@ -69,34 +75,36 @@ class _Nested(_Candidates):
         return self.union.leading(position + 1)
 
 
-class _Listed(_Candidates):
-    def __init__(
-        self, problem: Problem, sets: tuple[tuple[Hashable, tuple[Any, ...]], ...]
-    ) -> None:
+class _ListedSets(_CandidateSets):
+    """Candidates that the user listed, each of which is factorised by itself."""
+
+    def __init__(self, problem: Problem, sets: FrozenSets) -> None:
         self.whole, self.sets = problem, sets
         self.labels = [label for label, _ in sets]
         # One set at a time, so that only one set's residuals are in memory.
-        table = np.array([_first_stage(self.problem(j)) for j in range(len(sets))])
+        table = np.array([_first_stage_errors(self.problem(j)) for j in range(len(sets))])
         self.sizes, self.mean_squares, self.cv = table[:, 0].astype(int), table[:, 1], table[:, 2]
         self.union = self._restricted("(union)", [item for _, items in sets for item in items])
 
     def problem(self, position: int) -> Problem:
         return self._restricted(*self.sets[position])
 
-    def _restricted(self, label: Hashable, items: Iterable[Any]) -> Problem:
+    def _restricted(self, label: Hashable, items: Iterable[Instrument]) -> Problem:
         try:
             return self.whole.with_instruments(list(dict.fromkeys(items))).checked()
         except InputError as error:
             raise type(error)(f"In the instrument set {label!r}: {error}") from None
 
 
-def _size(problem: Problem) -> int:
-    """At most about how many numbers its columns and its factor hold."""
+def _numbers_held(problem: Problem) -> int:
+    """About how many numbers a problem's columns and factor hold at most, for the cache."""
     width = problem.sample.width
     return width * (width + (problem.sample.nobs if problem.is_in_memory else 0))
 
 
-def _first_stage(problem: Problem) -> tuple[int, float, float]:
+def _first_stage_errors(problem: Problem) -> tuple[int, float, float]:
+    """A set's rank, and the mean squares of its plain and leave-one-out first-stage residuals."""
+
     def leave_one_out(rows: StandardRows) -> float:
         if rows.h.max() > LEVERAGE_ONE:
             return np.inf
@@ -130,7 +138,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
     """
 
     family: str = "liml"
-    sets: Any = None
+    sets: Sets | None = None
     _: KW_ONLY
     preliminary: str = "union"
     criterion: str = "cv"
@@ -159,7 +167,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
     def _unused_options(self) -> dict[str, str]:
         return unused_by(self.family)
 
-    def _member(self, family: str) -> KClassFamily:
+    def _k_class_estimator(self, family: str) -> KClassFamily:
         if family == "fuller":
             return Fuller(self.c)
         return LIML() if family == "liml" else TSLS() if family == "2sls" else MBTSLS()
@@ -174,14 +182,18 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         sets = problem.recent(
             "sets",
             self._key("family", "preliminary", "criterion", "c"),
-            lambda: _Nested(problem) if self.sets is None else _Listed(problem, self.sets),
-            lambda sets: 0 if sets.union is problem else _size(sets.union),
+            lambda: (
+                _NestedSets(problem)
+                if self.sets is None
+                else _ListedSets(problem, _frozen_sets(self.sets))
+            ),
+            lambda sets: 0 if sets.union is problem else _numbers_held(sets.union),
         )
         if "cv" in (self.criterion, self.preliminary):
             refuse_leverage_one(sets.cv, sets.labels, "criterion='mallows' with the union")
         scores = self._scores(sets)
         best = int(scores.argmin())
-        estimate = self._member(self.family)._estimate(sets.problem(best), cov, small)
+        estimate = self._k_class_estimator(self.family)._estimate(sets.problem(best), cov, small)
 
         x_units, e_units = form.scale[0, 0] ** 2, form.scale[1, 1] ** 2
         table = {
@@ -189,6 +201,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             "cv": np.where(np.isfinite(sets.cv), sets.cv * x_units, np.nan),
             "score": scores * x_units * e_units,
         }
+        assert isinstance(estimate.details, KClassDetails)
         details = SelectionDetails(
             sets.labels[best], sets.sizes.item(best), estimate.details.kappa, sets.labels, table
         )
@@ -197,10 +210,15 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         estimate.warnings += caveats(problem, self._instrument_bias)
         return estimate
 
-    def _scores(self, sets: _Nested | _Listed) -> Array:
+    def _scores(self, sets: _NestedSets | _ListedSets) -> Array:
+        """Each set's approximate mean squared error, in standard form."""
         start = sets.union if self.preliminary == "union" else sets.problem(int(sets.cv.argmin()))
         n, K, tail = start.form.n, sets.sizes, start.form.unexplained
-        a = self._member("2sls" if self.family == "b2sls" else self.family)._solve(start).a
+        a = (
+            self._k_class_estimator("2sls" if self.family == "b2sls" else self.family)
+            ._solve(start)
+            .a
+        )
         se2, su2, sue = a @ a / n, tail[:, 0] @ tail[:, 0] / n, tail[:, 0] @ tail @ a / n
         R = sets.cv if self.criterion == "cv" else sets.mean_squares + 2 * su2 * K / n
         if self.family == "2sls":
@@ -208,14 +226,15 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         return se2 * R + (1 if self.family == "b2sls" else -1) * sue**2 * K / n
 
 
-def _frozen_sets(sets: Any) -> tuple[tuple[Hashable, tuple[Any, ...]], ...]:
+def _frozen_sets(sets: Sets) -> FrozenSets:
+    """The user's sets, checked, as hashable pairs of a label and its instruments."""
     is_frozen = isinstance(sets, tuple) and all(type(s) is tuple and len(s) == 2 for s in sets)
     if not (isinstance(sets, Mapping) or is_frozen) or not sets:
         raise InputError("sets must map at least one label to instrument terms or columns.")
     frozen = []
-    for label, items in dict(sets).items():
+    for label, given in sets if isinstance(sets, tuple) else sets.items():
         items = (
-            tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)
+            (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
         )
         if not items or any(isinstance(item, str) and not item.strip() for item in items):
             raise InputError(f"The instrument set {label!r} is empty.")

@@ -1,4 +1,4 @@
-"""Minimise a criterion over a set of weights."""
+"""The search for the averaging weights that minimise a criterion over a named set."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,10 @@ WEIGHT_SETS = (*_BOUNDS, "B", "DN", "KGMM", "all")
 
 
 class Choice(NamedTuple):
-    """Weights. For a batch they have a row for each sample, which is NaN if none were found."""
+    """The chosen averaging weights, and how a criterion that is not convex was treated.
+
+    For a batch the weights have a row for each sample, which is NaN if none were found.
+    """
 
     weights: Array
     ridge: float = 0.0  # these two are the first sample's
@@ -25,6 +28,7 @@ class Choice(NamedTuple):
 
 
 def choose_weights(criterion: Criterion, name: str, nonconvex: str, solver: str) -> Choice:
+    """Minimise the criterion over the weight set of this name."""
     size, shape = len(criterion.k), criterion.b.shape
     if name == "B":
         return Choice(_bias_free(criterion))
@@ -52,7 +56,7 @@ def choose_weights(criterion: Criterion, name: str, nonconvex: str, solver: str)
 
 
 def _bias_free(criterion: Criterion) -> Array:
-    """The minimum subject to K'w = 0, which removes the leading bias term."""
+    """The weights that minimise the criterion subject to K'w = 0, so without leading bias."""
     k, e = criterion.k, criterion.delta[..., None] + criterion.b
     if len(k) < 2:
         raise InputError("weights='B' needs at least two nested models; this model has one.")

@@ -14,7 +14,7 @@ from fastiv._types import Array, Mask
 
 
 def is_compiled(estimator: Averaged) -> bool:
-    """Does it choose its weights without cvxpy, the rows, or the names of the columns?"""
+    """Whether it chooses its weights without cvxpy, the rows, or the names of the columns."""
     return (
         isinstance(estimator.weights, str)
         and (estimator.solver, estimator.preliminary) == ("compiled", "mallows")
@@ -24,13 +24,14 @@ def is_compiled(estimator: Averaged) -> bool:
 
 
 class Averages(Solutions):
-    """F = (P(w) - L) X."""
+    """A batch's averaged estimates, whose instruments are F = (P(w) - L) X."""
 
     def __init__(self, estimator: Averaged, batch: Batch) -> None:
         target = batch.shared("target", lambda: _target(batch))
         roots, every = batch.shared(
             ("criteria", estimator.family, estimator.c), lambda: _criteria(estimator, target)
         )
+        assert isinstance(estimator.weights, str)  # see `is_compiled`
         criterion = every[estimator._criterion_name]
         w = choose_weights(criterion, estimator.weights, estimator.nonconvex, "compiled").weights
         self.average = average = target.models.average(w, roots)
@@ -48,6 +49,7 @@ class Averages(Solutions):
 
 
 def _is_relevant(YPY: Array) -> Mask:
+    """For each sample, whether the first stage explains every combination of the regressors."""
     return linalg.smallest_eigenvalues(YPY[:, :-1, :-1]) > RELEVANT
 
 

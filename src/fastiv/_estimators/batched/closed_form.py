@@ -21,10 +21,12 @@ from fastiv._types import Array
 from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import jackknife_scores, weighted_grams
 
-_USUAL = ("robust", "cluster", "classical")
+_COMMON_COVARIANCES = ("robust", "cluster", "classical")
 
 
-class _KClass(Solutions):
+class _KClassSolutions(Solutions):
+    """A batch's k-class estimates."""
+
     def __init__(self, estimator: KClassFamily, batch: Batch) -> None:
         excess = np.full(len(batch.A), estimator._excess(batch))
         super().__init__(batch, kernels.kclass_moments(batch.A, batch.unexplained, excess))
@@ -47,8 +49,8 @@ class _KClass(Solutions):
         return np.vecdot(self.c, times(sigma, self.c))
 
 
-class _DeletedDiagonal(Solutions):
-    """With J the projection less its diagonal, F = (J - alpha) R."""
+class _DeletedDiagonalSolutions(Solutions):
+    """A batch's JIVE2, HLIM or HFUL: F = (J - alpha) R, where J is P without its diagonal."""
 
     def __init__(self, estimator: DeletedDiagonal, batch: Batch) -> None:
         self.is_purged, partial = not isinstance(estimator, JIVE2), bool(estimator.partial)
@@ -61,7 +63,7 @@ class _DeletedDiagonal(Solutions):
         )
         self.alpha = np.full(len(UJU), estimator._alpha(UJU, batch.n))[:, None]
         if not partial:
-            self.alpha += _own_fits(batch)[:, None]
+            self.alpha += _nan_at_leverage_one(batch)[:, None]
         super().__init__(
             batch, (UJU - self.alpha[..., None] * linalg.identity(UJU.shape[1]))[:, :-1]
         )
@@ -80,20 +82,22 @@ class _DeletedDiagonal(Solutions):
         return own + self.batch.all_pairs(scores, self.onto)
 
 
-class _LeaveOneOut(Solutions):
+class _LeaveOneOutSolutions(Solutions):
+    """A batch's estimates by JIVE1 or either UJIVE."""
+
     def __init__(self, estimator: LeaveOneOut, batch: Batch) -> None:
         self.partial, is_jive1 = bool(estimator.partial), isinstance(estimator, JIVE1)
         self.is_off_controls = self.partial != is_jive1
         self.F = estimator._first_stage(batch, self.partial)
         self.Y = batch.Y if self.partial or is_jive1 else batch.Y_with_levels
-        super().__init__(batch, self.F.mT @ self.Y + _own_fits(batch)[:, None, None])
+        super().__init__(batch, self.F.mT @ self.Y + _nan_at_leverage_one(batch)[:, None, None])
 
     def instrument(self) -> Array:
         F = times(self.F, self.c)
         return F - self.batch.projected(F, Onto.CONTROLS) if self.is_off_controls else F
 
     def many(self) -> Array:
-        """JIVE1's."""
+        """JIVE1's many-instrument variance."""
         batch, F = self.batch, self.instrument()
         onto = Onto.INSTRUMENTS if self.partial else Onto.BOTH
         h = batch.bases.leverages(onto)
@@ -102,7 +106,7 @@ class _LeaveOneOut(Solutions):
         return self.meat(F * self.e, "robust") + pairs
 
     def hte(self) -> Array:
-        """UJIVE's."""
+        """UJIVE's variance when effects differ between rows."""
         batch, ur = self.batch, leverage_ratio(self.batch) * times(self.Y, self.a)
         Gr = times(batch.fitted, self.a) - ur + batch.projected(ur, Onto.BOTH)
         return self.meat(
@@ -110,19 +114,20 @@ class _LeaveOneOut(Solutions):
         )
 
 
-def _own_fits(batch: Batch) -> Array:
+def _nan_at_leverage_one(batch: Batch) -> Array:
     """NaN for a sample with a row of leverage one, which may have to go, and otherwise zero."""
     return np.where(batch.h.max(axis=1) > LEVERAGE_ONE, np.nan, 0.0)
 
 
 def _solver(estimator: ClosedForm, cov: str) -> Callable[[Batch], Solutions] | None:
-    if isinstance(estimator, KClassFamily) and cov in (*_USUAL, "bekker"):
-        return lambda batch: _KClass(estimator, batch)
-    if isinstance(estimator, DeletedDiagonal) and cov in (*_USUAL, "many"):
-        return lambda batch: _DeletedDiagonal(estimator, batch)
+    """The function that solves a batch, if this estimator and covariance have one."""
+    if isinstance(estimator, KClassFamily) and cov in (*_COMMON_COVARIANCES, "bekker"):
+        return lambda batch: _KClassSolutions(estimator, batch)
+    if isinstance(estimator, DeletedDiagonal) and cov in (*_COMMON_COVARIANCES, "many"):
+        return lambda batch: _DeletedDiagonalSolutions(estimator, batch)
     own = "many" if isinstance(estimator, JIVE1) else "hte"
-    if isinstance(estimator, LeaveOneOut) and cov in (*_USUAL, own):
-        return lambda batch: _LeaveOneOut(estimator, batch)
+    if isinstance(estimator, LeaveOneOut) and cov in (*_COMMON_COVARIANCES, own):
+        return lambda batch: _LeaveOneOutSolutions(estimator, batch)
     if isinstance(estimator, Averaged) and averaging.is_compiled(estimator):
         return lambda batch: averaging.Averages(estimator, batch)
     return None
@@ -131,14 +136,17 @@ def _solver(estimator: ClosedForm, cov: str) -> Callable[[Batch], Solutions] | N
 def batch_fit(
     estimator: ClosedForm, cov: str | None, dependence: Dependence
 ) -> Callable[[Batch], tuple[Array, ...]] | None:
-    name, kind, small = estimator._settled(cov, None, dependence)
+    """The function that gives a batch's estimates and variances, or None if there is none."""
+    name, kind, small = estimator._covariance_settings(cov, None, dependence)
     solve = _solver(estimator, name)
     if solve is None:
         return None
 
     def fit(batch: Batch) -> tuple[Array, ...]:
         found = batch.shared(estimator, lambda: solve(batch))
-        factor = estimator._factor(dependence, kind, batch.g + batch.l, 0) if small else 1.0
+        factor = (
+            estimator._small_sample_factor(dependence, kind, batch.g + batch.l, 0) if small else 1.0
+        )
         return found.estimates, factor * getattr(found, name)(), *found.extras
 
     return fit

@@ -24,8 +24,8 @@ from fastiv.kernels import batch_moments as kernels
 _FINITE = 1e-6  # a[-1] of a unit direction; a single fit judges what is nearer infinity
 
 
-class _Moments:
-    """What the moment estimators of one batch share."""
+class _BatchMoments:
+    """A batch's Jacobians m and the blocks S of Omega, which its moment estimators share."""
 
     def __init__(self, batch: Batch, dependence: Dependence, center: bool) -> None:
         self.batch, self.dependence, self.m = batch, dependence, batch.m.mT.copy()
@@ -38,7 +38,7 @@ class _Moments:
         return np.vecdot(self.batch.to_first, a[:, self.batch.l :])
 
     def loadings(self, bread: Array) -> Array:
-        """bread' j, for the slopes j of the first coefficient."""
+        """The product bread' j, for the slopes j of the user's first coefficient."""
         return times(bread[:, self.batch.l :].mT, self.batch.to_first[:, :-1])
 
     def step(self, a: Array) -> tuple[Array, Array]:
@@ -50,6 +50,7 @@ class _Moments:
 
     @lazy
     def two_step(self) -> tuple[Array, Array]:
+        """The two-step GMM estimate, and its first coefficient's conventional variance."""
         return self.step(linalg.null_direction(self.m[:, :-1] @ self.m.mT)[0])
 
     def direction(self, start: Sequence[float]) -> Array:
@@ -60,10 +61,10 @@ class _Moments:
         return np.pad(linalg.null_direction(equations)[0], ((0, 0), (batch.l, 0)))
 
 
-class _CUE:
-    """The minimum, with D and m whitened by its Omega, and the many-moment variance."""
+class _BatchCUE:
+    """A batch's CUE, with D and m whitened by its Omega, and the many-moment variance."""
 
-    def __init__(self, moments: _Moments, start: Sequence[float] | None) -> None:
+    def __init__(self, moments: _BatchMoments, start: Sequence[float] | None) -> None:
         batch, size, first = moments.batch, moments.m.shape[2], moments.two_step[0]
         grid, further = linear.grids(batch.l, batch.g, size / moments.dependence.effective_rows)
         if start is not None:
@@ -79,7 +80,8 @@ class _CUE:
         self.variances = np.vecdot(half, half) + 0 * solved[:, -1]
 
 
-def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _CUE) -> Array:
+def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _BatchCUE) -> Array:
+    """The direction a of RCUE or RCUE2 in each sample."""
     if isinstance(estimator, RCUE):
         alpha = regularisation(estimator.c, estimator.alpha, batch.k - batch.g)
         equations = (cue.D + alpha * cue.m) @ cue.m.mT
@@ -91,7 +93,7 @@ def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _CUE) -> Array:
     return linalg.null_direction(equations[:, :-1])[0] + 0 * cue.last
 
 
-def _is_compiled(estimator: Estimator, cov: str | None) -> bool:
+def _has_batch_form(estimator: Estimator, cov: str | None) -> bool:
     if isinstance(estimator, GMM):
         return estimator == GMM(center=estimator.center) and cov in (
             None,
@@ -108,7 +110,8 @@ def _is_compiled(estimator: Estimator, cov: str | None) -> bool:
 def batch_fit(
     estimator: Estimator, cov: str | None, dependence: Dependence
 ) -> Callable[[Batch], tuple[Array, ...]] | None:
-    if not isinstance(estimator, MomentEstimator) or not _is_compiled(estimator, cov):
+    """The function that gives a batch's estimates and variances, or None if there is none."""
+    if not isinstance(estimator, MomentEstimator) or not _has_batch_form(estimator, cov):
         return None
     center, start = isinstance(estimator, (GMM, CUE)) and estimator.center, estimator._search.start
 
@@ -118,11 +121,13 @@ def batch_fit(
         is_large = max(batch.n, width) * width > linear.PRECOMPUTE
         if is_large or dependence.totals <= size or (start and len(start) != batch.g):
             return (np.full(len(batch.A), np.nan),) * 2
-        moments = batch.shared(("moments", center), lambda: _Moments(batch, dependence, center))
+        moments = batch.shared(
+            ("moments", center), lambda: _BatchMoments(batch, dependence, center)
+        )
         if isinstance(estimator, GMM):
             a, variances = moments.two_step
         else:
-            cue = batch.shared(estimator._search, lambda: _CUE(moments, start))
+            cue = batch.shared(estimator._search, lambda: _BatchCUE(moments, start))
             a, variances = cue.a, cue.variances
             if isinstance(estimator, (RCUE, RCUE2)):
                 a = _regularised(estimator, batch, cue)

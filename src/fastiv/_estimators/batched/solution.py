@@ -11,13 +11,14 @@ from fastiv._types import Array, lazy
 
 
 class Solutions(ABC):
-    """With H = F'R and j the slopes of the first coefficient, its variance is c'Sigma c.
+    """The first coefficient of each sample of a batch, with its variances.
 
-    Here c = inv(H)'j. Each covariance is the method of that name, without small-sample factors.
+    With H = F'R, j the slopes of that coefficient and c = inv(H)'j, a variance is c'Sigma c. Each
+    covariance is the method of that name, without small-sample factors.
     """
 
     def __init__(self, batch: Batch, FU: Array) -> None:
-        """FU is F'[R, y], where R may leave the controls out."""
+        """Solve from FU = F'[R, y], where R may leave the controls out."""
         self.batch, last = batch, batch.g + 1
         self.a, self.bread = linalg.null_direction(FU)
         self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
@@ -26,18 +27,21 @@ class Solutions(ABC):
 
     @abstractmethod
     def instrument(self) -> Array:
-        """F c."""
+        """The one instrument F c that the first coefficient's variance needs."""
 
     @lazy
     def e(self) -> Array:
+        """The residuals."""
         batch = self.batch
         return times(batch.Y if self.a.shape[1] == batch.g + 1 else batch.U, self.a)
 
     @property
     def s2(self) -> Array:
+        """The mean squared residual."""
         return np.vecdot(self.a, self.a) / self.batch.n
 
     def meat(self, scores: Array, kind: str) -> Array:
+        """Each sample's sum of squared scores, or of their squared cluster totals."""
         totals = self.batch.cluster_sums(scores) if kind == "cluster" else scores
         return np.vecdot(totals, totals)
 

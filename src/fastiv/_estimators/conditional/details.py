@@ -1,9 +1,12 @@
 """The record of a conditional fit."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
+
+from fastiv._types import Array
+
+Table = dict[str, list[float | Array | None]]  # the columns of the cross-validation's report
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +25,11 @@ class ConditionalDetails:
         The median effective size of the other windows.
     """
 
-    bandwidth: Any
+    bandwidth: float | Array | None
     objective: float
     single_point_windows: int
     median_window: float
-    _table: dict[str, list[Any]] | None = field(default=None, repr=False)
+    _table: Table | None = field(default=None, repr=False)
 
     @property
     def cv(self) -> pd.DataFrame | None:

@@ -3,12 +3,13 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastiv._errors import InputError, TooLargeError, listing
 from fastiv._estimators.conditional import search
+from fastiv._estimators.conditional.details import Table
 from fastiv._estimators.conditional.inference import cross_validation
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.conditional.residual import Residual
@@ -19,6 +20,9 @@ from fastiv._progress import bar_class
 from fastiv._types import Array
 from fastiv.kernels.minimum import Minimum, Point
 
+if TYPE_CHECKING:
+    from fastiv._estimators.conditional.local import Conditional
+
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
 _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 3e8 a second
 
@@ -26,12 +30,14 @@ _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 
 _AROUND_SEARCH = ("bandwidth", "candidates", "test", "progress")
 
 Optimum = tuple[Minimum, Array]  # with the user's coefficients
-Table = dict[str, list[Any]]
 
 
 @dataclass
 class AtBandwidth:
-    """The objective at one bandwidth, with its minimum. Caching it would keep the windows alive."""
+    """The objective at one bandwidth, with its minimum.
+
+    It is not cached, since that would keep the windows alive.
+    """
 
     objective: LocalObjective
     minimum: Minimum
@@ -40,9 +46,9 @@ class AtBandwidth:
 
 
 class Fitter:
-    """``options`` is the estimator."""
+    """The work of fitting one conditional estimator, ``options``, to one model's moments."""
 
-    def __init__(self, options: Any, moments: Moments) -> None:
+    def __init__(self, options: "Conditional", moments: Moments) -> None:
         self.options, self.moments = options, moments
         # Windows do not depend on the distance, so all the local estimators share them.
         self.residual = moments.cache.recent(
@@ -64,6 +70,7 @@ class Fitter:
         return Residual(self.moments, Layout(self.moments.conditioning(self.options.discrete)))
 
     def bandwidths(self) -> list[Array]:
+        """The bandwidths to fit at: the one given, the default, or the candidates."""
         options, default = self.options, self.layout.default_bandwidth
         if not len(default) and options.bandwidth is not None:
             raise InputError(
@@ -73,33 +80,36 @@ class Fitter:
             return [default]
         if options.bandwidth == "cv" and options.candidates is None:
             return list(np.outer(_PAPER_CANDIDATES, default))
-        given = options.candidates if options.bandwidth == "cv" else [options.bandwidth]
-        if any(len(each) not in (1, len(default)) for each in given):
+        given = [options.bandwidth] if options.candidates is None else list(options.candidates)
+        if any(np.size(each) not in (1, len(default)) for each in given):
             raise InputError(
                 f"A bandwidth is one number, or one for each of {listing(self.layout.names)}."
             )
         return [np.broadcast_to(each, default.shape) for each in given]
 
     def objective(self, bandwidth: Array) -> LocalObjective:
+        """The objective at this bandwidth. It refuses a job that would take hours."""
         options, key = self.options, (self.options.discrete, bandwidth.tobytes())
         windows = self.moments.cache.recent(
             "windows", key, lambda: Windows(self.layout, bandwidth), Windows.size
         )
-        if self._work(windows) > _ENDLESS_JOB:
+        if self._operations(windows) > _ENDLESS_JOB:
             raise TooLargeError(
-                f"{options._title} would take about {self._work(windows):.0e} steps, "
+                f"{options._title} would take about {self._operations(windows):.0e} steps, "
                 "which takes hours. CEEL with one continuous conditioning variable is linear in "
                 "the rows; or use DIN, a narrower bandwidth, or a subsample."
             )
         return LocalObjective(self.residual, windows, options._gamma, options.thin == "adjust")
 
-    def _work(self, windows: Windows) -> float:
+    def _operations(self, windows: Windows) -> float:
+        """About how many pairs of rows a whole search visits."""
         is_linear_time = self.options._gamma == 1 and windows.is_sliding
         K, n = self.moments.K, self.layout.nobs
         evaluations = 100 if K == 1 else 30 * (K + 2)  # a Newton step takes K + 1 gradients
         return evaluations * (K * n + (20.0 * n if is_linear_time else windows.pairs))
 
     def fit(self) -> AtBandwidth:
+        """The fit at the estimator's bandwidth, or at the best candidate."""
         bandwidths = self.bandwidths()
         if self.options.bandwidth != "cv":
             return self._fits(bandwidths)[0]
@@ -119,7 +129,7 @@ class Fitter:
     def _progress(self, objectives: list[LocalObjective]) -> Iterator[None]:
         wanted = self.options.progress
         if wanted is False or not (
-            wanted or sum(self._work(o.windows) for o in objectives) > _LONG_JOB
+            wanted or sum(self._operations(o.windows) for o in objectives) > _LONG_JOB
         ):
             yield
             return
@@ -135,7 +145,7 @@ class Fitter:
                     objective.tick = lambda count: None
 
     def fit_at(self, objective: LocalObjective) -> AtBandwidth:
-        """Fixed and cross-validated bandwidths share their fits."""
+        """The minimum of this objective, which fixed and cross-validated bandwidths share."""
         key = self.options._key(*_AROUND_SEARCH), objective.windows.bandwidths.tobytes()
         optimum = self.moments.cache.recent("local fit", key, lambda: self._search(objective))
         return AtBandwidth(objective, *optimum)
@@ -143,7 +153,7 @@ class Fitter:
     def _search(self, objective: LocalObjective) -> Optimum:
         moments, grid, bounds = self.moments, self.options.grid, self.options.bounds
         if grid is not None:
-            return self._on_grid(objective, grid.values)
+            return self._on_grid(objective, np.asarray(grid))
         if moments.K == 1:
             arc = None if bounds is None else tuple(np.sort(self._angles(np.array(bounds))))
             found = search.on_arc(objective, arc)
@@ -155,6 +165,7 @@ class Fitter:
         return found, params if bounds is None else params.clip(*bounds)
 
     def _angles(self, betas: Array) -> Array:
+        """The places on the half circle of these values of the only coefficient."""
         slope, origin = self.residual.to_user[0]
         return np.arctan((betas - origin) / slope)
 
@@ -178,6 +189,7 @@ class Fitter:
         return found, params
 
     def _cross_validate(self, fits: list[AtBandwidth]) -> tuple[int, Optimum, Table]:
+        """The position of the fit with the least score, its optimum, and a table of all."""
         windows = [fit.objective.windows for fit in fits]
         everywhere = np.logical_and.reduce([each.has_neighbour for each in windows])
         widest = fits[int(np.argmax([each.bandwidths.prod() for each in windows]))].minimum.a
@@ -191,7 +203,7 @@ class Fitter:
             for fit in fits
         ]
         best = int(np.argmin(scores))
-        table = {
+        table: Table = {
             "bandwidth": [reported_bandwidth(each) for each in windows],
             "estimate": [fit.params[0] for fit in fits],
             "cv": [score * self.residual.unit**2 for score in scores],
@@ -200,6 +212,7 @@ class Fitter:
 
 
 def reported_bandwidth(windows: Windows) -> float | Array | None:
+    """The bandwidth as the user sees it: None, one number, or one for each variable."""
     dimension = windows.layout.dimension
     return (
         None

@@ -15,15 +15,18 @@ _TILE = 256
 
 
 def information_variance(objective: LocalObjective, a: Array) -> Array:
-    """The inverse of sum c_i D_i D_i' / v_i."""
+    """The variance from the estimated information: the inverse of sum c_i D_i D_i' / v_i.
+
+    D_i and v_i are window i's means of the residual's derivatives and of its square.
+    """
     residual = objective.residual
     means = objective.windows.means(np.vstack([residual.U(a)[:-1], residual(a) ** 2]))
     D = means[:-1]
-    return linalg.inverse((D * _over(objective.c, means[-1])) @ D.T)
+    return linalg.inverse((D * _ratio_or_zero(objective.c, means[-1])) @ D.T)
 
 
 def curvature_variance(objective: LocalObjective, a: Array) -> Array | None:
-    """The inverse Hessian of Q, or None if that is not positive definite."""
+    """The variance from the inverse Hessian of Q, or None if that is not positive definite."""
     point = objective.point(a, central=True)
     if point.value == np.inf or linalg.cholesky(point.hessian[:-1, :-1]) is None:
         return None
@@ -31,7 +34,10 @@ def curvature_variance(objective: LocalObjective, a: Array) -> Array | None:
 
 
 def cross_validation(objective: LocalObjective, a: Array, metric_at: Array, rows: Mask) -> float:
-    """sum v_i R_i' inv(S) R_i over these rows, with S = G'G / n taken at ``metric_at``."""
+    """A bandwidth's cross-validation score, from windows that leave their own row out.
+
+    It is sum v_i R_i' inv(S) R_i over these rows, with S = G'G / n taken at ``metric_at``.
+    """
     residual = objective.residual
     G, squares = residual.U(a)[:-1], residual(a) ** 2
     means = objective.windows.means_of_others(np.vstack([G, squares]))[:, rows]
@@ -49,9 +55,13 @@ def cost_of_test(objective: LocalObjective) -> float:
 
 
 def specification_test(objective: LocalObjective, a: Array, value: float) -> TestResult:
-    """(2 Q - trace A) / sqrt(2 sum over j != k of A_jk^2), A = D(g) W' D(c / v) W D(g)."""
+    """The one-sided normal test that the residual has conditional mean zero.
+
+    The statistic is (2 Q - trace A) / sqrt(2 sum over j != k of A_jk^2), where ``value`` is Q and A
+    = D(g) W' D(c / v) W D(g).
+    """
     windows, squares = objective.windows, objective.residual(a) ** 2
-    alpha = _over(objective.c, windows.means(squares[None])[0])
+    alpha = _ratio_or_zero(objective.c, windows.means(squares[None])[0])
     diagonal = squares * windows.sums((alpha / windows.totals**2)[None], power=2)[0]
 
     # The sum of all A_jk^2 is that of alpha_i alpha_h (W D(g^2) W')_ih^2, a band of tiles.
@@ -72,5 +82,5 @@ def specification_test(objective: LocalObjective, a: Array, value: float) -> Tes
     return TestResult(TEST_NAME, z, float(special.ndtr(-z)))
 
 
-def _over(c: Array, v: Array) -> Array:
+def _ratio_or_zero(c: Array, v: Array) -> Array:
     return np.divide(c, v, out=np.zeros(len(c)), where=(c > 0) & (v > 0))

@@ -1,10 +1,11 @@
-"""Conditional empirical likelihood and its relatives, which tilt the weights of local windows."""
+"""The fit that CEL, CEEL and LocalGEL share, with its variance, test and confidence set."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from fastiv._errors import (
@@ -20,7 +21,7 @@ from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional import inference, search
 from fastiv._estimators.conditional.details import ConditionalDetails
 from fastiv._estimators.conditional.fitting import AtBandwidth, Fitter, reported_bandwidth
-from fastiv._estimators.conditional.options import Grid, checked_bandwidth, column_names
+from fastiv._estimators.conditional.options import Bandwidth, Grid, checked_bandwidth, column_names
 from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
@@ -33,21 +34,22 @@ _CHEAP_TEST = 1e10  # operations
 
 @dataclass(frozen=True)
 class Conditional(Estimator):
-    """An estimator that tilts the rows within a window around each row."""
+    """The base of estimators that reweight the rows within a window around each row."""
 
-    bandwidth: Any = None
+    bandwidth: Bandwidth | str | None = None
     thin: str = "adjust"
-    grid: Any = None
+    grid: ArrayLike | None = None
     _: KW_ONLY
-    candidates: Any = None
+    candidates: Sequence[Bandwidth] | Array | None = None
     bounds: tuple[float, float] | None = None
-    discrete: Any = ()
+    discrete: Sequence[str] = ()
     test: bool | None = None
     progress: bool | None = None
     _covariances = ("curvature", "information")
 
     @property
     def _gamma(self) -> float:
+        """The Cressie-Read index of the distance in each window."""
         return -1.0
 
     def __post_init__(self) -> None:
@@ -142,6 +144,7 @@ class Conditional(Estimator):
         return inference.specification_test(fit.objective, a, fit.minimum.value)
 
     def _profile(self, moments: Moments, betas: Array) -> Array:
+        """The least Q at each row of ``betas``, over any coefficients that it leaves free."""
         with searching(0):
             if self.bandwidth == "cv":
                 objective = self._local_fit(moments).objective
@@ -161,6 +164,7 @@ class Conditional(Estimator):
         return confined if confined.minimum.value < fit.minimum.value else fit
 
     def _confidence_set(self, moments: Moments, level: float, term: int) -> ConfidenceSet:
+        """The values of coefficient ``term`` that the likelihood-ratio test does not reject."""
         reason = "a likelihood-ratio set ranges over all values"
         self._warn_of_unused(grid=reason, bounds=reason)
         with searching(0):

@@ -1,4 +1,4 @@
-"""Q(a), the sum over windows of their Cressie-Read distances, for one bandwidth."""
+"""The objective of a conditional estimator: the sum of its windows' Cressie-Read distances."""
 
 import functools
 from collections.abc import Callable
@@ -17,6 +17,12 @@ _NO_ENDS, _NO_GRADIENT = np.empty((0, 2, 2)), np.empty(0)
 
 
 class LocalObjective:
+    """The objective Q at one bandwidth, as a function of the direction a.
+
+    ``adjust`` adds the artificial residual to each window. ``c`` is each window's weight in the
+    Euclidean objective and in the variance.
+    """
+
     def __init__(self, residual: Residual, windows: Windows, gamma: float, adjust: bool) -> None:
         self.residual, self.windows, self.gamma, self.adjust = residual, windows, gamma, adjust
         self.tick: Callable[[int], object] = lambda count: None  # told of every evaluation
@@ -26,11 +32,13 @@ class LocalObjective:
 
     @lazy
     def _shift(self) -> Array:
+        """The multiple of each window's squared mean in the Euclidean denominator."""
         s = self.windows.s
         return s - self.c / (1 + s) if self.adjust else np.full(len(s), -1.0)
 
     @lazy
     def _distinct(self) -> tuple[Indices, Array]:
+        """The first row of each distinct window that is used, and how many rows share it."""
         rows, counts = self.windows.layout.distinct
         used = self.windows.has_neighbour[rows]
         return rows[used], counts[used].astype(float)
@@ -68,11 +76,15 @@ class LocalObjective:
         return values, bounds.min(axis=2)
 
     def gradient(self, a: Array) -> tuple[float, Array]:
+        """Q and its gradient in a."""
         value, slopes = self._of_residual(self.residual(a), True)
         return value, self.residual.U(a).dot(slopes) if value < np.inf else np.full(len(a), np.nan)
 
     def point(self, a: Array, central: bool = False) -> Point:
-        """The likelihood ratio scale 2 Q, with a Hessian from differences of the gradient."""
+        """The point that a Newton search needs, on the likelihood-ratio scale 2 Q.
+
+        Its Hessian comes from differences of the gradient.
+        """
         value, gradient = self.gradient(a)
         if value == np.inf:
             return Point(a, value)
@@ -112,6 +124,7 @@ class LocalObjective:
     def _solve(
         self, U: Array, points: Array, ends: Array = _NO_ENDS, with_slopes: bool = False
     ) -> tuple[Array, Array, Array]:
+        """Solve every window's inner problem, for Q, its lower bounds and its derivatives."""
         windows, (rows, counts) = self.windows, self._distinct
 
         def work(part: slice) -> tuple[Array, Array, Array]:

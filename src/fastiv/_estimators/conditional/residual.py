@@ -11,7 +11,10 @@ _OUTLYING = 5.0  # times the median absolute residual
 
 
 class Residual:
-    """g(a) and its derivatives U(a), one row each; ``to_user`` maps a to the coefficients."""
+    """A model's residual g(a), callable on a direction, with the rows in the layout's order.
+
+    ``to_user`` maps a to the user's coefficients.
+    """
 
     def __init__(self, moments: Moments, layout: Layout) -> None:
         self.moments, self.layout = moments, layout
@@ -51,6 +54,7 @@ class Residual:
         return np.take(self.moments.residual(a)[1]().T, self.layout.order, axis=1)
 
     def U(self, a: Array) -> Array:
+        """The residual's derivatives, with a row for each entry of a."""
         return self._constant if self.is_linear else self._derivatives(a)
 
     def __call__(self, a: Array) -> Array:

@@ -17,6 +17,7 @@ SCAN = 256  # angles
 
 
 def on_circle(angles: Array) -> Array:
+    """The directions a of a model with one coefficient that lie at these angles."""
     return np.column_stack([np.sin(angles), np.cos(angles)])
 
 
@@ -88,7 +89,7 @@ def on_arc(objective: LocalObjective, arc: tuple[float, float] | None) -> Minimu
 def from_starts(objective: LocalObjective) -> Minimum:
     """Search from the smoothed least-squares fit, from OLS, and from the dips of a coarse scan."""
     moments = objective.residual.moments
-    smooth = _smooth(objective)
+    smooth = _smooth_objective(objective)
     origin = direction(np.zeros(moments.K))
     means = objective.windows.means(objective.residual.U(origin)).T
     starts = [
@@ -114,20 +115,21 @@ def profiled(objective: LocalObjective, a: Array, free: Array) -> Minimum:
     """The least Q along the columns of ``free``."""
     if not free.size:
         return Minimum(Point(a, objective.value(a)))
-    point, converged, *_ = polish(_smooth(objective).point, a, free)
+    point, converged, *_ = polish(_smooth_objective(objective).point, a, free)
     if objective.adjust:
         return Minimum(Point(point.a, point.value / 2), converged)
     return _without_derivatives(objective, point.a, free)
 
 
-def _smooth(objective: LocalObjective) -> LocalObjective:
-    """The paper's objective jumps, so the adjusted one leads the way."""
+def _smooth_objective(objective: LocalObjective) -> LocalObjective:
+    """The adjusted form of an objective, which guides the search since the paper's jumps."""
     if objective.adjust:
         return objective
     return LocalObjective(objective.residual, objective.windows, objective.gamma, adjust=True)
 
 
 def _without_derivatives(objective: LocalObjective, a: Array, free: Array) -> Minimum:
+    """The least Q along the columns of ``free`` from a, by the Nelder-Mead method."""
     from scipy.optimize import minimize
 
     count = free.shape[1]

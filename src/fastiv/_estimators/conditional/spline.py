@@ -1,7 +1,7 @@
-"""Empirical likelihood on a spline basis (Donald, Imbens and Newey 2003)."""
+"""Empirical likelihood with a spline basis in the conditioning variables as instruments."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fastiv._estimators.moments.searches import GELSearch, Search
 from fastiv._types import Array
 
 
-class _OnBasis(GELSearch):
+class _SplineSearch(GELSearch):
     """EL's search, with the Jacobian and Omega both weighted by the implied probabilities."""
 
     def covariance(self, moments: Moments, a: Array, cov: str) -> Array:
@@ -53,7 +53,7 @@ class DIN(MomentEstimator, title="DIN"):
 
     size: int | None = None
     _: KW_ONLY
-    discrete: Any = ()
+    discrete: Sequence[str] = ()
     _covariances = ("conventional",)
 
     def __post_init__(self) -> None:
@@ -63,10 +63,12 @@ class DIN(MomentEstimator, title="DIN"):
 
     @property
     def _search(self) -> Search:
-        return _OnBasis(gamma=-1.0)
+        return _SplineSearch(gamma=-1.0)
 
     def _instrumented(self, moments: Moments) -> Moments:
-        return moments.cache.recent("basis", self._key(), lambda: self._on_basis(moments), _size)
+        return moments.cache.recent(
+            "basis", self._key(), lambda: self._on_basis(moments), _numbers_held
+        )
 
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         estimate = super()._estimate_moments(moments, cov, small)
@@ -78,24 +80,28 @@ class DIN(MomentEstimator, title="DIN"):
         return estimate
 
     def _on_basis(self, moments: Moments) -> Moments:
+        """The model's residual times the basis, which by default grows until it identifies."""
         conditioning = moments.conditioning(self.discrete)
         first = self.size or max(round(moments.dependence.nobs**0.25), 2)
         for size in range(first, first + (1 if self.size else moments.K + 1)):
             try:
-                return moments.with_instruments(_basis(conditioning, size))
+                return moments.with_instruments(_spline_basis(conditioning, size))
             except IdentificationError as error:
                 reason = error
         raise IdentificationError(f"With a spline basis of size {size}: {reason}")
 
 
-def _size(moments: Moments) -> int:
-    """About how many numbers the basis, its copies and the products of its columns hold."""
+def _numbers_held(moments: Moments) -> int:
+    """About how many numbers the basis, its copies and its products hold, for the cache."""
     width = moments.M * (moments.K + 1)
     return 3 * moments.dependence.nobs * (moments.M + moments.K) + min(width**2, PRECOMPUTE)
 
 
-def _basis(conditioning: Conditioning, size: int) -> list[NamedColumns]:
-    """Dependent columns are dropped later."""
+def _spline_basis(conditioning: Conditioning, size: int) -> list[NamedColumns]:
+    """A constant, a spline in each continuous variable, and the discrete ones' dummies.
+
+    Dependent columns are dropped later.
+    """
     columns = [np.ones(conditioning.continuous.shape[1])]
     for values in conditioning.continuous:
         z = (values - values.mean()) / values.std()

@@ -1,7 +1,7 @@
 """The kernel weights w_ij of a bandwidth, as operations on vectors. No n x n matrix is formed."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from fastiv import _machine
 from fastiv._data.conditioning import Conditioning
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices, Mask, lazy
+from fastiv._types import Array, Indices, Mask, Sparse, lazy
 from fastiv.kernels import windows as kernels
 
 T = TypeVar("T")
@@ -29,13 +29,19 @@ class Layout:
 
     @lazy
     def distinct(self) -> tuple[Indices, Indices]:
-        """Tied rows have one window between them: the first row of each run, and its length."""
+        """The first row of each run of tied rows, which share a window, and the run's length."""
         is_new = (np.diff(self.z, axis=1) != 0).any(axis=0) | (np.diff(self.cells) != 0)
         firsts = np.flatnonzero(np.append(True, is_new))
         return firsts, np.diff(firsts, append=self.nobs)
 
 
 class Windows:
+    """Each row's neighbours at one bandwidth, with sums and means over them.
+
+    The kernel weights are k_ij, and w_ij is k_ij over its window's total. The neighbours of row i
+    lie among the rows from ``lo[i]`` up to ``hi[i]``.
+    """
+
     def __init__(self, layout: Layout, bandwidths: Array) -> None:
         self.layout, self.z = layout, layout.z
         self.bandwidths = np.array(bandwidths if layout.dimension else [1.0], dtype=float)
@@ -53,15 +59,17 @@ class Windows:
 
     @lazy
     def totals(self) -> Array:
+        """Each window's sum of kernel weights."""
         return self.sums(self._ones)[0]
 
     @lazy
     def s(self) -> Array:
-        """sum over j of w_ij^2, the reciprocal of the effective window size."""
+        """Each window's sum of w_ij^2, the reciprocal of its effective size."""
         return np.minimum(self.sums(self._ones, power=2)[0] / self.totals**2, 1.0)
 
     @lazy
     def _members(self) -> Indices:
+        """How many rows each window has."""
         return (
             self.hi - self.lo
             if self.is_sliding
@@ -73,11 +81,11 @@ class Windows:
         return 0 if self.is_sliding else min(1000 * self.layout.nobs, 10**7)
 
     def size(self) -> int:
-        """At most about how many numbers it will hold, which is known before it holds them."""
+        """About how many numbers it will hold at most, which is known before it holds them."""
         return 7 * self.layout.nobs + 2 * min(int((self.hi - self.lo).sum()), self._most_stored)
 
     @lazy
-    def _stored(self) -> Any:
+    def _stored(self) -> Sparse | None:
         """The sparse matrix k, if it is small. Otherwise each sum finds its neighbours again."""
         starts = np.append(0, self._members.cumsum())
         if starts[-1] > self._most_stored:
@@ -87,6 +95,7 @@ class Windows:
 
     @lazy
     def has_neighbour(self) -> Mask:
+        """Whether each window holds more than its own row. It refuses if none does."""
         members = self._members
         if not (members > 1).any():
             raise InputError(
@@ -96,7 +105,7 @@ class Windows:
         return members > 1
 
     def sums(self, values: Array, power: int = 1) -> Array:
-        """sum over j of k_ij^power values_j, for each row of ``values``."""
+        """Each window's sum over j of k_ij^power values_j, for each row of ``values``."""
         values = np.ascontiguousarray(values)
         if self.is_sliding:
             out = np.empty(values.shape)
@@ -118,11 +127,11 @@ class Windows:
         return np.repeat(np.hstack(parts), counts, axis=1)
 
     def means(self, values: Array) -> Array:
-        """sum over j of w_ij values_j."""
+        """Each window's weighted mean, the sum over j of w_ij values_j."""
         return self.sums(values) / self.totals
 
     def means_of_others(self, values: Array) -> Array:
-        """The same with each row left out of its own window."""
+        """Each window's weighted mean without its own row."""
         return (self.sums(values) - values) / (self.totals - 1)
 
     def split(self, work: Callable[[slice], T], rows: Indices, visits: int) -> list[T]:
@@ -132,7 +141,7 @@ class Windows:
             return [work(slice(None))]
         cost = np.cumsum((self.hi - self.lo)[rows])
 
-        def run(start: int, stop: int) -> Any:
+        def run(start: int, stop: int) -> T:
             return work(slice(*cost.searchsorted([start, stop], side="right")))
 
         return _machine.split(run, int(cost[-1]), operations)

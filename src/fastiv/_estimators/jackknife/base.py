@@ -13,6 +13,7 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm
+from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
 from fastiv._problem import Problem
@@ -20,7 +21,9 @@ from fastiv._types import Array
 
 
 @dataclass(frozen=True)
-class Jackknife(ClosedForm):
+class Jackknife(ClosedForm[JackknifeDetails]):
+    """The base of the jackknife estimators, each of which has a full and a partial version."""
+
     _covariances: ClassVar[Sequence[str]] = ("many", "robust", "classical")
 
     partial: bool | None = field(default=None, kw_only=True)
@@ -33,13 +36,15 @@ class Jackknife(ClosedForm):
 
     @property
     def _by_cluster_name(self) -> str:
+        """The estimator to recommend in its place when the rows are clustered."""
         return self._title if isinstance(self, RowOrCluster) else "UJIVE"
 
-    def _fitter(self) -> ClosedForm:
-        """What solves the estimating equation that the options ask for."""
+    def _fitter(self) -> ClosedForm[JackknifeDetails]:
+        """The estimator that solves the equation that the options ask for."""
         return self
 
     def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
+        """The warnings of dependent rows and of many controls that apply to this problem."""
         found: list[Warning] = []
         if problem.dependence.kind != "robust":
             found.append(
@@ -62,6 +67,8 @@ class Jackknife(ClosedForm):
 
 @dataclass(frozen=True)
 class RowOrCluster(Jackknife):
+    """A jackknife estimator that can leave out either one row or one cluster at a time."""
+
     _form: ClassVar[Variant]
 
     leave_out: str = field(default="row", kw_only=True)
@@ -75,9 +82,10 @@ class RowOrCluster(Jackknife):
             )
 
     def _by_cluster(self) -> LeaveClusterOut:
+        """Its counterpart that leaves out clusters."""
         return LeaveClusterOut(self._title, self._covariances, self._form, None)
 
-    def _fitter(self) -> ClosedForm:
+    def _fitter(self) -> ClosedForm[JackknifeDetails]:
         return self if self.leave_out == "row" else self._by_cluster()
 
     def _for_simulation(self) -> Estimator:
@@ -90,11 +98,14 @@ class RowOrCluster(Jackknife):
 
 
 def is_crowded(controls: int, rows: int) -> bool:
-    """Are the controls too many for full HLIM and HFUL? docs/linear.md has the simulation."""
+    """Whether the controls are too many for full HLIM and HFUL. See docs/linear.md."""
     return controls > max(10, 0.05 * rows)
 
 
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
-    """A pair sum may belong to the endogenous regressors alone, which come last."""
+    """Add a sum over pairs of rows to the scores' covariance ``sigma``, in place.
+
+    A smaller sum belongs to the endogenous regressors alone, which come last.
+    """
     sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
     return sigma

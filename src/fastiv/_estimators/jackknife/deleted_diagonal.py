@@ -6,7 +6,6 @@ same formulas after partialling the controls out, which removes a different diag
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -33,10 +32,13 @@ from fastiv.kernels.kclass import purge
 
 @dataclass(frozen=True)
 class DeletedDiagonal(RowOrCluster):
+    """The base of estimators with instruments (J - alpha) R, where J is P without its diagonal."""
+
     _form = Variant.DELETED
 
     @abstractmethod
-    def _alpha(self, UJU: Array, n: int) -> float | Array: ...
+    def _alpha(self, UJU: Array, n: int) -> float | Array:
+        """The estimator's alpha, from U'J U for the orthonormal U = [R, y] and the row count."""
 
     @property
     def _minimises_j(self) -> bool:
@@ -45,7 +47,7 @@ class DeletedDiagonal(RowOrCluster):
     def _by_cluster(self) -> LeaveClusterOut:
         return replace(super()._by_cluster(), root=None if isinstance(self, JIVE2) else self._alpha)
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         partial = self._is_partial(problem)
         if not partial and problem.form.absorbed:
             raise InputError(
@@ -76,7 +78,7 @@ class DeletedDiagonal(RowOrCluster):
             )
         return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[JackknifeDetails], cov: str) -> Array:
         if cov != "many":
             return super()._covariance(solution, cov)
         a = solution.a
@@ -85,7 +87,7 @@ class DeletedDiagonal(RowOrCluster):
 
 
 def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
-    """U'J U, where J is the projection without its diagonal; and the rows of leverage one."""
+    """U'J U, where J is the projection without its diagonal, and how many leverages are one."""
     form = problem.form
     if partial:
         return form.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht)), 0
@@ -96,14 +98,18 @@ def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
 
 
 def _loses_a_control(FU: Array, l: int) -> bool:
-    """J is zero on rows of leverage one, so a control that lives on them alone has no equation."""
+    """Whether some control is left without an equation.
+
+    J is zero on rows of leverage one, so that happens to a control that lives on them alone.
+    """
     return l > 0 and bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
 
-def _many_full(solution: Solution, B: Array) -> Array:
-    """The sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 and the pair sum of Rb e, with Rb = U B.
+def _many_full(solution: Solution[JackknifeDetails], B: Array) -> Array:
+    """The many-instrument covariance of a full version.
 
-    The bread is applied inside the pair sum, so that each coefficient needs one column of it.
+    It is the sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 and the pair sum of Rb e, with Rb = U B. The
+    bread is applied inside the pair sum, so that each coefficient needs one column of it.
     """
     problem, a, mix = solution.problem, solution.a, B.dot(solution.bread.T)
     wanted = mix
@@ -121,8 +127,11 @@ def _many_full(solution: Solution, B: Array) -> Array:
     return add_pair_sum(mix.T.dot(own).dot(mix), pair_sum.value())
 
 
-def _many_partial(solution: Solution, B: Array) -> Array:
-    """The same for Pt, beside the least-squares scores of the controls."""
+def _many_partial(solution: Solution[JackknifeDetails], B: Array) -> Array:
+    """The many-instrument covariance of a partial version.
+
+    It is `_many_full` with Pt for P, beside the least-squares scores of the controls.
+    """
 
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e, JY = rows.residuals(solution.a), rows.fitted - scale_rows(rows.Y, rows.ht)
@@ -200,7 +209,7 @@ class HFUL(DeletedDiagonal, title="HFUL"):
         return fuller_root(linalg.smallest_eigenvalues(UJU), self.c / n)
 
 
-def fuller_root(root: Any, share: Any) -> Any:
+def fuller_root(root: float | Array, share: float | Array) -> float | Array:
     """Fuller's correction of a LIML root, where ``share`` is his constant over the row count."""
     shrink = (1 - root) * share
     return (root - shrink) / (1 - shrink)

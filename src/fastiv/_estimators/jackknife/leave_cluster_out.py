@@ -21,13 +21,18 @@ _LARGEST_SHIFT = 0.1
 
 
 @dataclass
-class _ClusterSolution(Solution):
+class _ClusterSolution(Solution[JackknifeDetails]):
+    """A solution in which what single clusters fit by themselves counts among the controls."""
+
     def scores(self, rows: StandardRows) -> Columns:
         F = self.instruments(rows).dense[:, -self.problem.form.g :]
         return self.scores_of(F, leave_out(self.problem).Y @ self.a)
 
     def scores_of(self, F: Array, e: Array) -> Columns:
-        """The controls' coefficients are fitted without what clusters fit by themselves."""
+        """The scores for instruments F and residuals e, after those of the controls.
+
+        The controls' coefficients are fitted without what clusters fit by themselves.
+        """
         rows, shared = self.problem.rows, leave_out(self.problem)
         on_controls = e + (rows.Y - shared.Y) @ self.a if shared.lost else e
         return rows.Qw.scaled(on_controls).beside(scale_rows(F, e))
@@ -38,8 +43,8 @@ class _ClusterSolution(Solution):
 
 
 @dataclass(frozen=True)
-class LeaveClusterOut(ClosedForm):
-    """How a public jackknife estimator is fitted with ``leave_out="cluster"``."""
+class LeaveClusterOut(ClosedForm[JackknifeDetails]):
+    """The estimator that stands in for a public jackknife one with ``leave_out="cluster"``."""
 
     title: str
     covariances: Sequence[str]
@@ -57,7 +62,7 @@ class LeaveClusterOut(ClosedForm):
     def _follows_model(self, cov: str) -> bool:
         return cov in ("many", "hte")
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         if problem.dependence.kind == "robust":
             raise InputError(
                 "leave_out='cluster' needs a model built with clusters=. For independent rows, "
@@ -87,7 +92,9 @@ class LeaveClusterOut(ClosedForm):
         solution.is_weak = is_too_weak(shared) if self.measures_strength else None
         return solution
 
-    def _scaled_covariance(self, solution: Solution, cov: str, kind: str, small: bool) -> Array:
+    def _scaled_covariance(
+        self, solution: Solution[JackknifeDetails], cov: str, kind: str, small: bool
+    ) -> Array:
         if not self._follows_model(cov):
             return super()._scaled_covariance(solution, cov, kind, small)
         assert isinstance(solution, _ClusterSolution)
@@ -108,7 +115,10 @@ class LeaveClusterOut(ClosedForm):
         return solution.sandwich(sigma)
 
     def _for_variance(self, shared: LeaveOut, a: Array) -> tuple[Array, Array]:
-        """The instruments, and the regressors as columns of Y. HLIM's are purged of e."""
+        """The instruments of the variance, and its regressors as combinations of Y's columns.
+
+        Those of HLIM and HFUL are purged of the residual.
+        """
         regressors = np.eye(len(a))[:, :-1]
         if self.form is Variant.UNBIASED:
             return shared.unbiased_instruments, regressors

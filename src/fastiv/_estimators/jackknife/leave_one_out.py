@@ -26,6 +26,8 @@ from fastiv._types import Array
 
 @dataclass(frozen=True)
 class LeaveOneOut(Jackknife):
+    """The base of estimators whose instruments are a first stage fitted without the row."""
+
     @abstractmethod
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         """The instruments for the endogenous regressors."""
@@ -33,6 +35,11 @@ class LeaveOneOut(Jackknife):
     def _instruments(
         self, problem: Problem, partial: bool, off_controls: bool
     ) -> Callable[[StandardRows], Columns]:
+        """The function that gives a block's instruments, with the controls in front.
+
+        With ``off_controls``, the first stage is replaced by its residual on the controls.
+        """
+
         def F(rows: StandardRows) -> Array:
             return self._first_stage(rows, partial)
 
@@ -65,7 +72,7 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
             rows.Y[..., :-1] - rows.V[..., :-1] / (1 - (rows.ht if partial else rows.h))[..., None]
         )
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         problem = problem.without_leverage_one()
         partial = self._is_partial(problem)
         return Solution.of(
@@ -77,16 +84,18 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
             self._warnings(problem, biased_by_controls=not partial),
         )
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[JackknifeDetails], cov: str) -> Array:
         if cov != "many":
             return super()._covariance(solution, cov)
-        pair_sum = (_partial_pair_sum if solution.details.partial else _full_pair_sum)(solution)
+        pair_sum = (_partial_jive1_pair_sum if solution.details.partial else _full_jive1_pair_sum)(
+            solution
+        )
         own = meat(solution.problem, solution.scores, "robust")
         return solution.sandwich(add_pair_sum(own, pair_sum))
 
 
-def _partial_pair_sum(solution: Solution) -> Array:
-    """The pair sum of Xt e / (1 - ht), for Pt."""
+def _partial_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
+    """The pair term of partial JIVE1's covariance: the pair sum of Xt e / (1 - ht), for Pt."""
 
     def values(rows: StandardRows) -> Array:
         return scale_rows(rows.Y[:, :-1], rows.residuals(solution.a) / (1 - rows.ht))
@@ -96,8 +105,11 @@ def _partial_pair_sum(solution: Solution) -> Array:
     ).value()
 
 
-def _full_pair_sum(solution: Solution) -> Array:
-    """The pair sum of R e / (1 - h), for the R that goes with instruments orthogonal to W."""
+def _full_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
+    """The pair term of full JIVE1's covariance: the pair sum of R e / (1 - h).
+
+    Its R is the one that goes with instruments orthogonal to the controls.
+    """
     problem, form = solution.problem, solution.problem.form
     wanted = np.eye(form.l + form.g)
     if not affords_controls(problem):
@@ -114,10 +126,13 @@ def _full_pair_sum(solution: Solution) -> Array:
 
 
 @dataclass(frozen=True)
-class Unbiased(LeaveOneOut):
-    """b = inv(F'X) F'y on the variables with their levels; the partial version uses M_W F."""
+class UnbiasedJackknife(LeaveOneOut):
+    """The base of the two UJIVEs, which are b = inv(F'X) F'y for their instruments F.
 
-    def _solve(self, problem: Problem) -> Solution:
+    X and y keep their levels. The partial version takes the controls out of F instead.
+    """
+
+    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         problem = problem.without_leverage_one()
         partial = self._is_partial(problem)
 
@@ -134,12 +149,12 @@ class Unbiased(LeaveOneOut):
 
 
 def leverage_ratio(rows: AnyRows) -> Array:
-    """The u in G = Pt - D(u) M."""
+    """Each row's u = ht / (1 - h), from which UJIVE's matrix is G = Pt - D(u) M."""
     return rows.ht / (1 - rows.h)
 
 
 @dataclass(frozen=True)
-class UJIVE(Unbiased, RowOrCluster, title="UJIVE"):
+class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE"):
     """The unbiased jackknife estimator: F = G X, with G = Pt - D(ht / (1 - h)) M.
 
     It stays centred with many controls and with effects that differ between people, as in
@@ -161,17 +176,22 @@ class UJIVE(Unbiased, RowOrCluster, title="UJIVE"):
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         return rows.fitted[..., :-1] - rows.V[..., :-1] * leverage_ratio(rows)[..., None]
 
-    def _covariance(self, solution: Solution, cov: str) -> Array:
+    def _covariance(self, solution: Solution[JackknifeDetails], cov: str) -> Array:
         if cov == "hte":
             return solution.sandwich(_heterogeneous_effects(solution))
         if cov == "many":
             own = meat(solution.problem, solution.scores, "robust")
-            return solution.sandwich(add_pair_sum(own, _pair_sum(solution.problem, solution.a)))
+            return solution.sandwich(
+                add_pair_sum(own, _ujive_pair_sum(solution.problem, solution.a))
+            )
         return super()._covariance(solution, cov)
 
 
-def _heterogeneous_effects(solution: Solution) -> Array:
-    """The robust Sigma for scores F_i e_i + V_i (G'r)_i, where G'r = Pt r - M (u r)."""
+def _heterogeneous_effects(solution: Solution[JackknifeDetails]) -> Array:
+    """The middle of UJIVE's covariance when effects differ between rows.
+
+    It is the robust sum for the scores F_i e_i + V_i (G'r)_i, where G'r = Pt r - M (u r).
+    """
     problem, a = solution.problem, solution.a
 
     def ur(rows: StandardRows) -> Array:
@@ -190,8 +210,11 @@ def _heterogeneous_effects(solution: Solution) -> Array:
     return meat(problem, scores, "robust")
 
 
-def _pair_sum(problem: Problem, a: Array) -> Array:
-    """sum over i != j of G_ij G_ji s_i s_j', for s = X e and G_ij = (1 + u_i) Pt_ij + u_i PW_ij."""
+def _ujive_pair_sum(problem: Problem, a: Array) -> Array:
+    """The pair term of UJIVE's covariance: the sum over i != j of G_ij G_ji s_i s_j'.
+
+    Here s = X e and G_ij = (1 + u_i) Pt_ij + u_i PW_ij.
+    """
     g = problem.form.g
 
     def values(rows: StandardRows) -> Array:
@@ -205,7 +228,7 @@ def _pair_sum(problem: Problem, a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class UJIVE2013(Unbiased, title="UJIVE2013"):
+class UJIVE2013(UnbiasedJackknife, title="UJIVE2013"):
     """Kolesar's (2013) first version of `UJIVE`, which is nearly equal to it.
 
     F is the leave-one-out fit on instruments and controls, less that on the controls alone.

@@ -30,12 +30,16 @@ from fastiv.kernels.minimum import LinearCUE, Objective, polish, profile
 
 @contextlib.contextmanager
 def searching(moment_count: int) -> Iterator[None]:
-    """Trial points may overflow, and then count as infinite. Small matrices want no threads."""
+    """A context for a search, in which overflow is silent and small matrices use one thread.
+
+    Trial points may overflow, and then count as infinite.
+    """
     with one_blas_thread.only_if(moment_count < 1000), np.errstate(all="ignore"):
         yield
 
 
 def moments_of(problem: Problem) -> Moments:
+    """A linear model's moment conditions, which all its moment estimators share."""
     return problem.shared("moments", lambda: LinearMoments(problem))
 
 
@@ -47,7 +51,10 @@ class MomentEstimator(Estimator):
 
     @property
     def _search(self) -> Search:
-        """The minimum that it is or starts from. GMM takes only the CUE's statistic and index."""
+        """The search whose minimum it is, or starts from.
+
+        GMM takes only the name of the statistic and the index from it.
+        """
         return CUESearch()
 
     def _solve(self, moments: Moments, cov: str) -> MomentSolution:
@@ -66,11 +73,11 @@ class MomentEstimator(Estimator):
 
     @property
     def _is_efficient(self) -> bool:
-        """Does it weigh the moments by their estimated covariance?"""
+        """Whether it weighs the moments by their estimated covariance."""
         return True
 
     def _weight_name(self, moments: Moments) -> str:
-        """For the summary."""
+        """The words that describe its weight matrix in a summary."""
         centred = ", centred" if getattr(self, "center", False) else ""
         return moments.description.dependence_name + centred
 
@@ -84,6 +91,7 @@ class MomentEstimator(Estimator):
         return moments
 
     def _profile(self, moments: Moments, betas: Array) -> Array:
+        """The least criterion at each row of ``betas``, over any coefficients left free."""
         with searching(moments.M):
             moments = self._instrumented(moments)
             objective = self._objective(moments)
@@ -170,6 +178,7 @@ class MomentEstimator(Estimator):
 
 
 def _coverage_warnings(moments: Moments) -> list[Warning]:
+    """A warning if the moments are too many for the sample to estimate their covariance."""
     M, dependence = moments.M, moments.dependence
     if M > moments.K and 0.3 * dependence.totals <= M:
         sample = f"{dependence.totals:,} {dependence.totals_name}"

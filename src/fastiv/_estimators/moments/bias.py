@@ -13,7 +13,7 @@ from fastiv._types import Array
 
 
 def higher_order_bias(estimator: MomentEstimator, moments: Moments, a: Array) -> dict[str, Array]:
-    """The terms of order 1 / n in Newey and Smith (2004), in the user's units."""
+    """The bias of order 1 / n and its terms, from Newey and Smith (2004), in the user's units."""
     moments, weights = estimator._instrumented(moments), estimator._bias_weights()
     if weights is None:
         raise InputError(f"The bias is known for efficient GMM, CUE and GEL, not for {estimator}.")

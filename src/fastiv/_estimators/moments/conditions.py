@@ -8,11 +8,13 @@ so an infinite coefficient is the ordinary point a[-1] = 0. All moments here are
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._algebra.columns import Columns
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.conditioning import Conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
@@ -27,10 +29,11 @@ from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import Objective, Point
 
 T = TypeVar("T")
+Rows_co = TypeVar("Rows_co", StandardRows, MomentRows, covariant=True)
 
 
 def finite_or_infinite(point: Point) -> Point:
-    """A point whose derivatives are not finite counts as outside the domain."""
+    """The point itself, or one of infinite value if its derivatives are not finite."""
     return (
         point
         if point.value == np.inf or np.isfinite(point.hessian).all()
@@ -47,20 +50,33 @@ class Candidates(NamedTuple):
     is_profiled: bool  # are the values close to the least over the controls?
 
 
-class RowsAtPoint:
-    """The moments at one a, as a source of rows."""
+class Total(Protocol[Rows_co]):
+    """One pass over the data: the sum of ``work`` over the blocks of rows."""
 
-    def __init__(self, dependence: Dependence, total: Callable[[Callable[[Any], Any]], Any]):
-        self.dependence, self.total = dependence, total
+    def __call__(self, work: Callable[[Rows_co], T], /) -> T: ...
 
-    def meat(self, center: bool, scores: Any, others: Any = None) -> Array:
+
+class RowsAtPoint(Generic[Rows_co]):
+    """The blocks of rows at one direction a, in the form that a covariance sums over."""
+
+    def __init__(self, dependence: Dependence, total: Total[Rows_co]) -> None:
+        self.dependence = dependence
+        self.total: Total[Rows_co] = total
+
+    def meat(
+        self,
+        center: bool,
+        scores: Callable[[Rows_co], Columns],
+        others: Callable[[Rows_co], Columns] | None = None,
+    ) -> Array:
+        """The covariance of the scores' total with the others', or with itself."""
         if center:
             return centred_meat(self, scores, others)
         return meat(self, scores, self.dependence.kind, others)
 
 
 class Moments(ABC):
-    """M moment conditions for K coefficients."""
+    """A model's M moment conditions for K coefficients, as functions of the direction a."""
 
     M: int
     K: int
@@ -74,21 +90,22 @@ class Moments(ABC):
     @property
     @abstractmethod
     def cache(self) -> Shared:
-        """What all fits share."""
+        """The store of values that all fits of this model share."""
 
     def searched(self, kind: str, key: Hashable, compute: Callable[[], T]) -> T:
-        """What an estimator's search found, which its relatives start from.
+        """The cached outcome of a search, which related estimators start from.
 
         It is costly to find and no larger than a weight matrix, so several are always kept.
         """
         return self.cache.recent(kind, key, compute, lambda _: self.M * (self.M + self.K), least=8)
 
     @abstractmethod
-    def at(self, a: Array) -> RowsAtPoint: ...
+    def at(self, a: Array) -> RowsAtPoint[MomentRows]:
+        """The rows of the moments at a."""
 
     @abstractmethod
     def as_written(self) -> UserMoments:
-        """How the user's own moments follow from these."""
+        """The map from these moments to those that the user wrote."""
 
     def user_multipliers(self, lam: Array) -> Array:
         """The multipliers of the user's own independent moments that give the same lam'g."""
@@ -104,11 +121,15 @@ class Moments(ABC):
         """The minimiser of g' inv(factor'factor) g, and whether it was found."""
 
     @abstractmethod
-    def candidates(self, center: bool) -> Candidates: ...
+    def candidates(self, center: bool) -> Candidates:
+        """The directions that a global search scans, with the CUE's rough value at each."""
 
     @abstractmethod
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
-        """The function that gives R(a), with R(a) a = sum u_t(frozen) e_t(a) / (n sigma2)."""
+        """RCUE2's pull towards least squares, as the function that gives a matrix R(a).
+
+        R(a) a = sum u_t(frozen) e_t(a) / (n sigma2), where u_t has the residual's derivatives.
+        """
 
     @abstractmethod
     def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
@@ -120,7 +141,7 @@ class Moments(ABC):
 
     @abstractmethod
     def with_instruments(self, pieces: Sequence[NamedColumns]) -> "Moments":
-        """The same residual, with other instruments."""
+        """The moment conditions of the same residual with other instruments."""
 
     def require_rows(self, what: str) -> None:  # noqa: B027
         """Refuse if the rows are not all in memory, one by one."""
@@ -136,7 +157,7 @@ class Moments(ABC):
         return self.cache.shared(("candidates", center), lambda: self.candidates(center))
 
     def further_candidates(self, center: bool) -> Candidates | None:
-        """More of them, where the objective may have minima that `candidates` cannot see."""
+        """More directions to scan, if there may be minima that `candidates` cannot see."""
         return None
 
     def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
@@ -147,14 +168,16 @@ class Moments(ABC):
         return None
 
     def rough_covariance(self, a: Array) -> Array:
-        """Something near the covariance of the moments, if that is cheaper."""
+        """An approximation to the covariance of the moments, if one is cheaper."""
         return self.covariance(a, False)
 
     def is_tame(self, a: Array) -> bool:
-        """False where the moments explode, so that a few rows decide the criterion."""
+        """Whether the moments stay moderate at a. Where they explode, a few rows decide."""
         return True
 
-    def curvature(self, a: Array, lam: Array, weights: Callable[[Any], Array]) -> Array | float:
+    def curvature(
+        self, a: Array, lam: Array, weights: Callable[[MomentRows], Array]
+    ) -> Array | float:
         """The Hessian in a of sum weights_t g_t(a)' lam."""
         return 0.0
 
@@ -163,10 +186,11 @@ class Moments(ABC):
         return 0.0
 
     def jacobian(self, a: Array) -> Array:
-        """m = sum F_t, so that the total of the moments is m a."""
+        """The total Jacobian m = sum F_t, for which the total of the moments is m a."""
         return self.at(a).total(lambda rows: rows.jacobian())
 
     def covariance(self, a: Array, center: bool) -> Array:
+        """The covariance Omega of the moments' total at a."""
         return self.at(a).meat(center, lambda rows: rows.g)
 
     def weighting(self, a: Array, center: bool) -> Array:
@@ -174,7 +198,7 @@ class Moments(ABC):
         return checked_factor(self.covariance(a, center), self.dependence)
 
     def cue_point(self, a: Array, center: bool) -> Point:
-        """The terms of `fastiv.kernels.cue`, summed over the rows."""
+        """The CUE's criterion at a and its derivatives, as `fastiv.kernels.cue` defines them."""
         source, m = self.at(a), self.jacobian(a)
         value, lam, factor = cue_value(source.meat(center, lambda rows: rows.g), m @ a)
         if value == np.inf:
@@ -193,7 +217,7 @@ class Moments(ABC):
         return m - self._corrected_jacobians(self.at(a), m, lam, float(lam @ m @ a), center)[2].T
 
     def _corrected_jacobians(
-        self, source: RowsAtPoint, m: Array, lam: Array, total: float, center: bool
+        self, source: RowsAtPoint[MomentRows], m: Array, lam: Array, total: float, center: bool
     ) -> tuple[Callable[[MomentRows], Array], Array, Array]:
         """The rows' weights in D, then D' = m - C lam and E' = m - (C + C') lam.
 
@@ -216,7 +240,7 @@ class Moments(ABC):
 
 
 class Chart(Protocol):
-    """How directions a map to the user's coefficients."""
+    """The map from directions a to the user's coefficients, and what describes them."""
 
     K: int
     description: Description
@@ -224,7 +248,7 @@ class Chart(Protocol):
     is_linear: bool
 
 
-def fix_coefficients(moments: Chart, which: Any, values: Array) -> tuple[Array, Array]:
+def fix_coefficients(moments: Chart, which: list[int] | None, values: Array) -> tuple[Array, Array]:
     """The shortest a = [-theta, 1] that gives some of the user's coefficients these values.
 
     Also returns orthonormal directions that keep them. ``which`` defaults to the leading ones.

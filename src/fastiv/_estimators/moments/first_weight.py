@@ -19,7 +19,7 @@ Rows = tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True)
 class LabelledWeight:
-    """A DataFrame in the hashable form that an estimator needs."""
+    """A weight matrix that came as a DataFrame, in the hashable form that an estimator needs."""
 
     rows: Rows
     labels: tuple[str, ...]
@@ -40,6 +40,7 @@ FrozenWeight = str | Rows | LabelledWeight
 
 
 def frozen_weight(weight: ArrayLike) -> FrozenWeight:
+    """The ``first_weight`` option, checked and made hashable."""
     if isinstance(weight, str):
         check_choice("first_weight", weight, ("identity",))
         return weight
@@ -55,7 +56,10 @@ def frozen_weight(weight: ArrayLike) -> FrozenWeight:
 
 
 def coordinates_on(basis: Columns, columns: Matrix, scale: Array | None) -> Array:
-    """basis' D(scale) columns, a few columns at a time so that dummies stay sparse."""
+    """The coordinates basis' D(scale) columns of some columns on an orthonormal basis.
+
+    They are taken a few columns at a time, so that dummies stay sparse.
+    """
     units = np.eye(columns.shape[1])
     scaled = Columns.of(columns, units, scale)
     return np.hstack([basis.cross(scaled.times(units[:, part])) for part in scaled.in_parts()])
@@ -86,7 +90,11 @@ def _over_kept(weight: ArrayLike, moments: UserMoments) -> Array:
 
 
 def _order(labels: Sequence[str], names: Sequence[str]) -> list[int]:
-    """By label if those are the model's names, and otherwise by position if none contradicts it."""
+    """The position among a weight's labels of each of the model's names.
+
+    It goes by label if those are the model's names, and otherwise by position if none contradicts
+    it.
+    """
     if len(set(names)) == len(names) and set(labels) == set(names):
         return [labels.index(name) for name in names]
     if any(label != name and label in names for label, name in zip(labels, names, strict=True)):

@@ -12,6 +12,7 @@ _GEL_COVARIANCES = ("many", "conventional", "implied")
 
 
 def checked_start(start: ArrayLike | None) -> tuple[float, ...] | None:
+    """The ``start`` option as a tuple of finite numbers, or None."""
     return None if start is None else finite_vector("start", start)
 
 
@@ -43,6 +44,7 @@ class CUE(MomentEstimator, title="CUE"):
 
 
 def check_gamma(gamma: float) -> None:
+    """Refuse a Cressie-Read index that the inner search cannot handle."""
     check_number("gamma", gamma)
     if gamma > 0 and gamma != 1:
         raise InputError(f"gamma must be at most 0, or exactly 1, not {gamma!r}.")

@@ -122,7 +122,10 @@ class GMM(MomentEstimator, title="GMM"):
         )
 
     def _solve_one_step(self, moments: Moments) -> MomentSolution:
-        """Only J needs the inverse of Omega, so the estimate survives having few clusters."""
+        """The estimate under the first weight, with its sandwich covariance.
+
+        Only J needs the inverse of Omega, so the estimate survives having few clusters.
+        """
         first = first_step(moments, self._first_weight)
         a, influence = first.a, first.influence(moments)
         omega = moments.covariance(a, self.center)
@@ -142,7 +145,7 @@ class GMM(MomentEstimator, title="GMM"):
         )
 
     def _weigher(self, moments: Moments) -> Callable[[Array], Array]:
-        """Multiplication by a root of the last weight."""
+        """The function that multiplies by a root of the last weight."""
         if self._is_efficient:
             return functools.partial(whiten, self._last_step(moments).factor)
         first = first_step(moments, self._first_weight)
@@ -163,9 +166,10 @@ class GMM(MomentEstimator, title="GMM"):
 
 
 def _windmeijer(moments: Moments, steps: LastStep, conventional: Array, center: bool) -> Array:
-    """Windmeijer's (2005) V + D V + V D' + D V1 D', as one sandwich around the first Omega.
+    """The covariance of two-step GMM, with the correction of Windmeijer (2005).
 
-    D is the derivative of the second estimate in the first, through the weight.
+    It is V + D V + V D' + D V1 D', as one sandwich around the first Omega. D is the derivative of
+    the second estimate in the first, through the weight.
     """
     a, factor, first = steps.a, steps.factor, steps.first
     m = moments.jacobian(a)

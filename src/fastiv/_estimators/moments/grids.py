@@ -14,7 +14,7 @@ ANGLES = 32
 
 @functools.cache
 def cover(dimension: int, density: int = 1) -> Grid:
-    """Unit vectors spread over the half sphere."""
+    """Unit vectors spread evenly over the half sphere, with the nearest neighbours of each."""
     if dimension == 2:
         angles = np.pi * (np.arange(ANGLES) + 0.5) / ANGLES
         points = np.column_stack([np.cos(angles), np.sin(angles)])

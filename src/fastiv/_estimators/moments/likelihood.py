@@ -5,7 +5,7 @@ window of h periods (of one unit, if there are units), divided by s = sqrt(h). T
 exactly the CUE.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._inference.weighting import whiten
-from fastiv._types import Array
+from fastiv._types import Array, Sparse
 from fastiv.kernels import gel as kernels
 from fastiv.kernels.minimum import Point
 
@@ -25,7 +25,7 @@ MANY_MOMENTS = 40  # dense ones
 
 
 class Tilted(NamedTuple):
-    """The solved inner problem at one a."""
+    """The solution of GEL's inner problem at one direction a: the multiplier and its value."""
 
     rows: MomentRows
     q: Columns
@@ -36,7 +36,10 @@ class Tilted(NamedTuple):
 
 
 class Likelihood:
-    """One Cressie-Read objective. It remembers its last multiplier, as the next start."""
+    """The likelihood ratio of one member of the GEL family, callable on a direction a.
+
+    It remembers its last multiplier, as the next start.
+    """
 
     def __init__(self, moments: Moments, gamma: float) -> None:
         moments.require_rows("Empirical likelihood")
@@ -46,6 +49,7 @@ class Likelihood:
         self.pooling, self.s = moments.cache.shared("pooling", lambda: _pooling(moments))
 
     def _pool(self, columns: Columns) -> Columns:
+        """The rows' values, totalled over the clusters or windows that make the q_j."""
         if self.pooling is None:
             return columns
         units = np.eye(columns.width)
@@ -53,10 +57,11 @@ class Likelihood:
         return Columns(np.hstack(parts))
 
     def spread(self, weights: Array) -> Array:
-        """Weights of the q_j, as weights of the data's rows."""
+        """Weights of the q_j, turned into weights of the data's rows."""
         return weights if self.pooling is None else self.pooling.T @ weights
 
     def tilt(self, a: Array) -> Tilted:
+        """Solve the inner problem, the maximum over the multiplier, at a."""
         rows = self.moments.at(a).total(lambda rows: rows)
         q, lam = self._pool(rows.g), self.lam.copy()
         if q.matrix is None:
@@ -72,7 +77,7 @@ class Likelihood:
         return Tilted(rows, q, lam, v, 2 * value / self.s**2, factor)
 
     def values(self, points: Array) -> Array:
-        """LR at each row of ``points``."""
+        """The likelihood ratio at each row of ``points``."""
         moments, count = self.moments, points.shape[1]
         is_small = moments.dependence.nobs * moments.M * count <= PRECOMPUTE
         if not (moments.is_linear and is_small and len(points) > count):
@@ -124,7 +129,7 @@ class Likelihood:
         )
 
     def probabilities(self, tilted: Tilted) -> Array:
-        """p_j, with sum p_j q_j = 0."""
+        """The implied probabilities p_j, for which sum p_j q_j = 0."""
         first = kernels.slopes(tilted.v, self.gamma)[0]
         return first / first.sum()
 
@@ -140,7 +145,10 @@ class Likelihood:
         return weights / weights.sum()
 
     def regularised_loadings(self, a: Array, alpha: float) -> Array:
-        """inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, with k_j = -(rho'_j + 1) / v_j."""
+        """The matrix by which RGEL's equations combine the moments.
+
+        It is inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, with k_j = -(rho'_j + 1) / v_j.
+        """
         rows, q, _, v, _, _ = self.tilt(a)
         first, second = kernels.slopes(v, self.gamma)
         # Near v = 0 the quotient cancels, and the trapezoid rule is exact to rounding.
@@ -148,7 +156,7 @@ class Likelihood:
         return linalg.solve(q.gram(k), rows.jacobian(self.spread(alpha + first)))
 
 
-def _pooling(moments: Moments) -> tuple[Any, float]:
+def _pooling(moments: Moments) -> tuple[Sparse | None, float]:
     """The sparse matrix that takes the moments to the q_j (None for the identity), and s."""
     dependence = moments.dependence
     if dependence.kind == "robust":

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Candidates, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover
-from fastiv._estimators.moments.rows import ProductRows
+from fastiv._estimators.moments.rows import MomentRows, ProductRows
 from fastiv._inference.weighting import MOST_UNBLOCKED, checked_factor, cue_value, whiten
 from fastiv._problem import Problem
 from fastiv._types import Array, Shared
@@ -33,6 +32,8 @@ TRUSTED_SHARE = (
 
 
 class LinearMoments(Moments):
+    """The moment conditions of a linear model, whose Jacobian m is constant."""
+
     is_linear = True
 
     def __init__(self, problem: Problem) -> None:
@@ -48,8 +49,8 @@ class LinearMoments(Moments):
         self._transposed = self.m.T.copy()
         width = self.M * (self.K + 1)
         self._is_small = form.n * width <= PRECOMPUTE
-        # With S, an evaluation no longer reads the rows. It pays if S takes few passes.
-        self._has_S = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
+        # The blocks S of Omega spare an evaluation the rows. That pays if S takes few passes.
+        self._keeps_blocks = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
 
     @property
     def cache(self) -> Shared:
@@ -61,8 +62,8 @@ class LinearMoments(Moments):
             return Q
         return rows.shared("dense Q", lambda: Columns(np.ascontiguousarray(Q.array())))
 
-    def at(self, a: Array) -> RowsAtPoint:
-        def moments(rows: StandardRows) -> ProductRows:
+    def at(self, a: Array) -> RowsAtPoint[MomentRows]:
+        def moments(rows: StandardRows) -> MomentRows:
             found = ProductRows(
                 self._instruments(rows), rows.U.times(a), lambda: rows.U, rows.clusters
             )
@@ -75,28 +76,29 @@ class LinearMoments(Moments):
         return self.m
 
     def covariance(self, a: Array, center: bool) -> Array:
-        if self._has_S and self._is_small:
-            return kernels.covariance(self._S(center), a)
+        if self._keeps_blocks and self._is_small:
+            return kernels.covariance(self._omega_blocks(center), a)
         return super().covariance(a, center)
 
     def rough_covariance(self, a: Array) -> Array:
-        if self._has_S:
-            return kernels.covariance(self._S(False), a)
-        return kernels.covariance(self._S_of_Y(False), a[self.form.l :])
+        if self._keeps_blocks:
+            return kernels.covariance(self._omega_blocks(False), a)
+        return kernels.covariance(self._omega_blocks_of_Y(False), a[self.form.l :])
 
     def cue_objective(self, center: bool) -> Objective:
-        if self._has_S:
-            return LinearCUE(self._S(center), self._transposed)
+        if self._keeps_blocks:
+            return LinearCUE(self._omega_blocks(center), self._transposed)
         return super().cue_objective(center)
 
-    def _S(self, center: bool) -> Array:
+    def _omega_blocks(self, center: bool) -> Array:
+        """The blocks S for which Omega(a) is the sum of a_i a_j S[i, j]."""
         return self.problem.shared(
             ("S", center),
             lambda: self._covariances(self._instruments, lambda r: r.U.array(), self.K + 1, center),
         )
 
-    def _S_of_Y(self, center: bool) -> Array:
-        """The part of S that gives Omega when the controls are at their least-squares values."""
+    def _omega_blocks_of_Y(self, center: bool) -> Array:
+        """The blocks that give Omega when the controls are at their least-squares values."""
         count = self.form.g + 1
         return self.problem.shared(
             ("S of Y", center),
@@ -106,9 +108,13 @@ class LinearMoments(Moments):
         )
 
     def _covariances(
-        self, Z: Callable[[StandardRows], Columns], U: Any, count: int, center: bool
+        self,
+        Z: Callable[[StandardRows], Columns],
+        U: Callable[[StandardRows], Array],
+        count: int,
+        center: bool,
     ) -> Array:
-        """S[i, j], the covariance of Z u_i with Z u_j."""
+        """The blocks S[i, j], each the covariance of Z u_i with Z u_j."""
         source = RowsAtPoint(self.dependence, self.problem.total)
         if self._is_small:
 
@@ -165,8 +171,8 @@ class LinearMoments(Moments):
         l, g = self.form.l, self.form.g
         points, neighbours = grids(l, g, 0.0)[0]
         points = points.copy()
-        if self._has_S:
-            values = kernels.scan(self._S(center), self._transposed, l, points, g == 1)
+        if self._keeps_blocks:
+            values = kernels.scan(self._omega_blocks(center), self._transposed, l, points, g == 1)
             return Candidates(points, values, neighbours, is_profiled=True)
         S, m = self._partialled(center)
         directions = points[:, l:].copy()
@@ -179,17 +185,19 @@ class LinearMoments(Moments):
     def _partialled(self, center: bool) -> tuple[Array, Array]:
         """S and m without the controls, whose criterion is close to the profiled one."""
         l = self.form.l
-        return self._S_of_Y(center)[:, :, l:, l:].copy(), self.form.explained.T.copy()
+        return self._omega_blocks_of_Y(center)[:, :, l:, l:].copy(), self.form.explained.T.copy()
 
     def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
-        if self._has_S or self.M > TRUSTED_SHARE * self.dependence.effective_rows:
+        if self._keeps_blocks or self.M > TRUSTED_SHARE * self.dependence.effective_rows:
             return None
         return self.problem.shared(("rough minima", center), lambda: self._rough_minima(center))
 
     def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         l, (S, m) = self.form.l, self._partialled(center)
         two_stage = self.first_step(None)[0][l:]
-        checked_factor(kernels.covariance(self._S_of_Y(center), two_stage), self.dependence)
+        checked_factor(
+            kernels.covariance(self._omega_blocks_of_Y(center), two_stage), self.dependence
+        )
         starts = [a[l:] for a, _ in local_minima(*self.shared_candidates(center))]
         found: list[Point] = []
         for start in (*starts, two_stage):
@@ -201,20 +209,20 @@ class LinearMoments(Moments):
 
         def with_controls(point: Point) -> Array:
             """Their moments, which are a[:l], at the values that the others predict."""
-            omega = kernels.covariance(self._S_of_Y(center), point.a)
+            omega = kernels.covariance(self._omega_blocks_of_Y(center), point.a)
             lam = linalg.solve_upper(point.factor, whiten(point.factor, point.a @ m))
             return np.append(omega[:l, l:] @ lam, point.a)
 
         return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]
 
     def further_candidates(self, center: bool) -> Candidates | None:
-        if not self._has_S:
+        if not self._keeps_blocks:
             return None
         share = self.M / self.dependence.effective_rows
         points, neighbours = grids(self.form.l, self.form.g, share)[1]
         if not len(points):
             return None
-        values = kernels.values(self._S(center), self._transposed, points)
+        values = kernels.values(self._omega_blocks(center), self._transposed, points)
         return Candidates(points, values, neighbours, is_profiled=False)
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
@@ -266,7 +274,10 @@ def _grids(l: int, g: int, has_further: bool) -> tuple[Grid, Grid]:
 
 
 def _symmetric_blocks(Z: Columns, U: Array, shares: Array | None) -> Array:
-    """Z'D(u_i u_j)Z for all i and j. They come from squares, since those products are cheaper."""
+    """The blocks Z'D(u_i u_j)Z for all i and j, when the rows are independent.
+
+    They come from squares, since those products are cheaper.
+    """
     count = U.shape[1]
     first, second = np.triu_indices(count)
     sums = Z.grams(scale_rows(np.square((U[:, first] + U[:, second]) / 2), shares))

@@ -7,7 +7,6 @@ for a linear model, so that searches and difference quotients do not depend on u
 import copy
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -35,6 +34,8 @@ from fastiv.kernels.minimum import Point
 
 
 class NonlinearMoments(Shared, Moments):
+    """The moment conditions of a `MomentModel`, evaluated by calling the user's functions."""
+
     is_linear = False
 
     def __init__(self, sample: MomentSample) -> None:
@@ -54,8 +55,8 @@ class NonlinearMoments(Shared, Moments):
             cautions=sample.cautions,
         )  # fmt: skip
         self._latest: tuple[bytes, MomentRows] | None = None
-        self._chart(sample.start)
-        if not self._chart(self._preliminary()):
+        self._place_origin(sample.start)
+        if not self._place_origin(self._preliminary()):
             raise IdentificationError(
                 f"The moments do not identify {listing(sample.names)}: their Jacobian is singular "
                 "near the start. Check that each coefficient matters, or try another start."
@@ -75,21 +76,23 @@ class NonlinearMoments(Shared, Moments):
         origin = direction(np.zeros(self.K))
         for _ in range(30):
             a, found = (
-                self.minimize(np.eye(self.M), origin) if self.M >= self.K else self._ols(origin)
+                self.minimize(np.eye(self.M), origin)
+                if self.M >= self.K
+                else self._residual_least_squares(origin)
             )
             beta, unit = self.to_user @ a, self.residual_unit
             if np.array_equal(a, origin) and not found:
                 break
             try:
-                self._chart(beta)
+                self._place_origin(beta)
             except InputError:  # it has run to the edge of the domain
                 break
             if found and 0.5 < self.residual_unit / unit < 2:
                 return beta
         return self.sample.start
 
-    def _chart(self, origin: Array) -> bool:
-        """Put the origin here. Returns whether the Jacobian has full rank."""
+    def _place_origin(self, origin: Array) -> bool:
+        """Put the origin and the axes at these coefficients, and say if the axes have full rank."""
         values = self.sample.values(origin)
         units = np.sqrt(np.mean(values**2, axis=0))
         self.units = np.where(units > 0, units, 1.0) * np.sqrt(self.sample.nobs)
@@ -127,7 +130,7 @@ class NonlinearMoments(Shared, Moments):
         return self.sample.values(beta) / self.units
 
     def _derivatives(self, beta: Array) -> Array:
-        """Of `_values` in a[:-1], on the last axis."""
+        """The derivatives of `_values` in a[:-1], along the last axis."""
         axes = self.to_user[:, :-1]
         if self.sample.has_jacobian:
             return (self.sample.jacobian(beta) @ axes) / self.units[..., None]
@@ -136,6 +139,7 @@ class NonlinearMoments(Shared, Moments):
         return np.stack(changes, axis=-1) / (2 * h)
 
     def rows(self, a: Array) -> MomentRows:
+        """The moments of every row at a. The latest are kept, since a search asks again."""
         latest = self._latest
         if latest is None or latest[0] != a.tobytes():
             latest = self._latest = a.tobytes(), self._rows(a)
@@ -160,19 +164,22 @@ class NonlinearMoments(Shared, Moments):
         Z = Columns(self.Z)
         return ProductRows(Z, values, lambda: Columns(derivatives()), self.sample.clusters)
 
-    def at(self, a: Array) -> RowsAtPoint:
+    def at(self, a: Array) -> RowsAtPoint[MomentRows]:
         rows = self.rows(a)
         return RowsAtPoint(self.dependence, lambda work: work(rows))
 
     def total(self, a: Array) -> Array:
+        """The sum of the moments over the rows."""
         return self.rows(a).g.dense.sum(axis=0)
 
-    def second_derivatives(self, a: Array, contract: Callable[[Array], Any]) -> Array:
+    def second_derivatives(
+        self, a: Array, contract: Callable[[Array], Array | np.floating]
+    ) -> Array:
         """The Hessian in a, on the last two axes, of a linear function of `residual`."""
         beta, axes, h = self.to_user @ a / a[-1], self.to_user[:, :-1].T, 2e-4
         centre = self._values(beta)
 
-        def bend(axis: Array) -> Any:
+        def bend(axis: Array) -> Array | np.floating:
             ends = self._values(beta + h * axis) + self._values(beta - h * axis)
             return contract(ends - 2 * centre) / h**2
 
@@ -184,7 +191,7 @@ class NonlinearMoments(Shared, Moments):
         chain = np.column_stack([np.eye(self.K), -a[:-1] / a[-1]])
         return chain.T @ hessian @ chain / a[-1]
 
-    def curvature(self, a: Array, lam: Array, weights: Callable[[Any], Array]) -> Array:
+    def curvature(self, a: Array, lam: Array, weights: Callable[[MomentRows], Array]) -> Array:
         own = weights(self.rows(a))
         loadings = np.outer(own, lam) if self.Z is None else own * (self.Z @ lam)
         return self.second_derivatives(a, lambda values: np.vdot(loadings, values))
@@ -210,12 +217,14 @@ class NonlinearMoments(Shared, Moments):
         start = direction(np.zeros(self.K))
         if root is None:
             return self.minimize(np.eye(self.M), start)
-        return self._fit(lambda values: root @ values, start)
+        return self._weighted_minimum(lambda values: root @ values, start)
 
     def minimize(self, factor: Array, start: Array) -> tuple[Array, bool]:
-        return self._fit(lambda values: whiten(factor, values), start)
+        return self._weighted_minimum(lambda values: whiten(factor, values), start)
 
-    def _fit(self, weigh: Callable[[Array], Array], start: Array) -> tuple[Array, bool]:
+    def _weighted_minimum(
+        self, weigh: Callable[[Array], Array], start: Array
+    ) -> tuple[Array, bool]:
         return _least_squares(
             lambda a: weigh(self.total(a)), lambda a: weigh(self.jacobian(a)), start
         )
@@ -226,7 +235,7 @@ class NonlinearMoments(Shared, Moments):
         return Candidates(points, values, neighbours, is_profiled=False)
 
     def is_tame(self, a: Array) -> bool:
-        """Linear moments would have about norm one in each column."""
+        """Whether the moments stay below ten times the size that linear ones would have."""
         return bool(np.linalg.norm(self.residual(a)[0]) < 10 * np.sqrt(self.sample.width))
 
     def _rough_value(self, a: Array, center: bool) -> float:
@@ -234,13 +243,13 @@ class NonlinearMoments(Shared, Moments):
             return np.inf
         return cue_value(self.covariance(a, center), self.total(a))[0]
 
-    def _ols(self, start: Array) -> tuple[Array, bool]:
-        """Nonlinear least squares on the residual."""
+    def _residual_least_squares(self, start: Array) -> tuple[Array, bool]:
+        """The direction with the least sum of squared residuals, and whether it was found."""
         return _least_squares(lambda a: self.residual(a)[0], lambda a: self.residual(a)[1](), start)
 
     @lazy
     def _least_squares_variance(self) -> float:
-        a, _ = self._ols(direction(np.zeros(self.K)))
+        a, _ = self._residual_least_squares(direction(np.zeros(self.K)))
         return float(np.mean(self.sample.values(self.to_user @ a) ** 2))
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:

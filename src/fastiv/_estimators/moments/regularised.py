@@ -46,12 +46,12 @@ class Regularised(MomentEstimator):
 
     @property
     def _is_linear(self) -> bool:
-        """Are its equations linear if the moments are?"""
+        """Whether its equations are linear when the moments are."""
         return True
 
     @abstractmethod
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float | None]:
-        """The function A, and the alpha in it."""
+        """The function A of its equations A(a) a = 0, and the alpha in it."""
 
     def _bias_weights(self) -> None:
         return None
@@ -63,7 +63,7 @@ class Regularised(MomentEstimator):
         if minimum.value == np.inf:
             return parent
         equations, alpha = self._equations(moments, minimum.point)
-        a, failure = _root(equations, parent.a, moments.is_linear and self._is_linear)
+        a, failure = _solve_equations(equations, parent.a, moments.is_linear and self._is_linear)
         if not minimum.converged:
             failure = f"starts from {search.title}, which did not converge."
         parent_params = user_coefficients(moments, parent.a)
@@ -72,8 +72,11 @@ class Regularised(MomentEstimator):
         return MomentSolution(a, covariance, details, failure, parent.undercut)
 
 
-def _root(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
-    """Damped Newton steps, of which a linear model needs one."""
+def _solve_equations(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
+    """The direction a with A(a) a = 0, and the reason if it was not found.
+
+    It takes damped Newton steps, of which a linear model needs one.
+    """
     a = start if abs(start[-1]) >= AT_INFINITY else direction(np.zeros(len(start) - 1))
     A = equations(a)
     for _ in range(100):
@@ -98,6 +101,7 @@ def _root(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, s
 
 
 def regularisation(c: float, alpha: float | None, spare_moments: int) -> float:
+    """The alpha of RCUE and RGEL: the one given, or else c / sqrt(max(M - K, 1))."""
     return c / math.sqrt(max(spare_moments, 1)) if alpha is None else float(alpha)
 
 
@@ -111,8 +115,8 @@ def _unused_beside(alpha: float | None) -> dict[str, str]:
     return {} if alpha is None else {"c": "alpha overrides it"}
 
 
-def _weighted(parent: Point, loadings: Array) -> Array:
-    """loadings' inv(Omega), with the parent's Omega."""
+def _weighted_loadings(parent: Point, loadings: Array) -> Array:
+    """The product loadings' inv(Omega), with the parent's Omega."""
     return linalg.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
 
 
@@ -145,7 +149,7 @@ class RCUE(Regularised, title="RCUE"):
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, float]:
         alpha = regularisation(self.c, self.alpha, moments.M - moments.K)
-        B = _weighted(parent, (parent.D.T + alpha * moments.jacobian(parent.a))[:, :-1])
+        B = _weighted_loadings(parent, (parent.D.T + alpha * moments.jacobian(parent.a))[:, :-1])
         return lambda a: B.dot(moments.jacobian(a)), alpha
 
 
@@ -189,7 +193,7 @@ class RCUE2(Regularised, title="RCUE2"):
         return not callable(self.penalty)
 
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, None]:
-        B = parent.a[-1] ** 2 * _weighted(parent, parent.D[:-1].T)
+        B = parent.a[-1] ** 2 * _weighted_loadings(parent, parent.D[:-1].T)
         if callable(self.penalty):
             pull = functools.partial(_linearised, self.penalty, moments.to_user)
             return lambda a: B.dot(moments.jacobian(a)) + self.c * pull(a), None
@@ -201,7 +205,10 @@ class RCUE2(Regularised, title="RCUE2"):
 
 
 def _linearised(penalty: Penalty, to_user: Array, a: Array) -> Array:
-    """The R for which R a is a user's penalty in direction form, and R[:, :-1] its slopes."""
+    """A user's penalty, linearised at a: the R for which R a is its value in direction form.
+
+    R[:, :-1] has its slopes.
+    """
 
     def at(head: Array) -> Array:
         found = np.asarray(penalty(to_user[:, :-1] @ head + to_user[:, -1]), dtype=float)

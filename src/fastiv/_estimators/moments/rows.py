@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -23,29 +22,35 @@ class MomentRows(ABC):
 
     @property
     @abstractmethod
-    def g(self) -> Columns: ...
+    def g(self) -> Columns:
+        """The moments, with a row for each t."""
 
     @abstractmethod
     def jacobian(self, weights: Array | None = None) -> Array:
-        """sum weights_t F_t."""
+        """The weighted total of the rows' Jacobians, sum weights_t F_t."""
 
     def along(self, lam: Array) -> Array:
-        """g_t' lam."""
+        """Each row's product g_t' lam."""
         return self.g.times(lam)
 
     @abstractmethod
     def slopes(self, lam: Array) -> Columns:
-        """The rows F_t' lam."""
+        """Each row's derivatives F_t' lam of that product in a."""
 
     @abstractmethod
     def bias_sums(self, P: Array, H: Array) -> tuple[Array, Array]:
-        """sum F_t' P g_t and sum F_t H g_t."""
+        """The two sums that the higher-order bias needs: of F_t' P g_t and of F_t H g_t."""
 
 
 class ProductRows(MomentRows):
-    """g_t = z_t e_t, where the residual e has derivatives u_t, so that F_t = z_t u_t'."""
+    """Moments that are instruments times a residual, g_t = z_t e_t.
 
-    def __init__(self, Z: Columns, e: Array, U: Callable[[], Columns], clusters: Any) -> None:
+    The residual has derivatives u_t, so that F_t = z_t u_t' is never formed.
+    """
+
+    def __init__(
+        self, Z: Columns, e: Array, U: Callable[[], Columns], clusters: Sequence[Groups]
+    ) -> None:
         self.Z, self.e, self._U, self.clusters = Z, e, U, clusters
         self._latest: tuple[Array, Array] | None = None
 
@@ -78,9 +83,9 @@ class ProductRows(MomentRows):
 
 
 class GeneralRows(MomentRows):
-    """Any moments, with the whole array F of shape (n, M, K + 1)."""
+    """Moments of any form, which keep their whole Jacobian F of shape (n, M, K + 1)."""
 
-    def __init__(self, g: Array, F: Callable[[], Array], clusters: Any) -> None:
+    def __init__(self, g: Array, F: Callable[[], Array], clusters: Sequence[Groups]) -> None:
         self._g, self._F, self.clusters = Columns(g), F, clusters
 
     @lazy

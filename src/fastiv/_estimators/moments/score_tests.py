@@ -33,6 +33,8 @@ _SHARE_OF_K = 0.8  # of the level; J has the rest
 
 
 class ScoreTest(Invertible):
+    """The S test or the KJ test of the coefficients ``which``, with its confidence set."""
+
     def __init__(
         self, kind: str, chart: Chart, objective: Objective, M: int, which: Sequence[int]
     ) -> None:
@@ -48,10 +50,10 @@ class ScoreTest(Invertible):
 
     @abstractmethod
     def _grid(self) -> Array:
-        """Values that span all that can be searched."""
+        """The values at which a confidence set is scanned, which span all that can be searched."""
 
     def _statistics(self, values: Array) -> tuple[float, float]:
-        """S and K."""
+        """The statistics S and K at these values of the tested coefficients."""
         point = self._restricted(values)
         if not math.isfinite(point.value):
             return math.nan, math.nan
@@ -86,7 +88,7 @@ class ScoreTest(Invertible):
         with searching(self.M):
             return by_scan(excess, self._grid())
 
-    def _about(self, best: Point) -> tuple[float, float]:
+    def _estimate_and_error(self, best: Point) -> tuple[float, float]:
         """The tested coefficient at a minimum, and about its standard error."""
         row = self.chart.to_user[self.which[0]]
         axis = float(np.linalg.norm(row[:-1]))
@@ -98,6 +100,8 @@ class ScoreTest(Invertible):
 
 @dataclass
 class _EndogenousChart:
+    """A `Chart` of the endogenous coefficients alone, with the controls partialled out."""
+
     K: int
     description: Description
     to_user: Array
@@ -105,12 +109,12 @@ class _EndogenousChart:
 
 
 class LinearScoreTest(ScoreTest):
-    """The moments are Qz_i e_i, with the controls partialled out."""
+    """A score test in a linear model, on the moments Qz_i e_i with the controls partialled out."""
 
     def __init__(self, kind: str, problem: Problem, which: Sequence[int]) -> None:
         problem, form = problem.dense, problem.dense.form
         blocks, m = (
-            problem.shared("score blocks", lambda: _blocks(problem)),
+            problem.shared("score blocks", lambda: _covariance_blocks(problem)),
             form.explained.T.copy(),
         )
         self.explained, self.two_stage = form.explained, linalg.null_direction(form.A[:-1])[0]
@@ -137,12 +141,13 @@ class LinearScoreTest(ScoreTest):
         minima = [polish(self.objective, start).point for start in (self.two_stage, liml)]
         row = self.chart.to_user[self.which[0]]
         local = [
-            line_grid(centre, 2 * error, 32)[1:-1] for centre, error in map(self._about, minima)
+            line_grid(centre, 2 * error, 32)[1:-1]
+            for centre, error in map(self._estimate_and_error, minima)
         ]
         return np.concatenate([line_grid(row[-1], float(np.linalg.norm(row[:-1])), 96), *local])
 
 
-def _blocks(problem: Problem) -> Array:
+def _covariance_blocks(problem: Problem) -> Array:
     """The covariance of the moments of column i of Y with those of column j."""
     count, k = problem.form.g + 1, problem.form.k
     out = np.empty((count, count, k, k))
@@ -154,7 +159,10 @@ def _blocks(problem: Problem) -> Array:
 
 
 class NonlinearScoreTest(ScoreTest):
-    """Each value starts from a neighbour's solution, on a fixed path out from the CUE."""
+    """A score test in a `MomentModel`.
+
+    Each value starts from a neighbour's solution, on a fixed path out from the CUE.
+    """
 
     _STEPS = np.sinh(np.linspace(0, 6.5, 27))[1:]  # standard errors
 
@@ -169,11 +177,13 @@ class NonlinearScoreTest(ScoreTest):
 
     @lazy
     def _centre(self) -> tuple[float, float, Array]:
+        """The tested coefficient at the CUE, its standard error, and the CUE's direction."""
         is_finite = self.best.value < np.inf and abs(self.best.a[-1]) >= 1e-4
         a = self.best.a / self.best.a[-1] if is_finite else np.eye(len(self.best.a))[-1]
-        return *self._about(self.best), a
+        return *self._estimate_and_error(self.best), a
 
-    def _from(self, neighbour: Array, values: Array) -> Minimum:
+    def _minimum_from(self, neighbour: Array, values: Array) -> Minimum:
+        """The least criterion at these values, searched from a neighbour's solution."""
         a, free = fix_coefficients(self.chart, self.which, values)
         return polish(self.objective, a + free @ (free.T @ neighbour), free)
 
@@ -185,7 +195,7 @@ class NonlinearScoreTest(ScoreTest):
             value = centre + side * step * error
             if step * error > reach:
                 break
-            found = self._from(path[-1][1], np.array([value]))
+            found = self._minimum_from(path[-1][1], np.array([value]))
             if not found.converged:
                 break
             path.append((value, found.point.a))
@@ -195,7 +205,7 @@ class NonlinearScoreTest(ScoreTest):
         centre, _, a = self._centre
         if len(values) == 1 < self.chart.K:
             a = self._path(math.copysign(1, values[0] - centre), abs(values[0] - centre))[-1][1]
-        return self._from(a, values).point
+        return self._minimum_from(a, values).point
 
     def _grid(self) -> Array:
         return np.array([value for side in (-1.0, 1.0) for value, _ in self._path(side, math.inf)])

@@ -24,13 +24,13 @@ from fastiv._inference.weighting import whiten
 from fastiv._types import Array
 from fastiv.kernels.minimum import Minimum, Objective, best_of, local_minima, polish
 
-_RIVAL = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
-_CLOSE = 1e-13  # squared standard errors from the minimum, where each step reads many rows
+_RIVAL_MARGIN = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
+_CLOSE_ENOUGH = 1e-13  # squared standard errors from the minimum, where each step reads many rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class Search(ABC):
-    """How a criterion of the direction a is minimised: globally, or locally from ``start``."""
+    """A way to minimise a criterion of the direction a: globally, or locally from ``start``."""
 
     title: ClassVar[str]
     statistic: ClassVar[str]  # the name of the minimum, as a test
@@ -40,12 +40,15 @@ class Search(ABC):
     start: tuple[float, ...] | None = None
 
     @abstractmethod
-    def objective(self, moments: Moments) -> Objective: ...
+    def objective(self, moments: Moments) -> Objective:
+        """The criterion, as a function of a."""
 
     @abstractmethod
-    def _globally(self, moments: Moments) -> Minimum: ...
+    def _globally(self, moments: Moments) -> Minimum:
+        """The lowest minimum that a scan of all directions finds."""
 
     def minimum(self, moments: Moments) -> Minimum:
+        """The minimum, which is found once for each model."""
         return moments.searched("minimum", self, lambda: self._run(moments))
 
     def _run(self, moments: Moments) -> Minimum:
@@ -61,7 +64,7 @@ class Search(ABC):
         return polish(objective, fix_coefficients(moments, None, np.array(self.start))[0])
 
     def many_weak(self, moments: Moments) -> Array:
-        """Newey and Windmeijer's inv(H) D' inv(Omega) D inv(H), at the minimum."""
+        """The covariance for many weak moments, inv(H) D' inv(Omega) D inv(H) at the minimum."""
 
         def compute() -> Array:
             point = self.minimum(moments).point
@@ -83,6 +86,7 @@ class Search(ABC):
         return None
 
     def solve(self, moments: Moments, cov: str) -> MomentSolution:
+        """The minimum as an estimate, with the named covariance and any failure."""
         point, converged, iterations, undercut = self.minimum(moments)
         if point.value == np.inf:
             return _without_solution(moments.K)
@@ -103,6 +107,7 @@ class Search(ABC):
 
 
 def _without_solution(K: int) -> MomentSolution:
+    """An estimate of NaN, for a criterion that was infinite wherever the search went."""
     a, covariance = np.full(K + 1, np.nan), np.full((K, K), np.nan)
     failure = (
         "has no solution: wherever the search went, the moment covariance was singular or zero "
@@ -123,8 +128,8 @@ class CUESearch(Search):
         rough = moments.rough_minima(self.center) if moments.M > moments.K else None
         objective = self.objective(moments)
         if rough:
-            starts = [(a, value / 2 - _RIVAL) for a, value in rough]
-            return best_of(objective, starts, moments.is_tame, _CLOSE)
+            starts = [(a, value / 2 - _RIVAL_MARGIN) for a, value in rough]
+            return best_of(objective, starts, moments.is_tame, _CLOSE_ENOUGH)
         gmm = efficient_steps(moments, self.center).a
         if moments.M == moments.K and (exact := polish(objective, gmm)).value < 1e-12:
             return exact
@@ -146,14 +151,17 @@ class GELSearch(Search):
     def _globally(self, moments: Moments) -> Minimum:
         objective = self.objective(moments)
         start = _sole_start(moments)
-        if start is not None and (found := polish(objective, start, negligible=_CLOSE)).converged:
+        if (
+            start is not None
+            and (found := polish(objective, start, negligible=_CLOSE_ENOUGH)).converged
+        ):
             return found
         cue = CUESearch().minimum(moments)
         starts = [(cue.a, 0.0), (efficient_steps(moments, False).a, 1e-12)]
         if moments.M > moments.K:
             grid = moments.shared_candidates(False)
             values = np.full(len(grid.points), np.inf)
-            rivals = grid.values < cue.value + _RIVAL
+            rivals = grid.values < cue.value + _RIVAL_MARGIN
             values[rivals] = objective.values(grid.points[rivals])
             starts += local_minima(*grid._replace(values=values), most=3)
         return best_of(objective, starts, moments.is_tame)
@@ -178,6 +186,6 @@ def _sole_start(moments: Moments) -> Array | None:
     if not rough:
         return None
     (a, least), grid = rough[0], moments.shared_candidates(False)
-    rivals = [b for b, value in rough if value < least + _RIVAL]
-    rivals += list(grid.points[grid.values < least + _RIVAL])
+    rivals = [b for b, value in rough if value < least + _RIVAL_MARGIN]
+    rivals += list(grid.points[grid.values < least + _RIVAL_MARGIN])
     return a if np.abs(np.array(rivals) @ a).min() > 0.95 else None

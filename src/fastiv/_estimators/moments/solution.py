@@ -59,6 +59,7 @@ class MomentSolution:
 
 
 def user_coefficients(moments: Moments, a: Array) -> Array:
+    """The user's coefficients for a direction a, which are infinite where a[-1] is zero."""
     scaled = moments.to_user.dot(a)
     if not abs(a[-1]) < AT_INFINITY:
         return scaled / a[-1]
@@ -66,6 +67,6 @@ def user_coefficients(moments: Moments, a: Array) -> Array:
 
 
 def efficient_covariance(factor: Array, m: Array) -> Array:
-    """inv(G' inv(Omega) G), for the factor of Omega."""
+    """The conventional covariance inv(G' inv(Omega) G), from the Cholesky factor of Omega."""
     G = whiten(factor, m[:, :-1])
     return linalg.inverse(G.T.dot(G))

@@ -13,7 +13,7 @@ _MOST_STEPS = 1000
 
 
 class FirstStep(NamedTuple):
-    """The estimate under a weight that does not depend on it."""
+    """GMM's first estimate, under a weight that does not depend on the coefficients."""
 
     a: Array
     root: Array | None  # of its weight; None for 2SLS
@@ -23,13 +23,13 @@ class FirstStep(NamedTuple):
         return values if self.root is None else self.root @ values
 
     def influence(self, moments: Moments) -> Array:
-        """inv(G'W G) G'W: how far the moments' totals move the estimate."""
+        """The matrix inv(G'W G) G'W, which says how far the moments' totals move the estimate."""
         G = self.weighted(moments.jacobian(self.a)[:, :-1])
         return linalg.least_squares(G, self.weighted(np.eye(moments.M)))
 
 
 class LastStep(NamedTuple):
-    """The estimate under the efficient weight of the step before."""
+    """GMM's final estimate, under the efficient weight from the step before."""
 
     a: Array
     factor: Array  # of the moment covariance in the last step
@@ -39,7 +39,7 @@ class LastStep(NamedTuple):
 
 
 def first_step(moments: Moments, weight: FrozenWeight | None) -> FirstStep:
-    """The default weight is that of 2SLS, or for general moments the identity."""
+    """GMM's first estimate. The default weight is that of 2SLS, or else the identity."""
     root = None
     if weight is not None or not moments.has_instruments:
         root = weight_root("identity" if weight is None else weight, moments.as_written())
@@ -50,7 +50,7 @@ def first_step(moments: Moments, weight: FrozenWeight | None) -> FirstStep:
 def efficient_steps(
     moments: Moments, center: bool, weight: FrozenWeight | None = None, steps: int | None = 2
 ) -> LastStep:
-    """Take so many steps in all, or for None as many as the estimate needs to settle."""
+    """GMM's estimate after so many steps in all, or for None after it has settled."""
 
     def run() -> LastStep:
         first = first_step(moments, weight)
