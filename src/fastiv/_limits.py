@@ -22,7 +22,7 @@ _THREAD_VARIABLES = (
 
 
 def memory() -> float:
-    """Bytes of physical memory, or the limit of a container or a Slurm job if that is lower."""
+    """The bytes of physical memory, or the limit of a container or Slurm job if lower."""
     limits = [*_cgroup_limits(), _slurm_limit()]
     with contextlib.suppress(OSError):  # a sandbox may hide it
         limits.append(float(psutil.virtual_memory().total))
@@ -39,11 +39,12 @@ def cores() -> int:
 
 
 def _parse_limit(text: str) -> float:
-    """A positive whole number. Anything else, such as "max" or 0, sets no limit."""
+    """The limit that a text sets: a positive whole number, or infinity for "max", 0 or junk."""
     return float(text) if text.strip().isdecimal() and int(text) else math.inf
 
 
 def _read(path: Path) -> str:
+    """The text of a file, or nothing if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:
@@ -64,7 +65,10 @@ def _cgroup_limits() -> Iterator[float]:
 
 
 def _slurm_limit() -> float:
-    """What the job was granted on this node. Not every cluster enforces it with a control group."""
+    """The bytes that Slurm granted the job on this node, or infinity outside a job.
+
+    Not every cluster enforces that with a control group.
+    """
     per_node, per_cpu, cpus = (
         _parse_limit(os.environ.get(f"SLURM_{name}", ""))
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")

@@ -1,4 +1,4 @@
-"""The machine's threads and memory.
+"""Running loops on threads, and refusing jobs that do not fit in memory.
 
 Long loops are cut into ranges that run on plain threads, each with a one-thread BLAS or a kernel
 that releases the GIL. That is faster than a threaded BLAS on small tiles, and unlike Numba's
@@ -29,15 +29,18 @@ _UNCHANGED = contextlib.nullcontext()
 
 @functools.cache
 def _blas() -> ThreadpoolController:
+    """The controller of the BLAS libraries that are loaded."""
     return ThreadpoolController().select(user_api="blas")
 
 
 class _Limit(Protocol):
+    """A limit on BLAS's threads that threadpoolctl has set, and can undo."""
+
     def restore_original_limits(self) -> None: ...
 
 
 class _OneBlasThread:
-    """Keeps BLAS on the calling thread.
+    """A context manager, when called, that keeps BLAS on the calling thread.
 
     NumPy and SciPy each bring a BLAS whose idle threads spin, so alternating between them on
     small matrices, or with our own threads, is slower than giving them none.
@@ -54,7 +57,7 @@ class _OneBlasThread:
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[int]:
-        """Gives how many threads BLAS was allowed, or 0 if no library says."""
+        """Limit BLAS to one thread, and yield how many it had, or 0 if no library says."""
         thread = threading.get_ident()
         if self.holder == thread:
             yield self.allowed
@@ -77,6 +80,7 @@ class _OneBlasThread:
                     self.holder, self.limit = 0, None
 
     def only_if(self, is_wanted: bool) -> contextlib.AbstractContextManager[object]:
+        """The limit if it is wanted, and otherwise a context that does nothing."""
         return self() if is_wanted else _UNCHANGED
 
     def lifted(self, operations: float) -> contextlib.AbstractContextManager[None]:
@@ -100,6 +104,7 @@ one_blas_thread = _OneBlasThread()
 
 @contextlib.contextmanager
 def _if_free(lock: threading.Lock) -> Iterator[bool]:
+    """Hold the lock if nobody else does, without waiting, and yield whether that worked."""
     is_taken = lock.acquire(blocking=False)
     try:
         yield is_taken
@@ -109,7 +114,7 @@ def _if_free(lock: threading.Lock) -> Iterator[bool]:
 
 
 def _after_fork() -> None:
-    """The thread that held the locks and limited BLAS does not exist in the child."""
+    """Reset the locks and BLAS in a child process, which lacks the thread that held them."""
     global _threads_in_use
     _threads_in_use, one_blas_thread.lock = threading.Lock(), threading.Lock()
     limit, one_blas_thread.limit, one_blas_thread.holder = one_blas_thread.limit, None, 0
@@ -148,7 +153,10 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
 
 
 def map_range(work: Callable[[int], T], count: int, operations: float) -> list[T]:
-    """``work`` of each number below ``count``. A free thread takes the next, so jobs may differ."""
+    """Call ``work`` on each number below ``count``, in parallel if it pays.
+
+    A free thread takes the next number, so the jobs may differ in size.
+    """
     numbers, found = iter(range(count)), {}
 
     def run(start: int, stop: int) -> None:

@@ -1,4 +1,4 @@
-"""While a simulation draws a sample, its model may wait to be factorised with a whole batch."""
+"""Putting off a model's factorisation while a simulation draws it, to do it in a batch."""
 
 import sys
 import threading
@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 
 class _Drawing(threading.local):
+    """The frame of the `draw` that this thread is inside, if any."""
+
     frame: FrameType | None = None
 
 
@@ -19,7 +21,7 @@ _drawing = _Drawing()
 
 
 def draw(design: Callable[[np.random.Generator], T], rng: np.random.Generator) -> T:
-    """Call a design. The caller must see to it that the model is checked."""
+    """Call a design, whose model may put off its checks. The caller must run them later."""
     before, _drawing.frame = _drawing.frame, sys._getframe()
     try:
         return design(rng)
@@ -28,7 +30,10 @@ def draw(design: Callable[[np.random.Generator], T], rng: np.random.Generator) -
 
 
 def can_wait() -> bool:
-    """Is this a draw? A design with a ``try`` may count on a model's error, so it gets that now."""
+    """May the model that is being built put off its checks?
+
+    It may inside `draw`, unless the design has a ``try``, which may count on the model's error.
+    """
     if _drawing.frame is None:
         return False
     frame: FrameType | None = sys._getframe(1)

@@ -47,6 +47,7 @@ def precompile(progress: bool | None = None) -> None:
 
 
 def _sample(rows: int, levels: int) -> pd.DataFrame:
+    """A simulated frame with every kind of column that the examples use."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(rows, 9)), columns=[*"uvew", *(f"z{j}" for j in range(5))])
     for name, count in {"judge": levels, "a": rows // 10, "b": levels, "c": 7, "day": 40}.items():
@@ -58,17 +59,20 @@ def _sample(rows: int, levels: int) -> pd.DataFrame:
 
 
 def _fit(model: Model, *estimators: Estimator | str) -> None:
+    """Fit and format each estimator, since summaries reach kernels of their own."""
     for estimator in estimators:
         str(model.fit(estimator))
 
 
 def _infer(model: Model, *sets: str) -> None:
+    """Run the first stage and these confidence sets."""
     str(model.first_stage())
     for name in sets:
         model.confidence_set(name)
 
 
 def _examples() -> Iterator[Callable[[], object]]:
+    """The pieces of work, not yet run, that between them call the kernels."""
     small, large, later = _sample(400, 10), _sample(60_000, 800), functools.partial
     plain, by_day = Model(_FORMULA, small), Model(_FORMULA, small, clusters="day", weights="weight")
     left_out = (UJIVE(leave_out="cluster"), HFUL(leave_out="cluster"))
@@ -109,6 +113,7 @@ def _examples() -> Iterator[Callable[[], object]]:
 
 
 def _with_dummies(formula: str, data: pd.DataFrame) -> None:
+    """Fit a formula that has dummies or effects, without clusters and with them."""
     _fit(Model(formula, data), "2sls", "liml", "hful", "ujive")
     clustered = Model(formula, data[:6000], clusters="b", weights="weight")
     _fit(clustered, "2sls", UJIVE(leave_out="cluster"))

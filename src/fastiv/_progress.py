@@ -20,8 +20,8 @@ from numba.core import event
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-DELAY, INTERVAL = 3.0, 0.25  # seconds
-LONG_COMPILE = 2.0
+DELAY, INTERVAL = 3.0, 0.25  # seconds before a status line appears, and between its updates
+LONG_COMPILE = 2.0  # seconds of compiling before the notice
 NOTICE = (
     "fastiv is compiling its kernels, once for this installation. iv.precompile() does them all."
 )
@@ -36,7 +36,7 @@ _watcher: threading.Thread | None = None
 
 @functools.cache
 def bar_class() -> "type[tqdm]":
-    """tqdm's bar: a widget in a notebook that has them, and otherwise text."""
+    """The class of tqdm's bars: a widget in a notebook that has them, and otherwise text."""
     with warnings.catch_warnings():
         # The import complains of a notebook without widgets, even if no bar is ever shown.
         warnings.filterwarnings("ignore", "IProgress not found")
@@ -45,7 +45,7 @@ def bar_class() -> "type[tqdm]":
 
 
 def _is_watched(stream: TextIO | None) -> bool:
-    """Is this a terminal, or a notebook's output?"""
+    """Is this stream a terminal, or a notebook's output?"""
     try:
         return stream is not None and (stream.isatty() or "ipykernel" in type(stream).__module__)
     except (AttributeError, ValueError):  # a stand-in for a stream, or a closed one
@@ -72,7 +72,7 @@ def unannounced() -> Iterator[None]:
 
 
 class _CompileNotice(event.Listener):
-    """Says once, in a terminal or notebook, that a long wait is for the compiler.
+    """A listener to Numba that says once, on screen, that a long wait is for the compiler.
 
     Numba compiles one function at a time, so no lock is needed.
     """
@@ -109,6 +109,8 @@ event.register("numba:compile", _compile_notice)
 
 
 class _StatusLine:
+    """A context manager that registers a piece of work, whose line the watching thread draws."""
+
     def __init__(self, label: object) -> None:
         self.label, self.step, self.began = label, "", time.monotonic()
         self.bar: tqdm | None = None
@@ -129,6 +131,7 @@ class _StatusLine:
                 self.bar.close()
 
     def draw(self) -> None:
+        """Show or refresh the line: the label, the current step and the time so far."""
         from tqdm import tqdm  # always text, since a widget would be an empty bar
 
         seconds = time.monotonic() - self.began
@@ -139,12 +142,13 @@ class _StatusLine:
 
 
 def set_step(step: str) -> None:
-    """Say what this thread's task is doing now."""
+    """Name the step that this thread's status line shows, if it has one."""
     if _running and (task := _running.get(threading.get_ident())):
         task.step = step
 
 
 def _watch() -> None:
+    """Redraw the lines of long work until none is running. This is the watching thread."""
     global _watcher
     while True:
         time.sleep(INTERVAL)
@@ -158,6 +162,7 @@ def _watch() -> None:
 
 
 def _after_fork() -> None:
+    """Reset the state in a child process, which has no watching thread."""
     global _lock, _watcher
     _lock, _watcher = threading.Lock(), None
     _running.clear()

@@ -1,4 +1,4 @@
-"""From the name of a weak-instrument test and a user's options to the test itself."""
+"""Building a weak-instrument test from its name and the user's options."""
 
 from collections.abc import Callable, Sequence
 
@@ -40,7 +40,7 @@ _TESTS: dict[str, type[weak.WeakTest]] = {
 }
 NAMES = (*_TESTS, *score_tests.NAMES)
 _VARIANCES = ("cross-fit", "simple")
-_TAKEN_BY = {
+_TAKEN_BY = {  # for each option, the tests that take it
     "variance": ("jackknife_ar",),
     "draws": ("wild_ar", "wild_t"),
     "seed": ("wild_ar", "wild_t"),
@@ -51,7 +51,7 @@ _TAKEN_BY = {
 
 
 def own_options(name: object, **options: object) -> dict[str, object]:
-    """The options that were passed, which must be this test's own."""
+    """The options that are not None. One that the test ``name`` does not take is an error."""
     given = {option: value for option, value in options.items() if value is not None}
     for option in given:
         if name not in _TAKEN_BY[option]:
@@ -62,6 +62,7 @@ def own_options(name: object, **options: object) -> dict[str, object]:
 
 
 def variance_if_given(variance: str) -> str | None:
+    """The checked ``variance`` option, or None if it is at its default."""
     check_choice("variance", variance, _VARIANCES)
     return None if variance == "cross-fit" else variance
 
@@ -92,7 +93,10 @@ def make_test(
     options: dict[str, object],
     announce: Callable[[list[Warning]], None],
 ) -> Invertible:
-    """The test of that name, of the coefficients ``which``. It gives its warnings now."""
+    """Build the named test of the coefficients at positions ``which``, and give its warnings.
+
+    Warnings about the data go to ``announce``, which gives each only once.
+    """
     test: Invertible
     if name in score_tests.NAMES:
         test = score_tests.LinearScoreTest(name, problem, which)
@@ -121,6 +125,7 @@ def make_test(
 
 
 def _kclass_member(problem: Problem, estimator: object, cov: object) -> KClassMember:
+    """The k-class estimator that the "wild_t" bootstrap refits, in the form that it needs."""
     chosen, form = resolve(estimator), problem.form
     if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
         raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")

@@ -1,4 +1,4 @@
-"""The factors after the bar of a formula."""
+"""Reading the fixed effects, which stand after the bar of a formula."""
 
 import ast
 import functools
@@ -18,7 +18,7 @@ from fastiv._errors import InputError
 def read_effects(
     terms: Sequence[Term], evaluator: Evaluator
 ) -> tuple[dict[str, pd.Series], dict[Expression, Labels]]:
-    """Add the terms' groups to the evaluator's mask.
+    """Add the groups of each absorbed term to the evaluator's mask.
 
     Returns the columns of the terms that are one factor, and the coded labels of every factor.
     """
@@ -41,6 +41,7 @@ def read_effects(
 
 
 def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:
+    """The column of labels that an absorbed factor gives. Fractions need ``C()``."""
     value, name = evaluator.value(expression), expression.text
     if name not in value.columns:
         raise InputError(f"{name!r} does not give one value for each row.")
@@ -57,7 +58,10 @@ def _labels(expression: Expression, evaluator: Evaluator) -> pd.Series:
 
 
 def _refuse_slopes(term: Term, scope: Scope) -> None:
-    """fixest's ``unit[t]`` is valid Python, and would look one column up in the other."""
+    """Raise an error for a varying slope in fixest's spelling, ``unit[t]``.
+
+    It is valid Python, and would otherwise look one column up in the other.
+    """
     last = term[-1]
     tree, columns = None if last.is_column else last.code.tree(), scope.columns_of(last)
     if not isinstance(tree, ast.Subscript):

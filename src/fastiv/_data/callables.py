@@ -1,4 +1,4 @@
-"""A sample given by Python callables, whose answers are checked."""
+"""The sample of a `MomentModel`, which is given by Python functions of the coefficients."""
 
 from collections.abc import Mapping
 
@@ -25,9 +25,10 @@ from fastiv._types import Array, Indices
 
 
 class MomentSample:
-    """``function`` gives the moments (n, M), or with ``instruments`` a residual (n,).
+    """The user's moment function with its instruments, clusters and start, all checked.
 
-    Rows with a missing instrument, cluster or time are dropped from whatever the callables return.
+    ``function`` gives the moments (n, M), or with ``instruments`` a residual (n,). Rows with a
+    missing instrument, cluster or time are dropped from whatever the callables return.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class MomentSample:
             self._require_finite(self.jacobian(self.start), "jacobian")
 
     def _orthonormalise(self, pieces: list[NamedColumns]) -> None:
+        """Store an orthonormal basis of the instruments, and name the collinear ones."""
         if not pieces:
             raise IdentificationError("Too few instruments: there are none.")
         columns = side_by_side([piece.values for piece in pieces])
@@ -94,15 +96,18 @@ class MomentSample:
         self.raw_instruments = columns, piece_names(pieces)
 
     def values(self, beta: Array) -> Array:
+        """The moments or the residual at ``beta``, on the kept rows."""
         return self._call(self._function, beta, self.role, self.shape)
 
     def jacobian(self, beta: Array) -> Array:
+        """The user's derivatives of `values`, with the coefficients on the last axis."""
         assert self._jacobian is not None
         return self._call(self._jacobian, beta, "jacobian", (*self.shape, len(beta)))
 
     def _call(
         self, function: MomentFunction, beta: Array, role: str, shape: tuple[int, ...]
     ) -> Array:
+        """Call the user's function and check its shape. Outside its domain it gives NaN."""
         try:
             with np.errstate(all="ignore"):
                 answer = (
@@ -128,7 +133,7 @@ class MomentSample:
 
 
 def orthonormal_basis(columns: Matrix, rounding: Array | None = None) -> tuple[Array, Indices]:
-    """A dense basis, and the columns that earlier ones do not span."""
+    """A dense orthonormal basis of the columns, and the positions of the independent ones."""
     block = Block(columns, np.empty((columns.shape[0], 0), order="F"))
     triangle, _ = find_triangle(block, columns.shape[0], False, rounding)
     recoding = triangle.recoding
@@ -145,6 +150,7 @@ def _as_array(answer: ArrayLike, role: str) -> Array:
 
 
 def _read_start(start: StartLike) -> tuple[tuple[str, ...], Array]:
+    """The names of the coefficients and their starting values."""
     if isinstance(start, (Mapping, pd.Series)):
         names, values = zip(*start.items(), strict=True) if len(start) else ((), ())
         return tuple(map(str, names)), np.array(finite_vector("start", values))

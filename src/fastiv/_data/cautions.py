@@ -1,4 +1,4 @@
-"""Formulas that are legal, but almost surely not what was meant."""
+"""Warnings about formulas that are legal, but almost surely not what was meant."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -18,12 +18,13 @@ def formula_cautions(
     factors: Mapping[Expression, EvaluatedFactor],
     values: Mapping[Expression, ExpressionValue],
 ) -> list[Warning]:
+    """The warnings about misread signs, and about endogenous variables in exogenous terms."""
     found = [*_misread_signs(parsed, factors), *_endogenous_within(parsed, scope, values)]
     return [InputWarning(text) for text in found]
 
 
 def lag_cautions(values: Mapping[Expression, ExpressionValue]) -> list[Warning]:
-    """What to say of a formula if its data are a panel."""
+    """The warnings about lags that ignore groups, to be given if the data are a panel."""
     return [
         DependenceWarning(
             f"{expression.text!r} runs down the whole column, across groups. Within groups, write "
@@ -38,6 +39,7 @@ def lag_cautions(values: Mapping[Expression, ExpressionValue]) -> list[Warning]:
 def _misread_signs(
     parsed: ParsedFormula, factors: Mapping[Expression, EvaluatedFactor]
 ) -> Iterator[str]:
+    """A message for each ``-`` or ``/`` between terms that was probably meant as arithmetic."""
     for sign, used in parsed.misreadings:
         names = listing(dict.fromkeys(factor.text for factor in used))
         if any("C" in e.code.functions or isinstance(factors.get(e), Categorical) for e in used):
@@ -57,8 +59,13 @@ def _misread_signs(
 def _endogenous_within(
     parsed: ParsedFormula, scope: Scope, values: Mapping[Expression, ExpressionValue]
 ) -> Iterator[str]:
+    """A message for each control, effect or instrument made from an endogenous variable."""
+
     def read_on_own_row(terms: Sequence[Term], are_instruments: bool = False) -> set[str]:
-        """Lags and group means of an endogenous variable can be valid, and are left alone."""
+        """The columns that these terms read on their own row.
+
+        Lags and group means of an endogenous variable can be valid, and are left alone.
+        """
         return {
             name
             for term in terms

@@ -1,4 +1,4 @@
-"""Names of clusters, where ``a:b`` or ``a^b`` stands for the combinations of two columns."""
+"""Reading the names of clusters, where ``a:b`` or ``a^b`` crosses two columns."""
 
 import re
 from collections.abc import Container, Hashable, Sequence
@@ -17,7 +17,10 @@ def name_parts(name: str) -> list[str]:
 def split_ways(
     clusters: Sequence[object], names: Container[Hashable]
 ) -> tuple[list[object], list[range]]:
-    """All the columns, and the positions of each way's among them. A real column's name wins."""
+    """The columns that the ways of clustering use, and each way's positions among them.
+
+    A name such as ``a:b`` is not split if the data have a column of that very name.
+    """
     columns: list[object] = []
     ways = []
     for way in clusters:

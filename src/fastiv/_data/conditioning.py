@@ -17,6 +17,8 @@ if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wa
 
 
 class ConditioningVariable(NamedTuple):
+    """One control or instrument on the kept rows, as numbers or as codes of categories."""
+
     name: str
     values: np.ndarray
     is_categorical: bool
@@ -25,13 +27,15 @@ class ConditioningVariable(NamedTuple):
 
 @dataclass
 class Conditioning:
+    """The conditioning variables, sorted into continuous and discrete ones."""
+
     continuous: Array  # one row for each column
     names: list[str]  # of the continuous columns
     discrete: list[Groups]
 
     @property
     def cells(self) -> Groups:
-        """The rows that agree on every discrete column."""
+        """The groups of rows that agree on every discrete column."""
         cells = Groups(np.zeros(self.continuous.shape[1], dtype=np.intp), 1)
         for groups in self.discrete:
             cells = cells.crossed(groups)
@@ -41,6 +45,7 @@ class Conditioning:
 def matrix_variables(
     matrix: Matrix, names: Sequence[str], controls: int
 ) -> Iterator[ConditioningVariable]:
+    """Each column of a matrix as a variable. The first ``controls`` of them are controls."""
     for j, name in enumerate(names):
         yield ConditioningVariable(name, matrix.select(np.array([j]))[:][:, 0], False, j < controls)
 
@@ -48,7 +53,7 @@ def matrix_variables(
 def _formula_variables(
     formula: "EvaluatedFormula", kept: Indices | None
 ) -> Iterator[ConditioningVariable]:
-    """What the terms reveal on these rows.
+    """The variables that a formula's controls and instruments reveal on the kept rows.
 
     A product of numbers reveals no more than itself, and nothing new if its factors are terms too.
     Categories are revealed only where the numbers that multiply them are not zero.
@@ -77,7 +82,7 @@ def _formula_variables(
 
 
 def sample_variables(sample: Sample) -> Iterator[ConditioningVariable]:
-    """Controls, then instruments: a formula's factors, or the columns of arrays."""
+    """The controls and then the instruments, as a formula's factors or the columns of arrays."""
     if sample.formula is not None:
         return _formula_variables(sample.formula, sample.kept)
     names = sample.names
@@ -89,6 +94,10 @@ def sample_variables(sample: Sample) -> Iterator[ConditioningVariable]:
 def conditioning(
     variables: Iterator[ConditioningVariable], dropped: Sequence[str], named_discrete: Sequence[str]
 ) -> Conditioning:
+    """Sort the variables into continuous and discrete, without constant and collinear ones.
+
+    Categories, dummies and the columns in ``named_discrete`` are discrete.
+    """
     columns, names, discrete, seen = [], [], [], []
     for name, values, is_categorical, is_control in variables:
         seen.append(name)

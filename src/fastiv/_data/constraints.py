@@ -1,4 +1,4 @@
-"""Linear constraints on named coefficients, from text or from a matrix."""
+"""Reading linear constraints on named coefficients, from text or from a matrix."""
 
 import itertools
 import re
@@ -20,7 +20,7 @@ _WORD = r"(?:(?:`[^`]*`|[^-+*/=,\s()])(?:\([^()]*\))?)+"
 
 
 class Constraints(NamedTuple):
-    """matrix @ coefficients = values."""
+    """The constraints ``matrix @ coefficients = values``, with a label for each row."""
 
     matrix: Array
     values: Array
@@ -30,6 +30,7 @@ class Constraints(NamedTuple):
 def read_constraints(
     given: ConstraintsLike, values: ArrayLike | None, names: Sequence[str]
 ) -> Constraints:
+    """The constraints in any form that `Result.wald_test` takes, on coefficients so named."""
     if isinstance(given, Mapping):
         if values is not None:
             raise InputError("A dict of constraints holds their values, so give no others.")
@@ -49,6 +50,7 @@ def read_constraints(
 
 
 def _matrix(given: object, names: Sequence[str]) -> Array:
+    """A checked matrix with a column for each coefficient. A frame is matched by name."""
     if isinstance(given, pd.Series):
         given = given.to_frame().T
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
@@ -68,6 +70,7 @@ def _matrix(given: object, names: Sequence[str]) -> Array:
 
 
 def _from_text(text: str, names: Sequence[str]) -> Constraints:
+    """The constraints in text such as ``"x = 2, w - v = 1"``."""
     from fastiv._data.formulaic_api import linear_form  # slow to import
 
     # Names may hold any sign, so the parser sees c0, c1, ... in their place.
@@ -118,11 +121,14 @@ def _with_aliases(text: str, names: Sequence[str]) -> tuple[str, list[int]]:
 
 
 def _pattern(squeezed: str) -> str:
-    """Matches every spelling of a name. The parts of a compound one may be in backticks."""
+    """A regular expression for every spelling of a name, with any spaces and backticks."""
     letters = r"[\s`]*".join("['\"]" if each == "'" else re.escape(each) for each in squeezed)
     return f"`?{letters}`?" if set(squeezed) & set(":([") else letters
 
 
 def _squeezed(text: str) -> str:
-    """A formula's names are respelt, as ``I(x**2)`` is to ``I(x ** 2)``."""
+    """The text without spaces or backticks, and with one kind of quotation mark.
+
+    Names are compared in this form, since a formula respells ``I(x**2)`` as ``I(x ** 2)``.
+    """
     return re.sub(r"[\s`]", "", text).replace('"', "'")

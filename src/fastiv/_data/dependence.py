@@ -13,7 +13,7 @@ from fastiv._types import Array, lazy
 
 
 class Panel(NamedTuple):
-    """What a result remembers of a HAC that was given the time."""
+    """The facts that a result keeps about a `HAC` that was given ``time``."""
 
     periods: int
     units: int
@@ -29,7 +29,11 @@ class Panel(NamedTuple):
 
 @dataclass
 class Dependence:
-    """It holds rows, so a result must not keep it."""
+    """Which pairs of rows may be correlated: none, those of a cluster, or those near in time.
+
+    ``kind`` is "robust", "cluster" or "hac" accordingly. It holds arrays as long as the data, so a
+    result must not keep it.
+    """
 
     nobs: int
     cluster_counts: tuple[int, ...]
@@ -53,10 +57,12 @@ class Dependence:
 
     @property
     def periods(self) -> int:
+        """The number of distinct periods."""
         return self.nobs if self.timeline is None else self.timeline.periods.count
 
     @property
     def _span(self) -> int:
+        """The number of steps of time that the data cover, with any gaps."""
         return self.nobs if self.timeline is None else self.timeline.span
 
     @property
@@ -66,31 +72,40 @@ class Dependence:
 
     @property
     def lags(self) -> int:
+        """The lags of the HAC, with the default filled in."""
         assert self.hac is not None
         return lag_count(self.hac, self.periods)
 
     @lazy
     def lag_weights(self) -> Array:
+        """The kernel's weights at lags 0, 1, ..., as far as they are not zero."""
         assert self.hac is not None
         return lag_weights(self.hac.kernel, self.lags, self._span)
 
     def line(self, reach: int) -> Groups | None:
-        """The rows' places on one line, right up to ``reach`` lags; None if that is their order."""
+        """Each row's place on one line of time, on which lags up to ``reach`` are true.
+
+        It is None if the rows are consecutive periods, so that their order gives the places.
+        """
         return None if self.timeline is None else self.timeline.places(reach)
 
     @lazy
     def places(self) -> Groups | None:
-        """The `line` to which `lag_weights` apply."""
+        """Each row's place on the `line` to which `lag_weights` apply."""
         return self.line(len(self.lag_weights) - 1)
 
     @property
     def totals(self) -> float:
-        """The fewest clusters, or a panel's periods, whose totals make up a covariance."""
+        """The number of clusters or pooled periods whose totals make up a covariance.
+
+        With several ways of clustering it is the fewest. It is infinite if no rows are added up.
+        """
         is_pooled = self.timeline is not None and self._units == 1 and self.periods < self.nobs
         return self.periods if is_pooled else min(self.cluster_counts, default=math.inf)
 
     @property
     def totals_name(self) -> str:
+        """What a message calls the groups that `totals` counts."""
         return "periods" if self.kind == "hac" else "clusters"
 
     @property
@@ -113,6 +128,7 @@ class Dependence:
 
     @property
     def panel(self) -> Panel | None:
+        """The facts for a result to keep, or None unless the HAC was given ``time``."""
         if self.hac is None or self.timeline is None:
             return None
         return Panel(self.periods, self._units, self.totals < self.nobs, self.hac.kernel, self.lags)

@@ -1,4 +1,4 @@
-"""From evaluated factors to columns. Dummies are built sparse, by index arithmetic."""
+"""Turning evaluated factors into columns. Dummies are built sparse, by index arithmetic."""
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -32,13 +32,18 @@ class _Coded(NamedTuple):
 
 
 class Cells:
-    """The cells of each interaction that some chunk has rows in, so that all code them alike."""
+    """The cells of each interaction that have rows in any chunk of the data.
+
+    A cell is one combination of levels. A first pass learns them, so that all chunks then get the
+    same columns.
+    """
 
     def __init__(self, is_learning: bool = False) -> None:
         self.is_learning = is_learning
         self.known: dict[Hashable, np.ndarray] = {}
 
     def merged(self, other: "Cells") -> "Cells":
+        """Add the cells that another chunk has learnt, in place."""
         for key, cells in other.known.items():
             self.known[key] = np.union1d(self.known.get(key, cells), cells)
         return self
@@ -65,7 +70,10 @@ def encode(
 
 
 def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product]]:
-    """Each term as products without redundancy. The rule is that of R, patsy and formulaic."""
+    """Split each term into products of factors that earlier terms do not span.
+
+    The rule is that of R, patsy and formulaic.
+    """
     spanned: set[frozenset[tuple[Expression, bool]]] = set()
     codings = {}
     for term in dict.fromkeys(terms):
@@ -87,7 +95,11 @@ def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product
 
 
 def _merged(parts: Sequence[Product]) -> list[Product]:
-    """A product, and the same times a factor less one level, make it times the whole factor."""
+    """Join the products that together hold all the levels of a factor.
+
+    A product, and the same product times a factor less one level, become the product times the
+    whole factor.
+    """
     found: dict[Product, int] = {}  # with the order of their coming
     for position, part in enumerate(parts):
         while partners := [
@@ -105,7 +117,7 @@ def _merged(parts: Sequence[Product]) -> list[Product]:
 def distinct_rows(
     factors: Sequence[EvaluatedFactor], kept: Indices | None, size: int
 ) -> Groups | None:
-    """The groups of rows on which all the factors agree, if they are few enough to pay."""
+    """The groups of rows on which all the factors agree, or None if they are too many to pay."""
     if not any(isinstance(factor, Categorical) for factor in factors):
         return None
     numeric = [column for f in factors if isinstance(f, Numeric) for column in f.values.T]
@@ -170,7 +182,7 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
 
 
 def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
-    """Each row's column (None for dense; negative for none), its values (None for 1), names."""
+    """The dummies, contrasts or numbers of one factor. A ``reduced`` one loses a level."""
     if isinstance(factor, Numeric):
         return _Coded(None, factor.values, factor.names)
     if factor.contrasts is None:
@@ -189,6 +201,7 @@ def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
 
 
 def _product_names(coded: list[_Coded], cells: np.ndarray) -> list[str]:
+    """The names, such as ``a[1]:x``, of these cells in the grid of all combinations."""
     names = [each.names for each in coded]
     places = np.unravel_index(cells, [len(each) for each in names], order="F")
     picked = [[each[j] for j in place.tolist()] for each, place in zip(names, places, strict=True)]

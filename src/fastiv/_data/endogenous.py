@@ -1,4 +1,4 @@
-"""The columns of a formula's outcome and endogenous regressors."""
+"""Building the columns of a formula's outcome and endogenous regressors."""
 
 import ast
 
@@ -44,7 +44,10 @@ def encode_variables(
 
 
 def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask | None) -> list[Term]:
-    """Led by their parts that the controls and effects span, so that dummies lose those levels."""
+    """The endogenous terms, after those parts of them that the controls and effects span.
+
+    Encoding them in this order makes endogenous dummies lose the levels that are already spanned.
+    """
     spanned: list[Term] = []
     for term in parsed.endogenous:
         categorical = {e: f for e in term if isinstance(f := factors[e], Categorical)}
@@ -64,7 +67,7 @@ def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask | No
 
 
 def _source(expression: Expression) -> str:
-    """The same for ``region`` and ``C(region)``."""
+    """The column behind a factor, which is the same for ``region`` and ``C(region)``."""
     call = None if expression.is_column else expression.code.tree()
     if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "C" and call.args:
         return expression.code.variables.get(getattr(call.args[0], "id", ""), expression.text)

@@ -1,4 +1,4 @@
-"""Run the code in a formula, on the user's columns and with the caller's names."""
+"""Running the code in a formula, on the user's columns and with the caller's names."""
 
 import ast
 import builtins
@@ -30,22 +30,23 @@ _GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 b
 
 @dataclass
 class ExpressionValue:
-    """What an expression gives on all the rows."""
+    """The columns that an expression gives on all the rows, and how it treated those rows."""
 
     columns: dict[str, pd.Series]  # by name
     declared: CategoricalCall | None = None  # if it is written inside C()
     hidden_gaps: Mask | None = None  # rows that rest on a gap
     has_learnt: bool = False  # does it depend on which rows are complete?
-    moves_rows: bool = False
-    runs_down: bool = False
+    moves_rows: bool = False  # is it a lag or a lead?
+    runs_down: bool = False  # does that lag run down the whole column, and not within groups?
     cautions: list[Warning] = field(default_factory=list)
 
 
 class Scope:
-    """What the names in a formula mean.
+    """The meaning of the names in a formula, and the place where its code is run.
 
-    A name is first a column or an index level, then the caller's, and then built in. A name that
-    is called is never a column. Given ``learnt``, code repeats them instead of learning.
+    A name is first a column or an index level, then the caller's, and then built in. A name that is
+    called is never a column. Given ``learnt``, transforms reuse what they learnt from the model's
+    data instead of learning again.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Scope:
         return columns
 
     def _is_constant(self, name: str) -> bool:
+        """Is this name, which is no column, one of the caller's objects or built in?"""
         # An array beside the data would escape the row mask.
         is_own = name in self.context
         is_own = is_own and getattr(self.context[name], "shape", ()) != (len(self.frame),)
@@ -82,13 +84,14 @@ class Scope:
         return {name: self.context[name] for name in names if name in self.context}
 
     def _meaning(self, name: str, is_called: bool, built_in_first: bool = False) -> object:
+        """The object that a name stands for, the caller's or the built-in one, or None."""
         standard = BUILT_IN.get(name, getattr(builtins, name, None))
         own = self.context.get(name, standard)
         yields = (is_called and not callable(own)) or formulaic_api.is_built_in(name, own)
         return standard if yields or (built_in_first and name in BUILT_IN) else own
 
     def is_elementwise(self, function: ast.expr) -> bool:
-        """Is this known to compute each row from that row alone?"""
+        """Is this function known to compute each row from that row alone?"""
         value = None
         if isinstance(function, ast.Name):
             value = self._meaning(function.id, True)
@@ -100,12 +103,16 @@ class Scope:
         return any(value is each for each in _ELEMENTWISE)
 
     def is_row_wise(self, expression: Expression) -> bool:
-        """True only if it surely is: arithmetic and elementwise functions of the columns."""
+        """Is each row of the expression surely computed from that row of the data alone?
+
+        Only arithmetic and elementwise functions of the columns count as sure.
+        """
         if expression not in self._row_wise:
             self._row_wise[expression] = expression.is_column or self._reads_own_row(expression)
         return self._row_wise[expression]
 
     def _reads_own_row(self, expression: Expression) -> bool:
+        """Answer `is_row_wise` by walking the syntax tree."""
         columns, pending = self.columns_of(expression), [expression.code.tree()]
         while pending:
             node = pending.pop()
@@ -124,7 +131,7 @@ class Scope:
     def evaluate(
         self, expression: Expression, unusable: Mask | None, copies: Array | None
     ) -> ExpressionValue:
-        """The value on every row. Transforms such as `center` learn from the usable rows.
+        """The expression's value on every row. Transforms learn from the usable rows only.
 
         Code that cannot bear gaps, as ``np.median(x)`` cannot, is given the complete rows alone.
         """
@@ -161,9 +168,10 @@ class Scope:
         rows: Mask | None,
         is_fallback: bool,
     ) -> tuple[ExpressionValue, bool]:
-        """One attempt, on ``rows`` or on all; and whether gaps may have spoilt it.
+        """Run the code once, on ``rows`` or on all, and say whether gaps may have spoilt it.
 
-        A plain attempt has the built-in names first, floats for numbers, and rows numbered from 0.
+        ``counts`` says how many times each row counts when a transform learns. A fallback attempt
+        has the built-in names first, floats for numbers, and rows numbered from 0.
         """
         code, text, out = expression.code, expression.text, ExpressionValue({})
         index = self.frame.row_index if rows is None else self.frame.row_index[rows]
@@ -251,7 +259,11 @@ class Scope:
 
 
 class _Instrumenter(ast.NodeTransformer):
-    """Sets called names apart from columns, guards products, and shows results to ``_observe``."""
+    """Rewrites a formula's code so that it can be guarded and watched while it runs.
+
+    It sets called names apart from columns, keeps products from overflowing, and passes each
+    intermediate result to ``_observe``.
+    """
 
     def __init__(self, functions: frozenset[str]) -> None:
         self.functions = functions
@@ -275,6 +287,7 @@ class _Instrumenter(ast.NodeTransformer):
 
 @functools.lru_cache(maxsize=256)
 def _compiled(expression: Expression) -> CodeType:
+    """The expression's code, instrumented and compiled."""
     tree = ast.parse(expression.code.source, mode="eval")
     _Instrumenter(expression.code.functions).visit(tree)
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -288,7 +301,7 @@ def _as_floats(data: ArrayLike) -> pd.Series:
 
 
 def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Callable[..., object]:
-    """The transform, with what it learnt in the same call on the model's data."""
+    """Wrap a transform so that it reuses what the same call learnt from the model's data."""
 
     def repeat(data: ArrayLike, *arguments: object, **options: object) -> object:
         data = _as_floats(data) if np.ndim(data) == 1 else data
@@ -300,7 +313,10 @@ def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Cal
 def _learning_from(
     counts: Mask | Array, transform: Callable[..., object], states: list[State]
 ) -> Callable[..., object]:
-    """The transform, learning from each row so many times, unless its argument has a gap."""
+    """Wrap a transform so that it learns from each complete row ``counts`` times.
+
+    What each call learns is appended to ``states``.
+    """
 
     def learn(data: ArrayLike, *arguments: object, **options: object) -> object:
         state: State = {}

@@ -1,4 +1,4 @@
-"""The grammar ``outcome ~ controls + [endogenous ~ instruments] | absorbed``.
+"""Parsing the grammar ``outcome ~ controls + [endogenous ~ instruments] | absorbed``.
 
 Without the brackets it is a plain regression.
 """
@@ -21,6 +21,8 @@ _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """The terms of a formula, by their role."""
+
     outcome: Term
     endogenous: tuple[Term, ...]
     controls: tuple[Term, ...]  # the intercept first
@@ -30,6 +32,7 @@ class ParsedFormula:
 
     @property
     def intercept(self) -> bool:
+        """Does the model have a column of ones? Absorbed effects replace it."""
         return () in self.controls and not self.absorbed
 
     @lazy
@@ -46,7 +49,7 @@ class ParsedFormula:
 
 
 def parse(formula: str, columns: Callable[[], Iterable[Hashable]]) -> ParsedFormula:
-    """The names of the data's ``columns`` are asked for only if the formula selects among them."""
+    """Parse a formula. ``columns`` gives the data's names, and is called only for selectors."""
     if not isinstance(formula, str):
         raise InputError(
             f"The formula must be text, as in {_FORM!r}. For arrays, use Model.from_arrays."
@@ -104,7 +107,7 @@ def _parse(formula: str, columns: tuple[Hashable, ...]) -> ParsedFormula:
 
 
 def _split_at_brackets(text: str) -> tuple[str, str, str]:
-    """The controls, the endogenous regressors and the instruments."""
+    """Split the right-hand side into controls, endogenous regressors and instruments."""
     outline = _outline(text)
     if outline.count("[") != 1:
         raise InputError(f"The formula needs exactly one pair of brackets, as in {_FORM!r}.")
@@ -146,6 +149,7 @@ def _split_at_tilde(text: str) -> tuple[str, str]:
 
 
 def _check_roles(parsed: ParsedFormula) -> None:
+    """Refuse a term that has two roles. Only an instrument may be a control as well."""
     roles = {
         "the outcome": (parsed.outcome,),
         "an endogenous regressor": parsed.endogenous,

@@ -1,4 +1,4 @@
-"""The factors of a formula, as numbers or as coded categories, and the rows that they leave."""
+"""Evaluating the factors of a formula to numbers or coded categories."""
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +18,8 @@ from fastiv._types import Indices
 
 @dataclass
 class Numeric:
+    """A factor that holds numbers, in one column or several."""
+
     values: np.ndarray  # one column or several; NaN where missing
     names: list[str]
 
@@ -25,11 +27,14 @@ class Numeric:
         return Numeric(self.values[rows], self.names)
 
     def on_rows(self, rows: Indices | None) -> "Numeric":
+        """The factor itself, since numbers have no levels to lose."""
         return self
 
 
 @dataclass
 class Categorical:
+    """A factor that holds categories, as a code for each row and a list of levels."""
+
     name: str
     codes: Indices  # -1 where missing
     levels: list[Hashable]
@@ -41,7 +46,7 @@ class Categorical:
 
     @property
     def is_text(self) -> bool:
-        """Has nobody said that these are categories?"""
+        """Is this mere text, which neither ``C()`` nor its type declares to be categories?"""
         return not self.declared and self.order is None
 
     def take(self, rows: Indices) -> "Categorical":
@@ -61,6 +66,7 @@ class Categorical:
         return replace(self, codes=codes, levels=[self.levels[j] for j in used])
 
     def _places(self, levels: list[Hashable]) -> Indices:
+        """The position of each of these levels in the order that the user listed."""
         assert self.order is not None
         if len(set(self.order)) < len(self.order):
             raise InputError(f"The levels of {self.name!r} repeat.")
@@ -83,6 +89,7 @@ class Evaluator:
         self.values: dict[Expression, ExpressionValue] = {}  # without their columns
 
     def value(self, expression: Expression) -> ExpressionValue:
+        """Run one expression, and pass its gaps and warnings to the mask."""
         is_row_wise = self.scope.is_row_wise(expression)
         unusable = None if is_row_wise else self.mask.unusable()
         value = self.scope.evaluate(expression, unusable, self.mask.copies)
@@ -92,7 +99,7 @@ class Evaluator:
         return value
 
     def evaluate_all(self, expressions: Sequence[Expression]) -> dict[Expression, EvaluatedFactor]:
-        """Every factor, on all the rows and with all its levels."""
+        """Evaluate every factor on all the rows, and exclude those where one is undefined."""
         factors = self.evaluate_gaps(expressions)
         for expression, factor in factors.items():
             if isinstance(factor, Numeric) and not expression.is_column:
@@ -100,7 +107,10 @@ class Evaluator:
         return factors
 
     def evaluate_gaps(self, expressions: Sequence[Expression]) -> dict[Expression, EvaluatedFactor]:
-        """The same, but rows on which a value is undefined, like log(-1), stay for now."""
+        """Evaluate every factor, and exclude only the rows that rest on missing data.
+
+        Rows on which a value is undefined, like log(-1), stay for now.
+        """
         factors, learnt_from = {}, {}
         for expression in sorted(expressions, key=lambda e: not self.scope.is_row_wise(e)):
             before = self.mask.missing
@@ -144,6 +154,7 @@ class Evaluator:
         return factor
 
     def _exclude_undefined(self, expression: Expression, factor: Numeric) -> None:
+        """Exclude the rows on which code gave NaN. Infinity on a usable row is an error."""
         if factor.values.dtype.kind != "f" or np.isfinite(factor.values).all():
             return
         unusable = self.mask.unusable()[:, None]  # whatever stands there does no harm
@@ -153,11 +164,13 @@ class Evaluator:
 
 
 def _level_list(labels: np.ndarray | pd.Index) -> list[Hashable]:
+    """The labels as Python objects, with whole floats as integers."""
     is_float_free = labels.dtype.kind in "iub" or pd.api.types.infer_dtype(labels) == "string"
     return labels.tolist() if is_float_free else list(map(whole_as_int, labels.tolist()))
 
 
 def check_text(factor: EvaluatedFactor) -> list[Warning]:
+    """Refuse or query a factor that is about to become dummies but seems to hold numbers."""
     if isinstance(factor, Categorical) and not factor.declared:
         return check_not_numbers(factor.levels, factor.name, factor.is_text)
     return []

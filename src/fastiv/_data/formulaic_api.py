@@ -1,4 +1,4 @@
-"""Every use of formulaic.
+"""The one module that imports formulaic.
 
 It parses terms and linear constraints, and supplies transforms and contrasts.
 Its own model matrices are not used: they take seconds where index arithmetic takes milliseconds.
@@ -24,7 +24,7 @@ from fastiv._types import Array, lazy
 
 @dataclass
 class CategoricalCall:
-    """The arguments of C() in a formula."""
+    """What ``C()`` returns in a formula: a record of its arguments."""
 
     data: object
     contrasts: object = None
@@ -40,7 +40,7 @@ BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": CategoricalCall, "exp10": _
 
 
 def is_built_in(name: str, value: object) -> bool:
-    """Has the caller merely imported formulaic's own?"""
+    """Is this value formulaic's own transform of that name, which the caller has imported?"""
     return name in TRANSFORMS and value is TRANSFORMS[name]
 
 
@@ -50,7 +50,10 @@ def learns(function: object) -> bool:
 
 
 class Node:
-    """A sign with its operands, or a "lookup" of a column, "python" code or a "literal"."""
+    """A node of a formula's syntax tree: an operator with its operands, or a leaf.
+
+    Its ``kind`` is "operator", "lookup" for a column, "python" for code, or "literal".
+    """
 
     def __init__(self, parsed: ASTNode | Token) -> None:
         self._operands = getattr(parsed, "args", ())
@@ -65,6 +68,7 @@ class Node:
 
 
 def syntax_tree(text: str, intercept: bool, shown: str) -> Node | None:
+    """The syntax tree of a list of terms, or None if it is empty. Errors quote ``shown``."""
     parser = DefaultFormulaParser(include_intercept=intercept, feature_flags=set())
     try:
         tree = parser.get_ast(text)
@@ -75,7 +79,7 @@ def syntax_tree(text: str, intercept: bool, shown: str) -> Node | None:
 
 
 def linear_form(text: str, names: Sequence[str], shown: str) -> Array:
-    """The factor of each name in a linear expression, and then its constant."""
+    """The multiplier of each name in a linear expression, and then its constant."""
     # formulaic cannot read a sign straight after an operator.
     text = re.sub(r"([-+*/])\s*([-+]\s*[\w.]+)", r"\1(\2)", text)
     try:
@@ -89,7 +93,7 @@ def linear_form(text: str, names: Sequence[str], shown: str) -> Array:
 
 
 def unwrapped(value: object) -> CategoricalCall | ArrayLike | dict[Hashable, ArrayLike]:
-    """What a transform has returned, as one column or a dict of them."""
+    """A transform's result without formulaic's wrapper, as one column or a dict of them."""
     if isinstance(value, (pd.Series, CategoricalCall)) and not hasattr(value, "__wrapped__"):
         return value
     columns = as_columns(value)
@@ -105,7 +109,7 @@ def unwrapped(value: object) -> CategoricalCall | ArrayLike | dict[Hashable, Arr
 def contrast_coding(
     levels: Sequence[Hashable], contrasts: object, reduced: bool
 ) -> tuple[Array, list[str]]:
-    """One row for each level, and the suffixes that name the columns."""
+    """The matrix of contrasts, with a row for each level, and its columns' suffixes."""
     coded = encode_contrasts(
         pd.Series(levels), contrasts, levels=levels, reduced_rank=reduced, output="numpy"
     )

@@ -1,4 +1,4 @@
-"""Columns of any data frame, as pandas Series."""
+"""Reading the columns of any library's data frame as pandas Series."""
 
 import sys
 from collections import Counter
@@ -76,11 +76,13 @@ class FrameReader:
 
 
 def holds_dates(labels: object) -> bool:
+    """Is this a column of dates or Periods, or the type of one?"""
     dtype = getattr(labels, "dtype", labels)
     return isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", "") == "M"
 
 
 def is_frame(value: object) -> bool:
+    """Is this a data frame of pandas, Polars, Arrow or narwhals?"""
     return isinstance(value, pd.DataFrame) or (_is_foreign(value) and hasattr(value, "columns"))
 
 
@@ -102,7 +104,10 @@ def as_series(value: T) -> T | pd.Series:
 
 
 def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    """The data as they are now. While this lives, pandas 3 copies a frame that is written to."""
+    """A copy that later edits of the original will not reach.
+
+    In pandas 3 it shares the memory: while it lives, pandas copies a frame that is written to.
+    """
     return data.copy(deep=not _COPIES_ON_WRITE)
 
 
@@ -145,11 +150,12 @@ def is_dask(data: object) -> bool:
 
 
 def _is_foreign(value: object) -> bool:
+    """Does this object come from a frame library other than pandas?"""
     return type(value).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals")
 
 
 def column_names(data: object) -> list[Hashable]:
-    """The names alone, for which a lazy frame computes nothing."""
+    """The names of a frame's columns, for which a lazy frame computes nothing."""
     if isinstance(data, (pd.DataFrame, Mapping)):
         return list(data)
     return list(_as_narwhals(data).collect_schema().names())
@@ -158,6 +164,7 @@ def column_names(data: object) -> list[Hashable]:
 def _as_narwhals(
     data: object,
 ) -> "narwhals.DataFrame[IntoDataFrame] | narwhals.LazyFrame[IntoLazyFrame]":
+    """Another library's frame in narwhals' wrapper. Anything else is an `InputError`."""
     import narwhals
 
     if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.RecordBatch):
@@ -176,7 +183,7 @@ def _as_narwhals(
 def _through_narwhals(
     data: object, wanted: Collection[Hashable] | None
 ) -> tuple["narwhals.DataFrame[IntoDataFrame]", list[Hashable]]:
-    """An eager frame, and the names of all the columns."""
+    """An eager frame with at least the wanted columns, and the names of all the columns."""
     import narwhals
 
     frame = _as_narwhals(data)
@@ -188,7 +195,7 @@ def _through_narwhals(
 
 
 def _to_pandas(column: "narwhals.Series[IntoSeries]") -> pd.Series:
-    """Convert through NumPy, so that pyarrow is not needed."""
+    """A narwhals column as a pandas Series, by way of NumPy so that pyarrow is not needed."""
     import narwhals
 
     kind, native = column.dtype, column.to_native()
@@ -208,7 +215,7 @@ def _to_pandas(column: "narwhals.Series[IntoSeries]") -> pd.Series:
 
 
 def _with_ordinary_type(column: pd.Series) -> pd.Series:
-    """Big-endian numbers, and Arrow's decimals and dictionaries, as pandas usually holds them."""
+    """Convert big-endian numbers, and Arrow's decimals and dictionaries, to usual types."""
     if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
         return column.astype(column.dtype.newbyteorder("="))
     if not isinstance(column.dtype, pd.ArrowDtype):

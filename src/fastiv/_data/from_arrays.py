@@ -1,4 +1,4 @@
-"""A sample from arrays."""
+"""Building a `Sample` from arrays, for `Model.from_arrays`."""
 
 import functools
 
@@ -37,6 +37,7 @@ def sample_from_arrays(
     hac: HAC | None,
     frequencies: ColumnLike | None = None,
 ) -> Sample:
+    """Check and name the arguments of `Model.from_arrays`, and drop the unusable rows."""
     check_flag("intercept", intercept)
     has_no_options = absorb is weights is clusters is frequencies is None and hac is None
     if has_no_options and (
@@ -107,7 +108,7 @@ def _protected(value: T) -> T:
 def _quick_sample(
     y: object, endog: object, instruments: object, controls: object, intercept: bool
 ) -> Sample | None:
-    """The same sample from small, finite float64 arrays, in the few steps that those need.
+    """The sample of small, finite float64 arrays, built in the few steps that those need.
 
     Simulations build millions of them. It is None for all other input, which gets the full checks.
     """
@@ -136,12 +137,16 @@ def _quick_sample(
 
 @functools.lru_cache(maxsize=64)
 def _numbered_names(g: int, l: int, k: int, intercept: bool) -> Names:
+    """The default names of g regressors, l controls with any intercept, and k instruments."""
     controls = ("Intercept",) * intercept + _numbered("w", l - intercept)
     return Names((*_numbered("x", g), "y"), controls, _numbered("z", k))
 
 
 def read_pieces(value: object, role: str, prefix: str) -> list[NamedColumns]:
-    """Two-dimensional numeric pieces that share the input's memory where they can."""
+    """One argument as blocks of named numeric columns, which share its memory if they can.
+
+    Errors call the argument ``role``, and columns without names are numbered after ``prefix``.
+    """
     if type(value) is not np.ndarray or value.dtype.kind not in "biuf":
         if is_frame(value):
             return _frame_pieces(value)
@@ -188,6 +193,7 @@ def _sparse_pieces(value: Sparse, role: str, prefix: str) -> list[NamedColumns]:
 
 
 def _prefixed(pieces: list[NamedColumns], prefix: str) -> list[NamedColumns]:
+    """The same columns, with a prefix on each name that is only a number."""
     return [
         NamedColumns(values, [prefix + name if name.isdigit() else name for name in names])
         for values, names in pieces

@@ -1,4 +1,4 @@
-"""A sample from a formula and a data frame."""
+"""Building a `Sample` from a formula and a data frame, for `Model`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -52,7 +52,10 @@ class EvaluatedFormula:
     def columns(
         self, instruments: Sequence[Term], also: Sequence[int] = ()
     ) -> tuple[Matrix, Names]:
-        """[controls, instruments], and then the formula's own instrument columns in ``also``."""
+        """The matrix [controls, instruments] with these terms as instruments, and its names.
+
+        ``also`` adds some of the formula's own instrument columns, by position.
+        """
         controls, own = self.parsed.controls, self.parsed.instruments
         terms = (*controls, *instruments)
         factors, groups = self._distinct(terms + own if also else terms)
@@ -90,7 +93,7 @@ class EvaluatedFormula:
         return (columns if groups is None else GatheredMatrix(columns, groups)), names
 
     def recode(self, texts: Sequence[str], also: Sequence[int]) -> tuple[Matrix, Names]:
-        """`columns` for instruments written as terms."""
+        """The same as `columns`, for instruments that are written as text."""
         columns = [e.text for term in self.parsed.instruments for e in term if e.is_column]
         terms = [term for text in texts for term in parse_terms(text, columns=columns)]
         known = {
@@ -104,6 +107,7 @@ class EvaluatedFormula:
         return self.columns(terms, also)
 
     def _rounded(self, encoded: Mapping[Term, list[NamedColumns]]) -> dict[str, float]:
+        """The relative rounding error of each column that has one, by name."""
         if not self.roundings:
             return {}
         named = {term: piece_names(parts) for term, parts in encoded.items()} | {
@@ -113,14 +117,18 @@ class EvaluatedFormula:
         return {name: errors[term] for term in named if errors[term] for name in named[term]}
 
     def product(self, term: Term) -> NamedColumns:
-        """The columns of a term of numbers."""
+        """The columns of a term whose factors are all numeric."""
         return encode([term], self.factors, self.size)[0][0]
 
     def category_codes(self) -> dict[Expression, Indices]:
+        """Each row's code in each categorical factor."""
         return {e: f.codes for e, f in self.factors.items() if isinstance(f, Categorical)}
 
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
-        """The terms' factors, on their distinct rows alone if those are few."""
+        """The terms' factors on their distinct rows, and which of those each row equals.
+
+        If that would not pay, the factors keep all their rows and there are no groups.
+        """
         used = {expression: self.factors[expression] for term in terms for expression in term}
         levels = sum(len(f.levels) if isinstance(f, Categorical) else 1 for f in used.values())
         if self.size * levels <= matrix.SMALL:
@@ -141,6 +149,10 @@ def sample_from_formula(
     context: Mapping[str, object],
     frequencies: object = None,
 ) -> Sample:
+    """Evaluate a formula on a frame, and drop the unusable rows.
+
+    ``context`` has the names of the code that builds the model, which the formula may use.
+    """
     parsed, clusters = parse(formula, lambda: column_names(data)), label_columns(clusters)
     given = (weights, frequencies, *clusters, *hac_columns(hac).values())
     named = {name for each in given if isinstance(each, str) for name in (each, *name_parts(each))}
@@ -189,6 +201,7 @@ def assemble(
     index: pd.Index | None,
     cells: Cells | None = None,
 ) -> Sample:
+    """Encode evaluated factors as the columns of a sample, of all the data or of one chunk."""
     variables = encode_variables(parsed, factors, mask, cells)
     evaluated = EvaluatedFormula(
         parsed,

@@ -1,4 +1,4 @@
-"""Which rows of an expression's value rest on a gap, although they show none.
+"""Finding the rows of an expression's value that rest on a missing value, but do not show it.
 
 ``size > 0`` is false where the size is missing, and that row must go. Yet ``size.fillna(0)`` has
 dealt with its gaps, and a lag has moved them to other rows.
@@ -23,17 +23,20 @@ SourceSpan = tuple[int, int | None]
 
 
 def source_span(node: ast.expr) -> SourceSpan:
+    """Where a node starts and ends in its code, which identifies it from one run to the next."""
     return node.col_offset, node.end_col_offset
 
 
 class Gaps(NamedTuple):
+    """The missing rows of one node of an expression, by kind."""
+
     shown: Mask  # in the value itself
     read: Mask  # in what it has read on the same row
     moved: Mask  # those shown that a lag has left
 
 
 class GapTrace:
-    """Notes the gaps of each intermediate value while an expression runs."""
+    """A record of the gaps in each intermediate value, made while an expression runs."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -43,6 +46,7 @@ class GapTrace:
         self.runs_down = False  # does a lag run down the whole column, and not within groups?
 
     def observe(self, where: SourceSpan, value: object) -> object:
+        """Record the gaps of the value that the code at ``where`` gave, and pass it on."""
         if isinstance(value, (pd.Series, np.ndarray, float)):
             gaps = np.asarray(pd.isna(value))
             self.is_spoilt |= gaps.size > 0 and bool(gaps.all())
@@ -91,7 +95,10 @@ class GapTrace:
         return follow(tree)[0].read
 
     def _has_moved(self, before: Mask, after: Mask) -> bool:
-        """A lag has no value on the first row that has an input, and a lead none on the last."""
+        """Do the gaps before and after a function show that it is a lag or a lead?
+
+        A lag has no value on the first row that has an input, and a lead none on the last.
+        """
         for given, made in ((before, after), (before[::-1], after[::-1])):
             first = int(given.argmin())
             if made[first] and not made.all():
@@ -104,5 +111,6 @@ class GapTrace:
 
 
 def _either(masks: list[Mask], none: Mask) -> Mask:
+    """The union of the masks. Those that are the empty mask ``none`` cost nothing."""
     some = [mask for mask in masks if mask is not none]
     return np.logical_or.reduce(some) if len(some) > 1 else some[0] if some else none

@@ -1,4 +1,4 @@
-"""Read a column of labels: for C(), for absorbed effects and for clusters, in memory or in chunks.
+"""Reading a column of labels, for ``C()``, absorbed effects or clusters.
 
 The checks look at the distinct labels, not at the rows.
 """
@@ -21,6 +21,8 @@ Corrections = Mapping[Hashable, Hashable]  # what a label really is; None if it 
 
 
 class Labels(NamedTuple):
+    """A column of labels, as a code for each row and the distinct labels that they index."""
+
     codes: Indices  # -1 where missing
     distinct: np.ndarray | pd.Index
 
@@ -29,6 +31,7 @@ class Labels(NamedTuple):
         return Groups(self.codes, len(self.distinct))
 
     def corrected(self, corrections: Corrections) -> "Labels":
+        """The same column, with some labels merged into others or made missing."""
         if not corrections:
             return self
         given = self.distinct.tolist()
@@ -41,6 +44,7 @@ class Labels(NamedTuple):
 
 
 def object_index(labels: Sequence[Hashable]) -> pd.Index:
+    """An index of the labels as they are, in which tuples do not become levels."""
     return pd.Index(labels, dtype=object, tupleize_cols=False)
 
 
@@ -63,7 +67,10 @@ def read_labels(column: object, name: str, sort: bool = False) -> Labels:
 
 
 def review_labels(distinct: np.ndarray | pd.Index, name: str) -> tuple[Corrections, list[Warning]]:
-    """The corrections that are certain, and a warning for each of them and for each doubt."""
+    """Look for untidy labels, and return the corrections that are certain and the warnings.
+
+    There is a warning for each kind of correction, and for each doubt that is left alone.
+    """
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(distinct.dtype.categories.dtype)
     if distinct.dtype.kind not in "OSUT":
@@ -112,12 +119,15 @@ def review_labels(distinct: np.ndarray | pd.Index, name: str) -> tuple[Correctio
 
 
 def whole_as_int(label: Hashable) -> Hashable:
-    """3.0 is 3, so that names do not depend on whether a gap made the column float."""
+    """The label, with a whole float as an integer.
+
+    The names of dummies then do not depend on whether a gap made the column float.
+    """
     return int(label) if isinstance(label, (float, np.floating)) and label.is_integer() else label
 
 
 def _text_duplicates(words: list[str], others: list[Hashable]) -> Corrections:
-    """Text that spells a label which the column also holds as a number, a date or bytes."""
+    """Corrections for text that spells a label also held as a number, a date or bytes."""
     if not words or not others:
         return {}
     spelt: dict[str, Hashable] = {}
@@ -137,7 +147,7 @@ def _text_duplicates(words: list[str], others: list[Hashable]) -> Corrections:
 
 
 def _days_among_times(labels: list[Hashable]) -> Corrections:
-    """Days that the column also holds as their midnight, which Python takes for different."""
+    """Corrections for days also held as their midnight, which Python takes for different."""
     days = [label for label in labels if type(label) is datetime.date]
     known = set(labels) if 0 < len(days) < len(labels) else set()
     midnights = {day: datetime.datetime.combine(day, datetime.time()) for day in days if known}
@@ -145,6 +155,7 @@ def _days_among_times(labels: list[Hashable]) -> Corrections:
 
 
 def _rounded_ids(distinct: np.ndarray | pd.Index, name: str) -> list[Warning]:
+    """A warning if the labels are whole floats too large for their type to tell apart."""
     if distinct.dtype.kind != "f" or not len(distinct):
         return []
     values = np.asarray(distinct)

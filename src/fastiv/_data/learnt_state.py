@@ -13,13 +13,14 @@ from fastiv._data.gaps import SourceSpan
 EXAMPLES = 16  # rows
 _SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta)
 
-State = dict[str, object]
+State = dict[str, object]  # what one call of a transform learnt, such as a mean or knots
+# Is shown each intermediate value of running code, and returns the value to carry on with.
 Observer = Callable[[SourceSpan, object], object]
 
 
 @dataclass
 class LearntState:
-    """One run of an expression on the model's data."""
+    """What one expression learnt when it ran on the model's data."""
 
     states: list[State] = field(default_factory=list)  # of `center`, `bs` and the like, as called
     scalars: dict[SourceSpan, object] = field(default_factory=dict)  # such as that of ``x.mean()``
@@ -27,7 +28,7 @@ class LearntState:
     moves_rows: bool = False
 
     def recording(self, observe: Observer) -> Observer:
-        """``observe``, which also keeps each single value that is computed just once."""
+        """Wrap an observer so that it also keeps each scalar that is computed just once."""
         seen: set[SourceSpan] = set()
 
         def record(where: SourceSpan, value: object) -> object:
@@ -41,8 +42,9 @@ class LearntState:
         return record
 
     def recalling(self, observe: Observer) -> Observer:
-        """``observe``, with the numbers of the model's data in place of those of the new rows."""
+        """Wrap an observer so that the kept scalars replace those of the new rows."""
         return lambda where, value: observe(where, self.scalars.get(where, value))
 
     def recalled_states(self) -> Iterator[State]:
+        """A fresh copy of each transform's state, in the order of the calls."""
         return map(copy.deepcopy, self.states)

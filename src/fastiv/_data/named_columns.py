@@ -1,4 +1,4 @@
-"""Named blocks of columns, before they are joined."""
+"""Blocks of named columns, or pieces, before they are joined into one matrix."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from fastiv._types import Array, Sparse
 
 
 class NamedColumns(NamedTuple):
-    """Adjacent columns, dense or sparse."""
+    """Some adjacent columns, dense or sparse, with their names."""
 
     values: np.ndarray | Sparse
     names: Sequence[str]
@@ -21,6 +21,7 @@ def flattened(groups: Iterable[list[NamedColumns]]) -> list[NamedColumns]:
 
 
 def piece_names(pieces: Sequence[NamedColumns]) -> tuple[str, ...]:
+    """The names of all the pieces' columns, in order."""
     names: list[str] = []
     for piece in pieces:
         names += piece.names
@@ -38,7 +39,10 @@ def rounded_columns(pieces: Sequence[NamedColumns]) -> dict[str, float]:
 
 
 def dense_values(pieces: Sequence[NamedColumns]) -> Array:
-    """A float64 copy, stored by columns: operations on each row then run along long vectors."""
+    """The pieces as one new float64 array, stored by columns.
+
+    Operations on each row then run along long vectors.
+    """
     columns = [
         (p.values if isinstance(p.values, np.ndarray) else p.values.toarray()).T for p in pieces
     ]

@@ -15,6 +15,8 @@ from fastiv._types import Array, Indices, Mask, Sparse
 
 
 class NewRows:
+    """The regressors and effects of the rows to predict, and which rows cannot be predicted."""
+
     def __init__(self, index: pd.Index) -> None:
         self.index = index
         self.pieces: list[tuple[Array | Sparse, Indices]] = []  # with their places as regressors
@@ -24,14 +26,19 @@ class NewRows:
 
     @property
     def unusable(self) -> Mask:
+        """The rows that are missing or refused."""
         return np.logical_or.reduce([self.missing, *self.refused.values()])
 
     def refuse(self, rows: Mask, reason: str) -> None:
+        """Give these rows no prediction, for this reason unless they have one already."""
         if (rows := rows & ~self.unusable).any():
             self.refused[reason] = rows
 
     def place(self, pieces: Sequence[NamedColumns], regressors: Sequence[str]) -> None:
-        """Add columns by name. One that the model lacks is an empty cell of an interaction."""
+        """Add columns by name. Rows that use a column which the model lacks are refused.
+
+        Such a column is a cell of an interaction in which the fit had no rows.
+        """
         known = {name: j for j, name in enumerate(regressors)}
         for values, names in pieces:
             places = np.array([known.get(name, -1) for name in names])
@@ -45,7 +52,7 @@ class NewRows:
 
 
 def rows_from_arrays(data: object, sample: Sample) -> NewRows:
-    """From a frame with the regressors' names, or a matrix with their order."""
+    """Read new rows for a model from arrays: a frame by names, or a matrix by order."""
     if sample.names.effects:
         raise InputError(
             "A model from arrays keeps no labels of its absorbed effects, so it cannot predict new "

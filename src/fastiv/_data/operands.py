@@ -1,4 +1,4 @@
-"""A column as the code in a formula sees it: its own values, with arithmetic that does not bite."""
+"""Columns as the code in a formula sees them, with arithmetic that is safe for every type."""
 
 import operator
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.minimum, np.maxim
 
 
 class Operand(pd.Series):
-    """A Series whose integers do not overflow, whose booleans count, and whose 0 and 1 are logic.
+    """A Series in which integers do not overflow, and booleans and dummies are interchangeable.
 
     These are methods, so that they also hold inside the user's own functions.
     """
@@ -49,7 +49,10 @@ class Operand(pd.Series):
 
 
 def calculate(sign: str, left: object, right: object) -> object:
-    """Arithmetic written in a formula. An array, as from np.where, has no methods to guard it."""
+    """Apply the operator named ``sign``, as a formula wrote it, without integer overflow.
+
+    An `Operand` guards itself, but an array, as from np.where, has no methods to do so.
+    """
     operation = getattr(operator, sign)
     is_guarded = isinstance(left, Operand) or isinstance(right, Operand)
     if is_guarded or not any(hasattr(each, "dtype") for each in (left, right)):
@@ -58,13 +61,14 @@ def calculate(sign: str, left: object, right: object) -> object:
 
 
 def negated(value: object) -> object:
+    """Minus the value, where booleans count as 0 and 1."""
     return operator.neg(_bools_as_numbers(value))  # type: ignore[arg-type]
 
 
 def _without_overflow(
     operation: Callable[[object, object], object], sign: str, left: object, right: object
 ) -> object:
-    """In integers where they hold the result, and otherwise in floats."""
+    """Apply an operation in integers if they can hold the result, and otherwise in floats."""
     if not {_kind(left), _kind(right)} <= {"i", "u", "b"} or "truediv" in sign:
         return operation(left, right)
     rough = operation(_ints_as_floats(left), _ints_as_floats(right))
@@ -80,7 +84,10 @@ def _without_overflow(
 
 
 def operand(column: pd.Series) -> Operand:
-    """The column in the widest type of its kind. Integers stay integers, also beside a gap."""
+    """The column as an `Operand` of the widest type of its kind.
+
+    Integers stay integers, also beside a gap.
+    """
     if is_numeric(column):
         kind = column.dtype.kind
         if isinstance(column.dtype, pd.SparseDtype):
@@ -101,6 +108,7 @@ def operand(column: pd.Series) -> Operand:
 
 
 def _kind(value: object) -> str:
+    """NumPy's letter for the type of an array or an integer, and "" for anything else."""
     if isinstance(value, (pd.Series, np.ndarray, np.generic)):
         return value.dtype.kind
     return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else ""
@@ -113,7 +121,7 @@ def _ints_as_floats(value: object) -> object:
 
 
 def _bools_as_numbers(value: object) -> object:
-    """Booleans as 0 and 1. Shifting them, as any gap, has made them objects."""
+    """A Series of booleans as 0 and 1, also if a gap or a shift has made them objects."""
     if not isinstance(value, pd.Series) or _kind(value) not in "bO" or not is_numeric(value):
         return value
     if _kind(value) == "b" and not value.hasnans:
@@ -122,7 +130,7 @@ def _bools_as_numbers(value: object) -> object:
 
 
 def _dummies_as_bools(value: object) -> object:
-    """0 and 1 as booleans. A gap is false here, and drops its row later."""
+    """A Series of 0 and 1 as booleans. A gap is false here, and drops its row later."""
     if not isinstance(value, pd.Series) or _kind(value) == "b" or not is_numeric(value):
         return value
     numbers = as_numbers(value, "")
@@ -131,6 +139,7 @@ def _dummies_as_bools(value: object) -> object:
 
 
 def _arithmetic(name: str) -> Callable[..., object]:
+    """The guarded version of the arithmetic method of Series that has this name."""
     operation = getattr(pd.Series, name)
 
     def method(self: Operand, other: object, *rest: object, **options: object) -> object:
@@ -147,6 +156,7 @@ def _arithmetic(name: str) -> Callable[..., object]:
 
 
 def _logic(name: str) -> Callable[[Operand, object], object]:
+    """The version of a logical method of Series that also takes dummies stored as floats."""
     operation = getattr(pd.Series, name)
 
     def method(self: Operand, other: object) -> object:

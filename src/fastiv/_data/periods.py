@@ -1,4 +1,4 @@
-"""From labels of time to whole numbers of steps, so that gaps keep their length."""
+"""Turning labels of time into whole numbers of steps, so that gaps keep their length."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ _DAY = np.timedelta64(1, "D")
 
 
 def time_steps(distinct: np.ndarray | pd.Index, name: str) -> tuple[Indices, list[Warning]]:
-    """When each of these distinct labels is, and a warning if the step looks wrong."""
+    """The step at which each distinct label lies, and a warning if the steps look wrong."""
     labels = pd.Index(distinct)
     if len(labels) < 2:
         return np.zeros(len(labels), dtype=np.intp), []
@@ -48,13 +48,13 @@ def _whole_numbers(labels: pd.Index, name: str) -> Indices:
 
 
 def _common_steps(ticks: Indices) -> Indices:
-    """In the longest step that leads to all of them."""
+    """The ticks counted from the first, in the longest step that reaches all of them."""
     ticks = ticks - ticks.min()
     return ticks // np.gcd.reduce(ticks)
 
 
 def _date_steps(dates: pd.DatetimeIndex, name: str) -> Indices:
-    """Months and weekdays are regular too, though they are not equally far apart."""
+    """The dates as steps of their frequency, which may be months or weekdays."""
     local = dates.tz_localize(None)  # days are of equal length only on the local clock
     days = local.to_numpy().astype("datetime64[D]")
     months = days.astype("datetime64[M]").astype(np.intp)
@@ -76,6 +76,7 @@ def _date_steps(dates: pd.DatetimeIndex, name: str) -> Indices:
 
 
 def _cautions(steps: Indices, name: str, are_numbers: bool) -> list[Warning]:
+    """A warning if most steps are gaps, or if the numbers seem to spell dates."""
     gaps = np.sort(np.diff(np.sort(steps)))
     if are_numbers and gaps.max() > 1 and _spell_dates(steps):
         text = "seems to spell dates, as 199012 does, so each new year or month counts as a gap"
@@ -92,7 +93,7 @@ def _cautions(steps: Indices, name: str, are_numbers: bool) -> list[Warning]:
 
 
 def _spell_dates(numbers: Indices) -> bool:
-    """Are they all a year and then a quarter, a month, or a month and a day?"""
+    """Do the numbers all read as a year and then a quarter, a month, or a month and a day?"""
     return any(
         ((numbers // size >= 1800) & (numbers // size <= 2200)).all()
         and ((numbers % size >= least) & (numbers % size <= most)).all()

@@ -50,7 +50,7 @@ def factor_roundings(
 
 
 def _distance_from_zero(values: np.ndarray) -> float:
-    """How many standard deviations the values lie from zero; 0 if they do not vary."""
+    """How many standard deviations the mean lies from zero; 0 if the values do not vary."""
     some = values[:: len(values) // 1000 + 1].astype(float)
     some = some[np.isfinite(some)]
     return float(abs(some.mean()) / some.std()) if len(some) and np.ptp(some) > 0 else 0.0

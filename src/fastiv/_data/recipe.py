@@ -1,4 +1,4 @@
-"""How a formula turned the model's data into columns, and the same for new rows."""
+"""Applying a model's formula to new rows, for predictions."""
 
 import contextlib
 import pickle
@@ -28,6 +28,8 @@ from fastiv._types import Indices
 
 @dataclass
 class Recipe:
+    """What a formula learnt from the model's data: its levels, transforms and constants."""
+
     parsed: ParsedFormula
     endogenous: Sequence[Term]  # led by the terms that decide which levels they lose
     factors: Factors
@@ -43,7 +45,7 @@ class Recipe:
         return {**vars(self), "constants": kept, "lost": [*self.lost, *lost]}
 
     def read(self, data: object, sample: Sample, context: Mapping[str, object]) -> NewRows:
-        """The regressors and effects of ``sample``, on other rows."""
+        """Build the regressors and effects of ``sample`` for the rows of other data."""
         parsed, own = self.parsed, len(self.parsed.endogenous)
         is_reduced = not sample.names.instruments
         exogenous = parsed.controls + (parsed.instruments if is_reduced else ())
@@ -89,6 +91,8 @@ class Recipe:
     def _evaluate(
         self, expression: Expression, data: pd.DataFrame, context: Mapping[str, object]
     ) -> ExpressionValue:
+        """An expression's value on new rows. Code that depends on other rows is refused."""
+
         def run(rows: pd.DataFrame) -> ExpressionValue:
             return Scope(FrameReader(rows), context, self.learnt).evaluate(expression, None, None)
 
@@ -111,7 +115,10 @@ class Recipe:
 
 
 def _is_portable(value: object) -> bool:
-    """Plain data. Functions, modules and the user's own types may not open in another process."""
+    """Is this plain data, which a pickle can carry to another process?
+
+    Functions, modules and the user's own types may not open there.
+    """
     package = type(value).__module__.partition(".")[0]
     if callable(value) or package not in ("builtins", "datetime", "numpy", "pandas"):
         return False
@@ -123,7 +130,7 @@ def _is_portable(value: object) -> bool:
 
 
 def _agrees_with(part: ExpressionValue, whole: ExpressionValue, start: int) -> bool:
-    """Does the whole have these values, from this row on?"""
+    """Does ``whole`` have the values of ``part``, from row ``start`` on?"""
     if part.columns.keys() != whole.columns.keys():
         return False
     for name, own in part.columns.items():
@@ -141,7 +148,7 @@ def _agrees_with(part: ExpressionValue, whole: ExpressionValue, start: int) -> b
 
 
 def _factor(fitted: EvaluatedFactor, value: ExpressionValue, rows: NewRows) -> EvaluatedFactor:
-    """The factor on the new rows. Those without a prediction get any valid entry."""
+    """A fitted factor on the new rows. Those without a prediction get any valid entry."""
     if isinstance(fitted, Categorical):
         return replace(fitted, codes=_codes(value, fitted.levels, rows).clip(0))
     columns = [as_numbers(column, name) for name, column in value.columns.items()]

@@ -1,4 +1,4 @@
-"""The rows that the weights, the labels and the variables of a model leave usable."""
+"""Finding the usable rows of a model, from its weights, labels and variables."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -22,6 +22,8 @@ from fastiv._types import Array, Indices, Mask
 
 
 class NoRowsError(InputError):
+    """No usable row is left. ``gaps`` says how many rows each column lacks."""
+
     def __init__(self, gaps: Mapping[str, int] | None = None) -> None:
         most = sorted((gaps or {}).items(), key=lambda item: -item[1])[:3]
         counts = ", ".join(f"{name!r} ({count:,})" for name, count in most)
@@ -55,11 +57,15 @@ def cluster_roles(columns: Sequence[object]) -> dict[str, object]:
 
 
 def name_of(column: object, default: str) -> str:
+    """The name of a Series, or the default for a column that has none."""
     return str(getattr(column, "name", None) or default)
 
 
 class RowMask:
-    """Weights, clusters and effects, the usable rows, and what the user should be told of them.
+    """A collector of the unusable rows and the warnings, while a model's columns are read.
+
+    It also reads and holds the weights, clusters, effects and time, and finally builds the
+    `Sample`.
 
     A chunk cannot judge its labels alone, and is given the ``corrections`` for each column.
     ``ways`` says which columns of ``clusters`` each way crosses; by default each is a way.
@@ -98,6 +104,7 @@ class RowMask:
         self.units = None if unit is None else self.labels(unit, name_of(unit, "unit"))
 
     def _read_time(self, time: object) -> tuple[Labels, Indices]:
+        """The labels of time, and the step at which each distinct one lies."""
         name = name_of(time, "time")
         labels = self.labels(time, name)
         steps, cautions = time_steps(labels.distinct, name)
@@ -115,6 +122,7 @@ class RowMask:
         return values.ravel()
 
     def _read_frequencies(self, frequencies: object) -> None:
+        """Store the frequencies as ``copies``, and multiply the weights by them."""
         if self.hac is not None:
             raise InputError("hac cannot take frequencies: copies of a row have no order in time.")
         copies = np.nan_to_num(self._read_weights(frequencies, "frequencies"), nan=1.0)
@@ -144,9 +152,11 @@ class RowMask:
         return labels
 
     def caution(self, warnings: Iterable[Warning]) -> None:
+        """Keep warnings for the model to announce, each text once."""
         self.cautions |= {str(warning): warning for warning in warnings}
 
     def exclude(self, missing: Mask | None, name: str) -> None:
+        """Mark these rows as missing, on account of the column with this name."""
         if missing is None or not (count := np.count_nonzero(missing)):
             return
         self.gaps[name] = max(self.gaps.get(name, 0), int(count))
@@ -165,11 +175,12 @@ class RowMask:
             self.exclude(missing, names[worst])
 
     def unusable(self) -> Mask:
+        """The rows so far that have a missing value or a zero weight."""
         missing = np.zeros(self.size, dtype=bool) if self.missing is None else self.missing
         return missing if self.weights is None else missing | (self.weights == 0)
 
     def kept(self) -> Indices | None:
-        """The usable rows so far, or None if they are all."""
+        """The positions of the usable rows so far, or None if all rows are usable."""
         if self.size and self.missing is None and (self.weights is None or self.weights.all()):
             return None
         rows = np.flatnonzero(~self.unusable())
@@ -199,10 +210,11 @@ class RowMask:
         return sample
 
     def count(self, rows: Mask) -> int:
-        """How many rows these stand for."""
+        """How many rows the marked ones stand for, with their frequencies."""
         return int(rows.sum() if self.copies is None else self.copies @ rows)
 
     def kept_clusters(self) -> tuple[Groups, ...]:
+        """The ways of clustering and then their intersections, on the usable rows."""
         if not self.clusters:
             return ()
         kept, columns = self.kept(), [labels.groups for labels in self.clusters]
@@ -210,6 +222,7 @@ class RowMask:
         return intersected(columns, self.ways)
 
     def kept_timeline(self) -> Timeline | None:
+        """The periods and units of the usable rows, or None if the HAC has no ``time``."""
         if self._time is None:
             return None
         (time, steps), units, kept = self._time, self.units, self.kept()
@@ -226,6 +239,7 @@ class RowMask:
         return timeline
 
     def dropped(self) -> dict[str, int]:
+        """The number of rows left out, by reason."""
         if self.missing is None and self.weights is None:
             return {}
         missing = 0 if self.missing is None else self.count(self.missing)

@@ -38,6 +38,7 @@ def selected(code: str, columns: Iterable[Hashable]) -> list[str] | None:
 
 
 def misplaced(selector: str) -> InputError:
+    """The error for a selector that is used inside other code."""
     return InputError(
         f"{selector} takes quoted text, as in {selector}('x'), and stands for a sum of columns, "
         "so it cannot be used inside other code."

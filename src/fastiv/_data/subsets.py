@@ -1,4 +1,4 @@
-"""The same rows and controls, with other instruments or with none."""
+"""Samples derived from another: the same rows and controls, with other instruments or none."""
 
 import numbers
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ from fastiv._errors import InputError, unknown
 
 
 def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
-    """``items`` are names or positions of instrument columns, or else terms of a formula."""
+    """The sample with only some instruments.
+
+    ``items`` are names or positions of instrument columns, or else terms of a formula.
+    """
     names, block = sample.names, sample.block
     positions = {name: j for j, name in enumerate(names.instruments)}
     chosen, terms = set(), []
@@ -42,7 +45,7 @@ def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
 
 
 def as_regression(sample: Sample, j: int) -> Sample:
-    """Variable j as the outcome, with the instruments among the controls."""
+    """The sample of a plain regression of variable j on the controls and the instruments."""
     names, taken = sample.names, set(sample.names.controls)
     added = [f"{name} (instrument)" if name in taken else name for name in names.instruments]
     names = replace(
@@ -56,7 +59,7 @@ def as_regression(sample: Sample, j: int) -> Sample:
 
 
 def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sample:
-    """With instruments built elsewhere, for the sample's own rows."""
+    """The sample with new instruments, which were built for its kept rows."""
     block, count = sample.block, len(sample.names.controls)
     controls = block.columns.select(np.arange(count)).plain() if count else None
     columns = side_by_side(([] if controls is None else [controls]) + [p.values for p in pieces])

@@ -1,4 +1,4 @@
-"""A list of terms, such as ``a + b*C(c)``, expanded into products of factors."""
+"""Expanding a list of terms, such as ``a + b*C(c)``, into products of factors."""
 
 import ast
 import re
@@ -18,7 +18,7 @@ _QUOTED_NAME = re.compile(rf"""`([^`]+)`|\bQ\((["'])(.+?)\2\)|{QUOTED.pattern}""
 
 
 class Code(NamedTuple):
-    """An expression as valid Python."""
+    """An expression rewritten as valid Python, with the names that it uses."""
 
     source: str
     variables: dict[str, str]  # for each name that is read, the variable that it stands for
@@ -38,6 +38,7 @@ class Expression:
 
     @lazy
     def code(self) -> Code:
+        """The expression as Python, in which quoted names are replaced by aliases."""
         if self.is_column:
             return Code("_quoted_0", {"_quoted_0": self.text}, frozenset(), frozenset())
         aliases: dict[str, str] = {}
@@ -66,7 +67,7 @@ class Expression:
 
 
 def function_name(function: ast.expr) -> str:
-    """The last part of what is called: "shift" for ``x.shift``."""
+    """The last part of a called name, such as "shift" for ``x.shift``."""
     return getattr(function, "attr", None) or getattr(function, "id", "")
 
 
@@ -75,6 +76,7 @@ _Terms = dict[frozenset[Expression], Term]  # in written order; a:b and b:a are 
 
 
 def term_name(term: Term) -> str:
+    """The term as a formula writes it, such as ``a:b``."""
     return ":".join(factor.text for factor in term) or "Intercept"
 
 
@@ -93,10 +95,13 @@ def parse_terms(
     are_effects: bool = False,
     note: Callable[[Misreading], None] = lambda _: None,
 ) -> tuple[Term, ...]:
-    """The terms in written order. Among effects, ``a^b`` is ``a:b``. Selectors read ``columns``.
+    """Expand text into its terms, in written order.
 
-    The signs mean what they do in formulaic, whose own expansion takes quadratic time and cannot
-    be stopped when it explodes.
+    Selectors choose among ``columns``. Among effects, ``a^b`` is ``a:b``. Each sign that looks like
+    arithmetic is passed to ``note``.
+
+    The signs mean what they do in formulaic, whose own expansion takes quadratic time and cannot be
+    stopped when it explodes.
     """
     shown = repr(text.strip() if len(text) < 200 else text.strip()[:200] + " ...")
     number = InputError(f"A number in {shown} must be wrapped in I(), as in I(2*x).")
@@ -168,6 +173,7 @@ def parse_terms(
 
 
 def _distinct(terms: Iterable[Term]) -> _Terms:
+    """The terms without repeats, and each without repeated factors."""
     out: _Terms = {}
     for term in terms:
         if (key := frozenset(term)) not in out:
@@ -176,6 +182,7 @@ def _distinct(terms: Iterable[Term]) -> _Terms:
 
 
 def _joined(left: _Terms, right: _Terms) -> _Terms:
+    """Add the terms of ``right`` to ``left``, in place."""
     for key, term in right.items():
         left.setdefault(key, term)
     return left

@@ -1,4 +1,4 @@
-"""What text really stands for: a number, a missing value, or another spelling of a label."""
+"""Recognising text that stands for a number, a missing value, or another label."""
 
 import re
 import string
@@ -28,7 +28,10 @@ _LEADING_ZEROS, _POINT_ZERO = re.compile(r"\x000+(?=\d)"), re.compile(r"(?<=\d)\
 
 
 def _tidied(joined: str, is_padded: bool = False) -> str:
-    """Words between null characters, without their case, stray spaces and idle zeros."""
+    """Strip the case, stray spaces and idle zeros from words joined by null characters.
+
+    ``is_padded`` says that all words are of one length, so that leading zeros can stay.
+    """
     joined = " ".join(joined.casefold().split()).replace(" \0", "\0").replace("\0 ", "\0")
     if not is_padded and "\x000" in joined:
         joined = _LEADING_ZEROS.sub("\0", joined)
@@ -36,16 +39,20 @@ def _tidied(joined: str, is_padded: bool = False) -> str:
 
 
 def decoded(label: Hashable) -> Hashable:
-    """Bytes, as SAS and HDF5 files give their text, as text."""
+    """The label as text if it is bytes, which is how SAS and HDF5 files give their text."""
     return label.decode(errors="backslashreplace") if isinstance(label, bytes) else label
 
 
 def without_zeros(word: str) -> str:
+    """The tidied form of one word, such as "7" for " 007"."""
     return _tidied(f"\0{word}\0")[1:-1]
 
 
 class Spellings:
-    """Distinct words, beside their tidied forms. One long string is tidied, which is quick."""
+    """The distinct words of a column, beside their tidied forms.
+
+    They are tidied as one long string, which is quick.
+    """
 
     def __init__(self, words: list[str]) -> None:
         self.words, self.joined = words, "\0".join(["", *words, ""])
@@ -54,6 +61,7 @@ class Spellings:
 
     @lazy
     def keys(self) -> list[str]:
+        """The tidied form of each word."""
         keys = self.tidied.split("\0")[1:-1]
         return keys if len(keys) == len(self.words) else self.words
 
@@ -67,7 +75,7 @@ class Spellings:
         return found
 
     def twins(self) -> tuple[str, str] | None:
-        """Two words with the same tidied form."""
+        """The first two words that have the same tidied form, if there are any."""
         is_tidy = self.joined == self.tidied or self.joined == self.tidied.upper()
         if is_tidy or len(set(self.keys)) == len(self.keys):
             return None
@@ -79,17 +87,24 @@ class Spellings:
 
 
 def likely_markers(markers: list[str], others: list[str]) -> list[str]:
-    """Those that are hardly ever a name among words. NA may be Namibia or North America."""
+    """The markers of missing values that are hardly ever a real label among these words.
+
+    Beside other two-letter codes, NA may be Namibia or North America.
+    """
     has_codes = any(len(word) == 2 and word.isupper() for word in others[:100])
     return [m for m in markers if without_zeros(m) in _MARKERS and not (has_codes and m == "NA")]
 
 
 def may_be_an_answer(marker: str) -> bool:
+    """Could this marker be a real answer among numbers, as "none" is in "none", "1", "2"?"""
     return without_zeros(marker) in _ANSWERS
 
 
 def are_plain_numbers(labels: Sequence[Hashable]) -> bool:
-    """With one number only, as in a column of ticks, a blank is the other answer."""
+    """Are there several labels, all of which spell ordinary numbers?
+
+    With one number only, as in a column of ticks, a blank is the other answer and not a gap.
+    """
     return len(labels) > 1 and all(_PLAIN_NUMBER.fullmatch(str(label)) for label in labels)
 
 

@@ -21,7 +21,10 @@ _ISO_DATE = re.compile(r"\d{4}(-\d\d|Q\d|$)")
 
 
 class TimeOrder:
-    """Sorts the index levels and the absorbed factors into measures of time and units."""
+    """A guess at which columns are time and which are units, for warnings about row order.
+
+    It looks at the levels of the index, the absorbed factors and the frame's columns of dates.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,10 @@ class TimeOrder:
 
     @lazy
     def unit(self) -> tuple[str, Groups] | None:
-        """The factor with the most levels that is not a time, and does not just number the rows."""
+        """The name and groups of the factor that most likely marks a panel's units.
+
+        It is the one with the most levels that is not a time, and does not just number the rows.
+        """
         factors = [
             (name, read_labels(labels, name).groups)
             for name, labels in self.labels.items()
@@ -66,11 +72,12 @@ class TimeOrder:
 
     @property
     def _is_one_series(self) -> bool:
+        """Does some measure of time rise on every row, or fall on every row?"""
         return any(abs(steps.sum()) == len(steps) for steps in self.steps.values())
 
     @property
     def is_panel(self) -> bool:
-        """Are there units, or does the date start again?"""
+        """Do the data look like a panel, with units or with a date that starts again?"""
         if self._is_one_series:
             return False
         restarts = [steps for name, steps in self.steps.items() if name.lower() in _DATES]
@@ -79,6 +86,7 @@ class TimeOrder:
         )
 
     def hac_cautions(self) -> list[Warning]:
+        """A warning if neighbouring rows do not seem to be neighbouring periods."""
         if self._is_one_series:
             return []
         advice = "hac takes neighbouring rows for neighbouring periods"
@@ -109,7 +117,10 @@ class TimeOrder:
 
 
 def _may_count_time(column: pd.Series) -> bool:
-    """Whole numbers, dates, or text that sorts as dates do. Fractions are mostly durations."""
+    """Does the column hold whole numbers, dates, or text that sorts as dates do?
+
+    Fractions are mostly durations.
+    """
     some = column.iloc[:: len(column) // 100 + 1].dropna()
     if some.dtype.kind in "iuf":
         return bool((np.floor(as_numbers(some, "")) == as_numbers(some, "")).all())

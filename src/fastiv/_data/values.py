@@ -1,4 +1,4 @@
-"""What a column holds: numbers or labels, gaps, infinities."""
+"""Checks of what a column holds: numbers or labels, missing values and infinities."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 
 
 def is_numeric(values: np.ndarray | pd.Series) -> bool:
+    """Does the column hold real numbers or booleans, even if as Python objects?"""
     if values.dtype == object:
         return pd.api.types.infer_dtype(np.ravel(values), skipna=True) in _NUMBER_OBJECTS
     return values.dtype.kind in "biuf"
@@ -31,7 +32,7 @@ def is_label(values: np.ndarray | pd.Series) -> bool:
 
 
 def as_numbers(values: object, name: str, advice: str = "Convert it to numbers.") -> np.ndarray:
-    """A real NumPy array with NaN for gaps. Real arrays pass through without a copy."""
+    """The values as a real NumPy array with NaN for gaps. A real array is not copied."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(values.mask, np.nan, as_numbers(values.data, name))
     if not isinstance(values, (pd.Series, pd.api.extensions.ExtensionArray)):
@@ -51,7 +52,7 @@ def as_numbers(values: object, name: str, advice: str = "Convert it to numbers."
 
 
 def gaps_of(column: pd.Series) -> Mask:
-    """Where a column is missing. Arrow keeps NaN apart from that, and both count."""
+    """The rows on which a column is missing. Arrow keeps NaN apart from null; both count."""
     return (
         np.isnan(as_numbers(column, "")) if column.dtype.kind == "f" else column.isna().to_numpy()
     )
@@ -91,7 +92,10 @@ def missing_rows(values: np.ndarray | Sparse, names: Sequence[str]) -> Mask | No
 
 
 def is_finite(values: np.ndarray) -> bool:
-    """By one sum, which reads the values once and makes no temporary array."""
+    """Is every entry of the matrix finite? It may say no for huge entries, whose sum overflows.
+
+    One sum reads the values once and makes no temporary array.
+    """
     if 0 < values.size < 20_000 and values.flags.forc and values.dtype == np.float64:
         return math.isfinite(blas.dasum(values.ravel("K")))  # the call with the least overhead
     parts = _machine.split(

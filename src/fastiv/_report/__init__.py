@@ -1,1 +1,1 @@
-"""Results and how they are shown."""
+"""The objects that fits return, and the tables that show them."""

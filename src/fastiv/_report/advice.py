@@ -1,4 +1,4 @@
-"""Whether an estimator and its interval suit the data, and what to run on this model if not.
+"""Advice on whether an estimator's interval suits the data, and what to run if it does not.
 
 The thresholds are our own rules of thumb; docs/coverage.md has what they achieve.
 """
@@ -20,7 +20,7 @@ from fastiv.kernels.spread import fuller_mix
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _FEW_CLUSTERS = 30
 _MANY_INSTRUMENTS = 10  # instruments, from which leaving out is the better remedy
-_STRONG_REJECTION = 1e-4
+_STRONG_REJECTION = 1e-4  # a p-value
 
 
 def add_evidence(estimate: Estimate, problem: Problem) -> None:
@@ -41,6 +41,7 @@ def add_evidence(estimate: Estimate, problem: Problem) -> None:
 
 
 def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
+    """The reasons to doubt a fit's interval, each a sentence that ends with a remedy."""
     is_biased = estimator._instrument_bias
     if is_biased is None:
         return ()
@@ -83,6 +84,7 @@ def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
 
 
 def _is_too_weak(estimate: Estimate, data: Description, evidence: Circumstances) -> bool:
+    """Are the instruments too weak for a Wald interval? An estimator's own measure wins."""
     if estimate.is_weak is not None:
         return estimate.is_weak
     k, F = data.n_excluded, data.cragg_donald / max(evidence.design_effect, 1.0)
@@ -90,7 +92,7 @@ def _is_too_weak(estimate: Estimate, data: Description, evidence: Circumstances)
 
 
 def _bias_over_error(data: Description, F: float) -> float:
-    """Of 2SLS. At 0.4 a 95% interval covers 93%."""
+    """The approximate bias of 2SLS in standard errors. At 0.4 a 95% interval covers 93%."""
     k, g, A = data.n_instruments, data.n_endogenous, data.explained
     assert A is not None
     correlation = 1.0
@@ -101,6 +103,7 @@ def _bias_over_error(data: Description, F: float) -> float:
 
 
 def _j_rejects(estimate: Estimate, data: Description, evidence: Circumstances | None) -> bool:
+    """Are the overidentifying restrictions strongly rejected?"""
     if estimate.j_stat is not None and estimate.j_stat().pvalue < _STRONG_REJECTION:
         return True
     if estimate.j_stat is not None or evidence is None or data.explained is None:
@@ -113,7 +116,10 @@ def _j_rejects(estimate: Estimate, data: Description, evidence: Circumstances | 
 
 
 class _Remedies:
-    """Each names only what will run on the model. ``evidence`` is None for a `MomentModel`."""
+    """The phrases that end a piece of advice, each naming only what will run on the model.
+
+    ``evidence`` is None for a `MomentModel`.
+    """
 
     def __init__(self, data: Description, evidence: Circumstances | None, leaves_out: bool) -> None:
         self.data, self.evidence, self.leaves_out = data, evidence, leaves_out
@@ -131,11 +137,13 @@ class _Remedies:
         )
 
     def _call(self, test: str) -> str:
+        """The code that gives this test's set, or the test itself if it has no set here."""
         if self.data.n_endogenous == 1 or test == "kj":
             return f"model.confidence_set({test!r})"
         return f"model.weak_test({test!r}, beta0)"
 
     def sign_flip_set(self) -> str:
+        """Recommend the wild Anderson-Rubin set, or else the K-J set."""
         if self.evidence is not None and self.evidence.can_flip:
             return f"use {self._call('wild_ar')}"
         return (
@@ -145,6 +153,7 @@ class _Remedies:
         )
 
     def robust_set(self) -> str:
+        """Recommend a set that is valid with weak instruments."""
         if not self.prefers_leaving_out:
             return self.sign_flip_set()
         score = f"use {self._call('leave_out_lm')}"
@@ -152,6 +161,7 @@ class _Remedies:
         return f"{score}, or {self._call('wild_ar')}" if self.evidence.has_basis else score
 
     def estimator(self) -> str:
+        """Recommend an estimator that is valid with many instruments."""
         data, evidence = self.data, self.evidence
         assert evidence is not None
         also = f", or {self._call('kj')}" if self.has_kj else ""

@@ -7,11 +7,12 @@ from fastiv._description import Description
 
 
 class DataFacts(ABC):
-    """What models and results both tell of their data."""
+    """The counts of rows and columns that models and results both offer."""
 
     @property
     @abstractmethod
-    def _description(self) -> Description: ...
+    def _description(self) -> Description:
+        """The facts about the data, without their rows."""
 
     @property
     def nobs(self) -> int:
@@ -20,17 +21,17 @@ class DataFacts(ABC):
 
     @property
     def n_instruments(self) -> int:
-        """The rank that the excluded instruments add to the controls."""
+        """The number of excluded instruments, counted as the rank that they add to the controls."""
         return self._description.n_instruments
 
     @property
     def n_controls(self) -> int:
-        """The rank of the controls, with the intercept and any absorbed effects."""
+        """The number of controls, counted as their rank with the intercept and absorbed effects."""
         return self._description.n_controls
 
     @property
     def dropped_columns(self) -> tuple[str, ...]:
-        """The controls and instruments left out because earlier columns span them."""
+        """The names of the controls and instruments left out because earlier columns span them."""
         return self._description.dropped_columns
 
     @property
@@ -48,6 +49,7 @@ def ignores_dependence(description: Description, figure: tuple[str, float] | Non
 def summary_facts(
     description: Description, figure: tuple[str, float] | None, uses_instruments: bool = True
 ) -> list[tuple[str, str]]:
+    """The named lines above a summary's table. ``figure`` is a first-stage F with its name."""
     absorbed = f", of which {description.absorbed:,} absorbed" if description.absorbed else ""
     rows = ("Rows", f"{description.nobs:,}" + (", weighted" if description.weighted else ""))
     facts = [

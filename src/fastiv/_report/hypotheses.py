@@ -1,4 +1,4 @@
-"""What a result says of several coefficients at once."""
+"""Tests and estimates that combine several coefficients of a fit, for the methods of `Result`."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
@@ -62,7 +62,10 @@ def delta_method(
 
 
 def _used_columns(fit: Estimate, matrix: Array) -> tuple[Array, Array]:
-    """The columns in use, and their covariance. That of the others may be infinite."""
+    """The nonzero columns of a matrix, and the covariance of their coefficients.
+
+    The other coefficients are left out because their variance may be infinite.
+    """
     used = np.flatnonzero(matrix.any(axis=0))
     cov = fit.cov[np.ix_(used, used)]
     return matrix[:, used], (cov + cov.T) / 2
@@ -71,6 +74,7 @@ def _used_columns(fit: Estimate, matrix: Array) -> tuple[Array, Array]:
 def _table(
     fit: Estimate, values: Array, slopes: Array, labels: Sequence[Hashable], level: float
 ) -> pd.DataFrame:
+    """A frame like `Result.tidy` for values that have these slopes in the coefficients."""
     check_level(level)
     slopes, cov = _used_columns(fit, slopes)
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN, as in `std_errors`
