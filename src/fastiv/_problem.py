@@ -1,4 +1,4 @@
-"""A sample with its projection: what every estimator starts from, and what their fits share."""
+"""The linear model that estimators work on: a sample, its projection and their shared results."""
 
 import contextlib
 import math
@@ -37,7 +37,12 @@ WIDE = 2000  # columns; from here a factorisation takes long enough to be worth 
 
 
 class Problem(Shared):
-    """A linear model in `StandardForm`, which is found on first use."""
+    """A sample of a linear model, with the factorisation and the cache that all its fits share.
+
+    Nothing is computed until it is first used. `form` is the model without its rows, and `total` is
+    the way to sum over them, whether they are in memory or in chunks. With ``needs_basis``, the
+    instruments get an explicit orthonormal basis even if they are many and sparse.
+    """
 
     is_in_memory = True
 
@@ -48,7 +53,7 @@ class Problem(Shared):
         self.is_wide = sample.width > WIDE
 
     def threads(self) -> contextlib.AbstractContextManager[object]:
-        """Keeps BLAS on one thread where the time goes into our own loops over the rows."""
+        """A context that keeps BLAS on one thread if the time goes into our own row loops."""
         if self.sample.nobs < 20_000 or not self.is_in_memory:
             return one_blas_thread.only_if(False)
         sample, controls = self.sample, len(self.sample.names.controls)
@@ -58,6 +63,7 @@ class Problem(Shared):
 
     @lazy
     def factorisation(self) -> Factorisation:
+        """The projection on the controls and instruments, and the variables' split."""
         sample, route = self.sample, factorise_densely if self.needs_basis else factorise
         with self.threads():
             controls, rounding = len(sample.names.controls), sample.names.rounding
@@ -65,6 +71,7 @@ class Problem(Shared):
 
     @lazy
     def form(self) -> StandardForm:
+        """The model in standard form. It raises `IdentificationError` if it is not identified."""
         sample, (_, projection, split) = self.sample, self.factorisation
         absorbed, l, k = projection.ranks
         if not sample.names.instruments:
@@ -76,12 +83,13 @@ class Problem(Shared):
         return form
 
     def checked(self) -> "Problem":
-        """Factorise now, so that any error is raised here."""
+        """This problem, factorised now so that any error is raised here."""
         _ = self.form
         return self
 
     @property
     def has_basis(self) -> bool:
+        """Whether the instruments have an explicit orthonormal basis."""
         return isinstance(self.factorisation.projection, DenseProjection)
 
     @property
@@ -107,10 +115,12 @@ class Problem(Shared):
 
     @lazy
     def rows(self) -> StandardRows:
+        """All the rows in standard form. It raises `InputError` for chunks."""
         self.require_rows("This")
         return StandardRows(self.factorisation.block, self.factorisation.projection, self.form)
 
     def require_rows(self, what: str) -> None:
+        """Raise `InputError` unless the rows are in memory. ``what`` needs them."""
         if not self.is_in_memory:
             raise InputError(
                 f"{what} needs all the rows in memory, and these data are read in chunks. The "
@@ -118,6 +128,7 @@ class Problem(Shared):
             )
 
     def require_single_rows(self, what: str) -> None:
+        """Raise `InputError` if rows have frequencies, which ``what`` cannot take."""
         if self.sample.has_copies:
             raise InputError(
                 f"{what} treats each copy of a row by itself, so it cannot take frequencies. "
@@ -125,6 +136,7 @@ class Problem(Shared):
             )
 
     def require_instruments(self, what: object) -> None:
+        """Raise `InputError` if this is a plain regression."""
         if not self.sample.names.instruments:
             raise InputError(
                 f"{what} needs instruments, and this is a plain regression. Use fit('ols'), or put "
@@ -132,15 +144,18 @@ class Problem(Shared):
             )
 
     def total(self, work: Callable[[StandardRows], T]) -> T:
-        """One pass over the rows: the sum of ``work`` over their blocks."""
+        """The sum of ``work`` over the blocks of rows, which takes one pass."""
         return work(self.rows)
 
     def first(self, work: Callable[[StandardRows], T]) -> T:
-        """``work`` on the first block alone."""
+        """The result of ``work`` on the first block of rows alone."""
         return work(self.rows)
 
     def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
-        """`total` for blocks seen through ``view``, which runs once if the rows are in memory."""
+        """A function like `total`, whose ``work`` is given ``view`` of each block.
+
+        If the rows are in memory, ``view`` runs only once.
+        """
         seen = view(self.rows)
         return lambda work: work(seen)
 
@@ -152,19 +167,23 @@ class Problem(Shared):
         return lambda rows: found
 
     def without_leverage_one(self) -> "Problem":
-        """Without the rows that predict themselves. Dropping them changes no other leverage."""
+        """This problem without the rows of leverage one, which predict themselves.
+
+        Dropping them changes no other leverage.
+        """
         return self.shared("without leverage one", self._drop_leverage_one) or self
 
     def _drop_leverage_one(self) -> "Problem | None":
+        """A new problem without those rows, or None if there are none."""
         own_fit = self.rows.h > LEVERAGE_ONE
         return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
 
     def with_instruments(self, items: Sequence[object]) -> "Problem":
-        """With other instruments: terms, or names or positions of columns."""
+        """This problem with other instruments: terms, or names or positions of columns."""
         return Problem(with_instruments(self.sample, items))
 
     def leading(self, k: int) -> "Problem":
-        """With the first k instruments alone, from the same dense factorisation."""
+        """This problem with only its first k instruments, from the same dense factor."""
         names, (source, projection, split) = self.sample.names, self.factorisation
         assert isinstance(projection, DenseProjection)
         count = projection.kept[self.form.l + k - 1] + 1 - len(names.controls)
@@ -190,11 +209,11 @@ class Problem(Shared):
         return problem
 
     def with_variables(self, variables: Array) -> "Problem":
-        """With another [X, y], keeping the projection and its leverages."""
+        """This problem with another [X, y], keeping the projection and its leverages."""
         return Redrawn(self, np.asfortranarray(variables))
 
     def user_residuals(self, params: Array) -> Array:
-        """y - R params, less any absorbed effects; unweighted and in the user's units."""
+        """The residuals y - R params, less any effects; unweighted, in the user's units."""
         form, block = self.form, self.sample.block
         if form.absorbed:
             e = self.rows.residuals(form.direction_of(params)) * form.scale[-1, -1]
@@ -204,6 +223,7 @@ class Problem(Shared):
 
     @lazy
     def description(self) -> Description:
+        """The names and counts that a result keeps of this model."""
         sample, form, names = self.sample, self.form, self.sample.names
         controls, dropped = tuple(names.controls), tuple(names.empty_terms)
         if form.l + form.k < len(names.controls) + len(names.instruments):
@@ -261,6 +281,7 @@ def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> Non
 
 
 def _check_regression(sample: Sample, absorbed: int, l: int) -> None:
+    """Refuse a plain regression that has no regressor left, or that fits exactly."""
     if not l:
         raise IdentificationError(
             f"No regressor is left: {listing(sample.names.controls)} is zero, or the absorbed "
@@ -273,6 +294,7 @@ def _check_regression(sample: Sample, absorbed: int, l: int) -> None:
 
 
 def _check_counts(sample: Sample, l: int, k: int) -> None:
+    """Refuse a model with too many columns for its rows, or with too few instruments."""
     names = sample.names
     if k + l >= sample.nobs:
         raise IdentificationError(

@@ -1,4 +1,4 @@
-"""Take fixed effects, or any sparse span, out of a block before its columns are factorised."""
+"""Taking fixed effects, or any sparse span, out of a block before its columns are factorised."""
 
 from dataclasses import replace
 

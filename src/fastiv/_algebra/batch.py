@@ -21,7 +21,7 @@ RELEVANT = 1e-12  # the least share of a regressor that the instruments must exp
 
 
 class Batch(Shared):
-    """The `StandardForm` and the `StandardRows` of each sample, under the same names.
+    """Many samples in standard form, with the attributes of `StandardForm` and `StandardRows`.
 
     Every array has the samples along a further, first axis. Where ``is_sound`` is false, the sample
     needs the careful route of a single fit, and its figures mean nothing.
@@ -34,7 +34,11 @@ class Batch(Shared):
         centred: Array,
         split: tuple[Array, Array, Array],
     ) -> None:
-        """``centred`` is each [X, y] less its shift; ``split`` has Q' of it, its tail and sizes."""
+        """Standardise samples that have been split on their bases.
+
+        ``centred`` is each [X, y] less its shift. ``split`` has its coordinates, tail and sizes, as
+        in `Split`.
+        """
         super().__init__()
         self.blocks, self.bases, self._centred, self._coordinates = blocks, bases, centred, split[0]
         self.n, self.g, self.l = centred.shape[1], centred.shape[2] - 1, bases.l
@@ -46,7 +50,7 @@ class Batch(Shared):
 
     @classmethod
     def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> "Batch":
-        """Factorise samples that each have their own dense columns."""
+        """The batch of samples that each have their own dense columns."""
         (n, width), count = blocks[0].columns.shape, blocks[0].variable_count
         columns, centred = np.empty((len(blocks), n, width)), np.empty((len(blocks), count, n)).mT
         shifts = np.zeros((len(blocks), width + count))
@@ -62,7 +66,7 @@ class Batch(Shared):
 
     @classmethod
     def sharing(cls, blocks: Sequence[Block], projection: DenseProjection, like: Split) -> "Batch":
-        """Split samples that have one model's columns, and variables of about its size."""
+        """The batch of samples with one model's columns, and variables of about its size."""
         block, triangle = projection.block, projection.triangle
         bases: Bases = SharedBasis(projection)
         if block.columns.shape[0] * block.columns.shape[1] <= matrix.SMALL:
@@ -80,12 +84,12 @@ class Batch(Shared):
 
     @lazy
     def to_first(self) -> Array:
-        """Maps the last g + 1 entries of a = [-theta, 1] to the user's first coefficient."""
+        """The map from the last g + 1 entries of a = [-theta, 1] to the first coefficient."""
         return -self.unscale[:, 0] / self.unscale[:, -1, -1:]
 
     @lazy
     def Y(self) -> Array:
-        """[X, y], with the controls partialled out."""
+        """The variables [X, y], orthonormal and with the controls partialled out."""
         if not self.l:
             return times(self._centred, self.unscale)
         Y, (fit, codes) = (
@@ -99,59 +103,62 @@ class Batch(Shared):
 
     @property
     def Y_with_levels(self) -> Array:
-        """The same combinations of the variables as the user gave them."""
+        """The combinations of the variables that `Y` takes, with nothing partialled out."""
         given = np.array([block.variables.T for block in self.blocks]).mT
         _weigh(given, self.blocks)
         return times(given, self.unscale)
 
     def on_instruments(self, coordinates: Array) -> Array:
-        """Qz coordinates."""
+        """The columns that have these coordinates on the instruments: Qz coordinates."""
         zeros = np.zeros((len(coordinates), self.l, *coordinates.shape[2:]))
         return self.bases.times(np.concatenate([zeros, coordinates], axis=1))
 
     @lazy
     def fitted(self) -> Array:
-        """Pt Y."""
+        """The first-stage fit, Pt Y."""
         return self.on_instruments(self.explained)
 
     @lazy
     def V(self) -> Array:
-        """M Y."""
+        """The first-stage residuals, M Y."""
         return self.Y - self.fitted
 
     @lazy
     def U(self) -> Array:
-        """[Qw, X, y]."""
+        """The regressors and the outcome, [Qw, X, y]."""
         U = np.empty((len(self.A), self.l + self.g + 1, self.n)).mT
         U[..., : self.l], U[..., self.l :] = self.bases.Qw, self.Y
         return U
 
     @lazy
     def m(self) -> Array:
-        """Q'U."""
+        """The moments of each column of `U`, Q'U."""
         m = np.zeros((len(self.A), self.l + self.k, self.l + self.g + 1))
         m[:, : self.l, : self.l], m[:, self.l :, self.l :] = linalg.identity(self.l), self.explained
         return m
 
     @property
     def h(self) -> Array:
+        """The diagonal of P."""
         return self.bases.leverages(Onto.BOTH)
 
     @property
     def hw(self) -> Array:
+        """The diagonal of P_W."""
         return self.bases.leverages(Onto.CONTROLS)
 
     @property
     def ht(self) -> Array:
+        """The diagonal of Pt."""
         return self.bases.leverages(Onto.INSTRUMENTS)
 
     def projected(self, values: Array, onto: Onto) -> Array:
-        """P or P_W times a vector."""
+        """The projection of each sample's vector by P or P_W."""
         count = self.l if onto is Onto.CONTROLS else self.l + self.k
         return self.bases.times(self.bases.cross(values)[:, :count]) if count else 0 * values
 
     def all_pairs(self, a: Array, onto: Onto) -> Array:
-        """sum over all i, j of P_ij^2 a_i a_j, with one of the projections as P."""
+        """The sum over all i, j of P_ij^2 a_i a_j, with one of the projections as P."""
         T = self.bases.grams(a, onto).reshape(len(a), -1)
         return np.vecdot(T, T)
 

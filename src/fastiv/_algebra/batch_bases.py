@@ -17,7 +17,7 @@ from fastiv.kernels import batch as kernels
 
 
 def times(columns: Array, mix: Array) -> Array:
-    """columns @ mix for each sample, where each ``mix`` is a vector or a matrix."""
+    """The product columns @ mix for each sample, where each ``mix`` is a vector or a matrix."""
     if mix.ndim == 2:
         return (mix[:, None] @ columns.mT)[:, 0]
     return (mix.mT @ columns.mT).mT
@@ -29,22 +29,22 @@ def by_columns(tall: Array) -> Array:
 
 
 class Bases(ABC):
-    """What a batch asks of its bases. The first ``l`` columns are the controls."""
+    """The interface to the bases of a batch. The first ``l`` columns are the controls."""
 
     l: int
 
     @abstractmethod
     def times(self, coordinates: Array) -> Array:
-        """Q coordinates. Too few of them are for the leading columns."""
+        """The product Q coordinates. If there are too few, they are for the leading columns."""
 
     def coded(self, coordinates: Array) -> tuple[Array, Indices]:
-        """The distinct rows of `times`, or else all, and which of them each row has."""
+        """The result of `times` as its distinct rows (or all), and each row's code among them."""
         values = self.times(coordinates)
         return values, _in_order(values.shape[1])
 
     @abstractmethod
     def cross(self, values: Array) -> Array:
-        """Q' values."""
+        """The product Q' values."""
 
     @abstractmethod
     def leverages(self, onto: Onto) -> Array:
@@ -52,7 +52,7 @@ class Bases(ABC):
 
     @abstractmethod
     def grams(self, weights: Array, onto: Onto) -> Array:
-        """Q'D(weights)Q, for the basis of one projection."""
+        """The cross-product Q'D(weights)Q, for the basis of one projection."""
 
     def array(self, count: int) -> Array:
         """The leading columns of Q."""
@@ -60,11 +60,15 @@ class Bases(ABC):
 
     @lazy
     def Qw(self) -> Array:
+        """The basis of the controls."""
         return self.array(self.l)
 
 
 class DenseBases(Bases):
-    """Q = columns inverse, in C order, for each sample or, along an axis of length one, for all."""
+    """Bases held as dense arrays in C order, Q = columns inverse.
+
+    There is one for each sample or, along a first axis of length one, one for all.
+    """
 
     def __init__(self, columns: Array, inverse: Array, l: int) -> None:
         self.columns, self.inverse, self.l = columns, inverse, l
@@ -131,7 +135,7 @@ def _in_order(count: int) -> Indices:
 
 
 def _together(arrays: list[Array]) -> Array:
-    """Stacked and stored by columns, without a copy if there is only one."""
+    """The arrays stacked and stored by columns, without a copy if there is only one."""
     if len(arrays) == 1:
         return np.asfortranarray(arrays[0])[None]
     joined = np.array([each.T for each in arrays])

@@ -1,4 +1,4 @@
-"""Rows come in blocks, and everything that touches them is a sum over the blocks."""
+"""Blocks of rows, and the interface through which sums are taken over them."""
 
 import operator
 from collections.abc import Callable
@@ -41,15 +41,18 @@ class Source(Protocol):
         """The same rows, with variable j as the only one."""
 
     def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
-        """One pass over the rows: ``work(block)`` for every block, merged in order."""
+        """Make one pass over the rows: merge ``work(block)`` over the blocks, in order."""
 
     def first(self, work: Callable[["Block"], T]) -> T:
-        """``work`` on the first block alone."""
+        """The result of ``work`` on the first block alone."""
 
 
 @dataclass
 class Block:
-    """Some complete rows. Data in memory are one block, which is its own `Source`."""
+    """Some rows of a model with all their columns: the whole sample, or one chunk of it.
+
+    Data in memory are one block, which is its own `Source`.
+    """
 
     columns: Matrix  # [controls, instruments]
     variables: Array  # [endogenous regressors, outcome]
@@ -82,15 +85,19 @@ class Block:
 
     @property
     def nobs(self) -> int:
+        """The number of observations, counting every copy of a row."""
         return len(self.variables) if self.copies is None else int(self.copies.sum())
 
     @property
     def shares(self) -> Array | None:
-        """What takes a product of two weighted columns, or a leverage, to that of one copy."""
+        """One over each row's number of copies, or None without frequencies.
+
+        It takes a product of two weighted columns, or a leverage, to that of one copy.
+        """
         return None if self.copies is None else 1 / self.copies
 
     def of_variable(self, j: int) -> "Block":
-        """With one variable alone."""
+        """The same rows, with variable j as the only one."""
         own, width = slice(j, j + 1), self.columns.shape[1]
         return replace(
             self,
@@ -100,6 +107,7 @@ class Block:
         )
 
     def take(self, rows: Indices) -> "Block":
+        """A new block of some rows, in which the clusters and effects are coded afresh."""
         return Block(
             self.columns.take(rows),
             np.asfortranarray(self.variables[rows]),

@@ -1,4 +1,4 @@
-"""A projection as the clusters see it: through the few columns that each of them touches."""
+"""A projection stored in the order of the clusters, each of which touches few of its columns."""
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ MOST_COPIED = 32  # dense columns; up to here a copy in the clusters' order is k
 
 
 class ClusterLayout:
-    """The rows cluster by cluster, and the clusters from the smallest to the largest."""
+    """An order of the rows: cluster by cluster, from the smallest to the largest."""
 
     def __init__(self, clusters: Groups) -> None:
         self.count = clusters.count
@@ -29,10 +29,11 @@ class ClusterLayout:
         self.places[self.order] = np.arange(len(self.order))
 
     def rows_of(self, clusters: slice) -> slice:
+        """The places in this order of the rows of a range of clusters."""
         return slice(self.starts[clusters.start], self.starts[clusters.stop])
 
     def arranged(self, values: Matrix | Array, scale: Array | None = None) -> Array:
-        """A copy in this order. It is written row by row, which is kind to the cache."""
+        """A copy of D(scale) values in this order. It is filled row by row, for the cache."""
         out = np.empty(values.shape)
 
         def work(rows: slice) -> None:
@@ -45,7 +46,7 @@ class ClusterLayout:
 
 
 class ProjectionPart:
-    """The term S metric S' of a projection: S is [dense, sparse], weighted and in a layout."""
+    """One term S metric S' of a projection. S is [dense, sparse], weighted, in a layout."""
 
     def __init__(
         self,
@@ -63,6 +64,7 @@ class ProjectionPart:
 
     @classmethod
     def of(cls, basis: Columns, layout: ClusterLayout) -> "ProjectionPart":
+        """The part that projects on an orthonormal basis."""
         matrix = basis.matrix
         assert matrix is not None
         (size, width), dense = matrix.shape, matrix.dense_columns
@@ -74,6 +76,7 @@ class ProjectionPart:
         return cls(layout, matrix, basis.scale, own, transform @ transform.T)
 
     def dense(self, rows: slice) -> Array:
+        """The dense columns of S, for a range of the layout's rows."""
         if self._copy is not None:
             return self._copy[rows]
         assert self._source is not None
@@ -84,7 +87,9 @@ class ProjectionPart:
 
 
 class ClusterBasis:
-    """The projection (columns transform)(columns transform)' + the sum of its parts, in a layout.
+    """A projection in the form from which the blocks of clusters are computed.
+
+    It is (columns transform)(columns transform)' + the sum of its parts, in a layout's order.
 
     The first term comes from a sparse span, and both its factors are sparse. Its basis vectors that
     lie within one cluster, as nested effects do, touch no other cluster, and are set apart.
@@ -115,7 +120,7 @@ class ClusterBasis:
         self.transform = transform[is_used]
 
     def set_apart(self, is_wanted: Mask) -> Sparse:
-        """As columns, the vectors that lie within these clusters."""
+        """The basis vectors that lie within the wanted clusters, as columns."""
         if not is_wanted[self.homes].any():
             return sparse.csr_array((self.columns.shape[0], 0))
         columns, vectors = self._apart

@@ -21,8 +21,8 @@ from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels import clusters as kernels
 
-OWN = 1 - 1e-6
-LARGEST_BLOCK = 5000
+OWN = 1 - 1e-6  # an eigenvalue above this counts as one
+LARGEST_BLOCK = 5000  # rows or columns, whichever are fewer
 STACK = 400_000  # numbers
 _SERIES_NORM = 0.25  # up to this norm of a block, a power series beats its eigenvectors
 
@@ -32,6 +32,8 @@ BlockFunction = Callable[[Array, Array, Array], Array]
 
 @dataclass
 class Blockwise:
+    """The result of `blockwise`."""
+
     values: Array  # the function's result, for the rows in the order of the layout
     overlap: float  # sum over the clusters of tr(Pt_cc PW_cc)
     strays: Sparse  # as orthonormal columns: the own directions at right angles to the controls'
@@ -46,6 +48,7 @@ class _Term:
     touched: Indices | None = None  # cluster, sparse column: its place in the metric
 
     def blocks(self) -> Array:
+        """The matrix S_c metric S_c' of each cluster."""
         S, metric, touched = self.values, self.metric, self.touched
         if metric is None or touched is None:
             return S @ S.mT
@@ -61,7 +64,7 @@ class _Term:
 
 
 class _Stack:
-    """Some clusters, each padded to the height of the largest."""
+    """Some clusters that are handled together, each padded to the height of the largest."""
 
     def __init__(self, layout: ClusterLayout, members: slice) -> None:
         self.rows, self.starts = layout.rows_of(members), layout.starts[members.start :]
@@ -70,6 +73,7 @@ class _Stack:
         self.shape = self.is_real.shape
 
     def padded(self, values: Array) -> Array:
+        """These clusters' rows as an array [cluster, row, column], padded with zeros."""
         if len(values) == self.is_real.size:
             return values.reshape(*self.shape, values.shape[1])
         out = np.zeros((*self.shape, values.shape[1]))
@@ -90,6 +94,7 @@ class _Stack:
         return blocks, touched
 
     def terms(self, basis: ClusterBasis) -> list[_Term]:
+        """The terms whose blocks add up to these clusters' blocks of a projection."""
         found = []
         if basis.transform.nnz:
             found.append(
@@ -104,6 +109,7 @@ class _Stack:
 
 
 def _check_size(shape: tuple[int, ...], width: int) -> None:
+    """Refuse a stack whose blocks would be too large to decompose or to hold."""
     if min(shape[1], width) > LARGEST_BLOCK:
         raise InputError(
             f"A cluster of {shape[1]:,} rows touches {width:,} controls, effects and instruments, "
@@ -116,7 +122,11 @@ def _check_size(shape: tuple[int, ...], width: int) -> None:
 
 
 class _Rotation:
-    """Orthonormal directions B within each cluster that span all its columns S. B = S mix."""
+    """A change to few coordinates within each cluster, for clusters with many rows.
+
+    The new axes B = S mix are orthonormal, and span all the cluster's columns S. The terms that it
+    is given are overwritten with their coordinates.
+    """
 
     def __init__(self, terms: Sequence[_Term]) -> None:
         self.S = (
@@ -135,9 +145,11 @@ class _Rotation:
             term.values = values
 
     def forth(self, values: Array) -> Array:
+        """The coordinates B' values."""
         return self.mix.mT @ (self.S.mT @ values)
 
     def back(self, coordinates: Array) -> Array:
+        """The rows B coordinates."""
         return self.S @ (self.mix @ coordinates)
 
 
@@ -148,7 +160,10 @@ def blockwise(
     function: BlockFunction,
     values: Array,
 ) -> Blockwise:
-    """Apply a function of the blocks to the rows of each cluster."""
+    """Apply a function of the diagonal blocks to each cluster's rows of ``values``.
+
+    ``whole`` is P, and ``controls`` is P_W.
+    """
     count, values = values.shape[1], layout.arranged(values)
     zero = np.zeros((count, 1, 1))
     untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]  # where the blocks are zero
@@ -225,12 +240,14 @@ def _beyond(own: Sparse, known: Sparse) -> Sparse:
 
 
 def _as_rows(vectors: Array, stack: _Stack, member: int, size: int) -> Sparse:
+    """One cluster's column vectors, as sparse rows over all the layout's rows."""
     places, count = np.arange(*stack.starts[member : member + 2]), vectors.shape[1]
     entries, starts = vectors[: len(places)].T.ravel(), len(places) * np.arange(count + 1)
     return sparse.csr_array((entries, np.tile(places, count), starts), (count, size))
 
 
 def _typical_width(*bases: ClusterBasis) -> float:
+    """About how many columns a cluster touches."""
     parts = [part for basis in bases for part in basis.parts]
     return 16 + sum(part.dense_width + part.sparse.nnz / part.sparse.shape[0] for part in parts)
 
@@ -246,7 +263,7 @@ def _stacks(layout: ClusterLayout, width: float) -> Iterator[slice]:
 
 
 def _norms(blocks: Array) -> Array:
-    """Upper bounds on the largest eigenvalues."""
+    """An upper bound on the largest eigenvalue of each block."""
     return np.sqrt(np.einsum("cij,cij->c", blocks, blocks))
 
 
@@ -260,7 +277,7 @@ def _take_out_own(blocks: Array) -> tuple[Indices, Array]:
 
 
 def inverse_root_times(blocks: Array, values: Array) -> Array:
-    """(I - block)^(-1/2) values, for each block of a stack, whose eigenvalues are below one."""
+    """The product (I - block)^(-1/2) values, for blocks with eigenvalues below one."""
     norms = _norms(blocks)
     is_large = norms > _SERIES_NORM
     out, term, bound = values.copy(), values, norms[~is_large].max(initial=0.0)

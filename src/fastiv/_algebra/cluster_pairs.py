@@ -27,11 +27,13 @@ RawProduct = tuple[Sparse, Array, Array, Array]  # sparse and dense columns, tim
 
 
 class Totals(NamedTuple):
+    """The cluster totals of the projections' columns, times one vector."""
+
     sparse: Sparse
     dense: Array
 
     def times(self, other: "Totals") -> RawProduct:
-        """self' other."""
+        """The cross-product self' other, in four blocks."""
         across = self.sparse.T.tocsr()
         side = self.sparse.T @ other.dense
         other_side = side if other is self else other.sparse.T @ self.dense
@@ -48,7 +50,11 @@ class _Product(NamedTuple):
 
 
 class ClusterPairs:
-    """The columns are ordered: the spans', the parts' sparse ones, and the parts' dense ones."""
+    """The means to sum over all pairs of clusters, given the bases of P and P_W.
+
+    The columns are ordered: the spans', the parts' sparse ones, and the parts' dense ones. The
+    clusters are read in slabs, which are ranges that fit in memory.
+    """
 
     def __init__(self, whole: ClusterBasis, controls: ClusterBasis, layout: ClusterLayout) -> None:
         self.bases, self.layout = (whole, controls), layout
@@ -90,6 +96,7 @@ class ClusterPairs:
         return out
 
     def _totals(self, slab: slice, sides: Sequence[Side]) -> list[Totals]:
+        """The totals of one slab of clusters, for each side."""
         rows, starts = self.layout.rows_of(slab), self.layout.starts[slab.start : slab.stop + 1]
         starts, height = starts - starts[0], rows.stop - rows.start
         empty = (len(starts) - 1, 0)
@@ -109,6 +116,7 @@ class ClusterPairs:
         return found
 
     def _tables(self, sides: Sequence[Side], a: range, b: range) -> Array:
+        """The whole table T, as an array [i, j, c, d]."""
         slabs, split = self.slabs, self.transform.shape[0]
         found = _machine.map_range(
             lambda j: self._totals(slabs[j], sides), len(slabs), self.operations
@@ -128,6 +136,8 @@ class ClusterPairs:
         )
 
     def _products(self, sides: Sequence[Side], wanted: Sequence[tuple[int, int]]) -> list[_Product]:
+        """The cross-product of the totals, for each wanted pair of sides."""
+
         def plus(first: list[RawProduct], second: list[RawProduct]) -> list[RawProduct]:
             return list(map(add, first, second))
 
@@ -139,6 +149,7 @@ class ClusterPairs:
         return [self._transformed(*each) for each in sums]
 
     def _transformed(self, corner: Sparse, side: Array, below: Array, last: Array) -> _Product:
+        """A raw cross-product, with the spans' columns changed to their bases."""
         T, split = self.transform, self.transform.shape[0]
         top, rest = T.T.tocsr() @ corner[:split], corner[split:]
         sp, ps = T.T @ side[:split], below[:, :split] @ T
@@ -149,7 +160,7 @@ class ClusterPairs:
         return _Product(top[:, :split] @ T, sp, ps, pp @ self.metric)
 
     def _trace(self, first: _Product, second: _Product) -> float:
-        """tr(first H second H)."""
+        """The trace of first H second H."""
         mixed = first.ps @ second.sp + second.ps @ first.sp
         return float(
             first.ss.multiply(second.ss.T).sum()

@@ -16,7 +16,7 @@ _NO_TRANSFORM = np.empty((0, 0))
 
 
 class Columns:
-    """The matrix [D(scale) matrix transform, dense].
+    """A tall matrix in two parts, [D(scale) matrix transform, dense].
 
     The first part, if there is one, is never formed. So however many controls or instruments it
     stands for, it stays sparse or tiled.
@@ -34,20 +34,21 @@ class Columns:
 
     @classmethod
     def of(cls, matrix: Matrix, transform: Array, scale: Array | None) -> "Columns":
+        """The columns D(scale) matrix transform, with no dense part."""
         return cls(np.empty((matrix.shape[0], 0)), matrix, transform, scale)
 
     def from_column(self, first: int) -> "Columns":
-        """Without some leading columns of the first part."""
+        """These columns, without some leading ones of the first part."""
         return Columns(self.dense, self.matrix, self.transform[:, first:], self.scale)
 
     def beside(self, dense: Array) -> "Columns":
-        """With more columns on the right."""
+        """These columns, with more on the right."""
         if self.dense.size:
             dense = np.concatenate([self.dense.T, dense.T]).T  # stored by columns
         return Columns(dense, self.matrix, self.transform, self.scale)
 
     def scaled(self, scale: Array) -> "Columns":
-        """With each row multiplied by a number."""
+        """These columns, with each row multiplied by a number."""
         dense = scale_rows(self.dense, scale) if self.dense.size else self.dense
         if self.matrix is None:
             return Columns(dense)
@@ -67,7 +68,7 @@ class Columns:
         return out + self.dense.dot(coefficients[split:]) if self.dense.size else out
 
     def cross(self, values: Array) -> Array:
-        """self' values."""
+        """The product self' values."""
         if self.matrix is None:
             return self.dense.T.dot(values)
         first = self._first_cross(values)
@@ -84,7 +85,7 @@ class Columns:
             return self.transform.T.dot(raw).dot(self.transform)
 
     def gram(self, weights: Array | None = None) -> Array:
-        """self' D(weights) self."""
+        """The cross-product self' D(weights) self."""
         if self.matrix is None:
             return weighted_gram(self.dense, weights)
         if not self.dense.size:
@@ -93,14 +94,17 @@ class Columns:
         return bordered(self._first_gram(weights), side, weighted_gram(self.dense, weights))
 
     def grams(self, weights: Array) -> Array:
-        """`gram` for each column of weights, stacked, in one pass."""
+        """The `gram` for each column of weights, stacked, from one pass."""
         if self.matrix is None or self.dense.size:
             return np.array([self.gram(column) for column in weights.T])
         raw = self.matrix.grams(scale_rows(weights, product(self.scale, self.scale)))
         return self.transform.T @ raw @ self.transform
 
     def cross_columns(self, other: "Columns", weights: Array | None = None) -> Array:
-        """self' D(weights) other, where the other's matrix is the leading columns of this one's."""
+        """The cross-product self' D(weights) other.
+
+        The other's matrix must be the leading columns of this one's.
+        """
         if self.matrix is None or other.transform.shape[1] <= FEW:
             return self.cross(scale_rows(other.array(), weights))
         count, own = len(other.transform), product(self.scale, weights)
@@ -115,6 +119,7 @@ class Columns:
         return np.vstack([above, other.cross(scale_rows(self.dense, weights)).T])
 
     def array(self) -> Array:
+        """All the columns as one dense array."""
         return self.dense if self.matrix is None else self.times(np.eye(self.width))
 
     def in_parts(self, height: int = 0) -> Iterator[slice]:
@@ -123,7 +128,11 @@ class Columns:
         return (slice(first, first + step) for first in range(0, self.width, step))
 
     def dense_parts(self) -> Iterator[tuple[slice, Array, Indices]]:
-        """The first part before scaling: ranges of rows, each as an array and its row of each."""
+        """The first part before scaling, in dense pieces that are small enough to hold.
+
+        Each piece is a range of rows, an array, and the row of that array for each row of the
+        range.
+        """
         matrix = self.matrix
         assert matrix is not None
         if isinstance(matrix, GatheredMatrix) and matrix.groups.count * self.width < 2**23:
@@ -135,6 +144,7 @@ class Columns:
             yield slice(start, start + step), values, np.arange(len(values))
 
     def sums(self, groups: Groups) -> "GroupSums":
+        """The totals of the columns in each group."""
         if self.matrix is None:
             return GroupSums(np.empty((groups.count, 0)), self.transform, groups.sums(self.dense))
         raw = self.matrix.group_sums(groups, self.scale)
@@ -143,7 +153,7 @@ class Columns:
 
 @dataclass
 class GroupSums:
-    """Group totals [raw transform, dense]. Forming the product would fill a sparse ``raw``."""
+    """The group totals of `Columns`, [raw transform, dense], kept so that raw stays sparse."""
 
     raw: Array | Sparse
     transform: Array
@@ -165,7 +175,7 @@ class GroupSums:
         return float(first + np.vdot(self.dense, self.dense))
 
     def cross(self, other: "GroupSums") -> Array:
-        """self' other."""
+        """The cross-product self' other."""
         last = self.dense.T.dot(other.dense)
         if not self.transform.size and not other.transform.size:
             return last
@@ -177,7 +187,7 @@ class GroupSums:
 
 
 def row_products(left: Columns, middle: Array, right: Columns) -> Array:
-    """left_i' middle right_i for every row i."""
+    """The number left_i' middle right_i for every row i."""
     out, units = np.zeros(len(left.dense)), np.eye(right.width)
     for part in right.in_parts():
         out += np.einsum("ij,ij->i", left.times(middle[:, part]), right.times(units[:, part]))

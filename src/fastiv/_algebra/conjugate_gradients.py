@@ -1,4 +1,4 @@
-"""Solve G x = v by iteration, for a cross-product G whose factor would fill in."""
+"""Iterative solvers of G x = v, for a cross-product G whose factor would fill in."""
 
 import numpy as np
 from scipy.linalg import qr
@@ -16,7 +16,7 @@ class NotConverged(Exception):
 
 
 class ConjugateGradients:
-    """Conjugate gradients with a diagonal preconditioner. Vectors are rows.
+    """A solver by conjugate gradients, with a diagonal preconditioner. Vectors are rows.
 
     ``squares`` are as for `Elimination`. Unless the columns that they leave are known to be
     independent, the redundant ones are found first, so the rank is exact.
@@ -48,7 +48,7 @@ class ConjugateGradients:
         return (z - x) * linalg.reciprocals(root)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
-        """inv(G) v for each row v, until its scaled residual is no longer than its tolerance."""
+        """Find inv(G) v for each row v, until its scaled residual is within tolerance."""
         residual, previous = np.array(vectors, order="C"), np.zeros(len(vectors))
         solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
         for step in range(self.most_steps):
@@ -69,7 +69,10 @@ class ConjugateGradients:
 
 
 class IterativeCore(Elimination):
-    """Eliminates the loosely attached columns, which slow iteration, and iterates on the rest."""
+    """A solver that eliminates the loosely attached columns, and iterates on the rest.
+
+    Those columns are the ones that would slow the iteration.
+    """
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ from fastiv.kernels.sparse import bilinear_forms
 
 
 class DemeanedMatrix(SparseMatrix):
-    """Row i of sparse ``values``, less row ``groups.codes[i]`` of the sparse ``means``."""
+    """A matrix whose row i is that of ``values``, less row ``groups.codes[i]`` of ``means``."""
 
     def __init__(self, values: Sparse, groups: Groups, means: Sparse) -> None:
         super().__init__(values)

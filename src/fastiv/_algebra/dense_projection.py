@@ -15,10 +15,12 @@ from fastiv._types import Array, Indices, lazy
 
 
 class DenseProjection(Projection):
-    """The basis is [hidden dummies, controls, instruments] times the inverse of their triangle.
+    """A projection with an explicit orthonormal basis of the controls and instruments.
 
-    It serves any block that is coded like the one that was factorised, so also chunks. If the block
-    has a ``span``, the basis is at right angles to it, and it counts among the controls.
+    The basis is [hidden dummies, controls, instruments] times the inverse of their triangle, and
+    its first ``w`` columns are not instruments. It serves any block that is coded like the one that
+    was factorised, so also chunks. If the block has a ``span``, the basis is at right angles to it,
+    and it counts among the controls.
     """
 
     def __init__(self, source: Source, triangle: Triangle, controls: int) -> None:
@@ -43,7 +45,7 @@ class DenseProjection(Projection):
         return DenseProjection(block, self.triangle, self.control_count)
 
     def leading(self, instruments: int) -> "DenseProjection":
-        """With the first instruments alone."""
+        """This projection with only its first instruments."""
         triangle = self.triangle.leading(self.w + instruments)
         return DenseProjection(self.source, triangle, self.control_count)
 
@@ -53,18 +55,20 @@ class DenseProjection(Projection):
 
     @lazy
     def _whole(self) -> Columns:
+        """The whole basis, with the hidden dummies."""
         block, triangle = self.block, self.triangle
         return Columns.of(triangle.recoding(block), triangle.inverse, block.root_weights)
 
     @lazy
     def _controls(self) -> Columns:
+        """The basis of the hidden dummies and the controls."""
         w, whole = self.w, self._whole
         assert whole.matrix is not None
         return Columns.of(whole.matrix.select(np.arange(w)), whole.transform[:w, :w], whole.scale)
 
     @lazy
     def Q(self) -> Columns:
-        """[Qw, Qz]."""
+        """The basis of the controls and instruments, [Qw, Qz]."""
         return self._whole.from_column(self.hidden) if self.hidden else self._whole
 
     @lazy

@@ -29,7 +29,7 @@ ALWAYS_AFFORDABLE = 2e7  # sparse operations
 
 
 class Effects(SparseSpan):
-    """The dummies of one or several factors."""
+    """The span of the dummies of one or several factors, which are to be absorbed."""
 
     def __init__(self, factors: Sequence[Groups], weights: Array | None) -> None:
         super().__init__(factors, None, weights)
@@ -98,7 +98,7 @@ class _OtherFactors:
         self.solver: Solver | None = None
 
     def totals_of(self, means: Array) -> Array:
-        """B' means."""
+        """The product B' means, for values on the levels of the largest factor."""
         return np.vstack([times(self.wide.T, means), self.narrow.T @ means])
 
     def means_of(self, coefficients: Array) -> Array:
@@ -125,7 +125,7 @@ class _OtherFactors:
         return out
 
     def gram(self) -> Sparse:
-        """R'R."""
+        """The cross-product R'R of the dummies."""
         others = self.factors[1:]
         blocks = [[sparse.csr_array((a.count, b.count)) for b in others] for a in others]
         for i, j in itertools.combinations(range(len(others)), 2):
@@ -134,6 +134,7 @@ class _OtherFactors:
         return sparse.block_array(blocks, format="csr") + sparse.diags_array(self.diagonal)
 
     def reduced(self) -> Sparse:
+        """The matrix of the equations, R'R - B' inv(D(mass)) B."""
         means = self.narrow / self.mass[:, None]
         side, corner = sparse.csr_array(self.wide.T @ means), self.narrow.T @ means
         blocks = [
@@ -143,7 +144,7 @@ class _OtherFactors:
         return self.gram() - sparse.block_array(blocks, format="csr")
 
     def _choose_solver(self) -> Solver:
-        """Factorise, if that is predicted to cost no more than the steps that may be taken."""
+        """A sparse factor if it should cost less than iterating, or else iteration."""
         is_full_rank = len(self.factors) == 2
         if row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3:
             # Even forming the equations would cost too much.
@@ -166,7 +167,7 @@ class _OtherFactors:
         return IterativeCore(reduced, order, self.squares, self.steps, is_full_rank)
 
     def using(self, work: Callable[[Solver], T]) -> T:
-        """``work`` with a solver. Slow iteration raises the budget, and the choice is made anew."""
+        """Run ``work`` with a solver. If iteration is slow, choose again with more budget."""
         while self.steps <= MOST_STEPS:
             try:
                 self.solver = self.solver or self._choose_solver()

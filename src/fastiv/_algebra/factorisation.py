@@ -1,4 +1,4 @@
-"""Choose a projection for a model's rows, and factorise them."""
+"""The choice between the dense and the sparse projection for a model's rows."""
 
 import contextlib
 from dataclasses import replace
@@ -37,7 +37,10 @@ class Factorisation(NamedTuple):
 def factorise(
     source: Source, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
-    """The sparse projection where it pays and can be had, and otherwise the dense one."""
+    """Factorise a model's columns: sparsely where that pays and works, and otherwise densely.
+
+    The first ``controls`` columns are the controls. ``rounding`` is as for `find_triangle`.
+    """
     if is_sparse(source, controls):
         with contextlib.suppress(NearlyCollinear, TooLargeError):
             return _factorise_sparsely(in_memory(source), nobs, intercept, controls, rounding)
@@ -45,7 +48,7 @@ def factorise(
 
 
 def is_sparse(source: Source, controls: int) -> bool:
-    """Is the model wide, and mostly because of its sparse instruments or its effects?"""
+    """Whether the model is wide, and mostly because of its sparse instruments or effects."""
     if not isinstance(source, Block) or not source.is_whole:
         return False
     columns = source.columns
@@ -66,6 +69,7 @@ def is_sparse(source: Source, controls: int) -> bool:
 def factorise_densely(
     source: Source, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
+    """Absorb any effects, and find an explicit basis of all the columns."""
     found = None
     if isinstance(source, Block):
         source = absorb(source) if source.effects else source
@@ -78,6 +82,7 @@ def factorise_densely(
 def _factorise_sparsely(
     block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
+    """Find a basis of the controls, and a sparse factor for the instruments."""
     own = replace(block, columns=block.columns.select(np.arange(controls)), recoded=None)
     instruments = np.arange(controls, block.columns.shape[1])
     absorbed, on_controls, split = factorise_densely(

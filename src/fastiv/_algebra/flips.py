@@ -22,7 +22,10 @@ TILE = 2**18  # signs
 
 
 class Flips:
-    """The signs of some draws. If the patterns are no more, they are all but that of all plus."""
+    """The random signs of a wild bootstrap: one for each unit (cluster or row) in each draw.
+
+    If there are no more sign patterns than draws, every pattern but that of all plus is used once.
+    """
 
     def __init__(self, units: Groups, draws: int, seed: int) -> None:
         self.units = units
@@ -31,7 +34,7 @@ class Flips:
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
     def signs(self, units: range, draws: range) -> Array:
-        """A row for each unit. The draws start at a multiple of 64."""
+        """The signs as an array [unit, draw]. The draws must start at a multiple of 64."""
         if self.is_exhaustive:
             return 1.0 - 2 * ((np.array(draws) + 1 >> np.array(units)[:, None]) & 1)
         out = np.empty((len(units), len(draws)))
@@ -44,7 +47,7 @@ class Flips:
         return (range(first, min(first + step, self.count)) for first in range(0, self.count, step))
 
     def coordinates(self, basis: Columns, V: Array) -> Array:
-        """basis'(w V), as an array [draw, column of V, column of the basis]."""
+        """The products basis'(w V), as an array [draw, column of V, column of the basis]."""
         units, count, width = self.units, V.shape[1], len(basis.transform)
         whole, weighted = basis.matrix, scale_rows(V, basis.scale)
         if whole is None or not basis.width:
@@ -100,7 +103,7 @@ class Flips:
             yield draws, sums, span.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape)
 
     def span_forms(self, span: SparseSpan | None, V: Array) -> Array:
-        """(w V)'P (w V) for each draw, where P projects on the span."""
+        """The matrix (w V)'P (w V) for each draw, where P projects on the span."""
         out = np.zeros((self.count, V.shape[1], V.shape[1]))
         for draws, sums, coefficients in self.span_fits(span, V):
             out[draws.start : draws.stop] = sums @ coefficients.mT

@@ -8,7 +8,10 @@ from fastiv._types import Array, Indices, Sparse
 
 
 class GatheredMatrix(Matrix):
-    """Row i is row ``groups.codes[i]`` of ``distinct``. Sums are first taken within groups."""
+    """A matrix that stores each distinct row once.
+
+    Row i is row ``groups.codes[i]`` of ``distinct``. Sums are first taken within groups.
+    """
 
     def __init__(self, distinct: Matrix, groups: Groups) -> None:
         self.distinct, self.groups = distinct, groups

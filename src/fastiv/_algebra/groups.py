@@ -1,4 +1,4 @@
-"""A partition of the rows."""
+"""Partitions of the rows into groups, such as clusters or the levels of a factor."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,10 @@ MANY_LABELS = 100_000
 def code_labels(
     labels: np.ndarray | pd.Series, sort: bool = False
 ) -> tuple[Indices, np.ndarray | pd.Index]:
-    """`pandas.factorize`. Many whole numbers in a narrow range are looked up instead of hashed."""
+    """Each label's code and the distinct labels, as `pandas.factorize` gives them.
+
+    Many whole numbers in a narrow range are looked up instead of hashed, which is faster.
+    """
     if len(labels) < MANY_LABELS or not (
         isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i"
     ):
@@ -39,14 +42,14 @@ def code_labels(
 
 @dataclass(frozen=True)
 class Groups:
-    """Each row's group, coded from 0 to ``count`` - 1."""
+    """A partition of the rows: each row's group, coded from 0 to ``count`` - 1."""
 
     codes: Indices
     count: int
 
     @classmethod
     def of(cls, labels: np.ndarray | pd.Series) -> "Groups":
-        """Code any labels in order of appearance."""
+        """The groups of equal labels, coded in order of appearance."""
         codes, distinct = code_labels(labels)
         return cls(codes, len(distinct))
 
@@ -55,10 +58,11 @@ class Groups:
         return self.codes * other.count + other.codes
 
     def crossed(self, other: "Groups") -> "Groups":
+        """The intersections of these groups with the other's."""
         return Groups.of(self.pair_codes(other))
 
     def is_nested_in(self, other: "Groups") -> bool:
-        """Does each of these groups lie within one of the other's?"""
+        """Whether each of these groups lies within one of the other's."""
         if self.count < other.count:
             return False
         if self.count == other.count and (
@@ -74,6 +78,7 @@ class Groups:
         return True
 
     def take(self, rows: Indices) -> "Groups":
+        """The groups of some rows, coded afresh so that none is empty."""
         return Groups.of(self.codes[rows])
 
     def sums(self, values: Array | None) -> Array:
@@ -90,7 +95,7 @@ class Groups:
         return sums
 
     def _suits_columns(self, values: Array) -> bool:
-        """Are these long columns, with totals so few that they stay in the cache?"""
+        """Whether these are long columns, with totals so few that they stay in the cache."""
         is_long = len(values) == len(self.codes) > max(50_000, 20 * self.count) and values.size > 0
         return is_long and values.flags.f_contiguous and values.dtype == np.float64
 
@@ -107,14 +112,14 @@ class Groups:
         return merged(starts, places, listed, other.count)
 
     def examples(self, among: Indices | None = None) -> Indices:
-        """One row of each group."""
+        """The position of one row of each group: the last of its rows in ``among``."""
         among = np.arange(len(self.codes)) if among is None else among
         rows = np.empty(self.count, dtype=np.intp)
         rows[self.codes[among]] = among
         return rows
 
     def connected_through(self, other: "Groups") -> "Groups":
-        """A partition of these groups: together are those that a chain of the other's links."""
+        """A partition of these groups into the sets that chains of the other's link."""
         roots = kernels.components(self.codes, other.codes, self.count + other.count, self.count)
         return Groups.of(roots[: self.count])
 
@@ -125,6 +130,6 @@ class Groups:
         return sparse.csc_array((entries, self.codes, np.arange(size + 1)), (self.count, size))
 
     def dummies(self) -> Sparse:
-        """A column for each group."""
+        """The sparse matrix with a dummy column for each group."""
         size = len(self.codes)
         return from_parts(np.arange(size + 1), self.codes, np.ones(size), self.count)

@@ -29,6 +29,7 @@ def _failure(status: int) -> Exception:
 
 
 def triangular_inverse(upper: Array, overwrite: bool = False) -> Array:
+    """The inverse of an upper triangular matrix."""
     if len(upper) <= 256:  # waking the threads of SciPy's BLAS can take far longer
         return kernels.upper_inverse(upper)
     with one_blas_thread.lifted(len(upper) ** 3 / 3):
@@ -61,6 +62,7 @@ def stack_triangles(first: Array, second: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
+    """The solution of matrix x = right. It raises `IdentificationError` if there is none."""
     _, _, solution, status = lapack.dgesv(matrix, right)
     if status:
         raise _failure(status)
@@ -68,7 +70,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def null_direction(equations: Array) -> tuple[Array, Array]:
-    """For equations [H, h]: the a = [-theta, 1] that solves them, and inv(H).
+    """The a = [-theta, 1] that solves the equations [H, h] a = 0, and inv(H).
 
     In a batch of them, along a first axis, the a of any that are nearly singular is NaN.
     """
@@ -86,12 +88,12 @@ def null_direction(equations: Array) -> tuple[Array, Array]:
 
 
 def congruence(outer: Array, inner: Array) -> Array:
-    """outer inner outer'."""
+    """The product outer inner outer'."""
     return kernels.congruence(outer, inner) if len(inner) <= _TINY else outer @ inner @ outer.T
 
 
 def solve_checked(matrix: Array, right: Array) -> tuple[Array, float]:
-    """The solution, and the condition number once rows and columns are balanced.
+    """The solution of matrix x = right, and the condition number after balancing.
 
     A singular matrix gives NaN and infinity.
     """
@@ -102,6 +104,7 @@ def solve_checked(matrix: Array, right: Array) -> tuple[Array, float]:
 
 
 def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:
+    """The solution of upper x = right, or of upper' x = right if ``transposed``."""
     solution, status = lapack.dtrtrs(upper.T, right, 1, 0 if transposed else 1)
     if status and len(upper):
         raise _failure(status)
@@ -109,6 +112,7 @@ def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:
 
 
 def least_squares(matrix: Array, right: Array) -> Array:
+    """The x that minimises |matrix x - right|, for a matrix of full column rank."""
     _, solution, status = lapack.dgels(matrix, right)
     if status:
         raise _failure(status)
@@ -137,6 +141,7 @@ def _small_identity(size: int) -> Array:
 
 
 def identity(size: int) -> Array:
+    """An identity matrix, which must not be written to."""
     return _small_identity(size) if size < 100 else np.eye(size)
 
 
@@ -146,11 +151,12 @@ def after_identity(size: int, corner: Array, scale: float = 1.0) -> Array:
 
 
 def reciprocals(values: Array) -> Array:
-    """1 / values where they are positive, and zero elsewhere."""
+    """One over each value that is positive, and zero for the others."""
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
 
 
 def smallest_eigenvalue(symmetric: Array) -> float:
+    """The smallest eigenvalue of a symmetric matrix, or `SolverError` if not finite."""
     if len(symmetric) == 1:
         return symmetric.item()
     if len(symmetric) == 2:
@@ -164,7 +170,10 @@ def smallest_eigenvalue(symmetric: Array) -> float:
 
 
 def smallest_eigenvalues(symmetric: Array) -> Array:
-    """That of each matrix along any leading axes. One of several gives NaN if it has any."""
+    """The smallest eigenvalue of each symmetric matrix along any leading axes.
+
+    In a stack, a matrix with NaN gives NaN.
+    """
     if symmetric.ndim == 2:
         return smallest_eigenvalue(symmetric)  # type: ignore[return-value]
     if symmetric.shape[-1] == 1:

@@ -16,7 +16,7 @@ SMALL = 200_000  # elements; up to here one dense copy is the fastest storage
 
 
 def scale_rows(values: Array, scale: Array | None) -> Array:
-    """D(scale) values, where None stands for ones."""
+    """The values with each row multiplied by its scale, where None stands for ones."""
     if scale is None:
         return values
     return values * (scale if values.ndim == 1 else scale[:, None])
@@ -28,7 +28,7 @@ def product(first: Array | None, second: Array | None) -> Array | None:
 
 
 def weighted_gram(values: Array, weights: Array | None) -> Array:
-    """values' D(weights) values. The weights may have either sign."""
+    """The cross-product values' D(weights) values. The weights may have either sign."""
     if weights is None:
         if 0 < values.size < 20_000 and values.flags.c_contiguous:
             # BLAS has a fast path for small general products, but none for symmetric ones.
@@ -71,7 +71,11 @@ def nested_leverages(values: Array, inverse: Array, leading: int) -> Array:
 
 
 class Matrix(ABC):
-    """The operations on S. Each storage is a subclass, and nothing else knows the storage."""
+    """The interface to a tall matrix S. Each way to store one is a subclass.
+
+    Nothing outside the subclasses needs to know the storage. D(v) is the diagonal matrix of v, and
+    weights or scales of None stand for ones.
+    """
 
     shape: tuple[int, int]
 
@@ -81,15 +85,15 @@ class Matrix(ABC):
 
     @abstractmethod
     def times(self, coefficients: Array) -> Array:
-        """S coefficients."""
+        """The product S coefficients."""
 
     @abstractmethod
     def cross(self, values: Array) -> Array:
-        """S' values."""
+        """The product S' values."""
 
     @abstractmethod
     def gram(self, weights: Array | None) -> Array:
-        """S' D(weights) S."""
+        """The cross-product S' D(weights) S."""
 
     @abstractmethod
     def leverages(self, inverse: Array, leading: int) -> Array:
@@ -105,11 +109,11 @@ class Matrix(ABC):
 
     @abstractmethod
     def select(self, columns: Indices) -> "Matrix":
-        """Some columns, in increasing order."""
+        """The matrix of some columns, whose positions must increase."""
 
     @abstractmethod
     def take(self, rows: Indices) -> "Matrix":
-        """Some rows."""
+        """The matrix of some rows."""
 
     @abstractmethod
     def densified(self) -> "Matrix":
@@ -117,19 +121,23 @@ class Matrix(ABC):
 
     @abstractmethod
     def recoded(self, shift: Array | None, transform: Array | None) -> "Matrix":
-        """The dense columns D replaced by (D - shift) transform, which is upper triangular."""
+        """This matrix with its dense columns C replaced by (C - shift) transform.
+
+        The transform is upper triangular.
+        """
 
     @property
     def dense_columns(self) -> Indices:
+        """The positions of the columns that are stored densely."""
         return np.arange(self.shape[1])
 
     def gram_with(self, extra: Array, weights: Array | None) -> Array:
-        """[S, extra]' D(weights) [S, extra]."""
+        """The cross-product [S, extra]' D(weights) [S, extra]."""
         weighted = scale_rows(extra, weights)
         return bordered(self.gram(weights), self.cross(weighted), extra.T @ weighted)
 
     def leading_gram(self, count: int, extra: Array, weights: Array | None) -> Array:
-        """S' D(weights) [the first ``count`` columns of S, extra]."""
+        """The product S' D(weights) [the first ``count`` columns of S, extra]."""
         first = self.gram(weights)[:, :count]
         return np.hstack([first, self.cross(scale_rows(extra, weights))]) if extra.size else first
 
@@ -138,7 +146,7 @@ class Matrix(ABC):
         return self.premultiply(groups.summing(scale))
 
     def used_columns(self) -> Indices:
-        """All columns but any that are plainly empty."""
+        """The positions of all the columns but any that are plainly empty."""
         return np.arange(self.shape[1])
 
     @property
@@ -151,7 +159,7 @@ class Matrix(ABC):
         return self, sparse.csr_array((self.shape[0], 0))
 
     def recombined(self, places: Indices, recipes: Array) -> "Matrix":
-        """With the columns at these places replaced by the dense columns S recipes."""
+        """This matrix with the columns at ``places`` replaced by the dense S recipes."""
         mix = np.eye(self.shape[1])
         mix[:, places] = recipes
         return DenseMatrix(self.times(mix))
@@ -167,7 +175,7 @@ class Matrix(ABC):
         return self.premultiply(sparse.eye_array(self.shape[0], format="csr"))
 
     def grams(self, weights: Array) -> Array:
-        """`gram` for each column of weights, stacked."""
+        """The `gram` for each column of weights, stacked."""
         return np.array([self.gram(column) for column in weights.T])
 
     @abstractmethod
@@ -176,7 +184,7 @@ class Matrix(ABC):
 
 
 class DenseMatrix(Matrix):
-    """One float64 array, small enough to copy freely."""
+    """A matrix held as one float64 array, small enough to copy freely."""
 
     def __init__(self, values: Array) -> None:
         self.values = values

@@ -1,4 +1,4 @@
-"""Add to the controls what single clusters fit by themselves."""
+"""The controls, widened by the directions that single clusters fit by themselves."""
 
 from dataclasses import replace
 

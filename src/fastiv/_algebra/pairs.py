@@ -21,7 +21,7 @@ from fastiv._types import Array
 
 
 class Subspace(NamedTuple):
-    """A sparse span, and an orthonormal basis at right angles to it."""
+    """What a projection projects on: a sparse span, and a basis at right angles to it."""
 
     span: SparseSpan | None
     basis: Columns
@@ -40,7 +40,7 @@ def inner_products(first: Array, second: Array) -> Array:
 
 
 def overlap(first: Subspace, second: Subspace, a: Array) -> Array:
-    """sum over all i, j of P_ij R_ij a_i a_j', where P projects on the first and R on the second.
+    """The sum over all i, j of P_ij R_ij a_i a_j', for the projections on two subspaces.
 
     The first has few dense columns, or is the second. Its span starts with the second's.
     """
@@ -49,7 +49,7 @@ def overlap(first: Subspace, second: Subspace, a: Array) -> Array:
 
 
 def _crossed_moments(few: Columns, Q: Columns, a: Array) -> Array:
-    """Q'D(a) few for each column a, where ``few`` is Q or has few columns."""
+    """The matrix Q'D(a) few for each column a, where ``few`` is Q or has few columns."""
     assert few.matrix is not None and Q.matrix is not None
     if not few.width or not Q.width:
         return np.empty((a.shape[1], 0, 0))
@@ -75,7 +75,7 @@ def span_terms(first: Subspace, second: Subspace, a: Array) -> Array:
 
 
 def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Array:
-    """tr(B(a)' inv(G) B(c)), where B(a) = S'D(a)Q for the span's columns S."""
+    """The traces tr(B(a)' inv(G) B(c)), where B(a) = S'D(a)Q for the span's columns S."""
     assert Q.matrix is not None
     out, roots = np.zeros((a.shape[1],) * 2), product(Q.scale, Q.scale)
     if not Q.width:
@@ -89,7 +89,7 @@ def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Array:
 
 
 def wide_moment_matrices(Q: Columns, columns: Columns, mix: Array) -> Array:
-    """T(a) for each column a of ``columns @ mix``, which may be too many to hold at once."""
+    """The matrix T(a) for each column a of ``columns @ mix``, formed a few at a time."""
     count, (size, order) = mix.shape[1], _distinct(Q).shape
     step = max(2**23 // max(size, order**2), 1)
     out = np.empty((count, Q.width, Q.width))
@@ -106,7 +106,7 @@ def sum_over_pairs(Q: Columns, columns: Columns, mix: Array) -> Array:
 
 
 def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice], Array]) -> Array:
-    """sum over all i, j of w_ij a_i a_j', where ``weight`` gives a tile of w from one of P_ij^2."""
+    """The sum over all i, j of w_ij a_i a_j'. ``weight`` maps a tile of P_ij^2 to w."""
     basis, tiles = np.ascontiguousarray(basis), -(-len(a) // 128)
 
     def work(first: int, last: int) -> Array:
@@ -126,7 +126,7 @@ def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice
 
 
 def operations(Q: Columns, count: int) -> tuple[float, float]:
-    """About how many `sum_over_pairs` and `wide_moment_matrices` take."""
+    """About how many operations `sum_over_pairs` and `wide_moment_matrices` each take."""
     matrix = _distinct(Q)
     (size, order), dense, entries = matrix.shape, len(matrix.dense_columns), matrix.sparse_entries
     each_row = dense**2 + 40 * entries * (entries + dense)  # a sparse operation is slow
@@ -135,6 +135,7 @@ def operations(Q: Columns, count: int) -> tuple[float, float]:
 
 
 def _distinct(Q: Columns) -> Matrix:
+    """The matrix behind a basis, without its repeated rows if it is stored so."""
     assert Q.matrix is not None
     return Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix
 

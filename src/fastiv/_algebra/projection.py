@@ -1,4 +1,4 @@
-"""What estimators may ask of the controls and instruments."""
+"""The interface through which estimators project on the controls and instruments."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from fastiv._types import Array, Indices
 
 
 class Onto(Enum):
-    """One of the three projections."""
+    """The choice of one of the three projections."""
 
     CONTROLS = "P_W"  # with any absorbed effects
     INSTRUMENTS = "Pt"  # with the controls partialled out
@@ -22,7 +22,7 @@ class Onto(Enum):
 
 
 class Ranks(NamedTuple):
-    """How many independent columns each group adds to those before it."""
+    """How many independent columns the effects, controls and instruments each add, in turn."""
 
     absorbed: int
     controls: int
@@ -31,9 +31,9 @@ class Ranks(NamedTuple):
 
 @dataclass
 class PairSum:
-    """A sum over pairs of different rows, in the making.
+    """A sum over pairs of different rows, in a form that can be added over blocks.
 
-    It adds over blocks of rows, and `value` then finishes it.
+    Once all the blocks are added, `value` finishes it.
     """
 
     everything: Array  # the sum with the pairs (i, i), or the moment matrices that give it
@@ -43,6 +43,7 @@ class PairSum:
         return PairSum(self.everything + other.everything, self.diagonal + other.diagonal)
 
     def value(self) -> Array:
+        """The sum over the pairs i != j."""
         sums = self.everything
         return (pairs.inner_products(sums, sums) if sums.ndim == 3 else sums) - self.diagonal
 
@@ -91,24 +92,27 @@ class Projection(ABC):
 
     @abstractmethod
     def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
-        """sum over the groups c of v_c' P_cc v_c, for the diagonal blocks of the projection."""
+        """The sum over the groups c of v_c' P_cc v_c, for the projection's blocks P_cc."""
 
     @abstractmethod
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
-        """sum over i != j of P_ij^2 a_i a_j' for the rows of ``a``, with each projection as P.
+        """The sum over i != j of P_ij^2 a_i a_j', with each of these projections as P.
 
         Each column is a product of two weighted ones. Two copies of a row are a pair too.
         """
 
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
-        """The same for the whole P, where a = columns mix may have very many columns."""
+        """The pair sum for the whole P, where a = columns mix may have very many columns."""
         return self.pair_sums(columns.times(mix), Onto.BOTH)[0]
 
     @abstractmethod
     def wide_pair_operations(self, count: int) -> float:
-        """About what `wide_pair_sum` costs for so many columns."""
+        """About how many operations `wide_pair_sum` takes for so many columns."""
 
     @property
     @abstractmethod
     def has_cheap_leverages(self) -> bool:
-        """False if effects were absorbed by iteration. The diagonal of Pt is cheap even then."""
+        """Whether the diagonals of P and P_W are cheap to compute.
+
+        They are not if effects were absorbed by iteration. The diagonal of Pt is cheap even then.
+        """

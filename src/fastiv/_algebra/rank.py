@@ -1,4 +1,4 @@
-"""Which columns do the earlier ones span? Every route keeps the order of the columns."""
+"""Finding the columns that earlier ones span. Every method keeps the order of the columns."""
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,7 @@ def ordered_cholesky(gram: Array, floors: Array) -> tuple[Array, Indices | None]
 
 
 def _in_panels(gram: Array, floors: Array) -> tuple[Array, Indices | None]:
+    """The `ordered_cholesky` of a large matrix, a panel of columns at a time."""
     size = len(floors)
     factor, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for start in range(0, size, _PANEL):
@@ -44,7 +45,10 @@ def _in_panels(gram: Array, floors: Array) -> tuple[Array, Indices | None]:
 
 
 def residual_recipes(gram: Array, most: float) -> tuple[Indices, Array]:
-    """The columns that raise the condition above ``most``, and the mix that is each's residual."""
+    """The columns that raise the condition above ``most``, and a recipe for each.
+
+    A recipe is the mix of all the columns that gives that column's residual on the earlier ones.
+    """
     squares = gram.diagonal()
     factor, kept = ordered_cholesky(gram, SUSPECT * squares)
     kept = np.arange(len(gram)) if kept is None else kept
@@ -60,7 +64,7 @@ def residual_recipes(gram: Array, most: float) -> tuple[Indices, Array]:
 
 
 def last_columns(null_vectors: Sparse, columns: Indices) -> Indices:
-    """Which of these columns do the others and the earlier ones among them span?
+    """Those of ``columns`` that are spanned by the other columns and the earlier of them.
 
     The rows are a basis of the null space, for columns of length one. The answer is where they
     end, once elimination has made them all end in different places.
@@ -86,7 +90,7 @@ def last_columns(null_vectors: Sparse, columns: Indices) -> Indices:
 
 
 def orthonormalizer(triangle: Array, sizes: Array) -> tuple[Array, Indices]:
-    """From the R of a QR decomposition: T and columns such that S[:, columns] T is orthonormal.
+    """The T and the columns for which S[:, columns] T is orthonormal, from the R of S.
 
     ``sizes`` are the norms of the columns as the user gave them, which set their rounding error.
     """

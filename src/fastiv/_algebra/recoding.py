@@ -1,4 +1,4 @@
-"""From the user's columns to well-conditioned ones with the same nested spans."""
+"""The change from the user's columns to well-conditioned ones with the same nested spans."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,11 @@ from fastiv._types import Array, Indices, Mask
 
 @dataclass(eq=False)
 class Recoding:
-    """Keep some columns, centre the dense ones, perhaps mix those, and perhaps replace a few."""
+    """A change of columns that can be applied to any block, by calling it.
+
+    It keeps some columns, centres the dense ones, perhaps mixes those, and perhaps replaces a few
+    by their residuals.
+    """
 
     columns: Indices  # those kept
     is_dense: Mask | None  # for each of the user's columns: is it read densely? None for all
@@ -44,12 +48,12 @@ class Recoding:
 
     @property
     def stays_sparse(self) -> Mask:
-        """For each column that is kept."""
+        """Whether each kept column is still sparse after the recoding."""
         replaced = () if self.residuals is None else self.residuals[0]
         return ~np.isin(np.arange(len(self.columns)), [*self.dense, *replaced])
 
     def leading(self, count: int) -> "Recoding":
-        """That of the first kept columns alone."""
+        """The recoding of the first kept columns alone."""
         first = replace(self, columns=self.columns[:count], residuals=None)
         if self.transform is not None:
             first.transform = self.transform[: len(first.dense), : len(first.dense)]
@@ -59,7 +63,7 @@ class Recoding:
         return first
 
     def undo(self, coefficients: Array) -> Array:
-        """Coefficients of leading recoded columns, as those of the user's kept columns."""
+        """Convert coefficients of leading recoded columns to those of the user's kept ones."""
         out = coefficients.copy()
         first = (
             self if self.transform is None and self.residuals is None else self.leading(len(out))

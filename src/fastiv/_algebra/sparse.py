@@ -1,4 +1,4 @@
-"""Sparse columns, alone or beside dense ones."""
+"""Matrices of sparse columns, alone or beside dense ones."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -19,11 +19,14 @@ T = TypeVar("T")
 
 
 class _PartlySparse(Matrix):
-    """What needs dense rows reads them in tiles, and leverages come from inv(S'S)."""
+    """The base of the matrices that have sparse columns.
+
+    What needs dense rows reads them in tiles, and leverages come from inv(S'S).
+    """
 
     @abstractmethod
     def quadratic(self, form: Array) -> Array:
-        """s_i' form s_i for every row, from the upper triangle of a symmetric form."""
+        """The number s_i' form s_i for every row. Only the upper triangle is read."""
 
     def leverages(self, inverse: Array, leading: int) -> Array:
         whole = self.quadratic(linalg.upper_outer(inverse))
@@ -52,7 +55,7 @@ class _PartlySparse(Matrix):
 
 
 class SparseMatrix(_PartlySparse):
-    """A float64 CSR array without duplicate entries."""
+    """A matrix held as a float64 CSR array without duplicate entries."""
 
     def __init__(self, values: Sparse) -> None:
         values.sort_indices()
@@ -69,6 +72,7 @@ class SparseMatrix(_PartlySparse):
         return times(self.values.T, values)
 
     def _split(self, work: Callable[[int, int], T]) -> list[T]:
+        """Run ``work(start, stop)`` on ranges of the rows, on threads if that pays."""
         pairs = float(self.values.nnz) ** 2 / self.shape[0]
         return _machine.split(work, self.shape[0], 10 * pairs if pairs > self.shape[1] ** 2 else 0)
 
@@ -130,7 +134,7 @@ class SparseMatrix(_PartlySparse):
 
 
 class MixedMatrix(_PartlySparse):
-    """Dense and sparse columns, interleaved as ``is_dense`` says."""
+    """A matrix of dense and sparse columns, interleaved as ``is_dense`` says."""
 
     def __init__(self, dense: TiledMatrix, sparse_part: SparseMatrix, is_dense: Mask) -> None:
         self.dense = dense

@@ -34,12 +34,15 @@ class EliminationOrder:
     """An order of elimination, and where the head's columns of L will have entries."""
 
     position: Indices  # of each column in the head, or -1
-    starts: Indices
-    members: Indices
+    starts: Indices  # head column j of L has entries for members[starts[j]:starts[j + 1]]
+    members: Indices  # columns of G, in its own order
 
     @classmethod
     def of(cls, pattern: Sparse, budget: float = _MOST_OPERATIONS) -> "EliminationOrder":
-        """The head ends where the rest is nearly dense, or would cost more than the budget."""
+        """A minimum-degree order for a symmetric matrix with this pattern.
+
+        The head ends where the rest is nearly dense, or would cost more than the budget.
+        """
         return cls(
             *minimum_degree(
                 pattern.indptr.astype(np.intp), pattern.indices.astype(np.int32), float(budget)
@@ -48,10 +51,12 @@ class EliminationOrder:
 
     @property
     def head(self) -> int:
+        """The number of columns that are eliminated one by one."""
         return len(self.starts) - 1
 
     @property
     def core(self) -> int:
+        """The number of columns that are left."""
         return len(self.position) - self.head
 
     @property
@@ -60,7 +65,7 @@ class EliminationOrder:
         return float(np.sum(np.diff(self.starts) ** 2.0)) + self.core**3 / (3 * _DENSE_SPEED)
 
     def within(self, operations: float) -> "EliminationOrder":
-        """With a head that is cut short, to cost no more than this."""
+        """This order with its head cut short, to cost no more than so many operations."""
         head = int(np.cumsum(np.diff(self.starts) ** 2.0).searchsorted(operations))
         position = np.where(self.position < head, self.position, -1)
         return EliminationOrder(
@@ -69,7 +74,7 @@ class EliminationOrder:
 
 
 class Elimination:
-    """The head of G = L D L'. Vectors are rows, in the order of G's own columns.
+    """The sparse head of the factors G = L D L'. Vectors are rows, in G's own order.
 
     ``squares`` are the columns' sums of squares before anything was partialled out of them, which
     set the rounding error of G. Infinity makes a column be skipped.
@@ -101,6 +106,7 @@ class Elimination:
         )
 
     def _eliminate(self, gram: Sparse, floors: Array) -> tuple[Array, Array]:
+        """Run `kernels.eliminate` on this pattern. Empty floors ask for derivatives."""
         arranged = self.order, self.position, self.pattern, self._by_rows
         return kernels.eliminate(csr_parts(gram), *arranged, floors, self.lower, self.pivots)
 
@@ -111,13 +117,13 @@ class Elimination:
         return gram[core][:, core] - left.T.tocsr() @ other
 
     def forward(self, vectors: Array) -> Array:
-        """inv(L) v, in the order of elimination."""
+        """The forward substitution inv(L) v, in the order of elimination."""
         out = np.take(vectors, self.order, axis=1)
         kernels.substitute(self.pattern, self.lower, out, False)
         return out
 
     def backward(self, forward: Array, core_solution: Array) -> Array:
-        """inv(G) v, from `forward` (which is overwritten) and the core's part of the answer."""
+        """Finish inv(G) v from `forward`, which is overwritten, and the core's solution."""
         forward[:, : self.head] *= self.reciprocals
         forward[:, self.head :] = core_solution
         kernels.substitute(self.pattern, self.lower, forward, True)
@@ -125,7 +131,7 @@ class Elimination:
 
 
 class SparseCholesky(Elimination):
-    """The whole factorisation, with a dense core."""
+    """The whole factorisation of G: the sparse head, and a dense factor of the core."""
 
     def __init__(self, gram: Sparse, order: EliminationOrder, squares: Array) -> None:
         if not self.fits(order):
@@ -145,6 +151,7 @@ class SparseCholesky(Elimination):
 
     @staticmethod
     def fits(order: EliminationOrder) -> bool:
+        """Whether the dense core would fit in memory."""
         return _machine.fits_in_memory(4.0 * order.core**2)
 
     def _solve_core(self, vectors: Array) -> Array:
@@ -155,7 +162,7 @@ class SparseCholesky(Elimination):
         return out
 
     def solve(self, vectors: Array, tolerances: Array | None = None) -> Array:
-        """inv(G) v for each row v. It is exact, so it needs no tolerances."""
+        """The solution inv(G) v for each row v. It is exact, so it needs no tolerances."""
         forward = self.forward(vectors)
         return self.backward(forward, self._solve_core(forward[:, self.head :]))
 
@@ -167,6 +174,7 @@ class SparseCholesky(Elimination):
 
     @lazy
     def _inverse(self) -> kernels.Inverse:
+        """The entries of inv(G) on the pattern of the factor."""
         core = np.zeros((self.size - self.head,) * 2)
         if len(self.core_kept):
             upper = linalg.upper_outer(linalg.triangular_inverse(self.core_factor))
@@ -177,7 +185,7 @@ class SparseCholesky(Elimination):
         return inverse
 
     def row_forms(self, matrix: Sparse) -> Array:
-        """s_i' inv(G) s_i for each row of the matrix whose cross-product is G."""
+        """The number s_i' inv(G) s_i for each row of the matrix whose cross-product is G."""
         starts, places, entries = csr_parts(matrix)
         out, known = np.zeros(matrix.shape[0]), (self.pattern, self._inverse, self.position)
         _machine.split(
@@ -190,7 +198,7 @@ class SparseCholesky(Elimination):
         return out
 
     def traces(self, directions: Sequence[Sparse]) -> Array:
-        """tr(inv(G) A inv(G) B) for each pair of symmetric matrices with the pattern of G.
+        """The trace of inv(G) A inv(G) B for each pair of symmetric matrices on G's pattern.
 
         This is minus the second derivative of log det G. It is an inner product of the first
         derivatives of L and D (Andersen, Dahl and Vandenberghe 2013).
@@ -211,13 +219,16 @@ class SparseCholesky(Elimination):
         return np.array(left) @ np.array(right).T
 
     def _forward_sparse(self, vectors: Sparse) -> Sparse:
-        """`forward` for sparse rows."""
+        """The `forward` substitution for sparse rows."""
         lower = self._on_pattern(self.lower)
         lower.resize((self.size, self.size))
         return _substitute(lower, vectors[:, self.order], np.zeros(self.size))
 
     def inverse_root(self) -> tuple[Sparse, Sparse, Array]:
-        """T, U and H with inv(G) = T T' + U H U'. H is for the core, unless T can take that too."""
+        """Sparse T and U, and a dense H, with inv(G) = T T' + U H U'.
+
+        H is for the core. It is empty if T can take that too and stay sparse.
+        """
         forward = self._forward_sparse(sparse.eye_array(self.size, format="csr"))
         head = forward[:, : self.head] @ sparse.diags_array(np.sqrt(self.reciprocals))
         head, core = head[:, self.pivots > 0], forward[:, self.head + self.core_kept]
@@ -253,6 +264,7 @@ class SparseCholesky(Elimination):
 
 
 def _substitute(columns: Sparse, vectors: Sparse, floors: Array) -> Sparse:
+    """The result of `kernels.substitute_sparse`, for SciPy's arrays."""
     alike = [
         (m.indptr.astype(np.intp), m.indices.astype(np.intp), m.data) for m in (columns, vectors)
     ]

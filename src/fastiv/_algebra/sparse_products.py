@@ -14,7 +14,10 @@ Operator = Callable[[Array], Array]  # a matrix times each column
 
 
 def csr_parts(matrix: Sparse) -> Csr:
-    """The arrays that kernels take. Unsigned indices spare them a test for negative ones."""
+    """The starts, column indices and entries of a CSR matrix, as kernels take them.
+
+    Unsigned indices spare the kernels a test for negative ones.
+    """
     starts, places = matrix.indptr, matrix.indices
     if places.dtype == np.int32:
         starts, places = starts.view(np.uint32), places.view(np.uint32)
@@ -22,19 +25,20 @@ def csr_parts(matrix: Sparse) -> Csr:
 
 
 def from_parts(starts: Indices, places: Indices, entries: np.ndarray, width: int) -> Sparse:
+    """The CSR matrix with these row starts, column indices and entries."""
     kind = np.int32 if len(entries) < 2**31 else np.int64
     parts = entries, places.astype(kind, copy=False), starts.astype(kind, copy=False)
     return sparse.csr_array(parts, (len(starts) - 1, width))
 
 
 def merged(starts: Indices, places: Indices, entries: Array, width: int) -> Sparse:
-    """The same for rows that may repeat a column, which are overwritten."""
+    """The matrix of `from_parts` with repeated entries added up. The parts are overwritten."""
     filled = kernels.merge_repeats((starts, places, entries), width)
     return from_parts(starts, places[:filled].copy(), entries[:filled].copy(), width)
 
 
 def scaled_rows(matrix: Sparse, scale: Array | None) -> Sparse:
-    """D(scale) matrix, where None stands for ones."""
+    """A sparse matrix with each row multiplied by its scale, where None stands for ones."""
     if scale is None:
         return matrix
     entries = np.repeat(scale, np.diff(matrix.indptr))
@@ -43,20 +47,20 @@ def scaled_rows(matrix: Sparse, scale: Array | None) -> Sparse:
 
 
 def row_range(matrix: Sparse, rows: slice) -> Sparse:
-    """matrix[rows], on the same memory."""
+    """A range of the rows of a sparse matrix, on the same memory."""
     starts = matrix.indptr[rows.start : rows.stop + 1]
     own = slice(starts[0], starts[-1])
     return from_parts(starts - starts[0], matrix.indices[own], matrix.data[own], matrix.shape[1])
 
 
 def row_pairs(matrix: Sparse) -> float:
-    """The pairs of entries that share a row, which is the cost of a cross-product."""
+    """The number of pairs of entries that share a row, which is a cross-product's cost."""
     lengths = np.diff(matrix.indptr)
     return float(np.einsum("i,i", lengths, lengths, dtype=float))
 
 
 def gram(matrix: Sparse, weights: Array | None) -> Sparse:
-    """matrix' D(weights) matrix, symmetric to the last bit."""
+    """The sparse cross-product matrix' D(weights) matrix, symmetric to the last bit."""
     parts, width = csr_parts(matrix), matrix.shape[1]
     step = matrix.nnz // 2**19 * 6 + 1  # a sample tells which columns are common
     counts = step * np.bincount(matrix.indices[::step], minlength=width)
@@ -78,7 +82,7 @@ def gram(matrix: Sparse, weights: Array | None) -> Sparse:
 
 
 def times(matrix: Sparse, values: Array) -> Array:
-    """matrix @ values. SciPy is several times faster if it gets separate columns one by one."""
+    """The product matrix @ values. SciPy is several times faster given one column at a time."""
     if values.ndim == 1 or matrix.nnz < 10_000 or (values.shape[1] > 4 and values.strides[1] == 8):
         return matrix @ values
     out = np.empty((matrix.shape[0], values.shape[1]), order="F")
@@ -92,7 +96,10 @@ def times(matrix: Sparse, values: Array) -> Array:
 
 
 def repeated_times(matrix: Sparse) -> Operator:
-    """`times` as iteration needs it: on all threads, reading the matrix once for all columns."""
+    """A function that multiplies by the matrix, for use in each step of an iteration.
+
+    It runs on all threads, and reads the matrix once for all the columns.
+    """
     starts, places, entries = csr_parts(matrix)
 
     def multiply(columns: Array) -> Array:

@@ -34,7 +34,9 @@ class NearlyCollinear(Exception):
 
 
 class SparseProjection(Projection):
-    """Two dense projections of few columns, each beside a sparse span.
+    """The projection on many sparse instruments, as the difference of two others.
+
+    Both are dense projections of few columns, each beside a sparse span.
 
     ``controls`` is P_W. In ``whole``, which is P, the span has the effects and every sparse control
     and instrument, and the dense columns are residuals from it.
@@ -64,7 +66,10 @@ class SparseProjection(Projection):
             raise NearlyCollinear
 
     def _kept_instruments(self, block: Block, dense: Block, null_vectors: Sparse) -> Indices:
-        """The factor skips columns in its own order. Users are told of the later ones in theirs."""
+        """The positions of the instruments that earlier columns do not span.
+
+        The factor skips columns in its own order, but users are told of the later ones in theirs.
+        """
         span, width, first = self.span, block.columns.shape[1], self.controls.control_count
         vectors = sparse.block_array(
             [[null_vectors, None], [*map(sparse.csr_array, self._dense_null_vectors(dense))]],
@@ -105,7 +110,7 @@ class SparseProjection(Projection):
         return self.completed(block, split_again(block, self.controls.triangle, like))
 
     def completed(self, block: Block, on_controls: Split) -> Split:
-        """From the variables' split on the controls alone, their split on the instruments too."""
+        """The variables' whole split, given their split on the controls alone."""
         Y, Q = (
             self.partialled(block, on_controls, linalg.identity(block.variable_count)),
             self.whole.Q,
@@ -125,7 +130,7 @@ class SparseProjection(Projection):
         return self.controls.partialled(block, split, mix)
 
     def _select(self, onto: Onto, of: Callable[[DenseProjection], Linear]) -> Linear:
-        """Something linear in the projection, from its values for P and P_W."""
+        """A quantity that is linear in the projection, from its values for P and P_W."""
         if onto is Onto.INSTRUMENTS:
             return of(self.whole) - of(self.controls)
         return of(self.whole if onto is Onto.BOTH else self.controls)

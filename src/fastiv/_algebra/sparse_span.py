@@ -21,7 +21,7 @@ _NO_COLUMNS: Csr = np.zeros(1, dtype=np.uint32), np.zeros(0, dtype=np.uint32), _
 
 
 class Solver(Protocol):
-    """Solves the normal equations G x = v, for each row v of ``vectors``."""
+    """A solver of the normal equations G x = v, for each row v of ``vectors``."""
 
     rank: int
 
@@ -52,7 +52,7 @@ class SparseSpan:
 
     @lazy
     def columns(self) -> Sparse:
-        """S."""
+        """The matrix S."""
         count, size = self.dummies.shape
         if not count:
             return self.others
@@ -62,6 +62,7 @@ class SparseSpan:
 
     @lazy
     def gram(self) -> Sparse:
+        """The cross-product G."""
         return gram(self.columns, self.weights)
 
     @lazy
@@ -79,6 +80,7 @@ class SparseSpan:
 
     @property
     def is_iterative(self) -> bool:
+        """Whether the normal equations are solved by iteration, without a factor."""
         return False
 
     @property
@@ -86,7 +88,7 @@ class SparseSpan:
         return self.cholesky.rank
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
-        """inv(G) v for each row v. The fits S inv(G) v may be off by about ``tolerances``."""
+        """The solution inv(G) v for each row v. Its fit may be off by about ``tolerances``."""
         return self.cholesky.solve(vectors)
 
     def partial_out(self, values: Array) -> Array:
@@ -133,14 +135,14 @@ class SparseSpan:
         return sums, squares
 
     def residuals(self, values: Array) -> Array:
-        """The same in a copy, for rows that are already multiplied by the roots of the weights."""
+        """The residuals as a new array, for rows already multiplied by the weights' roots."""
         root = None if self.weights is None else np.sqrt(self.weights)
         out = np.array(scale_rows(values, None if root is None else 1 / root), order="F")
         self.partial_out(out.reshape(len(out), -1, order="F"))
         return scale_rows(out, root)
 
     def coefficients(self, values: Array) -> Array:
-        """Those of the least-squares fit of each column, as rows."""
+        """The coefficients of the least-squares fit of each column, as rows."""
         found = np.zeros((values.shape[1], self.width))
         allowed = 1e-13 * np.sqrt(np.einsum("ij,ij->j", values, scale_rows(values, self.weights)))
         for _ in range(2):  # the second round removes the rounding of the first
@@ -149,20 +151,21 @@ class SparseSpan:
         return found
 
     def block_sum(self, values: Array, groups: Groups) -> float:
-        """sum over the groups c of v_c' P_cc v_c, for the projection P on this span."""
+        """The sum over the groups c of v_c' P_cc v_c, for the projection P on this span."""
         scale = values if self.weights is None else values * np.sqrt(self.weights)
         return self.cholesky.sum_of_forms(groups.summing(scale).tocsr() @ self.columns)
 
     @lazy
     def leverages(self) -> Array:
+        """The diagonal of the projection on this span."""
         return scale_rows(self.cholesky.row_forms(self.columns), self.weights)
 
     def weighted_grams(self, a: Array) -> list[Sparse]:
-        """S' D(weights a) S for each column of ``a``."""
+        """The cross-product S' D(weights a) S for each column of ``a``."""
         return [gram(self.columns, product(self.weights, column)) for column in a.T]
 
     def pair_sums(self, a: Array, inner: "SparseSpan") -> Array:
-        """sum over all i, j of P_ij R_ij a_i a_j'. P projects on this span and R on ``inner``.
+        """The sum over all i, j of P_ij R_ij a_i a_j', for this span's P and the inner's R.
 
         The columns of ``inner`` are these, or the leading ones of them.
         """
@@ -183,5 +186,5 @@ class SparseSpan:
 
 
 def _linking(matrix: Sparse, count: int) -> Sparse:
-    """[[0, B], [B', 0]], where B is the first ``count`` columns of a symmetric matrix."""
+    """The matrix [[0, B], [B', 0]], where B is the first ``count`` columns of a symmetric one."""
     return sparse.block_array([[None, matrix[:, :count]], [matrix[:count], None]], format="csr")

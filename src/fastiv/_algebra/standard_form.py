@@ -1,9 +1,12 @@
-"""A linear model without its rows.
+"""The standard form: a linear model reduced to a few small matrices, without its rows.
 
 Estimators see the data in standard form. The controls are an orthonormal Qw. The variables
 Y = [X, y] have the controls partialled out and are orthonormal too, so that y stands for the
 scaled OLS residual. With U = [Qw, X, y] this makes U'U = I, no estimate depends on units, and
 the residual of coefficients theta = [controls, endogenous] is U a with a = [-theta, 1].
+
+P projects on the controls and instruments, and P_W on the controls. Pt = P - P_W projects on the
+instruments with the controls partialled out, and M = I - P.
 """
 
 from collections.abc import Sequence
@@ -24,7 +27,7 @@ class StandardForm:
     Attributes
     ----------
     n, g, l, k
-        StandardRows, endogenous regressors, and the ranks of the controls and of the instruments.
+        The numbers of rows and endogenous regressors; the ranks of the controls and instruments.
     absorbed, rank_w
         The rank of the absorbed effects, which l leaves out; and absorbed + l.
     reproduced, k_excluded
@@ -37,8 +40,9 @@ class StandardForm:
         A square root of Y'M Y.
     A : (g + 1, g + 1)
         Y'Pt Y.
-    scale : (g + 1, g + 1)
-        Upper triangular; Y scale gives the partialled variables in the user's units.
+    scale, unscale : (g + 1, g + 1)
+        Upper triangular. Y scale gives the partialled variables in the user's units, and unscale
+        is its inverse.
     to_user : (g + l, l + g + 1)
         Maps a = [-theta, 1] to the user's coefficients, endogenous regressors first.
     """
@@ -59,11 +63,14 @@ class StandardForm:
         self._jacobian = self.to_user[:, :-1].copy()
 
     def user_coefficients(self, a: Array) -> Array:
-        """An ``a`` of length g + 1 leaves the controls at their least-squares values."""
+        """The user's coefficients for a direction a.
+
+        An ``a`` of length g + 1 leaves the controls at their least-squares values.
+        """
         return self.to_user[:, -len(a) :].dot(a)
 
     def direction_of(self, params: Array) -> Array:
-        """The a for all the user's coefficients, or for the endogenous regressors' alone."""
+        """The direction a for all the user's coefficients, or for the endogenous ones."""
         a = self.scale @ direction(params[: self.g]) / self.scale[-1, -1]
         if len(params) == self.g:
             return a
@@ -83,11 +90,12 @@ class StandardForm:
         return np.linalg.qr(exact, mode="complete")[0][:, len(self.reproduced) :]
 
     def user_covariance(self, covariance: Array) -> Array:
+        """The covariance of the user's coefficients, from that of theta."""
         return linalg.congruence(self._jacobian, covariance)
 
 
 def direction(theta: Array) -> Array:
-    """a = [-theta, 1], so that the residual is U a."""
+    """The direction a = [-theta, 1], with which the residual is U a."""
     a = np.empty(len(theta) + 1)
     a[:-1], a[-1] = -theta, 1.0
     return a

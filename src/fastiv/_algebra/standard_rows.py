@@ -10,7 +10,7 @@ from fastiv._types import Array, Mask, Shared, lazy
 
 
 class StandardRows(Shared):
-    """A block as estimators see it. Every row is multiplied by the root of its weight.
+    """A block in standard form. Every row is multiplied by the root of its weight.
 
     A row may stand for several ``copies``. Sums of squares and products then need no change, and a
     leverage is that of one copy. In a sum of fourth powers each row counts with its share.
@@ -26,11 +26,12 @@ class StandardRows(Shared):
 
     @property
     def Qw(self) -> Columns:
+        """The orthonormal basis of the controls."""
         return self.projection.Qw
 
     @property
     def basis(self) -> DenseProjection:
-        """The explicit bases Q and Qz, which the rows of `Problem.dense` have."""
+        """The projection with its explicit bases Q and Qz, as in a `Problem.dense`."""
         assert isinstance(self.projection, DenseProjection)
         return self.projection
 
@@ -39,18 +40,18 @@ class StandardRows(Shared):
 
     @lazy
     def Y(self) -> Array:
-        """[X, y], with the controls partialled out."""
+        """The variables [X, y], orthonormal and with the controls partialled out."""
         return self.projection.partialled(self.block, self.form.split, self.form.unscale)
 
     @property
     def Y_with_levels(self) -> Array:
-        """The same combinations of the variables as the user gave them."""
+        """The combinations of the variables that `Y` takes, with nothing partialled out."""
         given = self.block.variables if self.block.original is None else self.block.original
         return self._standardised(scale_rows(given, self.block.root_weights))
 
     @lazy
     def fitted(self) -> Array:
-        """Pt Y."""
+        """The first-stage fit, Pt Y."""
         known = self.form.split.fitted
         return (
             self.basis.Qz.times(self.form.explained) if known is None else self._standardised(known)
@@ -58,12 +59,12 @@ class StandardRows(Shared):
 
     @lazy
     def V(self) -> Array:
-        """M Y."""
+        """The first-stage residuals, M Y."""
         return self.Y - self.fitted
 
     @lazy
     def U(self) -> Columns:
-        """[Qw, X, y]."""
+        """The regressors and the outcome, [Qw, X, y]."""
         return self.Qw.beside(self.Y)
 
     @lazy
@@ -82,9 +83,9 @@ class StandardRows(Shared):
         return scale_rows(self.projection.leverages(Onto.INSTRUMENTS), self.shares)
 
     def count(self, values: Array | Mask) -> float:
-        """The sum over all the copies of a value that each has."""
+        """The sum of a value over the observations, in which each copy of a row counts."""
         return float(values.sum() if self.copies is None else self.copies @ values)
 
     def residuals(self, a: Array) -> Array:
-        """U a. An ``a`` of length g + 1 has no part for the controls."""
+        """The residuals U a. An ``a`` of length g + 1 has no part for the controls."""
         return self.Y.dot(a) if len(a) == self.Y.shape[1] else self.U.times(a)

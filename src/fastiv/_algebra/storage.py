@@ -1,4 +1,4 @@
-"""Choose the storage for a list of column blocks."""
+"""The choice of a `Matrix` to store some columns in."""
 
 import functools
 from collections.abc import Sequence
@@ -15,17 +15,17 @@ from fastiv._types import Array, RealArray, Sparse
 
 @functools.lru_cache(maxsize=4)
 def ones(size: int) -> Array:
-    """The intercept's column, without the memory."""
+    """A read-only column of ones for the intercept, which takes no memory."""
     return np.broadcast_to(1.0, (size, 1))
 
 
 def dense_matrix(values: Array) -> Matrix:
-    """One float64 array, without a copy."""
+    """The `Matrix` of one float64 array, without a copy."""
     return DenseMatrix(values) if values.size <= matrix.SMALL else TiledMatrix([values])
 
 
 def side_by_side(pieces: Sequence[RealArray | Sparse], keep_sparse: bool = False) -> Matrix:
-    """Join dense arrays and sparse ones. Large dense arrays are not copied.
+    """Join dense and sparse arrays into one `Matrix`. Large dense ones are not copied.
 
     Small ones become one dense array, unless ``keep_sparse``: chunks must all be stored alike.
     """

@@ -25,7 +25,7 @@ def _is_float64(piece: RealArray | Matrix) -> TypeGuard[Array]:
 
 
 def _packed(values: Array) -> Array:
-    """BLAS takes a single column only if it is contiguous, which the intercept's is not."""
+    """The values, contiguous if they are one column: BLAS refuses the intercept's strides."""
     return np.ascontiguousarray(values) if values.shape[1] == 1 else values
 
 
@@ -57,7 +57,7 @@ class TiledMatrix(Matrix):
             self.array = widest
 
     def _read(self, rows: slice, tile: Array) -> Array:
-        """Fill the leading columns of the tile."""
+        """Read some rows into the leading columns of ``tile``, and return it."""
         chosen = rows if self.index is None else self.index[rows]
         shift = np.zeros(self.shape[1]) if self.shift is None else self.shift
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
@@ -133,7 +133,7 @@ class TiledMatrix(Matrix):
 
     @lazy
     def _is_read_in_place(self) -> bool:
-        """Can a product use the pieces as they are, and take the shift off afterwards?"""
+        """Whether a product can use the pieces as they are, and subtract the shift after."""
         if self.index is not None or self.transform is not None or len(self.pieces) > 4:
             return False
         if len(self._float_pieces) < len(self.pieces):
@@ -146,7 +146,7 @@ class TiledMatrix(Matrix):
         return bool((np.abs(self.shift) <= 30 * spread).all())  # or digits would be lost
 
     def _in_place(self, work: Callable[[slice, Array, slice], T]) -> list[list[T]]:
-        """``work(rows, values, columns)`` for every piece of every tile."""
+        """The results of ``work(rows, values, columns)`` on every piece of every tile."""
         size, height = self.shape[0], max(4 * TILE // max(self.shape[1], 8), 1)
         columns = list(map(slice, self.edges, self.edges[1:]))
 

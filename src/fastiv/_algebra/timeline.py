@@ -17,6 +17,7 @@ class Timeline:
     units: Groups | None = None
 
     def take(self, rows: Indices) -> "Timeline":
+        """The timeline of some rows."""
         periods = self.periods.take(rows)
         steps = self.steps[self.periods.codes[rows[periods.examples()]]]
         return Timeline(periods, steps, None if self.units is None else self.units.take(rows))
@@ -44,7 +45,7 @@ class Timeline:
 
     @lazy
     def span(self) -> int:
-        """The steps that the longest series covers, with both its ends."""
+        """The number of steps that the longest series covers, with both its ends."""
         gaps = np.append(-1, self._sorted[1])
         return int(np.add.reduceat(gaps.clip(0), np.flatnonzero(gaps < 0)).max()) + 1
 

@@ -30,7 +30,10 @@ CHEAP = 2e9  # operations
 
 @dataclass
 class Triangle:
-    """The basis Q = D(sqrt(weights)) recoding(S) inverse."""
+    """The inverse triangular factor of a model's columns S, which gives their basis Q.
+
+    On any block of rows, Q = D(sqrt(weights)) recoding(S) inverse.
+    """
 
     recoding: Recoding
     inverse: Array  # upper triangular
@@ -38,14 +41,14 @@ class Triangle:
     sizes: Array  # of all the user's columns: their norms, raised if they were stored coarsely
 
     def leading(self, count: int) -> "Triangle":
-        """That of the first columns alone."""
+        """The triangle of the first columns alone."""
         inverse = self.inverse[:count, :count].copy()
         return replace(self, recoding=self.recoding.leading(count), inverse=inverse)
 
 
 @dataclass
 class Split:
-    """How Y = variables - shift divides between a basis Q and the rest."""
+    """The division of Y = variables - shift into its fit on a basis Q and the residual."""
 
     shift: Array
     sizes: Array  # norms before the shift
@@ -72,16 +75,17 @@ TriangleAndSplit = tuple[Triangle, Split]
 
 @dataclass
 class _Inputs:
-    """What every attempt to find the triangle shares."""
+    """The rows and column sizes that every attempt to find the triangle starts from."""
 
     source: Source
     variable_shift: Array
     sizes: Array  # norms of the user's columns
     variable_sizes: Array
-    lost: Array | None  # to absorbing
+    lost: Array | None  # the sums of squares that absorbing took
 
     @np.errstate(over="ignore", invalid="ignore")
     def cross_product(self, recoding: Recoding) -> Array:
+        """The weighted cross-product of [recoded columns, Y], from one pass."""
         shift, is_shifted = self.variable_shift, any(self.variable_shift.tolist())
         return self.source.reduce(
             lambda block: recoding(block).gram_with(
@@ -136,7 +140,7 @@ def find_triangle(
 
 
 def triangle_at_once(block: Block, intercept: bool) -> TriangleAndSplit | None:
-    """The same for a small dense block, by the kernels of a batch. None if it needs more care."""
+    """A shortcut to `find_triangle` for a small dense block. None if it needs more care."""
     if type(block.columns) is not DenseMatrix or block.lost is not None:
         return None
     S, Y, width = block.columns.values, block.variables, block.columns.shape[1]
@@ -170,7 +174,10 @@ def split_again(block: Block, triangle: Triangle, like: Split) -> Split:
 
 
 def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | None]:
-    """The shifts of [S, Y]. Any number near the mean will do, so no pass is spent on them."""
+    """The first recoding, the shifts of [S, Y], and the squares that absorbing took.
+
+    Any shift near the mean will do, so no pass is spent on them.
+    """
     width, dense = block.columns.shape[1], block.columns.dense_columns
     is_dense, used = None, dense
     if len(dense) < width:
@@ -186,7 +193,7 @@ def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | N
 def _by_cholesky(
     inputs: _Inputs, recoding: Recoding, gram: Array, sizes: Array
 ) -> TriangleAndSplit | None:
-    """None if the cross-product cannot tell the rank."""
+    """The triangle and split from a cross-product, or None if that cannot tell the rank."""
     width = len(sizes)
     squares, side = gram.diagonal()[:width].copy(), gram[:, width:].copy()
     if inputs.lost is not None and recoding.is_dense is not None:
@@ -268,7 +275,7 @@ def _after_qr(
 
 
 def _orthonormal_dense(inputs: _Inputs, recoding: Recoding) -> tuple[Recoding, Array]:
-    """With the dense columns orthonormal among themselves; and the sizes of the new columns."""
+    """A recoding that makes the dense columns orthonormal, and the new columns' sizes."""
     dense, plain = (
         recoding.columns[recoding.dense],
         replace(recoding, transform=None, residuals=None),
@@ -288,7 +295,7 @@ def _orthonormal_dense(inputs: _Inputs, recoding: Recoding) -> tuple[Recoding, A
 
 
 def _refined(source: Source, triangle: Triangle, split: Split) -> Split:
-    """Measure the residuals of Y on the rows, since Y'Y - Y'P Y would cancel."""
+    """The split with Y's residuals measured on the rows, where Y'Y - Y'P Y would cancel."""
 
     def residual_sums(block: Block) -> tuple[Array, Array]:
         columns = triangle.recoding(block)

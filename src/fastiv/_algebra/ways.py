@@ -20,6 +20,7 @@ MOST_WAYS = 8  # each one more doubles the work
 
 @functools.cache
 def _subsets(ways: int) -> list[tuple[int, ...]]:
+    """Every non-empty subset of the ways, in the order of a block's clusters."""
     sizes = range(1, ways + 1)
     return [each for size in sizes for each in itertools.combinations(range(ways), size)]
 
@@ -36,7 +37,7 @@ def intersected(columns: Sequence[Groups], ways: Sequence[Sequence[int]]) -> tup
 
 
 def ways_of(clusters: Sequence[T]) -> Sequence[T]:
-    """The ways without their intersections: w of the 2^w - 1."""
+    """The ways among a block's clusters, without their intersections: w of the 2^w - 1."""
     return clusters[: len(clusters).bit_length()]
 
 

@@ -11,9 +11,10 @@ from fastiv._types import Indices
 
 
 class ClusterCodes:
-    """A row's labels lead to its cell, a combination of all the columns, and that to its clusters.
+    """A table from a row's cluster labels to codes that are the same in every chunk.
 
-    ``distinct`` has the labels of each cell.
+    The labels lead to the row's cell, a combination of all the cluster columns, and the cell to its
+    clusters. ``distinct`` has the labels of each cell, and ``ways`` the columns of each way.
     """
 
     def __init__(self, distinct: pd.DataFrame, ways: Sequence[Sequence[int]]) -> None:
@@ -30,6 +31,7 @@ class ClusterCodes:
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """The number of clusters in each way."""
         return tuple(groups.count for groups in ways_of(self.of_cells))
 
     def of_rows(self, columns: Sequence[Labels], rows: Indices | slice) -> tuple[Groups, ...]:

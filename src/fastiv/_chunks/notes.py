@@ -18,6 +18,7 @@ class Precomputed:
     missing: Mask | None = None
 
     def in_order_of(self, hashes: Hashes) -> "Precomputed":
+        """The same values, for the same rows in the order that they have now."""
         places = former_places(hashes, self.hashes)
         if places is None:
             return self
@@ -29,8 +30,8 @@ class Precomputed:
 class ChunkNotes:
     """What the first pass learnt of one chunk."""
 
-    size: int
+    size: int  # its rows
     names: frozenset[Hashable]  # of all its columns
-    checksum: int = 0
-    nobs: int = 0
+    checksum: int = 0  # of its values, whatever the order of the rows
+    nobs: int = 0  # its usable rows, with their copies
     precomputed: Precomputed | None = None

@@ -1,4 +1,4 @@
-"""One pass over the chunks: in this process, or on Dask's scheduler."""
+"""Passes over the chunks, in this process or on Dask's scheduler."""
 
 import contextlib
 import functools
@@ -25,6 +25,7 @@ BarOptions = dict[str, object]  # for tqdm
 
 
 def changed_data_error(how: str) -> InputError:
+    """The error for a source that gave other data than in an earlier pass."""
     return InputError(
         f"The data changed between passes: {how}. The source must give the same chunks, in the "
         "same order, every time."
@@ -32,16 +33,20 @@ def changed_data_error(how: str) -> InputError:
 
 
 def other_columns_error(names: Iterable[object]) -> InputError:
+    """The error for a chunk that has, or lacks, these columns unlike the first."""
     return InputError(
         f"A chunk has other columns than the first: {listing(sorted(map(str, names)))}."
     )
 
 
 def _merge_present(merge: Merge[T], first: T | None, second: T | None) -> T | None:
+    """Merge two results, where None stands for chunks without rows."""
     return second if first is None else first if second is None else merge(first, second)
 
 
 class Passes(ABC):
+    """The user's chunks, with the means to run a function on each and merge the results."""
+
     def __init__(self, data: object, progress: bool | None) -> None:
         self.data, self.progress, self.count = data, progress, 0
 
@@ -52,7 +57,11 @@ class Passes(ABC):
     def reduce(
         self, work: Work[T], merge: Merge[T], notes: Sequence[ChunkNotes] | None
     ) -> T | None:
-        """Merge ``work`` over the chunks in order. The first pass has no notes yet."""
+        """Make one pass: merge the results of ``work`` on the chunks, in order.
+
+        ``notes`` has an entry for each chunk, or is None in the first pass. The result is None if
+        no chunk has rows.
+        """
         if self.data is None:
             raise InputError("A model of chunked data cannot be pickled. Build it again instead.")
         self.count += 1
@@ -68,22 +77,23 @@ class Passes(ABC):
         merge: Merge[T | None],
         notes: Sequence[ChunkNotes] | None,
         bar: BarOptions,
-    ) -> T | None: ...
+    ) -> T | None:
+        """The pass itself, with a progress bar."""
 
     @abstractmethod
     def header(self) -> FrameReader:
         """A frame with the data's columns."""
 
     def narrow(self, columns: list[str]) -> None:  # noqa: B027
-        """From now on only these columns are needed."""
+        """Read only these columns from now on, if the source can."""
 
     @abstractmethod
     def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
-        """``work`` on the first chunk that has rows."""
+        """The result of ``work`` on the first chunk that has rows."""
 
 
 class LocalPasses(Passes):
-    """``data`` is a callable that yields data frames, or a list of them."""
+    """Passes in this process, over a list of data frames or a callable that yields them."""
 
     def __init__(self, data: object, progress: bool | None) -> None:
         if not callable(data) and not isinstance(data, (list, tuple)):
@@ -101,6 +111,7 @@ class LocalPasses(Passes):
         return frame
 
     def _results(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
+        """The result of ``work`` on each chunk, with one chunk in memory at a time."""
         frames: object = self.data() if callable(self.data) else self.data
         if not isinstance(frames, Iterable) or hasattr(frames, "columns"):
             raise InputError(f"chunks must yield data frames, not return {type(frames).__name__}.")
@@ -135,7 +146,7 @@ class LocalPasses(Passes):
 
 
 class _Opaque(Generic[T]):
-    """Hides a value from Dask, which would search it for tasks."""
+    """A wrapper that hides a value from Dask, which would search it for tasks."""
 
     def __init__(self, value: T) -> None:
         self.value = value
@@ -154,11 +165,11 @@ def _merge_task(merge: _Opaque[Merge[T | None]], *parts: _Opaque[T | None]) -> _
 
 
 def _tick(part: object) -> None:
-    """Tells the client that a part is done, without keeping the part or sending it there."""
+    """A task that tells the client that a part is done, without keeping or sending the part."""
 
 
 class DaskPasses(Passes):
-    """``data`` is a Dask DataFrame, whose partitions are the chunks."""
+    """Passes on Dask's scheduler, over the partitions of a Dask DataFrame."""
 
     data: "DataFrame"
 
@@ -169,6 +180,7 @@ class DaskPasses(Passes):
         self.data = self.data[[name for name in columns if name in self.data.columns]]
 
     def _tasks(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list["Delayed"]:
+        """A task for each partition, which runs ``work`` on it."""
         import dask
 
         shared = dask.delayed(_Opaque(work), traverse=False)

@@ -35,7 +35,11 @@ Step = Callable[[Sample], Sample | None]
 
 @dataclass
 class Chunks:
-    """A `Source` of blocks. Each chunk becomes a sample, which ``steps`` may then change."""
+    """The `Source` of data that are not in memory, which reads every chunk anew in each pass.
+
+    Each chunk becomes a `Sample`. The ``steps`` then change that in turn, as by dropping rows or
+    choosing instruments, and give None if no row is left.
+    """
 
     passes: Passes
     reader: ChunkReader
@@ -45,7 +49,7 @@ class Chunks:
 
     @property
     def effects(self) -> tuple[Groups, ...]:
-        """None can be absorbed, since a group can span chunks."""
+        """The factors to absorb. There are none, since a group can span chunks."""
         return ()
 
     def __getstate__(self) -> dict[str, object]:
@@ -54,6 +58,7 @@ class Chunks:
     def _on_sample(
         self, work: Callable[[Sample], T], data: object, notes: ChunkNotes | None
     ) -> T | None:
+        """The result of ``work`` on one chunk's sample, or None if it has no usable rows."""
         assert notes is not None
         sample = self.reader.sample(data, notes)
         for step in self.steps:
@@ -67,6 +72,7 @@ class Chunks:
         return found
 
     def first_sample(self, work: Callable[[Sample], T]) -> T:
+        """The result of ``work`` on the sample of the first chunk that has rows."""
         task: Work[T] = functools.partial(self._on_sample, work)
         found = self.passes.first(task, self.notes)
         assert found is not None
@@ -82,6 +88,8 @@ class Chunks:
 
 @dataclass
 class ChunkedSample(Sample):
+    """A sample whose rows are in chunks. It has their names and counts, but no `block`."""
+
     source: Chunks
     cluster_counts: tuple[int, ...] = ()
 
@@ -90,15 +98,21 @@ class ChunkedSample(Sample):
         return Dependence(self.nobs, self.cluster_counts, None)
 
     def then(self, step: Step) -> "ChunkedSample":
+        """This sample with one more step for each chunk."""
         return replace(self, source=replace(self.source, steps=(*self.source.steps, step)))
 
 
 class ChunkedProblem(Problem):
+    """A `Problem` on chunks, for which every sum over the rows is a pass over the data."""
+
     sample: ChunkedSample
     is_in_memory = False
 
     def _standardiser(self) -> Callable[[Block], StandardRows]:
-        """From a chunk to its rows. Tasks carry this function, and not the whole problem."""
+        """The function that brings a chunk's block to standard form.
+
+        Tasks carry this function, and not the whole problem.
+        """
         form, projection = self.form, self.factorisation.projection
         assert isinstance(projection, DenseProjection)
         return lambda block: StandardRows(block, projection.on(block), form)
@@ -148,6 +162,7 @@ class ChunkedProblem(Problem):
 def _without_leverage_one(
     standardise: Callable[[Block], StandardRows], sample: Sample
 ) -> Sample | None:
+    """One chunk's sample without its rows of leverage one; None if all are such."""
     own_fit = standardise(sample.block).h > LEVERAGE_ONE
     if own_fit.all() or not own_fit.any():
         return None if own_fit.any() else sample
@@ -168,6 +183,7 @@ def chunked_problem(
     context: Mapping[str, object],
     frequencies: object,
 ) -> ChunkedProblem:
+    """Survey the chunks, and build the problem of a formula on them."""
     check_flag("progress", progress, optional=True)
     passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
     parsed = parse(formula, lambda: passes.header().column_names)

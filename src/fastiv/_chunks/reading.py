@@ -1,4 +1,4 @@
-"""From one data frame to its share of the sample, coded as the whole sample is."""
+"""Reading one data frame as its share of the sample, coded as the whole sample is."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -24,7 +24,7 @@ from fastiv._errors import InputError, listing, unknown
 
 
 class Chunk:
-    """One data frame, with the columns in use read once."""
+    """One data frame, whose columns are read once and checked against earlier passes."""
 
     def __init__(self, reader: "ChunkReader", data: object, notes: ChunkNotes | None) -> None:
         self.reader, frame = reader, FrameReader(data, reader.columns)
@@ -44,6 +44,7 @@ class Chunk:
         self.scope = Scope(frame, reader.context)
 
     def new_evaluator(self) -> Evaluator:
+        """An evaluator of the formula's factors on this chunk, with a fresh row mask."""
         reader, columns = self.reader, self.columns
         weights = None if reader.weights is None else columns[reader.weights]
         frequencies = None if reader.frequencies is None else columns[reader.frequencies]
@@ -54,7 +55,7 @@ class Chunk:
         return Evaluator(self.scope, mask, self.finite)
 
     def evaluate(self) -> tuple[Factors | None, RowMask]:
-        """The factors, or None if no row is usable; and the mask."""
+        """The formula's factors, or None if no row is usable; and the mask of the rows."""
         evaluator = self.new_evaluator()
         precomputed = (self.notes.precomputed or Precomputed(self.hashes)).in_order_of(self.hashes)
         evaluator.mask.exclude(precomputed.missing, listing(e.text for e in precomputed.factors))
@@ -67,7 +68,11 @@ class Chunk:
 
 
 class ChunkReader:
-    """The formula, and what the survey has learnt of the whole: levels, cells and clusters."""
+    """The reader that turns any chunk into a sample, with the same columns for all.
+
+    It holds the formula, and what the survey has learnt of the whole data: levels, cells and
+    clusters.
+    """
 
     def __init__(
         self,
@@ -97,6 +102,7 @@ class ChunkReader:
         self.cluster_codes: ClusterCodes | None = None
 
     def factors(self, data: object, notes: ChunkNotes) -> tuple[Factors, RowMask, Scope] | None:
+        """A chunk's factors with the levels of all the data; None if it has no rows."""
         chunk = Chunk(self, data, notes)
         factors, mask = chunk.evaluate() if notes.nobs else (None, None)
         if factors is None or mask is None:
@@ -111,6 +117,7 @@ class ChunkReader:
         return replace(factor, codes=np.append(position, -1)[factor.codes], levels=levels)
 
     def sample(self, data: object, notes: ChunkNotes) -> Sample | None:
+        """A chunk's share of the sample, or None if it has no usable rows."""
         found = self.factors(data, notes)
         if found is None:
             return None

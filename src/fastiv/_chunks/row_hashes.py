@@ -1,4 +1,4 @@
-"""Tell whether a chunk has the rows that it had before, in whatever order."""
+"""Hashes of rows, which tell whether a chunk has the rows that it had before, in any order."""
 
 from collections.abc import Mapping
 

@@ -33,6 +33,8 @@ _NO_ROWS = np.arange(0)
 
 @dataclass
 class Survey:
+    """The counts, levels and labels that the first pass found in some of the chunks."""
+
     notes: list[ChunkNotes]
     dropped: Counter[str] = field(default_factory=Counter)
     gaps: Counter[str] = field(default_factory=Counter)  # of each column
@@ -42,6 +44,7 @@ class Survey:
     learnt: dict[Expression, LearntState] = field(default_factory=dict)
 
     def merged(self, other: "Survey") -> "Survey":
+        """The survey of these chunks and then the other's."""
         factors = self.factors | {
             key: _united(key, self.factors.get(key, factor), factor)
             for key, factor in other.factors.items()
@@ -79,6 +82,7 @@ def survey(reader: ChunkReader, passes: Passes, header: FrameReader) -> Survey:
 
 
 def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression, ExpressionValue]]:
+    """Survey every chunk. Also returns the values of any whole-column transforms."""
     notes, evaluator = (
         _whole_column_transforms(reader, passes) if reader.whole_column else (None, None)
     )
@@ -101,7 +105,7 @@ def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression
 
 
 def _review_labels(reader: ChunkReader, found: Survey) -> list[Warning]:
-    """Judge the labels that the chunks have read as they are, and tell the reader."""
+    """Check all the chunks' labels together, and give the reader its corrections."""
     columns = {} if found.clusters is None else dict(found.clusters.items())
     distinct = {reader.clusters[j]: pd.Index(each.unique()) for j, each in columns.items()}
     for expression in reader.row_wise:
@@ -137,6 +141,7 @@ def _survey_chunk(reader: ChunkReader, data: object, notes: ChunkNotes | None) -
 def _united(
     expression: Expression, first: EvaluatedFactor, second: EvaluatedFactor
 ) -> EvaluatedFactor:
+    """One factor with the levels that it has in either of two chunks."""
     if type(first) is not type(second):
         raise InputError(
             f"{expression.text!r} holds numbers in some chunks and text or categories in others."
@@ -159,6 +164,7 @@ def _ordered(factor: Categorical) -> list[Hashable]:
 
 
 def _cells(reader: ChunkReader, data: object, notes: ChunkNotes | None) -> Cells | None:
+    """The cells of the formula's interactions that occur in one chunk."""
     assert notes is not None
     found = reader.factors(data, notes)
     if found is None:
@@ -182,7 +188,10 @@ class _Gathered(NamedTuple):
 def _whole_column_transforms(
     reader: ChunkReader, passes: Passes
 ) -> tuple[list[ChunkNotes], Evaluator]:
-    """Gather the few columns that such transforms read, evaluate them once, and cut them up."""
+    """Evaluate the transforms that need whole columns, and note each chunk's share.
+
+    Gather the few columns that such transforms read, evaluate them once, and cut them up.
+    """
     names = list(dict.fromkeys(name for each in reader.whole_column.values() for name in each))
 
     def merge(first: list[_Gathered], second: list[_Gathered]) -> list[_Gathered]:

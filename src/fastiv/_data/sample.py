@@ -1,4 +1,4 @@
-"""One checked, named sample."""
+"""The sample: a model's checked rows with their names, as every way of reading data gives it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +22,8 @@ if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wa
 
 @dataclass(frozen=True)
 class Names:
+    """The names of a sample's columns."""
+
     variables: Sequence[str]  # endogenous regressors, then the outcome
     controls: Sequence[str]
     instruments: Sequence[str]
@@ -32,12 +34,12 @@ class Names:
 
     @property
     def regressors(self) -> tuple[str, ...]:
-        """In the order of the coefficients, with any that are collinear."""
+        """The regressors in the order of the coefficients, with any that are collinear."""
         return (*self.variables[:-1], *self.controls)
 
     @property
     def rounding(self) -> Array | None:
-        """Those errors for [controls, instruments, variables], if there are any."""
+        """The relative storage errors of [controls, instruments, variables], if any has one."""
         if not self.rounded:
             return None
         names = (*self.controls, *self.instruments, *self.variables)
@@ -46,6 +48,8 @@ class Names:
 
 @dataclass
 class Sample:
+    """A model's usable rows, with their names and a record of how they were read."""
+
     source: Source
     nobs: int  # with all the copies
     names: Names
@@ -69,6 +73,7 @@ class Sample:
 
     @property
     def dependence(self) -> Dependence:
+        """Which rows' errors may be correlated."""
         block = self.block
         if not block.clusters:
             return Dependence(self.nobs, (), self.hac, self.timeline)
@@ -78,16 +83,18 @@ class Sample:
 
     @property
     def width(self) -> int:
-        """The columns of the cross-product: all but the dummies of the largest absorbed factor."""
+        """The order of the cross-product: all columns but the largest absorbed factor's."""
         levels = [groups.count for groups in self.source.effects]
         columns = len(self.names.controls) + len(self.names.instruments)
         return columns + sum(levels) - max(levels) if levels else columns
 
     @property
     def row_labels(self) -> pd.Index:
+        """The user's labels of the rows that were kept."""
         return row_labels(self.index, self.kept, len(self.block.variables))
 
     def without(self, rows: Mask, reason: str) -> "Sample":
+        """This sample without some rows, which are counted as dropped for ``reason``."""
         rest = np.flatnonzero(~rows)
         if not len(rest):
             raise IdentificationError(f"No rows are left once those of {reason} are dropped.")
@@ -106,6 +113,7 @@ class Sample:
 
 
 def row_labels(index: pd.Index | None, kept: Indices | None, nobs: int) -> pd.Index:
+    """The labels of the kept rows, or their positions if the data have no index."""
     if kept is None:
         return pd.RangeIndex(nobs) if index is None else index
     return pd.Index(kept) if index is None else index[kept]

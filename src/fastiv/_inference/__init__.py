@@ -1,1 +1,1 @@
-"""Covariances and tests."""
+"""Covariances, measures of instrument strength, tests and confidence sets."""

@@ -11,7 +11,7 @@ from fastiv.kernels import kclass as kernels
 
 
 def bekker(form: StandardForm, a: Array, kappa: float) -> Array:
-    """Bekker's (1994) Sigma, scaled to go with H = R'R - kappa R'M R."""
+    """The middle Sigma of Bekker's (1994) sandwich, for the bread H = R'R - kappa R'M R."""
     return kernels.bekker(form.explained, form.unexplained, a, kappa, form.df_resid, form.l)
 
 

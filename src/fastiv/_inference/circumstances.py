@@ -16,7 +16,7 @@ from fastiv._problem import Problem
 class Circumstances:
     """The first-stage figure to show, and which remedies will run on the model."""
 
-    figure: tuple[str, float]
+    figure: tuple[str, float]  # its name and value
     can_flip: bool  # for the wild bootstrap
     can_leave_out: bool
     has_basis: bool
@@ -26,6 +26,7 @@ class Circumstances:
 
 
 def circumstances(problem: Problem) -> Circumstances:
+    """Measure a model's first stage, and find which robust methods can run on it."""
     form, dependence, F = problem.form, problem.dependence, problem.description.cragg_donald
     has_leverages = problem.factorisation.projection.has_cheap_leverages
     found = Circumstances(
@@ -59,7 +60,10 @@ def circumstances(problem: Problem) -> Circumstances:
 
 
 def _trace_is_cheap(problem: Problem) -> bool:
-    """It takes one more pass over rows in memory, and for hac a product of each instrument."""
+    """Whether the effective F is cheap enough to compute without being asked.
+
+    It takes one more pass over rows in memory, and for hac a product of each instrument.
+    """
     form = problem.form
     if problem.dependence.kind == "hac":
         return problem.has_basis and (form.n * form.k <= 1e6 or form.k <= 2 * (form.l + form.g))
@@ -67,6 +71,7 @@ def _trace_is_cheap(problem: Problem) -> bool:
 
 
 def _kleibergen_paap(problem: Problem, strength: Strength) -> float:
+    """The Kleibergen-Paap F if it is affordable, and otherwise NaN."""
     if problem.has_basis and problem.form.k <= 1000:
         with contextlib.suppress(TooLargeError):
             return strength.kleibergen_paap_f()

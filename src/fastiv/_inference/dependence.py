@@ -44,15 +44,16 @@ class RowSource(Protocol[Rows_co]):
     @property
     def dependence(self) -> Dependence: ...
 
-    def total(self, work: Callable[[Rows_co], T]) -> T: ...
+    def total(self, work: Callable[[Rows_co], T]) -> T:
+        """The sum of ``work`` over the blocks."""
 
 
 def meat(
     source: RowSource[Rows], scores: Scores[Rows], kind: str, others: Scores[Rows] | None = None
 ) -> Array:
-    """sum over s, t of w(s, t) scores_s others_t', for kind "robust", "cluster" or "hac".
+    """The middle of a sandwich covariance: the sum over s, t of w(s, t) scores_s others_t'.
 
-    ``others`` defaults to ``scores``.
+    ``kind`` is "robust", "cluster" or "hac", and ``others`` defaults to ``scores``.
     """
     if kind == "robust":
         if others is None:
@@ -86,13 +87,14 @@ def neighbour_sums(
 
 
 def copies_of(rows: LinkedRows) -> Array:
+    """The number of observations that each row stands for."""
     return np.ones(len(rows)) if rows.copies is None else rows.copies
 
 
 def centred_meat(
     source: RowSource[Rows], scores: Scores[Rows], others: Scores[Rows] | None = None
 ) -> Array:
-    """`meat` of the demeaned scores, for the source's own kind of dependence."""
+    """The `meat` of the demeaned scores, for the source's own kind of dependence."""
     counts = neighbour_sums(source, copies_of)
 
     def sums(rows: Rows) -> tuple[Array, Array, Array]:
@@ -109,7 +111,10 @@ def centred_meat(
 
 
 def small_sample_factor(dependence: Dependence, kind: str, parameters: int, absorbed: int) -> float:
-    """``absorbed`` of the ``parameters`` are effects, which may be nested in the clusters."""
+    """The degrees-of-freedom correction that multiplies a covariance.
+
+    ``absorbed`` of the ``parameters`` are effects, which may be nested in the clusters.
+    """
     n = dependence.nobs
     if kind != "cluster":
         return n / (n - parameters)
@@ -119,7 +124,10 @@ def small_sample_factor(dependence: Dependence, kind: str, parameters: int, abso
 
 
 def kernel_warnings(dependence: Dependence, covariance: Array) -> list[Warning]:
-    """Some combination can have a negative variance even if no coefficient does."""
+    """A warning if the truncated kernel has made the covariance indefinite.
+
+    Some combination can have a negative variance even if no coefficient does.
+    """
     if not dependence.is_truncated or not np.isfinite(covariance).all():
         return []
     values = np.linalg.eigvalsh(covariance)
@@ -129,6 +137,7 @@ def kernel_warnings(dependence: Dependence, covariance: Array) -> list[Warning]:
 
 
 def _nearby_sums(values: Array, dependence: Dependence) -> Array:
+    """For each row, the kernel-weighted sum of the values of the rows near it in time."""
     places = dependence.places
     if places is None:
         return smooth(values, dependence.lag_weights)
@@ -137,7 +146,7 @@ def _nearby_sums(values: Array, dependence: Dependence) -> Array:
 
 
 def smooth(values: Array, weights: Array) -> Array:
-    """sum over s of weights[|t - s|] values_s, for every period t."""
+    """The sum over s of weights[|t - s|] values_s, for every period t."""
     if len(weights) <= 150:
         out = np.empty(values.shape)
         hac.smooth(values.ravel(), values.size // len(values), weights, out.ravel())

@@ -14,13 +14,16 @@ from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import spread as kernels
 
-UNEVEN = 1.15**2
+UNEVEN = 1.15**2  # the ratio of variances at which robust errors are 15% larger
 SAMPLE = 4000  # rows
 _NONE = np.empty(0)
 
 
 def is_heteroskedastic(problem: Problem) -> bool:
-    """Of many rows some are tried first, and all are read only if those leave a doubt."""
+    """Whether that ratio is above `UNEVEN`, for a model with one endogenous regressor.
+
+    Of many rows some are tried first, and all are read only if those leave a doubt.
+    """
     form, (source, projection, split) = problem.form, problem.factorisation
     if not isinstance(projection, DenseProjection):
         rows, a = problem.rows, kernels.fuller_mix(form.A, form.df_first_stage, np.eye(2))

@@ -45,11 +45,13 @@ class TestResult:
 
 
 def chi_squared_test(name: str, statistic: SupportsFloat, df: int) -> TestResult:
+    """The test of a statistic that is chi-squared with ``df`` degrees of freedom."""
     value = float(statistic)
     return TestResult(name, value, float(special.chdtrc(df, max(value, 0.0))), df)
 
 
 def overidentification_test(name: str, statistic: SupportsFloat, df: int) -> TestResult:
+    """A chi-squared test that does not apply to an exactly identified model."""
     if df == 0:
         return TestResult(name, reason="the model is exactly identified")
     return chi_squared_test(name, statistic, df)

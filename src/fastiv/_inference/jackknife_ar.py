@@ -30,6 +30,8 @@ Products = Callable[[Array, Array], Array]  # from Y and a second factor to the 
 
 
 class JackknifeAR(WeakTest):
+    """The jackknife Anderson-Rubin test, with the cross-fit or the simple variance."""
+
     name = "Jackknife Anderson-Rubin"
 
     def __init__(self, problem: Problem, variance: str = "cross-fit") -> None:
@@ -41,6 +43,7 @@ class JackknifeAR(WeakTest):
             self.note = "approximate cross-fit variance, slightly too large"
 
     def _variance(self, products: Products, is_simple: bool = False) -> Array:
+        """The variance v, as a matrix over the columns that ``products`` gives."""
         problem = self.problem
         if self.groups is not None and not is_simple:
             rows = problem.dense.rows
@@ -57,7 +60,10 @@ class JackknifeAR(WeakTest):
         )
 
     def _cross_fit_and_floor(self, products: Products) -> tuple[Array, Array]:
-        """That variance, and a share of the same sum for V in place of Y, which has its mean."""
+        """The cross-fit variance, and the floor below which it is not trusted.
+
+        The floor is a share of the same sum with V in place of Y, which has the same mean.
+        """
         both = self._variance(lambda Y, V: np.hstack([products(Y, V), products(V, V)]))
         half = len(both) // 2
         return both[:half, :half], SAFE_SHARE * both[half:, half:]
@@ -101,6 +107,7 @@ class JackknifeAR(WeakTest):
 
 
 def _slack(rows: StandardRows) -> Array:
+    """One less each row's leverage ht, kept above zero."""
     return np.maximum(1 - rows.ht, 1 - LEVERAGE_ONE)
 
 
@@ -115,7 +122,7 @@ def _few_equal_rows(problem: Problem) -> Groups | None:
 
 
 def _equal_rows(rows: StandardRows) -> Groups:
-    """Found by two random combinations of the instruments, rounded to ten digits."""
+    """The groups of equal rows of the instruments, from two random mixes to ten digits."""
     prints = rows.projection.apply(
         np.random.default_rng(0).random((2, len(rows))).T, Onto.INSTRUMENTS
     )
@@ -125,7 +132,10 @@ def _equal_rows(rows: StandardRows) -> Groups:
 
 
 def _cross_fit(rows: StandardRows, groups: Groups, a: Array) -> Array:
-    """sum over i != j of w_ij a_i a_j', w_ij = Pt_ij^2 / ((1 - ht_i)(1 - ht_j) + Pt_ij^2)."""
+    """The exact cross-fit sum over i != j of w_ij a_i a_j'.
+
+    The weight is w_ij = Pt_ij^2 / ((1 - ht_i)(1 - ht_j) + Pt_ij^2).
+    """
     examples = groups.examples()
     basis, slack = rows.basis.Qz.take(examples).array(), _slack(rows)[examples]
     basis = scale_rows(basis, None if rows.shares is None else np.sqrt(rows.shares[examples]))

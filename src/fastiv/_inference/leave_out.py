@@ -1,6 +1,7 @@
-"""Matrices G whose diagonal blocks are zero, so that no cluster is fitted by its own errors.
+"""Leaving out clusters: first stages G in which no cluster is fitted by its own errors.
 
-With B(A) the blocks of A for the pairs of rows in one cluster, and D block diagonal:
+The diagonal blocks of G are zero. With B(A) the blocks of A for the pairs of rows in one
+cluster, and D block diagonal:
 
     deleted   G = Pt - D      D = B(Pt)
     refitted  G = Pt - D Mt   D = inv(B(Mt)) - I, with Mt = I - Pt
@@ -36,13 +37,15 @@ FEWEST_SIMULATED = 10  # clusters
 
 
 class Variant(Enum):
+    """The choice of one of the three matrices G above."""
+
     DELETED = 0
     REFITTED = 1
     UNBIASED = 2
 
 
 def obstacle(problem: Problem) -> str:
-    """Why the clusters of this model cannot be left out, or nothing."""
+    """The reason why the clusters of this model cannot be left out, or "" if they can."""
     if problem.dependence.kind == "hac":
         return (
             "Leaving out needs independent clusters or rows, and the model has hac. Cluster by "
@@ -63,7 +66,7 @@ def obstacle(problem: Problem) -> str:
 
 
 def leave_out(problem: Problem) -> "LeaveOut":
-    """For the model's clusters. Without any, each row is one."""
+    """The model's `LeaveOut`, computed once. Without clusters, each row is one."""
     if reason := obstacle(problem):
         raise InputError(reason)
     rest = problem.without_leverage_one()
@@ -71,7 +74,11 @@ def leave_out(problem: Problem) -> "LeaveOut":
 
 
 def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
-    """From [Y, V] to A Y, and for each variant D V (D Y if deleted), D'Y and D'A Y."""
+    """All the products with diagonal blocks that `LeaveOut` needs, for a stack of clusters.
+
+    ``values`` is [Y, V]. The result is A Y, and then for each variant D V (D Y if deleted), D'Y and
+    D'A Y.
+    """
     (Y, V), Pt, I = np.split(values, 2, axis=2), P - PW, np.eye(P.shape[1])
     AY = inverse_root_times(PW, Y)
     given, count = np.concatenate([V, Y, AY], axis=2), Y.shape[2]
@@ -83,7 +90,9 @@ def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
 
 
 class LeaveOut:
-    """What all the estimators and tests that leave out clusters share, from one pass.
+    """The products that all the estimators and tests which leave out clusters share.
+
+    They come from one pass over the clusters.
 
     Attributes
     ----------
@@ -165,23 +174,25 @@ class LeaveOut:
         return found
 
     def off_controls(self, values: Array) -> Array:
-        """M_W values."""
+        """The residuals M_W values, on the controls with what was added to them."""
         return values - self._controls.apply(values)
 
     def GY(self, variant: Variant) -> Array:
+        """The leave-out fit of the variables, G Y."""
         return self.Y - self.V - self._in_row_order(self._outputs[3 * variant.value])
 
     @lazy
     def unbiased_instruments(self) -> Array:
-        """M_W G X."""
+        """The constructed instruments M_W G X of the unbiased variant."""
         return self.off_controls(self.GY(Variant.UNBIASED)[:, :-1])
 
     def unbiased_transposed(self, a: Array) -> Array:
-        """G'e = Pt e - M D'e."""
+        """The product G'e = Pt e - M D'e of the unbiased variant, for e = Y a."""
         De = self._in_row_order(self._outputs[3 * Variant.UNBIASED.value + 1] @ a)
         return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
+        """The variables A Y if they are to be adjusted, and otherwise Y."""
         return self.AY if is_adjusted else self.Y
 
     @lazy
@@ -196,9 +207,10 @@ class LeaveOut:
         is_adjusted: bool,
         both_ways: bool = False,
     ) -> Array:
-        """sum over c != d of T_cd[i, j] T_dc[m, n], where T_cd = (Z left)_c' G_cd (Z right)_d.
+        """The sum over c != d of T_cd[i, j] T_dc[m, n], as an array [i, j, m, n].
 
-        Z is A Y if adjusted, and otherwise Y. ``both_ways`` adds T_cd[i, j] T_cd[m, n].
+        Here T_cd = (Z left)_c' G_cd (Z right)_d, and Z is A Y if adjusted, and otherwise Y.
+        ``both_ways`` adds T_cd[i, j] T_cd[m, n].
         """
         Z = np.take(self.adjusted(is_adjusted), self._layout.order, axis=0)
         l, r, Dl = Z @ left, Z @ right, self._outputs[3 * variant.value + 1 + is_adjusted] @ left
@@ -223,12 +235,15 @@ class LeaveOut:
         return float(self.clusters.sums(l**2).max() * squares)
 
     def cluster_products(self, left: Array, right: Array) -> Array:
-        """left_c' right_c for each cluster c."""
+        """The product left_c' right_c for each cluster c."""
         return np.stack([self.clusters.sums(right * each[:, None]) for each in left.T], axis=1)
 
 
 def with_positive_part(own: Array, pair: Array) -> Array:
-    """own + pair+, which is never below own. It is NaN if own is singular."""
+    """The variance ``own`` plus the positive part of ``pair``, so never below ``own``.
+
+    It is NaN if ``own`` is singular.
+    """
     root = linalg.cholesky(own)
     if root is None or (root.diagonal() ** 2 < 1e-12 * own.diagonal()).any():
         return np.full(own.shape, np.nan)

@@ -1,4 +1,4 @@
-"""Tests for many weak instruments and clusters, from the unbiased form of `leave_out`."""
+"""Tests for many weak instruments and clusters, from the unbiased variant of `leave_out`."""
 
 import math
 
@@ -20,6 +20,8 @@ _LARGEST_SHIFT = 0.5
 
 
 class LeaveOutTest(WeakTest):
+    """The base of the tests that leave out each row's own cluster."""
+
     assumes_independence = False
 
     def __init__(self, problem: Problem) -> None:
@@ -30,7 +32,7 @@ class LeaveOutTest(WeakTest):
 
 
 class LeaveOutLM(LeaveOutTest):
-    """LM = e'F inv(own + pair+) F'e."""
+    """The leave-out score test, LM = e'F inv(own + pair+) F'e for the instruments F."""
 
     name = "Leave-out LM"
 
@@ -39,6 +41,7 @@ class LeaveOutLM(LeaveOutTest):
         self.FY, self.own, self.pair = self.problem.shared(self.name, self._sums)
 
     def _sums(self) -> tuple[Array, Array, Array]:
+        """The product F'Y, and the own and pair terms of the variance as forms in a."""
         left_out, F = self.left_out, self.left_out.unbiased_instruments
         scores = left_out.cluster_products(left_out.AY, F)
         pair = left_out.pair_sums(Variant.UNBIASED, self.identity, self.identity[:, :-1], True)
@@ -60,7 +63,10 @@ class LeaveOutLM(LeaveOutTest):
 
 
 class LeaveOutAR(LeaveOutTest):
-    """z = e'G e / sqrt(v), against a chi-squared with the same mean and variance."""
+    """The leave-out Anderson-Rubin test, z = e'G e / sqrt(v).
+
+    It is compared with a chi-squared that is scaled to the same mean and variance.
+    """
 
     name = "Leave-out Anderson-Rubin"
 
@@ -100,13 +106,13 @@ class LeaveOutAR(LeaveOutTest):
 
 
 def _ar_sums(left_out: LeaveOut, mix: Array) -> tuple[Array, Array]:
-    """For the columns Y mix: their products through G, and the quartic form of the variance."""
+    """The products of the columns Y mix through G, and the quartic form of their variance."""
     products = mix.T @ (left_out.Y.T @ left_out.GY(Variant.UNBIASED)) @ mix
     return products, left_out.pair_sums(Variant.UNBIASED, mix, mix, True, both_ways=True)
 
 
 def leave_out_f(left_out: LeaveOut) -> float:
-    """The Anderson-Rubin z of the one endogenous regressor; NaN with several."""
+    """The leave-out measure of strength: the z of the one regressor. NaN with several."""
 
     def statistic() -> float:
         n, v = (each.item() for each in _ar_sums(left_out, np.array([[1.0], [0.0]])))
@@ -118,7 +124,7 @@ def leave_out_f(left_out: LeaveOut) -> float:
 
 
 def is_too_weak(left_out: LeaveOut) -> bool | None:
-    """Is that z below the threshold? None with several regressors."""
+    """Whether `leave_out_f` is below its threshold, or None with several regressors."""
     if left_out.Y.shape[1] > 2:
         return None
     n = left_out.Y[:, 0] @ left_out.unbiased_instruments[:, 0]

@@ -14,12 +14,12 @@ CONTROLS_LEFT_OUT = (
 
 
 def pair_sum_of(rows: StandardRows, a: Array, onto: Onto) -> PairSum:
-    """Over i != j, for the rows of ``a``."""
+    """The sum over i != j of P_ij^2 a_i a_j', for one block and one projection."""
     return rows.projection.pair_sums(a, onto)[0]
 
 
 def affords_controls(problem: Problem) -> bool:
-    """Is the pair sum cheap with a column for every control, and not only the endogenous ones?"""
+    """Whether the pair sum is cheap with a column for every control too."""
     form = problem.form
     count, order = form.l + form.g, form.rank_w + form.k
     if form.l <= form.g or count * (form.n + 4 * order) * order**2 <= AFFORDABLE:

@@ -17,11 +17,13 @@ _NOISE = 1e-6  # of a sum that should be zero, as a share of its terms
 
 
 class Equation(NamedTuple):
+    """The coefficients of a linear equation, with its absorbed effects."""
+
     slopes: Array  # of all the regressors, also those dropped as collinear
     effects: list[Array]  # of the levels of each absorbed factor
 
     def on(self, rows: NewRows, absolute: bool = False) -> Array:
-        """Its value on each row, or the sum of the sizes of its terms."""
+        """The equation's value on each row or, if ``absolute``, the sum of its terms' sizes."""
         out = np.zeros(len(rows.index))
         for values, places in rows.pieces:
             slopes = self.slopes[places]
@@ -32,7 +34,10 @@ class Equation(NamedTuple):
 
 
 def predictions(problem: Problem, params: Array, rows: NewRows) -> Array:
-    """NaN where there is none. Rows that the fit does not determine are refused in ``rows``."""
+    """The prediction for each new row, or NaN where there is none.
+
+    Rows that the fit does not determine are marked as refused in ``rows``.
+    """
     if not len(rows.index):
         return np.empty(0)
     form, names = problem.form, problem.sample.names

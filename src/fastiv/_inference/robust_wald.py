@@ -27,7 +27,7 @@ ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
 
 
 def instrument_meat(problem: Problem, residual: Residual) -> Array:
-    """Sigma itself."""
+    """The covariance Sigma of the instruments' moments, as a dense matrix."""
 
     def scores(rows: StandardRows) -> Columns:
         return rows.basis.Qz.scaled(residual(rows))
@@ -49,12 +49,13 @@ def meat_trace(problem: Problem, residual: Residual) -> float:
 
 
 def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
-    """inv(R') values for the Cholesky factor R, or NaN if the covariance is singular."""
+    """The values times inv(R'), where R'R is the covariance; or NaN if that is singular."""
     factor = regular_factor(covariance, problem.dependence)
     return np.full(values.shape, np.nan) if factor is None else whiten(factor, values)
 
 
 def wald_statistic(problem: Problem, covariance: Array, vector: Array) -> float:
+    """The quadratic form vector' inv(covariance) vector, or NaN if that is singular."""
     return float(np.sum(whitened(problem, covariance, vector) ** 2))
 
 
@@ -75,7 +76,7 @@ def whitened_fit(problem: Problem, residual: Residual) -> Array:
 
 
 def least_deficiency(problem: Problem, residual: Residual) -> int:
-    """By how much the counts alone show the rank of Sigma to fall short.
+    """A lower bound, from counts alone, on how far Sigma is from full rank.
 
     Either there are too few clusters or periods. Or some rows fit themselves and have no residual:
     the mixes of them that the controls do not see are instruments without variance.
@@ -95,11 +96,12 @@ def least_deficiency(problem: Problem, residual: Residual) -> int:
 
 
 def _by_basis(problem: Problem, residual: Residual) -> Array:
+    """The `whitened_fit` from Sigma itself."""
     return whitened(problem, instrument_meat(problem, residual), problem.dense.form.explained)
 
 
 def _by_iteration(problem: Problem, residual: Residual) -> Array:
-    """Solve Pt Omega Pt f = Pt Y on the rows.
+    """The `whitened_fit` without Sigma, by solving Pt Omega Pt f = Pt Y on the rows.
 
     One more column is random: it can be solved, and moderately, only if Sigma is regular.
     """

@@ -45,7 +45,7 @@ class ConfidenceSet:
 
 
 class Invertible(ABC):
-    """A test of some coefficients, whose set is the values of one that it does not reject."""
+    """A test of some coefficients that can be inverted to give a confidence set."""
 
     name: str
     note = ""
@@ -57,9 +57,11 @@ class Invertible(ABC):
         """The test that the coefficients have these values, in the user's units."""
 
     @abstractmethod
-    def intervals(self, level: float) -> list[Interval]: ...
+    def intervals(self, level: float) -> list[Interval]:
+        """The values of the one coefficient that are not rejected, in the user's units."""
 
     def confidence_set(self, level: float) -> ConfidenceSet:
+        """Those values as a `ConfidenceSet`, with any caveats."""
         found = [(float(lower), float(upper)) for lower, upper in self.intervals(level)]
         omitted = "it omits any value at which the truncated kernel's covariance is indefinite"
         note = "; ".join(filter(None, [self.note, omitted * self.is_truncated]))
@@ -87,7 +89,7 @@ def line_grid(centre: float, scale: float, count: int) -> Array:
 
 
 def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
-    """Where ``excess`` is at most zero, from its sign changes on a grid that spans the line."""
+    """The intervals where ``excess`` is at most zero, from a grid that spans the line."""
     from scipy.optimize import brentq, minimize_scalar
 
     def bounded(value: float) -> float:
@@ -118,7 +120,7 @@ def by_scan(excess: Callable[[float], float], grid: Array) -> list[Interval]:
 
 
 def by_counts(surplus: Callable[[float], int], grid: Array) -> list[Interval]:
-    """Where a step function is at least zero, from a grid that spans the line.
+    """The intervals where a step function is at least zero, from a grid that spans the line.
 
     Near zero it can cross many times, so gaps are halved while a few steps could hide a crossing.
     """
@@ -148,4 +150,5 @@ def real_roots(polynomial: Polynomial) -> list[float]:
 
 
 def where_nonpositive(polynomial: Polynomial) -> list[Interval]:
+    """The intervals where a polynomial is at most zero."""
     return between_cuts(real_roots(polynomial), lambda value: bool(polynomial(value) <= 0))

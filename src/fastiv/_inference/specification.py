@@ -24,17 +24,17 @@ SINGULAR = (
 
 
 def _projected_square(A: Array, a: Array) -> np.float64:
-    """e'P e for the residual U a, whether or not U starts with the controls."""
+    """The sum e'P e for the residual U a, whether or not U starts with the controls."""
     return np.float64(a @ linalg.after_identity(len(a) - len(A), A) @ a)
 
 
 def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
-    """N e'P e / e'e, for the residual U a."""
+    """Sargan's test, N e'P e / e'e, for the residual U a."""
     return overidentification_test("Sargan", n * _projected_square(A, a) / (a @ a), df)
 
 
 def hansen_j(problem: Problem) -> TestResult:
-    """The two-step GMM criterion, with the controls partialled out."""
+    """Hansen's test: the two-step GMM criterion, with the controls partialled out."""
     name, form = "Hansen's J", problem.form
     a = linalg.null_direction(form.A[:-1])[0]
     m = whitened_fit(problem, lambda rows: rows.residuals(a))
@@ -44,7 +44,10 @@ def hansen_j(problem: Problem) -> TestResult:
 
 
 def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
-    """Chao, Hausman, Newey, Swanson and Woutersen (2014), for HFUL's residual U a."""
+    """The overidentification test for many instruments, at HFUL's residual U a.
+
+    It is that of Chao, Hausman, Newey, Swanson and Woutersen (2014).
+    """
     name, form = "Many-instrument overidentification", problem.form
     onto = Onto.INSTRUMENTS if partial else Onto.BOTH
 

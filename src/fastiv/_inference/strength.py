@@ -1,4 +1,4 @@
-"""How strong the instruments are. All is in `StandardForm`."""
+"""Measures of the instruments' strength, computed in `StandardForm`."""
 
 import math
 
@@ -20,7 +20,7 @@ from fastiv._types import Array, lazy
 
 
 def is_weak(k: int, F: float) -> bool:
-    """Is the concentration parameter, about k (F - 1), small beside the root of k?
+    """Whether the concentration parameter, about k (F - 1), is small beside the root of k.
 
     With one instrument this is the rule F < 10. With many it is half as strict again as the
     pretest of Mikusheva and Sun (2022).
@@ -29,7 +29,10 @@ def is_weak(k: int, F: float) -> bool:
 
 
 def leverage_caveat(problem: Problem) -> str:
-    """Residuals nearly vanish on rows of high leverage, and a robust covariance with them."""
+    """A caveat if some rows have high leverage, or else "".
+
+    Residuals nearly vanish on rows of high leverage, and a robust covariance with them.
+    """
     count = problem.shared(
         "high leverage", lambda: problem.total(lambda rows: int(rows.count(rows.ht > 0.45)))
     )
@@ -52,23 +55,27 @@ class Strength:
         )
 
     def regressor(self, j: int) -> Array:
+        """The unit vector v for the user's endogenous regressor j."""
         column = self.form.scale[:, j]
         return column / np.linalg.norm(column)
 
     def partial_r2(self, v: Array) -> float:
+        """The share of x that the instruments explain, beyond the controls."""
         return float(v @ self.form.A @ v)
 
     def _is_reproduced(self, v: Array) -> bool:
-        """Then its first-stage residual is only rounding error."""
+        """Whether x has an exact first stage, whose residual is only rounding error."""
         return any(np.array_equal(v, self.regressor(j)) for j in self.form.reproduced)
 
     def f(self, v: Array) -> float:
+        """The classical first-stage F statistic."""
         if self._is_reproduced(v):
             return math.inf
         unexplained = float(np.sum((self.form.unexplained @ v) ** 2))
         return self.partial_r2(v) / self.form.k / (unexplained / self.form.df_first_stage)
 
     def robust_f(self, v: Array) -> float:
+        """The first-stage Wald F statistic, with the model's robust covariance."""
         if self._is_reproduced(v):
             return math.inf
         key = ("first-stage Wald", v.tobytes())
@@ -76,7 +83,7 @@ class Strength:
         return statistic / (self.form.k * self.correction)
 
     def conditional(self, j: int) -> Array:
-        """What 2SLS on the other regressors leaves of regressor j (Sanderson and Windmeijer)."""
+        """The v for what 2SLS on the others leaves of regressor j (Sanderson-Windmeijer)."""
         order = [*(i for i in range(self.form.g) if i != j), j]
         columns = np.column_stack([self.regressor(i) for i in order])
         if len(order) == 1:
@@ -88,14 +95,14 @@ class Strength:
         return float(np.sum((whitened_fit(self.problem, residual) @ v) ** 2))
 
     def effective_f(self, v: Array) -> float:
-        """Montiel Olea and Pflueger (2013)."""
+        """The effective F statistic of Montiel Olea and Pflueger (2013)."""
         trace = meat_trace(self.problem, lambda rows: rows.V @ v)
         if trace < 0 and self.problem.dependence.is_truncated:
             return math.nan
         return self.partial_r2(v) / (self.correction * trace) if trace else math.inf
 
     def effective_f_critical(self, v: Array) -> float:
-        """Their simplified 5% critical value, for a bias of 10% of the worst case."""
+        """The effective F's simplified 5% critical value, for 10% of the worst bias."""
         from scipy.stats import ncx2
 
         sizes, x = np.linalg.eigvalsh(instrument_meat(self.problem, lambda rows: rows.V @ v)), 10.0
@@ -117,7 +124,7 @@ class Strength:
         return self._rank_statistic(lambda rows: rows.Y @ v)
 
     def kleibergen_paap_f(self) -> float:
-        """The same as a Wald F."""
+        """The rank statistic of Kleibergen and Paap (2006), as a Wald F."""
         v = self._weakest
         if self.form.g == 1:
             return self.robust_f(v)
@@ -125,6 +132,7 @@ class Strength:
         return statistic / (self.form.k_excluded * self.correction)
 
     def _rank_statistic(self, residual: Residual) -> float:
+        """The rank statistic, with the covariance that this residual gives."""
         problem, v, g = self.problem, self._weakest, self.form.g
         if g == 1:
             return self._wald(v, residual)

@@ -54,7 +54,10 @@ def wald_test(
 
 
 def jacobian(function: Callable[[Array], Array], params: Array, errors: Array) -> Array:
-    """By central differences. Steps follow the standard errors, so units do not matter."""
+    """The slopes of a function at ``params``, by central differences.
+
+    Steps follow the standard errors, so units do not matter.
+    """
     columns = []
     for j, step in enumerate(1e-5 * errors + 1e-8 * np.abs(params)):
         above, below = params.copy(), params.copy()

@@ -24,10 +24,16 @@ from fastiv._inference.strength import leverage_caveat
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
-LINE = np.array([Polynomial([0.0, -1.0]), Polynomial([1.0])])  # a, as a function of theta
+LINE = np.array([Polynomial([0.0, -1.0]), Polynomial([1.0])])  # a = [-theta, 1] as polynomials
 
 
 class WeakTest(Invertible):
+    """The base of a linear model's weak-instrument tests, which work in standard form.
+
+    A subclass gives `test` and `accepted`. ``A`` is Y'Pt Y, and ``Om`` is the covariance of the
+    reduced form's errors, Y'M Y / df.
+    """
+
     assumes_independence: ClassVar[bool] = True
 
     def __init__(self, problem: Problem) -> None:
@@ -37,10 +43,12 @@ class WeakTest(Invertible):
         self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
 
     @abstractmethod
-    def test(self, a: Array) -> TestResult: ...
+    def test(self, a: Array) -> TestResult:
+        """The test that the true direction is a."""
 
     @abstractmethod
-    def accepted(self, level: float) -> list[Interval]: ...
+    def accepted(self, level: float) -> list[Interval]:
+        """The intervals of theta, in standard form, that the test does not reject."""
 
     def at(self, values: Array) -> TestResult:
         return self.test(self.problem.form.direction_of(values))
@@ -50,13 +58,17 @@ class WeakTest(Invertible):
         return [(origin - slope * low, origin - slope * high) for low, high in self.accepted(level)]
 
     def _QS(self, a: Array) -> float:
+        """The statistic QS = e'Pt e / (e'M e / df), which is k times Anderson and Rubin's F."""
         return float(a @ self.A @ a / (a @ self.Om @ a))
 
     def _QS_at_most(self, limit: float) -> list[Interval]:
+        """The intervals of theta where QS is at most ``limit``."""
         return where_nonpositive(LINE @ (self.A - limit * self.Om) @ LINE)
 
 
 class AndersonRubin(WeakTest):
+    """The Anderson-Rubin F test, for homoskedastic and independent errors."""
+
     name = "Anderson-Rubin"
 
     def test(self, a: Array) -> TestResult:
@@ -68,6 +80,8 @@ class AndersonRubin(WeakTest):
 
 
 class RobustAndersonRubin(WeakTest):
+    """The Anderson-Rubin test in Wald form, with the model's robust covariance."""
+
     name = "Robust Anderson-Rubin"
     assumes_independence = False
 
@@ -115,6 +129,8 @@ def _two_stage(A: Array) -> tuple[float, float]:
 
 
 class KleibergenLM(WeakTest):
+    """Kleibergen's score test, for homoskedastic and independent errors."""
+
     name = "Kleibergen LM"
 
     def test(self, a: Array) -> TestResult:
@@ -135,6 +151,8 @@ class KleibergenLM(WeakTest):
 
 
 class ConditionalLR(WeakTest):
+    """Moreira's conditional likelihood-ratio test, for one endogenous regressor."""
+
     name = "Conditional LR"
 
     @lazy
@@ -145,6 +163,7 @@ class ConditionalLR(WeakTest):
         return low if self.k > 1 else 0.0, high
 
     def _pvalue(self, QS: float) -> float:
+        """The p-value at a null with this QS, conditional on the strength QT."""
         from scipy.integrate import quad
 
         low, high = self._extremes

@@ -14,7 +14,10 @@ MOST_UNBLOCKED = 128  # moments; LAPACK factorises more of them faster
 
 
 def cue_value(omega: Array, g: Array) -> tuple[float, Array, Array]:
-    """`kernels.multiplier`, through LAPACK when there are many moments."""
+    """The objective g' inv(omega) g, the multiplier inv(omega) g, and omega's factor.
+
+    This is `kernels.multiplier`, through LAPACK when there are many moments.
+    """
     if len(g) <= MOST_UNBLOCKED:
         return kernels.multiplier(np.ascontiguousarray(omega), g)
     factor = linalg.cholesky(omega)
@@ -25,7 +28,7 @@ def cue_value(omega: Array, g: Array) -> tuple[float, Array, Array]:
 
 
 def whiten(factor: Array, values: Array) -> Array:
-    """inv(factor') values: cross-products of the result are weighted by inv(Omega)."""
+    """The values times inv(factor'), so that their cross-products are weighted by inv(Omega)."""
     return linalg.solve_upper(factor, values, transposed=True)
 
 
@@ -48,7 +51,7 @@ def _rank(omega: Array) -> int:
 
 
 def checked_factor(omega: Array, dependence: Dependence) -> Array:
-    """The same, with an error that gives the cause in place of None."""
+    """The Cholesky factor of a covariance, or an error that says why it has none."""
     if (factor := regular_factor(omega, dependence)) is not None:
         return factor
     size, eigenvalues = len(omega), np.linalg.eigvalsh(omega)

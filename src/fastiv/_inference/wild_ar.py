@@ -25,6 +25,7 @@ TIE = 1e-9  # a relative difference so small counts as none
 
 
 def can_flip(problem: Problem) -> bool:
+    """Whether the wild bootstrap applies: to independent rows or one-way clusters in memory."""
     dependence = problem.dependence
     if dependence.kind == "robust" and problem.sample.has_copies:
         return False
@@ -32,6 +33,8 @@ def can_flip(problem: Problem) -> bool:
 
 
 class WildTest(WeakTest):
+    """The base of the wild bootstrap tests, which holds the signs and counts extreme draws."""
+
     assumes_independence = False
     tails: ClassVar[int]
 
@@ -53,11 +56,11 @@ class WildTest(WeakTest):
         self.asked = int(draws)
 
     def pvalue(self, count: int) -> float:
-        """For this many draws that are at least as extreme as the sample."""
+        """The p-value when this many draws are at least as extreme as the sample."""
         return min(self.tails * (1 + count) / (self.flips.count + 1), 1.0)
 
     def least_accepted(self, level: float) -> int:
-        """The fewest such draws with which the p-value is above 1 - level."""
+        """The fewest extreme draws with which the p-value is above 1 - level."""
         allowed = (1 - level) * (1 + 1e-12) / self.tails
         if not self.flips.is_exhaustive and allowed * (self.asked + 1) < 1:
             raise InputError(
@@ -71,6 +74,8 @@ class WildTest(WeakTest):
 
 
 class WildAR(WildTest):
+    """The Anderson-Rubin test, with its p-value from the wild bootstrap."""
+
     name = "Wild Anderson-Rubin"
     tails = 1
 
@@ -80,7 +85,7 @@ class WildAR(WildTest):
         self.unexplained = np.eye(len(self.A)) - on_controls - self.explained
 
     def _forms(self) -> tuple[Array, Array]:
-        """(w Y)'P_W (w Y) and (w Y)'Pt (w Y) for each draw."""
+        """The matrices (w Y)'P_W (w Y) and (w Y)'Pt (w Y) for each draw."""
         flips, projection, Y = self.flips, self.problem.rows.projection, self.problem.rows.Y
         span, basis = projection.subspace(Onto.BOTH)
         both, on_span = flips.coordinates(basis, Y), flips.span_forms(span, Y)
@@ -98,7 +103,10 @@ class WildAR(WildTest):
         return TestResult(self.name, self._QS(a) / self.k, p, (self.k, self.df))
 
     def accepted(self, level: float) -> list[Interval]:
-        """A draw is as extreme where a quartic is not negative. Count them along the line."""
+        """The exact set, from counting the extreme draws along the line.
+
+        A draw is as extreme as the sample where a quartic in theta is not negative.
+        """
         least = self.least_accepted(level)
         quartics = _times(self.explained, self.df * self.Om) - (1 - TIE) * _times(
             self.unexplained, self.A
@@ -139,7 +147,7 @@ def _times(forms: Array, other: Array) -> Array:
 
 
 def _united(pieces: Array) -> list[Interval]:
-    """Pieces that touch, joined."""
+    """The intervals that result from joining the pieces that touch."""
     if not len(pieces):
         return []
     lower, upper = pieces[pieces[:, 0].argsort()].T

@@ -40,6 +40,8 @@ class _Fits(NamedTuple):
 
 
 class WildT(WildTest):
+    """The wild bootstrap test of a k-class t statistic, with equal tails."""
+
     name = "Wild bootstrap t"
     tails = 2
 
@@ -88,7 +90,7 @@ class WildT(WildTest):
         )
 
         def totals(columns: Array) -> Array:
-            """[column, cluster, instrument]."""
+            """The cluster totals of Qz times each column: [column, cluster, instrument]."""
             sums = [Qz.scaled(each).sums(units).times(np.eye(self.k)) for each in columns.T]
             return np.reshape(sums, (-1, units.count, self.k))
 
@@ -112,7 +114,11 @@ class WildT(WildTest):
         return out
 
     def _fit(self, A: Array, M: Array, rho: float) -> _Fits:
-        """From the entries zz, ze and ee of the explained and the unexplained cross-products."""
+        """The k-class fit of each draw.
+
+        ``A`` and ``M`` hold the entries zz, ze and ee of the explained and the unexplained
+        cross-products.
+        """
         excess = np.full(A.shape[1:], self.member.offset)
         if self.member.follows_liml and self.k > 1:
             middle = A[0] * M[2] + A[2] * M[0] - 2 * A[1] * M[1]
@@ -126,7 +132,7 @@ class WildT(WildTest):
 
     @lazy
     def _sample(self) -> tuple[float, float]:
-        """The estimate and its standard error."""
+        """The sample's own estimate and its standard error."""
         A, M = (each[[0, 0, 1], [0, 1, 1]] for each in (self.A, self.df * self.Om))
         fit, rows = self._fit(A, M, 0.0), self.problem.rows
         if not self.is_clustered:
@@ -136,7 +142,7 @@ class WildT(WildTest):
 
     @lazy
     def _noise(self) -> Array:
-        """The form in c of the sum over the units of |Qz'eta|^2."""
+        """The quadratic form in c that gives the sum over the units of |Qz'eta|^2."""
 
         def trace(*c: float) -> float:
             return meat_trace(self.problem, lambda rows: rows.V @ c)
@@ -146,6 +152,7 @@ class WildT(WildTest):
 
     @np.errstate(divide="ignore", invalid="ignore")  # a degenerate draw counts for neither tail
     def _draws(self, a: Array) -> Array:
+        """The t statistic of each draw, under the null direction a."""
         moved = self.Om @ a
         rho, c = moved[0] / (a @ moved), np.array([moved[1], -moved[0]]) / (a @ moved)
         s = math.sqrt(max(1 - c @ self._noise @ c / (c @ self.A @ c), 0.0)) if self.shrink else 1.0
@@ -165,7 +172,7 @@ class WildT(WildTest):
         )
 
     def _extremes(self, theta: float) -> tuple[float, int]:
-        """The sample's t, and the draws in its nearer tail."""
+        """The sample's t, and the number of draws in its nearer tail."""
         (estimate, error), draws = self._sample, self._draws(np.array([-theta, 1.0]))
         t = (estimate - theta) / error
         slack = TIE * abs(t)
