@@ -26,12 +26,13 @@ class Shape(NamedTuple):
 
     @property
     def capacity(self) -> int:
+        """The most samples that one batch holds."""
         width = len(self.names.variables) + len(self.names.controls) + len(self.names.instruments)
         return min(max(NUMBERS // (self.nobs * width), 1), MOST_SAMPLES)
 
     @property
     def is_possible(self) -> bool:
-        """If not, each sample is fitted by itself, which gives the reason or drops columns."""
+        """Whether such samples make a batch. If not, single fits say why or drop columns."""
         g, k = len(self.names.variables) - 1, len(self.names.instruments)
         regressors = (*self.names.variables[:-1], *self.names.controls)
         fits = g <= k < self.nobs - len(self.names.controls)
@@ -47,7 +48,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(model: BaseModel) -> Shape | None:
-    """None if the model must be fitted by itself."""
+    """The shape of the batch that a model can join, or None if it must be fitted by itself."""
     if type(model) is not Model or not model._problem.is_in_memory:
         return None
     problem = model._problem

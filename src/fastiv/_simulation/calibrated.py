@@ -14,14 +14,15 @@ from fastiv.kernels.batch_rows import flipped
 
 
 class Calibrated(Design):
-    """Keep a model's instruments and controls, and redraw its errors.
+    """A design that mimics your own model: it keeps the instruments and redraws the errors.
 
-    Every draw reuses the model's factorisation and leverages. The true coefficients are those of
-    one fit, and the instruments are valid by construction.
+    Every draw has the model's controls, and reuses its factorisation and leverages. The true
+    coefficients are those of one fit, and the instruments are valid by construction.
 
     Parameters
     ----------
     model : Model
+        The linear model to mimic.
     estimator : Estimator or str
         Its estimates become the truth.
     errors : {"wild", "normal"}
@@ -31,6 +32,22 @@ class Calibrated(Design):
     shrink : bool
         Shrink the fitted first stage by the part that noise alone would give it. Otherwise the
         simulated instruments are stronger than the real ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastiv as iv
+    >>> rng = np.random.default_rng(1)
+    >>> Z, (v, e) = rng.standard_normal((500, 20)), rng.standard_normal((2, 500))
+    >>> x = 0.3 * Z[:, 0] + v
+    >>> design = iv.designs.Calibrated(iv.Model.from_arrays(x + v + e, x, Z))
+    >>> round(design.truth, 2)
+    1.03
+    >>> study = iv.simulate(design, ["2sls", "liml"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator    2sls  liml
+    median_bias  0.25 -0.02
+    iqr          0.20  0.27
     """
 
     def __init__(
@@ -111,7 +128,10 @@ def _coins(rng: np.random.Generator, count: int) -> Mask:
 
 
 def _shrinkage(problem: Problem) -> Array:
-    """T such that T'(X'Pt X)T is X'Pt X less its expectation under no first stage, if positive."""
+    """The matrix T that takes the noise out of the fitted first stage.
+
+    T'(X'Pt X)T is X'Pt X less its expectation under no first stage, where that is positive.
+    """
     form = problem.form
     tail = form.unexplained[:, :-1]
     noise = tail.T @ tail * (form.k / form.df_first_stage)

@@ -6,10 +6,13 @@ import itertools
 import math
 import numbers
 import warnings
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias, TypeVar, overload
+
+import numpy as np
 
 from fastiv import _machine
+from fastiv._base_model import BaseModel
 from fastiv._errors import (
     InputError,
     InterruptedWarning,
@@ -18,17 +21,27 @@ from fastiv._errors import (
     check_number,
     warn,
 )
+from fastiv._estimators.base import Estimator
 from fastiv._progress import bar_class, unannounced
-from fastiv._simulation.methods import Method, methods
+from fastiv._simulation.design import Draw
+from fastiv._simulation.methods import Answer, Method, methods
 from fastiv._simulation.replication import Stretch, run_stretch
 from fastiv._simulation.study import Studies, Study
 
 _BATCH_SECONDS = 0.5  # long enough to hide the cost of sending a batch
 
+_M = TypeVar("_M", bound=BaseModel)  # what the design draws is what a user's function is given
+_Key = TypeVar("_Key")
+_Label = TypeVar("_Label")
+_Draws: TypeAlias = Callable[[np.random.Generator], _M]
+_Fit: TypeAlias = Estimator | str | tuple[Estimator | str, str] | Callable[[_M], Answer]
+_Fits: TypeAlias = _Fit[_M] | Iterable[_Fit[_M]] | Mapping[_Label, _Fit[_M]]
 
+
+@overload
 def simulate(
-    design: Any,
-    estimators: Any,
+    design: _Draws[_M],
+    estimators: _Fits[_M, _Label],
     *,
     reps: int,
     seed: int,
@@ -36,8 +49,31 @@ def simulate(
     truth: float | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
-) -> Any:
-    """Fit estimators to many draws from a design.
+) -> Study: ...
+@overload
+def simulate(
+    design: Sequence[_Draws[_M]] | Mapping[_Key, _Draws[_M]],
+    estimators: _Fits[_M, _Label],
+    *,
+    reps: int,
+    seed: int,
+    n_jobs: int | None = None,
+    truth: float | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+) -> Studies: ...
+def simulate(
+    design: _Draws[_M] | Sequence[_Draws[_M]] | Mapping[_Key, _Draws[_M]],
+    estimators: _Fits[_M, _Label],
+    *,
+    reps: int,
+    seed: int,
+    n_jobs: int | None = None,
+    truth: float | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+) -> Study | Studies:
+    """Run a Monte Carlo study: fit estimators to many samples drawn from a design.
 
     Replication r draws from ``numpy.random.default_rng([seed, r])``, so its results do not depend
     on the workers, batches or backend. A fit that raises an error or does not converge is recorded
@@ -63,7 +99,29 @@ def simulate(
 
     Returns
     -------
-    Study, or Studies for a list or dict of designs
+    Study or Studies
+        `Studies` if ``design`` is a list or dict.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.HMLNLinear(concentration=16, moments=10)
+    >>> study = iv.simulate(design, ["2sls", "liml", "hful"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "median_bias_se", "coverage"]].round(2).T
+    estimator       2sls  liml  hful
+    median_bias     0.09 -0.04 -0.01
+    median_bias_se  0.02  0.03  0.02
+    coverage        0.91  0.95  0.94
+
+    A function of the model serves as an estimator of your own.
+
+    >>> def midpoint(model):
+    ...     return (model.fit("2sls").params.iloc[0] + model.fit("liml").params.iloc[0]) / 2
+    >>> study = iv.simulate(design, [midpoint], reps=50, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator    midpoint
+    median_bias     -0.08
+    iqr              0.24
     """
     check_count("reps", reps, 1)
     check_count("seed", seed, 0)
@@ -75,15 +133,7 @@ def simulate(
     if batch_size is not None:
         check_count("batch_size", batch_size, 1)
     is_grid = isinstance(design, (Mapping, list, tuple))
-    designs = list(
-        design.values() if isinstance(design, Mapping) else design if is_grid else [design]
-    )
-    if not designs or not all(callable(each) and not isinstance(each, type) for each in designs):
-        raise InputError(
-            "design must be an instance such as designs.HMLNLinear(), a function from a generator "
-            "to a model, or a list of them."
-        )
-    chosen = methods(estimators)
+    designs, chosen = _listed(design), methods(estimators)
 
     with unannounced() if progress is False else contextlib.nullcontext():
         batches = _Run(designs, chosen, int(reps), int(seed), batch_size).collect(n_jobs, progress)
@@ -100,10 +150,26 @@ def simulate(
     return Studies(studies, list(design) if isinstance(design, Mapping) else None)
 
 
+def _listed(design: object) -> list[Draw]:
+    """Check the ``design`` argument of `simulate`, and return its designs."""
+    if isinstance(design, Mapping):
+        design = list(design.values())
+    given = design if isinstance(design, (list, tuple)) else [design]
+    draws: list[Draw] = [each for each in given if callable(each) and not isinstance(each, type)]
+    if not given or len(draws) < len(given):
+        raise InputError(
+            "design must be an instance such as designs.HMLNLinear(), a function from a generator "
+            "to a model, or a list of them."
+        )
+    return draws
+
+
 class _Run:
+    """One call of `simulate`: cuts the replications into stretches and collects their results."""
+
     def __init__(
         self,
-        designs: Sequence[Any],
+        designs: Sequence[Draw],
         chosen: Mapping[str, Method],
         reps: int,
         seed: int,
@@ -113,7 +179,10 @@ class _Run:
         self.batch_size = batch_size
         self.sizes = [4] * len(designs)  # grows as the pace of each design becomes known
 
-    def _tasks(self, workers: int) -> Iterator[tuple[Any, ...]]:
+    def _tasks(
+        self, workers: int
+    ) -> Iterator[tuple[int, Draw, Mapping[str, Method], int, int, int]]:
+        """The arguments of `run_stretch` for each stretch in turn."""
         for position, design in enumerate(self.designs):
             start = 0
             while start < self.reps:

@@ -14,7 +14,7 @@ from fastiv._types import Array, Indices, lazy
 
 @dataclass(frozen=True)
 class ClusteredJudges(Design):
-    """Judges who each take whole clusters of cases, with errors that a cluster shares.
+    """A design in which judges take whole clusters of cases, whose errors are correlated.
 
     Cluster c has 1 + c mod 9 rows, and judge j = floor(judges (c / clusters)^1.25). The instruments
     are the judges' dummies, a judge's leniency is cos j, and the error's scale is
@@ -30,6 +30,18 @@ class ClusteredJudges(Design):
     crossing : bool
         Absorb two factors that cross the clusters: c mod 67, and the row's number mod 50.
     clusters, judges : int
+        Their numbers. There must be at least three clusters for each judge.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.ClusteredJudges()
+    >>> estimators = {"2SLS": "2sls", "UJIVE": iv.UJIVE(leave_out="cluster")}
+    >>> study = iv.simulate(design, estimators, reps=40, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator    2SLS  UJIVE
+    median_bias  0.26  -0.01
+    iqr          0.07   0.14
     """
 
     strength: float = 0.2
@@ -57,7 +69,7 @@ class ClusteredJudges(Design):
 
     @lazy
     def _means(self) -> tuple[Array, Array]:
-        """Of x and of y."""
+        """Each row's expected x and expected y."""
         _, judge, effects = self._labels
         dummies = [Groups.of(each).dummies().toarray() for each in effects]
         earlier, units = np.column_stack([np.ones(len(judge)), *dummies]), []

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastiv._base_model import BaseModel
 from fastiv._errors import ConvergenceWarning, check_choice
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.base import Estimate, Estimator, label_of, labelled, resolve
 from fastiv._report.result import Result
+
+Answer = Result | ArrayLike  # of a user's function: a fit, an estimate, or that and its error
 
 
 class Failed(Exception):
@@ -23,7 +25,7 @@ class Failed(Exception):
 class Method:
     """An estimator with its covariance, or the user's own function of a model."""
 
-    fit: Estimator | Callable[[Any], Any]
+    fit: Estimator | Callable[[BaseModel], Answer]
     cov: str | None = None
 
     def __call__(self, model: BaseModel) -> tuple[float, ...]:
@@ -39,8 +41,8 @@ class Method:
         return figures[:2]
 
 
-def _without_other_coefficients(answer: Any, model: BaseModel) -> Any:
-    """The first alone if these are coefficients, since the second would pass for its error."""
+def _without_other_coefficients(answer: ArrayLike, model: BaseModel) -> ArrayLike:
+    """Cut a vector of coefficients to its first, since the second would pass for an error."""
     if isinstance(answer, pd.Series):
         names = model._description.coefficients
         if names[0] in answer.index and set(answer.index) <= set(names):
@@ -61,13 +63,15 @@ def _figures(estimate: Estimate) -> tuple[float, ...]:
     return figures
 
 
-def methods(estimators: Any) -> dict[str, Method]:
-    def prepared(item: Estimator | str) -> Estimator:
+def methods(estimators: object) -> dict[str, Method]:
+    """Check the ``estimators`` argument of `simulate`, and return its methods by label."""
+
+    def prepared(item: object) -> Estimator:
         estimator = resolve(item)
         estimator._warn_of_unused()  # once, since the replications give no warnings
         return estimator._for_simulation()
 
-    def method(item: Any) -> tuple[str, Method]:
+    def method(item: object) -> tuple[str, Method]:
         if callable(item) and not isinstance(item, type):
             return getattr(item, "__name__", "function"), Method(item)
         if isinstance(item, tuple) and len(item) == 2:

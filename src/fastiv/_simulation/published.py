@@ -13,7 +13,7 @@ from fastiv._types import Array, lazy
 
 
 def _power_instruments(rng: np.random.Generator, z: Array, count: int) -> Array:
-    """1, z, z^2, z^3, z^4, then z times fair dummies, up to ``count`` columns."""
+    """The first ``count`` of the instruments 1, z, z^2, z^3, z^4 and z times fair dummies."""
     columns = np.empty((count, len(z)))
     columns[0] = 1.0
     for power in range(1, min(count, 5)):
@@ -54,7 +54,7 @@ def _check_sizes(n: int, moments: int, concentration: float) -> None:
 def _draw(
     rng: np.random.Generator, n: int, pi: float, rho: float, share: float
 ) -> tuple[Array, ...]:
-    """z, x = pi z + v, and an error of variance one whose square depends on z^2."""
+    """Draw z, x = pi z + v, and an error of variance one whose square depends on z^2."""
     z, v, moving, steady = rng.standard_normal((4, n))
     own = math.sqrt(share) * z * moving + math.sqrt(1 - share) * steady
     return z, pi * z + v, rho * v + math.sqrt(1 - rho**2) * own
@@ -62,21 +62,36 @@ def _draw(
 
 @dataclass(frozen=True)
 class HNWCS(Design):
-    """Hausman, Newey, Woutersen, Chao and Swanson (2012): many instruments, heteroskedasticity.
+    r"""A design with many weak instruments and heteroskedastic errors.
 
-    x = sqrt(concentration / n) z + v and y = e, fitted with an intercept. The instruments are 1,
-    z, z^2, z^3, z^4 and z times fair dummies.
+    It is that of Hausman, Newey, Woutersen, Chao and Swanson (2012). The first stage is
+    :math:`x = \sqrt{\mu^2 / n}\, z + v`, and the outcome :math:`y = e` is fitted with an intercept,
+    so the truth is 0. The instruments are :math:`1, z, z^2, z^3, z^4` and :math:`z` times fair
+    dummies.
 
     Parameters
     ----------
     concentration : float
+        The concentration parameter :math:`\mu^2`.
     moments : int
-        The instruments, with the constant.
+        The number of instruments, counting the constant.
     r2 : float
-        Of e^2 on z^2; 0 is homoskedastic, and 0.2 is the paper's phi = 1.38072.
+        The :math:`R^2` of :math:`e^2` on :math:`z^2`. Zero is homoskedastic, and 0.2 is the paper's
+        :math:`\phi = 1.38072`.
     rho : float
-        The correlation of e and v.
+        The correlation of :math:`e` and :math:`v`.
     n : int
+        The number of rows.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.HNWCS(concentration=32, moments=30)
+    >>> study = iv.simulate(design, ["2sls", "hful"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator    2sls  hful
+    median_bias  0.14  0.02
+    iqr          0.26  0.53
     """
 
     concentration: float = 32
@@ -104,7 +119,18 @@ class HNWCS(Design):
 class HMLNLinear(HNWCS):
     """The linear design of Hausman, Menzel, Lewis and Newey (2007).
 
-    It is `HNWCS` with y = x + e and other defaults, and takes the same arguments.
+    It is `HNWCS` with :math:`y = x + e`, so that the truth is 1. It takes the same arguments, and
+    has other defaults.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.HMLNLinear(concentration=8, moments=10)
+    >>> study = iv.simulate(design, ["gmm", "cue", "rcue"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "nine_decile_range"]].round(2).T
+    estimator           gmm   cue  rcue
+    median_bias        0.12 -0.04 -0.01
+    nine_decile_range  0.84  3.37  1.91
     """
 
     concentration: float = 8
@@ -116,30 +142,42 @@ class HMLNLinear(HNWCS):
 
 @dataclass(frozen=True)
 class HMLNClustered(Design):
-    """The clustered design of Hausman, Menzel, Lewis and Newey (2007).
+    r"""The clustered design of Hausman, Menzel, Lewis and Newey (2007).
 
-    x = sqrt(concentration / n) z + v and y = x + e, fitted with an intercept. The instruments are
-    normal, and only the first, z, matters. The error e is ``rho`` times v plus independent noise,
-    so its correlation within a cluster is ``rho**2 * v_correlation``. The instruments and both
-    errors have variance one.
+    The first stage is :math:`x = \sqrt{\mu^2 / n}\, z + v`, and :math:`y = x + e` is fitted with an
+    intercept. The instruments are normal, and only the first, :math:`z`, matters. The error
+    :math:`e` is ``rho`` times :math:`v` plus independent noise, so its correlation within a cluster
+    is ``rho**2 * v_correlation``. The instruments and both errors have variance one.
 
     Parameters
     ----------
     concentration : float
+        The concentration parameter :math:`\mu^2`.
     moments : int
-        The instruments, with the constant.
+        The number of instruments, counting the constant.
     clusters : int
-        Of equal size.
+        The number of clusters, which are of equal size.
     z_clustered : bool
         Whether the instruments are correlated within a cluster.
     n : int
+        The number of rows.
     rho : float
-        The correlation of e and v.
+        The correlation of :math:`e` and :math:`v`.
     v_correlation : float
-        The correlation of v between two rows of a cluster, at least 0 and less than 1.
+        The correlation of :math:`v` between two rows of a cluster, at least 0 and less than 1.
     z_correlation : float
         The same for each instrument, if ``z_clustered``. The default reproduces the paper's
         tables; the smaller loading in its text does not.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.HMLNClustered(concentration=32, rho=0.6, v_correlation=0.5)
+    >>> study = iv.simulate(design, ["gmm", "rcue"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator     gmm  rcue
+    median_bias  0.26  0.10
+    iqr          0.19  0.31
     """
 
     concentration: float = 8
@@ -179,17 +217,28 @@ class HMLNClustered(Design):
 
 @dataclass(frozen=True)
 class HMLNNonlinear(Design):
-    """A stand-in for the nonlinear design of Hausman, Menzel, Lewis and Newey (2007).
+    r"""A stand-in for the nonlinear design of Hausman, Menzel, Lewis and Newey (2007).
 
-    y = exp(0.5 x) + e, fitted as exp(b x) plus an intercept, with `HMLNLinear`'s instruments. The
-    paper does not give its slope or instruments, and its tables are less dispersed than these.
+    The outcome :math:`y = \exp(0.5 x) + e` is fitted as :math:`\exp(b x)` plus an intercept, with
+    `HMLNLinear`'s first stage and instruments. The paper does not give its slope or instruments,
+    so this design does not reproduce its tables.
 
     Parameters
     ----------
     concentration : float
+        The concentration parameter of the first stage.
     moments : int
-        The instruments, with the constant.
+        The number of instruments, counting the constant.
     n : int
+        The number of rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import fastiv as iv
+    >>> model = iv.designs.HMLNNonlinear(concentration=100)(np.random.default_rng(1))
+    >>> model.fit("gmm").params.round(2).to_dict()
+    {'slope': 0.48, 'Intercept': 0.02}
     """
 
     concentration: float = 25
@@ -213,19 +262,34 @@ class HMLNNonlinear(Design):
 
 @dataclass(frozen=True)
 class CruduSandor(Design):
-    """Crudu and Sandor (2015): x = pi z + v and y = e, with no intercept.
+    r"""The design of Crudu and Sándor (2015), with one conditioning variable.
+
+    The first stage is :math:`x = \pi z + v`, and :math:`y = e` is fitted without an intercept, so
+    the truth is 0.
 
     Parameters
     ----------
     n : int
+        The number of rows.
     pi : float
+        The first-stage coefficient.
     rho : float
-        The correlation of e and v.
+        The correlation of :math:`e` and :math:`v`.
     r2 : float
-        Of e^2 on z^2.
+        The :math:`R^2` of :math:`e^2` on :math:`z^2`.
     moments : int, optional
         Use that many of `HNWCS`'s instruments, as the paper does for GMM, HLIM and HFUL. The
-        default is z alone, for the conditional estimators.
+        default is :math:`z` alone, for the conditional estimators.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.CruduSandor(pi=0.4, moments=10)
+    >>> study = iv.simulate(design, ["gmm", "hful"], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator     gmm  hful
+    median_bias  0.29  0.09
+    iqr          0.27  0.38
     """
 
     n: int = 100
@@ -252,7 +316,10 @@ class CruduSandor(Design):
 
 @dataclass(frozen=True)
 class KuersteinerOkui(Design):
-    """Kuersteiner and Okui (2009): y = 0.1 x + e, with normal instruments and no intercept.
+    """The design of Kuersteiner and Okui (2009), for choosing among or averaging instruments.
+
+    The outcome :math:`y = 0.1 x + e` is fitted without an intercept. The instruments are
+    independent and normal, and the errors are homoskedastic.
 
     Parameters
     ----------
@@ -260,10 +327,21 @@ class KuersteinerOkui(Design):
         The first-stage coefficients are equal, falling, or zero for the first half and then
         falling.
     n, instruments : int
+        The numbers of rows and of instruments.
     c : float
         The correlation of the two errors.
     r2 : float
-        Of the first stage.
+        The population :math:`R^2` of the first stage.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> design = iv.designs.KuersteinerOkui("b", n=100, instruments=20, c=0.9)
+    >>> study = iv.simulate(design, ["2sls", iv.DonaldNewey("2sls")], reps=200, seed=1)
+    >>> study.summary()[["median_bias", "iqr"]].round(2).T
+    estimator    2sls  DN-2SLS
+    median_bias  0.58     0.26
+    iqr          0.16     0.31
     """
 
     model: str = "b"

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,21 +17,20 @@ from fastiv._estimators.base import Estimator
 from fastiv._estimators.batched import BatchFit, batch_fit
 from fastiv._model import Model
 from fastiv._simulation.batches import Shape, shape_of
+from fastiv._simulation.design import Draw
 from fastiv._simulation.methods import Failed, Method
 from fastiv._types import Array
 from fastiv.kernels.compile import eagerly
 
-Draw = Callable[[np.random.Generator], object]
-
 
 @dataclass
 class Stretch:
-    """Consecutive replications of one design."""
+    """The results of consecutive replications of one design, as a worker returns them."""
 
-    design: int
+    design: int  # its position among the designs of the run
     start: int
     values: Array  # replication, figure, estimator
-    failures: list[tuple[int, str, str]]
+    failures: list[tuple[int, str, str]]  # replication, estimator, reason
     seconds: float
     interrupted: bool
 
@@ -39,6 +38,7 @@ class Stretch:
 def run_stretch(
     position: int, design: Draw, chosen: Mapping[str, Method], seed: int, start: int, stop: int
 ) -> Stretch:
+    """Run the replications from ``start`` up to ``stop`` of the design at ``position``."""
     began, worker = time.perf_counter(), _Worker(chosen, stop - start)
     _machine.keep_freed_memory()
     # After Ctrl-C the caller keeps what has finished.
@@ -75,7 +75,10 @@ class _Plan(NamedTuple):
 
 
 class _Worker:
-    """Samples wait for the estimators that have a batch form. The others are fitted at once."""
+    """Draws the samples of one stretch, fits them and keeps the figures.
+
+    Samples wait for the estimators that have a batch form. The others are fitted at once.
+    """
 
     def __init__(self, chosen: Mapping[str, Method], reps: int) -> None:
         self.methods = list(chosen.values())

@@ -1,16 +1,15 @@
 """The results of a simulation."""
 
 import math
-import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsIndex, overload
 
 import numpy as np
 import pandas as pd
 
 from fastiv._errors import VarianceWarning, check_choice, check_level, check_positive, unknown, warn
 from fastiv._simulation import statistics
-from fastiv._simulation.design import settings
+from fastiv._simulation.design import Draw, settings
 from fastiv._simulation.replication import Stretch
 from fastiv._types import Mask
 
@@ -40,20 +39,35 @@ class _Measures(NamedTuple):
 
 
 class Study:
-    """The replications of one design, from `simulate`.
+    """The results of a Monte Carlo study of one design, as `simulate` returns them.
 
     Attributes
     ----------
     design : Design or callable
+        What drew the samples.
     truth : float
-        NaN if none was given; statistics that need it are then NaN.
+        The first coefficient's true value. If none was given it is NaN, and statistics that need
+        it are NaN too.
     interrupted : bool
         Whether the run was stopped before all its replications had finished.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> study = iv.simulate(iv.designs.HMLNLinear(), ["liml", "fuller"], reps=200, seed=1)
+    >>> study.estimates.loc[0].round(2).to_dict()  # the first replication
+    {'liml': 0.71, 'fuller': 0.74}
+    >>> table = study.summary(relative_to="liml")
+    >>> table[["iqr", "relative_iqr", "relative_iqr_se"]].round(2).T
+    estimator        liml  fuller
+    iqr              0.62    0.49
+    relative_iqr     1.00    0.80
+    relative_iqr_se  0.00    0.04
     """
 
     def __init__(
         self,
-        design: Any,
+        design: Draw,
         truth: float,
         labels: Sequence[str],
         batches: Iterable[Stretch],
@@ -84,23 +98,23 @@ class Study:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """The first coefficient: one row a replication, one column an estimator; NaN if failed."""
+        """The estimates of the first coefficient, by replication and estimator; NaN if failed."""
         return self._frame(0)
 
     @property
     def std_errors(self) -> pd.DataFrame:
-        """Its standard errors, in the same shape."""
+        """The standard errors of `estimates`, in a frame of the same shape."""
         return self._frame(1)
 
     @property
     def failures(self) -> pd.DataFrame:
-        """One row for each failed fit: ``replication``, ``estimator`` and ``reason``."""
+        """The fits that failed, each with its ``replication``, ``estimator`` and ``reason``."""
         return pd.DataFrame(self._failures, columns=["replication", "estimator", "reason"])
 
     def summary(
         self, level: float = 0.95, tail: float = 22.5, *, relative_to: str | None = None
     ) -> pd.DataFrame:
-        """Statistics of each estimator, over the replications in which it did not fail.
+        """A table of each estimator's bias, spread and coverage, over the fits that did not fail.
 
         Parameters
         ----------
@@ -150,20 +164,46 @@ class Study:
 
 
 class Studies(Sequence[Study]):
-    """One `Study` for each design of a grid, in order."""
+    """The results of a Monte Carlo study of several designs: a sequence with a `Study` for each.
 
-    def __init__(self, studies: Sequence[Study], labels: Sequence[Any] | None = None) -> None:
+    `simulate` returns it for a list or dict of designs.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> designs = {"weak": iv.designs.HMLNLinear(8), "strong": iv.designs.HMLNLinear(200)}
+    >>> studies = iv.simulate(designs, ["2sls", "liml"], reps=200, seed=1)
+    >>> studies.summary()[["design", "estimator", "median_bias", "iqr"]].round(2)
+       design estimator  median_bias   iqr
+    0    weak      2sls         0.13  0.30
+    1    weak      liml        -0.02  0.62
+    2  strong      2sls         0.00  0.09
+    3  strong      liml        -0.01  0.09
+    >>> studies["weak"].estimates.shape
+    (200, 2)
+    """
+
+    def __init__(self, studies: Sequence[Study], labels: Sequence[object] | None = None) -> None:
         self._studies, self._labels = list(studies), labels
 
-    def __getitem__(self, position: Any) -> Any:
-        """By label if the designs were given as a dict that has it, and otherwise by position."""
-        if self._labels is not None and not isinstance(position, slice):
-            positions = {label: j for j, label in enumerate(self._labels)}
-            if isinstance(position, Hashable) and position in positions:
-                position = positions[position]
-            elif not isinstance(position, numbers.Integral):
-                raise unknown("design", position, self._labels)
-        return self._studies[position]
+    @overload
+    def __getitem__(self, position: int) -> Study: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[Study]: ...
+    @overload
+    def __getitem__(self, position: Hashable) -> Study: ...
+    def __getitem__(self, position: slice | Hashable) -> Study | list[Study]:
+        """The study with this label, if a dict of designs had it, or else at this position."""
+        if isinstance(position, slice):
+            return self._studies[position]
+        positions = {label: j for j, label in enumerate(self._labels or ())}
+        if isinstance(position, Hashable) and position in positions:
+            return self._studies[positions[position]]
+        if isinstance(position, SupportsIndex):
+            return self._studies[position]
+        if self._labels is None:
+            raise TypeError(f"The designs have no labels, so give a position, not {position!r}.")
+        raise unknown("design", position, self._labels)
 
     # Sequence would make these three from `__getitem__`, where a number may be a label.
     def __iter__(self) -> Iterator[Study]:
@@ -179,14 +219,14 @@ class Studies(Sequence[Study]):
     def __len__(self) -> int:
         return len(self._studies)
 
-    def _settings(self, position: int) -> Mapping[str, Any]:
+    def _settings(self, position: int) -> Mapping[str, object]:
         own = settings(self._studies[position].design)
         return own if self._labels is None else {**own, "design": self._labels[position]}
 
     def summary(
         self, level: float = 0.95, tail: float = 22.5, *, relative_to: str | None = None
     ) -> pd.DataFrame:
-        """One tidy frame: each design's settings, ``estimator``, and `Study.summary`'s columns.
+        """A table of all the studies' summaries, with one row for each design and estimator.
 
         Parameters
         ----------
@@ -196,6 +236,7 @@ class Studies(Sequence[Study]):
         Returns
         -------
         DataFrame
+            The design's settings, ``estimator``, and the columns of `Study.summary`.
         """
         tables = [
             study.summary(level, tail, relative_to=relative_to).reset_index() for study in self
