@@ -1,4 +1,4 @@
-"""The coverage table of docs/clusters.md: python -m replication.cluster_coverage [replications]."""
+"""The coverage table of docs/coverage.md: python -m replication.cluster_coverage [replications]."""
 
 import sys
 import warnings
