@@ -98,7 +98,7 @@ class RowOrCluster(Jackknife):
 
 
 def is_crowded(controls: int, rows: int) -> bool:
-    """Whether the controls are too many for full HLIM and HFUL. See docs/linear.md."""
+    """Whether the controls are too many for full HLIM and HFUL. See docs/coverage.md."""
     return controls > max(10, 0.05 * rows)
 
 
