@@ -68,8 +68,6 @@ def test_docstrings_name_every_parameter(name):
         "FirstStage",
         "Study",
         "Studies",
-        "CEEL",
-        "LocalGEL",
         "HMLNLinear",
     }
     for label, value in callables(name, PUBLIC[name]):

@@ -95,9 +95,19 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Estimator(ABC):
-    """The base of all estimators: small frozen values to pass to `Model.fit`.
+    """The base class of all estimators, which are small frozen values to pass to `Model.fit`.
 
-    It is public for annotations and ``isinstance``. Its hooks are private, so do not subclass it.
+    An estimator holds options and no data, so one can serve many models. A name such as ``"hful"``
+    stands for that estimator with its defaults. This class is public for annotations and
+    ``isinstance``. Its hooks are private, so do not subclass it.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> isinstance(iv.Fuller(c=4), iv.Estimator)
+    True
+    >>> print(iv.Fuller(c=4))
+    Fuller(c=4)
     """
 
     _title: ClassVar[str]

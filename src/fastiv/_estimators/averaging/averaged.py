@@ -40,34 +40,69 @@ class _AveragedSolution(Solution[AveragingDetails]):
 
 @dataclass(frozen=True)
 class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
-    """Average the first stages of nested instrument sets (Kuersteiner and Okui 2009).
+    r"""An IV estimator whose first stage is a weighted average over nested instrument sets.
 
-    The weights minimise an approximate mean squared error that assumes homoskedastic errors.
-    Instruments are nested in the order written, so put the strongest first. Standard errors treat
-    the weights as fixed, and under-cover unless the first stage is strong.
-    Covariances: robust (default), classical.
+    .. math::
+
+        \hat\beta = [X'(P(w) - LI)X]^{-1} X'(P(w) - LI)\,y, \qquad
+        P(w) = \sum_g w_g P_g, \qquad L = \sum_g w_g L_g
+
+    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors, with the controls
+    partialled out. :math:`P_g` projects on the first :math:`K_g` instruments, in the order written,
+    and the family sets :math:`L_g`. The weights :math:`w` sum to one, and minimise an approximate
+    mean squared error for independent, homoskedastic errors.
+
+    Use it when you can order many instruments from strongest to weakest. With heteroskedasticity
+    and many instruments it is not consistent, so use `HFUL`.
+
+    The covariances are ``robust`` (the default) and ``classical``. They treat the weights as fixed
+    and ignore bias, so intervals under-cover unless the first stage is strong. In a model with
+    clusters or HAC, the default is ``cluster`` or ``hac`` instead.
 
     Parameters
     ----------
-    family : {"liml", "fuller", "2sls", "b2sls"}
-    weights : str, sequence of float, KernelWeights or ShrinkageWeights
-        "P" (non-negative), "C" (between -1 and 1), "U" (unrestricted), "DN" (one model), "KGMM"
-        (equal on the first few) or "all" (the largest model). For 2SLS also "Ps" (P under the
-        simple criterion) and "B" (no leading bias). Given weights must sum to one.
-    nonconvex : {"ridge", "exact"}
-        For criteria that can be non-convex. "ridge" adds the least ridge that makes them convex,
-        which reproduces the paper's tables. "exact" finds the global minimum on P.
+    family : {"liml", "fuller", "2sls", "b2sls"}, default "liml"
+        :math:`L_g` is :math:`1 - 1 / \kappa` for the `LIML` or `Fuller` fit of model :math:`g`
+        alone, 0 for "2sls", and :math:`K_g / N` for "b2sls", where :math:`N` is the number of rows
+        less the rank of the controls.
+    weights : str, sequence of float, KernelWeights or ShrinkageWeights, default "P"
+        The set to search: "P" (non-negative), "C" (between -1 and 1), "U" (unrestricted), "DN" (one
+        model), "KGMM" (equal on the first few) or "all" (the largest model). For 2SLS there are
+        also "Ps" (P under the simple criterion) and "B" (no leading bias). Given weights must sum
+        to one.
+    nonconvex : {"ridge", "exact"}, default "ridge"
+        What to do with a criterion that can be non-convex. "ridge" adds the least ridge that makes
+        it convex, which reproduces the paper's tables. "exact" finds the global minimum on P.
     solver : {"cvxpy", "compiled"}, optional
-        For C, P and Ps. The default is cvxpy in a single fit and compiled in a simulation.
+        The solver for C, P and Ps. The default is cvxpy in a single fit and compiled in a
+        simulation.
     blocks : "terms" or sequence of int, optional
-        Add instruments one formula term at a time, or in blocks of these sizes.
+        Add instruments one formula term at a time, or in blocks of these sizes. The default adds
+        one column at a time.
     target : str or sequence of float, optional
-        The endogenous regressor, or the combination of them, whose error is minimised. The
-        default is the first.
-    preliminary : {"mallows", "cv"}
-        How to pick the model that gives the preliminary estimates.
-    c : float
-        Fuller's constant.
+        The endogenous regressor, or the combination of them, whose error is minimised. The default
+        is the first.
+    preliminary : {"mallows", "cv"}, default "mallows"
+        How to pick the model that gives the preliminary estimates: by Mallows's criterion or by
+        leave-one-out cross-validation.
+    c : float, default 1
+        Fuller's constant, for the family "fuller".
+
+    References
+    ----------
+    * Kuersteiner and Okui (2009): the estimators, their criteria and the weight sets.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.KuersteinerOkui("b")  # 30 instruments, strongest first
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.Averaged("fuller", blocks=[5, 5, 20]))
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    0.284 (0.077)
+    >>> result.details.sizes.tolist(), result.details.weights.round(2).tolist()
+    ([5, 10, 30], [0.19, 0.62, 0.19])
     """
 
     family: str = "liml"

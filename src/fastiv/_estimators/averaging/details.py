@@ -13,18 +13,25 @@ from fastiv.kernels import nested
 
 @dataclass(eq=False, slots=True)
 class AveragingDetails:
-    """What an `Averaged` fit found.
+    """The ``details`` of a result from `Averaged`: the weights and the criterion behind them.
+
+    The criterion :math:`S(w)` is the approximate mean squared error of the weights :math:`w`, and
+    :math:`N` is the number of rows less the rank of the controls.
 
     Attributes
     ----------
-    weights, sizes : array
-        Each nested model's weight, and its number of excluded instruments.
-    kw_plus, kw_minus : float
-        The sum of size times absolute weight, over the positive and over the negative weights.
+    weights : array
+        Each nested model's weight.
+    sizes : array
+        Each nested model's number of excluded instruments.
+    kw_plus : float
+        The sum of size times weight over the positive weights, an effective number of instruments.
+    kw_minus : float
+        The sum of size times absolute weight over the negative weights.
     root : float
-        L, the weighted average of the models' own roots.
+        The :math:`L` of the estimator, which is the weighted average of the models' own.
     ridge : float
-        The multiple of w'w that was added to N S(w); 0 if none was.
+        The multiple of :math:`w'w` that was added to :math:`N S(w)`; 0 if none was.
     fallback : bool
         Whether the set U or C had no minimum, so that these are the weights of P.
     preliminary_size : int
@@ -47,32 +54,35 @@ class AveragingDetails:
 
     @property
     def criterion(self) -> float:
-        """The approximate mean squared error S(w), without the ridge."""
+        """The criterion :math:`S(w)` at the chosen weights, without the ridge."""
         return (
             criterion_kernels.value(self.weights, *self._criterion.terms) * self._unit / self._rows
         )
 
     @property
     def scores(self) -> Array:
-        """S with all weight on each model in turn."""
+        """The criterion with all the weight on each model in turn."""
         return self._criterion.single_models * self._unit / self._rows
 
     @property
     def gamma(self) -> Array:
-        """The matrix Gamma of the criterion: the size of the smaller of each two models."""
+        r"""The criterion's matrix :math:`\Gamma`: for two models, the size of the smaller."""
         return np.minimum.outer(self.sizes, self.sizes).astype(float)
 
     @property
     def omitted_fit(self) -> Array:
-        """Its matrix U: the target's first-stage fit that the larger of two models leaves out."""
+        """The criterion's matrix :math:`U`: for two models, the fit that the larger leaves out.
+
+        That is the sum of squares which the remaining instruments add to the target's first stage.
+        """
         models = np.arange(len(self.sizes))
         return later_sums(self._fits)[np.maximum.outer(models, models)]
 
     @property
     def criterion_matrix(self) -> Array:
-        """The A in N S(w) = w'A w + f'w + a constant, without the ridge.
+        """The matrix :math:`A` of the criterion as a quadratic form, without the ridge.
 
-        N is the number of rows less that of the controls, and the weights sum to one.
+        For weights that sum to one, :math:`N S(w) = w'Aw + f'w` plus a constant.
         """
         k, b, a, _, delta = self._criterion.terms
         noise = float(self._criterion.noise)
@@ -80,10 +90,14 @@ class AveragingDetails:
 
     @property
     def criterion_vector(self) -> Array:
-        """The f that goes with `criterion_matrix`."""
+        """The vector :math:`f` that goes with `criterion_matrix`."""
         return (2 * self._criterion.noise - self._criterion.B) * self.sizes * self._unit
 
     @property
     def pseudo_r2(self) -> Array:
-        """(x'P(w)x)^2 / (x'P(w)^2 x x'x) for each endogenous regressor. It is biased upwards."""
+        r"""The averaged first stage's measure of fit for each endogenous regressor.
+
+        For a regressor :math:`x` it is :math:`(x'P(w)x)^2 / (x'P(w)^2 x \cdot x'x)`. Like a partial
+        :math:`R^2`, it is biased upwards.
+        """
         return nested.pseudo_r2(*self._projections)

@@ -11,18 +11,19 @@ Table = dict[str, list[float | Array | None]]  # the columns of the cross-valida
 
 @dataclass(frozen=True, eq=False)
 class ConditionalDetails:
-    """What a conditional fit found.
+    r"""The ``details`` of a result from `CEL`, `CEEL` or `LocalGEL`.
 
     Attributes
     ----------
     bandwidth : float, array or None
-        One for each continuous conditioning variable, in its units.
+        The bandwidth of each continuous conditioning variable, in its units. It is None if all the
+        variables are discrete.
     objective : float
-        The minimum of Q.
+        The minimum of the objective :math:`Q`.
     single_point_windows : int
-        Rows alone in their window, which are left out.
+        The number of rows that are alone in their window. Those windows are left out.
     median_window : float
-        The median effective size of the other windows.
+        The median effective size, :math:`1 / \sum_j w_{ij}^2`, of the other windows.
     """
 
     bandwidth: float | Array | None
@@ -33,5 +34,8 @@ class ConditionalDetails:
 
     @property
     def cv(self) -> pd.DataFrame | None:
-        """Each candidate ``bandwidth`` with its first ``estimate`` and its ``cv`` score."""
+        """A table of each candidate ``bandwidth``, its first ``estimate`` and its ``cv`` score.
+
+        It is None unless the bandwidth was cross-validated.
+        """
         return None if self._table is None else pd.DataFrame(self._table)

@@ -8,41 +8,111 @@ from fastiv._estimators.moments.gel import check_gamma
 
 @dataclass(frozen=True)
 class CEL(Conditional, title="CEL"):
-    """Conditional empirical likelihood (Kitamura, Tripathi and Ahn 2004).
+    r"""Conditional empirical likelihood, for a residual with mean zero given the instruments.
 
-    It conditions on the instruments and controls through Epanechnikov windows. Categorical and
-    0/1 variables define cells instead. Covariances: curvature (default), information (the only
-    one under ``thin="paper"``).
+    The estimate minimises
+
+    .. math::
+
+        Q(\theta) = \sum_i \max_{\lambda_i} \sum_j w_{ij} \log(1 + \lambda_i e_j(\theta)).
+
+    Here :math:`e_j` is the residual of row :math:`j`. The weights :math:`w_{ij}` of row :math:`i`'s
+    window sum to one. They come from an Epanechnikov kernel in the continuous instruments and
+    controls, within the cells that categorical and 0/1 variables define.
+
+    Use it with one or two continuous instruments when the form of the first stage is unknown. Every
+    function of a control acts as an instrument too, so the controls must enter the model correctly.
+    It is not robust to weak instruments, and takes no weights, clusters or HAC, which `DIN` allows.
+    For large samples use `CEEL`.
+
+    The covariances are ``curvature`` (the default), from the Hessian of :math:`Q`, and
+    ``information``, which is too small when the windows are small but is the only one under
+    ``thin="paper"``.
 
     Parameters
     ----------
     bandwidth : float, sequence of float or "cv", optional
-        In the units of the continuous conditioning variables. The default for d of them is
-        2.34 sd n^(-1 / (4 + d)).
-    thin : {"adjust", "paper"}
-        "adjust" adds an artificial residual to each window, which keeps the objective finite and
-        smooth. "paper" charges 1000 for a window whose residuals share one sign.
+        The half-width of a window, in the units of the continuous conditioning variables, or "cv"
+        to cross-validate it. With :math:`d` such variables and :math:`N` rows, the default is
+        :math:`2.34\, N^{-1/(4 + d)}` standard deviations.
+    thin : {"adjust", "paper"}, default "adjust"
+        How to keep :math:`Q` finite when a window's residuals share one sign. "adjust" adds to
+        every window the residual :math:`-\sum_j w_{ij} e_j` with weight :math:`\sum_j w_{ij}^2`,
+        which also keeps :math:`Q` smooth. "paper" charges 1000 for such a window.
     grid : sequence of float, optional
         Search only these values of the first coefficient.
     candidates : sequence, optional
-        The bandwidths to cross-validate. The default is 0.54 to 2.04 times the default bandwidth.
+        The bandwidths to cross-validate. The default is eight, from 0.54 to 2.04 times the default
+        bandwidth.
     bounds : (float, float), optional
         Confine the coefficient of a model that has only one.
-    discrete : sequence of str
+    discrete : sequence of str, optional
         Further conditioning variables to treat as cells.
     test : bool, optional
-        Compute the specification test. The default is to do so when it is cheap.
+        Compute the specification test, ``j_stat``. The default is to do so when it is cheap.
     progress : bool, optional
         Show a progress bar. The default is to show one on long fits in a terminal or notebook.
+
+    References
+    ----------
+    * Kitamura, Tripathi and Ahn (2004): the estimator.
+    * Chen, Variyath and Abraham (2008): the adjustment, of which ours is a weighted variant.
+    * Tripathi and Kitamura (2003): the specification test, of which ours is a variant.
+    * Crudu and Sándor (2015): the cross-validation, and the tables that ``thin="paper"`` serves.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.CruduSandor(n=500)  # one continuous instrument; the truth is 0
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.CEL())
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    0.138 (0.104)
+    >>> round(result.details.bandwidth, 2)
+    0.69
     """
 
 
 @dataclass(frozen=True)
 class CEEL(Conditional, title="CEEL"):
-    """Conditional Euclidean likelihood (Antoine, Bonnal and Renault 2007).
+    r"""Conditional Euclidean empirical likelihood, a faster relative of CEL.
 
-    It is close to `CEL`, takes the same arguments, and needs no inner search. With one continuous
-    conditioning variable its time and memory are nearly linear in the rows.
+    The estimate minimises
+
+    .. math::
+
+        Q(\theta) = \sum_i \frac{m_i^2}{2\,(v_i - m_i^2)}, \qquad
+        m_i = \sum_j w_{ij} e_j(\theta), \qquad v_i = \sum_j w_{ij} e_j(\theta)^2.
+
+    Here :math:`e_j` is the residual of row :math:`j`, and :math:`w_{ij}` is its kernel weight in
+    the window of row :math:`i`, as for `CEL`. By default each window also gets CEL's artificial
+    residual; the formula holds exactly under ``thin="paper"``.
+
+    Use it where you would use CEL, whose limits it shares. It needs no search within a window, and
+    with one continuous conditioning variable its time and memory are nearly linear in the rows.
+
+    The covariances are ``curvature`` (the default) and ``information``, as for CEL.
+
+    Parameters
+    ----------
+    bandwidth, thin, grid, candidates, bounds, discrete, test, progress
+        As for `CEL`.
+
+    References
+    ----------
+    * Antoine, Bonnal and Renault (2007): the estimator.
+    * Chen, Variyath and Abraham (2008): the adjustment, of which ours is a weighted variant.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.CruduSandor(n=2000)  # one continuous instrument; the truth is 0
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.CEEL())
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    -0.050 (0.077)
     """
 
     @property
@@ -59,12 +129,47 @@ class _GammaFirst:
 
 @dataclass(frozen=True)
 class LocalGEL(Conditional, _GammaFirst, title="LocalGEL"):
-    """Local generalised empirical likelihood (Smith 2007). Its other arguments are `CEL`'s.
+    r"""Local generalised empirical likelihood, the family that holds CEL and CEEL.
+
+    The estimate minimises
+
+    .. math::
+
+        Q(\theta) = \sum_i \min_p \sum_j w_{ij}
+        \frac{(p_j / w_{ij})^{1 + \gamma} - 1}{\gamma\,(1 + \gamma)}
+        \quad \text{subject to} \quad \sum_j p_j = 1, \quad \sum_j p_j e_j(\theta) = 0.
+
+    Here :math:`e_j` is the residual of row :math:`j`, and :math:`w_{ij}` is its kernel weight in
+    the window of row :math:`i`, as for `CEL`. By default each window also gets CEL's artificial
+    residual.
+
+    Use it to see how an estimate depends on the distance. It shares the limits of CEL, and only the
+    indices -1 and 1 have fast searches.
+
+    The covariances are ``curvature`` (the default) and ``information``, as for CEL.
 
     Parameters
     ----------
     gamma : float
-        At most 0, or 1. -1 is `CEL`, 0 is exponential tilting and 1 is `CEEL`.
+        The Cressie-Read index :math:`\gamma`, which must be at most 0, or 1. The limit at -1 is
+        `CEL`, that at 0 is exponential tilting, and 1 is `CEEL`.
+    bandwidth, thin, grid, candidates, bounds, discrete, test, progress
+        As for `CEL`.
+
+    References
+    ----------
+    * Smith (2007): the family.
+    * Chen, Variyath and Abraham (2008): the adjustment, of which ours is a weighted variant.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.CruduSandor(n=100)  # one continuous instrument; the truth is 0
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.LocalGEL(gamma=0))
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    -0.059 (0.283)
     """
 
     def __post_init__(self) -> None:

@@ -36,19 +36,45 @@ class _SplineSearch(GELSearch):
 
 @dataclass(frozen=True)
 class DIN(MomentEstimator, title="DIN"):
-    """`EL` with a cubic spline in each conditioning variable as the instruments.
+    r"""Empirical likelihood with a cubic spline in each conditioning variable as the instruments.
 
-    Coverage falls as the basis grows, so keep it small. Covariance: conventional, with the
-    Jacobian and Omega weighted by the implied probabilities.
+    .. math::
+
+        \hat\theta = \arg\min_\theta \max_\lambda \sum_i \log(1 - \lambda' q(z_i)\, e_i(\theta))
+
+    Here :math:`e_i` is the residual of row :math:`i`, and :math:`z_i` holds its instruments and
+    controls. For each continuous variable the basis :math:`q` has the first ``size`` of
+    :math:`1, z, z^2, z^3` and :math:`\max(z - t, 0)^3`, with knots :math:`t` at equally spaced
+    quantiles. Discrete variables enter as dummies.
+
+    Use it in place of `CEL` when there are several continuous variables, or weights, one-way
+    clusters or Bartlett HAC. Coverage falls as the basis grows, so keep it small.
+
+    Its one covariance, ``conventional``, weights the Jacobian and the moments' covariance by the
+    implied probabilities.
 
     Parameters
     ----------
     size : int, optional
-        Terms for each continuous variable, counting the shared constant: 1, z, z^2, z^3, then
-        knots at equally spaced quantiles. The default is round(n^(1/4)), raised if the
-        coefficients need more.
-    discrete : sequence of str
+        The number of terms for each continuous variable, counting the constant that they share. The
+        default is the fourth root of the number of rows, rounded, and raised if the coefficients
+        need more.
+    discrete : sequence of str, optional
         Conditioning variables to turn into dummies, besides categorical and 0/1 ones.
+
+    References
+    ----------
+    * Donald, Imbens and Newey (2003): the estimator, which is named after them.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.CruduSandor(n=500)  # one continuous instrument; the truth is 0
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.DIN(size=4))
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    0.146 (0.126)
     """
 
     size: int | None = None

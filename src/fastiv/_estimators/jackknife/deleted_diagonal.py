@@ -1,4 +1,4 @@
-"""Jackknife estimators that remove the diagonal of the projection: F = (P - D(h)) R - alpha R.
+"""JIVE2, HLIM and HFUL, which remove the diagonal of the projection: F = (P - D(h)) R - alpha R.
 
 The full versions keep the controls inside R and P, as published. The partial versions apply the
 same formulas after partialling the controls out, which removes a different diagonal.
@@ -144,17 +144,47 @@ def _many_partial(solution: Solution[JackknifeDetails], B: Array) -> Array:
 
 @dataclass(frozen=True)
 class JIVE2(DeletedDiagonal, title="JIVE2"):
-    """The second jackknife estimator of Angrist, Imbens and Krueger (1999): F = (P - D(h)) R.
+    r"""The jackknife IV estimator that drops each row's own term from the first stage.
 
-    Covariances: many (default), robust, classical.
+    .. math::
+
+        \hat\theta = (R'JR)^{-1} R'Jy
+
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
+    :math:`J` is the projection on the instruments and controls with its diagonal set to zero.
+
+    It is consistent with many instruments and heteroskedasticity, but has no finite moments, and
+    many controls bias its full version. `HFUL` is usually less dispersed, and `UJIVE` allows many
+    controls.
+
+    The covariances are ``many`` (the default), which allows for many instruments and
+    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
+    is ``cluster`` or ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
     partial : bool, optional
-        Partial the controls out first. The default does so only with absorbed effects.
-    leave_out : {"row", "cluster"}
+        Partial the controls out first, and apply the formula to what is left. The default does so
+        only with absorbed effects.
+    leave_out : {"row", "cluster"}, default "row"
         With "cluster", leave out each of the model's clusters as a whole. That partials the
         controls out first, and the default covariance then allows for the clusters.
+
+    References
+    ----------
+    * Angrist, Imbens and Krueger (1999): the estimator.
+    * Chao, Swanson, Hausman, Newey and Woutersen (2012): the ``many`` covariance.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.KuersteinerOkui("a", c=0.9)  # 30 instruments; the truth is 0.1
+    >>> model = design(np.random.default_rng(0))
+    >>> for estimator in (iv.TSLS(), iv.JIVE2()):
+    ...     print(f"{estimator}: {model.fit(estimator).params['x0']:.3f}")
+    2SLS: 0.306
+    JIVE2: 0.131
     """
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
@@ -163,18 +193,47 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
 
 @dataclass(frozen=True)
 class HLIM(DeletedDiagonal, title="HLIM"):
-    """Jackknife LIML (Hausman, Newey, Woutersen, Chao and Swanson 2012).
+    r"""The jackknife form of LIML, for many instruments and heteroskedastic errors.
 
-    It minimises e'(P - D(h)) e / e'e, and is consistent with many instruments and
-    heteroskedasticity. It has no finite moments. Covariances: many (default), robust, classical.
+    .. math::
+
+        \hat\theta = \arg\min_\theta \frac{e'Je}{e'e}, \qquad e = y - R\theta
+
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
+    :math:`J` is the projection on the instruments and controls with its diagonal set to zero. The
+    least value of this ratio is called :math:`\alpha`.
+
+    It is consistent with many instruments and heteroskedasticity, where `LIML` is not, provided
+    that the effect is the same for all rows. It has no finite moments, so `HFUL` is usually the
+    better choice.
+
+    The covariances are ``many`` (the default), which allows for many instruments and
+    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
+    is ``cluster`` or ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
     partial : bool, optional
-        Partial the controls out first. The default does so only with absorbed effects.
-    leave_out : {"row", "cluster"}
+        Partial the controls out first, and apply the formula to what is left. The default does so
+        only with absorbed effects.
+    leave_out : {"row", "cluster"}, default "row"
         With "cluster", leave out each of the model's clusters as a whole. That partials the
         controls out first, and the default covariance then allows for the clusters.
+
+    References
+    ----------
+    * Hausman, Newey, Woutersen, Chao and Swanson (2012): the estimator and the ``many`` covariance.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.HNWCS()  # many instruments and heteroskedasticity; the truth is 0
+    >>> model = design(np.random.default_rng(0))
+    >>> for estimator in (iv.LIML(), iv.HLIM()):
+    ...     print(f"{estimator}: {model.fit(estimator).params['x0']:.3f}")
+    LIML: -1.245
+    HLIM: -0.443
     """
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
@@ -183,20 +242,52 @@ class HLIM(DeletedDiagonal, title="HLIM"):
 
 @dataclass(frozen=True)
 class HFUL(DeletedDiagonal, title="HFUL"):
-    """`HLIM` with Fuller's correction, which gives it finite moments.
+    r"""The jackknife form of Fuller's estimator, for many instruments and heteroskedastic errors.
 
-    HLIM's minimum alpha becomes (alpha - s) / (1 - s), with s = (1 - alpha) c / N.
-    Covariances: many (default), robust, classical.
+    .. math::
+
+        \hat\theta = [R'(J - \alpha I)R]^{-1} R'(J - \alpha I)\,y, \qquad
+        \alpha = \frac{\tilde\alpha - s}{1 - s}, \qquad
+        s = \frac{c\,(1 - \tilde\alpha)}{N}
+
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
+    :math:`J` is the projection on the instruments and controls with its diagonal set to zero.
+    :math:`\tilde\alpha` is the least value of the criterion of `HLIM`, and :math:`N` counts the
+    rows.
+
+    It is the first choice with many instruments when the effect is the same for all rows, since it
+    is as consistent as HLIM and has finite moments. With many controls pass ``partial=True``. If
+    effects differ, as in a judge design, use `UJIVE`.
+
+    The covariances are ``many`` (the default), which allows for many instruments and
+    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
+    is ``cluster`` or ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
-    c : float
+    c : float, default 1
         The size of the correction; 0 gives HLIM.
     partial : bool, optional
-        Partial the controls out first. The default does so only with absorbed effects.
-    leave_out : {"row", "cluster"}
+        Partial the controls out first, and apply the formula to what is left. The default does so
+        only with absorbed effects.
+    leave_out : {"row", "cluster"}, default "row"
         With "cluster", leave out each of the model's clusters as a whole. That partials the
         controls out first, and the default covariance then allows for the clusters.
+
+    References
+    ----------
+    * Hausman, Newey, Woutersen, Chao and Swanson (2012): the estimator and the ``many`` covariance.
+    * Fuller (1977): the correction.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.KuersteinerOkui("a", c=0.9)  # 30 instruments; the truth is 0.1
+    >>> model = design(np.random.default_rng(0))
+    >>> result = model.fit(iv.HFUL())
+    >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
+    0.122 (0.091)
     """
 
     c: float = 1

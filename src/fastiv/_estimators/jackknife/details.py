@@ -5,22 +5,23 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class JackknifeDetails:
-    """What a jackknife fit found.
+    r"""The ``details`` of a result from a jackknife estimator, such as `HFUL` or `UJIVE`.
 
     Attributes
     ----------
     partial : bool
         Whether the controls were partialled out first.
     alpha : float
-        The multiple of the regressors taken from the instruments by HLIM and HFUL; otherwise 0.
+        The :math:`\alpha` in the definitions of `HLIM` and `HFUL`. It is 0 for the others.
     leave_out : {"row", "cluster"}
+        What was left out of each row's first stage.
     clusters : int or None
-        How many there are, if clusters were left out.
+        The number of clusters, if clusters were left out.
     instruments_lost : int
         The rank of the instruments that are nested in single clusters, and so became controls.
     shift : float or None
-        With clusters left out, how much the controls that cross them matter. Above 0.1 only UJIVE
-        stays centred.
+        With clusters left out, a measure of the bias from controls that cross them. Above 0.1 only
+        `UJIVE` stays centred.
     """
 
     partial: bool

@@ -122,19 +122,55 @@ def _weighted_loadings(parent: Point, loadings: Array) -> Array:
 
 @dataclass(frozen=True)
 class RCUE(Regularised, title="RCUE"):
-    """Regularised CUE: solve (D + alpha G)' inv(Omega) g(b) = 0, with D, G and Omega at the CUE.
+    r"""The regularised CUE, which moves the CUE a little towards GMM to pull in its tails.
 
-    It moves the CUE a little towards GMM, which removes its wild tails. Covariances: many
-    (default; the CUE's own), conventional.
+    The estimate solves
+
+    .. math::
+
+        (D + \alpha G)'\, \Omega^{-1}\, \bar g(\theta) = 0.
+
+    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
+    instruments and controls times the residual. :math:`G` is their mean Jacobian, :math:`\Omega`
+    their covariance, and :math:`D` is :math:`G` less its regression on the moments. These three are
+    held at the `CUE` estimate, which solves the equation for :math:`\alpha = 0`.
+
+    Use it with many weak moments in a nonlinear model, or with two-way clusters or autocorrelation.
+    It keeps about :math:`\alpha / (1 + \alpha)` of GMM's bias from the Jacobian. For a linear model
+    with independent rows, prefer `HFUL`.
+
+    The covariances are ``many`` (the default), which is the CUE's own, and ``conventional``. Both
+    under-cover when the moments are many for the rows or clusters.
 
     Parameters
     ----------
-    c : float
-        alpha = c / sqrt(max(M - K, 1)), the rule that matches the paper's tables.
+    c : float, default 1
+        Sets :math:`\alpha = c / \sqrt{\max(M - K, 1)}` for :math:`M` moments and :math:`K`
+        coefficients. This rule matches the paper's tables.
     alpha : float, optional
-        Overrides ``c``. The paper's text has c / n, and 0 gives the CUE.
+        Sets :math:`\alpha` itself, and overrides ``c``. The paper's text has :math:`c / N` for
+        :math:`N` rows.
     start : float or sequence of float, optional
-        Start from the local minimum that ``CUE(start=start)`` finds, and not the global one.
+        Start from the local minimum that ``CUE(start=start)`` finds, and not from the global one.
+
+    References
+    ----------
+    * Hausman, Menzel, Lewis and Newey (2007): the estimator, in their equation 5.
+    * Newey and Windmeijer (2009): the ``many`` covariance.
+
+    Examples
+    --------
+    In this sample the CUE lands far off.
+
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.HMLNLinear(concentration=8, moments=10)  # weak moments; the truth is 1
+    >>> model = design(np.random.default_rng(80))
+    >>> for estimator in (iv.CUE(), iv.RCUE(), iv.RCUE(c=4)):
+    ...     print(f"{estimator}: {model.fit(estimator).params['x0']:.2f}")
+    CUE: 5.91
+    RCUE: 1.73
+    RCUE(c=4): 1.24
     """
 
     c: float = 1
@@ -155,22 +191,59 @@ class RCUE(Regularised, title="RCUE"):
 
 @dataclass(frozen=True)
 class RCUE2(Regularised, title="RCUE2"):
-    """Penalised CUE: solve D' inv(Omega) g(b) + (c / n) J(b) = 0, with D and Omega at the CUE.
+    r"""The penalised CUE, which adds a penalty to the CUE's first-order condition.
 
-    Covariances: many (default; the CUE's own), conventional.
+    The estimate solves
+
+    .. math::
+
+        D'\, \Omega^{-1}\, \bar g(\theta) + \frac{c}{N} J(\theta) = 0.
+
+    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
+    instruments and controls times the residual. :math:`\Omega` is their covariance, and :math:`D`
+    is their mean Jacobian less its regression on the moments; both are held at the `CUE` estimate.
+    :math:`J` is the penalty, and :math:`N` counts the rows.
+
+    Use it in place of `RCUE` to choose what the estimate is pulled towards, as `Fuller` pulls LIML
+    towards OLS. The default penalty needs a residual, so general moments must take another.
+
+    The covariances are ``many`` (the default), which is the CUE's own, and ``conventional``.
 
     Parameters
     ----------
-    c : float
-    penalty : {"fuller", "ridge"} or callable
-        "fuller" pulls towards least squares. "ridge" is J(b) = b: it pulls every coefficient to
-        zero, and depends on units. Your own smooth J takes an array of all the coefficients, in
-        the order of ``params``, and returns as many numbers.
+    c : float, default 1
+        The strength of the penalty; 0 gives the CUE.
+    penalty : {"fuller", "ridge"} or callable, default "fuller"
+        "fuller" pulls towards least squares:
+        :math:`J(\theta) = \sum_i d_i e_i(\theta) / (N \sigma^2)`, where :math:`d_i` is the gradient
+        of the residual :math:`e_i` at the CUE. "ridge" is :math:`J(\theta) = \theta`, which pulls
+        every coefficient to zero and depends on units. Your own smooth :math:`J` takes an array of
+        all the coefficients, in the order of ``params``, and returns as many numbers.
     sigma2 : float, optional
-        The error variance in the fuller penalty. The default is the mean squared residual of
+        The :math:`\sigma^2` of the "fuller" penalty. The default is the mean squared residual of
         least squares.
     start : float or sequence of float, optional
-        As for `RCUE`.
+        Start from the local minimum that ``CUE(start=start)`` finds, and not from the global one.
+
+    References
+    ----------
+    * Hausman, Menzel, Lewis and Newey (2007): the estimator and both penalties, in their equation
+      6.
+    * Newey and Windmeijer (2009): the ``many`` covariance.
+
+    Examples
+    --------
+    In this sample the CUE lands far off.
+
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.HMLNLinear(concentration=8, moments=10)  # weak moments; the truth is 1
+    >>> model = design(np.random.default_rng(80))
+    >>> for estimator in (iv.CUE(), iv.RCUE2(), iv.RCUE2(penalty="ridge")):
+    ...     print(f"{estimator}: {model.fit(estimator).params['x0']:.2f}")
+    CUE: 5.91
+    RCUE2: 1.37
+    RCUE2(penalty='ridge'): 0.14
     """
 
     c: float = 1
@@ -225,18 +298,55 @@ def _linearised(penalty: Penalty, to_user: Array, a: Array) -> Array:
 
 @dataclass(frozen=True)
 class RGEL(Regularised, title="RGEL"):
-    """Regularised `GEL`. The paper only sketches it, so this definition is our own.
+    r"""Regularised generalised empirical likelihood, the counterpart of RCUE for GEL.
 
-    It solves [sum (alpha - rho'_j) F_j]' inv(sum k_j q_j q_j') g(b) = 0, with the brackets at the
-    GEL estimate and k_j = -(rho'_j + 1) / v_j. gamma = 1 gives `RCUE`. Covariances: many
-    (default; the parent's own), conventional.
+    The estimate solves
+
+    .. math::
+
+        \left[\sum_i (\alpha - \rho'(v_i))\, G_i\right]'
+        \left[\sum_i k_i\, g_i g_i'\right]^{-1} \bar g(\theta) = 0, \qquad
+        k_i = -\frac{\rho'(v_i) + 1}{v_i}.
+
+    Here :math:`g_i` holds the moments of row :math:`i`, :math:`G_i` is their Jacobian, and
+    :math:`\bar g` their mean. :math:`\rho` and :math:`\lambda` are those of `GEL`, and
+    :math:`v_i = \lambda' g_i`. Both brackets are held at the GEL estimate, which solves the
+    equation for :math:`\alpha = 0`.
+
+    Use it to pull in the tails of `EL` or `ET` when the moments are weak. The paper only sketches
+    it, so this definition is our own and has no published results to match. Otherwise prefer
+    `RCUE`, which is the case :math:`\gamma = 1`.
+
+    The covariances are ``many`` (the default), which is GEL's own, and ``conventional``.
 
     Parameters
     ----------
-    gamma : float
-        As for `GEL`.
-    c, alpha, start
-        As for `RCUE`.
+    gamma : float, default -1
+        The index of the `GEL` that it starts from. The default is `EL`.
+    c : float, default 1
+        Sets :math:`\alpha = c / \sqrt{\max(M - K, 1)}` for :math:`M` moments and :math:`K`
+        coefficients.
+    alpha : float, optional
+        Sets :math:`\alpha` itself, and overrides ``c``.
+    start : float or sequence of float, optional
+        Start from the local minimum of GEL that a search from these coefficients finds, and not
+        from the global one.
+
+    References
+    ----------
+    * Hausman, Menzel, Lewis and Newey (2007): the sketch, in their section 6.
+    * Newey and Smith (2004): GEL's first-order condition in this form.
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> import numpy as np
+    >>> design = iv.designs.HMLNLinear(concentration=8, moments=10)  # weak moments; the truth is 1
+    >>> model = design(np.random.default_rng(0))
+    >>> for estimator in (iv.EL(), iv.RGEL()):
+    ...     print(f"{estimator}: {model.fit(estimator).params['x0']:.3f}")
+    EL: 1.233
+    RGEL: 1.248
     """
 
     gamma: float = -1

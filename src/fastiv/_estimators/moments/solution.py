@@ -14,26 +14,30 @@ AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can 
 
 @dataclass(frozen=True, eq=False)
 class MomentDetails:
-    """What a moment estimator found. A regularised one reports its parent's search.
+    r"""The ``details`` of a result from a moment estimator, such as `GMM`, `CUE`, `EL` or `DIN`.
+
+    A regularised estimator reports the search of its parent, the CUE or GEL that it starts from.
 
     Attributes
     ----------
     objective : float
-        The minimum: Hansen's J, or the likelihood ratio. One-step GMM reports its J test here.
+        The minimum of the criterion: Hansen's J, or the likelihood ratio. One-step GMM reports its
+        J statistic here.
     iterations : int
-        Weighting steps for GMM; otherwise Newton steps from the best start.
+        For GMM, the number of weighting steps; otherwise, of Newton steps from the best start.
     at_infinity : bool
         Whether the minimum is at an infinite coefficient.
     alpha : float or None
-        The regularisation of RCUE and RGEL.
+        The regularisation :math:`\alpha` of `RCUE` and `RGEL`.
     parent_params : array or None
         The CUE or GEL estimate that a regularised estimator starts from.
     partialled : bool
         Whether absorbed effects were partialled out first, which changes CUE and GEL.
     multipliers : array or None
-        For EL, ET, GEL and RGEL's parent, the lambda that maximises the sum of rho(lambda' g_t). It
-        has an entry for each moment as written: the controls and then the instruments, without
-        collinear ones. EL's implied probabilities are proportional to 1 / (1 - lambda' g_t).
+        For `EL`, `ET`, `GEL` and the parent of `RGEL`, the :math:`\lambda` that maximises the sum
+        of :math:`\rho(\lambda' g_i)`. It has an entry for each moment as written: the controls and
+        then the instruments, without collinear ones. EL's implied probabilities are proportional to
+        :math:`1 / (1 - \lambda' g_i)`.
     """
 
     objective: float
