@@ -102,7 +102,7 @@ def test_against_the_definitions(name, weights, route, monkeypatch):
         monkeypatch.setattr("fastiv._algebra.cluster_pairs.SLAB", 2000)
         monkeypatch.setattr("fastiv._algebra.cluster_pairs.MOST_FOR_TABLE", 0)
         monkeypatch.setattr("fastiv._algebra.sparse_cholesky._SPARSE_CORE", 0)
-        monkeypatch.setattr("fastiv._algebra.cluster_basis.NARROW", 0)
+        monkeypatch.setattr("fastiv._algebra.cluster_basis.MOST_COPIED", 0)
     model, slow = both(name, weights)
     b0 = np.array([0.8, 0.1])[: slow.g]
     for test, expected in zip(TESTS, (slow.lm(b0), slow.ar(b0)), strict=True):
