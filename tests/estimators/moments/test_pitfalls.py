@@ -168,3 +168,14 @@ def test_a_k_class_covers_its_own_limit():
     study = iv.simulate(design, estimators, reps=1000, seed=4, truth=limit)
     own, statas = study.summary()["coverage"]
     assert 0.93 < own < 0.97 and statas < 0.85
+
+
+@pytest.mark.parametrize("estimator", ["el", "et"])
+def test_a_profile_is_finite_where_least_squares_controls_leave_the_hull(estimator):
+    # Few mothers have the least schooling, and all their residuals can take one sign.
+    mroz = datasets.load("wooldridge:mroz").dropna(subset="wage")
+    model = iv.Model("lwage ~ [educ ~ huseduc + C(motheduc)]", mroz)
+    intercepts = (mroz.lwage - 0.12 * mroz.educ).mean() + np.linspace(0, 0.6, 301)
+    values = model.objective(estimator, np.c_[np.full(301, 0.12), intercepts])
+    assert values[0] == np.inf
+    assert values.min() - 0.01 < model.objective(estimator, [0.12])[0] <= values.min() < np.inf

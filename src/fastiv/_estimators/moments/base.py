@@ -98,7 +98,8 @@ class MomentEstimator(Estimator):
             starts, free = fix_coefficients(moments, None, betas)
             if isinstance(objective, LinearCUE):
                 return profile(*objective, starts, free)
-            return np.array([polish(objective, a, free).point.value for a in starts])
+            feasible = (self._search.feasible(moments, a, free) for a in starts)
+            return np.array([polish(objective, a, free).point.value for a in feasible])
 
     def _solve_or_explain(self, moments: Moments, cov: str) -> MomentSolution:
         try:

@@ -22,10 +22,11 @@ from fastiv._estimators.moments.solution import (
 from fastiv._estimators.moments.steps import efficient_steps
 from fastiv._inference.weighting import whiten
 from fastiv._types import Array
-from fastiv.kernels.minimum import Minimum, Objective, best_of, local_minima, polish
+from fastiv.kernels.minimum import Minimum, Objective, Point, best_of, local_minima, polish
 
 _RIVAL_MARGIN = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
 _CLOSE_ENOUGH = 1e-13  # squared standard errors from the minimum, where each step reads many rows
+_LEAST_STEP = 2.0**-10  # of the way to a target, below which it is taken to be out of reach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,12 @@ class Search(ABC):
                 f"start has {len(self.start)} values. Give one for each endogenous regressor, or "
                 f"one for each of the {moments.K} coefficients."
             )
-        return polish(objective, fix_coefficients(moments, None, np.array(self.start))[0])
+        a, free = fix_coefficients(moments, None, np.array(self.start))
+        return polish(objective, self.feasible(moments, a, free))
+
+    def feasible(self, moments: Moments, a: Array, free: Array) -> Array:
+        """``a``, moved along ``free`` if that is needed to make the criterion finite."""
+        return a
 
     def many_weak(self, moments: Moments) -> Array:
         """The covariance for many weak moments, inv(H) D' inv(Omega) D inv(H) at the minimum."""
@@ -166,6 +172,13 @@ class GELSearch(Search):
             starts += local_minima(*grid._replace(values=values), most=3)
         return best_of(objective, starts, moments.is_tame)
 
+    def feasible(self, moments: Moments, a: Array, free: Array) -> Array:
+        if not free.size or self.objective(moments).tilt(a).value < np.inf:
+            return a
+        # Every index is finite on the same set, but only EL's minima keep away from its edge.
+        barrier = GELSearch(gamma=-1.0)
+        return _approach(barrier.objective(moments), barrier.minimum(moments).point, a, free)
+
     def covariance(self, moments: Moments, a: Array, cov: str) -> Array:
         if cov != "implied":
             return super().covariance(moments, a, cov)
@@ -178,6 +191,28 @@ class GELSearch(Search):
     def _multipliers(self, moments: Moments) -> Array | None:
         point = self.minimum(moments).point
         return moments.user_multipliers(point.multipliers * point.a[-1])
+
+
+def _approach(objective: Objective, known: Point, target: Array, free: Array) -> Array:
+    """A point with a finite value that differs from ``target`` along ``free``, or else ``target``.
+
+    The fixed coefficients move there in steps from a ``known`` point, and the free ones follow.
+    """
+    if known.value == np.inf or abs(known.a[-1]) < AT_INFINITY:
+        return target
+    a = known.a / known.a[-1]
+    gap = (target - a) - free @ (free.T @ (target - a))
+    left = step = 1.0  # shares of the gap
+    while step >= _LEAST_STEP:
+        point = polish(objective, a + step * gap, free).point
+        if point.value == np.inf:
+            step /= 2
+        elif step == left:
+            return point.a
+        else:
+            a, left = point.a, left - step
+            step = min(2 * step, left)
+    return target
 
 
 def _sole_start(moments: Moments) -> Array | None:
