@@ -183,6 +183,12 @@ class TestPasses:
         str(model.fit(estimator, cov=cov))
         assert source.passes == 2 + passes
 
+    @pytest.mark.parametrize("estimator", ["liml", "hful", "gmm"])
+    def test_an_unpickled_model_says_that_it_has_no_source(self, data, estimator):
+        model = pickle.loads(pickle.dumps(iv.Model.from_chunks(FORMULA, split(data))))
+        with pytest.raises(iv.InputError, match="cannot be pickled"):
+            model.fit(estimator, cov="many" if estimator == "hful" else None)
+
     def test_a_result_pickles_without_its_source(self, data):
         # Neither a lambda nor a generator can be pickled.
         result = iv.Model.from_chunks(FORMULA, lambda: iter(split(data))).fit("hful")

@@ -62,8 +62,7 @@ class Passes(ABC):
         ``notes`` has an entry for each chunk, or is None in the first pass. The result is None if
         no chunk has rows.
         """
-        if self.data is None:
-            raise InputError("A model of chunked data cannot be pickled. Build it again instead.")
+        self._require_data()
         self.count += 1
         bar: BarOptions = {"desc": f"pass {self.count}", "unit": " chunks"}
         quiet = {"delay": 2, "leave": False, "disable": None if self.progress is None else True}
@@ -87,9 +86,17 @@ class Passes(ABC):
     def narrow(self, columns: list[str]) -> None:  # noqa: B027
         """Read only these columns from now on, if the source can."""
 
-    @abstractmethod
     def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         """The result of ``work`` on the first chunk that has rows."""
+        self._require_data()
+        return self._first(work, notes)
+
+    @abstractmethod
+    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None: ...
+
+    def _require_data(self) -> None:
+        if self.data is None:
+            raise InputError("A model of chunked data cannot be pickled. Build it again instead.")
 
 
 class LocalPasses(Passes):
@@ -141,7 +148,7 @@ class LocalPasses(Passes):
         with bar_class()(self._results(work, notes), total=notes and len(notes), **bar) as results:
             return functools.reduce(merge, results, None)
 
-    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         return next((found for found in self._results(work, notes) if found is not None), None)
 
 
@@ -214,7 +221,7 @@ class DaskPasses(Passes):
             raise
         return results[0].value
 
-    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         tasks = (
             task for task, note in zip(self._tasks(work, notes), notes, strict=True) if note.nobs
         )
