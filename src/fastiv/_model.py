@@ -271,8 +271,7 @@ class Model(BaseModel):
             with showing("Model", self._progress):
                 problem = problem.without_leverage_one()
         self._problem = problem
-        if not _postponing.can_wait():
-            self._check_data()
+        _postponing.check(self)
         return self
 
     def _check_data(self) -> None:

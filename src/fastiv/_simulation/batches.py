@@ -12,6 +12,7 @@ from fastiv._model import Model
 from fastiv._problem import Problem, Redrawn
 
 NUMBERS = 400_000  # in the rows of one batch, which then stay in the processor's cache
+MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances
 MOST_SAMPLES = 200
 
 
@@ -24,11 +25,15 @@ class Shape(NamedTuple):
     cluster_counts: tuple[int, ...]
     original: Problem | None  # the model whose columns they all have, if there is one
 
-    @property
-    def capacity(self) -> int:
-        """The most samples that one batch holds."""
-        width = len(self.names.variables) + len(self.names.controls) + len(self.names.instruments)
-        return min(max(NUMBERS // (self.nobs * width), 1), MOST_SAMPLES)
+    def capacity(self, has_moments: bool) -> int:
+        """The most samples in a batch. Moment estimators keep far more than the rows of each."""
+        variables, l, k = map(
+            len, (self.names.variables, self.names.controls, self.names.instruments)
+        )
+        most = min(NUMBERS // (self.nobs * (variables + l + k)), MOST_SAMPLES)
+        if has_moments:
+            most = min(most, MOMENT_NUMBERS // ((variables + l) * (l + k)) ** 2)
+        return max(most, 1)
 
     @property
     def is_possible(self) -> bool:

@@ -15,6 +15,7 @@ from fastiv._errors import InputError, silence
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.batched import BatchFit, batch_fit
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._model import Model
 from fastiv._simulation.batches import Shape, shape_of
 from fastiv._simulation.design import Draw
@@ -45,7 +46,7 @@ def run_stretch(
     with _machine.serial(), silence(), contextlib.suppress(KeyboardInterrupt):
         try:
             for r in range(start, stop):
-                worker.replicate(design, _generator(seed, r))
+                worker.replicate(design, np.random.default_rng([seed, r]))
         finally:
             worker.fit_waiting()
     labels, done = list(chosen), worker.done
@@ -58,11 +59,6 @@ def run_stretch(
         time.perf_counter() - began,
         done < stop - start,
     )
-
-
-def _generator(seed: int, r: int) -> np.random.Generator:
-    """``default_rng([seed, r])``, without the time that it takes to convert a list."""
-    return np.random.default_rng(np.array([seed, r], np.uint32) if seed | r < 2**32 else [seed, r])
 
 
 class _Plan(NamedTuple):
@@ -121,7 +117,8 @@ class _Worker:
                     fit = batch_fit(method.fit, method.cov, model._problem.dependence)
                     together |= {j: fit} if fit else {}
         alone = [j for j in range(len(self.methods)) if j not in together]
-        return _Plan(shape, together, alone, shape.capacity if shape else 1)
+        has_moments = any(isinstance(self.methods[j].fit, MomentEstimator) for j in together)
+        return _Plan(shape, together, alone, shape.capacity(has_moments) if shape else 1)
 
     def fit_waiting(self) -> None:
         models, self.waiting, (shape, together, *_) = self.waiting, [], self.plan

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -124,7 +125,7 @@ def assert_like_single_fits(design, estimators, reps, monkeypatch):
         study = iv.simulate(design, estimators, reps=reps, seed=3)
     with monkeypatch.context() as patch:
         patch.setattr("fastiv._simulation.replication.shape_of", lambda model: None)
-        patch.setattr("fastiv._postponing.can_wait", lambda: False)
+        patch.setattr("fastiv._postponing._may_be_caught", lambda: True)
         single = iv.simulate(design, estimators, reps=reps, seed=3)
     pd.testing.assert_frame_equal(study.failures, single.failures)
     for label in estimators:
@@ -221,8 +222,33 @@ def test_no_bit_depends_on_the_batch_or_the_other_estimators(monkeypatch):
 @pytest.mark.parametrize("seed", [0, 2**32 - 1, 2**32, 2**70])
 def test_the_stream_of_a_replication(seed):
     seen = []
-    iv.simulate(lambda rng: seen.append(rng.random()) or Design()(rng), ["ols"], reps=2, seed=seed)
-    assert seen == [np.random.default_rng([seed, r]).random() for r in range(2)]
+
+    def design(rng):
+        seen.append((rng.random(), rng.bit_generator.seed_seq.entropy[1] - 1))
+        return Design()(rng)
+
+    iv.simulate(design, ["ols"], reps=2, seed=seed)
+    assert seen == [(np.random.default_rng([seed, r]).random(), r - 1) for r in range(2)]
+
+
+def test_many_controls_and_moments_make_batches_small():
+    def design(rng):
+        Z, W, (v, e) = (
+            rng.normal(size=(60, 18)),
+            rng.normal(size=(60, 25)),
+            rng.normal(size=(2, 60)),
+        )
+        return iv.Model.from_arrays(Z[:, 0] + 2 * v + e, Z[:, 0] + v, Z, W)
+
+    iv.simulate(design, ["gmm"], reps=2, seed=3)  # compiles
+    tracemalloc.start()
+    try:
+        study = iv.simulate(design, ["gmm"], reps=30, seed=3, batch_size=30)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert study.failures.empty
+    assert peak < 100e6  # each sample's blocks take 12 MB
 
 
 class TestWhatADesignMayDo:
@@ -234,6 +260,17 @@ class TestWhatADesignMayDo:
                 return iv.Model.from_arrays(*arrays(rng))
 
         assert iv.simulate(design, ["liml"], reps=3, seed=3).failures.empty
+
+    @pytest.mark.parametrize("ending", [lambda: None, lambda: 1 / 0], ids=["returns", "raises"])
+    def test_build_a_model_that_it_does_not_return(self, ending):
+        def design(rng):
+            iv.Model.from_arrays(*FAULTS["exact fit"](*arrays(rng)))
+            return ending() or iv.Model.from_arrays(*arrays(rng))
+
+        with pytest.raises(iv.IdentificationError) as direct:
+            design(np.random.default_rng(0))
+        study = iv.simulate(design, ["liml"], reps=3, seed=3)
+        assert list(study.failures["reason"].str.endswith(str(direct.value))) == [True] * 3
 
     def test_use_its_model(self, monkeypatch):
         def design(rng):
