@@ -62,6 +62,7 @@ def parse(formula: str, columns: Callable[[], Iterable[Hashable]]) -> ParsedForm
 
 @functools.lru_cache(maxsize=64)
 def _parse(formula: str, columns: tuple[Hashable, ...]) -> ParsedFormula:
+    """Split a formula into its parts, expand each into terms, and check their roles."""
     if any(match[0] == "``" for match in QUOTED.finditer(formula)):
         raise InputError("The formula has an empty name in backticks.")
     outcome, right = _split_at_tilde(formula)

@@ -123,6 +123,7 @@ class Evaluator:
         return {expression: factors[expression] for expression in expressions}
 
     def _factor(self, expression: Expression) -> EvaluatedFactor:
+        """Evaluate one expression, as categories if it is text or in ``C()``, else as numbers."""
         value, name = self.value(expression), expression.text
         column = next(iter(value.columns.values()), None)
         if column is None:
@@ -139,6 +140,7 @@ class Evaluator:
         return Numeric(values, list(value.columns))
 
     def _categorical(self, name: str, column: pd.Series, value: ExpressionValue) -> Categorical:
+        """Code a column of labels, with the contrasts and the order that the user gave."""
         declared = value.declared
         listed = None if declared is None else declared.levels
         codes, distinct = self.mask.labels(column, name, sort=True, as_given=listed is not None)

@@ -165,6 +165,7 @@ def read_pieces(value: object, role: str, prefix: str) -> list[NamedColumns]:
 
 
 def _frame_pieces(data: object) -> list[NamedColumns]:
+    """One piece for each column of a frame. Sparse columns of pandas stay sparse."""
     if isinstance(data, pd.DataFrame):
         columns = [(name, as_series(column)) for name, column in data.items()]
     else:
@@ -183,6 +184,7 @@ def _frame_pieces(data: object) -> list[NamedColumns]:
 
 
 def _sparse_pieces(value: Sparse, role: str, prefix: str) -> list[NamedColumns]:
+    """A sparse matrix as one piece of floats in canonical CSR form, or none if it is empty."""
     if value.dtype.kind not in "biuf":
         raise InputError(f"{role} holds values of type {value.dtype}, not real numbers.")
     values = sparse.csr_array(value.reshape(-1, 1) if value.ndim == 1 else value, dtype=float)

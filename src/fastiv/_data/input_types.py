@@ -18,6 +18,15 @@ class Frame(Protocol):
     def columns(self) -> object: ...
 
 
+class TypedColumn(Protocol):
+    """A column with a type of its own, such as an extension array of pandas."""
+
+    @property
+    def dtype(self) -> object: ...
+
+    def __len__(self) -> int: ...
+
+
 class SparseLike(Protocol):
     """A SciPy sparse matrix or sparse array, in any format."""
 
@@ -27,7 +36,7 @@ class SparseLike(Protocol):
 # The data of a formula: a frame, or a dict from names to columns.
 FrameLike: TypeAlias = Frame | Mapping[str, object]
 # One entry for each row. A list may hold what NumPy has no type for, such as None or dates.
-ColumnLike: TypeAlias = ArrayLike | Sequence[object]
+ColumnLike: TypeAlias = ArrayLike | TypedColumn | Sequence[object]
 # One or several columns of numbers.
 MatrixLike: TypeAlias = ColumnLike | Frame | SparseLike
 # One or several columns of labels, or their names.

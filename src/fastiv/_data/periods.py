@@ -35,6 +35,7 @@ def time_steps(distinct: np.ndarray | pd.Index, name: str) -> tuple[Indices, lis
 
 
 def _whole_numbers(labels: pd.Index, name: str) -> Indices:
+    """The labels as integers. Fractions and text are an error."""
     if labels.dtype.kind in "iuf" or labels.inferred_type == "decimal":
         values = labels.to_numpy(dtype=float)
         is_whole = (np.abs(values) < 2.0**62) & (values == np.floor(values))

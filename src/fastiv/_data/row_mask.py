@@ -112,6 +112,7 @@ class RowMask:
         return labels, steps
 
     def _read_weights(self, weights: object, role: str) -> Array:
+        """Read and check a column of weights or frequencies. Its gaps join the mask."""
         name = name_of(weights, role)
         values = np.array(as_numbers(weights, name), dtype=float)
         if values.size != self.size:

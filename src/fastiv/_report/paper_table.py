@@ -183,6 +183,7 @@ def _users_rows(rows: Mapping[str, Sequence[object]], width: int, digits: int) -
 
 
 def _method(fit: Result) -> Iterator[Fact]:
+    """The facts that say what was fitted. Like the next few, it yields rows of the foot."""
     yield "Outcome", fit._description.outcome if _is_linear(fit) else ""
     yield "Estimator", fit.estimator._short_name
     yield "Covariance", fit.cov_type
@@ -217,12 +218,14 @@ def _instruments(fit: Result) -> Iterator[Fact]:
 
 
 def _strength(fit: Result) -> Iterator[Fact]:
+    """The first-stage F, under a name that says which one it is."""
     if fit._strength_figure is not None:
         name, value = fit._strength_figure
         yield f"First-stage F ({name.removesuffix(' F')})", f"{value:,.2f}"
 
 
 def _j(fit: Result) -> Iterator[Fact]:
+    """The overidentification statistic, under a name that says which one it is."""
     test = fit.j_stat
     if not math.isnan(test.statistic):
         yield "J ({})".format(test.name.removesuffix("'s J")), f"{test.statistic:,.2f}"

@@ -211,6 +211,7 @@ class Result(DataFacts, Displayed):
         return intervals
 
     def _intervals(self, level: float) -> pd.DataFrame:
+        """The frame of `conf_int`, without its warnings."""
         check_level(level)
         half = self._estimate.critical_value(level) * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
