@@ -186,7 +186,8 @@ class BaseModel(DataFacts):
         Parameters
         ----------
         estimator : Estimator or str
-            GMM uses its last weight matrix, and a regularised estimator its parent's criterion.
+            The estimator. GMM uses its last weight matrix, and a regularised estimator its
+            parent's criterion.
         betas : (m,) or (m, g) array
             Values of the endogenous regressors' coefficients, or of a `MomentModel`'s leading
             coefficients. The criterion is minimised over the others. A column for every
@@ -257,7 +258,8 @@ class BaseModel(DataFacts):
         Returns
         -------
         Series
-            With clusters or hac, each cluster's or window's weight is spread over its rows.
+            A weight for each row. With clusters or hac, each cluster's or window's weight is
+            spread over its rows.
         """
         estimator = self._moment_estimator(result, "implied_probabilities")
         likelihood = Likelihood(estimator._instrumented(self._moments), estimator._search.gamma)

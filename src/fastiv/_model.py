@@ -49,8 +49,8 @@ class Model(BaseModel):
     """A linear instrumental-variable model: the data, and how its rows depend on each other.
 
     Build it once, then call `fit` or `compare` with any estimators. A model is immutable, and
-    caches what its fits share. It does not copy large dense input, so do not overwrite such a
-    NumPy array while the model is in use.
+    caches what its fits share. It may refer to large dense input and not copy it, so do not
+    overwrite such a NumPy array while the model is in use.
 
     Parameters
     ----------
@@ -339,7 +339,7 @@ class Model(BaseModel):
         Returns
         -------
         FirstStage
-            Its statistics are computed when they are asked for.
+            The statistics, each of which is computed when it is asked for.
         """
         self._problem.require_instruments("A first stage")
         return FirstStage(self._problem, self._progress)
@@ -537,7 +537,7 @@ class Model(BaseModel):
         Returns
         -------
         ConfidenceSet
-            It may be empty, unbounded or in pieces.
+            The set, which may be empty, unbounded or in pieces.
 
         Examples
         --------
@@ -581,7 +581,7 @@ class Model(BaseModel):
         Returns
         -------
         Result
-            The instruments' coefficients come last.
+            The fit, in which the instruments' coefficients come last.
         """
         with self._instrumented_task("A reduced form"):
             regression = self._derived(
@@ -600,16 +600,16 @@ class Model(BaseModel):
         ----------
         result : Result
             A fit of this model, or its reduced form.
-        new_data : DataFrame, optional
-            It needs only the columns of the regressors and effects. A model from arrays also
-            takes a matrix of the endogenous regressors and then the controls. The default is the
-            rows of the fit.
+        new_data : DataFrame, dict or array, optional
+            The rows to predict, which need only the columns of the regressors and effects. A model
+            from arrays also takes a matrix of the endogenous regressors and then the controls. The
+            default is the rows of the fit.
 
         Returns
         -------
         Series
-            With the index of the data. It is NaN where a value is missing; and, with an
-            `InputWarning`, where the fit does not determine it, as for an unseen level.
+            The predictions, with the index of the data. One is NaN if a value is missing, or,
+            with an `InputWarning`, if the fit does not determine it, as for an unseen level.
 
         Examples
         --------
@@ -637,7 +637,7 @@ class Model(BaseModel):
         Returns
         -------
         Series
-            For the rows that the fit used, with the index of the data.
+            The residuals of the rows that the fit used, with the index of the data.
         """
         return row_values.residuals(self._problem_of(result), result._estimate.params)
 

@@ -200,7 +200,7 @@ class MomentModel(BaseModel):
         Returns
         -------
         ConfidenceSet
-            It may be empty, unbounded or in pieces.
+            The set, which may be empty, unbounded or in pieces.
         """
         if name not in (*score_tests.NAMES, "wild_ar", "wild_t"):
             return super().confidence_set(name, level, term=term)

@@ -90,7 +90,7 @@ class Comparison(Displayed, Mapping[str, Result]):
         Returns
         -------
         DataFrame
-            It is indexed by ``estimator`` and ``term``.
+            The stacked frames, indexed by ``estimator`` and ``term``.
         """
         frames = {label: fit.tidy(level) for label, fit in self.items()}
         empty = next(iter(frames.values())) * float("nan")

@@ -36,7 +36,7 @@ class DataFacts(ABC):
 
     @property
     def dropped_rows(self) -> dict[str, int]:
-        """Counts of rows left out, by reason: "missing", "zero weight" or "leverage one"."""
+        """The counts of rows left out, for "missing", "zero weight" or "leverage one"."""
         return dict(self._description.dropped_rows)
 
 

@@ -89,7 +89,7 @@ class FirstStage(Displayed):
 
     @property
     def std_errors(self) -> pd.DataFrame:
-        """The standard errors of `params`: robust, clustered or HAC, with a small-sample factor."""
+        """The robust, clustered or HAC standard errors of `params`, with a small-sample factor."""
         return self._of_instruments([errors for _, errors in self._fits])
 
     @property
@@ -104,7 +104,7 @@ class FirstStage(Displayed):
 
     @property
     def robust_f(self) -> pd.Series:
-        """The robust F of each regressor: a Wald statistic over the number of instruments."""
+        """The robust F of each regressor, a Wald statistic over the number of instruments."""
         return self._per_regressor(self._strength.robust_f)
 
     def _conditional(self, statistic: Callable[[Array], float], name: str) -> pd.Series:
@@ -145,7 +145,7 @@ class FirstStage(Displayed):
 
     @property
     def cragg_donald(self) -> float:
-        """The Cragg-Donald F: the classical F of the worst-identified combination of regressors."""
+        """The Cragg-Donald statistic, the classical F of the regressors' weakest combination."""
         return self._problem.description.cragg_donald
 
     @lazy

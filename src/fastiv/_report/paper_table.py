@@ -33,7 +33,7 @@ def table(
     Parameters
     ----------
     results : dict of Result, or Comparison
-        The keys head the columns. The fits may come from different models.
+        The fits, whose labels head the columns. They may come from different models.
     terms : str, sequence of str, or dict, optional
         The coefficients to show, in order; a dict also gives each a label. The default is the
         endogenous regressors, and all the coefficients of a fit that has none.
@@ -50,7 +50,7 @@ def table(
     Returns
     -------
     Summary
-        It prints as text, and has ``to_html``, ``to_latex`` and ``to_markdown``.
+        The table, which prints as text and has ``to_html``, ``to_latex`` and ``to_markdown``.
 
     Examples
     --------

@@ -103,7 +103,7 @@ class Result(DataFacts, Displayed):
 
     @property
     def df_resid(self) -> int:
-        """The residual degrees of freedom: the number of rows less the rank of all regressors."""
+        """The residual degrees of freedom, the number of rows less the rank of all regressors."""
         return self._description.df_resid
 
     @property
