@@ -262,3 +262,15 @@ class TestCompare:
             assert label in text
             assert shows(text, result.params["x0"])
             assert shows(text, result.std_errors["x0"])
+
+
+@pytest.mark.parametrize(("test", "symbol"), [("clr", "LR"), ("jackknife_ar", "z")])
+def test_a_statistic_prints_under_its_own_symbol(data, test, symbol):
+    found = iv.Model("y ~ w0 + [x0 ~ z0 + z1 + z2]", data).weak_test(test, 0.0)
+    assert f": {symbol} = {found.statistic:.4g}," in str(found)
+
+
+def test_a_comparison_hedges_only_the_counts_that_differ(data):
+    model = iv.Model("y ~ 0 + [x0 ~ z0]", data)
+    text = " ".join(str(model.compare(["2sls", iv.DIN(size=4)])).split())
+    assert f"Rows: {model.nobs} Instruments: up to " in text

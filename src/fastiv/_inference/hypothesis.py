@@ -1,7 +1,7 @@
 """The one type that every test returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import SupportsFloat
 
 from scipy import special
@@ -17,7 +17,7 @@ class TestResult:
     statistic, pvalue : float
         NaN when the test does not apply.
     df : int, pair of int or None
-        Of the chi-squared or F distribution; None for the normal.
+        Of the chi-squared or F distribution; None for any other.
     reason : str
         Why the test does not apply, or a caveat; otherwise empty.
     """
@@ -29,12 +29,13 @@ class TestResult:
     pvalue: float = math.nan
     df: int | tuple[int, int] | None = None
     reason: str = ""
+    _symbol: str = field(default="z", kw_only=True, repr=False, compare=False)  # without a df
 
     def __str__(self) -> str:
         if math.isnan(self.statistic):
             return f"{self.name}: not available ({self.reason})"
         law = (
-            "z"
+            self._symbol
             if self.df is None
             else f"F{self.df}"
             if isinstance(self.df, tuple)

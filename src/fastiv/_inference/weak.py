@@ -196,7 +196,9 @@ class ConditionalLR(WeakTest):
         if len(a) > 2:
             return TestResult(self.name, reason="it needs one endogenous regressor")
         QS = self._QS(a)
-        return TestResult(self.name, max(QS - self._extremes[0], 0.0), self._pvalue(QS))
+        return TestResult(
+            self.name, max(QS - self._extremes[0], 0.0), self._pvalue(QS), _symbol="LR"
+        )
 
     def accepted(self, level: float) -> list[Interval]:
         from scipy.optimize import brentq

@@ -180,7 +180,7 @@ class WildT(WildTest):
 
     def test(self, a: Array) -> TestResult:
         t, count = self._extremes(-a[0] / a[1])
-        return TestResult(self.name, t, self.pvalue(count), None, self.note)
+        return TestResult(self.name, t, self.pvalue(count), None, self.note, _symbol="t")
 
     def accepted(self, level: float) -> list[Interval]:
         estimate, error = self._sample

@@ -115,7 +115,12 @@ class Comparison(Displayed, Mapping[str, Result]):
         data, table = fullest._description, self.tidy(level)
         terms = data.coefficients[: data.n_endogenous or None]
         header = ["", "estimate", "std. error", *interval_header(level), "covariance"]
-        differ = len({(fit.nobs, fit.n_instruments) for fit in self.values()}) > 1
+        counts = {
+            "Rows": {fit.nobs for fit in self.values()},
+            "Instruments": {fit.n_instruments for fit in self.values()},
+        }
+        varying = [name for name, seen in counts.items() if len(seen) > 1]
+        differ = bool(varying)
         header += ["rows", "instruments"] * differ
 
         def cells(label: str, term: str) -> list[str]:
@@ -123,8 +128,8 @@ class Comparison(Displayed, Mapping[str, Result]):
                 return [""] * (len(header) - 1)
             fit, figures = self[label], table.loc[(label, term)]
             shown = map(format_number, figures[["estimate", "std_error", "lower", "upper"]])
-            counts = [f"{fit.nobs:,}", f"{fit.n_instruments:,}" if fit._uses_instruments else ""]
-            return [*shown, fit._covariance_name, *counts * differ]
+            own = [f"{fit.nobs:,}", f"{fit.n_instruments:,}" if fit._uses_instruments else ""]
+            return [*shown, fit._covariance_name, *own * differ]
 
         rows = [
             [label if len(terms) == 1 else f"{term}: {label}", *cells(label, term)]
@@ -133,11 +138,7 @@ class Comparison(Displayed, Mapping[str, Result]):
         ]
         most_rows = replace(data, nobs=max(fit.nobs for fit in self.values()))
         facts = summary_facts(most_rows, fullest._strength_figure, bool(instrumented))
-        if differ:
-            facts = [
-                (name, f"up to {value}") if name in ("Rows", "Instruments") else (name, value)
-                for name, value in facts
-            ]
+        facts = [(name, f"up to {value}" if name in varying else value) for name, value in facts]
         return Summary(
             f"Estimates of {', '.join(terms)} for {data.outcome}",
             facts,

@@ -175,7 +175,7 @@ def test_a_profile_is_finite_where_least_squares_controls_leave_the_hull(estimat
     # Few mothers have the least schooling, and all their residuals can take one sign.
     mroz = datasets.load("wooldridge:mroz").dropna(subset="wage")
     model = iv.Model("lwage ~ [educ ~ huseduc + C(motheduc)]", mroz)
-    intercepts = (mroz.lwage - 0.12 * mroz.educ).mean() + np.linspace(0, 0.6, 301)
+    intercepts = (mroz.lwage - 0.12 * mroz.educ).mean() + np.r_[0, np.linspace(0.08, 0.13, 300)]
     values = model.objective(estimator, np.c_[np.full(301, 0.12), intercepts])
     assert values[0] == np.inf
     assert values.min() - 0.01 < model.objective(estimator, [0.12])[0] <= values.min() < np.inf
