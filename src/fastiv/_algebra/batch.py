@@ -92,13 +92,9 @@ class Batch(Shared):
         """The variables [X, y], orthonormal and with the controls partialled out."""
         if not self.l:
             return times(self._centred, self.unscale)
-        Y, (fit, codes) = (
-            by_columns(self._centred),
-            self.bases.coded(self._coordinates[:, : self.l]),
-        )
-        partial_out(
-            Y, by_columns(fit), codes, self.unscale
-        )  # nothing else needs what it overwrites
+        Y = by_columns(self._centred)  # perhaps a view, but nothing else needs it
+        fit, codes = self.bases.coded(self._coordinates[:, : self.l])
+        partial_out(Y, by_columns(fit), codes, self.unscale)
         return Y.mT
 
     @property

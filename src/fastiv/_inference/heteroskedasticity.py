@@ -12,7 +12,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._problem import Problem
 from fastiv._types import Array
-from fastiv.kernels import spread as kernels
+from fastiv.kernels import heteroskedasticity as kernels
 
 UNEVEN = 1.15**2  # the ratio of variances at which robust errors are 15% larger
 SAMPLE = 4000  # rows

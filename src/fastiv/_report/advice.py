@@ -15,7 +15,7 @@ from fastiv._inference.heteroskedasticity import is_heteroskedastic
 from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
 from fastiv._problem import Problem
-from fastiv.kernels.spread import fuller_mix
+from fastiv.kernels.heteroskedasticity import fuller_mix
 
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _FEW_CLUSTERS = 30

@@ -1,7 +1,8 @@
 """The steps of a linear fit, for a batch of samples of one shape.
 
-Every array has the samples along its first axis. Each function loops over them, and calls the
-kernels that a single fit calls. A sample for which a step fails gets NaN.
+Each function loops over the B samples, and calls the kernels that a single fit calls. A sample for
+which a step fails gets NaN. S is [controls, instruments], with p columns, and Y is [X, y], with v =
+g + 1.
 """
 
 import numpy as np
@@ -17,7 +18,15 @@ WORST_EQUATIONS = 1e10  # about their condition; beyond it a single fit must jud
 
 @portable
 def store(values: Array, out: Array) -> None:
-    """Copy to the start of ``out``, in C order. Numba takes seconds to compile ``out[:] =``."""
+    """Copy an array into another, since Numba takes seconds to compile ``out[:] =``.
+
+    Parameters
+    ----------
+    values : (any shape)
+        Read in C order.
+    out : (any shape)
+        C-contiguous, and at least as large. Its start is overwritten.
+    """
     source, target = values.ravel(), out.ravel()
     for j in range(len(source)):
         target[j] = source[j]
@@ -25,9 +34,27 @@ def store(values: Array, out: Array) -> None:
 
 @exact_kernel
 def factorise(columns: Array, centred: Array, shifts: Array) -> tuple[Array, Array, Array, Array]:
-    """The inverse factors, coordinates, tails and variables' sizes of `standard_form.factorise`.
+    """Run `standard_form.factorise` on the rows of each sample.
 
-    ``columns`` holds each S, and ``centred`` each Y'.
+    Parameters
+    ----------
+    columns : (B, n, p)
+        S, weighted and less its shift.
+    centred : (B, v, n)
+        Y', likewise.
+    shifts : (B, p + v)
+        What was subtracted from each column of [S, Y].
+
+    Returns
+    -------
+    inverses : (B, p, p)
+        The inverse Cholesky factors of S'S.
+    coordinates : (B, p, v)
+        Q'Y.
+    tails : (B, v, v)
+        The Cholesky factors of Y'M Y. The first entry is NaN if the sample is not sound.
+    sizes : (B, v)
+        The norms of the variables before the shift.
     """
     count, width, variables = len(columns), columns.shape[2], centred.shape[1]
     side = np.empty((width + variables, variables))
@@ -51,7 +78,22 @@ def factorise(columns: Array, centred: Array, shifts: Array) -> tuple[Array, Arr
 
 @exact_kernel
 def leverages(columns: Array, inverses: Array, controls: int) -> tuple[Array, Array]:
-    """The squared row norms of each columns @ inverse: of its leading columns, and of all."""
+    """The diagonals of P_W and P, as the squared row norms of Q = columns inverse.
+
+    Parameters
+    ----------
+    columns : (B, n, p)
+        S.
+    inverses : (B, p, p)
+        The inverse Cholesky factors of S'S.
+    controls : int
+        How many leading columns are controls; fewer than p.
+
+    Returns
+    -------
+    leading, whole : (B, n)
+        The norms over the controls, and over all the columns.
+    """
     leading, whole = np.empty(columns.shape[:2]), np.zeros(columns.shape[:2])
     for s in range(len(columns)):
         Q, total = np.dot(inverses[s].T, columns[s].T), whole[s]
@@ -65,7 +107,15 @@ def leverages(columns: Array, inverses: Array, controls: int) -> tuple[Array, Ar
 
 @exact_kernel
 def grams(columns: Array, weights: Array) -> Array:
-    """Each columns' D(weights) columns. There may be one set of columns for all the weights."""
+    """The weighted cross-product S' D(weights) S of each sample, of shape (B, p, p).
+
+    Parameters
+    ----------
+    columns : (B, n, p) or (1, n, p)
+        S, for each sample or for all.
+    weights : (B, n)
+        A weight of either sign for each row.
+    """
     out = np.empty((len(weights), columns.shape[2], columns.shape[2]))
     for s in range(len(weights)):
         own = columns[s % len(columns)]
@@ -75,7 +125,17 @@ def grams(columns: Array, weights: Array) -> Array:
 
 @exact_kernel
 def tails(coordinates: Array, grams: Array) -> Array:
-    """The roots of Y'M Y, from Q'Y and Y'Y."""
+    """The Cholesky factor of each Y'M Y, of shape (B, v, v).
+
+    Its first entry is NaN if too many digits cancelled.
+
+    Parameters
+    ----------
+    coordinates : (B, p, v)
+        Q'Y.
+    grams : (B, v, v)
+        Y'Y.
+    """
     out = np.empty(grams.shape)
     for s in range(len(grams)):
         tail, is_accurate = standard_form.residual_root(coordinates[s], grams[s], 0.0)
@@ -88,7 +148,20 @@ def tails(coordinates: Array, grams: Array) -> Array:
 def standardize(
     coordinates: Array, tails: Array, sizes: Array, l: int
 ) -> tuple[Array, Array, Array, Array]:
-    """The unscale, explained, unexplained and A of each standard form, after l controls."""
+    """Run `standard_form.standardize` on each sample.
+
+    Parameters
+    ----------
+    coordinates, tails, sizes : (B, p, v), (B, v, v), (B, v)
+        As `factorise` returns them.
+    l : int
+        How many leading columns are controls.
+
+    Returns
+    -------
+    unscale, explained, unexplained, A : (B, v, v), (B, p - l, v), (B, v, v), (B, v, v)
+        As in `StandardForm`. The first entry of A is NaN if a variable is degenerate.
+    """
     count, width, variables = coordinates.shape
     unscales, unexplained, A = np.empty(tails.shape), np.empty(tails.shape), np.empty(tails.shape)
     explained = np.empty((count, width - l, variables))
@@ -105,7 +178,20 @@ def standardize(
 
 @exact_kernel
 def solve(equations: Array) -> tuple[Array, Array]:
-    """The a and inv(H) of `null_direction`, for each set of equations [H, h]."""
+    """Solve each sample's estimating equations [H, h] a = 0, by `null_direction`.
+
+    Parameters
+    ----------
+    equations : (B, K, K + 1)
+        [H, h].
+
+    Returns
+    -------
+    directions : (B, K + 1)
+        a = [-theta, 1], or NaN if H is singular or nearly so.
+    breads : (B, K, K)
+        inv(H).
+    """
     count, size = equations.shape[:2]
     directions, breads = np.empty((count, size + 1)), np.empty((count, size, size))
     for s in range(count):
@@ -124,7 +210,15 @@ def solve(equations: Array) -> tuple[Array, Array]:
 
 @exact_kernel
 def kclass_moments(A: Array, unexplained: Array, excess: Array) -> Array:
-    """The k-class equations, for each sample's own kappa - 1."""
+    """Each sample's k-class equations from `kclass.moments`, of shape (B, g, v).
+
+    Parameters
+    ----------
+    A, unexplained : (B, v, v)
+        As in `StandardForm`.
+    excess : (B,)
+        kappa - 1.
+    """
     out = np.empty((len(A), A.shape[1] - 1, A.shape[1]))
     for s in range(len(A)):
         store(kclass.moments(A[s], unexplained[s], excess[s]), out[s])
@@ -133,7 +227,19 @@ def kclass_moments(A: Array, unexplained: Array, excess: Array) -> Array:
 
 @exact_kernel
 def bekker(explained: Array, unexplained: Array, a: Array, kappa: Array, df: int) -> Array:
-    """Bekker's Sigma, for the endogenous regressors."""
+    """Each sample's `kclass.bekker` for the endogenous regressors, of shape (B, g, g).
+
+    Parameters
+    ----------
+    explained, unexplained : (B, k, v), (B, v, v)
+        As in `StandardForm`.
+    a : (B, v)
+        The estimate, as [-theta, 1].
+    kappa : (B,)
+        The estimator's kappa.
+    df : int
+        The residual degrees of freedom.
+    """
     out = np.empty((len(a), a.shape[1] - 1, a.shape[1] - 1))
     for s in range(len(a)):
         store(kclass.bekker(explained[s], unexplained[s], a[s], kappa[s], df, 0), out[s])
@@ -142,7 +248,7 @@ def bekker(explained: Array, unexplained: Array, a: Array, kappa: Array, df: int
 
 @exact_kernel
 def purge(a: Array) -> Array:
-    """The B of `kclass.purge`."""
+    """Each sample's `kclass.purge`: shape (B, K + 1, K), from directions of shape (B, K + 1)."""
     out = np.empty((len(a), a.shape[1], a.shape[1] - 1))
     for s in range(len(a)):
         store(kclass.purge(a[s]), out[s])

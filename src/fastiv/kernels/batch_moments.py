@@ -1,7 +1,7 @@
-"""The steps of GMM and the CUE, for a batch of linear samples.
+"""The steps of GMM and the CUE, for a batch of B linear samples.
 
-Every array has the samples along its first axis. S and m are as in `fastiv.kernels.cue`, so m and D
-have a row for each entry of a. A sample for which a step fails gets NaN.
+There are M moments, and a direction a has d entries. S and m are as in `fastiv.kernels.cue`. A
+sample for which a step fails gets NaN.
 """
 
 import numpy as np
@@ -17,9 +17,20 @@ from fastiv.kernels.search import forward_solve
 
 @exact_kernel
 def covariances(U: Array, Q: Array, means: Array, clusters: Indices, totals: int) -> Array:
-    """S, from U' and Q' and the ``means`` to take out of each u_i q_r.
+    """Each sample's covariances S of the products u_i q_r, of shape (B, d, d, M, M).
 
-    Rows are first added up into so many ``totals`` by their ``clusters``, unless that is empty.
+    Parameters
+    ----------
+    U : (B, d, n)
+        The regressors and the outcome, transposed.
+    Q : (B, M, n) or (1, M, n)
+        The instruments, transposed, for each sample or for all.
+    means : (B, d, M)
+        What to subtract from each row's u_i q_r.
+    clusters : (B, n) or empty
+        Each row's cluster. The rows of a cluster are added up first.
+    totals : int
+        The number of clusters, or n without any.
     """
     count, size, n = U.shape[1], Q.shape[1], U.shape[2]
     S, scores = np.empty((len(U), count, count, size, size)), np.empty((count * size, totals))
@@ -44,7 +55,19 @@ def covariances(U: Array, Q: Array, means: Array, clusters: Indices, totals: int
 
 @exact_kernel
 def whitened(S: Array, m: Array, a: Array) -> Array:
-    """m inv(R), where R'R is Omega at a. Its rows' products are then weighted by inv(Omega)."""
+    """Each sample's m inv(R), where R'R is Omega at a, of shape (B, d, M).
+
+    Products of its rows are weighted by inv(Omega). Its first entry is NaN if Omega is singular.
+
+    Parameters
+    ----------
+    S : (B, d, d, M, M)
+        The covariances.
+    m : (B, d, M)
+        The totals of the products u_i q_r.
+    a : (B, d)
+        The direction at which Omega is taken.
+    """
     out = m.copy()
     for s in range(len(m)):
         omega = cue.covariance(S[s], a[s])
@@ -64,10 +87,28 @@ def cue_minima(
     grid: tuple[Array, Indices],
     further: tuple[Array, Indices],
 ) -> tuple[Array, Array, Array, Array]:
-    """The CUE's unit direction and Hessian, and D and m `whitened` there.
+    """Search for each sample's CUE, from a given start and from the dips on two grids.
 
-    The search starts from each sample's row of ``first``, and from the dips on two grids of
-    directions, each with its points' neighbours. On ``grid`` the ``controls`` are profiled out.
+    Parameters
+    ----------
+    S, m : (B, d, d, M, M), (B, d, M)
+        As in `whitened`.
+    first : (B, d)
+        A direction to start from. A sample with NaN here is skipped.
+    controls : int
+        How many leading entries of a are profiled out on ``grid``.
+    grid, further : tuple of (points, d) and (points, neighbours)
+        Directions, and the positions of each one's neighbours. Those of ``further`` are taken as
+        they are.
+
+    Returns
+    -------
+    a : (B, d)
+        The minimum, of length one. Its last entry is NaN if the search did not converge.
+    hessians : (B, d, d)
+        Half the Hessian there.
+    D, whitened : (B, d, M)
+        D and m, each `whitened` there.
     """
     count, size = first.shape
     a, hessians, D, whitened = (

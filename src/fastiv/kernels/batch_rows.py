@@ -1,7 +1,7 @@
 """Passes over the rows of a batch, each of which does the work of several NumPy calls.
 
-Arrays are [sample, column, row], or [sample, row] for one column. A first axis of length one serves
-all the samples. A fit is given for distinct rows, and ``codes`` says which of them each row has.
+There are B samples of n rows and c columns. A fit is given only for the distinct rows of the
+instruments, and ``codes`` says which of them each row has.
 """
 
 import numpy as np
@@ -14,7 +14,15 @@ _TILE = 1024  # rows, which stay in the cache between loops
 
 @kernel
 def flipped(mean: Array, noise: Array, is_plus: Mask) -> Array:
-    """mean + noise or mean - noise in each row, for one sample's [column, row] arrays."""
+    """One sample's mean + noise or mean - noise in each row, of shape (c, n).
+
+    Parameters
+    ----------
+    mean, noise : (c, n)
+        The two parts of each column.
+    is_plus : (n,)
+        Whether the row's noise is added.
+    """
     out = np.empty(mean.shape)
     for j in range(len(mean)):
         for i in range(len(is_plus)):
@@ -24,7 +32,15 @@ def flipped(mean: Array, noise: Array, is_plus: Mask) -> Array:
 
 @kernel
 def weighted_grams(columns: Array, weights: Array) -> Array:
-    """columns D(weights) columns', for a few columns."""
+    """The weighted cross-product of a few columns in each sample, of shape (B, c, c).
+
+    Parameters
+    ----------
+    columns : (B, c, n)
+        The columns, transposed.
+    weights : (B, n) or (1, n)
+        The rows' weights, for each sample or for all.
+    """
     count, size, n = columns.shape
     out = np.zeros((count, size, size))
     for s in range(count):
@@ -41,7 +57,19 @@ def weighted_grams(columns: Array, weights: Array) -> Array:
 
 @kernel
 def partial_out(values: Array, fit: Array, codes: Indices, upper: Array) -> None:
-    """Overwrite ``values`` with upper' (values - fit), for an upper triangular mix of columns."""
+    """Subtract a fit from each sample's columns, and then mix them, in place.
+
+    Parameters
+    ----------
+    values : (B, c, n)
+        The columns, transposed. Overwritten with upper' (values - fit).
+    fit : (B, c, distinct rows)
+        What to subtract.
+    codes : (n,)
+        Each row's place in ``fit``.
+    upper : (B, c, c)
+        The upper triangular mix.
+    """
     count, size, n = values.shape
     for s in range(count):
         for first in range(0, n, _TILE):
@@ -64,9 +92,29 @@ def partial_out(values: Array, fit: Array, codes: Indices, upper: Array) -> None
 def jackknife_scores(
     U: Array, a: Array, mix: Array, fit: Array, codes: Indices, h: Array
 ) -> tuple[Array, Array]:
-    """With e = U'a, r = U'mix and its ``fit`` P r: sum (P r - h r)^2 e^2 - (h r e)^2, and r e.
+    """The sums over single rows in a jackknife estimator's many-instrument variance.
 
-    That is the many-instrument variance, but for sum over all i, j of P_ij^2 (r e)_i (r e)_j.
+    The variance also needs the sum over all i, j of P_ij^2 (r e)_i (r e)_j.
+
+    Parameters
+    ----------
+    U : (B, c, n)
+        The regressors and the outcome, transposed.
+    a, mix : (B, c)
+        The mixes that give the residual e = U'a, and the regressor r = U'mix.
+    fit : (B, distinct rows)
+        P r.
+    codes : (n,)
+        Each row's place in ``fit``.
+    h : (B, n) or (1, n)
+        The leverages.
+
+    Returns
+    -------
+    sums : (B,)
+        The sum of (P r - h r)^2 e^2 - (h r e)^2.
+    scores : (B, n)
+        The products r e.
     """
     count, size, n = U.shape
     sums, scores, e = np.zeros(count), np.zeros((count, n)), np.empty(_TILE)

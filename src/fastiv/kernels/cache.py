@@ -50,7 +50,7 @@ _MARKER = f"fastiv-{_DIGEST}.sources"
 
 
 class _CheckedFiles:
-    """Stores each entry with its key and a checksum, and gives back only entries that match.
+    """A store of cache entries that gives back only those whose key and checksum match.
 
     Damaged machine code would crash the process. And the index is written before the data, so a
     failed write, or two processes that write at once, can leave it pointing at another entry.
@@ -95,7 +95,7 @@ def _stored(folder: str) -> frozenset[str]:
 
 
 def is_ready(dispatcher: "Dispatcher") -> bool:
-    """Has this kernel been compiled before, by this process or another?"""
+    """Whether this kernel has been compiled before, by this process or another."""
     function, folder = dispatcher.py_func, dispatcher.stats.cache_path
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     return bool(dispatcher.signatures) or (folder is not None and name in _stored(folder))
@@ -103,7 +103,10 @@ def is_ready(dispatcher: "Dispatcher") -> bool:
 
 @functools.cache
 def _lock(folder: Path, process: int) -> "BaseFileLock":
-    """The operating system frees it if its holder dies. A forked process needs its own."""
+    """The lock that lets one process at a time compile into a folder.
+
+    The operating system frees it if its holder dies. A forked process needs its own.
+    """
     from filelock import FileLock
 
     return FileLock(folder / "fastiv.lock", LONGEST_WAIT)

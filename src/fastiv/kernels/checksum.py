@@ -1,4 +1,4 @@
-"""A fast fingerprint of each row."""
+"""A fast hash of each row."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,15 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 @kernel
 def mix_column(words: NDArray[np.uint64], hashes: NDArray[np.uint64]) -> bool:
-    """Fold a column into the rows' hashes. Returns: read as floats, are all its words finite?"""
+    """Fold one column into the rows' hashes, and return whether it is all finite as floats.
+
+    Parameters
+    ----------
+    words : (n,)
+        The bits of the column's values.
+    hashes : (n,)
+        Each row's hash so far. Overwritten.
+    """
     special = 0
     for j in range(len(words)):
         mixed = (hashes[j] ^ words[j]) * _MIXER + _MIXER

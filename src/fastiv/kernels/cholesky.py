@@ -1,9 +1,13 @@
 """The sparse factorisation G = L D L', and what follows from it.
 
-Columns are numbered in the order of elimination. The leading ones, the head, are stored sparse;
-the rest, the core, are left to dense algebra or to iteration. A ``pattern`` is (starts, rows):
-below its unit diagonal, head column j of L has entries in the increasing rows
-rows[starts[j]:starts[j + 1]]. Arrays called ``lower`` hold one value for each such entry.
+The p columns are numbered in the order of elimination. The leading ones, the head, are stored
+sparse; the rest, the core, are left to dense algebra or to iteration.
+
+A ``pattern`` is (starts, rows), of shapes (head + 1,) and (entries,): below its unit diagonal, head
+column j of L has entries in the increasing rows rows[starts[j]:starts[j + 1]]. Arrays called
+``lower`` hold one value for each such entry. An ``inverse`` is the parts of inv(G) that are needed:
+its diagonal on the head (head,), its values on the pattern (entries,), and its whole block for the
+core (core, core).
 """
 
 import heapq
@@ -33,12 +37,28 @@ def eliminate(
 ) -> tuple[Array, Array]:
     """Find the head of L and D; or, given them, their derivatives in the direction ``gram``.
 
-    ``gram`` is symmetric and in its own order, in which column order[j] is eliminated j-th.
-    ``by_rows`` lists for each row of L its columns, and where each entry stands in ``lower``.
+    Parameters
+    ----------
+    gram : Csr of (p, p)
+        A symmetric matrix, with its columns in their own order.
+    order, position : (p,)
+        The column that is eliminated j-th, and each column's place in that order.
+    pattern : Pattern
+        Where L has entries.
+    by_rows : Csr of (p, head)
+        For each row of L its columns, and where each entry stands in ``lower``.
+    floors : (p,) or empty
+        A column whose pivot is not above its floor is skipped, and gets zeros. Without floors, the
+        derivatives are found.
+    lower, pivots : (entries,), (head,)
+        L and D. With floors they must start as zeros, and are overwritten. Otherwise they are read.
 
-    With ``floors``, this fills ``lower`` and ``pivots``. A column whose pivot is not above its
-    floor is skipped: it gets zeros. With no floors it reads them, and returns the derivative of
-    ``pivots`` and the R for which that of L D L' is L R' + R L'.
+    Returns
+    -------
+    diagonal : (head,)
+        D, or its derivative.
+    right : (entries,)
+        L D / 2, or the R for which the derivative of L D L' is L R' + R L'.
     """
     starts, rows = pattern
     is_derivative = len(floors) == 0
@@ -68,7 +88,15 @@ def eliminate(
 
 @kernel
 def substitute(pattern: Pattern, lower: Array, vectors: Array, is_transposed: bool) -> None:
-    """Overwrite each row v of ``vectors`` with inv(L) v, or with inv(L') v."""
+    """Solve with the head of L, or with its transpose, in place.
+
+    Parameters
+    ----------
+    pattern, lower : Pattern, (entries,)
+        The head of L.
+    vectors : (count, p)
+        Each row v is overwritten with inv(L) v, or with inv(L') v if ``is_transposed``.
+    """
     starts, rows = pattern
     for v in vectors:
         if is_transposed:
@@ -85,9 +113,16 @@ def substitute(pattern: Pattern, lower: Array, vectors: Array, is_transposed: bo
 
 @kernel
 def substitute_sparse(columns: Csr, vectors: Csr, floors: Array) -> Csr:
-    """inv(L) v for each row v of ``vectors``, without the entries that are not above their floors.
+    """Solve L x = v for sparse vectors v, and return each x as a row of a Csr matrix.
 
-    ``columns`` has the part below the unit diagonal of every column of a lower triangular L.
+    Parameters
+    ----------
+    columns : Csr of (p, p)
+        Each row is the part below the unit diagonal of one column of L.
+    vectors : Csr of (count, p)
+        A row for each v.
+    floors : (p,)
+        An entry of x that is no larger than its floor is dropped.
     """
     size, count = len(floors), len(vectors[0]) - 1
     starts, places, values = np.zeros(count + 1, np.int64), np.empty(size, np.int64), np.empty(size)
@@ -120,11 +155,22 @@ def substitute_sparse(columns: Csr, vectors: Csr, floors: Array) -> Csr:
 def times_inverse(
     pattern: Pattern, inverse: Inverse, vectors: Csr, out: Array, forms: Array, is_recurrence: bool
 ) -> None:
-    """For each row x of ``vectors``: put inv(G) x at x's entries of ``out``, and add x' inv(G) x.
+    """Multiply sparse vectors x by inv(G), at their own entries only.
 
-    A row's columns are increasing, and the pattern has every pair of them. In the recurrence of
-    Takahashi and others, the rows are the columns of L and the signs of ``out`` are reversed. Then
-    ``out`` and ``forms``, which starts as 1 / D, are ``inverse`` itself, filled from the end.
+    With ``is_recurrence`` this is the recurrence of Takahashi and others, which finds ``inverse``
+    itself, from the end. The vectors are then the columns of L, ``out`` is the inverse on the
+    pattern and has its signs reversed, and ``forms`` is its diagonal and starts as 1 / D.
+
+    Parameters
+    ----------
+    pattern, inverse : Pattern, Inverse
+        The factor's pattern, and inv(G) on it.
+    vectors : Csr of (count, p)
+        A row for each x. Its columns increase, and the pattern has every pair of them.
+    out : (entries of vectors,)
+        Overwritten with inv(G) x, at the entries of each x.
+    forms : (count,)
+        Overwritten: x' inv(G) x is added to it.
     """
     (starts, rows), (diagonal, lower, core), (bounds, clique, x) = pattern, inverse, vectors
     head = len(diagonal)
@@ -164,7 +210,19 @@ def times_inverse(
 def inverse_forms(
     pattern: Pattern, inverse: Inverse, position: Indices, matrix: Csr, out: Array
 ) -> None:
-    """Add s_i' inv(G) s_i to out_i, for the rows s_i of a matrix whose cross-product is G."""
+    """Add up s_i' inv(G) s_i, the leverage of each row s_i of a matrix with cross-product G.
+
+    Parameters
+    ----------
+    pattern, inverse : Pattern, Inverse
+        The factor's pattern, and inv(G) on it.
+    position : (p,)
+        Each column's place in the order of elimination.
+    matrix : Csr of (at least n, p)
+        The rows, with the columns in their own order.
+    out : (n,)
+        Overwritten: each row's form is added to it.
+    """
     starts, columns, entries = matrix
     for first in range(0, len(out), TILE):
         forms = out[first : first + TILE]

@@ -9,9 +9,14 @@ from fastiv.kernels.sparse import Csr
 
 @kernel
 def number_columns(matrix: Csr, height: int, width: int, local: Indices) -> int:
-    """Number from 0 the columns that each run of ``height`` rows touches.
+    """Number from 0 the columns that each cluster touches. Returns the most that any has.
 
-    Writes each entry's number to ``local``, and returns the most columns that any run has.
+    Parameters
+    ----------
+    matrix : Csr of (clusters * height, width)
+        The rows, cluster by cluster, each padded with empty rows to ``height``.
+    local : (entries,)
+        Overwritten with the number of each entry's column within its cluster.
     """
     starts, places, _ = matrix
     number, last_run, most = np.empty(width, np.int64), np.full(width, -1), 0
@@ -28,7 +33,17 @@ def number_columns(matrix: Csr, height: int, width: int, local: Indices) -> int:
 
 @kernel
 def fill_blocks(matrix: Csr, local: Indices, blocks: Array, columns: Indices) -> None:
-    """Put each run of rows into its block, and note which columns the block's are."""
+    """Copy each cluster's sparse rows into a dense block of the columns that it touches.
+
+    Parameters
+    ----------
+    matrix, local : Csr, (entries,)
+        As `number_columns` left them.
+    blocks : (clusters, height, most columns)
+        Zeros, overwritten with the entries.
+    columns : (clusters, most columns)
+        Overwritten with the matrix's column for each used column of a block.
+    """
     (starts, places, entries), height = matrix, blocks.shape[1]
     for run in range(len(blocks)):
         for i in range(height):

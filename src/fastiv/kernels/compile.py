@@ -45,7 +45,10 @@ _FAST = _EXACT | {
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile on first use, and cache on disk where possible. Call the result by position."""
+    """Compile a function on first use, and cache it on disk where possible.
+
+    Its sums may be reordered. Call the result with positional arguments only.
+    """
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # compiled code overflows quietly too
     compiled = _dispatcher(function, _FAST)
@@ -53,7 +56,7 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def exact_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """A `kernel` that keeps the order of its arithmetic. It compiles sooner, but sums slowly."""
+    """Make a `kernel` that keeps the order of its arithmetic: quick to compile, slow to sum."""
     if numba.config.DISABLE_JIT:
         return kernel(function)
     compiled = _dispatcher(function, _EXACT)
@@ -61,7 +64,7 @@ def exact_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """An `exact_kernel` that runs as plain Python until it has enough work to repay compiling.
+    """Make an `exact_kernel` that runs as plain Python until compiling would pay.
 
     Both ways give the same bits, if it writes squares as products and takes `np.sqrt` and the
     like from NumPy. It may call only small kernels and `portable` functions.
@@ -70,11 +73,12 @@ def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def kernel_like(in_numpy: Callable[..., R]) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """A `small_kernel` for which one NumPy call, with the same bits, stands in at first."""
+    """Make a `small_kernel` for which one NumPy call, with the same bits, stands in at first."""
     return lambda function: _tiered(function, in_numpy)
 
 
 def _tiered(function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P, R]:
+    """A function that calls ``at_first`` for a while, and then the compiled ``function``."""
     if numba.config.DISABLE_JIT:
         return kernel(function)
     compiled = _dispatcher(function, _EXACT)
@@ -88,11 +92,13 @@ def _tiered(function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P,
 
 
 def portable(function: Callable[P, R]) -> Callable[P, R]:
-    """Plain Python for Python's callers, whatever objects they pass, and compiled for kernels."""
+    """Leave a function as plain Python for Python's callers, and compile it inside kernels."""
     return typing.cast(Callable[P, R], register_jitable(**_EXACT)(function))
 
 
 class _Interpreter(threading.local):
+    """One thread's record of the small kernels that it is running as plain Python."""
+
     is_allowed = True
     depth = 0
     seconds = 0.0  # that kernels have already been charged with
@@ -120,6 +126,7 @@ class _Tiers(Generic[R]):
         self.calls, self.seconds = 0, 0.0
 
     def _choose(self, *arguments: object) -> R:
+        """Run one call as plain Python or, once that has cost enough, switch to compiled code."""
         if (
             _interpreter.is_allowed
             and self.calls < MOST_CALLS
@@ -138,6 +145,7 @@ class _Tiers(Generic[R]):
         return found
 
     def _interpret(self, arguments: tuple[object, ...]) -> R:
+        """Run one call as plain Python, and charge this kernel with its own time."""
         began, charged, depth = time.perf_counter(), _interpreter.seconds, _interpreter.depth
         self.calls += depth == 0
         try:
@@ -155,18 +163,20 @@ class _Tiers(Generic[R]):
 
 
 def _is_small(argument: object) -> bool:
+    """Whether an argument is small enough for plain Python to loop over."""
     rows, columns = (1, 1, *getattr(argument, "shape", ()))[-2:]
     return rows * columns < MOST_ENTRIES and min(rows, columns) <= MOST_ORDER
 
 
 def _as_python(value: object) -> object:
-    """With Python's own numbers in place of NumPy's, as compiled code returns them."""
+    """A result with Python's own numbers in place of NumPy's, as compiled code returns it."""
     if type(value) is tuple:
         return tuple(map(_as_python, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> "Dispatcher":
+    """Numba's compiled form of a function, with a guarded disk cache if there can be one."""
     try:
         compiled = numba.njit(cache=True, **options)(function)
         cache.guard(compiled)
@@ -177,7 +187,7 @@ def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> 
 
 
 def _standing_for(compiled: "Dispatcher", wrapper: Callable[..., R]) -> Callable[..., R]:
-    """The wrapper for Python's callers, which other kernels see through."""
+    """The wrapper for Python's callers, marked so that kernels call the compiled form."""
     if wrapper is not compiled:
         vars(wrapper)["_numba_type_"] = numba.typeof(compiled)
     try:
@@ -206,9 +216,8 @@ def _interruptible(compiled: Callable[..., R]) -> Callable[..., R]:
             while isinstance(cause, SystemError) and cause.__cause__:
                 cause = cause.__cause__
             raise cause from None
-        if len(gc.get_referents(result)) < length_hint(
-            result
-        ):  # the safe way to see an empty place
+        # This is the safe way to see an empty place.
+        if len(gc.get_referents(result)) < length_hint(result):
             raise KeyboardInterrupt
         return result
 

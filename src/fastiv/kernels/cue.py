@@ -4,6 +4,9 @@ With lam = inv(Omega) g and C_k = the covariance of the k-th Jacobian column wit
 half the gradient is D'lam, D_k = m_k - C_k lam. Half the Hessian is E' inv(Omega) E - L, with
 E_k = D_k - C_k' lam and L the covariance of the Jacobian rows times lam. Matrices with a column
 for each k are stored transposed.
+
+There are M moments, and a has d entries. For linear moments ``m``, of shape (d, M), holds the
+totals of each Jacobian column, and ``S``, of shape (d, d, M, M), the covariances of each two.
 """
 
 import numpy as np
@@ -19,7 +22,24 @@ WORST_CONDITION = 1e12
 
 @small_kernel
 def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
-    """Q, lam and the Cholesky factor of Omega. Q is infinite if Omega is singular."""
+    """The objective Q = g' inv(Omega) g, with what its solution gives besides.
+
+    Parameters
+    ----------
+    omega : (M, M)
+        The covariance of the moments. Only its upper triangle is read.
+    g : (M,)
+        The totals of the moments.
+
+    Returns
+    -------
+    value : float
+        Q, or infinity if Omega is singular. The others then mean nothing.
+    lam : (M,)
+        inv(Omega) g.
+    factor : (M, M)
+        The upper Cholesky factor of Omega.
+    """
     floors = np.empty(len(g))
     for j in range(len(g)):
         floors[j] = SINGULAR * abs(omega[j, j])
@@ -33,7 +53,13 @@ def multiplier(omega: Array, g: Array) -> tuple[float, Array, Array]:
 
 @small_kernel
 def is_regular(omega: Array, inverse: Array) -> bool:
-    """Is a bound on Omega's condition number, from its inverse Cholesky factor, low enough?"""
+    """Whether a bound on Omega's condition number is below `WORST_CONDITION`.
+
+    Parameters
+    ----------
+    omega, inverse : (M, M)
+        Omega, and the inverse of its upper Cholesky factor.
+    """
     trace = inverse_trace = 0.0
     for i in range(len(omega)):
         trace += omega[i, i]
@@ -44,7 +70,17 @@ def is_regular(omega: Array, inverse: Array) -> bool:
 
 @small_kernel
 def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tuple[Array, Array]:
-    """Half the gradient and half the Hessian. E is overwritten."""
+    """Half the gradient and half the Hessian of Q, of shapes (d,) and (d, d).
+
+    Parameters
+    ----------
+    factor, lam : (M, M), (M,)
+        As `multiplier` returns them.
+    D, E : (d, M)
+        The corrected Jacobians. E is overwritten with its whitened rows.
+    L : (d, d)
+        The covariance of the Jacobian rows times lam.
+    """
     forward_solve(factor, E)
     gradient, hessian = np.zeros(len(D)), np.empty((len(D), len(D)))
     for i in range(len(D)):
@@ -60,7 +96,7 @@ def derivatives(factor: Array, lam: Array, D: Array, E: Array, L: Array) -> tupl
 
 @small_kernel
 def covariance(S: Array, a: Array) -> Array:
-    """Omega = sum a_i a_j S[i, j], where S[i, j] is the covariance of Jacobian columns i and j."""
+    """The (M, M) covariance Omega = sum a_i a_j S[i, j] of linear moments, at a of shape (d,)."""
     size = S.shape[-1]
     omega, blocks = np.zeros(size * size), S.reshape(len(a), len(a), size * size)
     for i in range(len(a)):
@@ -73,7 +109,7 @@ def covariance(S: Array, a: Array) -> Array:
 
 @small_kernel
 def _total(m: Array, a: Array) -> Array:
-    """g, the total of the moments."""
+    """The totals g = a'm of linear moments, of shape (M,)."""
     g = np.zeros(m.shape[1])
     for i in range(len(a)):
         for r in range(len(g)):
@@ -83,7 +119,7 @@ def _total(m: Array, a: Array) -> Array:
 
 @small_kernel
 def values(S: Array, m: Array, points: Array) -> Array:
-    """Q at each row of ``points``, for linear moments."""
+    """The objective Q of linear moments at each row of ``points``, of shape (count, d)."""
     out = np.empty(len(points))
     for p in range(len(points)):
         out[p] = multiplier(covariance(S, points[p]), _total(m, points[p]))[0]
@@ -94,9 +130,20 @@ def values(S: Array, m: Array, points: Array) -> Array:
 def linear_point(
     S: Array, m: Array, a: Array, wanted: int
 ) -> tuple[float, Array, Array, Array, Array]:
-    """Q, half its gradient and Hessian, D and the factor of Omega, for linear moments.
+    """The objective of linear moments and its derivatives, at ``a`` of shape (d,).
 
     The derivatives are in the first ``wanted`` entries of a.
+
+    Returns
+    -------
+    value : float
+        Q, or infinity if Omega is singular.
+    gradient, hessian : (wanted,), (wanted, wanted)
+        Half of each.
+    D : (wanted, M)
+        The Jacobian less its regression on the moments.
+    factor : (M, M)
+        The upper Cholesky factor of Omega.
     """
     value, lam, factor = multiplier(covariance(S, a), _total(m, a))
     D, E, L = _corrections(S, m[:wanted], a, lam)
@@ -106,7 +153,10 @@ def linear_point(
 
 @small_kernel
 def _corrections(S: Array, m: Array, a: Array, lam: Array) -> tuple[Array, Array, Array]:
-    """D, E and L, for as many leading entries of a as m has rows."""
+    """The matrices D, E and L of linear moments, for the leading entries of a.
+
+    ``m`` has a row for each entry that is wanted. D and E have its shape, and L is square.
+    """
     wanted, size = m.shape
     D, E, L, product = m.copy(), m.copy(), np.zeros((wanted, wanted)), np.empty(size)
     for i in range(len(a)):
@@ -129,10 +179,21 @@ def _corrections(S: Array, m: Array, a: Array, lam: Array) -> tuple[Array, Array
 
 @small_kernel
 def scan(S: Array, m: Array, free: int, points: Array, warm: bool) -> Array:
-    """Roughly minimise Q over the first ``free`` entries of each row of ``points``, in place.
+    """Roughly minimise Q over the first ``free`` entries of each point of a grid.
 
-    Returns the minima that the last Newton steps predict. With ``warm``, a point starts from the
-    solution of the one before.
+    Parameters
+    ----------
+    S, m : (d, d, M, M), (d, M)
+        The linear moments.
+    points : (count, d)
+        The directions. Their first ``free`` entries are overwritten with the minimisers.
+    warm : bool
+        Whether a point starts from the solution of the one before.
+
+    Returns
+    -------
+    minima : (count,)
+        The minima that the last Newton steps predict; infinite where Omega is singular.
     """
     minima = np.empty(len(points))
     for p in range(len(points)):

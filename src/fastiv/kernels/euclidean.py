@@ -1,6 +1,7 @@
-"""The conditional Euclidean likelihood, from each window's mean m and mean square v.
+"""The conditional Euclidean likelihood, from each window's mean residual m and mean square v.
 
-T = c m^2 / (2 (v + shift m^2)). Without the adjustment c = 1 and shift = -1.
+The objective Q is the sum over the windows of T = c m^2 / (2 (v + shift m^2)). The arrays ``c`` and
+``shift`` have shape (windows,). Without the adjustment c = 1 and shift = -1.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from fastiv.kernels.compile import kernel
 
 @kernel
 def _term(m: float, v: float, c: float, shift: float) -> float:
+    """One window's T. Without any variance it is zero, or infinite if it is not adjusted."""
     variance = v + shift * m**2
     regular = c * m**2 / (2 * variance)
     return regular if variance > 1e-14 * v else np.inf if c > 0 and shift == -1 else 0.0
@@ -18,7 +20,10 @@ def _term(m: float, v: float, c: float, shift: float) -> float:
 
 @kernel
 def value_and_slopes(sums: Array, c: Array, shift: Array) -> tuple[float, Array]:
-    """Q, and its derivatives in each window's m and v, which are the rows of ``sums``."""
+    """The objective Q, and its derivatives in each window's m and v.
+
+    ``sums`` has shape (2, windows), with m and v as its rows. The derivatives have that shape too.
+    """
     total, slopes = 0.0, np.empty_like(sums)
     for i in range(len(c)):
         m, v = sums[0, i], sums[1, i]
@@ -32,7 +37,15 @@ def value_and_slopes(sums: Array, c: Array, shift: Array) -> tuple[float, Array]
 
 @kernel
 def scan(means: Array, c: Array, shift: Array, points: Array, start: int, stop: int) -> Array:
-    """Q over some windows at each a, from their means of each u_i and then each u_j u_i, j >= i."""
+    """The part of Q from the windows ``start`` to ``stop``, at each a, for a residual a'u.
+
+    Parameters
+    ----------
+    means : (d + d (d + 1) / 2, windows)
+        Each window's means of each u_i, and then of u_j u_i for each j and each i <= j.
+    points : (count, d)
+        The directions a. The result has one value for each.
+    """
     out, count = np.zeros(len(points)), points.shape[1]
     m, v = np.zeros(1024), np.zeros(1024)  # the terms of the columns after the first two
     for first in range(start, stop, 1024):  # a stretch of windows stays in the cache
@@ -56,5 +69,9 @@ def scan(means: Array, c: Array, shift: Array, points: Array, start: int, stop: 
 
 @kernel
 def _add(weight: float, values: Array, totals: Array, is_first: bool) -> None:
+    """Add weight * values to ``totals``, which is overwritten, and starts anew if ``is_first``.
+
+    Both are vectors, and ``totals`` may be the longer.
+    """
     for i in range(len(values)):
         totals[i] = weight * values[i] + (0.0 if is_first else totals[i])

@@ -2,9 +2,12 @@
 
 rho(v) = (1 - (1 + gamma v)^(1 + 1 / gamma)) / (1 + gamma) is the Cressie-Read family: log(1 - v)
 at gamma = -1 and 1 - exp(v) at gamma = 0.
+
+The matrix q, of shape (n, M), has the moments of each row. The multipliers ``lam`` have shape (M,),
+and v = q lam has shape (n,).
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from numba.extending import overload
@@ -14,9 +17,22 @@ from fastiv.kernels.compile import kernel
 from fastiv.kernels.cue import multiplier
 
 
+class ImplicitMatrix(Protocol):
+    """A matrix q that is known only through its products, as `Columns` is."""
+
+    def times(self, coefficients: Array) -> Array:
+        """The product q coefficients."""
+
+    def cross(self, values: Array) -> Array:
+        """The product q' values."""
+
+    def gram(self, weights: Array) -> Array:
+        """The cross-product q' D(weights) q."""
+
+
 @kernel
 def criterion(v: Array, gamma: float) -> float:
-    """sum rho(v_j), or minus infinity outside its domain."""
+    """The sum of rho(v_j), or minus infinity if any v_j is outside its domain."""
     total = 0.0
     if gamma == 1:
         for x in v:
@@ -36,7 +52,7 @@ def criterion(v: Array, gamma: float) -> float:
 
 @kernel
 def slopes(v: Array, gamma: float) -> tuple[Array, Array]:
-    """-rho'(v) and -rho''(v), which are both one at v = 0."""
+    """The vectors -rho'(v) and -rho''(v), of shape (n,). Both are one at v = 0."""
     first, second = np.empty(len(v)), np.empty(len(v))
     if gamma == -1:
         for j in range(len(v)):
@@ -56,7 +72,22 @@ def slopes(v: Array, gamma: float) -> tuple[Array, Array]:
 def line_search(
     v: Array, change: Array, value: float, rise: float, gamma: float
 ) -> tuple[float, float]:
-    """Move v against ``change``, halving until the criterion rises. Returns it and the length."""
+    """Step from v against ``change``, halving the step until the criterion rises.
+
+    Parameters
+    ----------
+    v : (n,)
+        Overwritten with v - length * change.
+    change : (n,)
+        What the full Newton step takes from v.
+    value, rise : float
+        The criterion at v, and Newton's measure of how much it can rise.
+
+    Returns
+    -------
+    value, length : float
+        The new criterion and the share of the step taken, which is zero if none would do.
+    """
     length, trial = 1.0, np.empty(len(v))
     for _ in range(60):
         for j in range(len(v)):
@@ -72,7 +103,7 @@ def line_search(
 
 @kernel
 def _separates(v: Array) -> bool:
-    """All v on one side of zero: zero is outside the convex hull of the rows."""
+    """Whether no v is positive and some is negative, so that the criterion has no maximum."""
     some = False
     for x in v:
         if x > 0:
@@ -86,6 +117,7 @@ def _dense_times(q: Array, lam: Array) -> Array:
 
 
 def _dense_system(q: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Minus the Hessian and minus the gradient in lam, from an array q and the `slopes`."""
     scaled = np.empty(q.shape)
     for j in range(len(q)):
         for r in range(q.shape[1]):
@@ -93,11 +125,13 @@ def _dense_system(q: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return np.dot(scaled.T, q), np.dot(first, q)
 
 
-def _times(q: Any, lam: Array) -> Array:
+def _times(q: Array | ImplicitMatrix, lam: Array) -> Array:
+    """The product q lam, for either kind of q."""
     return _dense_times(q, lam) if isinstance(q, np.ndarray) else q.times(lam)
 
 
-def _newton_system(q: Any, first: Array, second: Array) -> tuple[Array, Array]:
+def _newton_system(q: Array | ImplicitMatrix, first: Array, second: Array) -> tuple[Array, Array]:
+    """The `_dense_system`, for either kind of q."""
     if isinstance(q, np.ndarray):
         return _dense_system(q, first, second)
     return q.gram(second), q.cross(first)
@@ -108,11 +142,25 @@ overload(_times, strict=False)(lambda q, lam: _dense_times)
 overload(_newton_system, strict=False)(lambda q, first, second: _dense_system)
 
 
-def maximize(q: Any, lam: Array, gamma: float) -> tuple[float, Array, Array]:
-    """Newton's method from ``lam``, which is overwritten.
+def maximize(q: Array | ImplicitMatrix, lam: Array, gamma: float) -> tuple[float, Array, Array]:
+    """Maximise the criterion over lam by Newton's method.
 
-    Returns the maximum (infinite if there is none), v = q lam, and the Cholesky factor of minus
-    the Hessian. Here q is a `Columns`, perhaps sparse; `maximize_dense` takes an array.
+    Parameters
+    ----------
+    q : (n, M)
+        The moments, as an array or as `Columns`. `maximize_dense`, the compiled form, takes only an
+        array.
+    lam : (M,)
+        The start. Overwritten with the last iterate.
+
+    Returns
+    -------
+    value : float
+        The maximum, or infinity if none was found.
+    v : (n,)
+        q lam.
+    factor : (M, M)
+        The upper Cholesky factor of minus the Hessian.
     """
     v = _times(q, lam)
     value = criterion(v, gamma)
@@ -141,9 +189,16 @@ maximize_dense = kernel(maximize)
 
 @kernel
 def scan(F: Array, points: Array, lam: Array, gamma: float) -> Array:
-    """The maximum for q = sum a_i F[i], at each row a of ``points``.
+    """The maximum at each direction a, for linear moments q = sum a_i F[i]. Infinite if none.
 
-    Each search starts from the last multiplier that was found, which overwrites ``lam``.
+    Parameters
+    ----------
+    F : (d, n, M)
+        The moments of each unit direction.
+    points : (count, d)
+        The directions. The result has one value for each.
+    lam : (M,)
+        Where each search starts. Overwritten with each multiplier that is found.
     """
     out, flat = np.empty(len(points)), F.reshape(len(F), -1)
     for p in range(len(points)):

@@ -6,10 +6,19 @@ from fastiv.kernels.compile import kernel
 
 @kernel
 def smooth(values: Array, width: int, weights: Array, out: Array) -> None:
-    """Set out_t = sum_s weights[|t - s|] values_s.
+    """Set out_t to the sum over s of weights[|t - s|] values_s, for each period t.
 
-    ``values`` and ``out`` are flattened C-ordered arrays with ``width`` columns, so that one lag
-    is one long loop whatever the width. Stretches of it stay in the cache across the lags.
+    The arrays are flat, so that one lag is one long loop whatever the width. Stretches of it stay
+    in the cache across the lags.
+
+    Parameters
+    ----------
+    values : (periods * width,)
+        A C-ordered array with ``width`` columns, flattened.
+    weights : (lags + 1,)
+        The kernel's weight at each lag from zero.
+    out : (periods * width,)
+        Overwritten with the sums.
     """
     size, stretch = len(values), 2048
     for start in range(0, size, stretch):

@@ -9,7 +9,17 @@ from fastiv.kernels.linalg import after_identity, cross, times
 
 @small_kernel
 def moments(A: Array, unexplained: Array, excess: float) -> Array:
-    """X'Y - kappa X'M Y = X'Pt Y - (kappa - 1) X'M Y, with ``excess`` = kappa - 1."""
+    """The k-class equations X'Y - kappa X'M Y, of shape (g, g + 1).
+
+    They are computed as X'Pt Y - (kappa - 1) X'M Y.
+
+    Parameters
+    ----------
+    A, unexplained : (g + 1, g + 1)
+        Y'Pt Y, and a square root of Y'M Y.
+    excess : float
+        kappa - 1.
+    """
     out = cross(unexplained, unexplained)
     for a in range(len(A)):
         for b in range(len(A)):
@@ -19,6 +29,7 @@ def moments(A: Array, unexplained: Array, excess: float) -> Array:
 
 @small_kernel
 def sum_of_squares(a: Array) -> float:
+    """The sum of the squares of a vector."""
     total = 0.0
     for entry in a:
         total += entry * entry
@@ -27,7 +38,11 @@ def sum_of_squares(a: Array) -> float:
 
 @small_kernel
 def purge(a: Array) -> Array:
-    """B such that U B = Rb = R - e (e'R) / (e'e), for an orthonormal U = [R, y] and e = U a."""
+    """The mix B of U that gives the regressors less their regression on the residual.
+
+    For an orthonormal U = [R, y] and e = U a, U B = Rb = R - e (e'R) / (e'e). With ``a`` of shape
+    (K + 1,), B has shape (K + 1, K).
+    """
     B, total = np.empty((len(a), len(a) - 1)), sum_of_squares(a)
     for i in range(len(a)):
         for j in range(len(a) - 1):
@@ -37,7 +52,19 @@ def purge(a: Array) -> Array:
 
 @small_kernel
 def bekker(explained: Array, unexplained: Array, a: Array, kappa: float, df: int, l: int) -> Array:
-    """Bekker's Sigma = s2 (Rb'P Rb + (kappa - 1)^2 Rb'M Rb), for H = R'R - kappa R'M R."""
+    """Bekker's Sigma = s2 (Rb'P Rb + (kappa - 1)^2 Rb'M Rb), of shape (l + g, l + g).
+
+    It goes with the bread H = R'R - kappa R'M R.
+
+    Parameters
+    ----------
+    explained, unexplained : (k, g + 1), (g + 1, g + 1)
+        Square roots of Y'Pt Y and Y'M Y.
+    a : (g + 1,)
+        The estimate, as [-theta, 1].
+    df, l : int
+        The residual degrees of freedom, and the number of controls.
+    """
     B, s2 = purge(a), sum_of_squares(a) / df
     projected, residual = times(explained, B), times(unexplained, B)
     sigma, noise = cross(projected, projected), cross(residual, residual)

@@ -8,7 +8,7 @@ from fastiv.kernels.compile import small_kernel
 
 @small_kernel
 def cross(left: Array, right: Array) -> Array:
-    """left' right."""
+    """The product left' right, of shape (p, q), from shapes (n, p) and (n, q)."""
     out = np.zeros((left.shape[1], right.shape[1]))
     for i in range(left.shape[0]):
         for a in range(left.shape[1]):
@@ -19,7 +19,7 @@ def cross(left: Array, right: Array) -> Array:
 
 @small_kernel
 def times(left: Array, right: Array) -> Array:
-    """left right."""
+    """The product left right, of shape (n, q), from shapes (n, p) and (p, q)."""
     out = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
         for a in range(left.shape[1]):
@@ -30,7 +30,10 @@ def times(left: Array, right: Array) -> Array:
 
 @small_kernel
 def after_identity(size: int, corner: Array, scale: float) -> Array:
-    """The block-diagonal matrix of ``scale`` times an identity of this size, and ``corner``."""
+    """The block-diagonal matrix of ``scale`` times an identity, and a square ``corner``.
+
+    The identity has order ``size``.
+    """
     out = np.zeros((size + len(corner), size + len(corner)))
     for j in range(size):
         out[j, j] = scale
@@ -42,10 +45,21 @@ def after_identity(size: int, corner: Array, scale: float) -> Array:
 
 @small_kernel
 def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
-    """The upper Cholesky factor of the leading columns, and how many it skipped.
+    """The Cholesky factor of a cross-product, skipping columns that earlier ones span.
 
-    There is one floor for each leading column. One whose squared pivot is not above its floor
-    gets a row of zeros.
+    Parameters
+    ----------
+    gram : (at least p, at least p)
+        Only the upper triangle of its first p rows and columns is read.
+    floors : (p,)
+        A column whose squared pivot is not above its floor is skipped.
+
+    Returns
+    -------
+    factor : (p, p)
+        Upper triangular, with a row of zeros for each skipped column.
+    skipped : int
+        How many there are.
     """
     size, skipped = len(floors), 0
     factor = np.zeros((size, size))
@@ -67,6 +81,7 @@ def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
 
 @small_kernel
 def upper_inverse(upper: Array) -> Array:
+    """The inverse of an upper triangular (p, p) matrix. A zero pivot gives infinity or NaN."""
     size = len(upper)
     out = np.zeros((size, size))
     for j in range(size - 1, -1, -1):
@@ -80,7 +95,15 @@ def upper_inverse(upper: Array) -> Array:
 
 @small_kernel
 def add_rows(upper: Array, rows: Array) -> None:
-    """Update the R of a QR decomposition in place for further rows, by Givens rotations."""
+    """Update the R of a QR decomposition for further rows, by Givens rotations.
+
+    Parameters
+    ----------
+    upper : (p, p)
+        R. Overwritten with the triangle whose cross-product is R'R + rows' rows.
+    rows : (n, p)
+        The further rows.
+    """
     size = len(upper)
     row = np.empty(size)
     for i in range(len(rows)):
@@ -99,7 +122,7 @@ def add_rows(upper: Array, rows: Array) -> None:
 
 @small_kernel
 def congruence(outer: Array, inner: Array) -> Array:
-    """outer inner outer'."""
+    """The product outer inner outer', of shape (q, q), from shapes (q, p) and (p, p)."""
     half, out = times(outer, inner), np.zeros((len(outer), len(outer)))
     for a in range(len(outer)):
         for b in range(len(outer)):
@@ -110,9 +133,21 @@ def congruence(outer: Array, inner: Array) -> Array:
 
 @small_kernel
 def null_direction(equations: Array) -> tuple[Array, Array, bool]:
-    """For equations [H, h]: a = [-inv(H) h, 1], inv(H), and whether H could be inverted.
+    """Solve [H, h] a = 0 and invert H, by Gauss-Jordan elimination with partial pivoting.
 
-    Gauss-Jordan elimination with partial pivoting.
+    Parameters
+    ----------
+    equations : (K, K + 1)
+        [H, h].
+
+    Returns
+    -------
+    a : (K + 1,)
+        [-inv(H) h, 1].
+    inverse : (K, K)
+        inv(H).
+    is_regular : bool
+        False if a pivot was zero. The others then mean nothing.
     """
     size = len(equations)
     work, a, inverse = np.zeros((size, 2 * size + 1)), np.ones(size + 1), np.empty((size, size))
@@ -142,7 +177,10 @@ def null_direction(equations: Array) -> tuple[Array, Array, bool]:
 
 @small_kernel
 def smaller_eigenvalues(matrices: Array) -> Array:
-    """The smaller eigenvalue of each symmetric 2 x 2 matrix, whose entries are one row."""
+    """The smaller eigenvalue of each of some symmetric 2 x 2 matrices.
+
+    ``matrices`` has shape (count, 4), with the entries of one matrix in each row.
+    """
     out = np.empty(len(matrices))
     for s in range(len(matrices)):
         xx, xy, yy = matrices[s, 0], matrices[s, 1], matrices[s, 3]

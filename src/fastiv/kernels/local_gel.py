@@ -2,6 +2,8 @@
 
 A window is its weights w and residuals g. Under the adjustment it ends with one more residual,
 -m with weight s. The weights then add up to ``mass`` = 1 + s. Residuals must be finite.
+
+In the functions for one window, ``w`` and ``g`` are vectors of its padded length.
 """
 
 import math
@@ -32,6 +34,7 @@ def _log(x: float) -> float:
 
 @kernel
 def _log_sum(w: Array, g: Array, lam: float) -> float:
+    """The sum of w log(1 + lam g) over one window."""
     total = 0.0
     for j in range(len(w)):
         total += w[j] * _log(1 + lam * g[j])
@@ -40,7 +43,22 @@ def _log_sum(w: Array, g: Array, lam: float) -> float:
 
 @kernel
 def _residuals(w: Array, u: Array, a: Array, g: Array) -> tuple[float, float, float, float]:
-    """Set g = a'u. Returns sum w g, sum w g^2, and the least and largest of g and zero."""
+    """Compute one window's residuals at a, and their sums and extremes.
+
+    Parameters
+    ----------
+    u : (d, at least len(w))
+        The columns whose mix is the residual.
+    a : (d,)
+        The mix.
+    g : (len(w),)
+        Overwritten with a'u.
+
+    Returns
+    -------
+    m, v, least, largest : float
+        The sums of w g and w g^2, and the least and the largest of g and zero.
+    """
     first, second, a0, a1 = u[0], u[min(1, len(a) - 1)], a[0], a[1] if len(a) > 1 else 0.0
     for j in range(len(w)):
         g[j] = a0 * first[j] + a1 * second[j]
@@ -61,13 +79,16 @@ def _residuals(w: Array, u: Array, a: Array, g: Array) -> tuple[float, float, fl
 
 @kernel
 def _tilt(x: float, gamma: float) -> float:
-    """(1 - gamma x)^(1 / gamma), the ratio of a row's implied weight to its own."""
+    """The ratio (1 - gamma x)^(1 / gamma) of a row's implied weight to its own."""
     return np.exp(-x if gamma == 0 else _log(1 - gamma * x) / gamma)
 
 
 @kernel
 def _newton_sums(w: Array, g: Array, lam: float, gamma: float) -> tuple[float, float, float]:
-    """The multiplier's equation f1, minus its derivative f2, and A."""
+    """The sums over one window that a Newton step for its multiplier needs.
+
+    They are the multiplier's equation f1, minus its derivative f2, and the sum A that gives T.
+    """
     f1, f2, A = 0.0, 0.0, 0.0
     if gamma == -1:
         for j in range(len(w)):
@@ -94,7 +115,10 @@ def _solve(
     mass: float,
     tolerance: float,
 ) -> tuple[float, float, float]:
-    """T, the multiplier and A / mass, by Newton steps kept inside a shrinking bracket."""
+    """One window's T, multiplier and A / mass, by Newton steps inside a shrinking bracket.
+
+    ``least`` and ``largest`` are the extremes of g, which must have opposite signs.
+    """
     reach = 60.0 if gamma == 0 else (1 - 1e-15) / -gamma
     lo, hi = -reach / largest, -reach / least
     lam, A = min(max(start, 0.7 * lo), 0.7 * hi), 1.0
@@ -121,7 +145,22 @@ def _load(
     z: Array, bandwidths: Array, i: int, lo: int, hi: int, U: Array, adjust: bool,
     w: Array, members: Indices, u: Array,
 ) -> tuple[int, int, float]:  # fmt: skip
-    """Fill w and u for window i. Returns its members, its padded length, and s or zero."""
+    """Gather the weights and columns of window i into scratch arrays.
+
+    Parameters
+    ----------
+    z, bandwidths, U : (c, n), (c,), (d, n)
+        As in `evaluate`. The window lies within the rows ``lo`` to ``hi``.
+    w, members, u : (room,), (room,), (d, room)
+        Overwritten with the padded weights, the members' rows, and their columns of U.
+
+    Returns
+    -------
+    size, length : int
+        The number of members, and the padded length.
+    s : float
+        The weight of the adjustment's extra residual, or zero.
+    """
     size = neighbours(z, bandwidths, i, lo, hi, w, members)
     length = (size + PADDING) // PADDING * PADDING
     total, s = 0.0, 0.0
@@ -152,12 +191,31 @@ def evaluate(
     z: Array, bandwidths: Array, rows: Indices, counts: Array, lo: Indices, hi: Indices,
     U: Array, gamma: float, adjust: bool, points: Array, ends: Array, gradient: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Q at each a in ``points``, over the windows of ``rows``, each taken ``counts`` times.
+    """The objective Q, the sum of T over some windows, at each of some directions a.
 
-    The residuals are a'U. If ``gradient`` is not empty, dQ / dg_j at the one point is added to it.
-    If ``ends`` is not empty, lower bounds of Q are returned for the segments from each point to
-    its two ends. They hold for gamma = -1: with the multipliers fixed, Q is a concave function
-    along a segment, so its least value is at an end.
+    Parameters
+    ----------
+    z, bandwidths, lo, hi : (c, n), (c,), (n,), (n,)
+        The windows, as in `fastiv.kernels.windows`.
+    rows, counts : (windows,)
+        The rows whose windows are summed, and how many times each counts.
+    U : (d, n)
+        The columns whose mix a'U is the residual.
+    points : (count, d)
+        The directions.
+    ends : (count, 2, d) or empty
+        For each point, the far ends of two segments on which Q is to be bounded.
+    gradient : (n,) or empty
+        For a single point. Overwritten: the derivative of Q in each residual is added to it.
+
+    Returns
+    -------
+    values : (count,)
+        Q.
+    bounds : (len(ends), 2, 2)
+        For each segment, the values at its near and far end of a concave function below Q, so that
+        the lesser bounds Q on it. That function is Q with its multipliers fixed, which is concave
+        for gamma = -1.
     """
     values, bounds = np.zeros(len(points)), np.zeros((len(ends), 2, 2))
     most = PADDING

@@ -1,6 +1,8 @@
 """The search for an objective's least value over directions: polish the best of some starts.
 
 From Python an objective is any function from a to a `Point`. In a kernel it is a `LinearCUE`.
+
+A direction a has shape (d,). No array that is passed in is written to.
 """
 
 from collections.abc import Callable, Iterable
@@ -65,11 +67,13 @@ Objective = Callable[[Array], Point] | LinearCUE
 
 
 def _linear_cue(objective: LinearCUE, a: Array) -> Point:
+    """The CUE objective of linear moments at a, with its derivatives."""
     value, gradient, hessian, D, factor = cue.linear_point(objective.S, objective.m, a, len(a))
     return Point(a, value, gradient, hessian, D, factor, a[:0])
 
 
 def _evaluate(objective: Objective, a: Array) -> Point:
+    """The objective at a. Compiled code, which cannot call an object, uses the overload below."""
     return objective(a)
 
 
@@ -78,7 +82,22 @@ overload(_evaluate, strict=False)(lambda objective, a: _linear_cue)
 
 @small_kernel
 def _dips(values: Array, neighbours: Indices, most: int) -> tuple[Indices, Array]:
-    """The lowest points that are no higher than their neighbours, and the most that each rises."""
+    """The lowest points of a grid that are no higher than their neighbours.
+
+    Parameters
+    ----------
+    values : (count,)
+        The objective at each point.
+    neighbours : (count, neighbours)
+        The positions of each point's neighbours.
+
+    Returns
+    -------
+    found : (at most ``most``,)
+        The positions of the dips, the lowest first.
+    rises : (count,)
+        The most that the objective rises from each point to a neighbour.
+    """
     found, rises, count = np.empty(most + 1, np.int64), np.empty(len(values)), 0
     for j in range(len(values)):
         is_dip, rises[j] = values[j] < np.inf, 0.0
@@ -97,7 +116,10 @@ def _dips(values: Array, neighbours: Indices, most: int) -> tuple[Indices, Array
 def local_minima(
     points: Array, values: Array, neighbours: Indices, is_profiled: bool, most: int = MOST_STARTS
 ) -> list[Start]:
-    """The starts that a grid gives. Only values that are profiled give bounds."""
+    """The starts that a grid gives: its `_dips`, each with a bound on the objective near it.
+
+    ``points`` has shape (count, d). The bound is minus infinity unless the values are profiled.
+    """
     found, rises = _dips(values, neighbours, most)
     # Between grid points the objective hardly dips by more than it rises to a neighbour.
     return [(points[j], values[j] - rises[j] - 0.5 if is_profiled else -np.inf) for j in found]
@@ -105,7 +127,10 @@ def local_minima(
 
 @small_kernel
 def _step_along(free: Array, a: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
-    """`search.descent` in the space of the columns of ``free``."""
+    """A `search.descent` step within the span of ``free``, and the fall that it predicts.
+
+    ``free`` has shape (d, free directions). The gradient, Hessian and step are in all d entries.
+    """
     longest = search.LONGEST_STEP * np.sqrt(sum_of_squares(a))
     slopes = cross(free, gradient.reshape(-1, 1)).reshape(-1)
     step, fall = search.descent(slopes, cross(free, times(hessian, free)), longest)
@@ -120,10 +145,13 @@ def polish(
     known: Minimum | None = None,
     negligible: float = 1e-19,
 ) -> Minimum:
-    """Newton's method with step halving: on the sphere, or along the columns of ``free``.
+    """Descend from ``start`` by Newton's method with step halving.
 
     It stops early if it is plainly heading for a minimum that is already ``known``. A step whose
     predicted fall is ``negligible`` is not taken.
+
+    The search is on the sphere, or else along the columns of ``free``, of shape (d, free
+    directions).
     """
     is_on_sphere = free is None
     point = _evaluate(objective, search.moved(start, start, 0.0, is_on_sphere))
@@ -159,12 +187,12 @@ def polish(
 
 
 def _is_tame(is_tame: Callable[[Array], bool] | None, a: Array) -> bool:
+    """Whether a passes the caller's check, if there is one. Linear moments have none."""
     return is_tame is None or is_tame(a)
 
 
-overload(_is_tame, strict=False)(
-    lambda is_tame, a: lambda is_tame, a: True
-)  # as linear moments are
+# Compiled code only ever has linear moments, which are tame everywhere.
+overload(_is_tame, strict=False)(lambda is_tame, a: lambda is_tame, a: True)
 
 
 @portable
@@ -198,7 +226,17 @@ def best_of(
 
 @small_kernel
 def profile(S: Array, m: Array, starts: Array, free: Array) -> Array:
-    """A linear CUE's least value along the columns of ``free``, from each row of ``starts``."""
+    """A linear CUE's least value along some directions, from each of some starts.
+
+    Parameters
+    ----------
+    S, m : (d, d, M, M), (d, M)
+        The linear moments, as in `fastiv.kernels.cue`.
+    starts : (count, d)
+        The starts. The result has one value for each.
+    free : (d, free directions)
+        The directions, as columns.
+    """
     out = np.empty(len(starts))
     for p in range(len(starts)):
         out[p] = polish(LinearCUE(S, m), starts[p], free, None, 1e-19).point.value

@@ -1,8 +1,4 @@
-"""Nested first stages from one triangular factor.
-
-Row j of ``explained`` holds the coordinates of the orthonormal Y = [X, y] on instrument j, after
-all earlier ones. Model g uses the first ``sizes[g]`` instruments.
-"""
+"""Measures of fit for nested first stages, which use the first 1, 2, ... of k instruments."""
 
 import numpy as np
 
@@ -22,10 +18,22 @@ def add_leave_one_out(
     limit: float,
     sums: Array,
 ) -> None:
-    """Add each row's squared leave-one-out residual of x on the first 1, 2, ... instruments.
+    """Add up the squared leave-one-out residuals of x in each nested first stage.
 
-    Row i of the orthonormal instruments is scale[i] basis[codes[i]]. A leverage is that of one
-    copy, and above ``limit`` it makes the sum infinite.
+    Parameters
+    ----------
+    basis, codes, scale : (distinct rows, k), (n,), (n,)
+        Row i of the orthonormal instruments is scale[i] basis[codes[i]].
+    x : (n,)
+        The regressor, with the controls partialled out.
+    hw, shares : (n,)
+        The controls' leverage on one copy of each row, and one over its number of copies.
+    coordinates : (k,)
+        The coordinates of x on the instruments.
+    limit : float
+        A leverage above this makes the sum infinite.
+    sums : (k,)
+        Overwritten: the squares on the first j + 1 instruments are added to sums[j].
     """
     size = len(coordinates)
     fits, leverages = np.empty((len(basis), size)), np.empty((len(basis), size))
@@ -51,7 +59,15 @@ def add_leave_one_out(
 
 @kernel
 def pseudo_r2(scale: Array, first: Array, second: Array) -> Array:
-    """(x'P(w)x)^2 / (x'P(w)^2 x x'x) for each of the user's regressors, x = Y scale[:, j]."""
+    """The share (x'P(w)x)^2 / (x'P(w)^2 x x'x) for each endogenous regressor, of shape (g,).
+
+    Parameters
+    ----------
+    scale : (g + 1, g + 1)
+        Upper triangular. The user's regressor j is x = Y scale[:, j].
+    first, second : (g + 1, g + 1)
+        Y'P(w)Y and Y'P(w)^2 Y, for the averaged projection P(w).
+    """
     out = np.empty(len(scale) - 1)
     for j in range(len(out)):
         once, twice, total = 0.0, 0.0, 0.0

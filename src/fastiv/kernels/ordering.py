@@ -18,7 +18,11 @@ DENSE_SHARE = 6  # with one in so many of the other nodes as neighbours, LAPACK 
 
 @kernel
 def _insert(node: int, degree: int, links: Indices) -> None:
-    """Put a node first in its degree's ring. ``links`` has the next and the previous member."""
+    """Put a node first in the ring of the nodes of its degree.
+
+    ``links``, of shape (2 p, 2), is overwritten. It has the next and the previous member for each
+    of the p nodes, and then for the head of each degree's ring.
+    """
     ring = len(links) // 2 + degree
     links[node, 0], links[node, 1] = links[ring, 0], ring
     links[links[ring, 0], 1] = node
@@ -27,6 +31,7 @@ def _insert(node: int, degree: int, links: Indices) -> None:
 
 @kernel
 def _remove(node: int, links: Indices) -> None:
+    """Take a node out of its ring. ``links`` is as in `_insert`, and is overwritten."""
     links[links[node, 1], 0], links[links[node, 0], 1] = links[node, 0], links[node, 1]
 
 
@@ -36,10 +41,18 @@ def minimum_degree(
 ) -> tuple[Indices, Indices, Indices]:
     """Eliminate nodes until the rest is nearly dense, or would take ``budget`` operations.
 
-    Node v's neighbours are neighbours[starts[v]:starts[v + 1]], which is overwritten.
+    Parameters
+    ----------
+    starts, neighbours : (p + 1,), (entries,)
+        Node v's neighbours, with itself, are neighbours[starts[v]:starts[v + 1]]. ``neighbours`` is
+        overwritten as scratch space.
 
-    Returns each node's position in the order, or -1 if it is left; the cliques, as the bounds of
-    each in one array of nodes; and that array.
+    Returns
+    -------
+    position : (p,)
+        Each node's place in the order, or -1 if it is left.
+    bounds, members : (eliminated + 1,), (bounds[-1],)
+        The clique of the node that was eliminated j-th is members[bounds[j]:bounds[j + 1]].
     """
     size = len(starts) - 1
     position, clique_of = np.empty(size, np.int64), np.empty(size, np.int64)

@@ -1,4 +1,8 @@
-"""Newton steps for objectives that depend only on the direction of a."""
+"""Newton steps for objectives that depend only on the direction of a.
+
+Directions, gradients and steps have shape (d,), and Hessians (d, d). Gradients and Hessians are
+those of half the objective.
+"""
 
 import numpy as np
 
@@ -11,7 +15,15 @@ LONGEST_STEP = 0.5  # relative to |a|
 
 @small_kernel
 def forward_solve(upper: Array, right: Array) -> None:
-    """Overwrite each row r of ``right`` with inv(upper') r."""
+    """Solve with the transpose of an upper triangular matrix, in place.
+
+    Parameters
+    ----------
+    upper : (p, p)
+        The matrix.
+    right : (count, p)
+        Each row r is overwritten with inv(upper') r.
+    """
     for row in right:
         for j in range(len(upper)):
             row[j] /= upper[j, j]
@@ -22,7 +34,7 @@ def forward_solve(upper: Array, right: Array) -> None:
 
 @small_kernel
 def back_solve(upper: Array, right: Array) -> Array:
-    """inv(upper) right, for a vector."""
+    """The vector inv(upper) right, from an upper triangular (p, p) matrix and a (p,) vector."""
     out = np.empty(len(upper))
     for j in range(len(upper) - 1, -1, -1):
         total, known, row = right[j], out[j + 1 :], upper[j, j + 1 :]
@@ -34,9 +46,9 @@ def back_solve(upper: Array, right: Array) -> Array:
 
 @small_kernel
 def descent(gradient: Array, hessian: Array, longest: float) -> tuple[Array, float]:
-    """A step downhill in the leading ``len(gradient)`` coordinates, and the fall it predicts.
+    """A Newton step downhill, no longer than ``longest``, and the fall that it predicts.
 
-    Gradient and Hessian are those of half the objective. Where the Hessian is not positive
+    The step is in the leading ``len(gradient)`` coordinates. Where the Hessian is not positive
     definite it is shifted until it is, and the predicted fall is infinite.
     """
     size = len(gradient)
@@ -63,7 +75,7 @@ def descent(gradient: Array, hessian: Array, longest: float) -> tuple[Array, flo
 
 @small_kernel
 def sphere_step(a: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
-    """`descent` in the plane that touches the sphere at the unit vector a.
+    """A `descent` step in the plane that touches the sphere at the unit vector a.
 
     An objective that ignores the length of a has a'gradient = 0 and hessian a = -gradient, which
     gives the projected Hessian. A multiple of a a' fills its null space.
@@ -79,7 +91,7 @@ def sphere_step(a: Array, gradient: Array, hessian: Array) -> tuple[Array, float
 
 @small_kernel
 def moved(a: Array, step: Array, length: float, is_on_sphere: bool) -> Array:
-    """a + length step, which on the sphere is brought back to length one."""
+    """The point a + length step, which on the sphere is brought back to length one."""
     out, norm = np.empty(len(a)), 0.0
     for j in range(len(a)):
         out[j] = a[j] + length * step[j]
@@ -91,7 +103,10 @@ def moved(a: Array, step: Array, length: float, is_on_sphere: bool) -> Array:
 
 @small_kernel
 def is_in_bowl(a: Array, value: float, centre: Array, least: float, hessian: Array) -> bool:
-    """Is a near a minimum, and its value the one that the Hessian there predicts?"""
+    """Whether a is near a known minimum, and has the value that the Hessian there predicts.
+
+    The minimum is at the unit vector ``centre``, and its value is ``least``.
+    """
     cosine, rise = 0.0, 0.0
     for i in range(len(a)):
         cosine += a[i] * centre[i]

@@ -1,6 +1,8 @@
-"""Sums over the rows s_i of a CSR matrix with sorted indices.
+"""Sums over the rows s_i of a CSR matrix with p columns and sorted indices.
 
-Of a symmetric form, only the upper triangle is read.
+Such a matrix is a `Csr`, three arrays: row i has the entries data[indptr[i]:indptr[i + 1]], in the
+columns that the same range of ``indices`` gives. It may have more rows than are used. Of a
+symmetric form, only the upper triangle is read.
 """
 
 import numpy as np
@@ -15,7 +17,17 @@ Csr = tuple[Indices, Indices, Array]  # indptr, indices, data
 def add_upper_gram(
     indptr: Indices, indices: Indices, data: Array, weights: Array, gram: Array
 ) -> None:
-    """Add the upper triangle of sum weights_i s_i s_i' to ``gram``."""
+    """Add up the weighted cross-product of the rows, the sum of weights_i s_i s_i'.
+
+    Parameters
+    ----------
+    indptr, indices, data : (at least n + 1,), (entries,), (entries,)
+        The matrix.
+    weights : (n,)
+        The weight of each row.
+    gram : (p, p)
+        Overwritten: the sum is added to its upper triangle.
+    """
     for i in range(len(weights)):
         for a in range(indptr[i], indptr[i + 1]):
             row, scaled = indices[a], weights[i] * data[a]
@@ -27,7 +39,17 @@ def add_upper_gram(
 def quadratic_forms(
     indptr: Indices, indices: Indices, data: Array, form: Array, out: Array
 ) -> None:
-    """Set out_i = s_i' form s_i, for a symmetric ``form``."""
+    """Compute s_i' form s_i for each row.
+
+    Parameters
+    ----------
+    indptr, indices, data : (at least n + 1,), (entries,), (entries,)
+        The matrix.
+    form : (p, p)
+        A symmetric matrix.
+    out : (n,)
+        Overwritten with the values.
+    """
     for i in range(len(out)):
         total = 0.0
         for a in range(indptr[i], indptr[i + 1]):
@@ -41,7 +63,17 @@ def quadratic_forms(
 
 @kernel
 def bilinear_forms(first: Csr, second: Csr, codes: Indices, form: Array) -> Array:
-    """Row i of ``first``, times the symmetric ``form``, times row codes[i] of ``second``."""
+    """The number s_i' form t_j for each row s_i and its partner t_j, of shape (n,).
+
+    Parameters
+    ----------
+    first, second : Csr of (n, p), Csr of (groups, p)
+        The rows s_i, and the rows t_j.
+    codes : (n,)
+        The j of each row i.
+    form : (p, p)
+        A symmetric matrix.
+    """
     out = np.zeros(len(codes))
     for i in range(len(codes)):
         for a in range(first[0][i], first[0][i + 1]):

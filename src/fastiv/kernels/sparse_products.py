@@ -1,8 +1,10 @@
-"""Sparse cross-products and residuals of a CSR matrix S with short rows. Empty weights are ones.
+"""Cross-products and residuals of a CSR matrix S, with n short rows and p columns.
 
-The cross-product lists the pairs of entries of each row under one of their columns, and then
-merges repeats. Unlike SciPy's, it reads S only in order. Sums with a common column c are kept
-densely instead, at slot[c]; other columns have slot -1.
+The cross-product lists the pairs of entries of each row under one of their columns, and then merges
+repeats. Unlike SciPy's, it reads S only in order. Sums with a common column c are kept densely
+instead, at slot[c]. ``slot`` has shape (p,), and is -1 for the other columns.
+
+``weights`` has shape (n,), or is empty and stands for ones.
 """
 
 import numpy as np
@@ -17,7 +19,10 @@ ONE = np.uint32(1)
 
 @kernel
 def count_pairs(matrix: Csr, slot: Indices, counts: Indices) -> None:
-    """Add to ``counts`` the pairs that will be listed under each column."""
+    """Count the pairs of entries that `list_pairs` will list under each column.
+
+    ``counts``, of shape (p,), is overwritten: the counts are added to it.
+    """
     starts, columns, _ = matrix
     for i in range(len(starts) - 1):
         for p in range(starts[i] + 1, starts[i + 1]):
@@ -30,9 +35,17 @@ def count_pairs(matrix: Csr, slot: Indices, counts: Indices) -> None:
 def list_pairs(
     matrix: Csr, weights: Array, slot: Indices, lists: Csr, side: Array, diagonal: Array
 ) -> None:
-    """Add the weighted product of each pair to ``side`` or ``diagonal``, or append it to a list.
+    """Record the weighted product of each pair of entries that share a row, once.
 
-    ``lists`` is (the next free place for each column, the other columns, the products).
+    Parameters
+    ----------
+    lists : tuple of (p + 1,), (pairs,), (pairs,)
+        The next free place for each column, the other columns, and the products. All are
+        overwritten.
+    side : (p, common columns)
+        Overwritten: the products with a common column are added to it.
+    diagonal : (p,)
+        Overwritten: the squares are added to it.
     """
     (starts, columns, entries), (ends, others, products) = matrix, lists
     for i in range(len(starts) - 1):
@@ -53,7 +66,11 @@ def list_pairs(
 
 @kernel
 def merge_repeats(matrix: Csr, width: int) -> int:
-    """Add up the repeated entries in each row, in place. Returns how many entries are left."""
+    """Add up the entries of each row that share a column, and return how many are left.
+
+    All three arrays of ``matrix``, which has ``width`` columns, are overwritten. The entries that
+    are left stand at their start.
+    """
     starts, columns, entries = matrix
     latest, filled, first = np.zeros(width, np.int64), 0, 0  # one beyond a column's place
     for a in range(len(starts) - 1):
@@ -70,7 +87,15 @@ def merge_repeats(matrix: Csr, width: int) -> int:
 
 @kernel
 def times_four(matrix: Csr, vectors: Array, out: Array) -> None:
-    """Set out = S vectors, for a multiple of four columns that are stored by rows."""
+    """Multiply S by some vectors, four at a time.
+
+    Parameters
+    ----------
+    vectors : (p, a multiple of four)
+        The vectors as columns, in C order.
+    out : (n, the same)
+        Overwritten with S vectors.
+    """
     starts, columns, entries = matrix
     for i in range(len(out)):
         for j in range(0, out.shape[1], 4):
@@ -87,11 +112,23 @@ def times_four(matrix: Csr, vectors: Array, out: Array) -> None:
 def sweep(
     dummies: Indices, matrix: Csr, weights: Array, coefficients: Array, values: Array, sums: Array
 ) -> float:
-    """Subtract S coefficients from the vector ``values``, and add S'D(weights) values to ``sums``.
+    """Subtract a fit from one vector, and take the sums that the next fit needs.
 
-    S has a one in column dummies[f, i] of row i, for each factor f, and then the entries of
-    ``matrix``, which may have no rows. Empty coefficients stand for zeros. Returns the weighted
-    sum of squares that is left.
+    Here S is the dummies of some factors, and then the entries of ``matrix``. The weighted sum of
+    squares that is left is returned.
+
+    Parameters
+    ----------
+    dummies : (factors, n)
+        The column of S in which each row has its one, for each factor.
+    matrix : Csr of (n, p) or (0, p)
+        The other entries of S, if there are any.
+    coefficients : (p,) or empty
+        Those of the fit. Empty ones stand for zeros.
+    values : (n,)
+        Overwritten with values - S coefficients.
+    sums : (p,)
+        Overwritten: S'D(weights) times the new values is added to it.
     """
     starts, columns, entries = matrix
     squares, weighted = 0.0, np.empty(TILE)
@@ -104,9 +141,8 @@ def sweep(
                     tile[i] -= coefficients[codes[i]]
             for i in range(len(bounds) - 1):
                 p = bounds[i]
-                while (
-                    p != bounds[i + 1]
-                ):  # unlike a range this is not unrolled, as suits short rows
+                # Unlike a range this is not unrolled, as suits short rows.
+                while p != bounds[i + 1]:
                     tile[i] -= entries[p] * coefficients[columns[p]]
                     p += ONE
         own = weights[first : first + TILE]

@@ -1,4 +1,9 @@
-"""From the cross-product of [S, Y] to the standard form. S is [controls, instruments]."""
+"""The steps from the cross-product of [S, Y] to the standard form.
+
+S is [controls, instruments], with p columns, and Q its orthonormal basis. Y is [X, y], with v = g +
+1 columns. A ``shift`` is the multiple of the intercept that is taken from each column, and
+``sizes`` are the columns' norms before that, which set their rounding error.
+"""
 
 import numpy as np
 
@@ -14,12 +19,12 @@ VARIABLE_MARGIN = 10  # a variable is judged by its own size, not by those of th
 SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
 WELL_CONDITIONED = 1e6  # the condition of a cross-product that still leaves ten digits
 
-SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2
+SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2  # the statuses of `find_degenerate`
 
 
 @small_kernel
 def rough_means(values: Array) -> Array:
-    """Column means over thirty or so evenly spaced rows."""
+    """The means of the columns of an (n, p) array, over thirty or so evenly spaced rows."""
     step = len(values) // 32 + 1
     means = np.zeros(values.shape[1])
     share = 1 / len(range(0, len(values), step))
@@ -31,9 +36,16 @@ def rough_means(values: Array) -> Array:
 
 @small_kernel
 def centre(columns: Array, variables: Array, shift: Array, out: Array, centred: Array) -> None:
-    """Set ``shift`` to the rough means of [columns, variables], but for the leading intercept.
+    """Subtract rough means from the columns and variables, except from the leading intercept.
 
-    ``out`` and ``centred`` get the columns and the variables less that.
+    Parameters
+    ----------
+    columns, variables : (n, p), (n, v)
+        S and Y.
+    shift : (p + v,)
+        Overwritten with the means, and zero for the intercept.
+    out, centred : (n, p), (n, v)
+        Overwritten with S and Y less their shifts. ``out`` is in C order.
     """
     width, of_columns, of_variables = columns.shape[1], rough_means(columns), rough_means(variables)
     shift[0] = 0.0
@@ -47,7 +59,10 @@ def centre(columns: Array, variables: Array, shift: Array, out: Array, centred: 
 
 @small_kernel
 def column_sizes(squares: Array, shift: Array) -> Array:
-    """About the norms that the columns had before ``shift`` times column 0 was removed."""
+    """About the norms that the columns had before ``shift`` times column 0 was removed.
+
+    ``squares`` are their sums of squares after it. Both, and the result, have one entry a column.
+    """
     sizes = np.empty(len(shift))
     for j in range(len(shift)):
         sizes[j] = np.sqrt(squares[j]) + abs(shift[j]) * np.sqrt(squares[0])
@@ -56,7 +71,10 @@ def column_sizes(squares: Array, shift: Array) -> Array:
 
 @small_kernel
 def pivot_floors(squares: Array, sizes: Array) -> Array:
-    """The squared pivots below which a column may be spanned by earlier ones."""
+    """The squared pivots below which a column may be spanned by earlier ones.
+
+    ``squares`` is the diagonal of the cross-product. The result has the shape of ``sizes``, (p,).
+    """
     floors = np.empty(len(sizes))
     for j in range(len(sizes)):
         noise = NEGLIGIBLE * sizes[j]
@@ -68,10 +86,27 @@ def pivot_floors(squares: Array, sizes: Array) -> Array:
 def project_variables(
     inverse: Array, side: Array, squares: Array
 ) -> tuple[Array, Array, float, bool]:
-    """Q'Y, the Cholesky factor of Y'M Y, the condition of S'S, and: did Y'M Y keep its digits?
+    """Split the variables into their fit on Q and their residual.
 
-    ``inverse`` is the inverse Cholesky factor of S'S, ``squares`` its diagonal, and ``side`` is
-    [S, Y]'Y. The condition is the sum of the variance inflation factors.
+    Parameters
+    ----------
+    inverse : (p, p)
+        The inverse Cholesky factor of S'S.
+    side : (p + v, v)
+        [S, Y]'Y.
+    squares : (at least p,)
+        The diagonal of S'S.
+
+    Returns
+    -------
+    coordinates : (p, v)
+        Q'Y.
+    tail : (v, v)
+        The upper Cholesky factor of Y'M Y.
+    condition : float
+        That of S'S, as the sum of the variance inflation factors.
+    is_accurate : bool
+        False if Y'M Y lost too many digits, so that ``tail`` must be found on the rows.
     """
     size, count = len(inverse), side.shape[1]
     coordinates, condition = np.zeros((size, count)), 0.0
@@ -86,7 +121,15 @@ def project_variables(
 
 @small_kernel
 def residual_root(coordinates: Array, gram: Array, condition: float) -> tuple[Array, bool]:
-    """The Cholesky factor of Y'M Y, from Q'Y and Y'Y, and: did it keep its digits?"""
+    """The upper Cholesky factor of Y'M Y, of shape (v, v), and whether it kept its digits.
+
+    Parameters
+    ----------
+    coordinates, gram : (p, v), (v, v)
+        Q'Y and Y'Y.
+    condition : float
+        That of S'S. The higher it is, the less may cancel.
+    """
     residual, floors = cross(coordinates, coordinates), np.empty(len(gram))
     for a in range(len(gram)):
         floors[a] = max(1e-8 * condition, 1e-5) * gram[a, a]
@@ -100,10 +143,28 @@ def residual_root(coordinates: Array, gram: Array, condition: float) -> tuple[Ar
 def factorise(
     gram: Array, side: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array, float, bool]:
-    """All the steps from S'S and ``side``, which is [S, Y]'Y.
+    """Factorise S'S and split the variables, for columns that need no special care.
 
-    Returns the inverse factor, Q'Y, the root of Y'M Y, the sizes of all the columns, the condition,
-    and whether that will do. It will not if some column is nearly spanned by earlier ones.
+    Parameters
+    ----------
+    gram, side : (p, p), (p + v, v)
+        S'S and [S, Y]'Y.
+    shift : (p + v,)
+        What was subtracted from [S, Y].
+
+    Returns
+    -------
+    inverse : (p, p)
+        The inverse Cholesky factor of S'S.
+    coordinates, tail : (p, v), (v, v)
+        As `project_variables` returns them.
+    sizes : (p + v,)
+        The sizes of [S, Y].
+    condition : float
+        That of S'S.
+    is_sound : bool
+        False if a column or a variable is nearly spanned by earlier ones. The rest is then not to
+        be used.
     """
     width, squares = len(side) - side.shape[1], np.empty(len(side))
     for j in range(len(side)):
@@ -118,9 +179,19 @@ def factorise(
 
 @small_kernel
 def standardize(projected: Array, tail: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Orthonormalise the partialled Y, given its coordinates on the instruments and the rest.
+    """Make the partialled variables orthonormal.
 
-    Returns `StandardForm`'s scale, unscale, explained, unexplained and A.
+    Parameters
+    ----------
+    projected : (k, v)
+        Their coordinates on the instruments, or any square root of Y'Pt Y.
+    tail : (v, v)
+        The upper Cholesky factor of Y'M Y.
+
+    Returns
+    -------
+    scale, unscale, explained, unexplained, A : (v, v), but (k, v) for explained
+        As in `StandardForm`.
     """
     scale = tail.copy()
     add_rows(scale, projected)
@@ -131,7 +202,23 @@ def standardize(projected: Array, tail: Array) -> tuple[Array, Array, Array, Arr
 
 @small_kernel
 def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
-    """The first variable that is `COLLINEAR` or has an `EXACT_FIRST_STAGE`, and which it is."""
+    """Find the first variable that leaves the model degenerate.
+
+    Parameters
+    ----------
+    scale, tail : (v, v)
+        The triangular roots of Y'M_W Y and Y'M Y.
+    sizes : (v,)
+        The sizes of the variables.
+
+    Returns
+    -------
+    variable : int
+        Its position, or -1 if there is none.
+    status : int
+        `COLLINEAR` if the controls and earlier variables span it, `EXACT_FIRST_STAGE` if it is a
+        regressor that the controls and instruments span, and `SOUND` if there is none.
+    """
     squares = cross(tail, tail)
     for j in range(len(sizes)):
         floor = VARIABLE_MARGIN * NEGLIGIBLE * sizes[j]
@@ -144,9 +231,20 @@ def find_degenerate(scale: Array, tail: Array, sizes: Array) -> tuple[int, int]:
 
 @small_kernel
 def user_map(control_map: Array, levels: Array, shift: Array, unscale: Array) -> Array:
-    """The matrix that takes a = [-theta, 1] to [endogenous, controls] in the user's units.
+    """The matrix that takes a = [-theta, 1] to the user's [endogenous, controls] coefficients.
 
-    ``levels`` is Qw'Y, once ``shift`` is taken from Y. If that is not zero, an intercept leads.
+    It has shape (g + l, l + g + 1).
+
+    Parameters
+    ----------
+    control_map : (l, l)
+        From coefficients of Qw to those of the user's controls.
+    levels : (l, v)
+        Qw'Y, once ``shift`` is taken from Y.
+    shift : (v,)
+        If it is not zero, the first control is the intercept.
+    unscale : (v, v)
+        As in `StandardForm`.
     """
     l, g = len(control_map), len(unscale) - 1
     out, unit, whole = np.empty((g + l, l + g + 1)), 1 / unscale[g, g], levels.copy()

@@ -1,4 +1,4 @@
-"""Passes over a tile whose rows are short, where NumPy's loops are slow."""
+"""Passes over a tile, a range of rows that fits in the cache. NumPy is slow on short rows."""
 
 import numpy as np
 
@@ -7,13 +7,24 @@ from fastiv.kernels.compile import kernel, kernel_like
 
 
 def _subtract(values: Array, shift: Array, first: int, tile: Array) -> None:
+    """The NumPy form of `copy_shifted`, which overwrites the same columns of ``tile``."""
     own = slice(first, first + values.shape[1])
     np.subtract(values, shift[own], out=tile[:, own])
 
 
 @kernel_like(_subtract)
 def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
-    """Set the columns of a C-ordered tile from ``first`` on to ``values`` less their shifts."""
+    """Copy some columns into a tile, less their shifts.
+
+    Parameters
+    ----------
+    values : (n, p)
+        The columns.
+    shift : (at least first + p,)
+        The shift of each column of the tile.
+    tile : (n, at least first + p)
+        In C order. Its p columns from ``first`` on are overwritten.
+    """
     own = shift[first:]
     for i in range(len(values)):
         row = tile[i, first:]
@@ -23,7 +34,7 @@ def copy_shifted(values: Array, shift: Array, first: int, tile: Array) -> None:
 
 @kernel_like(lambda values, scale: np.multiply(values, scale[:, None], order="C"))
 def scaled_copy(values: Array, scale: Array) -> Array:
-    """D(scale) values."""
+    """A C-ordered copy of an (n, p) array, with each row times its entry of the (n,) scale."""
     out = np.empty(values.shape)
     for i in range(len(values)):
         own = scale[i]
@@ -34,7 +45,15 @@ def scaled_copy(values: Array, scale: Array) -> Array:
 
 @kernel
 def add_squares(values: Array, leading: int, norms: Array) -> None:
-    """Add each row's sum of squares to norms[1], and that of its leading entries to norms[0]."""
+    """Add up the squares in each row: of its ``leading`` entries, and of all.
+
+    Parameters
+    ----------
+    values : (n, p)
+        The rows.
+    norms : (2, n)
+        Overwritten: the two sums are added to its two rows.
+    """
     for i in range(len(values)):
         first, whole = 0.0, 0.0
         for j in range(min(leading, values.shape[1])):

@@ -11,7 +11,7 @@ _BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
 
 @kernel
 def _scrambled(word: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood 2014)."""
+    """A word with its bits mixed by the finaliser of SplitMix64 (Steele, Lea and Flood 2014)."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -19,7 +19,15 @@ def _scrambled(word: np.uint64) -> np.uint64:
 
 @kernel
 def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> None:
-    """Fair signs for units by draws, 64 draws from each word, which depend on nothing else."""
+    """Draw fair signs, each of which depends only on the key, its unit and its draw.
+
+    Parameters
+    ----------
+    first_unit, first_word : int
+        The unit of the first row, and the draw of the first column divided by 64.
+    out : (units, draws)
+        Overwritten with 1 and -1.
+    """
     for i in range(len(out)):
         stream = _scrambled(key + np.uint64(first_unit + i) * _GOLDEN)
         for start in range(0, out.shape[1], 64):
@@ -31,12 +39,17 @@ def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> 
 
 @portable
 def _value(p: Array, x: float) -> float:
+    """The quartic with the five coefficients ``p``, lowest first, at x."""
     return (((p[4] * x + p[3]) * x + p[2]) * x + p[1]) * x + p[0]
 
 
 @portable
 def _crossing(p: Array, slope: Array, low: float, high: float, tolerance: float) -> float:
-    """Where a monotone piece changes sign: Newton's method, kept inside the bracket."""
+    """The root of a quartic between ``low`` and ``high``, by safeguarded Newton steps.
+
+    The quartic ``p`` is monotone there and changes sign. ``slope`` is its derivative, also of shape
+    (5,).
+    """
     at_low, at_high = _value(p, low), _value(p, high)
     x = low + (high - low) * at_low / (at_low - at_high)
     for _ in range(100):
@@ -56,10 +69,17 @@ def _crossing(p: Array, slope: Array, low: float, high: float, tolerance: float)
 
 @small_kernel
 def sign_changes(quartics: Array, places: Array) -> None:
-    """For each row of coefficients, lowest first: the points of [-1, 1] where "p >= 0" changes.
+    """Find the points of [-1, 1] at which "p >= 0" changes, for each of some quartics p.
 
-    They go to the start of that row of ``places``, in order. Between the roots of its derivative a
-    polynomial is monotone, so the roots of each derivative bracket those of the one before.
+    Between the roots of its derivative a polynomial is monotone, so the roots of each derivative
+    bracket those of the one before.
+
+    Parameters
+    ----------
+    quartics : (count, 5)
+        The coefficients, lowest first.
+    places : (count, 4)
+        The start of each row is overwritten with the points, in order. The rest is left as it is.
     """
     derivatives, cuts = np.zeros((5, 5)), np.empty(6)
     for i in range(len(quartics)):

@@ -1,7 +1,9 @@
-"""Epanechnikov windows. Rows are sorted by cell, then by the first continuous column.
+"""Epanechnikov windows: the kernel weights k_ij that make row j a neighbour of row i.
 
-``z`` has one row for each continuous column. Window i is within rows lo[i] to hi[i], which with
-one column are exactly its members.
+The n rows are sorted by cell, and then by the first of c continuous columns. Unless a kernel says
+otherwise, ``z`` has shape (c, n) and holds those columns, and ``bandwidths`` has shape (c,). Window
+i lies within the rows lo[i] to hi[i], which with one column are exactly its members. ``lo`` and
+``hi`` have shape (n,).
 """
 
 import numpy as np
@@ -14,6 +16,15 @@ PADDING = 8  # windows are padded with zero weights to a multiple of this, so th
 
 @kernel
 def ranges(cells: Indices, z: Array, bandwidth: float) -> tuple[Indices, Indices]:
+    """The bounds ``lo`` and ``hi`` of each row's window.
+
+    Parameters
+    ----------
+    cells : (n,)
+        Each row's cell of the discrete columns.
+    z : (n,)
+        The first continuous column.
+    """
     lo, hi = np.empty(len(z), np.int64), np.empty(len(z), np.int64)
     first, last = 0, 0
     for i in range(len(z)):
@@ -31,7 +42,13 @@ def ranges(cells: Indices, z: Array, bandwidth: float) -> tuple[Indices, Indices
 def neighbours(
     z: Array, bandwidths: Array, i: int, lo: int, hi: int, weights: Array, members: Indices
 ) -> int:
-    """List the members of window i with their kernel values. Returns how many there are."""
+    """List the members of window i, among the rows ``lo`` to ``hi``, and return their number.
+
+    Parameters
+    ----------
+    weights, members : (at least hi - lo,)
+        Overwritten from their start with k_ij and j, for each member j.
+    """
     size = hi - lo
     for j in range(size):
         weights[j], members[j] = 1.0, lo + j
@@ -54,7 +71,17 @@ def neighbours(
 def listed_sums(
     z: Array, bandwidths: Array, rows: Indices, lo: Indices, hi: Indices, values: Array, power: int
 ) -> Array:
-    """sum over j of k_ij^power values_j, for each i in ``rows`` and each row of ``values``."""
+    """The sums over j of k_ij^power values_j for some windows i, of shape (columns, windows).
+
+    Parameters
+    ----------
+    rows : (windows,)
+        The rows i whose windows are wanted.
+    values : (columns, n)
+        What to add up, transposed.
+    power : int
+        0, 1 or 2.
+    """
     out = np.zeros((len(values), len(rows)))
     weights, members = np.empty(z.shape[1]), np.empty(z.shape[1], np.int64)
     for r in range(len(rows)):
@@ -74,12 +101,23 @@ def listed_sums(
 def sliding_sums(
     z: Array, b: float, lo: Indices, hi: Indices, values: Array, squared: bool, out: Array
 ) -> None:
-    """out_i = sum over j of k_ij values_j, or with k_ij^2, in linear time.
+    """Compute the sum over j of k_ij values_j in every window, in linear time.
 
     The kernel is a polynomial in z_j, so running sums of powers give it. To keep them accurate,
     rows are cut into blocks narrower than b, and powers are taken about the block's middle. A
     window holds its whole block, the end of the one before and the start of the next, so one sweep
     each way only ever adds rows that are in the window.
+
+    Parameters
+    ----------
+    z : (n,)
+        The one continuous column, whose bandwidth is ``b``.
+    values : (n,)
+        What to add up.
+    squared : bool
+        Whether to weight by k_ij^2 instead.
+    out : (n,)
+        Overwritten with the sums.
     """
     start = 0
     while start < len(z):
@@ -110,7 +148,10 @@ def sliding_sums(
 def dense_tile(
     z: Array, bandwidths: Array, lo: Indices, hi: Indices, start: int, stop: int
 ) -> Array:
-    """k_ij for rows i from start to stop, and columns from lo[start] to hi[stop - 1]."""
+    """The weights k_ij of the windows ``start`` to ``stop``, as a dense array.
+
+    It has a row for each window, and a column for each row j from lo[start] to hi[stop - 1].
+    """
     out = np.zeros((stop - start, hi[stop - 1] - lo[start]))
     weights, members = np.empty(out.shape[1]), np.empty(out.shape[1], np.int64)
     for i in range(start, stop):
@@ -123,7 +164,11 @@ def dense_tile(
 def neighbour_lists(
     z: Array, bandwidths: Array, lo: Indices, hi: Indices, starts: Indices
 ) -> tuple[Array, Indices]:
-    """The entries and column indices of the sparse matrix k, whose rows begin at ``starts``."""
+    """The entries and the column indices of all the weights k_ij, as a CSR matrix.
+
+    ``starts``, of shape (n + 1,), says where each row begins. Both results have shape
+    (starts[-1],).
+    """
     entries, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int64)
     weights, members = np.empty(len(lo)), np.empty(len(lo), np.int64)
     for i in range(len(lo)):

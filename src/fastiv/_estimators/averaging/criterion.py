@@ -11,14 +11,14 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._estimators.averaging.nested import NestedModels, later_sums
 from fastiv._types import Array, lazy
-from fastiv.kernels import criterion as kernels
+from fastiv.kernels import averaging_criterion as kernels
 
 
 @dataclass
 class Criterion:
     """The approximate mean squared error S(w) of an average, as the terms of N S(w).
 
-    They are in standard form, and in the notation of `fastiv.kernels.criterion`.
+    They are in standard form, and in the notation of `fastiv.kernels.averaging_criterion`.
     """
 
     k: Array

@@ -7,7 +7,7 @@ import numpy as np
 from fastiv._estimators.averaging.criterion import Criterion
 from fastiv._estimators.averaging.nested import later_sums
 from fastiv._types import Array, Indices
-from fastiv.kernels import criterion as criterion_kernels
+from fastiv.kernels import averaging_criterion as criterion_kernels
 from fastiv.kernels import nested
 
 

@@ -15,7 +15,7 @@ from fastiv._errors import (
     listing,
 )
 from fastiv._types import Array, Indices
-from fastiv.kernels.weights import from_tail_sums
+from fastiv.kernels.averaging_weights import from_tail_sums
 
 _KERNELS: dict[str, Callable[[Array], Array]] = {
     "kgmm": lambda z: np.sqrt(np.maximum(1 - z, 0)),

@@ -13,8 +13,8 @@ from scipy import sparse
 from fastiv._errors import SolverError
 from fastiv._estimators.averaging.criterion import Criterion
 from fastiv._types import Array, Mask, Sparse
-from fastiv.kernels.criterion import quadratic_form
-from fastiv.kernels.weights import from_tail_sums, pool
+from fastiv.kernels.averaging_criterion import quadratic_form
+from fastiv.kernels.averaging_weights import from_tail_sums, pool
 
 if TYPE_CHECKING:
     from cvxpy.reductions.solvers.solving_chain import SolvingChain

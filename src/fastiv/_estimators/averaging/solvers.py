@@ -9,8 +9,8 @@ from fastiv._errors import InputError, SolverError
 from fastiv._estimators.averaging.criterion import Criterion
 from fastiv._estimators.averaging.program import solve_with_cvxpy
 from fastiv._types import Array
-from fastiv.kernels import criterion as criterion_kernels
-from fastiv.kernels import weights as kernels
+from fastiv.kernels import averaging_criterion as criterion_kernels
+from fastiv.kernels import averaging_weights as kernels
 
 _BOUNDS = {"U": (-np.inf, np.inf), "C": (-1.0, 1.0), "P": (0.0, np.inf), "Ps": (0.0, np.inf)}
 WEIGHT_SETS = (*_BOUNDS, "B", "DN", "KGMM", "all")

@@ -1,4 +1,4 @@
-"""Whether Fuller's residuals are larger where the first stage is, for one regressor."""
+"""The sums that show whether Fuller's residuals grow with the first stage, for one regressor."""
 
 import numpy as np
 
@@ -9,7 +9,15 @@ from fastiv.kernels.linalg import smaller_eigenvalues
 
 @small_kernel
 def fuller_mix(A: Array, df: int, unscale: Array) -> Array:
-    """The mix of [x, y] that is Fuller's residual, from the standard form's A and ``unscale``."""
+    """The mix of the partialled [x, y] that is Fuller's residual, of shape (2,).
+
+    Parameters
+    ----------
+    A, unscale : (2, 2)
+        As in `StandardForm`. With an identity as ``unscale``, the mix is in standard form.
+    df : int
+        The first stage's degrees of freedom.
+    """
     root = smaller_eigenvalues(A.reshape(1, 4))[0]
     excess, mix = root / (1 - root) - 1 / df, np.empty(2)
     theta = A[0, 1] * (1 + excess) / (A[0, 0] - excess * (1 - A[0, 0]))
@@ -19,7 +27,21 @@ def fuller_mix(A: Array, df: int, unscale: Array) -> Array:
 
 @small_kernel
 def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) -> Array:
-    """The columns' coefficients for x's fit beyond the controls, and for their fit of Y mix."""
+    """The coefficients of the p columns [controls, instruments] in two fits, of shape (p, 2).
+
+    The first is the fit of x beyond the controls, and the second the controls' fit of Y mix.
+
+    Parameters
+    ----------
+    inverse : (p, p)
+        The inverse Cholesky factor of the columns' cross-product.
+    coordinates : (p, 2)
+        Q'Y.
+    mix : (2,)
+        The mix of [x, y] that is the residual.
+    controls : int
+        How many leading columns are controls.
+    """
     out = np.zeros((len(inverse), 2))
     for i in range(len(inverse)):
         for j in range(i, controls):
@@ -33,7 +55,22 @@ def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) 
 def sums(
     fits: Array, variables: Array, shift: Array, mix: Array, weights: Array, copies: Array
 ) -> Array:
-    """The rows, and the sums of f^2, e^2, f^2 e^2 and its square. An empty array means ones."""
+    """The sums over the rows that compare the residual e with the first-stage fit f.
+
+    Parameters
+    ----------
+    fits : (n, 2)
+        The two fits of `coefficients`.
+    variables, shift, mix : (n, 2), (2,), (2,)
+        The residual is (variables - shift) mix, less the second fit.
+    weights, copies : (n,) or empty
+        Empty arrays stand for ones.
+
+    Returns
+    -------
+    sums : (5,)
+        The number of observations, and the sums of f^2, e^2, f^2 e^2 and its square.
+    """
     n = ff = ee = both = squares = 0.0
     for i in range(len(fits)):
         weight = weights[i] if len(weights) else 1.0

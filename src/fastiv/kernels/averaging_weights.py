@@ -1,6 +1,8 @@
-"""Exact minimisers of the averaging criterion, in the notation of `fastiv.kernels.criterion`.
+"""Exact minimisers of the averaging criterion.
 
-Here e_g = delta + b_g is the curvature in the tail sum t_g, and t_1 = 1.
+The notation and the arrays ``k``, ``b`` and ``numbers`` are those of
+`fastiv.kernels.averaging_criterion`. Here e_g = delta + b_g is the curvature in the tail sum t_g,
+and t_1 = 1. Weights and tail sums have shape (G,).
 """
 
 import numpy as np
@@ -11,6 +13,7 @@ from fastiv.kernels.compile import exact_kernel, portable, small_kernel
 
 @small_kernel
 def from_tail_sums(t: Array) -> Array:
+    """The weights w whose tail sums are t."""
     w = t.copy()
     for g in range(len(t) - 1):
         w[g] -= t[g + 1]
@@ -19,7 +22,7 @@ def from_tail_sums(t: Array) -> Array:
 
 @small_kernel
 def pool(k: Array, b: Array) -> Array:
-    """b with b_2, ..., b_G replaced by their non-increasing least-squares fit, weighted by k."""
+    """A copy of b with b_2, ..., b_G replaced by their non-increasing fit, weighted by k."""
     means, weights, starts = np.empty(len(b)), np.empty(len(b)), np.empty(len(b) + 1, np.int64)
     count = 0
     for g in range(1, len(b)):
@@ -40,7 +43,15 @@ def pool(k: Array, b: Array) -> Array:
 
 @exact_kernel
 def minima(k: Array, b: Array, numbers: Array, rho: Array, bounds: Array) -> Array:
-    """Each sample's best weights, given its ridge and its [lower, upper]; NaN if none are found."""
+    """Each sample's best weights, of shape (samples, G), or NaN where none are found.
+
+    Parameters
+    ----------
+    rho : (samples,)
+        The ridge that is added to each criterion.
+    bounds : (samples, 2)
+        The lower and the upper bound on each weight.
+    """
     out = np.empty(b.shape)
     for s in range(len(b)):
         a, B, delta = numbers[s, 0], numbers[s, 1], numbers[s, 2]
@@ -55,7 +66,7 @@ def minima(k: Array, b: Array, numbers: Array, rho: Array, bounds: Array) -> Arr
 
 @portable
 def simplex_minimum(k: Array, b: Array, a: float, B: float, delta: float) -> Array:
-    """The global minimum over w >= 0 without a ridge, convex or not, in linear time.
+    """The best weights w >= 0 without a ridge, convex or not, found in linear time.
 
     Pooling keeps the optimum. Models then enter in order, with t_g = 1 - nu / e_g.
     """
@@ -78,10 +89,12 @@ def simplex_minimum(k: Array, b: Array, a: float, B: float, delta: float) -> Arr
 def active_set(
     k: Array, b: Array, a: float, B: float, delta: float, rho: float, lower: float, upper: float
 ) -> tuple[Array, bool]:
-    """Minimise a convex N S(w) + rho w'w over sum w = 1, lower <= w <= upper; and did it end?
+    """The weights that minimise a convex N S(w) + rho w'w, and whether the search ended.
 
     A primal active-set method. A weight held at a bound ties two tail sums together, so every
     step solves a tridiagonal system plus a rank-one term, in time linear in the models.
+
+    The weights add up to one, and lie between ``lower`` and ``upper``.
     """
     size = len(k)
     w, held = np.full(size, 1 / size), np.zeros(size, np.int64)  # -1 or 1 at a bound
@@ -117,7 +130,10 @@ def active_set(
 def _tail_gradient(
     w: Array, k: Array, b: Array, a: float, B: float, delta: float, rho: float, out: Array
 ) -> None:
-    """Half the derivative in each of t_2, ..., t_G."""
+    """Compute half the derivative of the criterion in each of t_2, ..., t_G.
+
+    ``out``, of shape (G,), is overwritten with them, after a zero for t_1.
+    """
     t, T = 0.0, k[0]
     for g in range(len(w) - 1, 0, -1):
         t += w[g]
@@ -130,7 +146,15 @@ def _tail_gradient(
 
 @portable
 def _worst_multiplier(slope: Array, held: Indices, tolerance: float) -> tuple[int, float]:
-    """The bound most worth releasing (or -1), and how far the free weights are from optimal."""
+    """The bound most worth releasing (or -1), and how far the free weights are from optimal.
+
+    Parameters
+    ----------
+    slope : (G,)
+        The result of `_tail_gradient`.
+    held : (G,)
+        -1 for a weight at its lower bound, 1 at its upper bound, and 0 if it is free.
+    """
     running, level = 0.0, 0.0
     for g in range(len(held)):  # running sums of the slopes are the derivatives in w
         running += slope[g]
@@ -158,9 +182,18 @@ def _newton_step(
     work: Array,
     step: Array,
 ) -> None:
-    """The step in w to the minimum over the free weights.
+    """Compute the step in w to the minimum over the free weights.
 
     The unknowns are the common changes of the tail sums between successive free weights.
+
+    Parameters
+    ----------
+    slope, held : (G,)
+        As in `_worst_multiplier`.
+    work : (4, G)
+        Overwritten as scratch space.
+    step : (G,)
+        Overwritten with the step.
     """
     pivots, z, sizes, spread = work[0], work[1], work[2], work[3]
     count = -1

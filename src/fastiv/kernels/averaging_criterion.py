@@ -1,11 +1,13 @@
-"""The approximate mean squared error of an average of nested models.
+"""The approximate mean squared error of an average of G nested models.
 
-With tail sums t_g = w_g + ... + w_G, block sizes k_g and T = sum k_g t_g, it is
+With weights w, tail sums t_g = w_g + ... + w_G, and T = sum k_g t_g, it is
 
     N S(w) = a T^2 - B T + sum k_g (delta t_g^2 + b_g (1 - t_g)^2).
 
-``noise`` is se2 sl2, the part of each squared first-stage coordinate that b_g leaves out. A kernel
-for several samples has a row for each in ``b``, and in ``numbers``, which is [a, B, delta, noise].
+The same names serve throughout. ``k``, of shape (G,), is the number of instruments that each model
+adds. ``b``, of shape (G,), is se2 times the mean fit that those instruments add, less ``noise``,
+which is se2 sl2. A kernel for several samples takes ``b`` of shape (samples, G), and ``numbers`` of
+shape (samples, 4), whose rows are [a, B, delta, noise]. No array is written to.
 """
 
 import numpy as np
@@ -16,6 +18,7 @@ from fastiv.kernels.compile import kernel
 
 @kernel
 def value(w: Array, k: Array, b: Array, a: float, B: float, delta: float) -> float:
+    """The criterion N S(w), for weights ``w`` of shape (G,)."""
     t, T, total = 0.0, 0.0, 0.0
     for g in range(len(w) - 1, -1, -1):
         t += w[g]
@@ -26,7 +29,7 @@ def value(w: Array, k: Array, b: Array, a: float, B: float, delta: float) -> flo
 
 @kernel
 def best_equal_weights(k: Array, b: Array, numbers: Array) -> Array:
-    """For each sample, the best weights of the form 1 / J on each of the first J models."""
+    """The best weights of the form 1 / J on the first J models, of shape (samples, G)."""
     out = np.zeros(b.shape)
     for s in range(len(b)):
         w, best, least = out[s], 0, np.inf
@@ -43,7 +46,7 @@ def best_equal_weights(k: Array, b: Array, numbers: Array) -> Array:
 
 @kernel
 def quadratic_form(k: Array, b: Array, a: float, delta: float, noise: float) -> Array:
-    """The criterion's matrix in w: A = a K K' + (delta - noise) Gamma + se2 U.
+    """The criterion's (G, G) matrix in w: A = a K K' + (delta - noise) Gamma + se2 U.
 
     Gamma_gh = min(K_g, K_h), and U_gh is the fit that the larger of the two models leaves out.
     """
@@ -61,7 +64,7 @@ def quadratic_form(k: Array, b: Array, a: float, delta: float, noise: float) -> 
 
 @kernel
 def ridges(k: Array, b: Array, numbers: Array) -> Array:
-    """The `_ridge` of each sample."""
+    """The `_ridge` of each sample, of shape (samples,)."""
     out = np.empty(len(b))
     for s in range(len(b)):
         out[s] = _ridge(k, b[s], numbers[s, 0], numbers[s, 2], numbers[s, 3])
@@ -91,7 +94,7 @@ def _ridge(k: Array, b: Array, a: float, delta: float, noise: float) -> float:
 def _is_positive_definite(
     k: Array, b: Array, a: float, delta: float, noise: float, rho: float
 ) -> bool:
-    """Test A + rho I in linear time.
+    """Whether A + rho I is positive definite, found in linear time.
 
     In tail sums it is tridiagonal, with a full first row and column, plus a k k'. Border it with
     k and -1 / a, and eliminate t_G, ..., t_2: it is definite if one pivot is negative, no more.
