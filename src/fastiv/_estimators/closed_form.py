@@ -132,6 +132,7 @@ class ClosedForm(Estimator, Generic[D]):
         return small_sample_factor(dependence, kind, parameters, absorbed)
 
     def _scaled_covariance(self, solution: Solution[D], cov: str, kind: str, small: bool) -> Array:
+        """The named covariance, times its small-sample factor if ``small`` asks for one."""
         covariance, problem = self._covariance(solution, cov), solution.problem
         if not small:
             return covariance

@@ -93,8 +93,8 @@ class OLS(KClassFamily, title="OLS"):
 
         \hat\theta = (R'R)^{-1} R'y
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls. It
-    is `KClass` with :math:`\kappa = 0`.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. It is `KClass` with :math:`\kappa = 0`.
 
     Use it as the benchmark beside an IV estimate. It is inconsistent if a regressor is endogenous.
 
@@ -134,7 +134,8 @@ class TSLS(KClassFamily, title="2SLS"):
         \hat\theta = (R'PR)^{-1} R'Py
 
     Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
-    and :math:`P` projects on the instruments and controls. It is `KClass` with :math:`\kappa = 1`.
+    with coefficients :math:`\theta`. :math:`P` projects on the instruments and controls. It is
+    `KClass` with :math:`\kappa = 1`.
 
     Use it with a few strong instruments. With many or weak ones it is biased towards OLS and its
     intervals under-cover, so prefer `Fuller`, `HFUL` or `UJIVE`.
@@ -187,8 +188,8 @@ class KClass(KClassFamily, title="KClass"):
 
         \hat\theta = [R'(I - \kappa M)R]^{-1} R'(I - \kappa M)\,y
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`M` takes residuals from the instruments and controls.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`M` takes residuals from the instruments and controls.
 
     Use it to trace how an estimate moves from `OLS`, at :math:`\kappa = 0`, to `TSLS`, at
     :math:`\kappa = 1`. A fixed :math:`\kappa` other than one is not consistent, so for estimation
@@ -253,9 +254,9 @@ class LIML(KClassFamily, title="LIML"):
 
         \hat\theta = \arg\min_\theta \frac{e'e}{e'Me}, \qquad e = y - R\theta
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`M` takes residuals from the instruments and controls. It is `KClass` with the least value
-    of this ratio as :math:`\kappa`.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`M` takes residuals from the instruments and controls.
+    It is `KClass` with the least value of this ratio as :math:`\kappa`.
 
     Use it with many instruments if the errors are homoskedastic; otherwise use `HFUL`. It has no
     finite moments, so with weak instruments it sometimes lands very far off, which `Fuller` avoids.
@@ -297,10 +298,10 @@ class Fuller(KClassFamily, title="Fuller"):
         \hat\theta = [R'(I - \kappa M)R]^{-1} R'(I - \kappa M)\,y, \qquad
         \kappa = \kappa_{\mathrm{LIML}} - \frac{c}{N - K}
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`M` takes residuals from the instruments and controls. :math:`\kappa_{\mathrm{LIML}}` is
-    that of `LIML`, :math:`N` counts the rows, and :math:`K` is the rank of the instruments and
-    controls together.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`M` takes residuals from the instruments and controls.
+    :math:`\kappa_{\mathrm{LIML}}` is that of `LIML`, :math:`N` counts the rows, and :math:`K` is
+    the rank of the instruments and controls together.
 
     Use it with a few weak instruments, or with many if the errors are homoskedastic. With many
     instruments and heteroskedasticity it is inconsistent, so use `HFUL`.
@@ -352,9 +353,9 @@ class Nagar(KClassFamily, title="Nagar"):
         \hat\theta = [R'(I - \kappa M)R]^{-1} R'(I - \kappa M)\,y, \qquad
         \kappa = \frac{N}{N - (k - g - 1)}
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`M` takes residuals from the instruments and controls. There are :math:`N` rows, :math:`k`
-    excluded instruments and :math:`g` endogenous regressors.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`M` takes residuals from the instruments and controls.
+    There are :math:`N` rows, :math:`k` excluded instruments and :math:`g` endogenous regressors.
 
     It removes the leading bias of 2SLS if the errors are homoskedastic and the controls are few.
     With many controls use `MBTSLS`, and with heteroskedasticity `HFUL` or `UJIVE`.
@@ -394,10 +395,10 @@ class MBTSLS(KClassFamily, title="MBTSLS"):
         \hat\theta = [R'(I - \kappa M)R]^{-1} R'(I - \kappa M)\,y, \qquad
         \kappa = 1 + \frac{k}{N - K}
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`M` takes residuals from the instruments and controls. There are :math:`N` rows and
-    :math:`k` excluded instruments, and :math:`K` is the rank of the instruments and controls
-    together.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`M` takes residuals from the instruments and controls.
+    There are :math:`N` rows and :math:`k` excluded instruments, and :math:`K` is the rank of the
+    instruments and controls together.
 
     Use it in place of `Nagar` when the controls are many too. It needs homoskedastic errors;
     without them use `UJIVE`.

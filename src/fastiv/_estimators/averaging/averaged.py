@@ -47,10 +47,11 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
         \hat\beta = [X'(P(w) - LI)X]^{-1} X'(P(w) - LI)\,y, \qquad
         P(w) = \sum_g w_g P_g, \qquad L = \sum_g w_g L_g
 
-    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors, with the controls
-    partialled out. :math:`P_g` projects on the first :math:`K_g` instruments, in the order written,
-    and the family sets :math:`L_g`. The weights :math:`w` sum to one, and minimise an approximate
-    mean squared error for independent, homoskedastic errors.
+    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors, with coefficients
+    :math:`\beta`; the controls are partialled out of both. :math:`P_g` projects on the first
+    :math:`K_g` instruments, in the order written, and the family sets :math:`L_g`. The weights
+    :math:`w` sum to one, and minimise an approximate mean squared error for independent,
+    homoskedastic errors.
 
     Use it when you can order many instruments from strongest to weakest. With heteroskedasticity
     and many instruments it is not consistent, so use `HFUL`.

@@ -72,6 +72,7 @@ class KernelWeights:
             check_choice("kernel", self.kernel, _KERNELS)
 
     def _weights(self, sizes: Indices) -> Array:
+        """The weights of nested models of these sizes."""
         z = np.arange(len(sizes)) / self.bandwidth
         if not callable(self.kernel):
             return from_tail_sums(_KERNELS[self.kernel](z) ** 2)
@@ -129,6 +130,7 @@ class ShrinkageWeights:
             raise InputError(f"share must lie between 0 and 1, not {self.share!r}.")
 
     def _weights(self, sizes: Indices) -> Array:
+        """The weights of nested models of these sizes."""
         if self.size not in sizes:
             raise InputError(
                 f"No nested model has size {self.size}. Sizes: {listing(sizes.tolist(), 20)}."

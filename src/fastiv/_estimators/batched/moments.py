@@ -94,6 +94,7 @@ def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _BatchCUE) -> Array
 
 
 def _has_batch_form(estimator: Estimator, cov: str | None) -> bool:
+    """Whether the batch kernels cover this estimator, with its options and this covariance."""
     if isinstance(estimator, GMM):
         return estimator == GMM(center=estimator.center) and cov in (
             None,

@@ -57,6 +57,7 @@ class Fitter:
         self.layout = self.residual.layout
 
     def _residual(self) -> Residual:
+        """The model's residual in the order of its layout. It refuses weights and dependence."""
         if self.moments.dependence.kind != "robust" or self.moments.description.weighted:
             raise InputError(
                 f"{self.options._title} assumes independent rows of equal weight, so it takes no "
@@ -127,6 +128,7 @@ class Fitter:
 
     @contextlib.contextmanager
     def _progress(self, objectives: list[LocalObjective]) -> Iterator[None]:
+        """A context that shows a bar of evaluations, if one is wanted or the job is long."""
         wanted = self.options.progress
         if wanted is False or not (
             wanted or sum(self._operations(o.windows) for o in objectives) > _LONG_JOB
@@ -151,6 +153,7 @@ class Fitter:
         return AtBandwidth(objective, *optimum)
 
     def _search(self, objective: LocalObjective) -> Optimum:
+        """The minimum by the search that suits the options and the number of coefficients."""
         moments, grid, bounds = self.moments, self.options.grid, self.options.bounds
         if grid is not None:
             return self._on_grid(objective, np.asarray(grid))
@@ -170,6 +173,7 @@ class Fitter:
         return np.arctan((betas - origin) / slope)
 
     def _on_grid(self, objective: LocalObjective, grid: Array) -> Optimum:
+        """The best of these values of the first coefficient, with the others at their best."""
         moments = self.moments
         if moments.K == 1:
             angles = self._angles(grid)

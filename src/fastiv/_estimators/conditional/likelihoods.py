@@ -16,9 +16,10 @@ class CEL(Conditional, title="CEL"):
 
         Q(\theta) = \sum_i \max_{\lambda_i} \sum_j w_{ij} \log(1 + \lambda_i e_j(\theta)).
 
-    Here :math:`e_j` is the residual of row :math:`j`. The weights :math:`w_{ij}` of row :math:`i`'s
-    window sum to one. They come from an Epanechnikov kernel in the continuous instruments and
-    controls, within the cells that categorical and 0/1 variables define.
+    Here :math:`e_j` is the residual of row :math:`j` at the coefficients :math:`\theta`. The
+    weights :math:`w_{ij}` of row :math:`i`'s window sum to one. They come from an Epanechnikov
+    kernel in the continuous instruments and controls, within the cells that categorical and 0/1
+    variables define.
 
     Use it with one or two continuous instruments when the form of the first stage is unknown. Every
     function of a control acts as an instrument too, so the controls must enter the model correctly.
@@ -85,9 +86,10 @@ class CEEL(Conditional, title="CEEL"):
         Q(\theta) = \sum_i \frac{m_i^2}{2\,(v_i - m_i^2)}, \qquad
         m_i = \sum_j w_{ij} e_j(\theta), \qquad v_i = \sum_j w_{ij} e_j(\theta)^2.
 
-    Here :math:`e_j` is the residual of row :math:`j`, and :math:`w_{ij}` is its kernel weight in
-    the window of row :math:`i`, as for `CEL`. By default each window also gets CEL's artificial
-    residual; the formula holds exactly under ``thin="paper"``.
+    Here :math:`e_j` is the residual of row :math:`j` at the coefficients :math:`\theta`, and
+    :math:`w_{ij}` is its kernel weight in the window of row :math:`i`, as for `CEL`. By default
+    each window also gets CEL's artificial residual; the formula holds exactly under
+    ``thin="paper"``.
 
     Use it where you would use CEL, whose limits it shares. It needs no search within a window, and
     with one continuous conditioning variable its time and memory are nearly linear in the rows.
@@ -96,8 +98,22 @@ class CEEL(Conditional, title="CEEL"):
 
     Parameters
     ----------
-    bandwidth, thin, grid, candidates, bounds, discrete, test, progress
-        As for `CEL`.
+    bandwidth : float, sequence of float or "cv", optional
+        The half-width of a window. `CEL` describes this and the options below in full.
+    thin : {"adjust", "paper"}, default "adjust"
+        Whether each window gets the artificial residual.
+    grid : sequence of float, optional
+        Search only these values of the first coefficient.
+    candidates : sequence, optional
+        The bandwidths to cross-validate.
+    bounds : (float, float), optional
+        Confine the coefficient of a model that has only one.
+    discrete : sequence of str, optional
+        Further conditioning variables to treat as cells.
+    test : bool, optional
+        Compute the specification test.
+    progress : bool, optional
+        Show a progress bar.
 
     References
     ----------
@@ -122,7 +138,7 @@ class CEEL(Conditional, title="CEEL"):
 
 @dataclass(frozen=True)
 class _GammaFirst:
-    """Puts ``gamma`` first among the arguments of `LocalGEL`."""
+    """A base class that puts ``gamma`` first among the arguments of `LocalGEL`."""
 
     gamma: float
 
@@ -139,9 +155,9 @@ class LocalGEL(Conditional, _GammaFirst, title="LocalGEL"):
         \frac{(p_j / w_{ij})^{1 + \gamma} - 1}{\gamma\,(1 + \gamma)}
         \quad \text{subject to} \quad \sum_j p_j = 1, \quad \sum_j p_j e_j(\theta) = 0.
 
-    Here :math:`e_j` is the residual of row :math:`j`, and :math:`w_{ij}` is its kernel weight in
-    the window of row :math:`i`, as for `CEL`. By default each window also gets CEL's artificial
-    residual.
+    Here :math:`e_j` is the residual of row :math:`j` at the coefficients :math:`\theta`, and
+    :math:`w_{ij}` is its kernel weight in the window of row :math:`i`, as for `CEL`. By default
+    each window also gets CEL's artificial residual.
 
     Use it to see how an estimate depends on the distance. It shares the limits of CEL, and only the
     indices -1 and 1 have fast searches.
@@ -153,8 +169,22 @@ class LocalGEL(Conditional, _GammaFirst, title="LocalGEL"):
     gamma : float
         The Cressie-Read index :math:`\gamma`, which must be at most 0, or 1. The limit at -1 is
         `CEL`, that at 0 is exponential tilting, and 1 is `CEEL`.
-    bandwidth, thin, grid, candidates, bounds, discrete, test, progress
-        As for `CEL`.
+    bandwidth : float, sequence of float or "cv", optional
+        The half-width of a window. `CEL` describes this and the options below in full.
+    thin : {"adjust", "paper"}, default "adjust"
+        Whether each window gets the artificial residual.
+    grid : sequence of float, optional
+        Search only these values of the first coefficient.
+    candidates : sequence, optional
+        The bandwidths to cross-validate.
+    bounds : (float, float), optional
+        Confine the coefficient of a model that has only one.
+    discrete : sequence of str, optional
+        Further conditioning variables to treat as cells.
+    test : bool, optional
+        Compute the specification test.
+    progress : bool, optional
+        Show a progress bar.
 
     References
     ----------

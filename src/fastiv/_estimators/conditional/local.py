@@ -135,6 +135,7 @@ class Conditional(Estimator):
         )
 
     def _test(self, fit: AtBandwidth, a: Array) -> TestResult:
+        """The specification test, or the reason why it was not computed."""
         if self.thin != "adjust":
             return TestResult(inference.TEST_NAME, reason="it needs thin='adjust'")
         if self.test is False or not (
@@ -191,6 +192,7 @@ class Conditional(Estimator):
 
 
 def _window_warnings(dimension: int, median: float) -> list[Warning]:
+    """A warning if the windows are thin, given the median of their effective sizes."""
     if dimension <= 3 and median >= 10:
         return []
     return [

@@ -1,4 +1,4 @@
-"""Minimise a conditional objective: on a grid, over the half circle, or from several starts.
+"""The searches for a conditional minimum: on a grid, over the half circle, or from several starts.
 
 Each minimum here has the value Q, which is half the likelihood ratio.
 """

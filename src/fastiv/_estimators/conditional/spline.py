@@ -42,10 +42,10 @@ class DIN(MomentEstimator, title="DIN"):
 
         \hat\theta = \arg\min_\theta \max_\lambda \sum_i \log(1 - \lambda' q(z_i)\, e_i(\theta))
 
-    Here :math:`e_i` is the residual of row :math:`i`, and :math:`z_i` holds its instruments and
-    controls. For each continuous variable the basis :math:`q` has the first ``size`` of
-    :math:`1, z, z^2, z^3` and :math:`\max(z - t, 0)^3`, with knots :math:`t` at equally spaced
-    quantiles. Discrete variables enter as dummies.
+    Here :math:`e_i` is the residual of row :math:`i` at the coefficients :math:`\theta`, and
+    :math:`z_i` holds its instruments and controls. For each continuous variable the basis :math:`q`
+    has the first ``size`` of :math:`1, z, z^2, z^3` and :math:`\max(z - t, 0)^3`, with knots
+    :math:`t` at equally spaced quantiles. Discrete variables enter as dummies.
 
     Use it in place of `CEL` when there are several continuous variables, or weights, one-way
     clusters or Bartlett HAC. Coverage falls as the basis grows, so keep it small.

@@ -150,16 +150,17 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
 
         \hat\theta = (R'JR)^{-1} R'Jy
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`J` is the projection on the instruments and controls with its diagonal set to zero.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`J` is the projection on the instruments and controls
+    with its diagonal set to zero.
 
     It is consistent with many instruments and heteroskedasticity, but has no finite moments, and
     many controls bias its full version. `HFUL` is usually less dispersed, and `UJIVE` allows many
     controls.
 
-    The covariances are ``many`` (the default), which allows for many instruments and
-    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
-    is ``cluster`` or ``hac`` instead, unless clusters are left out.
+    The covariances are ``many`` (the default, for many instruments and heteroskedasticity),
+    ``robust`` and ``classical``. In a model with clusters or HAC, the default is ``cluster`` or
+    ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
@@ -199,17 +200,17 @@ class HLIM(DeletedDiagonal, title="HLIM"):
 
         \hat\theta = \arg\min_\theta \frac{e'Je}{e'e}, \qquad e = y - R\theta
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`J` is the projection on the instruments and controls with its diagonal set to zero. The
-    least value of this ratio is called :math:`\alpha`.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`J` is the projection on the instruments and controls
+    with its diagonal set to zero. The least value of this ratio is called :math:`\alpha`.
 
     It is consistent with many instruments and heteroskedasticity, where `LIML` is not, provided
     that the effect is the same for all rows. It has no finite moments, so `HFUL` is usually the
     better choice.
 
-    The covariances are ``many`` (the default), which allows for many instruments and
-    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
-    is ``cluster`` or ``hac`` instead, unless clusters are left out.
+    The covariances are ``many`` (the default, for many instruments and heteroskedasticity),
+    ``robust`` and ``classical``. In a model with clusters or HAC, the default is ``cluster`` or
+    ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
@@ -250,18 +251,18 @@ class HFUL(DeletedDiagonal, title="HFUL"):
         \alpha = \frac{\tilde\alpha - s}{1 - s}, \qquad
         s = \frac{c\,(1 - \tilde\alpha)}{N}
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`J` is the projection on the instruments and controls with its diagonal set to zero.
-    :math:`\tilde\alpha` is the least value of the criterion of `HLIM`, and :math:`N` counts the
-    rows.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`J` is the projection on the instruments and controls
+    with its diagonal set to zero. :math:`\tilde\alpha` is the least value of the criterion of
+    `HLIM`, and :math:`N` counts the rows.
 
     It is the first choice with many instruments when the effect is the same for all rows, since it
     is as consistent as HLIM and has finite moments. With many controls pass ``partial=True``. If
     effects differ, as in a judge design, use `UJIVE`.
 
-    The covariances are ``many`` (the default), which allows for many instruments and
-    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
-    is ``cluster`` or ``hac`` instead, unless clusters are left out.
+    The covariances are ``many`` (the default, for many instruments and heteroskedasticity),
+    ``robust`` and ``classical``. In a model with clusters or HAC, the default is ``cluster`` or
+    ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------

@@ -57,16 +57,16 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
 
         \hat\theta = (F'R)^{-1} F'y, \qquad F_i = \frac{(PR)_i - h_i R_i}{1 - h_i}
 
-    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls.
-    :math:`P` projects on the instruments and controls, and its diagonal entry :math:`h_i` is the
-    leverage of row :math:`i`. Rows of leverage one are dropped.
+    Here :math:`y` is the outcome and :math:`R` holds the endogenous regressors and the controls,
+    with coefficients :math:`\theta`. :math:`P` projects on the instruments and controls, and its
+    diagonal entry :math:`h_i` is the leverage of row :math:`i`. Rows of leverage one are dropped.
 
     It is consistent with many instruments and heteroskedasticity, but has no finite moments. Many
     controls or fixed effects bias its full version, so with them prefer `UJIVE`.
 
-    The covariances are ``many`` (the default), which allows for many instruments and
-    heteroskedasticity, ``robust`` and ``classical``. In a model with clusters or HAC, the default
-    is ``cluster`` or ``hac`` instead, unless clusters are left out.
+    The covariances are ``many`` (the default, for many instruments and heteroskedasticity),
+    ``robust`` and ``classical``. In a model with clusters or HAC, the default is ``cluster`` or
+    ``hac`` instead, unless clusters are left out.
 
     Parameters
     ----------
@@ -193,18 +193,18 @@ class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE"):
         \hat\beta = (F'X)^{-1} F'y, \qquad
         F_i = (\tilde P X)_i - \frac{\tilde h_i}{1 - h_i} (MX)_i
 
-    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors. :math:`\tilde P`
-    projects on the instruments once the controls are partialled out, and has the diagonal
-    :math:`\tilde h`. :math:`M` takes residuals from the instruments and controls, and has the
-    diagonal :math:`1 - h`. Rows with :math:`h_i = 1` are dropped. This is the form of the R package
-    ManyIV.
+    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors, with coefficients
+    :math:`\beta`. :math:`\tilde P` projects on the instruments once the controls are partialled
+    out, and has the diagonal :math:`\tilde h`. :math:`M` takes residuals from the instruments and
+    controls, and has the diagonal :math:`1 - h`. Rows with :math:`h_i = 1` are dropped. This is the
+    form of the R package ManyIV.
 
     Use it when the instruments are many and effects may differ between rows, or when there are many
     controls or fixed effects. If the effect is constant, `HFUL` is usually less dispersed.
 
-    The covariances are ``hte`` (the default), which allows effects that differ, ``many``,
-    ``robust`` and ``classical``. In a model with clusters or HAC, the default is ``cluster`` or
-    ``hac`` instead, unless clusters are left out.
+    The covariances are ``hte`` (the default, for effects that differ), ``many``, ``robust`` and
+    ``classical``. In a model with clusters or HAC, the default is ``cluster`` or ``hac`` instead,
+    unless clusters are left out.
 
     Parameters
     ----------
@@ -302,10 +302,11 @@ class UJIVE2013(UnbiasedJackknife, title="UJIVE2013"):
         \hat\beta = (F'X)^{-1} F'y, \qquad
         F_i = \frac{(M_W X)_i}{1 - h^W_i} - \frac{(MX)_i}{1 - h_i}
 
-    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors. :math:`M` takes
-    residuals from the instruments and controls, :math:`M_W` from the controls alone, and their
-    diagonals are :math:`1 - h` and :math:`1 - h^W`. So :math:`F` is the leave-one-out fit on
-    instruments and controls, less that on the controls. Rows with :math:`h_i = 1` are dropped.
+    Here :math:`y` is the outcome and :math:`X` holds the endogenous regressors, with coefficients
+    :math:`\beta`. :math:`M` takes residuals from the instruments and controls, :math:`M_W` from the
+    controls alone, and their diagonals are :math:`1 - h` and :math:`1 - h^W`. So :math:`F` is the
+    leave-one-out fit on instruments and controls, less that on the controls. Rows with
+    :math:`h_i = 1` are dropped.
 
     Use it to match work that used this version. Otherwise prefer `UJIVE`, which has covariances for
     many instruments and can leave out clusters.

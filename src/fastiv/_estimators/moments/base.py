@@ -102,6 +102,7 @@ class MomentEstimator(Estimator):
             return np.array([polish(objective, a, free).point.value for a in feasible])
 
     def _solve_or_explain(self, moments: Moments, cov: str) -> MomentSolution:
+        """`_solve`, with a hint about the start if a nonlinear model seems unidentified."""
         try:
             return self._solve(moments, cov)
         except IdentificationError as error:

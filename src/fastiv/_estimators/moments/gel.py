@@ -24,9 +24,10 @@ class CUE(MomentEstimator, title="CUE"):
 
         \hat\theta = \arg\min_\theta\; \bar g(\theta)'\, \Omega(\theta)^{-1}\, \bar g(\theta)
 
-    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
-    instruments and controls times the residual. :math:`\Omega(\theta)` is their covariance: robust,
-    clustered or HAC, as the model says. By default the search is for the global minimum.
+    Here :math:`\bar g(\theta)` is the mean of the moments at the coefficients :math:`\theta`; in a
+    linear model they are the instruments and controls times the residual. :math:`\Omega(\theta)` is
+    their covariance: robust, clustered or HAC, as the model says. By default the search is for the
+    global minimum.
 
     With many weak moments it is far less biased than `GMM`. But it has no finite moments, and its
     minimum can even lie at infinity, so `RCUE` is usually the better choice.
@@ -87,9 +88,10 @@ class GEL(MomentEstimator, title="GEL"):
         \hat\theta = \arg\min_\theta \max_\lambda \sum_i \rho(\lambda' g_i(\theta)), \qquad
         \rho(v) = \frac{1 - (1 + \gamma v)^{1 + 1/\gamma}}{1 + \gamma}
 
-    Here :math:`g_i(\theta)` holds the moments of row :math:`i`, which in a linear model are the
-    instruments and controls times the residual. With one-way clusters the :math:`g_i` are the
-    clusters' totals, and with Bartlett HAC they are totals over windows of periods.
+    Here :math:`g_i(\theta)` holds the moments of row :math:`i` at the coefficients :math:`\theta`;
+    in a linear model they are the instruments and controls times the residual. With one-way
+    clusters the :math:`g_i` are the clusters' totals, and with Bartlett HAC they are totals over
+    windows of periods.
 
     Use it to see how an estimate depends on the member of the family. It needs the rows in memory,
     and for other kinds of dependence there is `CUE`. With weak moments it can land very far off,
@@ -139,9 +141,10 @@ class EL(MomentEstimator, title="EL"):
 
         \hat\theta = \arg\min_\theta \max_\lambda \sum_i \log(1 - \lambda' g_i(\theta))
 
-    Here :math:`g_i(\theta)` holds the moments of row :math:`i`, which in a linear model are the
-    instruments and controls times the residual. The rows' implied probabilities are proportional to
-    :math:`1 / (1 - \lambda' g_i)`. It is `GEL` with :math:`\gamma = -1`.
+    Here :math:`g_i(\theta)` holds the moments of row :math:`i` at the coefficients :math:`\theta`;
+    in a linear model they are the instruments and controls times the residual. The rows' implied
+    probabilities are proportional to :math:`1 / (1 - \lambda' g_i)`. It is `GEL` with
+    :math:`\gamma = -1`.
 
     Use it when bias matters and the moments are few for the sample: unlike that of `GMM`, its bias
     of order :math:`1 / N` does not grow with their number. With many moments, and above all with
@@ -183,9 +186,10 @@ class ET(MomentEstimator, title="ET"):
 
         \hat\theta = \arg\min_\theta \max_\lambda \sum_i [1 - \exp(\lambda' g_i(\theta))]
 
-    Here :math:`g_i(\theta)` holds the moments of row :math:`i`, which in a linear model are the
-    instruments and controls times the residual. The rows' implied probabilities are proportional to
-    :math:`\exp(\lambda' g_i)`. It is `GEL` with :math:`\gamma = 0`.
+    Here :math:`g_i(\theta)` holds the moments of row :math:`i` at the coefficients :math:`\theta`;
+    in a linear model they are the instruments and controls times the residual. The rows' implied
+    probabilities are proportional to :math:`\exp(\lambda' g_i)`. It is `GEL` with
+    :math:`\gamma = 0`.
 
     Use it as a check on `EL`. Its bias of order :math:`1 / N` lies halfway between those of EL and
     `CUE`. With many or weak moments prefer `RCUE`.

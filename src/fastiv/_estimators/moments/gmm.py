@@ -29,10 +29,11 @@ class GMM(MomentEstimator, title="GMM"):
 
         \hat\theta = \arg\min_\theta\; \bar g(\theta)'\, \Omega(\tilde\theta)^{-1}\, \bar g(\theta)
 
-    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
-    instruments and controls times the residual. :math:`\Omega(\theta)` is their covariance: robust,
-    clustered or HAC, as the model says. :math:`\tilde\theta` is the estimate of the step before,
-    and the first step has a fixed weight in place of :math:`\Omega^{-1}`.
+    Here :math:`\bar g(\theta)` is the mean of the moments at the coefficients :math:`\theta`; in a
+    linear model they are the instruments and controls times the residual. :math:`\Omega(\theta)` is
+    their covariance: robust, clustered or HAC, as the model says. :math:`\tilde\theta` is the
+    estimate of the step before, and the first step has a fixed weight in place of
+    :math:`\Omega^{-1}`.
 
     Use it with a few strong moments, where it is more efficient than 2SLS if the errors are
     heteroskedastic or dependent. With many moments it is biased like 2SLS, so prefer `RCUE`.

@@ -1,8 +1,8 @@
-"""The GEL objective LR(a) = (2 / s^2) max over lam of sum rho(q_j'lam), and its derivatives.
+"""The objective of generalised empirical likelihood, and its derivatives.
 
-The rows q_j are the moments, their cluster totals, or for a time series their totals over every
-window of h periods (of one unit, if there are units), divided by s = sqrt(h). Then gamma = 1 is
-exactly the CUE.
+It is LR(a) = (2 / s^2) max over lam of sum rho(q_j'lam). The rows q_j are the moments, their
+cluster totals, or for a time series their totals over every window of h periods (of one unit, if
+there are units), divided by s = sqrt(h). Then gamma = 1 is exactly the CUE.
 """
 
 from typing import NamedTuple

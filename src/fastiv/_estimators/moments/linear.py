@@ -183,7 +183,10 @@ class LinearMoments(Moments):
         return Candidates(points, rough, neighbours, is_profiled=False)
 
     def _partialled(self, center: bool) -> tuple[Array, Array]:
-        """S and m without the controls, whose criterion is close to the profiled one."""
+        """The blocks S and the Jacobian m with the controls partialled out.
+
+        Their criterion is close to the one that is minimised over the controls.
+        """
         l = self.form.l
         return self._omega_blocks_of_Y(center)[:, :, l:, l:].copy(), self.form.explained.T.copy()
 
@@ -193,6 +196,7 @@ class LinearMoments(Moments):
         return self.problem.shared(("rough minima", center), lambda: self._rough_minima(center))
 
     def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
+        """The local minima of the partialled criterion, or None if a search failed."""
         l, (S, m) = self.form.l, self._partialled(center)
         two_stage = self.first_step(None)[0][l:]
         checked_factor(

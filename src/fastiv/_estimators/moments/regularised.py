@@ -130,10 +130,11 @@ class RCUE(Regularised, title="RCUE"):
 
         (D + \alpha G)'\, \Omega^{-1}\, \bar g(\theta) = 0.
 
-    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
-    instruments and controls times the residual. :math:`G` is their mean Jacobian, :math:`\Omega`
-    their covariance, and :math:`D` is :math:`G` less its regression on the moments. These three are
-    held at the `CUE` estimate, which solves the equation for :math:`\alpha = 0`.
+    Here :math:`\bar g(\theta)` is the mean of the moments at the coefficients :math:`\theta`; in a
+    linear model they are the instruments and controls times the residual. :math:`G` is their mean
+    Jacobian, :math:`\Omega` their covariance, and :math:`D` is :math:`G` less its regression on the
+    moments. These three are held at the `CUE` estimate, which solves the equation for
+    :math:`\alpha = 0`.
 
     Use it with many weak moments in a nonlinear model, or with two-way clusters or autocorrelation.
     It keeps about :math:`\alpha / (1 + \alpha)` of GMM's bias from the Jacobian. For a linear model
@@ -199,10 +200,10 @@ class RCUE2(Regularised, title="RCUE2"):
 
         D'\, \Omega^{-1}\, \bar g(\theta) + \frac{c}{N} J(\theta) = 0.
 
-    Here :math:`\bar g(\theta)` is the mean of the moments, which in a linear model are the
-    instruments and controls times the residual. :math:`\Omega` is their covariance, and :math:`D`
-    is their mean Jacobian less its regression on the moments; both are held at the `CUE` estimate.
-    :math:`J` is the penalty, and :math:`N` counts the rows.
+    Here :math:`\bar g(\theta)` is the mean of the moments at the coefficients :math:`\theta`; in a
+    linear model they are the instruments and controls times the residual. :math:`\Omega` is their
+    covariance, and :math:`D` is their mean Jacobian less its regression on the moments; both are
+    held at the `CUE` estimate. :math:`J` is the penalty, and :math:`N` counts the rows.
 
     Use it in place of `RCUE` to choose what the estimate is pulled towards, as `Fuller` pulls LIML
     towards OLS. The default penalty needs a residual, so general moments must take another.

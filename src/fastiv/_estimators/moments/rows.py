@@ -59,7 +59,7 @@ class ProductRows(MomentRows):
         return self._U()
 
     @lazy
-    def g(self) -> Columns:  # type: ignore[override]
+    def g(self) -> Columns:
         return self.Z.scaled(self.e)
 
     def jacobian(self, weights: Array | None = None) -> Array:

@@ -53,6 +53,7 @@ class Search(ABC):
         return moments.searched("minimum", self, lambda: self._run(moments))
 
     def _run(self, moments: Moments) -> Minimum:
+        """The global minimum, or the local one from ``start``."""
         if self.start is None:
             return self._globally(moments)
         objective = self.objective(moments)
