@@ -61,6 +61,12 @@ def test_renewing_a_page_corrects_adds_and_removes_output(tmp_path):
     )
 
 
+def test_output_that_a_page_does_not_show_is_a_mismatch(tmp_path):
+    (tmp_path / "page.md").write_text("```python\nprint(2)\n```\n")
+    (outcome,) = examples.run(tmp_path / "page.md")
+    assert "+2" in outcome.mismatch
+
+
 FAULTY_INDEX = r"""# Index
 
 A [script](../script.py#L1), a [folder](../folder) and a [lost file](../lost.py).

@@ -36,9 +36,8 @@ class Outcome:
     @property
     def mismatch(self) -> str:
         """How the real output differs from the page's; empty if they agree."""
-        if self.shown is None:
-            return ""
-        shown, printed = self.shown.content.splitlines(True), self.printed.splitlines(True)
+        shown = self.shown.content.splitlines(True) if self.shown else []
+        printed = self.printed.splitlines(True)
         return "".join(difflib.unified_diff(shown, printed, "shown", "printed"))
 
 

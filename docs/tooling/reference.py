@@ -1,5 +1,7 @@
 """Keeps the API reference complete, and links the names that docstrings mention."""
 
+import inspect
+
 from docutils import nodes
 from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
@@ -35,6 +37,16 @@ def link_public_name(
     return None
 
 
+def hide_private_constructor(
+    app: Sphinx, kind: str, name: str, thing: object, *_: object
+) -> tuple[str, None] | None:
+    """Users do not build a class that documents no parameters, such as `Result`."""
+    if kind in ("class", "exception") and "\nParameters\n" not in (inspect.getdoc(thing) or ""):
+        return "", None
+    return None
+
+
 def setup(app: Sphinx) -> None:
     app.connect("env-check-consistency", check_complete)
     app.connect("missing-reference", link_public_name)
+    app.connect("autodoc-process-signature", hide_private_constructor)
