@@ -41,7 +41,7 @@ def hide_private_constructor(
     app: Sphinx, kind: str, name: str, thing: object, *_: object
 ) -> tuple[str, None] | None:
     """Users do not build a class that documents no parameters, such as `Result`."""
-    if kind in ("class", "exception") and "\nParameters\n" not in (inspect.getdoc(thing) or ""):
+    if kind == "class" and "\nParameters\n" not in (inspect.getdoc(thing) or ""):
         return "", None
     return None
 
