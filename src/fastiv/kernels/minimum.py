@@ -196,6 +196,17 @@ overload(_is_tame, strict=False)(lambda is_tame, a: lambda is_tame, a: True)
 
 
 @portable
+def _is_better(point: Point, rival: Point) -> bool:
+    """Is this minimum the lower one? Of two that tie, the one nearer to least squares wins.
+
+    Discrete data can tie exactly, and rounding would then choose.
+    """
+    if abs(point.value - rival.value) < 1e-10 and abs(abs(point.a[-1]) - abs(rival.a[-1])) > 1e-4:
+        return abs(point.a[-1]) > abs(rival.a[-1])
+    return point.value < rival.value
+
+
+@portable
 def best_of(
     objective: Objective,
     starts: Iterable[Start],
@@ -215,7 +226,7 @@ def best_of(
             if not (found.converged and _is_tame(is_tame, found.point.a)):
                 if runaway is None or found.point.value < runaway.point.value:
                     runaway = found
-            elif best is None or found.point.value < best.point.value:
+            elif best is None or _is_better(found.point, best.point):
                 best = found
     if best is None:
         assert runaway is not None

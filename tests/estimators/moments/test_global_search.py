@@ -197,3 +197,15 @@ def test_the_partialled_start_finds_what_the_search_on_the_rows_does(
     for found, expected in zip(guided, fits()[1], strict=True):
         assert found.details.objective == pytest.approx(expected.details.objective, rel=1e-10)
         assert_same_fit(found, expected, 1e-5)
+
+
+def test_of_two_equal_minima_the_one_nearer_least_squares_wins():
+    rng, judge = np.random.default_rng([1, 1]), np.repeat(np.arange(4), 5)
+    u = rng.random(20)
+    x = (u < np.linspace(0.3, 0.7, 4)[judge]) * 1.0
+    y, Z = (x + u + rng.normal(size=20) > 1) * 1.0, np.eye(4)[judge, 1:]
+    minima = 2 + np.sqrt(5) * np.array([-1, 1])
+    for rows in [np.arange(20), *(rng.permutation(20) for _ in range(10))]:
+        model = iv.Model.from_arrays(y[rows], x[rows], Z[rows])
+        assert model.objective("cue", minima) == pytest.approx([10 / 3, 10 / 3])
+        assert model.fit("cue").params.iloc[0] == pytest.approx(minima[0], abs=1e-6)
