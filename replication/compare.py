@@ -13,27 +13,17 @@ SEED = 2007
 def run(cells, n_jobs=None, reps=None):
     """Add `ours`, its `error`, the `failures` behind it, and `z` in joint Monte Carlo errors.
 
-    Each design runs the published number of replications, unless `reps` is given.
+    Each design runs its `our_reps` replications, unless `reps` is given.
     """
     parts = []
-    for (design, published_reps), own in cells.groupby(["design", "reps"], sort=False):
+    for (design, our_reps), own in cells.groupby(["design", "our_reps"], sort=False):
         methods = dict(zip(own.label, own.method, strict=True))
         seed = SEED + zlib.crc32(repr(design).encode())  # designs must not share their draws
-        study = iv.simulate(design, methods, reps=reps or published_reps, seed=seed, n_jobs=n_jobs)
-        summary = _with_derived(study.summary())
+        study = iv.simulate(design, methods, reps=reps or our_reps, seed=seed, n_jobs=n_jobs)
+        summary = study.summary()
         found = [_compare(cell, summary.loc[cell.label]) for cell in own.itertuples()]
         parts.append(pd.DataFrame(found, own.index, ["ours", "error", "failures", "z"]))
-    return cells.join(pd.concat(parts))
-
-
-def _with_derived(summary):
-    sd = np.sqrt(summary.variance)
-    return summary.assign(
-        mse=summary.rmse**2,
-        mse_se=2 * summary.rmse * summary.rmse_se,
-        sd=sd,
-        sd_se=summary.variance_se / (2 * sd),
-    )
+    return cells.assign(our_reps=reps or cells.our_reps).join(pd.concat(parts))
 
 
 def _compare(cell, summary):
@@ -52,10 +42,6 @@ def _compare(cell, summary):
     return ours, error, summary.failures, (ours - published) / np.sqrt(joint + last_digit**2 / 12)
 
 
-def targets(cells):
-    """The cells that a correct implementation should match."""
-    return cells[cells.comparable & (cells.status == "reproduced")]
-
-
-def share_agreeing(cells):
-    return float((targets(cells).z.abs() <= 3).mean())
+def agrees(cells):
+    """Which cells are within three joint errors of their published value."""
+    return cells.z.abs() <= 3

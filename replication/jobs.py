@@ -1,7 +1,7 @@
 """For each published table: which design and estimator give each cell.
 
-Every function adds the columns `design`, `method` (a label and what to fit), `statistic` (in the
-names of `Study.summary`), `reps` and `comparable` to the table's cells.
+Every function returns a table's cells with the columns `design`, `label`, `method` (what to fit),
+`statistic` (in the names of `Study.summary`), `reps` (the authors') and `our_reps`.
 """
 
 import functools
@@ -14,16 +14,17 @@ import fastiv as iv
 from fastiv import designs
 
 TABLES = Path(__file__).with_name("tables")
-QUANTILES = ["median_bias", "iqr", "nine_decile_range"]
+# Fewer than the authors ran, which keeps the whole run under ten minutes on two cores.
+FEWER_REPS = {designs.HNWCS: 10_000, designs.HMLNClustered: 2000, designs.HMLNNonlinear: 100}
 
 
-def _read(name, design, method):
+def _read(name, design, method, **columns):
     cells = pd.read_csv(TABLES / f"{name}.csv", dtype={"value": str, "table": str, "setting": str})
     rows = list(cells.itertuples())
     labels, methods = zip(*map(method, rows), strict=True)
-    return cells.assign(
-        design=[design(row) for row in rows], label=labels, method=methods, comparable=True
-    )
+    cells = cells.assign(design=list(map(design, rows)), label=labels, method=methods, **columns)
+    our_reps = [FEWER_REPS.get(type(cell.design), cell.reps) for cell in cells.itertuples()]
+    return cells.assign(our_reps=our_reps)
 
 
 def newey2007():
@@ -33,8 +34,7 @@ def newey2007():
         estimator = special.get(cell.estimator, cell.estimator.lower())
         return cell.estimator, (estimator, "conventional" if estimator == "cue" else "classical")
 
-    cells = _read("newey2007", lambda cell: designs.HNWCS(cell.mu2, cell.k + 2), method)
-    return cells.assign(reps=20_000, comparable=cells.status != "not_run")
+    return _read("newey2007", lambda c: designs.HNWCS(c.mu2, c.k + 2), method, reps=20_000)
 
 
 def hmln2007():
@@ -51,6 +51,7 @@ def hmln2007():
         special = {
             "fuller1": ("fuller", "classical"),
             "liml": ("liml", "classical"),
+            "cue": iv.CUE(),
             "rcue_1": iv.RCUE(1),
             "rcue_4": iv.RCUE(4),
             "rcue2_1": iv.RCUE2(1 / size, sigma2=1),
@@ -58,14 +59,7 @@ def hmln2007():
         }
         return cell.estimator, special.get(cell.estimator, cell.estimator)
 
-    cells = _read("hmln2007", design, method)
-    # The published CUE is a local minimum, which is nearly always the global one only here.
-    few = (cells.m <= 10) & (cells.r2.notna() | ((cells.clusters == 50) & (cells.cp == 32)))
-    searched = cells.estimator.str.contains("cue")
-    is_stand_in = cells.design.map(type) == designs.HMLNNonlinear
-    return cells.assign(
-        comparable=~is_stand_in & (~searched | (few & cells.statistic.isin(QUANTILES)))
-    )
+    return _read("hmln2007", design, method)
 
 
 def _selected_with_plain_errors(model, family):
