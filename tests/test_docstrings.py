@@ -118,6 +118,16 @@ def test_details_describe_every_attribute(kind):
     assert [name for name, member in properties if not member.__doc__] == []
 
 
+def test_no_property_opens_with_what_the_reference_would_read_as_its_type():
+    properties = [
+        member
+        for kind in CLASSES.values()
+        for name, member in inspect.getmembers(kind)
+        if isinstance(member, property) and not name.startswith("_")
+    ]
+    assert [each.__doc__ for each in properties if ": " in each.__doc__.split("\n")[0]] == []
+
+
 def test_every_reference_is_in_the_bibliography(bibliography):
     missing = [
         (name, work)

@@ -66,12 +66,12 @@ class AveragingDetails:
 
     @property
     def gamma(self) -> Array:
-        r"""The criterion's matrix :math:`\Gamma`: for two models, the size of the smaller."""
+        r"""The criterion's matrix :math:`\Gamma`, with the smaller size of each pair of models."""
         return np.minimum.outer(self.sizes, self.sizes).astype(float)
 
     @property
     def omitted_fit(self) -> Array:
-        """The criterion's matrix :math:`U`: for two models, the fit that the larger leaves out.
+        """The criterion's matrix :math:`U`, with the fit that the larger of two models leaves out.
 
         That is the sum of squares which the remaining instruments add to the target's first stage.
         """
