@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastiv._data.coefficients import CoefficientsLike, in_order, labels_of, read_coefficients
 from fastiv._description import Description
 from fastiv._errors import (
     InputError,
@@ -78,6 +79,24 @@ class BaseModel(DataFacts):
         if not 0 < len(set(terms)) == len(terms):
             raise InputError(f"term must name each coefficient once, not {term!r}.")
         return [names.index(each) for each in terms]
+
+    def _unnamed_terms(self, count: int) -> Sequence[str]:
+        """The coefficients that a null of so many values is about, if nothing names them."""
+        return self._description.coefficients[: self._description.n_endogenous]
+
+    def _null(
+        self, beta0: CoefficientsLike, term: str | Sequence[str] | None
+    ) -> tuple[list[int], Array]:
+        """The positions of the tested coefficients, and their values under the null."""
+        values, names = read_coefficients("beta0", beta0), self._description.coefficients
+        labels = labels_of(values)
+        if term is None:
+            named = [name for name in names[: self._description.n_endogenous] if name in labels]
+            term = named if len(named) == len(values) else self._unnamed_terms(len(values))
+        which = self._tested_positions(term)
+        if len(values) != len(which):
+            raise InputError(f"beta0 has {len(values)} values, for {len(which)} coefficients.")
+        return which, in_order("beta0", values, labels, [names[j] for j in which])
 
     def _announce(self, warnings: list[Warning]) -> None:
         """Give each warning about the data once."""
@@ -191,7 +210,7 @@ class BaseModel(DataFacts):
         betas : (m,) or (m, g) array
             Values of the endogenous regressors' coefficients, or of a `MomentModel`'s leading
             coefficients. The criterion is minimised over the others. A column for every
-            coefficient leaves nothing to minimise.
+            coefficient leaves nothing to minimise. A DataFrame's columns are matched by name.
 
         Returns
         -------
@@ -211,6 +230,9 @@ class BaseModel(DataFacts):
         if np.ndim(betas) > 2:
             raise InputError(f"betas must have one or two dimensions, not shape {np.shape(betas)}.")
         grid = np.reshape(finite_vector("betas", np.ravel(betas)), (len(np.atleast_1d(betas)), -1))
+        names = self._description.coefficients[: grid.shape[1]]
+        if np.ndim(betas) == 2 and len(names) == grid.shape[1]:
+            grid = in_order("betas", grid, labels_of(betas), names)
         if not isinstance(estimator, (MomentEstimator, Conditional)):
             raise InputError(
                 f"objective is for moment estimators such as CUE, not for {estimator}."

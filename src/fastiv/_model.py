@@ -5,10 +5,10 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fastiv import _overid_tests, _postponing, _weak_tests
 from fastiv._base_model import BaseModel
+from fastiv._data.coefficients import CoefficientsLike
 from fastiv._data.frames import is_dask
 from fastiv._data.from_arrays import sample_from_arrays
 from fastiv._data.hac import HAC
@@ -430,7 +430,7 @@ class Model(BaseModel):
     def weak_test(
         self,
         name: str,
-        beta0: ArrayLike,
+        beta0: CoefficientsLike,
         *,
         term: str | Sequence[str] | None = None,
         variance: str = "cross-fit",
@@ -457,8 +457,8 @@ class Model(BaseModel):
             - ``"ar_robust"``: Anderson-Rubin, with the model's robust covariance.
             - ``"ar"``, ``"lm"``, ``"clr"``: the Anderson-Rubin, score and conditional
               likelihood-ratio tests, for homoskedastic errors.
-        beta0 : float or sequence of float
-            The value of each tested coefficient under the null.
+        beta0 : float, sequence of float or dict
+            The value of each tested coefficient under the null. A dict or a Series names them.
         term : str or sequence of str, optional
             For "kj" and "s", the coefficients to test. The others must be well identified. The
             default is all the endogenous regressors.
@@ -499,8 +499,7 @@ class Model(BaseModel):
             cov=cov,
             shrink=shrink,
         )
-        which = self._tested_positions(term)
-        values = _weak_tests.null_values(beta0, len(which))
+        which, values = self._null(beta0, term)
         with self._instrumented_task("Test"):
             return _weak_tests.make_test(name, self._problem, which, options, self._announce).at(
                 values

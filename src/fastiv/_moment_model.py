@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
+from fastiv._data.coefficients import CoefficientsLike
 from fastiv._data.hac import HAC
 from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
 from fastiv._description import Description
-from fastiv._errors import InputError, check_choice, check_level, finite_vector
+from fastiv._errors import InputError, check_choice, check_level
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.moments import score_tests
 from fastiv._estimators.moments.base import searching
@@ -150,6 +149,9 @@ class MomentModel(BaseModel):
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         return estimator._estimate_moments(self._nonlinear, cov, small)
 
+    def _unnamed_terms(self, count: int) -> Sequence[str]:
+        return self._description.coefficients[:count]
+
     def _score_test(self, name: str, which: Sequence[int]) -> Invertible:
         """The "kj" or "s" test of the coefficients at positions ``which``."""
         if name in ("wild_ar", "wild_t"):
@@ -158,7 +160,7 @@ class MomentModel(BaseModel):
         return score_tests.NonlinearScoreTest(name, self._moments, which)
 
     def weak_test(
-        self, name: str, beta0: ArrayLike, *, term: str | Sequence[str] | None = None
+        self, name: str, beta0: CoefficientsLike, *, term: str | Sequence[str] | None = None
     ) -> TestResult:
         """Test some coefficients, however weakly they are identified.
 
@@ -166,8 +168,8 @@ class MomentModel(BaseModel):
         ----------
         name : {"kj", "s"}
             The test: Kleibergen's K combined with J, or Stock and Wright's S.
-        beta0 : float or sequence of float
-            The value of each tested coefficient under the null.
+        beta0 : float, sequence of float or dict
+            The value of each tested coefficient under the null. A dict or a Series names them.
         term : str or sequence of str, optional
             The coefficients to test, by default the leading ones. The others must be well
             identified.
@@ -176,10 +178,7 @@ class MomentModel(BaseModel):
         -------
         TestResult
         """
-        values = np.array(finite_vector("beta0", beta0))
-        which = self._tested_positions(term)[: len(values) if term is None else None]
-        if len(values) != len(which):
-            raise InputError(f"beta0 has {len(values)} values, for {len(which)} coefficients.")
+        which, values = self._null(beta0, term)
         return self._score_test(name, which).at(values)
 
     def confidence_set(

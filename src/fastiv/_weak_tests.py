@@ -2,15 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from fastiv._errors import (
     InputError,
     UnusedOptionWarning,
     WeakInstrumentsWarning,
     check_choice,
-    finite_vector,
     warn,
 )
 from fastiv._estimators.base import resolve
@@ -25,7 +21,6 @@ from fastiv._inference.specification import assuming_independence, check_control
 from fastiv._inference.wild_ar import WildAR
 from fastiv._inference.wild_t import KClassMember, WildT
 from fastiv._problem import Problem
-from fastiv._types import Array
 
 _TESTS: dict[str, type[weak.WeakTest]] = {
     "ar": weak.AndersonRubin,
@@ -76,14 +71,6 @@ def warn_of_unused_variance(variance: str) -> None:
                 "'jackknife_ar'."
             )
         )
-
-
-def null_values(beta0: ArrayLike, count: int) -> Array:
-    """The user's values under the null, checked to be one for each tested coefficient."""
-    values = np.array(finite_vector("beta0", beta0))
-    if len(values) != count:
-        raise InputError(f"beta0 has {len(values)} values, for {count} endogenous regressors.")
-    return values
 
 
 def make_test(

@@ -49,7 +49,7 @@ class MomentSample:
 
         with np.errstate(all="ignore"):
             first = function(self.start.copy())
-        self.shape = _as_array(first, self.role).shape
+        self.shape = real_array(first, self.role).shape
         if len(self.shape) != (2 if instruments is None else 1) or 0 in self.shape:
             wanted = "(n, M): one row for each observation" if instruments is None else "(n,)"
             raise InputError(f"{self.role} must return shape {wanted}, not {self.shape}.")
@@ -117,7 +117,7 @@ class MomentSample:
             if np.array_equal(beta, self.start):
                 raise
             answer = np.full(shape, np.nan)
-        values = _as_array(answer, role)
+        values = real_array(answer, role)
         if values.shape != shape:
             raise InputError(f"{role} must return shape {shape}, but returned {values.shape}.")
         return values if self.kept is None else values[self.kept]
@@ -140,9 +140,10 @@ def orthonormal_basis(columns: Matrix, rounding: Array | None = None) -> tuple[A
     return np.ascontiguousarray(recoding(block).times(triangle.inverse)), recoding.columns
 
 
-def _as_array(answer: ArrayLike, role: str) -> Array:
+def real_array(answer: ArrayLike | None, role: str) -> Array:
+    """What a user's function returned, as an array of floats."""
     try:
-        if not np.iscomplexobj(answer):
+        if answer is not None and not np.iscomplexobj(answer):
             return np.array(answer, dtype=float)  # a copy, since a callable may reuse its buffer
     except (TypeError, ValueError):
         pass

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -208,6 +209,8 @@ def _option_reader(
 
 def _short_repr(value: object) -> str:
     """An option's value as it appears in an estimator's label."""
+    if inspect.isroutine(value):
+        return value.__name__
     if isinstance(value, tuple) and len(value) == 1:
         value = value[0]
     if isinstance(value, float):

@@ -76,7 +76,7 @@ def mean(values: Array | Mask) -> Measured:
 def root(square: Measured) -> Measured:
     value = math.sqrt(square.value)
     if not value:
-        return Measured(0.0, 0.0, square.influence)
+        return square
     return Measured(value, square.error / (2 * value), square.influence / (2 * value))
 
 

@@ -40,7 +40,7 @@ class TestStart:
         plain = model.fit(kind())
         assert_allclose(model.fit(kind(start=plain.params)).params, plain.params, rtol=1e-6)
 
-    @pytest.mark.parametrize(("start", "cause"), [(np.nan, "start"), ([1, 2], "2 values")])
+    @pytest.mark.parametrize(("start", "cause"), [(np.nan, "start"), ([1, 2], "and has 2")])
     def test_bad_starts(self, start, cause):
         with pytest.raises(iv.InputError, match=cause):
             CASES["weights"].model.fit(iv.RCUE(start=start))
@@ -74,13 +74,21 @@ class TestOwnPenalty:
             CASES["weights"].model.fit(iv.RCUE2(penalty=lambda b: b[0]))
 
     def test_values_that_are_not_finite(self):
-        with pytest.warns(iv.ConvergenceWarning):
-            assert not CASES["weights"].model.fit(iv.RCUE2(penalty=lambda b: b * np.nan)).converged
+        with pytest.raises(iv.InputError, match="penalty must be finite"):
+            CASES["weights"].model.fit(iv.RCUE2(penalty=lambda b: b * np.nan))
+
+    def test_a_forgotten_return(self):
+        with pytest.raises(iv.InputError, match="not NoneType"):
+            CASES["weights"].model.fit(iv.RCUE2(penalty=lambda b: None))
+
+    def test_the_label_names_the_function(self):
+        assert str(iv.RCUE2(3, cubic)) == "RCUE2(c=3, penalty=cubic)"
 
 
 @pytest.mark.parametrize("gamma", [-1, 0, -0.5, 1])
 @pytest.mark.parametrize(
-    "feature", ["weights", "one-way clusters", "absorbed effects", "sparse input", "MomentModel"]
+    "feature",
+    ["weights", "one-way clusters", "HAC", "absorbed effects", "sparse input", "MomentModel"],
 )
 def test_multipliers_solve_the_inner_problem(gamma, feature):
     case = CASES[feature]
@@ -94,6 +102,7 @@ def test_multipliers_solve_the_inner_problem(gamma, feature):
 
 def test_who_has_multipliers():
     model = CASES["weights"].model
+    model.fit("rgel").details.multipliers[:] = 0  # which must not reach later fits
     assert_allclose(model.fit("rgel").details.multipliers, model.fit("el").details.multipliers)
     assert [model.fit(name).details.multipliers for name in ("gmm", "din")] == [None, None]
 

@@ -9,6 +9,7 @@ from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._data.coefficients import in_order, labels_of, read_coefficients
 from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
@@ -131,7 +132,7 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
             for size in self.blocks or (0,):
                 check_count("Each size in blocks", size, 1)
         if self.target is not None and not isinstance(self.target, str):
-            self._freeze("target", finite_vector("target", self.target))
+            self._freeze("target", read_coefficients("target", self.target))
             if not any(self.target):
                 raise InputError("target must not be all zeros.")
 
@@ -271,7 +272,7 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
             raise InputError(
                 f"target has {len(target)} entries, for {len(names)} endogenous regressors."
             )
-        return np.array(target)
+        return in_order("target", target, labels_of(target), names)
 
     def _choose(self, models: NestedModels, criterion: Criterion) -> Choice:
         """The weights: those that minimise the criterion, or those that were given."""

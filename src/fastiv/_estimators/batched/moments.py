@@ -11,6 +11,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import times
+from fastiv._data.coefficients import labels_of
 from fastiv._data.dependence import Dependence
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.moments import linear
@@ -120,7 +121,8 @@ def batch_fit(
         size = batch.l + batch.k
         width = size * (batch.l + batch.g + 1)
         is_large = max(batch.n, width) * width > linear.PRECOMPUTE
-        if is_large or dependence.totals <= size or (start and len(start) != batch.g):
+        needs_names = start and (len(start) != batch.g or labels_of(start))
+        if is_large or dependence.totals <= size or needs_names:
             return (np.full(len(batch.A), np.nan),) * 2
         moments = batch.shared(
             ("moments", center), lambda: _BatchMoments(batch, dependence, center)

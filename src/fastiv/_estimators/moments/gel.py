@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 
-from numpy.typing import ArrayLike
-
-from fastiv._errors import InputError, check_flag, check_number, finite_vector
+from fastiv._data.coefficients import CoefficientsLike, read_coefficients
+from fastiv._errors import InputError, check_flag, check_number
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
 
 
-def checked_start(start: ArrayLike | None) -> tuple[float, ...] | None:
+def checked_start(start: CoefficientsLike | None) -> tuple[float, ...] | None:
     """The ``start`` option as a tuple of finite numbers, or None."""
-    return None if start is None else finite_vector("start", start)
+    return None if start is None else read_coefficients("start", start)
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,9 @@ class CUE(MomentEstimator, title="CUE"):
     ----------
     center : bool, default False
         Demean the moments in :math:`\Omega`.
-    start : float or sequence of float, optional
+    start : float, sequence of float or dict, optional
         Search locally from these values of the endogenous regressors' coefficients, or of all the
-        coefficients.
+        coefficients. A dict or a Series is matched by name.
 
     References
     ----------
@@ -61,7 +60,7 @@ class CUE(MomentEstimator, title="CUE"):
     """
 
     center: bool = False
-    start: ArrayLike | None = None
+    start: CoefficientsLike | None = None
 
     def __post_init__(self) -> None:
         check_flag("center", self.center)

@@ -4,6 +4,7 @@ Each freezes the loadings of its parent's first-order condition, perturbs it, an
 result: A(a) a = 0, where A is K x (K + 1), and constant for a linear model.
 """
 
+import copy
 import functools
 import math
 from abc import abstractmethod
@@ -11,10 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastiv._algebra import linalg
 from fastiv._algebra.standard_form import direction
+from fastiv._data.callables import real_array
+from fastiv._data.coefficients import CoefficientsLike, in_order, labels_of, without_labels
 from fastiv._errors import InputError, check_choice, check_number, check_positive
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments
@@ -28,14 +30,14 @@ from fastiv._types import Array
 from fastiv.kernels.minimum import Point
 
 Equations = Callable[[Array], Array]
-Penalty = Callable[[Array], ArrayLike]
+Penalty = Callable[[Array], CoefficientsLike]
 
 
 @dataclass(frozen=True)
 class Regularised(MomentEstimator):
     """An estimator that perturbs the first-order condition of a search, its parent."""
 
-    start: ArrayLike | None = field(default=None, kw_only=True)
+    start: CoefficientsLike | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._freeze("start", checked_start(self.start))
@@ -67,9 +69,17 @@ class Regularised(MomentEstimator):
         if not minimum.converged:
             failure = f"starts from {search.title}, which did not converge."
         parent_params = user_coefficients(moments, parent.a)
-        details = replace(parent.details, alpha=alpha, parent_params=parent_params, _direction=a)
+        own = copy.deepcopy(parent.details)  # the parent's arrays serve later fits too
+        details = replace(own, alpha=alpha, parent_params=parent_params, _direction=a)
         covariance = search.covariance(moments, a, cov)
         return MomentSolution(a, covariance, details, failure, parent.undercut)
+
+
+def _first_guess(parent: Array) -> Array:
+    """The parent's direction as [-theta, 1], or theta = 0 if the parent is at infinity."""
+    if abs(parent[-1]) < AT_INFINITY:
+        return direction(np.zeros(len(parent) - 1))
+    return parent / parent[-1]
 
 
 def _solve_equations(equations: Equations, start: Array, is_linear: bool) -> tuple[Array, str]:
@@ -77,7 +87,7 @@ def _solve_equations(equations: Equations, start: Array, is_linear: bool) -> tup
 
     It takes damped Newton steps, of which a linear model needs one.
     """
-    a = start if abs(start[-1]) >= AT_INFINITY else direction(np.zeros(len(start) - 1))
+    a = _first_guess(start)
     A = equations(a)
     for _ in range(100):
         target, condition = linalg.solve_checked(A[:, :-1], A[:, -1])
@@ -151,7 +161,7 @@ class RCUE(Regularised, title="RCUE"):
     alpha : float, optional
         Sets :math:`\alpha` itself, and overrides ``c``. The paper's text has :math:`c / N` for
         :math:`N` rows.
-    start : float or sequence of float, optional
+    start : float, sequence of float or dict, optional
         Start from the local minimum that ``CUE(start=start)`` finds, and not from the global one.
 
     References
@@ -217,13 +227,14 @@ class RCUE2(Regularised, title="RCUE2"):
     penalty : {"fuller", "ridge"} or callable, default "fuller"
         "fuller" pulls towards least squares:
         :math:`J(\theta) = \sum_i d_i e_i(\theta) / (N \sigma^2)`, where :math:`d_i` is the gradient
-        of the residual :math:`e_i` at the CUE. "ridge" is :math:`J(\theta) = \theta`, which pulls
-        every coefficient to zero and depends on units. Your own smooth :math:`J` takes an array of
-        all the coefficients, in the order of ``params``, and returns as many numbers.
+        of the residual :math:`e_i` at the CUE. "ridge" is :math:`J(\theta) = \theta`, which shrinks
+        the whole vector of coefficients, intercept included, and depends on units. Your own smooth
+        :math:`J` takes an array of all the coefficients, in the order of ``params``, and returns as
+        many numbers.
     sigma2 : float, optional
         The :math:`\sigma^2` of the "fuller" penalty. The default is the mean squared residual of
         least squares.
-    start : float or sequence of float, optional
+    start : float, sequence of float or dict, optional
         Start from the local minimum that ``CUE(start=start)`` finds, and not from the global one.
 
     References
@@ -269,7 +280,9 @@ class RCUE2(Regularised, title="RCUE2"):
     def _equations(self, moments: Moments, parent: Point) -> tuple[Equations, None]:
         B = parent.a[-1] ** 2 * _weighted_loadings(parent, parent.D[:-1].T)
         if callable(self.penalty):
-            pull = functools.partial(_linearised, self.penalty, moments.to_user)
+            pull = functools.partial(_linearised, self.penalty, moments)
+            if not np.isfinite(pull(_first_guess(parent.a))).all():
+                raise InputError("penalty must be finite at and around the CUE, where it starts.")
             return lambda a: B.dot(moments.jacobian(a)) + self.c * pull(a), None
         if self.penalty == "ridge":
             ridge = self.c * moments.to_user[:, :-1].T @ moments.to_user
@@ -278,20 +291,22 @@ class RCUE2(Regularised, title="RCUE2"):
         return lambda a: B.dot(moments.jacobian(a)) + self.c * to_ols(a), None
 
 
-def _linearised(penalty: Penalty, to_user: Array, a: Array) -> Array:
+def _linearised(penalty: Penalty, moments: Moments, a: Array) -> Array:
     """A user's penalty, linearised at a: the R for which R a is its value in direction form.
 
     R[:, :-1] has its slopes.
     """
+    to_user, names = moments.to_user, moments.description.coefficients
 
     def at(head: Array) -> Array:
-        found = np.asarray(penalty(to_user[:, :-1] @ head + to_user[:, -1]), dtype=float)
-        if found.size != len(head):
+        answer = penalty(to_user[:, :-1] @ head + to_user[:, -1])
+        values = real_array(without_labels(answer), "penalty").ravel()
+        if len(values) != len(names):
             raise InputError(
-                f"penalty must return one number for each of the {len(head)} coefficients, not "
-                f"{found.size}."
+                f"penalty must return one number for each of the {len(names)} coefficients, not "
+                f"{len(values)}."
             )
-        return to_user[:, :-1].T @ found.ravel()
+        return to_user[:, :-1].T @ in_order("penalty", values, labels_of(answer), names)
 
     slopes = jacobian(at, a[:-1], np.full(len(a) - 1, 0.1))
     return np.column_stack([slopes, at(a[:-1]) - slopes @ a[:-1]])
@@ -329,7 +344,7 @@ class RGEL(Regularised, title="RGEL"):
         coefficients.
     alpha : float, optional
         Sets :math:`\alpha` itself, and overrides ``c``.
-    start : float or sequence of float, optional
+    start : float, sequence of float or dict, optional
         Start from the local minimum of GEL that a search from these coefficients finds, and not
         from the global one.
 

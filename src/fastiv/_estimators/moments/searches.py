@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._data.coefficients import in_order, labels_of
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.likelihood import Likelihood
@@ -58,12 +59,16 @@ class Search(ABC):
             return self._globally(moments)
         objective = self.objective(moments)
         efficient_steps(moments, self.center)  # which refuses a singular covariance
-        if len(self.start) not in (moments.K, moments.description.n_endogenous):
+        count, g = len(self.start), moments.description.n_endogenous
+        if count not in (moments.K, g):
+            fewer = " or for each endogenous regressor" if g < moments.K else ""
             raise InputError(
-                f"start has {len(self.start)} values. Give one for each endogenous regressor, or "
-                f"one for each of the {moments.K} coefficients."
+                f"start needs a value for each of the {moments.K} coefficients{fewer}, and has "
+                f"{count}."
             )
-        a, free = fix_coefficients(moments, None, np.array(self.start))
+        names = moments.description.coefficients[:count]
+        start = in_order("start", self.start, labels_of(self.start), names)
+        a, free = fix_coefficients(moments, None, start)
         return polish(objective, self.feasible(moments, a, free))
 
     def feasible(self, moments: Moments, a: Array, free: Array) -> Array:

@@ -37,7 +37,8 @@ class MomentDetails:
         For `EL`, `ET`, `GEL` and the parent of `RGEL`, the :math:`\lambda` that maximises the sum
         of :math:`\rho(\lambda' g_i)`. It has an entry for each moment as written: the controls and
         then the instruments, without collinear ones. EL's implied probabilities are proportional to
-        :math:`1 / (1 - \lambda' g_i)`.
+        :math:`1 / (1 - \lambda' g_i)`. With clusters :math:`g_i` is a cluster's total, and with HAC
+        a window's total over the square root of its ``lags + 1`` periods.
     """
 
     objective: float
