@@ -182,13 +182,17 @@ class Problem(Shared):
         """This problem with other instruments: terms, or names or positions of columns."""
         return Problem(with_instruments(self.sample, items))
 
+    def _of(self, sample: Sample) -> "Problem":
+        """A new problem for a sample that is stored as this one's is."""
+        return Problem(sample)
+
     def leading(self, k: int) -> "Problem":
         """This problem with only its first k instruments, from the same dense factor."""
         names, (source, projection, split) = self.sample.names, self.factorisation
         assert isinstance(projection, DenseProjection)
         count = projection.kept[self.form.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
-        problem = type(self)(replace(self.sample, names=names))
+        problem = self._of(replace(self.sample, names=names))
         problem.factorisation = Factorisation(
             source, projection.leading(k), split.leading(projection.w + k)
         )
@@ -199,7 +203,7 @@ class Problem(Shared):
         return self.shared(("regression", j), lambda: self.dense._regression(j))
 
     def _regression(self, j: int) -> "Problem":
-        problem = type(self)(as_regression(self.sample, j))
+        problem = self._of(as_regression(self.sample, j))
         source, projection, split = self.factorisation
         assert isinstance(projection, DenseProjection)
         source, controls = source.of_variable(j), len(problem.sample.names.controls)

@@ -333,6 +333,15 @@ class TestCalibrated:
             assert result.cov_type == original.cov_type
             assert_same_fit(model.fit(name), original, tol=0, label=name)
 
+    def test_a_draw_gives_what_reuses_its_factor(self, route):
+        drawn = designs.Calibrated(model_of())(default_rng(11))
+        Y = variables(drawn)
+        fresh = iv.Model.from_arrays(Y[:, -1], Y[:, :-1], Z, W[:, 1:])
+        for family in ("2sls", "liml"):
+            assert_same_fit(drawn.fit(iv.DonaldNewey(family)), fresh.fit(iv.DonaldNewey(family)))
+        assert_same_fit(drawn.reduced_form(), fresh.reduced_form())
+        assert_allclose(drawn.first_stage().params, fresh.first_stage().params, rtol=1e-9)
+
     def test_dummies_and_dropped_rows_and_columns(self, data, route):
         formula = "y ~ w0 + C(f) + [x0 ~ C(q):C(f) + z0 + twice]"
         data["twice"] = 2 * data["z0"]

@@ -108,6 +108,9 @@ class ChunkedProblem(Problem):
     sample: ChunkedSample
     is_in_memory = False
 
+    def _of(self, sample: Sample) -> Problem:
+        return ChunkedProblem(sample)
+
     def _standardiser(self) -> Callable[[Block], StandardRows]:
         """The function that brings a chunk's block to standard form.
 
