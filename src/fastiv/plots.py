@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fastiv import _weak_tests
 from fastiv._base_model import BaseModel
-from fastiv._errors import InputError, check_level, finite_vector, silence
+from fastiv._errors import InputError, check_choice, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import Estimator, label_of, labelled, resolve
@@ -254,6 +254,7 @@ def pvalues(
     'p-value'
     """
     check_level(level)
+    check_choice("test", name, _weak_tests.NAMES)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
         test = _weak_tests.make_test(name, model._problem, [0], {}, model._announce)

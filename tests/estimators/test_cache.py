@@ -178,6 +178,10 @@ def test_relatives_share_windows_and_searches():
     assert (windows.call_count, found.call_count) == (8, 16)
 
 
+def test_candidates_may_be_an_iterator():
+    assert iv.CEEL("cv", candidates=iter([1, 2])) == iv.CEEL("cv", candidates=[1, 2])
+
+
 def test_averages_share_their_preliminary_fits():
     with mock.patch.object(averaged, "Target", wraps=averaged.Target) as targets:
         linear().compare([iv.Averaged(f, w) for f in ("2sls", "liml") for w in ("U", "DN")])

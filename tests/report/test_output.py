@@ -140,6 +140,11 @@ class TestPlots:
         inside = (shade.get_x() <= betas) & (betas <= shade.get_x() + shade.get_width())
         assert list(inside) == list(values >= 0.05) and 0 < inside.sum() < len(betas)
 
+    @pytest.mark.parametrize("name", ["cel", "ceel", iv.CEEL(2.0)], ids=str)
+    def test_a_likelihood_ratio_set_has_no_curve_of_pvalues(self, model, name):
+        with pytest.raises(iv.InputError, match="'clr'"):
+            iv.plots.pvalues(model, name)
+
     def test_densities_count_every_estimate(self):
         study = iv.simulate(iv.designs.HMLNLinear(), {"_liml": "liml"}, reps=400, seed=0)
         ax = iv.plots.distributions(study)

@@ -62,15 +62,11 @@ class Conditional(Estimator):
         elif self.bandwidth is not None:
             self._freeze("bandwidth", checked_bandwidth(self.bandwidth))
         if self.candidates is not None:
-            if (
-                self.bandwidth != "cv"
-                or not np.iterable(self.candidates)
-                or not list(self.candidates)
-            ):
+            given = list(self.candidates) if np.iterable(self.candidates) else []
+            if self.bandwidth != "cv" or not given:
                 raise InputError("candidates must be a list of bandwidths, with bandwidth='cv'.")
             self._freeze(
-                "candidates",
-                tuple(checked_bandwidth(b, "A candidate bandwidth") for b in self.candidates),
+                "candidates", tuple(checked_bandwidth(b, "A candidate bandwidth") for b in given)
             )
         if self.grid is not None:
             self._freeze("grid", Grid(self.grid))
