@@ -90,9 +90,7 @@ class SparseProjection(Projection):
         if not mix.size:
             return np.empty((0, self.span.width)), mix.T
         spanned = scale_rows(whole.block.columns.times(mix), dense.root_weights)
-        mix[whole.kept] = -whole.triangle.recoding.undo(
-            whole.triangle.inverse @ whole.Q.cross(spanned)
-        )
+        mix[whole.kept] = -whole.user_coefficients(whole.Q.cross(spanned))
         return -self.span.coefficients(dense.columns.times(mix)), mix.T
 
     @property

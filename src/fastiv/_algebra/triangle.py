@@ -83,15 +83,16 @@ class _Inputs:
     variable_sizes: Array
     lost: Array | None  # the sums of squares that absorbing took
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def cross_product(self, recoding: Recoding) -> Array:
-        """The weighted cross-product of [recoded columns, Y], from one pass."""
-        shift, is_shifted = self.variable_shift, any(self.variable_shift.tolist())
-        return self.source.reduce(
-            lambda block: recoding(block).gram_with(
-                block.variables - shift if is_shifted else block.variables, block.weights
-            )
+
+@np.errstate(over="ignore", invalid="ignore")
+def _cross_product(source: Source, recoding: Recoding, shift: Array) -> Array:
+    """The weighted cross-product of [recoded columns, variables - shift], from one pass."""
+    is_shifted = any(shift.tolist())
+    return source.reduce(
+        lambda block: recoding(block).gram_with(
+            block.variables - shift if is_shifted else block.variables, block.weights
         )
+    )
 
 
 def find_triangle(
@@ -112,8 +113,7 @@ def find_triangle(
             "sparse instruments in memory, the k-class and jackknife estimators need no such "
             "factor unless the instruments are densely linked.",
         )
-    inputs = _Inputs(source, shift[everything:], shift, shift, lost)
-    gram = inputs.cross_product(recoding)
+    gram = _cross_product(source, recoding, shift[everything:])
     squares = gram.diagonal().copy()
     if width < everything:
         squares, own = np.zeros(len(shift)), squares
@@ -125,7 +125,7 @@ def find_triangle(
         inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
         inflation[everything:] /= kernels.VARIABLE_MARGIN
         sizes *= np.maximum(inflation, 1.0)
-    inputs.sizes, inputs.variable_sizes = sizes[:everything], sizes[everything:]
+    inputs = _Inputs(source, shift[everything:], sizes[:everything], sizes[everything:], lost)
 
     found = _by_cholesky(inputs, recoding, gram, sizes[recoding.columns])
     del gram
@@ -252,7 +252,7 @@ def _after_qr(
     If its condition is not tolerable, replace the columns to blame by their residuals too.
     """
     mixed, sizes = _orthonormal_dense(inputs, recoding)
-    gram = inputs.cross_product(mixed)
+    gram = _cross_product(inputs.source, mixed, inputs.variable_shift)
     found = _by_cholesky(inputs, mixed, gram, sizes)
     if found is not None and len(found[0].recoding.dense) < len(mixed.dense):
         # Dummies span a dense column, which later ones were mixed with: start again without it.
@@ -268,7 +268,8 @@ def _after_qr(
         return None
     sizes[places] = sizes @ np.abs(recipes)
     mixed = replace(mixed, residuals=(places, recipes))
-    found = _by_cholesky(inputs, mixed, inputs.cross_product(mixed), sizes)
+    gram = _cross_product(inputs.source, mixed, inputs.variable_shift)
+    found = _by_cholesky(inputs, mixed, gram, sizes)
     if found is not None and len(found[0].recoding.columns) < len(sizes):
         return _after_qr(inputs, found[0].recoding, tolerable)  # the recipes used all the columns
     return found

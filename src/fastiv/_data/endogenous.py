@@ -77,6 +77,5 @@ def _source(expression: Expression) -> str:
 def _is_within(factor: Categorical, effect: Groups, kept: Indices | None) -> bool:
     """Is the factor constant within each level of the effect?"""
     rows = slice(None) if kept is None else kept
-    return bool(
-        (factor.codes[effect.examples(kept)[effect.codes[rows]]] == factor.codes[rows]).all()
-    )
+    levels = Groups(factor.codes[rows], len(factor.levels))
+    return Groups(effect.codes[rows], effect.count).is_nested_in(levels)

@@ -248,7 +248,7 @@ def label_of(estimator: object) -> str:
     return estimator if isinstance(estimator, str) else str(resolved)
 
 
-def one_or_several(items: object) -> tuple[object, ...]:
+def one_or_several(items: Iterable[T] | T) -> tuple[T, ...]:
     """The items of a collection, or a lone value such as a string, as a tuple."""
     if isinstance(items, Iterable) and not isinstance(items, str):
         return tuple(items)

@@ -8,7 +8,6 @@ from fastiv._algebra.cluster_blocks import LARGEST_BLOCK
 from fastiv._errors import TooLargeError
 from fastiv._inference.leave_out import FEWEST_SIMULATED, obstacle
 from fastiv._inference.strength import Strength
-from fastiv._inference.wild_ar import can_flip
 from fastiv._problem import Problem
 
 
@@ -20,7 +19,6 @@ class Circumstances:
     can_flip: bool  # for the wild bootstrap
     can_leave_out: bool
     has_basis: bool
-    has_leverages: bool
     units: float  # about how many independent terms a covariance has
     design_effect: float = 1.0  # how much dependence inflates the first stage's noise
 
@@ -28,13 +26,12 @@ class Circumstances:
 def circumstances(problem: Problem) -> Circumstances:
     """Measure a model's first stage, and find which robust methods can run on it."""
     form, dependence, F = problem.form, problem.dependence, problem.description.cragg_donald
-    has_leverages = problem.factorisation.projection.has_cheap_leverages
+    has_units = not obstacle(problem)
     found = Circumstances(
         ("Cragg-Donald F", F),
-        can_flip(problem),
-        has_leverages and not obstacle(problem),
+        has_units,
+        has_units and problem.factorisation.projection.has_cheap_leverages,
         problem.has_basis,
-        has_leverages,
         dependence.effective_rows,
     )
     if dependence.kind == "robust":

@@ -45,7 +45,10 @@ class Variant(Enum):
 
 
 def obstacle(problem: Problem) -> str:
-    """The reason why the clusters of this model cannot be left out, or "" if they can."""
+    """The reason why the clusters of this model cannot be left out, or "" if they can.
+
+    The wild bootstrap needs the same: independent rows or one-way clusters, in memory.
+    """
     if problem.dependence.kind == "hac":
         return (
             "Leaving out needs independent clusters or rows, and the model has hac. Cluster by "

@@ -32,6 +32,11 @@ def whiten(factor: Array, values: Array) -> Array:
     return linalg.solve_upper(factor, values, transposed=True)
 
 
+def times_inverse(factor: Array, values: Array) -> Array:
+    """The product inv(Omega) values, from Omega's Cholesky factor."""
+    return linalg.solve_upper(factor, whiten(factor, values))
+
+
 def regular_factor(omega: Array, dependence: Dependence) -> Array | None:
     """The Cholesky factor of a covariance, or None if it is singular or indefinite."""
     if dependence.totals <= len(omega):

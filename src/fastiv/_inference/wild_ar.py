@@ -15,6 +15,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.projection import Onto
 from fastiv._errors import InputError, check_count
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.leave_out import obstacle
 from fastiv._inference.sets import Interval
 from fastiv._inference.weak import WeakTest
 from fastiv._problem import Problem
@@ -22,14 +23,6 @@ from fastiv._types import Array
 from fastiv.kernels.wild import sign_changes
 
 TIE = 1e-9  # a relative difference so small counts as none
-
-
-def can_flip(problem: Problem) -> bool:
-    """Whether the wild bootstrap applies: to independent rows or one-way clusters in memory."""
-    dependence = problem.dependence
-    if dependence.kind == "robust" and problem.sample.has_copies:
-        return False
-    return dependence.kind != "hac" and len(dependence.cluster_counts) < 2 and problem.is_in_memory
 
 
 class WildTest(WeakTest):
@@ -43,7 +36,7 @@ class WildTest(WeakTest):
         check_count("seed", seed, 0)
         if problem.dependence.kind == "robust":
             problem.require_single_rows("The wild bootstrap of independent rows")
-        if not can_flip(problem):
+        if obstacle(problem):
             raise InputError(
                 "The wild bootstrap flips the signs of independent rows or one-way clusters in "
                 "memory. With hac, multi-way clusters or chunks, use 'kj'."

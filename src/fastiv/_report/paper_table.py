@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from fastiv._errors import InputError, check_choice, check_count, check_flag
+from fastiv._estimators.base import one_or_several
 from fastiv._report.comparison import Comparison
 from fastiv._report.data_facts import ignores_dependence
 from fastiv._report.result import Result
@@ -132,7 +133,7 @@ def _labelled_terms(
     """The coefficients to show, each with its label."""
     if terms is None:
         return {term: term for term in main_terms(results)}
-    names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    names: tuple[str, ...] = one_or_several(terms)
     if not names:
         raise InputError("terms must name at least one coefficient.")
     for term in names:

@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
 from fastiv._base_model import BaseModel
+from fastiv._estimators.base import one_or_several
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 
@@ -72,10 +73,7 @@ def grid(design: Callable[..., DrawT], **options: object) -> list[DrawT]:
     >>> [(design.concentration, design.moments) for design in designs]
     [(8, 10), (8, 30), (32, 10), (32, 30)]
     """
-    axes = [
-        values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-        for values in options.values()
-    ]
+    axes = map(one_or_several, options.values())
     return [
         design(**dict(zip(options, values, strict=True))) for values in itertools.product(*axes)
     ]

@@ -11,7 +11,7 @@ from fastiv.kernels import cue
 from fastiv.kernels.batch import store
 from fastiv.kernels.compile import exact_kernel
 from fastiv.kernels.linalg import upper_inverse
-from fastiv.kernels.minimum import MOST_STARTS, LinearCUE, best_of, local_minima
+from fastiv.kernels.minimum import MOST_STARTS, NEGLIGIBLE_FALL, LinearCUE, best_of, local_minima
 from fastiv.kernels.search import forward_solve
 
 
@@ -129,7 +129,7 @@ def cue_minima(
         values = cue.values(S[s], m[s], further[0])
         for start in local_minima(further[0], values, further[1], False, MOST_STARTS):
             starts.append(start)
-        point, converged, _, _ = best_of(LinearCUE(S[s], m[s]), starts, None, 1e-19)
+        point, converged, _, _ = best_of(LinearCUE(S[s], m[s]), starts, None, NEGLIGIBLE_FALL)
         store(point.a, a[s])
         store(point.hessian, hessians[s])
         store(point.D, D[s])

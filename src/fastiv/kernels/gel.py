@@ -15,6 +15,7 @@ from numba.extending import overload
 from fastiv._types import Array
 from fastiv.kernels.compile import kernel
 from fastiv.kernels.cue import multiplier
+from fastiv.kernels.tiles import scaled_copy
 
 
 class ImplicitMatrix(Protocol):
@@ -118,11 +119,7 @@ def _dense_times(q: Array, lam: Array) -> Array:
 
 def _dense_system(q: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Minus the Hessian and minus the gradient in lam, from an array q and the `slopes`."""
-    scaled = np.empty(q.shape)
-    for j in range(len(q)):
-        for r in range(q.shape[1]):
-            scaled[j, r] = second[j] * q[j, r]
-    return np.dot(scaled.T, q), np.dot(first, q)
+    return np.dot(scaled_copy(q, second).T, q), np.dot(first, q)
 
 
 def _times(q: Array | ImplicitMatrix, lam: Array) -> Array:

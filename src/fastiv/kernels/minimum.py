@@ -18,6 +18,7 @@ from fastiv.kernels.kclass import sum_of_squares
 from fastiv.kernels.linalg import cross, times
 
 MOST_STARTS = 8
+NEGLIGIBLE_FALL = 1e-19  # of the objective, as a Newton step predicts it
 _NO_VECTOR, _NO_MATRIX = np.empty(0), np.empty((0, 0))
 
 
@@ -143,7 +144,7 @@ def polish(
     start: Array,
     free: Array | None = None,
     known: Minimum | None = None,
-    negligible: float = 1e-19,
+    negligible: float = NEGLIGIBLE_FALL,
 ) -> Minimum:
     """Descend from ``start`` by Newton's method with step halving.
 
@@ -211,7 +212,7 @@ def best_of(
     objective: Objective,
     starts: Iterable[Start],
     is_tame: Callable[[Array], bool] | None,
-    negligible: float = 1e-19,
+    negligible: float = NEGLIGIBLE_FALL,
 ) -> Minimum:
     """Polish each start, unless a bound on the minimum near it is above the best so far.
 
@@ -250,5 +251,5 @@ def profile(S: Array, m: Array, starts: Array, free: Array) -> Array:
     """
     out = np.empty(len(starts))
     for p in range(len(starts)):
-        out[p] = polish(LinearCUE(S, m), starts[p], free, None, 1e-19).point.value
+        out[p] = polish(LinearCUE(S, m), starts[p], free, None, NEGLIGIBLE_FALL).point.value
     return out

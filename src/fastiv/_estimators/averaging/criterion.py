@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._estimators.averaging.nested import NestedModels, later_sums
+from fastiv._estimators.averaging.nested import NestedModels, later_sums, matrix_times
 from fastiv._types import Array, lazy
 from fastiv.kernels import averaging_criterion as kernels
 
@@ -67,7 +67,7 @@ class Target:
         self.models = models
         self.H_inverse = N * linalg.null_direction(np.ascontiguousarray(form.A[..., :-1, :]))[1]
         self.target = np.vecdot(form.unscale[..., :-1, :-1].mT, target)
-        self.v = _matrix_times(self.H_inverse, self.target)
+        self.v = matrix_times(self.H_inverse, self.target)
         squares = models.residual_squares(self.v)
         scores = rule(self.v) if rule else squares + models.sizes * (2 * squares[..., -1:] / N)
         self.g0 = scores.argmin(axis=-1)
@@ -88,9 +88,9 @@ def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
     residual = linalg.null_direction(projected - root[..., None, None] * identity)[0]
 
     se2 = np.vecdot(residual, residual) / N
-    s = _matrix_times(identity - projected, residual) / N
+    s = matrix_times(identity - projected, residual) / N
     sle2, noise = np.vecdot(target.v, s) ** 2, se2 * target.sl2
-    leverage = np.vecdot(s, _matrix_times(target.H_inverse, s)) * np.vecdot(target.target, target.v)
+    leverage = np.vecdot(s, matrix_times(target.H_inverse, s)) * np.vecdot(target.target, target.v)
     BN, zero = 2 * (noise + (g + 2) * sle2 + leverage), 0 * noise
     k, b = models.k, se2[..., None] * target.block_fit - noise[..., None]
     return {
@@ -99,8 +99,3 @@ def criteria(target: Target, family: str, roots: Array) -> dict[str, Criterion]:
         "liml": Criterion(k, b, zero, zero, noise - sle2, noise, is_convex=False),
         "b2sls": Criterion(k, b, zero, zero, noise + sle2, noise, is_convex=True),
     }
-
-
-def _matrix_times(matrix: Array, vector: Array) -> Array:
-    """A matrix times a vector, for one sample or for each of a batch."""
-    return np.vecdot(matrix, vector[..., None, :])

@@ -77,12 +77,12 @@ class NestedModels:
 
     def fits(self, v: Array) -> Array:
         """The sum of squares that each block adds to the fit of x = X v."""
-        squares = np.vecdot(self.form.explained[..., :-1], v[..., None, :]) ** 2
+        squares = matrix_times(self.form.explained[..., :-1], v) ** 2
         return np.add.reduceat(squares, self.sizes - self.k.astype(int), axis=-1)
 
     def residual_squares(self, v: Array) -> Array:
         """Each model's residual sum of squares for x = X v."""
-        tail = np.vecdot(self.form.unexplained[..., :-1], v[..., None, :])
+        tail = matrix_times(self.form.unexplained[..., :-1], v)
         return np.vecdot(tail, tail)[..., None] + later_sums(self.fits(v))
 
     def average(self, w: Array, roots: Array) -> Average:
@@ -120,6 +120,11 @@ class NestedModels:
             return out
 
         return problem.total(sums)[self.sizes - 1] / self.form.n
+
+
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector, for one sample or for each of a batch."""
+    return np.vecdot(matrix, vector[..., None, :])
 
 
 def later_sums(values: Array) -> Array:

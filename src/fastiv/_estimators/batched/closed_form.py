@@ -13,7 +13,7 @@ from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.batched import averaging
 from fastiv._estimators.batched.solution import Solutions
 from fastiv._estimators.closed_form import ClosedForm
-from fastiv._estimators.jackknife.deleted_diagonal import JIVE2, DeletedDiagonal
+from fastiv._estimators.jackknife.deleted_diagonal import DeletedDiagonal
 from fastiv._estimators.jackknife.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
 from fastiv._estimators.kclass import KClassFamily
 from fastiv._problem import LEVERAGE_ONE
@@ -53,7 +53,7 @@ class _DeletedDiagonalSolutions(Solutions):
     """A batch's JIVE2, HLIM or HFUL: F = (J - alpha) R, where J is P without its diagonal."""
 
     def __init__(self, estimator: DeletedDiagonal, batch: Batch) -> None:
-        self.is_purged, partial = not isinstance(estimator, JIVE2), bool(estimator.partial)
+        self.is_purged, partial = estimator._has_root, bool(estimator.partial)
         self.onto = Onto.INSTRUMENTS if partial else Onto.BOTH
         self.U, self.h = (batch.Y, batch.ht) if partial else (batch.U, batch.h)
         self.m = batch.m[..., batch.l :] if partial else batch.m

@@ -12,10 +12,11 @@ from fastiv._errors import (
     check_flag,
 )
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.closed_form import ClosedForm
+from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
+from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -100,6 +101,14 @@ class RowOrCluster(Jackknife):
 def is_crowded(controls: int, rows: int) -> bool:
     """Whether the controls are too many for full HLIM and HFUL. See docs/coverage.md."""
     return controls > max(10, 0.05 * rows)
+
+
+def affordable_columns(solution: Solution[JackknifeDetails], mix: Array) -> Array:
+    """The columns of ``mix`` that get a pair sum. The solution notes any that are left out."""
+    if affords_controls(solution.problem):
+        return mix
+    solution.notes = (CONTROLS_LEFT_OUT,)
+    return mix[:, solution.problem.form.l :]
 
 
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:

@@ -6,6 +6,7 @@ same formulas after partialling the controls out, which removes a different diag
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,11 +21,16 @@ from fastiv._errors import (
     check_number,
 )
 from fastiv._estimators.closed_form import Solution
-from fastiv._estimators.jackknife.base import RowOrCluster, add_pair_sum, is_crowded
+from fastiv._estimators.jackknife.base import (
+    RowOrCluster,
+    add_pair_sum,
+    affordable_columns,
+    is_crowded,
+)
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
-from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
+from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
@@ -35,6 +41,7 @@ class DeletedDiagonal(RowOrCluster):
     """The base of estimators with instruments (J - alpha) R, where J is P without its diagonal."""
 
     _form = Variant.DELETED
+    _has_root: ClassVar[bool] = True  # does alpha come from an eigenvalue, as LIML's kappa does?
 
     @abstractmethod
     def _alpha(self, UJU: Array, n: int) -> float | Array:
@@ -42,10 +49,10 @@ class DeletedDiagonal(RowOrCluster):
 
     @property
     def _minimises_j(self) -> bool:
-        return not isinstance(self, JIVE2)
+        return self._has_root
 
     def _by_cluster(self) -> LeaveClusterOut:
-        return replace(super()._by_cluster(), root=None if isinstance(self, JIVE2) else self._alpha)
+        return replace(super()._by_cluster(), root=self._alpha if self._has_root else None)
 
     def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         partial = self._is_partial(problem)
@@ -67,9 +74,9 @@ class DeletedDiagonal(RowOrCluster):
         FU = (UJU - alpha * linalg.identity(len(UJU)))[:-1]
         if own_fits and _loses_a_control(FU, problem.form.l):
             return self._solve(problem.without_leverage_one())
-        warnings = self._warnings(problem, isinstance(self, JIVE2) and not partial)
+        warnings = self._warnings(problem, not (partial or self._has_root))
         form = problem.form
-        if not (partial or isinstance(self, JIVE2)) and is_crowded(form.l, form.n):
+        if self._has_root and not partial and is_crowded(form.l, form.n):
             warnings.append(
                 ManyControlsWarning(
                     f"With {form.l:,} controls for {form.n:,} rows, the full {self._title} "
@@ -82,7 +89,7 @@ class DeletedDiagonal(RowOrCluster):
         if cov != "many":
             return super()._covariance(solution, cov)
         a = solution.a
-        B = linalg.identity(len(a))[:, :-1] if isinstance(self, JIVE2) else purge(a)
+        B = purge(a) if self._has_root else linalg.identity(len(a))[:, :-1]
         return (_many_partial if solution.details.partial else _many_full)(solution, B)
 
 
@@ -112,9 +119,7 @@ def _many_full(solution: Solution[JackknifeDetails], B: Array) -> Array:
     bread is applied inside the pair sum, so that each coefficient needs one column of it.
     """
     problem, a, mix = solution.problem, solution.a, B.dot(solution.bread.T)
-    wanted = mix
-    if not affords_controls(problem):
-        wanted, solution.notes = mix[:, problem.form.l :], (CONTROLS_LEFT_OUT,)
+    wanted = affordable_columns(solution, mix)
 
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
         e = rows.residuals(a)
@@ -187,6 +192,8 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
     2SLS: 0.306
     JIVE2: 0.131
     """
+
+    _has_root = False
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
         return 0.0

@@ -15,11 +15,16 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._estimators.closed_form import Solution
-from fastiv._estimators.jackknife.base import Jackknife, RowOrCluster, add_pair_sum
+from fastiv._estimators.jackknife.base import (
+    Jackknife,
+    RowOrCluster,
+    add_pair_sum,
+    affordable_columns,
+)
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.dependence import meat
 from fastiv._inference.leave_out import Variant
-from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls, pair_sum_of
+from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -142,9 +147,7 @@ def _full_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
     Its R is the one that goes with instruments orthogonal to the controls.
     """
     problem, form = solution.problem, solution.problem.form
-    wanted = np.eye(form.l + form.g)
-    if not affords_controls(problem):
-        wanted, solution.notes = wanted[:, form.l :], (CONTROLS_LEFT_OUT,)
+    wanted = affordable_columns(solution, np.eye(form.l + form.g))
 
     def sums(rows: StandardRows) -> PairSum:
         # The instruments are M_W (X - V / (1 - h)), and R has X less the same P_W term.

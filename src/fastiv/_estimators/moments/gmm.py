@@ -16,7 +16,7 @@ from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.first_weight import FrozenWeight, frozen_weight
 from fastiv._estimators.moments.solution import MomentDetails, MomentSolution, efficient_covariance
 from fastiv._estimators.moments.steps import LastStep, efficient_steps, first_step
-from fastiv._inference.weighting import checked_factor, whiten
+from fastiv._inference.weighting import checked_factor, times_inverse, whiten
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective, Point
 
@@ -142,7 +142,7 @@ class GMM(MomentEstimator, title="GMM"):
         else:
             covariance = efficient_covariance(factor, m)
         if cov == "sandwich":
-            loadings = linalg.solve_upper(factor, whiten(factor, m[:, :-1])) @ covariance
+            loadings = times_inverse(factor, m[:, :-1]) @ covariance
             covariance = loadings.T @ moments.covariance(a, self.center) @ loadings
         elif cov == "windmeijer":
             covariance = _windmeijer(moments, steps, covariance, self.center)
@@ -204,7 +204,7 @@ def _windmeijer(moments: Moments, steps: LastStep, conventional: Array, center: 
     """
     a, factor, first = steps.a, steps.factor, steps.first
     m = moments.jacobian(a)
-    weighted = linalg.solve_upper(factor, whiten(factor, m))
+    weighted = times_inverse(factor, m)
     lam, GW = weighted @ a, weighted[:, :-1].T
     hessian = m.T @ weighted + moments.curvature(a, lam, lambda rows: np.ones(len(rows)))
     D = linalg.solve(

@@ -19,7 +19,13 @@ from fastiv._estimators.moments.conditions import Candidates, Moments, RowsAtPoi
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover
 from fastiv._estimators.moments.rows import MomentRows, ProductRows
-from fastiv._inference.weighting import MOST_UNBLOCKED, checked_factor, cue_value, whiten
+from fastiv._inference.weighting import (
+    MOST_UNBLOCKED,
+    checked_factor,
+    cue_value,
+    times_inverse,
+    whiten,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
@@ -214,7 +220,7 @@ class LinearMoments(Moments):
         def with_controls(point: Point) -> Array:
             """Their moments, which are a[:l], at the values that the others predict."""
             omega = kernels.covariance(self._omega_blocks_of_Y(center), point.a)
-            lam = linalg.solve_upper(point.factor, whiten(point.factor, point.a @ m))
+            lam = times_inverse(point.factor, point.a @ m)
             return np.append(omega[:l, l:] @ lam, point.a)
 
         return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]

@@ -25,7 +25,7 @@ from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 from fastiv._estimators.moments.solution import AT_INFINITY, MomentSolution, user_coefficients
 from fastiv._inference.wald import jacobian
-from fastiv._inference.weighting import whiten
+from fastiv._inference.weighting import times_inverse
 from fastiv._types import Array
 from fastiv.kernels.minimum import Point
 
@@ -127,7 +127,7 @@ def _unused_beside(alpha: float | None) -> dict[str, str]:
 
 def _weighted_loadings(parent: Point, loadings: Array) -> Array:
     """The product loadings' inv(Omega), with the parent's Omega."""
-    return linalg.solve_upper(parent.factor, whiten(parent.factor, loadings)).T
+    return times_inverse(parent.factor, loadings).T
 
 
 @dataclass(frozen=True)
