@@ -148,7 +148,8 @@ class BaseModel(DataFacts):
         estimator = resolve(estimator)
         with showing(estimator, self._progress):
             estimate = self._estimate(estimator, cov, small)
-            self._prepare_advice(estimate)
+            if estimator._instrument_bias is not None:
+                self._prepare_advice(estimate)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())
         if unused := estimator._unused_options():

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -188,6 +189,22 @@ class TestPasses:
         model = pickle.loads(pickle.dumps(iv.Model.from_chunks(FORMULA, split(data))))
         with pytest.raises(iv.InputError, match="cannot be pickled"):
             model.fit(estimator, cov="many" if estimator == "hful" else None)
+
+    def test_no_chunk_outlives_its_turn(self, data):
+        made, alive = [], []
+
+        def tracked(chunk):
+            alive.append(sum(each() is not None for each in made))
+            made.append(weakref.ref(chunk))
+            return chunk
+
+        iv.Model.from_chunks(FORMULA, lambda: (tracked(each.copy()) for each in split(data)))
+        assert set(alive) == {0}
+
+    def test_a_constant_may_be_empty(self, data):
+        unwanted = np.array([])  # noqa: F841 (the formula reads it)
+        model = iv.Model.from_chunks("y ~ [x0 ~ I(z0 + unwanted.sum()) + z1]", split(data))
+        assert_same_fit(model.fit("2sls"), iv.Model("y ~ [x0 ~ z0 + z1]", data).fit("2sls"), TOL)
 
     def test_a_result_pickles_without_its_source(self, data):
         # Neither a lambda nor a generator can be pickled.

@@ -195,10 +195,11 @@ def chunked_problem(
             "Absorbing effects needs the rows in memory, since a group can span chunks. Write the "
             "effects as controls with C()."
         )
-    header = passes.header()
-    reader = ChunkReader(parsed, header, weights, label_columns(clusters), context, frequencies)
+    reader = ChunkReader(
+        parsed, passes.header(), weights, label_columns(clusters), context, frequencies
+    )
     passes.narrow(reader.columns)
-    found = survey(reader, passes, header)
+    found = survey(reader, passes)
 
     chunks = Chunks(passes, reader, found.notes)
     names = chunks.first_sample(lambda sample: sample.names)

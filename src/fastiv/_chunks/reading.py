@@ -121,10 +121,12 @@ class ChunkReader:
         found = self.factors(data, notes)
         if found is None:
             return None
-        sample = assemble(self.parsed, *found, index=None, cells=self.cells)
+        factors, mask, scope = found
+        labels, mask.clusters = mask.clusters, []  # they get the codes of all the chunks instead
+        sample = assemble(self.parsed, factors, mask, scope, index=None, cells=self.cells)
         if self.cluster_codes is not None:
             rows = slice(None) if sample.kept is None else sample.kept
-            sample.block.clusters = self.cluster_codes.of_rows(found[1].clusters, rows)
+            sample.block.clusters = self.cluster_codes.of_rows(labels, rows)
         sample.block.is_whole = False
         return sample
 

@@ -56,7 +56,7 @@ class Survey:
         return Survey(self.notes + other.notes, *counts, factors, clusters)
 
 
-def survey(reader: ChunkReader, passes: Passes, header: FrameReader) -> Survey:
+def survey(reader: ChunkReader, passes: Passes) -> Survey:
     """Count the rows, and teach the reader the levels, cells and clusters of all the chunks."""
     found, values = _count(reader, passes)
     cautions = _review_labels(reader, found)
@@ -66,9 +66,8 @@ def survey(reader: ChunkReader, passes: Passes, header: FrameReader) -> Survey:
         if isinstance(factor, Categorical):
             factor.levels = reader.levels[expression] = _ordered(factor)
             cautions += check_text(factor)
-    cautions += formula_cautions(
-        reader.parsed, Scope(header, reader.context), found.factors, values
-    )
+    scope = Scope(FrameReader(pd.DataFrame(columns=reader.columns)), reader.context)
+    cautions += formula_cautions(reader.parsed, scope, found.factors, values)
     found.cautions = cautions + found.cautions
 
     if found.clusters is not None:

@@ -72,9 +72,9 @@ class Scope:
 
     def _is_constant(self, name: str) -> bool:
         """Is this name, which is no column, one of the caller's objects or built in?"""
-        # An array beside the data would escape the row mask.
-        is_own = name in self.context
-        is_own = is_own and getattr(self.context[name], "shape", ()) != (len(self.frame),)
+        # An array beside the data would escape the row mask. A header has no rows to compare with.
+        rows, shape = len(self.frame), getattr(self.context.get(name), "shape", ())
+        is_own = name in self.context and not (rows and shape == (rows,))
         return is_own or name in BUILT_IN or (name not in self.context and hasattr(builtins, name))
 
     def constants_of(self, expression: Expression) -> dict[str, object]:

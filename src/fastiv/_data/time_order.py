@@ -32,10 +32,16 @@ class TimeOrder:
         effects: Mapping[str, object],
         frame: FrameReader | None = None,
     ) -> None:
-        self.labels, self.frame = dict(effects), frame
+        self.index, self.effects, self.frame = index, effects, frame
+
+    @lazy
+    def labels(self) -> dict[str, object]:
+        """The absorbed factors and the levels of the index, by name."""
+        labels, index = dict(self.effects), self.index
         if index is not None and (index.nlevels > 1 or index.name or holds_dates(index)):
             for j, name in enumerate(index.names):
-                self.labels[str(name or f"index level {j}")] = index.get_level_values(j)
+                labels[str(name or f"index level {j}")] = index.get_level_values(j)
+        return labels
 
     def _is_time(self, name: str) -> bool:
         words = re.split(r"[\W_]+", name.lower())

@@ -96,7 +96,8 @@ class Strength:
 
     def effective_f(self, v: Array) -> float:
         """The effective F statistic of Montiel Olea and Pflueger (2013)."""
-        trace = meat_trace(self.problem, lambda rows: rows.V @ v)
+        key = ("first-stage trace", v.tobytes())
+        trace = self.problem.shared(key, lambda: meat_trace(self.problem, lambda rows: rows.V @ v))
         if trace < 0 and self.problem.dependence.is_truncated:
             return math.nan
         return self.partial_r2(v) / (self.correction * trace) if trace else math.inf
@@ -128,7 +129,9 @@ class Strength:
         v = self._weakest
         if self.form.g == 1:
             return self.robust_f(v)
-        statistic = self._rank_statistic(lambda rows: rows.V @ v)
+        statistic = self.problem.shared(
+            "Kleibergen-Paap Wald", lambda: self._rank_statistic(lambda rows: rows.V @ v)
+        )
         return statistic / (self.form.k_excluded * self.correction)
 
     def _rank_statistic(self, residual: Residual) -> float:

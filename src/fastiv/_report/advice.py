@@ -26,8 +26,6 @@ _STRONG_REJECTION = 1e-4  # a p-value
 def add_evidence(estimate: Estimate, problem: Problem) -> None:
     """Store in an estimate the few figures that its advice and its summary need of the rows."""
     data = estimate.description
-    if data.is_plain:
-        return
     if data.nobs < problem.sample.nobs:
         problem = problem.without_leverage_one()
     problem = problem.factorised
