@@ -54,16 +54,26 @@ def sample():
 DATA = sample()
 
 
-def read_table():
-    lines = (ROOT / "docs" / "support.md").read_text("utf-8").split("\n## ")[0].splitlines()
+def support_cells(title):
+    """The row's name, the feature and the text of each cell of one table on the support page."""
+    page = (ROOT / "docs" / "support.md").read_text("utf-8")
     header, _, *rows = (
-        [cell.strip() for cell in line.strip("|").split("|")] for line in lines if line[:1] == "|"
+        [cell.strip() for cell in line.strip(" |").split("|")]
+        for line in page[page.index(f"# {title}") :].split("\n## ")[0].splitlines()
+        if line.lstrip()[:1] == "|"
     )
     return [
         (name, feature.strip("`"), cell)
-        for names, *cells in rows
-        for name in re.findall(r"`(\w+)`", names)
+        for name, *cells in rows
         for feature, cell in zip(header[1:], cells, strict=True)
+    ]
+
+
+def read_table():
+    return [
+        (name, feature, cell)
+        for names, feature, cell in support_cells("Support matrix")
+        for name in re.findall(r"`(\w+)`", names)
     ]
 
 

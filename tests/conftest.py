@@ -6,6 +6,10 @@ from hypothesis import HealthCheck, settings
 from tests import datasets
 
 pytest.register_assert_rewrite("tests.support", "tests.cases", "tests.reference")
+pytest.register_assert_rewrite(
+    "tests.chunks.common",
+    *(f"tests.estimators.{family}.common" for family in ("averaging", "conditional", "moments")),
+)
 
 # The same examples on every run. The route fixture only sets constants, so examples may share it.
 settings.register_profile(

@@ -12,35 +12,17 @@ import fastiv as iv
 from fastiv._algebra import sparse_cholesky
 from fastiv._algebra.conjugate_gradients import ConjugateGradients, IterativeCore
 from fastiv._algebra.sparse_projection import SparseProjection
+from tests.algebra.routes import ROUTES, take
 from tests.support import METHODS, assert_same_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
-
-LARGE = {"fastiv._algebra.matrix.SMALL": 0}
-ELIMINATED = LARGE | {"fastiv._algebra.absorbing.RESIDUAL_COST": 0}
-ITERATIVE = ELIMINATED | {"fastiv._algebra.effects.ALWAYS_AFFORDABLE": -1e9}
-ROUTES = {
-    "sparse": LARGE
-    | {
-        "fastiv._algebra.factorisation.NARROW": 0,
-        "fastiv._algebra.factorisation.FEW_SPARSE": 0,
-        "fastiv._algebra.factorisation.DENSE_SHARE": 2,
-        "fastiv._inference.robust_wald.ITERATION_COST": 0,
-        "fastiv._inference.pair_sums.AFFORDABLE": np.inf,
-    },
-    "direct": ELIMINATED,
-    "iterative": ITERATIVE,
-    "iterative core": ELIMINATED
-    | {"fastiv._algebra.sparse_cholesky.EliminationOrder.operations": property(lambda _: np.inf)},
-}
 
 
 @contextlib.contextmanager
 def taking(route):
     """Send a small model down the route of a large one."""
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in ROUTES[route].items():
-            patch.setattr(name, value)
+        take(route, patch)
         yield
 
 

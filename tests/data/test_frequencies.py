@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import fastiv as iv
 from tests import datasets
-from tests.algebra.test_projections import ROUTES
+from tests.algebra.routes import take
 from tests.support import FORMULA, METHODS, assert_same_fit, assert_same_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
@@ -32,8 +32,7 @@ def both(formula=MIXED, d=None, **options):
 @pytest.mark.parametrize("route", ["small", "sparse", "direct"])
 @pytest.mark.parametrize("effects", ["", " | period"])
 def test_closed_forms_with_every_covariance(route, effects, monkeypatch):
-    for setting, value in ROUTES.get(route, {}).items():
-        monkeypatch.setattr(setting, value)
+    take(route, monkeypatch)
     model, repeated = both(MIXED + effects, weights="wt" if effects else None)
     assert_same_model(model, repeated, 1e-8)
     assert model.fit("ujive").dropped_rows == repeated.fit("ujive").dropped_rows

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import gc
-import inspect
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ import fastiv as iv
 from fastiv import _types
 from fastiv._estimators.averaging import averaged
 from fastiv._estimators.conditional import fitting
+from tests.cases import ESTIMATORS
 from tests.datasets import synthetic
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
@@ -45,11 +45,7 @@ def general():
     return iv.MomentModel(lambda b: Z * (y - b[0] * x)[:, None], [0.5])
 
 
-KINDS = [
-    kind
-    for name in iv.__all__
-    if inspect.isclass(kind := getattr(iv, name)) and iv.Estimator in kind.__mro__[1:]
-]
+KINDS = [type(each) for each in ESTIMATORS.values()]
 MODELS = dict.fromkeys([iv.CEL, iv.CEEL, iv.LocalGEL, iv.DIN], conditional) | {iv.GMM: general}
 # Each estimator starts from options under which all the others matter.
 STARTS = {

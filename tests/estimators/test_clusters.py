@@ -12,7 +12,7 @@ from scipy import sparse, stats
 import fastiv as iv
 from fastiv._inference.leave_out import leave_out
 from tests import datasets
-from tests.algebra.test_projections import ROUTES
+from tests.algebra.routes import take
 from tests.naive.clusters import Clustered, projection
 from tests.support import FORMULA, assert_estimates, assert_same_fit, estimator
 
@@ -95,8 +95,7 @@ def both(name, weights=None):
 )
 @pytest.mark.parametrize("name", MODELS)
 def test_against_the_definitions(name, weights, route, monkeypatch):
-    for setting, value in ROUTES.get(route, {}).items():
-        monkeypatch.setattr(setting, value)
+    take(route, monkeypatch)
     if weights:  # several stacks and slabs, no table of clusters, and a core with its own metric
         monkeypatch.setattr("fastiv._algebra.cluster_blocks.STACK", 3000)
         monkeypatch.setattr("fastiv._algebra.cluster_pairs.SLAB", 2000)
@@ -328,8 +327,7 @@ class TestRefusals:
         ],
     )
     def test_instruments_that_are_all_nested(self, formula, route, monkeypatch):
-        for setting, value in ROUTES.get(route, {}).items():
-            monkeypatch.setattr(setting, value)
+        take(route, monkeypatch)
         self.refuses(iv.Model(formula, sample(), clusters="judge"), "nested in single clusters")
 
     def test_every_judge_of_many_courts_is_counted(self):

@@ -10,10 +10,11 @@ import fastiv as iv
 from fastiv._algebra.flips import Flips
 from fastiv._algebra.groups import Groups
 from tests import datasets
-from tests.algebra.test_projections import ROUTES
+from tests.algebra.routes import take
 from tests.estimators.test_clusters import MODELS, parts_of, sample
 from tests.naive.bootstrap import Flipped, kj_pvalue, score_statistics
 from tests.naive.clusters import basis, projection
+from tests.naive.linear import hac_weights
 from tests.support import FORMULA
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
@@ -44,15 +45,14 @@ def both(name, weights):
 )
 @pytest.mark.parametrize("name", SHAPES)
 def test_against_samples_built_in_full(name, route, weights, monkeypatch):
-    for setting, value in ROUTES.get(route, {}).items():
-        monkeypatch.setattr(setting, value)
+    take(route, monkeypatch)
     model, slow = both(name, weights)
     for b0 in (0.9, 1.3, -40.0):
         null = [b0, 0.1][: slow.X.shape[1]]
         found = model.weak_test("wild_ar", null, draws=DRAWS, seed=5)
         assert_allclose((found.statistic, found.pvalue), slow.ar(null), rtol=1e-8)
-    covs = ["classical", "cluster"][: 1 + bool(MODELS[name][4])] * 2
-    cases = zip(KAPPAS, covs * 2, (True, True, False, False), (0.9, 1.2, 1.1, 0.8), strict=False)
+    covs = ["classical", "cluster" if MODELS[name][4] else "classical"] * 2
+    cases = zip(KAPPAS, covs, (True, True, False, False), (0.9, 1.2, 1.1, 0.8), strict=True)
     for estimator, cov, shrink, b0 in cases if slow.X.shape[1] == 1 else ():
         options = {"estimator": estimator, "cov": cov, "shrink": shrink}
         found = model.weak_test("wild_t", b0, draws=DRAWS, seed=5, **options)
@@ -106,10 +106,7 @@ def test_wages_of_married_women():
 DEPENDENCE = {
     "rows": ({}, lambda d: np.eye(len(d))),
     "clusters": ({"clusters": "firm"}, lambda d: 1.0 * np.equal.outer(*[d.firm.to_numpy()] * 2)),
-    "hac": (
-        {"hac": iv.HAC(2)},
-        lambda d: np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(len(d))] * 2)) / 3, 0),
-    ),
+    "hac": ({"hac": iv.HAC(2)}, lambda d: hac_weights(len(d), 2, "bartlett")),
 }
 
 

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastiv as iv
-from tests.datasets import ROOT, load
+from tests.cases import support_cells
+from tests.datasets import dummies, load
+from tests.naive.linear import hac_weights
 
 
 def sample(n=240):
@@ -44,19 +46,15 @@ OPTIONS = {
 }
 
 
-def dummies(name):
-    return pd.get_dummies(DATA[name], drop_first=True, dtype=float).to_numpy()
-
-
 class Case:
     """One feature of a model, with OLS from its definition on explicit dummies."""
 
     def __init__(self, feature):
         self.feature, self.options = feature, OPTIONS[feature]
-        self.Z, self.X = np.c_[DATA[NAMES[:3]], dummies("judge")], DATA[["x1", "x2"]].to_numpy()
+        self.Z, self.X = np.c_[DATA[NAMES[:3]], dummies(DATA.judge)], DATA[["x1", "x2"]].to_numpy()
         self.W = np.c_[DATA.w, np.ones(len(DATA))]
         if "effects" in feature:
-            self.W = np.c_[self.W, dummies("a"), dummies("b")]
+            self.W = np.c_[self.W, dummies(DATA.a), dummies(DATA.b)]
 
     def model(self, formula=FORMULA):
         if self.feature == "chunks":
@@ -76,7 +74,7 @@ class Case:
         pairs, factor, df = np.eye(n), n / (n - p), n - p
         if "hac" in self.options:
             time = DATA.firm.to_numpy() if self.options["hac"].time else np.arange(n)
-            pairs = (1 - np.abs(np.subtract.outer(time, time)) / 4).clip(0)
+            pairs = hac_weights(n, 3, "bartlett", time)
         if "clusters" in self.options:
             ways = [DATA[name].to_numpy() for name in np.atleast_1d(self.options["clusters"])]
             pairs = np.any([np.equal.outer(way, way) for way in ways], axis=0)
@@ -147,16 +145,9 @@ class Case:
 
 
 def support_table():
-    section = (ROOT / "docs" / "support.md").read_text("utf-8").split("## Around a fit")[1]
-    header, _, *rows = (
-        [cell.strip() for cell in line.strip(" |").split("|")]
-        for line in section.split("\n## ")[0].splitlines()
-        if line.lstrip()[:1] == "|"
-    )
     return [
         (re.match(r"`?([\w ]+)", name)[1].replace(" ", "_"), feature, cell)
-        for name, *cells in rows
-        for feature, cell in zip(header[1:], cells, strict=True)
+        for name, feature, cell in support_cells("Around a fit")
     ]
 
 
@@ -201,7 +192,7 @@ class TestPlainRegression:
         with pytest.warns(iv.CollinearityWarning, match="2 \\* w"):
             model = iv.Model("y ~ w + I(2*w) + C(firm)", DATA)
         result = pickle.loads(pickle.dumps(model.fit("ols")))
-        R = np.c_[np.ones(len(DATA)), DATA.w, dummies("firm")]
+        R = np.c_[np.ones(len(DATA)), DATA.w, dummies(DATA.firm)]
         right = DATA.y - R @ np.linalg.lstsq(R, DATA.y, rcond=None)[0]
         assert_allclose(model.residuals(result), right, atol=1e-10)
         assert result.n_instruments == result._description.n_endogenous == 0

@@ -1,7 +1,6 @@
 """The table of several specifications, and the plot that goes with it."""
 
 import dataclasses
-import math
 import re
 import shutil
 import subprocess
@@ -34,14 +33,6 @@ def fits(model, clustered):
 
 def by_name(table):
     return {name: cells for name, *cells in table.rows}
-
-
-def plain_regression(result):
-    """The same fit, as one that has neither instruments nor endogenous regressors."""
-    data = dataclasses.replace(
-        result._description, n_endogenous=0, n_instruments=0, cragg_donald=math.nan
-    )
-    return iv.Result(result.estimator, dataclasses.replace(result._estimate, description=data))
 
 
 def test_every_row(model, clustered, fits):
@@ -110,8 +101,8 @@ def test_doubtful_figures_are_noted():
     ]
 
 
-def test_fits_without_a_first_stage(fits):
-    plain = by_name(iv.table({"a": plain_regression(fits["(1)"])}))
+def test_fits_without_a_first_stage():
+    plain = by_name(iv.table({"a": iv.Model("y ~ x0 + w0", DATA).fit("ols")}))
     assert list(plain) == ["x0", "", "w0", "Intercept", "Outcome", "Estimator", "Covariance", "N"]
     general = by_name(iv.table({"a": CASES["MomentModel"].model.fit("gmm")}))
     assert general["Moments"] == ["5"] and {"b0", "b2"} <= set(general)

@@ -9,8 +9,8 @@ from numpy.linalg import inv
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from tests.cases import CASES, DATA, FORMULA
-from tests.datasets import ROOT, load
+from tests.cases import CASES, DATA, FORMULA, support_cells
+from tests.datasets import load
 from tests.naive import moments
 from tests.support import assert_estimates, assert_same_fit
 
@@ -25,17 +25,10 @@ def some_weight(size):
     return root @ root.T
 
 
-def read_table():
-    section = (ROOT / "docs" / "support.md").read_text("utf-8").split("## GMM's options")[1]
-    header, _, *rows = (
-        [cell.strip(" `") for cell in line.strip("|").split("|")]
-        for line in section.split("\n## ")[0].splitlines()
-        if line[:1] == "|"
-    )
-    return [(name, *pair) for name, *cells in rows for pair in zip(header[1:], cells, strict=True)]
+OPTION_CELLS = [(name.strip("`"), *rest) for name, *rest in support_cells("GMM's options")]
 
 
-@pytest.mark.parametrize(("option", "feature", "cell"), read_table())
+@pytest.mark.parametrize(("option", "feature", "cell"), OPTION_CELLS)
 def test_the_table_is_true(option, feature, cell):
     assert cell == "yes"
     model, slow = CASES[feature].model, CASES[feature].moment_problem
