@@ -3,6 +3,9 @@
 A missed target is printed, not failed: timings are noisy. A wrong answer fails.
 """
 
+import os
+import subprocess
+import sys
 import time
 import tracemalloc
 
@@ -12,6 +15,14 @@ import pytest
 from tests import datasets
 
 _rows = []
+
+
+def whole_process(code, cache):
+    """The time and the output of a new process, which keeps its kernels in ``cache``."""
+    began = time.perf_counter()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    return time.perf_counter() - began, printed
 
 
 def best_time(work, rounds=3, iterations=1):

@@ -1,17 +1,14 @@
 """What the kernels cost to compile, and whether the hot ones vectorise."""
 
 import inspect
-import os
 import platform
 import re
-import subprocess
-import sys
-import time
 
 import numba
 import numpy as np
 import pytest
 
+from bench.conftest import whole_process
 from fastiv.kernels import (
     batch_rows,
     checksum,
@@ -55,22 +52,13 @@ FAMILIES = {
 @pytest.mark.parametrize("family", FAMILIES)
 def test_cold_compile(race, family, tmp_path):
     def process():
-        command = [sys.executable, "-c", SETUP.format(FAMILIES[family])]
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        return float(subprocess.check_output(command, env=environment))
+        return float(whole_process(SETUP.format(FAMILIES[family]), tmp_path)[1])
 
     race.work, race.seconds = f"first {family} fit", race.benchmark.pedantic(process, rounds=1)
     race.record("with nothing compiled", race.seconds, " s", at_most=20)
 
 
 README = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
-
-
-def whole_process(code, cache):
-    began = time.perf_counter()
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-    printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
-    return time.perf_counter() - began, printed
 
 
 def test_first_minute(race, tmp_path):

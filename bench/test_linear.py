@@ -1,15 +1,11 @@
 """The closed-form estimators, from input to standard errors."""
 
-import os
-import subprocess
-import sys
-
 import pandas as pd
 import pytest
 
 import fastiv as iv
 from bench import peers
-from bench.conftest import best_time, floor_seconds, repeated
+from bench.conftest import best_time, floor_seconds, repeated, whole_process
 from bench.samples import dense_sample
 
 
@@ -94,8 +90,7 @@ print(time.perf_counter() - start)
 
 def test_start_up(race, tmp_path):
     def process():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        return float(subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=environment))
+        return float(whole_process(FIRST_FIT, tmp_path)[1])
 
     cold = process()
     race.run("a new process, start to exit", process, rounds=3, memory=False)
