@@ -43,6 +43,10 @@ class BaseModel(DataFacts):
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         """Fit an estimator to this model's data, as plain arrays."""
 
+    @abstractmethod
+    def _advise(self, estimator: Estimator, estimate: Estimate) -> None:
+        """Add to an estimate the advice and the first-stage figure, which need the rows."""
+
     @property
     @abstractmethod
     def _moments(self) -> Moments:
@@ -60,8 +64,8 @@ class BaseModel(DataFacts):
     def _check_data(self) -> None:
         """Raise or announce what is wrong with the data. A simulation may put this off."""
 
-    def _prepare_advice(self, estimate: Estimate) -> None:
-        """Add to an estimate the few figures that its advice and its summary need of the rows."""
+    def _expect_advice(self, estimator: Estimator) -> None:
+        """Before a fit, ask for what `_advise` will need of passes that the fit makes anyway."""
 
     def _tested_positions(self, term: str | Sequence[str] | None) -> list[int]:
         """The positions of the coefficients named for a weak-instrument test.
@@ -106,7 +110,12 @@ class BaseModel(DataFacts):
                 warn(warning)
 
     def fit(
-        self, estimator: Estimator | str, *, cov: str | None = None, small: bool | None = None
+        self,
+        estimator: Estimator | str,
+        *,
+        cov: str | None = None,
+        small: bool | None = None,
+        repair: bool = False,
     ) -> Result:
         """Estimate the model's coefficients with one estimator.
 
@@ -120,6 +129,10 @@ class BaseModel(DataFacts):
         small : bool, optional
             Use small-sample factors and Student's t. The default is true for the classical,
             robust, cluster and hac covariances, and false for the rest.
+        repair : bool, default False
+            If the covariance is indefinite, as multi-way clusters and the truncated kernel can
+            make it, set its negative eigenvalues to zero. The outcome depends on the units of the
+            regressors.
 
         Returns
         -------
@@ -145,16 +158,18 @@ class BaseModel(DataFacts):
         0.065 (0.033)
         """
         check_flag("small", small, optional=True)
+        check_flag("repair", repair)
         estimator = resolve(estimator)
         with showing(estimator, self._progress):
+            self._expect_advice(estimator)
             estimate = self._estimate(estimator, cov, small)
-            if estimator._instrument_bias is not None:
-                self._prepare_advice(estimate)
+            estimate = estimate.repaired() if repair else estimate
+            self._advise(estimator, estimate)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:
             self._announce(estimate.description.warnings())
         if unused := estimator._unused_options():
             estimate.warnings += estimator._option_warnings(unused)
-        for warning in estimate.warnings:
+        for warning in estimate.warnings + estimate.variance_warnings:
             warn(warning)
         self._latest_params = estimate.params
         return Result(estimator, estimate)
@@ -165,6 +180,7 @@ class BaseModel(DataFacts):
         *,
         cov: str | None = None,
         small: bool | None = None,
+        repair: bool = False,
     ) -> Comparison:
         """Fit several estimators, which share the model's factorisation.
 
@@ -179,6 +195,8 @@ class BaseModel(DataFacts):
             The covariance for all of them, as for `fit`.
         small : bool, optional
             Whether all of them use small-sample factors, as for `fit`.
+        repair : bool, default False
+            Whether to mend indefinite covariances, as for `fit`.
 
         Returns
         -------
@@ -198,7 +216,7 @@ class BaseModel(DataFacts):
         """
         chosen = labelled(estimators, lambda item: (label_of(item), resolve(item)))
         check_flag("small", small, optional=True)
-        return fit_each(chosen, functools.partial(self.fit, cov=cov, small=small))
+        return fit_each(chosen, functools.partial(self.fit, cov=cov, small=small, repair=repair))
 
     def objective(self, estimator: Estimator | str, betas: ArrayLike) -> Array:
         """Evaluate the criterion that a moment or conditional estimator minimises, on a grid.

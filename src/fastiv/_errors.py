@@ -90,7 +90,7 @@ class VarianceWarning(FastivWarning):
 
 
 class ManyControlsWarning(FastivWarning):
-    """A warning that the method is biased with this many controls."""
+    """A warning that the controls bias the method, mostly because they are many."""
 
 
 class ConvergenceWarning(FastivWarning):

@@ -306,8 +306,11 @@ class Model(BaseModel):
             self._problem.require_instruments(estimator)
         return estimator._estimate(self._problem, cov, small)
 
-    def _prepare_advice(self, estimate: Estimate) -> None:
-        advice.add_evidence(estimate, self._problem)
+    def _expect_advice(self, estimator: Estimator) -> None:
+        advice.expect(estimator, self._problem)
+
+    def _advise(self, estimator: Estimator, estimate: Estimate) -> None:
+        advice.advise(estimator, estimate, self._problem)
 
     @contextlib.contextmanager
     def _instrumented_task(self, label: str) -> Iterator[None]:
@@ -439,6 +442,7 @@ class Model(BaseModel):
         estimator: Estimator | str | None = None,
         cov: str | None = None,
         shrink: bool | None = None,
+        multipliers: str | None = None,
     ) -> TestResult:
         """Test the endogenous regressors' coefficients, however weak the instruments.
 
@@ -475,6 +479,9 @@ class Model(BaseModel):
             the clusters either way.
         shrink : bool, optional
             Whether "wild_t" takes the noise out of the first stage, as it does by default.
+        multipliers : {"rademacher", "webb"}, optional
+            What a wild bootstrap multiplies the residuals by. The default is random signs. Webb's
+            weights take six values, which gives more distinct draws with fewer than 12 clusters.
 
         Returns
         -------
@@ -498,6 +505,7 @@ class Model(BaseModel):
             estimator=estimator,
             cov=cov,
             shrink=shrink,
+            multipliers=multipliers,
         )
         which, values = self._null(beta0, term)
         with self._instrumented_task("Test"):
@@ -517,6 +525,7 @@ class Model(BaseModel):
         estimator: Estimator | str | None = None,
         cov: str | None = None,
         shrink: bool | None = None,
+        multipliers: str | None = None,
     ) -> ConfidenceSet:
         """Find the values of a coefficient that a test does not reject.
 
@@ -530,7 +539,7 @@ class Model(BaseModel):
             The confidence level.
         term : str, optional
             The coefficient. The default is the first.
-        variance, draws, seed, estimator, cov, shrink : optional
+        variance, draws, seed, estimator, cov, shrink, multipliers : optional
             The test's own options, as for `weak_test`.
 
         Returns
@@ -551,7 +560,13 @@ class Model(BaseModel):
         False
         """
         options = _weak_tests.own_options(
-            name, draws=draws, seed=seed, estimator=estimator, cov=cov, shrink=shrink
+            name,
+            draws=draws,
+            seed=seed,
+            estimator=estimator,
+            cov=cov,
+            shrink=shrink,
+            multipliers=multipliers,
         )
         if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
             _weak_tests.warn_of_unused_variance(variance)
@@ -565,7 +580,9 @@ class Model(BaseModel):
                 name, self._problem, which, options, self._announce
             ).confidence_set(level)
 
-    def reduced_form(self, *, cov: str | None = None, small: bool | None = None) -> Result:
+    def reduced_form(
+        self, *, cov: str | None = None, small: bool | None = None, repair: bool = False
+    ) -> Result:
         """Fit the OLS regression of the outcome on the controls and the instruments.
 
         It has the model's rows, weights, effects and dependence, and shares its factorisation.
@@ -576,6 +593,8 @@ class Model(BaseModel):
             The covariance estimator, as for `fit`.
         small : bool, optional
             Whether to use small-sample factors, as for `fit`.
+        repair : bool, default False
+            Whether to mend an indefinite covariance, as for `fit`.
 
         Returns
         -------
@@ -587,7 +606,7 @@ class Model(BaseModel):
                 self._problem.regression(self._problem.form.g), self._description
             )
         regression._progress = self._progress
-        return regression.fit(OLS(), cov=cov, small=small)
+        return regression.fit(OLS(), cov=cov, small=small, repair=repair)
 
     def predict(self, result: Result, new_data: FrameLike | MatrixLike | None = None) -> pd.Series:
         """Evaluate a fitted equation at given values of the regressors, with any absorbed effects.

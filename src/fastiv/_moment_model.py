@@ -17,6 +17,7 @@ from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, Invertible
+from fastiv._report import advice
 
 
 class MomentModel(BaseModel):
@@ -148,6 +149,9 @@ class MomentModel(BaseModel):
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         return estimator._estimate_moments(self._nonlinear, cov, small)
+
+    def _advise(self, estimator: Estimator, estimate: Estimate) -> None:
+        advice.advise_on_moments(estimate, self._nonlinear.dependence)
 
     def _unnamed_terms(self, count: int) -> Sequence[str]:
         return self._description.coefficients[:count]

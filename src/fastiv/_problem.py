@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -33,6 +33,7 @@ T = TypeVar("T")
 View = TypeVar("View")
 
 LEVERAGE_ONE = 1 - 1e-6
+HIGH_LEVERAGE = 0.45  # from which a row nearly fits itself
 WIDE = 2000  # columns; from here a factorisation takes long enough to be worth avoiding
 
 
@@ -104,11 +105,6 @@ class Problem(Shared):
         return self.shared("dense", lambda: Problem(self.sample, needs_basis=True).checked())
 
     @property
-    def factorised(self) -> "Problem":
-        """This problem or its dense twin, whichever a fit has already used."""
-        return self if "factorisation" in vars(self) else self.dense
-
-    @property
     def kept_columns(self) -> Indices:
         """The positions of the independent ones among the user's controls and instruments."""
         return self.factorisation.projection.kept
@@ -146,6 +142,9 @@ class Problem(Shared):
     def total(self, work: Callable[[StandardRows], T]) -> T:
         """The sum of ``work`` over the blocks of rows, which takes one pass."""
         return work(self.rows)
+
+    def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
+        """Have the next pass over chunks take this `total` too, and keep it under ``key``."""
 
     def first(self, work: Callable[[StandardRows], T]) -> T:
         """The result of ``work`` on the first block of rows alone."""

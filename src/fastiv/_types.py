@@ -61,6 +61,10 @@ class Shared:
         value = self._shared[key] = compute()
         return value
 
+    def has_shared(self, key: Hashable) -> bool:
+        """Whether `shared` already has a value for this key."""
+        return key in self._shared
+
     def recent(
         self,
         kind: str,

@@ -16,8 +16,9 @@ from fastiv._inference import weak
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
-from fastiv._inference.sets import Invertible
+from fastiv._inference.sets import Invertible, Untestable
 from fastiv._inference.specification import assuming_independence, check_controls
+from fastiv._inference.support.nested import Usable, usable
 from fastiv._inference.wild_ar import WildAR
 from fastiv._inference.wild_t import KClassMember, WildT
 from fastiv._problem import Problem
@@ -39,6 +40,7 @@ _TAKEN_BY = {  # for each option, the tests that take it
     "variance": ("jackknife_ar",),
     "draws": ("wild_ar", "wild_t"),
     "seed": ("wild_ar", "wild_t"),
+    "multipliers": ("wild_ar", "wild_t"),
     "estimator": ("wild_t",),
     "cov": ("wild_t",),
     "shrink": ("wild_t",),
@@ -84,31 +86,42 @@ def make_test(
 
     Warnings about the data go to ``announce``, which gives each only once.
     """
-    test: Invertible
-    if name in score_tests.NAMES:
-        test = score_tests.LinearScoreTest(name, problem, which)
-    elif list(which) != list(range(problem.form.g)):
-        raise InputError(
-            f"The {name!r} test is of all the endogenous regressors, in their order, and its "
-            "set is for the one endogenous regressor of a model. For one among several, use "
-            "'kj' with term=."
-        )
-    else:
-        kind = _TESTS[name]
-        if kind.assumes_independence:
-            assuming_independence(TestResult(kind.name), problem)
-        if kind is JackknifeAR:
-            check_controls(kind.name, problem)
-        if kind is WildT:
-            options["member"] = _kclass_member(
-                problem, options.pop("estimator", "fuller"), options.get("cov")
+    kind = _TESTS.get(name)
+    if kind is not None:
+        if list(which) != list(range(problem.form.g)):
+            raise InputError(
+                f"The {name!r} test is of all the endogenous regressors, in their order, and its "
+                "set is for the one endogenous regressor of a model. For one among several, use "
+                "'kj' with term=."
             )
-        test = kind(problem, **options)
+        kind.require_support(problem)
+    left = usable(problem) if kind is None or kind.sums_over_clusters else Usable(problem)
+    test: Invertible
+    if left.problem is None:
+        test = Untestable(score_tests.NAMES[name] if kind is None else kind.name, left.note)
+    elif kind is None:
+        test = score_tests.LinearScoreTest(name, left.problem, which)
+    else:
+        test = _linear_test(kind, left.problem, options)
         if "leverage one" in test.problem.sample.dropped_rows:
             announce(test.problem.description.warnings())
-    for warning in test.warnings:
+    for warning in (*left.warnings, *test.warnings):
         warn(warning)
     return test
+
+
+def _linear_test(
+    kind: type[weak.WeakTest], problem: Problem, options: dict[str, object]
+) -> weak.WeakTest:
+    if kind.assumes_independence:
+        assuming_independence(TestResult(kind.name), problem)
+    if kind is JackknifeAR:
+        check_controls(kind.name, problem)
+    if kind is WildT:
+        options["member"] = _kclass_member(
+            problem, options.pop("estimator", "fuller"), options.get("cov")
+        )
+    return kind(problem, **options)
 
 
 def _kclass_member(problem: Problem, estimator: object, cov: object) -> KClassMember:

@@ -235,7 +235,7 @@ def _beyond(own: Sparse, known: Sparse) -> Sparse:
     mixes = []
     for start, stop in itertools.pairwise(ends):
         values, vectors = np.linalg.eigh(rest[start:stop, start:stop].toarray())
-        mixes.append(vectors[:, values > 0.5].T)
+        mixes.append(sparse.csr_array(vectors[:, values > 0.5].T))
     return sparse.block_diag(mixes, format="csr") @ own[order]
 
 

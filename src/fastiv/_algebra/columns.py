@@ -74,6 +74,12 @@ class Columns:
         first = self._first_cross(values)
         return np.concatenate([first, self.dense.T.dot(values)]) if self.dense.size else first
 
+    def premultiplied(self, operator: Sparse) -> Array:
+        """A sparse matrix times the first part."""
+        assert self.matrix is not None
+        scaled = operator if self.scale is None else operator.multiply(self.scale).tocsr()
+        return self.matrix.premultiply(scaled) @ self.transform
+
     def _first_cross(self, values: Array) -> Array:
         assert self.matrix is not None
         return self.transform.T.dot(self.matrix.cross(scale_rows(values, self.scale)))

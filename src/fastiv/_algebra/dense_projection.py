@@ -9,9 +9,10 @@ from fastiv._algebra.columns import FEW, Columns
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
+from fastiv._algebra.rank import ordered_cholesky
 from fastiv._algebra.sparse_products import row_pairs
 from fastiv._algebra.triangle import Split, Triangle, split_again
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices, Sparse, lazy
 
 
 class DenseProjection(Projection):
@@ -140,6 +141,13 @@ class DenseProjection(Projection):
         span, basis = self.subspace(onto)
         sums = basis.scaled(values).sums(groups)
         return sums.sum_of_squares() + (span.block_sum(values, groups) if span else 0.0)
+
+    def instruments_spanned_with(self, directions: Sparse) -> Indices:
+        # Each column of Qz adds one instrument, so a direction ends where its coordinates do.
+        backwards = self.Qz.premultiplied(directions)[:, ::-1]
+        places = np.arange(self.ranks.instruments)[::-1]
+        _, ends = ordered_cholesky(backwards.T @ backwards, np.full(len(places), 1e-8))
+        return np.sort(places if ends is None else places[ends])
 
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
         a, shares = scale_rows(a, self.block.shares), self.block.shares

@@ -16,7 +16,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import SMALL, DenseMatrix, product, scale_rows
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._types import Array, Sparse
-from fastiv.kernels.wild import fill_signs
+from fastiv.kernels.wild import fill_signs, vary_sizes
 
 TILE = 2**18  # signs
 
@@ -24,14 +24,15 @@ TILE = 2**18  # signs
 class Flips:
     """The random signs of a wild bootstrap: one for each unit (cluster or row) in each draw.
 
-    If there are no more sign patterns than draws, every pattern but that of all plus is used once.
+    If there are no more sign patterns than draws, every pattern but that of all plus is used once,
+    and the last is all minus. With ``is_webb`` a sign also has one of three sizes (Webb 2023).
     """
 
-    def __init__(self, units: Groups, draws: int, seed: int) -> None:
-        self.units = units
-        self.is_exhaustive = units.count < 62 and 2**units.count - 1 <= draws
+    def __init__(self, units: Groups, draws: int, seed: int, is_webb: bool = False) -> None:
+        self.units, self.is_webb = units, is_webb
+        self.is_exhaustive = not is_webb and units.count < 62 and 2**units.count - 1 <= draws
         self.count = 2**units.count - 1 if self.is_exhaustive else draws
-        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+        self._key, self._size_key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
 
     def signs(self, units: range, draws: range) -> Array:
         """The signs as an array [unit, draw]. The draws must start at a multiple of 64."""
@@ -39,7 +40,20 @@ class Flips:
             return 1.0 - 2 * ((np.array(draws) + 1 >> np.array(units)[:, None]) & 1)
         out = np.empty((len(units), len(draws)))
         fill_signs(self._key, units.start, draws.start // 64, out)
+        if self.is_webb:
+            vary_sizes(self._size_key, units.start, draws.start, out)
         return out
+
+    def grams(self, V: Array) -> Array:
+        """The matrix (w V)'(w V) for each draw; one for all if the signs have one size."""
+        if not self.is_webb:
+            return V.T @ V
+        totals = np.hstack([self.units.sums(V * column[:, None]) for column in V.T])
+        out, height = np.zeros((self.count, totals.shape[1])), TILE // self.count + 1
+        for first in range(0, self.units.count, height):
+            own = range(self.units.count)[first : first + height]
+            out += np.square(self.signs(own, range(self.count))).T @ totals[first : own.stop]
+        return out.reshape(self.count, V.shape[1], -1)
 
     def batches(self, numbers_each: float) -> Iterator[range]:
         """Ranges of draws that are small enough to hold at once."""

@@ -22,7 +22,11 @@ def controls_with(directions: Sparse, block: Block, controls: Indices) -> DenseP
     size, root = len(block.variables), block.root_weights
     dense, own = block.columns.select(controls).dense_and_sparse()
     plain = Block(dense, np.empty((size, 0), order="F"), block.weights)
-    if dense.shape[1]:  # orthonormal, so that one tolerance suits them all
+    if dense.shape[1]:  # orthonormal beyond the sparse controls, so that one tolerance suits all
+        if block.effects or own.shape[1]:
+            plain = replace(
+                partialled(plain, SparseSpan(block.effects, own, block.weights)), lost=None
+            )
         triangle, _ = find_triangle(plain, size, intercept=False)
         values = triangle.recoding(plain).times(triangle.inverse)
         plain = replace(plain, columns=dense_matrix(values), recoded=None)

@@ -10,7 +10,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.triangle import Split
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Sparse
 
 
 class Onto(Enum):
@@ -93,6 +93,13 @@ class Projection(ABC):
     @abstractmethod
     def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
         """The sum over the groups c of v_c' P_cc v_c, for the projection's blocks P_cc."""
+
+    @abstractmethod
+    def instruments_spanned_with(self, directions: Sparse) -> Indices:
+        """The instruments that earlier columns would span if these directions were controls.
+
+        Each direction is a row of length one that P keeps. Positions count only kept instruments.
+        """
 
     @abstractmethod
     def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:

@@ -17,6 +17,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
 from fastiv._algebra.rank import last_columns
+from fastiv._algebra.sparse_products import scaled_rows
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._algebra.storage import dense_matrix
 from fastiv._algebra.triangle import Split, find_triangle, split_again
@@ -61,37 +62,57 @@ class SparseProjection(Projection):
 
         absorbed, l, _ = controls.ranks
         self.ranks = Ranks(absorbed, l, sum(self.whole.ranks) - absorbed - l)
-        self._kept = np.append(controls.kept, self._kept_instruments(block, raw, null_vectors))
+        self._dense, self._is_dense = raw.columns, np.zeros(block.columns.shape[1], dtype=bool)
+        self._is_dense[block.columns.dense_columns] = True
+        self._null_vectors = sparse.block_array(
+            [[null_vectors, None], [*map(sparse.csr_array, self._dense_null_vectors())]],
+            format="csr",
+        )
+        self._kept = np.append(controls.kept, self._independent_instruments(self._null_vectors))
         if len(self._kept) != l + self.ranks.instruments:
             raise NearlyCollinear
 
-    def _kept_instruments(self, block: Block, dense: Block, null_vectors: Sparse) -> Indices:
-        """The positions of the instruments that earlier columns do not span.
+    def _independent_instruments(self, vectors: Sparse) -> Indices:
+        """The positions of the instruments that earlier columns do not span, given null vectors.
 
         The factor skips columns in its own order, but users are told of the later ones in theirs.
         """
-        span, width, first = self.span, block.columns.shape[1], self.controls.control_count
-        vectors = sparse.block_array(
-            [[null_vectors, None], [*map(sparse.csr_array, self._dense_null_vectors(dense))]],
-            format="csr",
-        )
+        width, first = len(self._is_dense), self.controls.control_count
         # Where each of the user's columns stands in [effects, sparse columns, dense columns].
-        is_dense = np.isin(np.arange(width), block.columns.dense_columns)
-        places = vectors.shape[1] - width + np.argsort(np.argsort(is_dense, kind="stable"))
-        sizes = np.append(np.sqrt(span.gram.diagonal()), self.whole.triangle.sizes)
-        sized = (vectors @ sparse.diags_array(np.where(sizes > 0, sizes, 1.0))).tocsr()
-        dropped = last_columns(sized, places[first:])
+        places = vectors.shape[1] - width + np.argsort(np.argsort(self._is_dense, kind="stable"))
+        dropped = last_columns((vectors @ sparse.diags_array(self._sizes)).tocsr(), places[first:])
         return first + np.delete(np.arange(width - first), dropped)
 
-    def _dense_null_vectors(self, dense: Block) -> tuple[Array, Array]:
+    @property
+    def _sizes(self) -> Array:
+        """The norms of [effects, sparse columns, dense columns], or one for an empty column."""
+        sizes = np.append(np.sqrt(self.span.gram.diagonal()), self.whole.triangle.sizes)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _dense_null_vectors(self) -> tuple[Array, Array]:
         """For each dense column that others span, coefficients of the sparse and the dense ones."""
-        whole, width = self.whole, dense.columns.shape[1]
+        whole, width = self.whole, self._dense.shape[1]
         mix = np.delete(np.eye(width), whole.kept, axis=1)
         if not mix.size:
             return np.empty((0, self.span.width)), mix.T
-        spanned = scale_rows(whole.block.columns.times(mix), dense.root_weights)
+        spanned = scale_rows(whole.block.columns.times(mix), whole.block.root_weights)
         mix[whole.kept] = -whole.user_coefficients(whole.Q.cross(spanned))
-        return -self.span.coefficients(dense.columns.times(mix)), mix.T
+        return -self.span.coefficients(self._dense.times(mix)), mix.T
+
+    def instruments_spanned_with(self, directions: Sparse) -> Indices:
+        span, whole, sizes = self.span, self.whole, self._sizes
+        sums = directions @ scaled_rows(span.columns, whole.block.root_weights)
+        on_dense = np.zeros((directions.shape[0], self._dense.shape[1]))
+        on_dense[:, whole.kept] = whole.user_coefficients(whole.Q.premultiplied(directions).T).T
+        of_dense = span.coefficients(self._dense[:])
+        vectors = [self._null_vectors]
+        for first in range(0, len(on_dense), step := 2**22 // span.width + 1):
+            part = slice(first, first + step)
+            on_span = span.cholesky.solve(sums[part].toarray()) - on_dense[part] @ of_dense
+            found = np.hstack([on_span, on_dense[part]])
+            vectors.append(sparse.csr_array(found * (np.abs(found) * sizes > 1e-7)))
+        left = self._independent_instruments(sparse.vstack(vectors, format="csr"))
+        return np.flatnonzero(~np.isin(self._kept[self.ranks.controls :], left))
 
     @property
     def kept(self) -> Indices:

@@ -9,6 +9,7 @@ P projects on the controls and instruments, and P_W on the controls. Pt = P - P_
 instruments with the controls partialled out, and M = I - P.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -78,6 +79,16 @@ class StandardForm:
         return np.append(
             linalg.solve(controls[:, : self.l], params[self.g :] - controls[:, self.l :] @ a), a
         )
+
+    def regressor(self, j: int) -> Array:
+        """The unit vector v for which Y v is the user's endogenous regressor j, rescaled."""
+        column = self.scale[:, j]
+        return column / math.sqrt(column.dot(column))
+
+    @property
+    def first_noisy(self) -> int:
+        """The position of the first regressor whose first stage is not exact."""
+        return next(j for j in range(self.g) if j not in self.reproduced)
 
     def cragg_donald(self) -> float:
         """The first-stage F of the worst-identified combination of the endogenous regressors."""

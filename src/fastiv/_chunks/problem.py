@@ -1,7 +1,7 @@
 """A linear model whose rows are read afresh, one chunk at a time, for every sum."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -107,6 +107,10 @@ class ChunkedProblem(Problem):
 
     sample: ChunkedSample
     is_in_memory = False
+    _riders: Mapping[Hashable, Callable[[StandardRows], object]] = {}  # for the next pass
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_riders": {}}
 
     def _of(self, sample: Sample) -> Problem:
         return ChunkedProblem(sample)
@@ -121,8 +125,19 @@ class ChunkedProblem(Problem):
         return lambda block: StandardRows(block, projection.on(block), form)
 
     def total(self, work: Callable[[StandardRows], T]) -> T:
-        standardise = self._standardiser()
-        return self.sample.source.reduce(lambda block: work(standardise(block)))
+        standardise, riders, self._riders = self._standardiser(), self._riders, {}
+
+        def together(block: Block) -> tuple[T, tuple[object, ...]]:
+            rows = standardise(block)
+            return work(rows), tuple(each(rows) for each in riders.values())
+
+        found, others = self.sample.source.reduce(together)
+        self._shared.update(zip(riders, others, strict=True))
+        return found
+
+    def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
+        if not self.has_shared(key):
+            self._riders = {**self._riders, key: work}
 
     def first(self, work: Callable[[StandardRows], T]) -> T:
         standardise = self._standardiser()

@@ -49,11 +49,16 @@ class Dependence:
         self.is_truncated = self.hac is not None and self.hac.kernel == "truncated"
         if self.timeline is not None and self.periods == 1:
             raise InputError("The time of hac has a single period; it needs at least two.")
-        if self.is_truncated and self._units == 1 and self.lags >= self._span - 1:
+        if self.is_truncated and self.unit_count == 1 and self.lags >= self.span - 1:
             raise InputError(
                 f"With {self.lags:,} lags the truncated kernel links every pair of rows, which "
                 "leaves no variance. Use fewer lags."
             )
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        """Whether a covariance can give some combination a negative variance."""
+        return self.is_truncated or len(self.cluster_counts) > 1
 
     @property
     def periods(self) -> int:
@@ -61,12 +66,13 @@ class Dependence:
         return self.nobs if self.timeline is None else self.timeline.periods.count
 
     @property
-    def _span(self) -> int:
+    def span(self) -> int:
         """The number of steps of time that the data cover, with any gaps."""
         return self.nobs if self.timeline is None else self.timeline.span
 
     @property
-    def _units(self) -> int:
+    def unit_count(self) -> int:
+        """The number of series within which a HAC links rows."""
         units = None if self.timeline is None else self.timeline.units
         return 1 if units is None else units.count
 
@@ -80,7 +86,7 @@ class Dependence:
     def lag_weights(self) -> Array:
         """The kernel's weights at lags 0, 1, ..., as far as they are not zero."""
         assert self.hac is not None
-        return lag_weights(self.hac.kernel, self.lags, self._span)
+        return lag_weights(self.hac.kernel, self.lags, self.span)
 
     def line(self, reach: int) -> Groups | None:
         """Each row's place on one line of time, on which lags up to ``reach`` are true.
@@ -100,7 +106,7 @@ class Dependence:
 
         With several ways of clustering it is the fewest. It is infinite if no rows are added up.
         """
-        is_pooled = self.timeline is not None and self._units == 1 and self.periods < self.nobs
+        is_pooled = self.timeline is not None and self.unit_count == 1 and self.periods < self.nobs
         return self.periods if is_pooled else min(self.cluster_counts, default=math.inf)
 
     @property
@@ -114,7 +120,7 @@ class Dependence:
         terms = min(self.totals, self.nobs)
         if self.hac is None:
             return terms
-        return max(terms / (2 * self.lag_weights.sum() - 1), self._units)
+        return max(terms / (2 * self.lag_weights.sum() - 1), self.unit_count)
 
     @lazy
     def counted_effects(self) -> float:
@@ -131,4 +137,6 @@ class Dependence:
         """The facts for a result to keep, or None unless the HAC was given ``time``."""
         if self.hac is None or self.timeline is None:
             return None
-        return Panel(self.periods, self._units, self.totals < self.nobs, self.hac.kernel, self.lags)
+        return Panel(
+            self.periods, self.unit_count, self.totals < self.nobs, self.hac.kernel, self.lags
+        )

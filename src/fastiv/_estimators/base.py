@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -12,10 +13,11 @@ from typing import TYPE_CHECKING, ClassVar, TypeAlias, TypeVar
 import numpy as np
 from scipy import special
 
+from fastiv._data.hac import INDEFINITE
 from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
-from fastiv._inference.circumstances import Circumstances
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.support import variances
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -53,22 +55,34 @@ class Estimate:
     clustered: bool = False  # does the covariance rest on cluster totals?
     notes: tuple[str, ...] = ()  # beside the warnings
     is_weak: bool | None = None  # by the estimator's own measure of strength, if it has one
-    circumstances: Circumstances | None = None  # these two are for advice, so `fit` adds them
-    is_heteroskedastic: bool = False
     weight: str = ""  # what a moment estimator weighs its moments by
+    is_truncated: bool = False  # does the covariance rest on the truncated kernel?
+    # These need the rows and a simulation does not need them, so `fit` adds them.
+    advice: tuple[str, ...] = ()
+    figure: tuple[str, float] | None = None  # a first-stage F that allows for dependence, named
+    units: float = math.inf  # about how many independent terms a covariance has
 
     def __post_init__(self) -> None:
-        variances = self.cov.diagonal()
-        if min(variances.tolist()) < 0:
-            names = listing(np.array(self.description.coefficients)[variances < 0].tolist())
-            self.warnings.append(
-                VarianceWarning(
-                    f"cov={self.cov_type!r} gives a negative variance for {names}, so the "
-                    "standard error is NaN."
-                )
-            )
-            variances = np.where(variances < 0, np.nan, variances)
-        self._variances = variances
+        diagonal, floors = self.cov.diagonal(), variances.floors(self.description)
+        self._variances, self.variance_warnings = variances.vetted(
+            diagonal, floors, self.description.coefficients, self.cov_type
+        )
+        if self.variance_warnings:
+            is_rounding = np.abs(diagonal) <= floors
+            self.cov = np.where(is_rounding | is_rounding[:, None], np.nan, self.cov)
+        if self.is_truncated and variances.is_indefinite(self.cov):
+            message = f"The covariance is not positive definite. {INDEFINITE} {variances.REPAIR}"
+            self.variance_warnings.insert(0, VarianceWarning(message))
+
+    def repaired(self) -> "Estimate":
+        """This estimate, with the negative eigenvalues of its covariance set to zero."""
+        known = np.ix_(*[np.isfinite(self.cov.diagonal())] * 2)
+        if not self.cov[known].size or not variances.is_indefinite(self.cov[known]):
+            return self
+        cov = np.where(np.isnan(self.cov), 0.0, self.cov)  # so that they are vetted again
+        cov[known] = variances.without_negative_part(cov[known])
+        note = "The covariance was indefinite, and its negative eigenvalues were set to zero."
+        return dataclasses.replace(self, cov=cov, notes=(*self.notes, note))
 
     @property
     def std_errors(self) -> Array:
@@ -139,6 +153,10 @@ class Estimator(ABC):
     def _short_name(self) -> str:
         """A label short enough for a narrow column of a table."""
         return str(self)
+
+    def _as_fitted(self, details: Details) -> "Estimator":
+        """This estimator with any default that the model settled spelled out, for a label."""
+        return self
 
     def _options(self, *omitted: str) -> str:
         """The options that differ from their defaults, in parentheses."""

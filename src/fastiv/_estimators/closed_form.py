@@ -9,19 +9,28 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Generic, Self, TypeVar
 
+import numpy as np
+
 from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
-from fastiv._errors import DependenceWarning, InputError, unknown
+from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
 from fastiv._estimators.base import Details, Estimate, Estimator
-from fastiv._inference.dependence import kernel_warnings, meat, small_sample_factor
+from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
 from fastiv._types import Array
 
 D = TypeVar("D", bound=Details)  # the record that a family keeps of a fit
+
+LARGEST_BREAD = 1e10  # times that of 2SLS; beyond it H is only rounding
+NO_DENOMINATOR = (
+    "Once the rows' own errors are taken out of the first stage, nothing but rounding is left of "
+    "it, so the estimate is not identified. That happens if each instrument picks out one row, or "
+    "if each judge has one treated case."
+)
 
 _CONVENTIONAL = ("robust", "classical", "cluster", "hac")
 _KNOWN_COVARIANCES = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte", "windmeijer")
@@ -51,6 +60,10 @@ class Solution(Generic[D]):
     ) -> Self:
         """Solve the estimating equation whose cross-products are FU = F'[R, y]."""
         a, bread = linalg.null_direction(FU)
+        if np.vdot(bread, bread) > LARGEST_BREAD**2:
+            g = problem.form.g
+            if np.abs(bread[-g:, -g:] @ problem.form.A[:g, :g]).max() > LARGEST_BREAD:
+                raise IdentificationError(NO_DENOMINATOR)
         return cls(problem, a, bread, instruments, details, list(warnings))
 
     @property
@@ -153,8 +166,6 @@ class ClosedForm(Estimator, Generic[D]):
             covariance = self._scaled_covariance(solution, cov, kind, small)
         problem, form = solution.problem, solution.problem.form
         warnings = list(solution.warnings)
-        if kind == "hac":
-            warnings += kernel_warnings(problem.dependence, covariance)
         if dependence not in ("robust", kind):
             warnings.append(
                 DependenceWarning(
@@ -175,6 +186,7 @@ class ClosedForm(Estimator, Generic[D]):
             clustered=kind == "cluster",
             notes=solution.notes,
             is_weak=solution.is_weak,
+            is_truncated=kind == "hac" and problem.dependence.is_truncated,
         )
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:

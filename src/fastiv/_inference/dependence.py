@@ -10,8 +10,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.ways import combine_ways
 from fastiv._data.dependence import Dependence
-from fastiv._data.hac import INDEFINITE, require_timeline_memory
-from fastiv._errors import VarianceWarning
+from fastiv._data.hac import require_timeline_memory
 from fastiv._types import Array
 from fastiv.kernels import hac
 
@@ -121,19 +120,6 @@ def small_sample_factor(dependence: Dependence, kind: str, parameters: int, abso
     clusters = min(dependence.cluster_counts)
     nested = max(absorbed - dependence.counted_effects, 0) if absorbed else 0
     return (n - 1) / (n - parameters + nested) * clusters / (clusters - 1)
-
-
-def kernel_warnings(dependence: Dependence, covariance: Array) -> list[Warning]:
-    """A warning if the truncated kernel has made the covariance indefinite.
-
-    Some combination can have a negative variance even if no coefficient does.
-    """
-    if not dependence.is_truncated or not np.isfinite(covariance).all():
-        return []
-    values = np.linalg.eigvalsh(covariance)
-    if values[0] >= -1e-10 * values[-1]:
-        return []
-    return [VarianceWarning(f"The covariance is not positive definite. {INDEFINITE}")]
 
 
 def _nearby_sums(values: Array, dependence: Dependence) -> Array:

@@ -6,6 +6,7 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.wald import wald_test
 from fastiv._problem import Problem
 
@@ -34,6 +35,8 @@ def exogeneity(problem: Problem, small_sample: bool) -> TestResult:
         return Columns(added).scaled(rows.Y[:, -1] - added @ slopes)
 
     cov = meat(problem, scores, dependence.kind)
+    if (np.abs(cov.diagonal()) <= ROUNDING * (1 - slopes @ slopes) / form.n).any():
+        return TestResult(_NAME, reason="its variance is zero")
     if small_sample:
         cov = cov * small_sample_factor(dependence, dependence.kind, form.n - df, form.absorbed)
     df = min(dependence.cluster_counts) - 1 if dependence.cluster_counts else df

@@ -1,7 +1,8 @@
 """A check for the heteroskedasticity that makes Bekker's standard errors too small.
 
-With the first-stage fit f and Fuller's residual e, the ratio of robust to classical variances is
-about n sum f^2 e^2 / (f'f e'e). Every fit that needs it pays for it, so it is made to be quick.
+With the first-stage fit f and Fuller's residual e (LIML's, with several regressors), the ratio of
+robust to classical variances is about n sum f^2 e^2 / (f'f e'e). Every fit that needs it pays for
+it, so it is made to be quick.
 """
 
 import math
@@ -10,33 +11,41 @@ import numpy as np
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._inference.support.units import instrument_mixes
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
 
 UNEVEN = 1.15**2  # the ratio of variances at which robust errors are 15% larger
 SAMPLE = 4000  # rows
-_NONE = np.empty(0)
+_NONE, _FIRST, _UNIT = np.empty(0), np.array([1.0, 0.0]), np.eye(2)
 
 
 def is_heteroskedastic(problem: Problem) -> bool:
-    """Whether that ratio is above `UNEVEN`, for a model with one endogenous regressor.
+    """Whether that ratio is above `UNEVEN` for some endogenous regressor."""
+    form = problem.form
+    if form.g == 1:
+        return _is_uneven(problem, _FIRST, kernels.fuller_mix(form.A, form.df_first_stage, _UNIT))
+    liml = np.linalg.eigh(form.A)[1][:, 0].copy()
+    mixes = instrument_mixes(problem, uses_instruments=True).T
+    return any(_is_uneven(problem, np.append(x, 0.0), liml) for x in mixes)
+
+
+def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:
+    """Whether the ratio is above `UNEVEN` for f = Pt Y x and e = Y a.
 
     Of many rows some are tried first, and all are read only if those leave a doubt.
     """
     form, (source, projection, split) = problem.form, problem.factorisation
     if not isinstance(projection, DenseProjection):
-        rows, a = problem.rows, kernels.fuller_mix(form.A, form.df_first_stage, np.eye(2))
-        fits = np.array([rows.fitted[:, 0], np.zeros(len(rows))]).T
-        return (
-            _ratio(kernels.sums(fits, rows.Y, np.zeros(2), a, _NONE, _or_empty(rows.copies)))[0]
-            > UNEVEN
-        )
-    triangle, mix = (
-        projection.triangle,
-        kernels.fuller_mix(form.A, form.df_first_stage, form.unscale),
+        rows = problem.rows
+        fits = np.array([rows.fitted @ x, np.zeros(len(rows))]).T
+        sums = kernels.sums(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
+        return _ratio(sums)[0] > UNEVEN
+    triangle, mix = projection.triangle, form.unscale.dot(a)
+    coefficients = kernels.coefficients(
+        triangle.inverse, split.coordinates, form.unscale.dot(x), mix, projection.w
     )
-    coefficients = kernels.coefficients(triangle.inverse, split.coordinates, mix, projection.w)
 
     def on(rows: Block) -> tuple[float, float]:
         fits = triangle.recoding(rows).times(coefficients)

@@ -1,7 +1,7 @@
 """The one type that every test returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import SupportsFloat
 
 from scipy import special
@@ -31,6 +31,10 @@ class TestResult:
     reason: str = ""
     _symbol: str = field(default="z", kw_only=True, repr=False, compare=False)  # without a df
 
+    def _noting(self, note: str) -> "TestResult":
+        """This test with a further caveat, if ``note`` is one."""
+        return replace(self, reason=joined(self.reason, note))
+
     def __str__(self) -> str:
         if math.isnan(self.statistic):
             return f"{self.name}: not available ({self.reason})"
@@ -43,6 +47,11 @@ class TestResult:
         )
         caveat = f" ({self.reason})" if self.reason else ""
         return f"{self.name}: {law} = {self.statistic:.4g}, p = {self.pvalue:.4f}{caveat}"
+
+
+def joined(*notes: str) -> str:
+    """The notes that are not empty, as one."""
+    return "; ".join(filter(None, notes))
 
 
 def chi_squared_test(name: str, statistic: SupportsFloat, df: int) -> TestResult:

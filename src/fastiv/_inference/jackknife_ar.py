@@ -14,7 +14,7 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.sets import Interval, between_cuts, real_roots, where_nonpositive
 from fastiv._inference.weak import LINE, WeakTest
@@ -96,7 +96,7 @@ class JackknifeAR(WeakTest):
             )
         if where_nonpositive(cross_fit - floor):
             simple = powers @ self._variance(products, True) @ powers
-            self.note = "; ".join(filter(None, [self.note, "" if self.is_simple else _UNSAFE]))
+            self.note = joined(self.note, "" if self.is_simple else _UNSAFE)
 
         def accepts(theta: float) -> bool:
             v = cross_fit(theta) if cross_fit(theta) > floor(theta) else simple(theta)

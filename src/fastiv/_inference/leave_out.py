@@ -15,12 +15,11 @@ from enum import Enum
 
 import numpy as np
 
-from fastiv import _machine, _progress
+from fastiv import _progress
 from fastiv._algebra import linalg
 from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
-from fastiv._algebra.cluster_blocks import blockwise, inverse_root_times
+from fastiv._algebra.cluster_blocks import LARGEST_BLOCK, blockwise, inverse_root_times
 from fastiv._algebra.cluster_pairs import ClusterPairs
-from fastiv._algebra.groups import Groups
 from fastiv._algebra.own_directions import controls_with
 from fastiv._algebra.projection import Onto
 from fastiv._errors import (
@@ -28,8 +27,10 @@ from fastiv._errors import (
     IdentificationError,
     InputError,
     VarianceWarning,
-    listing,
 )
+from fastiv._inference.support.blocks import cluster_bases
+from fastiv._inference.support.nested import none_left
+from fastiv._inference.support.units import obstacle, units_of
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
@@ -44,28 +45,30 @@ class Variant(Enum):
     UNBIASED = 2
 
 
-def obstacle(problem: Problem) -> str:
-    """The reason why the clusters of this model cannot be left out, or "" if they can.
-
-    The wild bootstrap needs the same: independent rows or one-way clusters, in memory.
-    """
-    if problem.dependence.kind == "hac":
+def refusal(problem: Problem) -> str:
+    """The reason why this model's units cannot be left out, as far as counts show one."""
+    if reason := obstacle(problem):
+        return reason
+    least, count = problem.form.g + 2, min(problem.dependence.totals, problem.form.n)
+    if count < least:
         return (
-            "Leaving out needs independent clusters or rows, and the model has hac. Cluster by "
-            "long blocks of periods instead."
-        )
-    if len(problem.dependence.cluster_counts) > 1:
-        return (
-            "Leaving out needs one-way clusters, and the model has several ways. Cluster by the "
-            "coarsest, and absorb the effects of the others."
-        )
-    if problem.dependence.kind == "robust" and problem.sample.has_copies:
-        return "Without clusters this treats each copy by itself, so it cannot take frequencies."
-    if not problem.is_in_memory:
-        return (
-            "Leaving out needs a cluster's rows together in memory, and these are read in chunks."
+            f"Leaving out a cluster needs at least {least} clusters here, and there are {count}. "
+            "Use finer clusters."
         )
     return ""
+
+
+def is_doubtful(problem: Problem) -> bool:
+    """Whether leaving out may be refused or draw a warning, judged without trying it.
+
+    That enough instruments are left is for `support.nested` to say.
+    """
+    if refusal(problem) or not problem.factorisation.projection.has_cheap_leverages:
+        return True
+    form, rows = problem.form, problem.rows
+    is_wide = rows.clusters and form.rank_w + form.k > LARGEST_BLOCK
+    is_large = is_wide and rows.clusters[0].sums(None).max() > LARGEST_BLOCK
+    return bool(is_large or min(problem.dependence.totals, form.n) < FEWEST_SIMULATED)
 
 
 def leave_out(problem: Problem) -> "LeaveOut":
@@ -109,20 +112,14 @@ class LeaveOut:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, rows, form = problem, problem.rows, problem.form
-        self.clusters = rows.clusters[0] if rows.clusters else Groups(np.arange(form.n), form.n)
-        if self.clusters.count < form.g + 2:
-            raise InputError(
-                f"Leaving out a cluster needs at least {form.g + 2} clusters here, and there are "
-                f"{self.clusters.count}. Use finer clusters."
-            )
+        if reason := refusal(problem):
+            raise InputError(reason)
+        self.clusters = units_of(problem)
         _progress.set_step(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
         layout = self._layout = ClusterLayout(self.clusters)
-        spaces = rows.projection.subspace(Onto.BOTH), self._controls
-        whole, controls = _machine.map_range(
-            lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * form.n
-        )
+        whole, controls = cluster_bases(rows.projection, layout)
         while True:
             found = blockwise(whole, controls, layout, _on_blocks, np.hstack([self.Y, self.V]))
             if self.lost or not found.strays.shape[1]:
@@ -148,14 +145,8 @@ class LeaveOut:
 
     def _check_identified(self) -> None:
         form, fitted = self.problem.form, (self.Y - self.V)[:, :-1]
-        names = listing(self.problem.sample.names.variables[:-1])
         if form.k - self.lost < form.g or linalg.smallest_eigenvalue(fitted.T @ fitted) < 1e-16:
-            raise IdentificationError(
-                f"Of the {form.k:,} instruments, {self.lost:,} are nested in single clusters, as "
-                "judge dummies are when clustering by judge. Without its own cluster such an "
-                f"instrument predicts nothing, and too little is left to identify {names}. "
-                "Cluster at the level at which cases are assigned, within the instruments' groups."
-            )
+            raise IdentificationError(none_left(self.problem, self.lost))
 
     @property
     def warnings(self) -> list[Warning]:

@@ -11,12 +11,12 @@ from fastiv._errors import ManyControlsWarning
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.sets import Interval, between_cuts, real_roots
+from fastiv._inference.support import shift
 from fastiv._inference.weak import LINE, WeakTest
 from fastiv._problem import Problem
 from fastiv._types import Array
 
 STRONG_ENOUGH = 4.14  # Mikusheva and Sun's threshold for independent rows
-_LARGEST_SHIFT = 0.5
 
 
 class LeaveOutTest(WeakTest):
@@ -77,7 +77,7 @@ class LeaveOutAR(LeaveOutTest):
             self.name, lambda: _ar_sums(left_out, self.identity)
         )
         self.ar_df = min(left_out.k, left_out.clusters.count - 1)
-        if left_out.shift > _LARGEST_SHIFT:
+        if left_out.shift > shift.LARGE:
             self.warnings.append(
                 ManyControlsWarning(
                     "With this many controls that cross clusters (a shift of "

@@ -5,7 +5,7 @@ rows s and t. It has the order of the instruments, so with thousands of them it 
 """
 
 import contextlib
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,39 +13,69 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import combine_ways
 from fastiv._errors import TooLargeError
 from fastiv._inference.dependence import meat, neighbour_sums
+from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.weighting import regular_factor, whiten
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
-Residual = Callable[[StandardRows], Array]
-
 ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
 
 
-def instrument_meat(problem: Problem, residual: Residual) -> Array:
-    """The covariance Sigma of the instruments' moments, as a dense matrix."""
+class Residual(NamedTuple):
+    """The residual r = V mix of a first stage, or r = Y mix of the structural equation."""
+
+    mix: Array
+    is_structural: bool = False
+
+    def __call__(self, rows: StandardRows) -> Array:
+        return (rows.Y if self.is_structural else rows.V) @ self.mix
+
+    def squares(self, form: StandardForm) -> float:
+        """The sum r'r."""
+        root = self.mix if self.is_structural else form.unexplained @ self.mix
+        return float(root @ root)
+
+    def floor(self, form: StandardForm) -> float:
+        """The trace of Sigma below which that is only rounding."""
+        return ROUNDING * self.squares(form) * form.k / form.n
+
+
+def instrument_meat(problem: Problem, residual: Residual, with_controls: bool = False) -> Array:
+    """The covariance Sigma of the instruments' moments, as a dense matrix. Rounding gives zero."""
 
     def scores(rows: StandardRows) -> Columns:
-        return rows.basis.Qz.scaled(residual(rows))
+        return (rows.basis.Q if with_controls else rows.basis.Qz).scaled(residual(rows))
 
-    return meat(problem.dense, scores, problem.dependence.kind)
+    problem = problem.dense
+    sigma = meat(problem, scores, problem.dependence.kind)
+    return sigma * (np.abs(sigma.diagonal()).sum() > residual.floor(problem.form))
+
+
+def cluster_traces(problem: Problem, residual: Residual) -> list[float]:
+    """The trace of Sigma for each way of clustering and each intersection, for rows in memory."""
+
+    def traces() -> list[float]:
+        rows, r = problem.rows, residual(problem.rows)
+        return [rows.projection.block_sum(r, each, Onto.INSTRUMENTS) for each in rows.clusters]
+
+    return problem.recent("traces", (residual.mix.tobytes(), residual.is_structural), traces)
 
 
 def meat_trace(problem: Problem, residual: Residual) -> float:
-    """The trace of Sigma."""
+    """The trace of Sigma, or zero if it is negative or only rounding."""
     kind = problem.dependence.kind
     if kind == "robust":
-        return problem.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
-    if kind == "hac" or not problem.is_in_memory:
-        return float(instrument_meat(problem, residual).trace())
-    rows, r = problem.rows, residual(problem.rows)
-    return combine_ways(
-        [rows.projection.block_sum(r, groups, Onto.INSTRUMENTS) for groups in rows.clusters]
-    )
+        trace = problem.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
+    elif kind == "hac" or not problem.is_in_memory:
+        trace = float(instrument_meat(problem, residual).trace())
+    else:
+        trace = combine_ways(cluster_traces(problem, residual))
+    return trace if trace > residual.floor(problem.form) else 0.0
 
 
 def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
@@ -67,7 +97,7 @@ def whitened_fit(problem: Problem, residual: Residual) -> Array:
         return missing
     if problem.has_basis or form.k**3 < ITERATION_COST * form.n:
         return _by_basis(problem, residual)
-    if not problem.dependence.is_truncated:  # iteration may miss that Sigma is indefinite
+    if not problem.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
         with contextlib.suppress(NotConverged):
             return _by_iteration(problem, residual)
     with contextlib.suppress(TooLargeError):

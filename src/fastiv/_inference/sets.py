@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from fastiv._inference.hypothesis import TestResult
+from fastiv._errors import VarianceWarning
+from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._types import Array
 
 Interval = tuple[float, float]
@@ -49,7 +50,7 @@ class Invertible(ABC):
 
     name: str
     note = ""
-    is_truncated = False  # does it rest on the truncated kernel's covariance?
+    has_untested = False  # did the search for the set meet a value at which there is no test?
     warnings: list[Warning]
 
     @abstractmethod
@@ -63,9 +64,32 @@ class Invertible(ABC):
     def confidence_set(self, level: float) -> ConfidenceSet:
         """Those values as a `ConfidenceSet`, with any caveats."""
         found = [(float(lower), float(upper)) for lower, upper in self.intervals(level)]
-        omitted = "it omits any value at which the truncated kernel's covariance is indefinite"
-        note = "; ".join(filter(None, [self.note, omitted * self.is_truncated]))
-        return ConfidenceSet(self.name, level, found, note)
+        omitted = (
+            "it omits values at which there is no test, since the covariance is indefinite, as "
+            "multi-way clusters or the truncated kernel can make it"
+        )
+        return ConfidenceSet(
+            self.name, level, found, joined(self.note, omitted * self.has_untested)
+        )
+
+    def _or_untested(self, excess: float) -> float:
+        """A statistic's excess over its critical value. NaN is noted, and counts as infinite."""
+        self.has_untested |= math.isnan(excess)
+        return math.inf if math.isnan(excess) else excess
+
+
+class Untestable(Invertible):
+    """The stand-in for a test that a model cannot support. It rejects nothing, and says why."""
+
+    def __init__(self, name: str, reason: str) -> None:
+        self.name, self.note = name, reason
+        self.warnings = [VarianceWarning(f"There is no {name} test. {reason}")]
+
+    def at(self, values: Array) -> TestResult:
+        return TestResult(self.name, reason=self.note)
+
+    def intervals(self, level: float) -> list[Interval]:
+        return [(-math.inf, math.inf)]
 
 
 def between_cuts(cuts: Iterable[float], accepts: Callable[[float], bool]) -> list[Interval]:

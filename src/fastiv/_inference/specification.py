@@ -13,7 +13,10 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, ManyControlsWarning, warn
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._inference.pair_sums import pair_sum_of
-from fastiv._inference.robust_wald import whitened_fit
+from fastiv._inference.robust_wald import Residual, whitened_fit
+from fastiv._inference.support.nested import usable
+from fastiv._inference.support.shift import NOTICEABLE, row_shift
+from fastiv._inference.support.variances import ROUNDING
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -35,12 +38,14 @@ def sargan(A: Array, a: Array, n: int, df: int) -> TestResult:
 
 def hansen_j(problem: Problem) -> TestResult:
     """Hansen's test: the two-step GMM criterion, with the controls partialled out."""
-    name, form = "Hansen's J", problem.form
-    a = linalg.null_direction(form.A[:-1])[0]
-    m = whitened_fit(problem, lambda rows: rows.residuals(a))
+    name, (left, note) = "Hansen's J", usable(problem)
+    if left is None:
+        return TestResult(name, reason=note)
+    form = left.form
+    m = whitened_fit(left, Residual(linalg.null_direction(form.A[:-1])[0], is_structural=True))
     if np.isnan(m).any():
         return TestResult(name, reason=SINGULAR)
-    return overidentification_test(name, least_criterion(m), form.k - form.g)
+    return overidentification_test(name, least_criterion(m), form.k - form.g)._noting(note)
 
 
 def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
@@ -57,6 +62,8 @@ def many_instrument(problem: Problem, a: Array, partial: bool) -> TestResult:
 
     own, pair_sum = problem.total(sums)
     count, variance = form.k + (0 if partial else form.l), pair_sum.value()
+    if not variance.item() > ROUNDING * count * (a @ a / form.n) ** 2:
+        return TestResult(name, reason="its variance is zero")
     eJe = _projected_square(form.A, a) - own
     return overidentification_test(
         name, eJe / math.sqrt(variance.item() / count) + count, form.k - form.g
@@ -80,18 +87,6 @@ def wu_hausman(problem: Problem) -> TestResult:
     return TestResult("Wu-Hausman", statistic, float(special.fdtrc(*df, statistic)), df)
 
 
-def control_shift(problem: Problem) -> float:
-    """How many standard deviations partialling out the controls moves a jackknife statistic."""
-    form = problem.form
-
-    def overlap(rows: StandardRows) -> float:
-        if rows.projection.has_cheap_leverages:
-            return rows.count(rows.ht * rows.hw)
-        return form.k * form.rank_w / form.n  # with the mean leverage for every row
-
-    return problem.shared("control shift", lambda: problem.total(overlap) / math.sqrt(2 * form.k))
-
-
 def assuming_independence(test: TestResult, problem: Problem) -> TestResult:
     """Warn, and say so in the test, if the rows are not independent as it assumes."""
     if problem.dependence.kind == "robust":
@@ -108,8 +103,8 @@ def assuming_independence(test: TestResult, problem: Problem) -> TestResult:
 
 def check_controls(name: str, problem: Problem) -> None:
     """Warn if the controls are so many that they shift a jackknife statistic."""
-    shift = control_shift(problem)
-    if shift > 0.1:
+    shift = row_shift(problem)
+    if shift > NOTICEABLE:
         warn(
             ManyControlsWarning(
                 f"This many controls shift the {name} statistic by about {shift:.2f} standard "

@@ -15,7 +15,7 @@ from fastiv._inference.robust_wald import (
     wald_statistic,
     whitened_fit,
 )
-from fastiv._problem import Problem
+from fastiv._problem import HIGH_LEVERAGE, Problem
 from fastiv._types import Array, lazy
 
 
@@ -34,7 +34,8 @@ def leverage_caveat(problem: Problem) -> str:
     Residuals nearly vanish on rows of high leverage, and a robust covariance with them.
     """
     count = problem.shared(
-        "high leverage", lambda: problem.total(lambda rows: int(rows.count(rows.ht > 0.45)))
+        "high leverage",
+        lambda: problem.total(lambda rows: int(rows.count(rows.ht > HIGH_LEVERAGE))),
     )
     if not count:
         return ""
@@ -45,7 +46,7 @@ def leverage_caveat(problem: Problem) -> str:
 
 
 class Strength:
-    """Statistics of the first stage of x = X v. `regressor` gives the user's own columns."""
+    """Statistics of the first stage of x = Y v, for a unit vector v in standard form."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.form = problem, problem.form
@@ -54,18 +55,13 @@ class Strength:
             problem.dependence, problem.dependence.kind, parameters, self.form.absorbed
         )
 
-    def regressor(self, j: int) -> Array:
-        """The unit vector v for the user's endogenous regressor j."""
-        column = self.form.scale[:, j]
-        return column / np.linalg.norm(column)
-
     def partial_r2(self, v: Array) -> float:
         """The share of x that the instruments explain, beyond the controls."""
         return float(v @ self.form.A @ v)
 
     def _is_reproduced(self, v: Array) -> bool:
         """Whether x has an exact first stage, whose residual is only rounding error."""
-        return any(np.array_equal(v, self.regressor(j)) for j in self.form.reproduced)
+        return any(np.array_equal(v, self.form.regressor(j)) for j in self.form.reproduced)
 
     def f(self, v: Array) -> float:
         """The classical first-stage F statistic."""
@@ -79,15 +75,15 @@ class Strength:
         if self._is_reproduced(v):
             return math.inf
         key = ("first-stage Wald", v.tobytes())
-        statistic = self.problem.shared(key, lambda: self._wald(v, lambda rows: rows.V @ v))
+        statistic = self.problem.shared(key, lambda: self._wald(v, Residual(v)))
         return statistic / (self.form.k * self.correction)
 
     def conditional(self, j: int) -> Array:
         """The v for what 2SLS on the others leaves of regressor j (Sanderson-Windmeijer)."""
         order = [*(i for i in range(self.form.g) if i != j), j]
-        columns = np.column_stack([self.regressor(i) for i in order])
+        columns = np.column_stack([self.form.regressor(i) for i in order])
         if len(order) == 1:
-            return self.regressor(j)
+            return self.form.regressor(j)
         v = columns @ least_squares_direction(self.form.explained @ columns)
         return v / np.linalg.norm(v)
 
@@ -95,18 +91,21 @@ class Strength:
         return float(np.sum((whitened_fit(self.problem, residual) @ v) ** 2))
 
     def effective_f(self, v: Array) -> float:
-        """The effective F statistic of Montiel Olea and Pflueger (2013)."""
+        """The effective F statistic of Montiel Olea and Pflueger (2013).
+
+        It is NaN if its variance is negative or only rounding.
+        """
         key = ("first-stage trace", v.tobytes())
-        trace = self.problem.shared(key, lambda: meat_trace(self.problem, lambda rows: rows.V @ v))
-        if trace < 0 and self.problem.dependence.is_truncated:
-            return math.nan
-        return self.partial_r2(v) / (self.correction * trace) if trace else math.inf
+        trace = self.problem.shared(key, lambda: meat_trace(self.problem, Residual(v)))
+        return self.partial_r2(v) / (self.correction * trace) if trace else math.nan
 
     def effective_f_critical(self, v: Array) -> float:
         """The effective F's simplified 5% critical value, for 10% of the worst bias."""
         from scipy.stats import ncx2
 
-        sizes, x = np.linalg.eigvalsh(instrument_meat(self.problem, lambda rows: rows.V @ v)), 10.0
+        if math.isnan(self.effective_f(v)):
+            return math.nan
+        sizes, x = np.linalg.eigvalsh(instrument_meat(self.problem, Residual(v))), 10.0
         df = sizes.sum() ** 2 * (1 + 2 * x) / (sizes @ sizes + 2 * x * sizes.sum() * sizes[-1])
         return float(ncx2.ppf(0.95, df, x * df) / df)
 
@@ -114,7 +113,7 @@ class Strength:
     def _weakest(self) -> Array:
         """The combination of the regressors that the instruments explain least."""
         if self.form.g == 1:
-            return self.regressor(0)
+            return self.form.regressor(0)
         return np.append(
             np.linalg.svd(self.form.explained[:, :-1], full_matrices=False)[2][-1], 0.0
         )
@@ -122,7 +121,7 @@ class Strength:
     def kleibergen_paap_lm(self) -> float:
         """The rank statistic of Kleibergen and Paap (2006), as an LM test."""
         v = self._weakest
-        return self._rank_statistic(lambda rows: rows.Y @ v)
+        return self._rank_statistic(Residual(v, is_structural=True))
 
     def kleibergen_paap_f(self) -> float:
         """The rank statistic of Kleibergen and Paap (2006), as a Wald F."""
@@ -130,7 +129,7 @@ class Strength:
         if self.form.g == 1:
             return self.robust_f(v)
         statistic = self.problem.shared(
-            "Kleibergen-Paap Wald", lambda: self._rank_statistic(lambda rows: rows.V @ v)
+            "Kleibergen-Paap Wald", lambda: self._rank_statistic(Residual(v))
         )
         return statistic / (self.form.k_excluded * self.correction)
 

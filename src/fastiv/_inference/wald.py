@@ -9,6 +9,7 @@ from fastiv._errors import InputError
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._types import Array
 
+CANCELLED = 1e-14  # of a variance if nothing cancelled, below which it is rounding
 _SINGULAR = "the covariance of what is tested is singular or indefinite, as with too few clusters"
 
 
@@ -44,7 +45,7 @@ def wald_test(
         return TestResult(name, reason=_SINGULAR)
     scaled = matrix / bounds[:, None]
     variances, axes = np.linalg.eigh(scaled @ cov @ scaled.T)
-    if variances[0] <= 1e-14 * count:
+    if variances[0] <= CANCELLED * count:
         return TestResult(name, reason=_SINGULAR)
     statistic = float(np.sum((gaps / bounds @ axes) ** 2 / variances))
     if df is None:

@@ -16,8 +16,8 @@ from scipy import special
 from fastiv._algebra import linalg
 from fastiv._errors import IdentificationError
 from fastiv._inference.dependence import meat
-from fastiv._inference.hypothesis import TestResult, chi_squared_test
-from fastiv._inference.robust_wald import wald_statistic, whitened_fit
+from fastiv._inference.hypothesis import TestResult, chi_squared_test, joined
+from fastiv._inference.robust_wald import Residual, wald_statistic, whitened_fit
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid, where_nonpositive
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import leverage_caveat
@@ -35,12 +35,17 @@ class WeakTest(Invertible):
     """
 
     assumes_independence: ClassVar[bool] = True
+    sums_over_clusters: ClassVar[bool] = False  # the instruments' moments, as they are
 
     def __init__(self, problem: Problem) -> None:
         form = problem.form
         self.problem, self.k, self.df = problem, form.k, form.df_first_stage
         self.warnings = []
         self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
+
+    @classmethod
+    def require_support(cls, problem: Problem) -> None:
+        """Raise `InputError` if the model is of a kind that the test cannot take."""
 
     @abstractmethod
     def test(self, a: Array) -> TestResult:
@@ -83,19 +88,18 @@ class RobustAndersonRubin(WeakTest):
     """The Anderson-Rubin test in Wald form, with the model's robust covariance."""
 
     name = "Robust Anderson-Rubin"
-    assumes_independence = False
+    assumes_independence, sums_over_clusters = False, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.is_truncated = problem.dependence.is_truncated
         is_crowded = self.k**2 > problem.dependence.effective_rows / 4
         crowded = (
             "with so many instruments for the sample it rejects too often; use 'wild_ar' or 'kj'"
         )
-        self.note = "; ".join(filter(None, [leverage_caveat(problem), crowded * bool(is_crowded)]))
+        self.note = joined(leverage_caveat(problem), crowded * bool(is_crowded))
 
     def test(self, a: Array) -> TestResult:
-        statistic = float(np.sum((whitened_fit(self.problem, lambda rows: rows.V @ a) @ a) ** 2))
+        statistic = float(np.sum((whitened_fit(self.problem, Residual(a)) @ a) ** 2))
         if math.isnan(statistic):
             return TestResult(self.name, reason=SINGULAR)
         return replace(chi_squared_test(self.name, statistic, self.k), reason=self.note)
@@ -113,7 +117,8 @@ class RobustAndersonRubin(WeakTest):
         def excess(theta: float) -> float:
             covariance = theta**2 * xx - theta * xy + yy
             statistic = wald_statistic(problem, covariance, problem.form.explained @ [-theta, 1])
-            return math.inf if math.isnan(statistic) else statistic - critical
+            is_rounding = covariance.trace() <= Residual(np.array([-theta, 1])).floor(problem.form)
+            return self._or_untested(math.nan if is_rounding else statistic - critical)
 
         centre, error = _two_stage(self.A)
         if excess(centre) == math.inf:

@@ -6,6 +6,7 @@ from fastiv._algebra import linalg
 from fastiv._data.dependence import Dependence
 from fastiv._data.hac import INDEFINITE
 from fastiv._errors import IdentificationError
+from fastiv._inference.support.variances import is_indefinite
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.search import back_solve
@@ -59,10 +60,10 @@ def checked_factor(omega: Array, dependence: Dependence) -> Array:
     """The Cholesky factor of a covariance, or an error that says why it has none."""
     if (factor := regular_factor(omega, dependence)) is not None:
         return factor
-    size, eigenvalues = len(omega), np.linalg.eigvalsh(omega)
+    size = len(omega)
     if dependence.totals <= size:
         cause = f"It needs more {dependence.totals_name} than moments, not {dependence.totals}."
-    elif eigenvalues[0] < -eigenvalues[-1] / kernels.WORST_CONDITION:
+    elif dependence.may_be_indefinite and is_indefinite(omega):
         ways = "Two-way" if len(dependence.cluster_counts) == 2 else "Multi-way"
         cause = (
             INDEFINITE if dependence.is_truncated else f"{ways} clustering has made it indefinite."

@@ -11,29 +11,48 @@ import numpy as np
 
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.flips import Flips
-from fastiv._algebra.groups import Groups
 from fastiv._algebra.projection import Onto
-from fastiv._errors import InputError, check_count
+from fastiv._errors import (
+    InputError,
+    ManyControlsWarning,
+    VarianceWarning,
+    check_choice,
+    check_count,
+)
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.leave_out import obstacle
 from fastiv._inference.sets import Interval
+from fastiv._inference.support import shift
+from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle, units_of
 from fastiv._inference.weak import WeakTest
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.wild import sign_changes
 
 TIE = 1e-9  # a relative difference so small counts as none
+FEWEST_FOR_SIGNS = 6  # clusters, with which signs can reject at 5%
 
 
 class WildTest(WeakTest):
-    """The base of the wild bootstrap tests, which holds the signs and counts extreme draws."""
+    """The base of the wild bootstrap tests, which holds the signs and counts extreme draws.
 
-    assumes_independence = False
+    ``flipped`` is Y, or A Y where the controls shrink some units' residuals more than others'.
+    """
+
+    assumes_independence, sums_over_clusters = False, True
     tails: ClassVar[int]
 
-    def __init__(self, problem: Problem, draws: int, seed: int) -> None:
+    def __init__(self, problem: Problem, draws: int, seed: int, multipliers: str) -> None:
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
+        check_choice("multipliers", multipliers, ("rademacher", "webb"))
+        super().__init__(problem)
+        self.flips = Flips(units_of(problem), int(draws), int(seed), multipliers == "webb")
+        self.asked, self.warnings = int(draws), self.cautions(problem)
+        is_uneven = largest_share(problem) > LARGE or shift.exceeds(problem, shift.NOTICEABLE)
+        self.flipped = shift.unshrunk(problem) if is_uneven else problem.rows.Y
+
+    @classmethod
+    def require_support(cls, problem: Problem) -> None:
         if problem.dependence.kind == "robust":
             problem.require_single_rows("The wild bootstrap of independent rows")
         if obstacle(problem):
@@ -41,12 +60,26 @@ class WildTest(WeakTest):
                 "The wild bootstrap flips the signs of independent rows or one-way clusters in "
                 "memory. With hac, multi-way clusters or chunks, use 'kj'."
             )
-        super().__init__(problem)
-        clusters, n = problem.rows.clusters, problem.form.n
-        self.flips = Flips(
-            clusters[0] if clusters else Groups(np.arange(n), n), int(draws), int(seed)
-        )
-        self.asked = int(draws)
+
+    @classmethod
+    def cautions(cls, problem: Problem) -> list[Warning]:
+        """The warnings that this test gives on a model."""
+        found: list[Warning] = []
+        if shift.exceeds(problem, shift.LARGE):
+            found.append(
+                ManyControlsWarning(
+                    f"With this many controls (a shift of {shift.shift(problem):.2f}), the "
+                    f"{cls.name} test can reject too often. 'leave_out_lm' allows for them."
+                )
+            )
+        if (share := largest_share(problem)) > DOMINANT:
+            found.append(
+                VarianceWarning(
+                    f"One cluster has {share:.0%} of the rows, so the {cls.name} test can reject "
+                    "too often."
+                )
+            )
+        return found
 
     def pvalue(self, count: int) -> float:
         """The p-value when this many draws are at least as extreme as the sample."""
@@ -62,7 +95,10 @@ class WildTest(WeakTest):
             )
         least = math.floor(allowed * (self.flips.count + 1))
         if self.flips.is_exhaustive and least <= 2 - self.tails:
-            self.note = f"{self.flips.units.count} clusters are too few to reject at this level"
+            self.note = (
+                f"{self.flips.units.count} clusters are too few for signs to reject at this "
+                "level; multipliers='webb' has more distinct draws"
+            )
         return least
 
 
@@ -72,14 +108,18 @@ class WildAR(WildTest):
     name = "Wild Anderson-Rubin"
     tails = 1
 
-    def __init__(self, problem: Problem, draws: int = 999, seed: int = 0) -> None:
-        super().__init__(problem, draws, seed)
+    def __init__(
+        self, problem: Problem, draws: int = 999, seed: int = 0, multipliers: str = "rademacher"
+    ) -> None:
+        super().__init__(problem, draws, seed, multipliers)
         on_controls, self.explained = self._forms()
-        self.unexplained = np.eye(len(self.A)) - on_controls - self.explained
+        self.unexplained = self.flips.grams(self.flipped) - on_controls - self.explained
+        if self.flips.is_exhaustive:  # flipping every sign gives the sample again, whatever A is
+            self.explained[-1], self.unexplained[-1] = self.A, self.df * self.Om
 
     def _forms(self) -> tuple[Array, Array]:
-        """The matrices (w Y)'P_W (w Y) and (w Y)'Pt (w Y) for each draw."""
-        flips, projection, Y = self.flips, self.problem.rows.projection, self.problem.rows.Y
+        """The matrices (w Y)'P_W (w Y) and (w Y)'Pt (w Y) for each draw, of the flipped Y."""
+        flips, projection, Y = self.flips, self.problem.rows.projection, self.flipped
         span, basis = projection.subspace(Onto.BOTH)
         both, on_span = flips.coordinates(basis, Y), flips.span_forms(span, Y)
         if isinstance(projection, DenseProjection):

@@ -16,7 +16,7 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
 from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.robust_wald import meat_trace
+from fastiv._inference.robust_wald import Residual, meat_trace
 from fastiv._inference.sets import Interval, by_counts, line_grid
 from fastiv._inference.wild_ar import TIE, WildTest
 from fastiv._problem import Problem
@@ -53,6 +53,7 @@ class WildT(WildTest):
         seed: int = 0,
         cov: str = "classical",
         shrink: bool = True,
+        multipliers: str = "rademacher",
     ) -> None:
         check_choice("cov", cov, ("classical", "cluster"))
         check_flag("shrink", shrink)
@@ -60,20 +61,22 @@ class WildT(WildTest):
             raise InputError("'wild_t' is for one endogenous regressor. Use 'wild_ar' or 'kj'.")
         if cov == "cluster" and problem.dependence.kind == "robust":
             raise InputError("cov='cluster' needs a model built with clusters=.")
-        super().__init__(problem.dense if problem.is_in_memory else problem, draws, seed)
+        super().__init__(problem.dense, draws, seed, multipliers)
         rows, form, flips = self.problem.rows, self.problem.form, self.flips
         self.member, self.shrink, self.is_clustered = member, shrink, cov == "cluster"
         if rows.clusters and form.k >= 0.3 * flips.units.count:
             self.note = "with so many instruments for the clusters it may reject too often"
 
         self.inflation = form.n / self.df if shrink else 1.0  # of a variance
-        V = np.hstack([rows.Y, math.sqrt(self.inflation) * rows.V])
+        V = np.hstack([self.flipped, math.sqrt(self.inflation) * rows.V])
         span, basis = rows.projection.subspace(Onto.BOTH)
         H, F = np.split(flips.coordinates(basis, V), [rows.basis.w], axis=2)
         # Qz' of [Pt Y, w V] for each draw: x* and the residuals are mixes of these six columns.
         fits = np.concatenate([np.broadcast_to(form.explained.T, (len(F), 2, form.k)), F], axis=1)
         self.explained, self.unexplained = fits @ fits.mT, np.zeros((len(F), 6, 6))
-        self.unexplained[:, 2:, 2:] = V.T @ V - F @ F.mT - H @ H.mT - flips.span_forms(span, V)
+        self.unexplained[:, 2:, 2:] = (
+            flips.grams(V) - F @ F.mT - H @ H.mT - flips.span_forms(span, V)
+        )
         self.score_squares = self._score_squares(V, fits, H) if self.is_clustered else None
 
     def _score_squares(self, V: Array, fits: Array, H: Array) -> Array:
@@ -145,7 +148,7 @@ class WildT(WildTest):
         """The quadratic form in c that gives the sum over the units of |Qz'eta|^2."""
 
         def trace(*c: float) -> float:
-            return meat_trace(self.problem, lambda rows: rows.V @ c)
+            return meat_trace(self.problem, Residual(np.array(c, float)))
 
         xx, yy, both = trace(1, 0), trace(0, 1), trace(1, 1)
         return self.inflation * np.array([[xx, (both - xx - yy) / 2], [(both - xx - yy) / 2, yy]])

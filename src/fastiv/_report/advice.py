@@ -1,174 +1,219 @@
 """Advice on whether an estimator's interval suits the data, and what to run if it does not.
 
-The thresholds are our own rules of thumb; docs/coverage.md has what they achieve.
+The thresholds are our own rules of thumb; docs/coverage.md has what they achieve. A result keeps no
+rows, so the rules run during the fit. Only a rule that fires looks for its remedy.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from fastiv._data.dependence import Dependence
 from fastiv._description import Description
+from fastiv._errors import VarianceWarning, listing
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.jackknife.base import is_crowded
-from fastiv._inference.circumstances import Circumstances, circumstances
+from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._inference.first_stage_noise import first_stage_noise
 from fastiv._inference.heteroskedasticity import is_heteroskedastic
 from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
+from fastiv._inference.support import nested, units
+from fastiv._inference.support.persistence import persistence
 from fastiv._problem import Problem
+from fastiv._report.remedies import MISSED, NOTHING, better_estimator, has_room_for_kj, robust_set
 from fastiv.kernels.heteroskedasticity import fuller_mix
 
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
-_FEW_CLUSTERS = 30
-_MANY_INSTRUMENTS = 10  # instruments, from which leaving out is the better remedy
 _STRONG_REJECTION = 1e-4  # a p-value
+_FEW_DEGREES = 10  # of freedom in the first stage
+_UNEVEN = 0.15  # of the rows, in the largest cluster
 
 
-def add_evidence(estimate: Estimate, problem: Problem) -> None:
-    """Store in an estimate the few figures that its advice and its summary need of the rows."""
-    data = estimate.description
-    if data.nobs < problem.sample.nobs:
-        problem = problem.without_leverage_one()
-    problem = problem.factorised
+def expect(estimator: Estimator, problem: Problem) -> None:
+    """Before a fit to clustered chunks, ask for the advice's sums, so that they need no pass."""
+    if not problem.is_in_memory and problem.dependence.kind == "cluster":
+        uses_instruments = estimator._instrument_bias is not None and problem.form.g > 0
+        units.expect_effective_clusters(problem, uses_instruments)
+        if uses_instruments:
+            nested.expect_suspects(problem)
+
+
+def advise(estimator: Estimator, estimate: Estimate, problem: Problem) -> None:
+    """Add its advice and its first-stage figure to an estimate of a linear model."""
+    uses_instruments = estimator._instrument_bias is not None
+    estimate.units = problem.dependence.effective_rows
+    if not uses_instruments and problem.dependence.kind == "robust":
+        return
     with problem.threads():
-        estimate.circumstances = problem.shared("circumstances", lambda: circumstances(problem))
-        is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
-        if is_classical and data.n_endogenous == 1:
-            estimate.is_heteroskedastic = problem.shared(
-                "spread", lambda: is_heteroskedastic(problem)
-            )
+        few = _too_few_units(estimate, problem, uses_instruments)
+        if uses_instruments:
+            found = list(_on_instruments(estimator, estimate, problem, few))
+        else:
+            found = [f"{few}; {NOTHING}, since the robust sets need instruments."] if few else []
+        if problem.dependence.kind == "hac" and _follows_model(estimate):
+            ratio, lags = persistence(problem, uses_instruments)
+            if ratio > MISSED:
+                found.append(
+                    f"The errors are correlated beyond {problem.dependence.lags} lags, and "
+                    f"{NOTHING} with so few; {_more_lags(problem.dependence, lags)}."
+                )
+    estimate.advice = tuple(found)
 
 
-def advice(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
-    """The reasons to doubt a fit's interval, each a sentence that ends with a remedy."""
-    is_biased = estimator._instrument_bias
-    if is_biased is None:
+def advise_on_moments(estimate: Estimate, dependence: Dependence) -> None:
+    """Add its advice to an estimate of a `MomentModel`, of which only the counts are known."""
+    if few := _too_few_counted(dependence):
+        has_kj = has_room_for_kj(dependence, estimate.description.n_instruments)
+        remedy = "use model.confidence_set('kj')" if has_kj else f"{NOTHING} here"
+        estimate.advice = (f"{few}; {remedy}.",)
+
+
+def on_restrictions(estimator: Estimator, estimate: Estimate) -> tuple[str, ...]:
+    """The advice on overidentification. It needs no rows, so it waits until it is asked for."""
+    if not (estimator._minimises_j and _j_rejects(estimate)):
         return ()
-    data, evidence = estimate.description.whole or estimate.description, estimate.circumstances
-    remedies = _Remedies(data, evidence, getattr(estimate.details, "leave_out", "") == "cluster")
-    found = []
-    clusters = min(data.cluster_counts, default=_FEW_CLUSTERS)
-    if evidence is not None and _is_too_weak(estimate, data, evidence):
-        found.append(f"The instruments are too weak for this interval; {remedies.robust_set()}.")
-    elif clusters < _FEW_CLUSTERS:
-        found.append(
-            f"{clusters} clusters are too few for this interval; {remedies.sign_flip_set()}."
+    return (
+        f"The overidentifying restrictions are strongly rejected, and {estimator} is more "
+        "sensitive to that than 2SLS or the JIVEs. Doubt the instruments, or allow for effects "
+        "that differ.",
+    )
+
+
+def _follows_model(estimate: Estimate) -> bool:
+    """Whether the covariance allows for the model's clusters or autocorrelation."""
+    return estimate.clustered or bool(estimate.weight) or estimate.cov_type in ("hac", "sandwich")
+
+
+def _too_few_counted(dependence: Dependence) -> str:
+    """The complaint that there are plainly too few clusters or periods, or else ""."""
+    if dependence.totals < units.FEW_CLUSTERS:
+        return f"{dependence.totals} {dependence.totals_name} are too few for this interval"
+    if dependence.kind == "hac" and dependence.effective_rows < units.FEW_EFFECTIVE:
+        return _too_few_periods(dependence)
+    return ""
+
+
+def _too_few_periods(dependence: Dependence) -> str:
+    return (
+        f"{dependence.periods:,} periods are too few for this interval with {dependence.lags} lags"
+    )
+
+
+def _too_few_units(estimate: Estimate, problem: Problem, uses_instruments: bool) -> str:
+    """The complaint that the covariance rests on too few terms, or else "".
+
+    If it rests on fewer than two, the estimate also gets a warning.
+    """
+    dependence = problem.dependence
+    if dependence.kind == "robust":
+        return ""
+    counted, name = _too_few_counted(dependence), dependence.totals_name
+    if not _follows_model(estimate):
+        return counted
+    if dependence.totals < math.inf:
+        effective = units.effective_clusters(problem, uses_instruments)
+        if alone := effective.below(2 - 1e-9):
+            estimate.variance_warnings.append(
+                VarianceWarning(
+                    f"In effect fewer than two {name} determine {listing(alone)}, so the standard "
+                    "error is not an estimate of anything."
+                )
+            )
+        if not counted and (few := effective.below(units.FEW_EFFECTIVE)):
+            return (
+                f"In effect {min(effective.counts):.2g} of the {dependence.totals:,} {name} "
+                f"determine {listing(few, 3)}, and such {name} are too few for this interval"
+            )
+    if not counted and (share := units.largest_share(problem)) > _UNEVEN:
+        return f"With {share:.0%} of the rows in one, the clusters are too few for this interval"
+    if not counted and dependence.kind == "hac":
+        ratio = persistence(problem, uses_instruments).ratio
+        if 1.3 / (1 + 4 / dependence.effective_rows) < ratio <= MISSED:
+            return _too_few_periods(dependence)
+    return counted
+
+
+def _more_lags(dependence: Dependence, lags: int) -> str:
+    if dependence.unit_count >= units.FEW_CLUSTERS:
+        return "cluster by unit instead"
+    if lags * units.FEW_EFFECTIVE > dependence.periods * dependence.unit_count:
+        return "the periods are too few for enough of them"
+    return f"allow about {max(lags, 2 * dependence.lags + 1)}"
+
+
+def _on_instruments(
+    estimator: Estimator, estimate: Estimate, problem: Problem, few: str
+) -> Iterator[str]:
+    """The advice to an estimator that uses instruments. ``few`` is any complaint so far."""
+    if not nested.has_enough_left(problem):
+        yield (
+            "The instruments are nested in single clusters, as judge dummies are when clustering "
+            f"by judge, and {NOTHING} with these clusters. {nested.RECLUSTER}"
         )
-    elif (periods := min(data.pooled_periods, default=_FEW_CLUSTERS)) < _FEW_CLUSTERS:
-        found.append(f"{periods} periods are too few for this interval; cluster by unit instead.")
-    if evidence is not None:
-        F = data.cragg_donald / max(evidence.design_effect, 1.0)
-        is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
-        if is_biased and (is_noisy or _bias_over_error(data, F) > 0.4):
-            found.append(
-                f"With this many instruments {estimator} is biased; {remedies.estimator()}."
-            )
-        elif is_noisy and not found and estimate.cov_type not in _COVARIANCES_FOR_MANY:
-            found.append(
-                f"cov={estimate.cov_type!r} ignores the noise from many instruments; "
-                f"{remedies.estimator()}."
-            )
-        if estimate.is_heteroskedastic:
-            found.append(
-                f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow "
-                f"for; {remedies.estimator()}."
-            )
-    if estimator._minimises_j and _j_rejects(estimate, data, evidence):
-        found.append(
-            f"The overidentifying restrictions are strongly rejected, and {estimator} is more "
-            "sensitive to that than 2SLS or the JIVEs. Doubt the instruments, or allow for effects "
-            "that differ."
+        return
+    data = estimate.description.whole or estimate.description
+    fitted = problem if data.nobs == problem.sample.nobs else problem.without_leverage_one()
+    estimate.figure, design_effect = first_stage_noise(fitted)
+    F, k = data.cragg_donald / max(design_effect, 1.0), data.n_excluded
+
+    is_too_weak = (is_weak(k, F) or k * F < 25) if estimate.is_weak is None else estimate.is_weak
+    if (df := fitted.form.df_first_stage) < _FEW_DEGREES and k > df:
+        few = f"The first stage has {df} degrees of freedom, too few to judge the instruments"
+    if is_too_weak:
+        few = "The instruments are too weak for this interval"
+    if few:
+        yield f"{few}; {robust_set(problem)}."
+    is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
+    if estimator._instrument_bias and (is_noisy or _is_biased(data, F)):
+        yield f"With this many instruments {estimator} is biased; {better_estimator(problem)}."
+    elif is_noisy and not few and estimate.cov_type not in _COVARIANCES_FOR_MANY:
+        yield (
+            f"cov={estimate.cov_type!r} ignores the noise from many instruments; "
+            f"{better_estimator(problem)}."
         )
-    return tuple(found)
+    elif not few and _has_noisy_weight(estimator, estimate):
+        yield (
+            f"{estimator} weighs the moments by a covariance from too few independent terms, which "
+            f"cov={estimate.cov_type!r} ignores; {better_estimator(problem)}."
+        )
+    is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
+    if is_classical and problem.shared("spread", lambda: is_heteroskedastic(problem)):
+        yield (
+            f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow for; "
+            f"{better_estimator(problem)}."
+        )
 
 
-def _is_too_weak(estimate: Estimate, data: Description, evidence: Circumstances) -> bool:
-    """Are the instruments too weak for a Wald interval? An estimator's own measure wins."""
-    if estimate.is_weak is not None:
-        return estimate.is_weak
-    k, F = data.n_excluded, data.cragg_donald / max(evidence.design_effect, 1.0)
-    return is_weak(k, F) or k * F < 25
+def _has_noisy_weight(estimator: Estimator, estimate: Estimate) -> bool:
+    """Whether dependent rows leave fewer than 12 terms for each overidentifying restriction."""
+    data = estimate.description
+    is_weighted = isinstance(estimator, MomentEstimator) and estimator._is_efficient
+    is_ignored = is_weighted and estimate.cov_type not in (*_COVARIANCES_FOR_MANY, "windmeijer")
+    spare = data.n_instruments - data.n_endogenous
+    return is_ignored and data.dependence != "robust" and 12 * spare > estimate.units
 
 
-def _bias_over_error(data: Description, F: float) -> float:
-    """The approximate bias of 2SLS in standard errors. At 0.4 a 95% interval covers 93%."""
+def _is_biased(data: Description, F: float) -> bool:
+    """Is the bias of 2SLS over 0.4 standard errors? A 95% interval then covers under 93%."""
     k, g, A = data.n_instruments, data.n_endogenous, data.explained
     assert A is not None
-    correlation = 1.0
-    if g == 1:
+    bias = (k - g) / math.sqrt(data.n_excluded * F)  # if the errors are perfectly correlated
+    if g == 1 and bias > 0.4:
         a, M = fuller_mix(A, data.nobs - data.n_controls - k, np.eye(2)), np.eye(2) - A
-        correlation = abs(M[0] @ a) / math.sqrt(M[0, 0] * (a @ M @ a) + 1e-300)
-    return correlation * (k - g) / math.sqrt(data.n_excluded * F)
+        bias *= abs(M[0] @ a) / math.sqrt(M[0, 0] * (a @ M @ a) + 1e-300)
+    return bias > 0.4
 
 
-def _j_rejects(estimate: Estimate, data: Description, evidence: Circumstances | None) -> bool:
+def _j_rejects(estimate: Estimate) -> bool:
     """Are the overidentifying restrictions strongly rejected?"""
-    if estimate.j_stat is not None and estimate.j_stat().pvalue < _STRONG_REJECTION:
-        return True
-    if estimate.j_stat is not None or evidence is None or data.explained is None:
+    data = estimate.description.whole or estimate.description
+    if estimate.j_stat is not None:
+        return estimate.j_stat().pvalue < _STRONG_REJECTION
+    if data.explained is None or estimate.units == math.inf:
         return False
     # Sargan's at its least, deflated by about the most that heteroskedasticity and dependence add.
     a = np.linalg.eigh(data.explained)[1][:, 0]
-    rows = int(evidence.units * (1 - data.n_controls / data.nobs) / 3)
+    rows = int(estimate.units * (1 - data.n_controls / data.nobs) / 3)
     test = sargan(data.explained, a, rows, data.n_instruments - data.n_endogenous)
     return test.pvalue < _STRONG_REJECTION
-
-
-class _Remedies:
-    """The phrases that end a piece of advice, each naming only what will run on the model.
-
-    ``evidence`` is None for a `MomentModel`.
-    """
-
-    def __init__(self, data: Description, evidence: Circumstances | None, leaves_out: bool) -> None:
-        self.data, self.evidence, self.leaves_out = data, evidence, leaves_out
-        ways = len(data.cluster_counts)
-        counts = data.cluster_counts + data.pooled_periods
-        units = min(counts, default=data.nobs) if evidence is None else evidence.units
-        # A two-way covariance is soon indefinite.
-        self.has_kj = units > data.n_instruments * (4 if ways > 1 else 1)
-        self.has_kj &= evidence is None or evidence.has_basis
-        self.prefers_leaving_out = leaves_out or (
-            evidence is not None
-            and evidence.can_leave_out
-            and data.n_instruments >= _MANY_INSTRUMENTS
-            and (ways == 1 or not evidence.has_basis)
-        )
-
-    def _call(self, test: str) -> str:
-        """The code that gives this test's set, or the test itself if it has no set here."""
-        if self.data.n_endogenous == 1 or test == "kj":
-            return f"model.confidence_set({test!r})"
-        return f"model.weak_test({test!r}, beta0)"
-
-    def sign_flip_set(self) -> str:
-        """Recommend the wild Anderson-Rubin set, or else the K-J set."""
-        if self.evidence is not None and self.evidence.can_flip:
-            return f"use {self._call('wild_ar')}"
-        return (
-            f"use {self._call('kj')}"
-            if self.has_kj
-            else "no set here is valid with so many instruments"
-        )
-
-    def robust_set(self) -> str:
-        """Recommend a set that is valid with weak instruments."""
-        if not self.prefers_leaving_out:
-            return self.sign_flip_set()
-        score = f"use {self._call('leave_out_lm')}"
-        assert self.evidence is not None
-        return f"{score}, or {self._call('wild_ar')}" if self.evidence.has_basis else score
-
-    def estimator(self) -> str:
-        """Recommend an estimator that is valid with many instruments."""
-        data, evidence = self.data, self.evidence
-        assert evidence is not None
-        also = f", or {self._call('kj')}" if self.has_kj else ""
-        if data.dependence == "robust":
-            is_partial = not data.absorbed and is_crowded(data.n_controls, data.nobs)
-            return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
-        if evidence.can_leave_out:
-            return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
-        controls = data.n_controls - data.absorbed
-        if self.has_kj and controls <= 10 and data.n_instruments + controls < 0.2 * evidence.units:
-            return f"use RCUE(){also}"
-        return self.sign_flip_set()

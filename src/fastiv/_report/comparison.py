@@ -18,6 +18,8 @@ from fastiv._report.data_facts import summary_facts
 from fastiv._report.result import Result
 from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 
+_PARTIAL = "The partial version, as with partial=True, since effects are absorbed."
+
 
 class Comparison(Displayed, Mapping[str, Result]):
     """Several fits of one model, as a mapping from labels to results, from `Model.compare`.
@@ -151,7 +153,8 @@ class Comparison(Displayed, Mapping[str, Result]):
         """The failures, then each note once, with the labels of its fits unless all have it."""
         owners: dict[str, list[str]] = {}
         for label, fit in self.items():
-            for note in fit._notes_and_advice:
+            is_partial = fit._fitted != fit.estimator  # which its label does not show
+            for note in [_PARTIAL] * is_partial + fit._notes_and_advice:
                 owners.setdefault(note, []).append(label)
         return [f"{label} could not be fitted. {why}" for label, why in self._failures.items()] + [
             note if len(labels) == len(self._labels) else f"{', '.join(labels)}: {note}"

@@ -12,13 +12,17 @@ from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.jackknife_ar import JackknifeAR
 from fastiv._inference.leave_out import leave_out
 from fastiv._inference.leave_out_tests import leave_out_f
-from fastiv._inference.specification import SINGULAR, control_shift
+from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import Strength, leverage_caveat
+from fastiv._inference.support.nested import usable
+from fastiv._inference.support.shift import NOTICEABLE, row_shift
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.data_facts import summary_facts
 from fastiv._report.summary import Displayed, Summary
 from fastiv._types import Array, lazy
+
+Statistic = Callable[[Strength, Array], float]
 
 
 def least_squares(regression: Problem) -> tuple[Array, Array]:
@@ -40,7 +44,8 @@ class FirstStage(Displayed):
 
     Print it for a table. Each statistic is computed when it is asked for. The robust ones allow
     for heteroskedasticity and for the model's clusters or autocorrelation, and are NaN if their
-    covariance is singular. This object refers to the model's data; its `summary` does not.
+    covariance is singular. They drop instruments that are nested in single clusters, and `notes`
+    says so. This object refers to the model's data; its `summary` does not.
 
     Examples
     --------
@@ -61,10 +66,33 @@ class FirstStage(Displayed):
         self._problem, self._strength, self._progress = problem, Strength(problem), progress
         self._names = problem.description.coefficients[: problem.form.g]
 
-    def _per_regressor(self, statistic: Callable[[Array], float]) -> pd.Series:
-        """A statistic of each endogenous regressor, as a Series."""
-        values = [statistic(self._strength.regressor(j)) for j in range(len(self._names))]
-        return pd.Series(values, list(self._names), name=statistic.__name__)
+    @lazy
+    def _robust(self) -> Strength | None:
+        """The strength of the instruments that the clusters can support, if enough are left."""
+        left = usable(self._problem).problem
+        return None if left is None else Strength(left)
+
+    def _per_regressor(
+        self,
+        strength: Strength | None,
+        statistic: Statistic,
+        name: str,
+        is_conditional: bool = False,
+    ) -> pd.Series:
+        """A statistic of each endogenous regressor, or an F of each given the others."""
+        g = len(self._names)
+        values = np.full(g, math.nan)
+        if strength is not None:
+            mix = strength.conditional if is_conditional else strength.form.regressor
+            values[:] = [statistic(strength, mix(j)) for j in range(g)]
+            values *= strength.form.k / (strength.form.k - g + 1) if is_conditional else 1
+        return pd.Series(values, list(self._names), name=name)
+
+    def _of_one_regressor(self, statistic: Statistic) -> float:
+        """A robust statistic that needs one endogenous regressor."""
+        if len(self._names) > 1 or self._robust is None:
+            return math.nan
+        return statistic(self._robust, self._robust.form.regressor(0))
 
     @lazy
     def _fits(self) -> list[tuple[Array, Array]]:
@@ -95,42 +123,32 @@ class FirstStage(Displayed):
     @property
     def partial_r2(self) -> pd.Series:
         """The share of each regressor, beyond the controls, that the instruments explain."""
-        return self._per_regressor(self._strength.partial_r2)
+        return self._per_regressor(self._strength, Strength.partial_r2, "partial_r2")
 
     @property
     def f(self) -> pd.Series:
         """The classical F statistic of each regressor's own first stage."""
-        return self._per_regressor(self._strength.f)
+        return self._per_regressor(self._strength, Strength.f, "f")
 
     @property
     def robust_f(self) -> pd.Series:
         """The robust F of each regressor, a Wald statistic over the number of instruments."""
-        return self._per_regressor(self._strength.robust_f)
-
-    def _conditional(self, statistic: Callable[[Array], float], name: str) -> pd.Series:
-        """An F statistic of each regressor given the others, as a Series."""
-        k, g = self._problem.form.k, len(self._names)
-        values = [statistic(self._strength.conditional(j)) * k / (k - g + 1) for j in range(g)]
-        return pd.Series(values, list(self._names), name=name)
+        return self._per_regressor(self._robust, Strength.robust_f, "robust_f")
 
     @property
     def conditional_f(self) -> pd.Series:
         """The classical F of each regressor given the others, of Sanderson and Windmeijer."""
-        return self._conditional(self._strength.f, "conditional_f")
+        return self._per_regressor(self._strength, Strength.f, "conditional_f", True)
 
     @property
     def robust_conditional_f(self) -> pd.Series:
         """The robust counterpart of `conditional_f`, from a Wald statistic."""
-        return self._conditional(self._strength.robust_f, "robust_conditional_f")
+        return self._per_regressor(self._robust, Strength.robust_f, "robust_conditional_f", True)
 
     @property
     def effective_f(self) -> float:
         """The effective F of Montiel Olea and Pflueger; NaN with several regressors."""
-        return (
-            self._strength.effective_f(self._strength.regressor(0))
-            if len(self._names) == 1
-            else math.nan
-        )
+        return self._of_one_regressor(Strength.effective_f)
 
     @lazy
     def effective_f_critical(self) -> float:
@@ -139,9 +157,7 @@ class FirstStage(Displayed):
         It is Montiel Olea and Pflueger's simplified 5% value for a bias of 10%. It is NaN with
         several regressors, and needs a dense factor of the instruments.
         """
-        if len(self._names) > 1:
-            return math.nan
-        return self._strength.effective_f_critical(self._strength.regressor(0))
+        return self._of_one_regressor(Strength.effective_f_critical)
 
     @property
     def cragg_donald(self) -> float:
@@ -151,22 +167,24 @@ class FirstStage(Displayed):
     @lazy
     def kleibergen_paap(self) -> float:
         """The Kleibergen-Paap Wald F, the robust counterpart of Cragg-Donald."""
-        return self._strength.kleibergen_paap_f()
+        return self._robust.kleibergen_paap_f() if self._robust else math.nan
 
     @lazy
     def kleibergen_paap_lm(self) -> TestResult:
         """The Kleibergen-Paap test of the null that the model is not identified."""
-        name, statistic = "Kleibergen-Paap LM", self._strength.kleibergen_paap_lm()
-        if math.isnan(statistic):
+        name = "Kleibergen-Paap LM"
+        if self._robust is None:
+            return TestResult(name, reason="the instruments are nested in single clusters")
+        if math.isnan(statistic := self._robust.kleibergen_paap_lm()):
             return TestResult(name, reason=SINGULAR)
-        return chi_squared_test(name, statistic, self._problem.form.k - len(self._names) + 1)
+        return chi_squared_test(name, statistic, self._robust.form.k - len(self._names) + 1)
 
     @lazy
     def _pretest(self) -> TestResult:
         """F-tilde, with the reason if it is missing."""
         if len(self._names) > 1:
             return TestResult("F-tilde")
-        return JackknifeAR(self._problem).test(self._strength.regressor(0))
+        return JackknifeAR(self._problem).test(self._problem.form.regressor(0))
 
     @property
     def f_tilde(self) -> float:
@@ -205,14 +223,21 @@ class FirstStage(Displayed):
             notes.append("The effective F and F-tilde need one endogenous regressor.")
         elif self._pretest.reason:
             notes.append(f"F-tilde: {self._pretest.reason}.")
-        if len(self._names) == 1 and control_shift(self._problem) > 0.1:
+        if len(self._names) == 1 and row_shift(self._problem) > NOTICEABLE:
             notes.append("F-tilde is distorted by this many controls.")
         if self._problem.dependence.kind != "robust":
             notes.append("F, Cragg-Donald and F-tilde assume independent rows, unlike the model.")
-        if self._problem.dependence.kind != "robust" and self._leave_out.reason:
-            notes.append(f"The leave-out F is missing. {self._leave_out.reason}")
-        if math.isnan(self.kleibergen_paap):
-            notes.append(f"Robust statistics are missing: {SINGULAR}.")
+        nested = usable(self._problem).note
+        if self._robust is None:
+            notes.append(
+                f"The robust, effective, Kleibergen-Paap and leave-out F are missing. {nested}"
+            )
+        else:
+            notes += [nested] * bool(nested)
+            if self._problem.dependence.kind != "robust" and self._leave_out.reason:
+                notes.append(f"The leave-out F is missing. {self._leave_out.reason}")
+            if math.isnan(self.kleibergen_paap):
+                notes.append(f"Robust statistics are missing: {SINGULAR}.")
         if caveat := leverage_caveat(self._problem):
             notes.append(f"{caveat}.")
         return tuple(notes)

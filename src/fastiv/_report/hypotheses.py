@@ -1,16 +1,18 @@
 """Tests and estimates that combine several coefficients of a fit, for the methods of `Result`."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from fastiv._data.constraints import ConstraintsLike, read_constraints
-from fastiv._errors import InputError, check_level, unknown
+from fastiv._errors import InputError, check_level, unknown, warn
 from fastiv._estimators.base import Estimate
 from fastiv._inference import wald
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.support import variances
 from fastiv._types import Array
 
 
@@ -78,8 +80,18 @@ def _table(
     check_level(level)
     slopes, cov = _used_columns(fit, slopes)
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN, as in `std_errors`
-        errors = np.sqrt(np.sum(slopes @ cov * slopes, axis=1))
+        found = np.sum(slopes @ cov * slopes, axis=1)
+        # The variance if nothing cancelled sets the size of the rounding. A constant has none.
+        most = (np.abs(slopes) @ np.sqrt(np.abs(cov.diagonal()))) ** 2
+        is_random = (most > 0) & (most < np.inf)
+        names = list(compress(labels, is_random))
+        found[is_random], warnings = variances.vetted(
+            found[is_random], wald.CANCELLED * most[is_random], names, fit.cov_type
+        )
+        errors = np.sqrt(found)
         statistics = values / errors
+    for warning in warnings:
+        warn(warning)
     half = fit.critical_value(level) * errors
     columns = {
         "estimate": values,

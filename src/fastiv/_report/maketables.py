@@ -25,7 +25,7 @@ def statistic(result: "Result", key: str) -> str | float | None:
     """One entry for the foot of a table, or None if the fit has no such statistic."""
     data, (_, figure) = result._description, result._strength_figure or ("", None)
     statistics: dict[str, str | float | None] = {
-        "estimator": str(result.estimator),
+        "estimator": str(result._fitted),
         "N": data.nobs,
         "n_instruments": data.n_instruments if result._uses_instruments else None,
         "first_stage_f": figure,

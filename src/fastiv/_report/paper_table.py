@@ -186,7 +186,7 @@ def _users_rows(rows: Mapping[str, Sequence[object]], width: int, digits: int) -
 def _method(fit: Result) -> Iterator[Fact]:
     """The facts that say what was fitted. Like the next few, it yields rows of the foot."""
     yield "Outcome", fit._description.outcome if _is_linear(fit) else ""
-    yield "Estimator", fit.estimator._short_name
+    yield "Estimator", fit._fitted._short_name
     yield "Covariance", fit.cov_type
     if fit._estimate.weight:
         yield "Moment covariance", fit._description.dependence_name
@@ -246,6 +246,7 @@ def _notes(results: Mapping[str, Result], stars: bool) -> list[str]:
     for label, fit in results.items():
         if not fit.converged:
             notes.append(f"Column {label} did not converge.")
+        notes += [f"Column {label}: {doubt}" for doubt in fit._estimate.variance_warnings]
         if ignores_dependence(fit._description, fit._strength_figure):
             notes.append(f"Column {label}: its F assumes independent rows, unlike its model.")
     return notes

@@ -14,7 +14,7 @@ from fastiv._errors import WeakInstrumentsWarning, check_flag, check_level, warn
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
 from fastiv._report import hypotheses, maketables
-from fastiv._report.advice import advice
+from fastiv._report.advice import on_restrictions
 from fastiv._report.data_facts import DataFacts, summary_facts
 from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 from fastiv._types import Array
@@ -61,6 +61,11 @@ class Result(DataFacts, Displayed):
     def _description(self) -> Description:
         return self._estimate.description
 
+    @property
+    def _fitted(self) -> Estimator:
+        """The estimator as a label shows it, which is with the version that was fitted."""
+        return self.estimator._as_fitted(self.details)
+
     def _series(self, values: Array, name: str) -> pd.Series:
         index = _index(self._description.coefficients).view()
         return pd.Series(values, index, name=name, copy=False)
@@ -72,7 +77,7 @@ class Result(DataFacts, Displayed):
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors, as a Series. One is NaN if its estimated variance is negative."""
+        """The standard errors, as a Series. One is NaN if its variance is negative or rounding."""
         return self._series(self._estimate.std_errors, "std_error")
 
     @property
@@ -133,7 +138,8 @@ class Result(DataFacts, Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """The text of every warning about the data and the fit, and remarks on the method."""
-        notes = list(map(str, self._description.warnings() + self._estimate.warnings))
+        own = self._estimate.warnings + self._estimate.variance_warnings
+        notes = list(map(str, self._description.warnings() + own))
         if getattr(self.details, "partialled", False):
             notes.append(
                 f"This is {self.estimator} on data with the effects partialled out, which differs "
@@ -147,7 +153,7 @@ class Result(DataFacts, Displayed):
 
         It is empty if the package's rules of thumb find nothing wrong.
         """
-        return advice(self.estimator, self._estimate)
+        return self._estimate.advice + on_restrictions(self.estimator, self._estimate)
 
     @property
     def _notes_and_advice(self) -> list[str]:
@@ -170,10 +176,8 @@ class Result(DataFacts, Displayed):
         """The name and value of the first-stage F that suits the model's dependence."""
         if not self._uses_instruments:
             return None
-        facts, data = self._estimate.circumstances, self._description
-        if facts is None or data.dependence == "robust":
-            return None if math.isnan(data.cragg_donald) else ("Cragg-Donald F", data.cragg_donald)
-        return facts.figure
+        F = self._description.cragg_donald
+        return self._estimate.figure or (None if math.isnan(F) else ("Cragg-Donald F", F))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Compute Wald confidence intervals for the coefficients.
@@ -380,7 +384,7 @@ class Result(DataFacts, Displayed):
         facts.append(("Covariance", self._covariance_name + ", small-sample" * self.small))
         if not math.isnan(self.j_stat.statistic):
             facts.append(("Overid.", str(self.j_stat)))
-        title = f"{self.estimator} estimates for {self._description.outcome}"
+        title = f"{self._fitted} estimates for {self._description.outcome}"
         return Summary(title, facts, header, rows, notes)
 
     __maketables_coef_table__ = property(maketables.coefficient_table)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.batched import BatchFit, batch_fit
 from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._inference.support.nested import suspect_count
+from fastiv._inference.support.variances import ROUNDING
 from fastiv._model import Model
 from fastiv._simulation.batches import Shape, shape_of
 from fastiv._simulation.design import Draw
@@ -117,8 +119,11 @@ class _Worker:
                     fit = batch_fit(method.fit, method.cov, model._problem.dependence)
                     together |= {j: fit} if fit else {}
         alone = [j for j in range(len(self.methods)) if j not in together]
-        has_moments = any(isinstance(self.methods[j].fit, MomentEstimator) for j in together)
+        has_moments = bool(self._moment_estimators(together))
         return _Plan(shape, together, alone, shape.capacity(has_moments) if shape else 1)
+
+    def _moment_estimators(self, positions: Iterable[int]) -> list[int]:
+        return [j for j in positions if isinstance(self.methods[j].fit, MomentEstimator)]
 
     def fit_waiting(self) -> None:
         models, self.waiting, (shape, together, *_) = self.waiting, [], self.plan
@@ -133,7 +138,12 @@ class _Worker:
                     for figure, found in enumerate((estimates, np.sqrt(variances), *more)):
                         values[:, j, figure] = found
             is_left = ~(np.isfinite(values[..., :2]).all(axis=2) & batch.is_sound[:, None])
+            least = np.square(batch.to_first[:, :-1]).sum(axis=1) * (100 * ROUNDING / batch.n)
+            is_left |= values[..., 1] ** 2 <= least[:, None]
         batch.forget()
+        if shape.cluster_counts and (weighted := self._moment_estimators(together)):
+            has_suspects = [suspect_count(model._problem) > 0 for model in models]
+            is_left[np.ix_(has_suspects, weighted)] = True  # they drop nested instruments
         is_left[:, self.plan.alone] = False
         for i in np.flatnonzero(is_left.any(axis=1)).tolist():
             values[i, is_left[i]] = np.nan

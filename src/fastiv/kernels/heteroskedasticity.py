@@ -1,4 +1,4 @@
-"""The sums that show whether Fuller's residuals grow with the first stage, for one regressor."""
+"""The sums that show whether the residuals grow with the first stage."""
 
 import numpy as np
 
@@ -26,28 +26,31 @@ def fuller_mix(A: Array, df: int, unscale: Array) -> Array:
 
 
 @small_kernel
-def coefficients(inverse: Array, coordinates: Array, mix: Array, controls: int) -> Array:
+def coefficients(inverse: Array, coordinates: Array, x: Array, mix: Array, controls: int) -> Array:
     """The coefficients of the p columns [controls, instruments] in two fits, of shape (p, 2).
 
-    The first is the fit of x beyond the controls, and the second the controls' fit of Y mix.
+    The first is the fit of Y x beyond the controls, and the second the controls' fit of Y mix.
 
     Parameters
     ----------
     inverse : (p, p)
         The inverse Cholesky factor of the columns' cross-product.
-    coordinates : (p, 2)
+    coordinates : (p, g + 1)
         Q'Y.
-    mix : (2,)
-        The mix of [x, y] that is the residual.
+    x, mix : (g + 1,)
+        The mixes of [X, y] that are the regressor and the residual.
     controls : int
         How many leading columns are controls.
     """
-    out = np.zeros((len(inverse), 2))
+    out, mixed = np.zeros((len(inverse), 2)), np.zeros(len(inverse))
+    for j in range(len(inverse)):
+        for v in range(len(mix)):
+            mixed[j] += coordinates[j, v] * (mix[v] if j < controls else x[v])
     for i in range(len(inverse)):
         for j in range(i, controls):
-            out[i, 1] += inverse[i, j] * (coordinates[j, 0] * mix[0] + coordinates[j, 1] * mix[1])
+            out[i, 1] += inverse[i, j] * mixed[j]
         for j in range(max(i, controls), len(inverse)):
-            out[i, 0] += inverse[i, j] * coordinates[j, 0]
+            out[i, 0] += inverse[i, j] * mixed[j]
     return out
 
 
@@ -61,7 +64,7 @@ def sums(
     ----------
     fits : (n, 2)
         The two fits of `coefficients`.
-    variables, shift, mix : (n, 2), (2,), (2,)
+    variables, shift, mix : (n, g + 1), (g + 1,), (g + 1,)
         The residual is (variables - shift) mix, less the second fit.
     weights, copies : (n,) or empty
         Empty arrays stand for ones.
@@ -76,6 +79,8 @@ def sums(
         weight = weights[i] if len(weights) else 1.0
         count = copies[i] if len(copies) else 1.0
         e = (variables[i, 0] - shift[0]) * mix[0] + (variables[i, 1] - shift[1]) * mix[1]
+        for v in range(2, len(mix)):
+            e += (variables[i, v] - shift[v]) * mix[v]
         fit, residual = fits[i, 0], e - fits[i, 1]
         first, second = weight * fit * fit, weight * residual * residual
         n, ff, ee, product = n + count, ff + first, ee + second, first * second / count

@@ -7,6 +7,7 @@ from fastiv.kernels.compile import kernel, portable, small_kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
+_WEBB = np.sqrt(np.array([0.5, 1.0, 1.5]))
 
 
 @kernel
@@ -35,6 +36,24 @@ def fill_signs(key: np.uint64, first_unit: int, first_word: int, out: Array) -> 
             signs = out[i, start : start + 64]
             for j in range(len(signs)):
                 signs[j] = 1.0 if word & _BITS[j] else -1.0
+
+
+@kernel
+def vary_sizes(key: np.uint64, first_unit: int, first_draw: int, signs: Array) -> None:
+    """Turn signs into Webb's six-point weights, which depend only on the key, unit and draw.
+
+    Parameters
+    ----------
+    first_unit, first_draw : int
+        The unit of the first row, and the draw of the first column.
+    signs : (units, draws)
+        Each is multiplied by the root of 1/2, 1 or 3/2, with equal chances.
+    """
+    for i in range(len(signs)):
+        stream = _scrambled(key + np.uint64(first_unit + i) * _GOLDEN)
+        for j in range(signs.shape[1]):
+            word = _scrambled(stream + np.uint64(first_draw + j) * _GOLDEN)
+            signs[i, j] *= _WEBB[word % np.uint64(3)]
 
 
 @portable

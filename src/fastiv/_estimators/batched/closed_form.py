@@ -16,7 +16,7 @@ from fastiv._estimators.closed_form import ClosedForm
 from fastiv._estimators.jackknife.deleted_diagonal import DeletedDiagonal
 from fastiv._estimators.jackknife.leave_one_out import JIVE1, LeaveOneOut, leverage_ratio
 from fastiv._estimators.kclass import KClassFamily
-from fastiv._problem import LEVERAGE_ONE
+from fastiv._problem import HIGH_LEVERAGE, LEVERAGE_ONE
 from fastiv._types import Array
 from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import jackknife_scores, weighted_grams
@@ -64,6 +64,8 @@ class _DeletedDiagonalSolutions(Solutions):
         self.alpha = np.full(len(UJU), estimator._alpha(UJU, batch.n))[:, None]
         if not partial:
             self.alpha += _nan_at_leverage_one(batch)[:, None]
+        else:  # every instrument may be one row
+            self.alpha[(self.h > HIGH_LEVERAGE).sum(axis=-1) > batch.k - batch.g] = np.nan
         super().__init__(
             batch, (UJU - self.alpha[..., None] * linalg.identity(UJU.shape[1]))[:, :-1]
         )

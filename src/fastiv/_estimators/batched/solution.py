@@ -7,6 +7,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import times
+from fastiv._estimators.closed_form import LARGEST_BREAD
 from fastiv._types import Array, lazy
 
 
@@ -21,6 +22,7 @@ class Solutions(ABC):
         """Solve from FU = F'[R, y], where R may leave the controls out."""
         self.batch, last = batch, batch.g + 1
         self.a, self.bread = linalg.null_direction(FU)
+        self.a[np.square(self.bread).sum(axis=(1, 2)) > (LARGEST_BREAD / 10) ** 2] = np.nan
         self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
         self.c = times(self.bread[:, -batch.g :].mT, batch.to_first[:, :-1])
         self.extras: tuple[Array, ...] = ()

@@ -11,7 +11,7 @@ from fastiv._errors import (
     check_choice,
     check_flag,
 )
-from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.base import Details, Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
@@ -34,6 +34,11 @@ class Jackknife(ClosedForm[JackknifeDetails]):
 
     def _is_partial(self, problem: Problem) -> bool:
         return bool(problem.sample.source.effects if self.partial is None else self.partial)
+
+    def _as_fitted(self, details: Details) -> Estimator:
+        assert isinstance(details, JackknifeDetails)
+        is_implied = self.partial is None and details.partial and details.leave_out == "row"
+        return replace(self, partial=True) if is_implied else self
 
     @property
     def _by_cluster_name(self) -> str:

@@ -16,11 +16,12 @@ from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import (
+    IdentificationError,
     InputError,
     ManyControlsWarning,
     check_number,
 )
-from fastiv._estimators.closed_form import Solution
+from fastiv._estimators.closed_form import NO_DENOMINATOR, Solution
 from fastiv._estimators.jackknife.base import (
     RowOrCluster,
     add_pair_sum,
@@ -31,7 +32,7 @@ from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
 from fastiv._inference.pair_sums import pair_sum_of
-from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._problem import HIGH_LEVERAGE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
 
@@ -64,6 +65,7 @@ class DeletedDiagonal(RowOrCluster):
         UJU, own_fits = problem.shared(
             ("U'JU", partial), lambda: _jackknife_moments(problem, partial)
         )
+        _require_pairs(problem, own_fits)
         alpha = float(self._alpha(UJU, problem.form.n))
 
         def instruments(rows: StandardRows) -> Columns:
@@ -72,8 +74,9 @@ class DeletedDiagonal(RowOrCluster):
             return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
         FU = (UJU - alpha * linalg.identity(len(UJU)))[:-1]
-        if own_fits and _loses_a_control(FU, problem.form.l):
-            return self._solve(problem.without_leverage_one())
+        is_short = own_fits and not partial and _loses_a_control(FU, problem.form.l)
+        if is_short and (rest := problem.without_leverage_one()) is not problem:
+            return self._solve(rest)
         warnings = self._warnings(problem, not (partial or self._has_root))
         form = problem.form
         if self._has_root and not partial and is_crowded(form.l, form.n):
@@ -94,14 +97,26 @@ class DeletedDiagonal(RowOrCluster):
 
 
 def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
-    """U'J U, where J is the projection without its diagonal, and how many leverages are one."""
+    """U'J U, where J is the projection without its diagonal, and how many leverages are high."""
     form = problem.form
-    if partial:
-        return form.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht)), 0
-    diagonal, own_fits = problem.total(
-        lambda rows: (rows.U.gram(rows.h), int(np.count_nonzero(rows.h > LEVERAGE_ONE)))
-    )
-    return linalg.after_identity(form.l, form.A) - diagonal, own_fits
+
+    def sums(rows: StandardRows) -> tuple[Array, int]:
+        h = rows.ht if partial else rows.h
+        diagonal = weighted_gram(rows.Y, h) if partial else rows.U.gram(h)
+        return diagonal, int(np.count_nonzero(h > HIGH_LEVERAGE))
+
+    diagonal, own_fits = problem.total(sums)
+    return (form.A if partial else linalg.after_identity(form.l, form.A)) - diagonal, own_fits
+
+
+def _require_pairs(problem: Problem, own_fits: int) -> None:
+    """Refuse a model in which J links no rows by their instruments, so that alpha alone is left."""
+    form = problem.form
+    if own_fits > form.k - form.g and problem.factorisation.projection.has_cheap_leverages:
+        try:
+            problem.without_leverage_one().checked()
+        except IdentificationError:
+            raise IdentificationError(NO_DENOMINATOR) from None
 
 
 def _loses_a_control(FU: Array, l: int) -> bool:

@@ -14,10 +14,9 @@ from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.leave_out_tests import is_too_weak
+from fastiv._inference.support.shift import NOTICEABLE
 from fastiv._problem import Problem
 from fastiv._types import Array
-
-_LARGEST_SHIFT = 0.1
 
 
 @dataclass
@@ -77,7 +76,7 @@ class LeaveClusterOut(ClosedForm[JackknifeDetails]):
             alpha = float(self.root(YJY, shared.problem.form.n))
             F = F - alpha * Y
         F, warnings = F[:, : problem.form.g], shared.warnings
-        if self.form is not Variant.UNBIASED and shared.shift > _LARGEST_SHIFT:
+        if self.form is not Variant.UNBIASED and shared.shift > NOTICEABLE:
             warnings.append(
                 ManyControlsWarning(
                     f"{self} is biased by this many controls that cross clusters (a shift of "

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastiv._algebra import linalg
 from fastiv._algebra.batch import AnyRows
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.closed_form import Solution
 from fastiv._estimators.jackknife.base import (
     Jackknife,
@@ -170,16 +172,41 @@ class UnbiasedJackknife(LeaveOneOut):
         problem = problem.without_leverage_one()
         partial = self._is_partial(problem)
 
-        def moments(rows: StandardRows) -> Array:
-            return self._first_stage(rows, partial).T @ (rows.Y if partial else rows.Y_with_levels)
+        def moments(rows: StandardRows) -> tuple[Array, Array, Array]:
+            F = self._first_stage(rows, partial)
+            FY = F.T @ rows.Y
+            return FY if partial else F.T @ rows.Y_with_levels, FY, F.T @ F
 
-        return Solution.of(
+        FU, FY, FF = problem.total(moments)
+        solution = Solution.of(
             problem,
-            problem.total(moments),
+            FU,
             self._instruments(problem, partial, off_controls=partial),
             JackknifeDetails(partial),
             self._warnings(problem, biased_by_controls=False),
         )
+        if self.partial is None and not partial:
+            solution.warnings += self._origin_warnings(solution, FY, FF)
+        return solution
+
+    def _origin_warnings(
+        self, full: Solution[JackknifeDetails], FY: Array, FF: Array
+    ) -> list[Warning]:
+        """A warning if the full version is over half a standard error from the partial one."""
+        a, bread = linalg.null_direction(FY)
+        form, gap = full.problem.form, (full.a - a)[:-1]
+        # The squared gap in classical standard errors, by the smaller of the two versions'.
+        moved = np.array([linalg.solve(each, gap) for each in (bread, full.bread)])
+        if np.vecdot(moved, linalg.solve(FF, moved.T).T).max() * form.n <= 0.25 * a.dot(a):
+            return []
+        estimates = (form.user_coefficients(each)[0] for each in (full.a, a))
+        return [
+            ManyControlsWarning(
+                f"The published {self._title} moves with the origins of the regressors and the "
+                "outcome, and here that matters: it is {:.4g}, and the partial version is {:.4g}. "
+                "Use partial=True.".format(*estimates)
+            )
+        ]
 
 
 def leverage_ratio(rows: AnyRows) -> Array:
@@ -213,7 +240,8 @@ class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE"):
     ----------
     partial : bool, optional
         Partial the controls out of :math:`F`. The default does so only with absorbed effects. The
-        published version moves when a constant is added to the outcome; the partial one does not.
+        published version moves when a constant is added to the outcome or a regressor, and by
+        default it warns if it is far from the partial one, which does not move.
     leave_out : {"row", "cluster"}, default "row"
         With "cluster", leave out each of the model's clusters as a whole. That partials the
         controls out first, and the default covariance then allows for the clusters.

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from fastiv._data.dependence import Dependence
 from fastiv._errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -20,7 +21,7 @@ from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.searches import CUESearch, Search
 from fastiv._estimators.moments.solution import MomentSolution, user_coefficients
-from fastiv._inference.dependence import kernel_warnings, small_sample_factor
+from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
@@ -40,7 +41,7 @@ def searching(moment_count: int) -> Iterator[None]:
 
 def moments_of(problem: Problem) -> Moments:
     """A linear model's moment conditions, which all its moment estimators share."""
-    return problem.shared("moments", lambda: LinearMoments(problem))
+    return problem.shared("moments", lambda: LinearMoments.of(problem))
 
 
 @dataclass(frozen=True)
@@ -126,8 +127,8 @@ class MomentEstimator(Estimator):
         with searching(moments.M):
             moments = self._instrumented(moments)
             fit, dependence = self._solve_or_explain(moments, cov), moments.dependence
-        warnings = _coverage_warnings(moments) if self._is_efficient else []
-        warnings += kernel_warnings(dependence, fit.covariance)
+        warnings = coverage_warnings(dependence, moments.M, moments.K) if self._is_efficient else []
+        warnings += moments.cautions
         if fit.failure:
             warnings.append(ConvergenceWarning(f"{self} {fit.failure}"))
         elif fit.undercut:
@@ -176,15 +177,15 @@ class MomentEstimator(Estimator):
             test,
             clustered=dependence.kind == "cluster",
             weight=self._weight_name(moments),
+            is_truncated=dependence.is_truncated,
         )
 
 
-def _coverage_warnings(moments: Moments) -> list[Warning]:
-    """A warning if the moments are too many for the sample to estimate their covariance."""
-    M, dependence = moments.M, moments.dependence
-    if M > moments.K and 0.3 * dependence.totals <= M:
+def coverage_warnings(dependence: Dependence, M: int, K: int) -> list[Warning]:
+    """A warning if M moments are too many for the sample to estimate their covariance."""
+    if M > K and 0.3 * dependence.totals <= M:
         sample = f"{dependence.totals:,} {dependence.totals_name}"
-    elif M - moments.K >= 10 and 0.07 * dependence.nobs <= M:
+    elif M - K >= 10 and 0.07 * dependence.nobs <= M:
         sample = f"{dependence.nobs:,} rows"
     else:
         return []

@@ -85,6 +85,7 @@ class Moments(ABC):
     to_user: Array  # (K, K + 1): maps [-theta, 1] to the user's coefficients
     is_linear: bool
     has_instruments = True  # or are the moments general?
+    cautions: Sequence[Warning] = ()  # about moments that were dropped
     residual_unit: float  # what a residual of one is in the user's units
 
     @property

@@ -19,6 +19,7 @@ from fastiv._estimators.moments.conditions import Candidates, Moments, RowsAtPoi
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover
 from fastiv._estimators.moments.rows import MomentRows, ProductRows
+from fastiv._inference.support.nested import usable
 from fastiv._inference.weighting import (
     MOST_UNBLOCKED,
     checked_factor,
@@ -46,6 +47,7 @@ class LinearMoments(Moments):
         problem = problem.dense
         form = problem.form
         self.problem, self.form = problem, form
+        self.whole = problem  # with any instruments that were dropped
         self.M, self.K = form.k + form.l, form.g + form.l
         self.dependence, self.description = problem.dependence, problem.description
         self.to_user, self.residual_unit = form.to_user, form.scale.item(-1)
@@ -57,6 +59,16 @@ class LinearMoments(Moments):
         self._is_small = form.n * width <= PRECOMPUTE
         # The blocks S of Omega spare an evaluation the rows. That pays if S takes few passes.
         self._keeps_blocks = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LinearMoments":
+        """The moment conditions of a model, without instruments that live in one cluster."""
+        left = usable(problem)
+        moments = cls(left.required())
+        if left.note:
+            moments.description = moments.description.as_part_of(problem.description)
+            moments.cautions, moments.whole = left.warnings, problem
+        return moments
 
     @property
     def cache(self) -> Shared:
@@ -158,9 +170,11 @@ class LinearMoments(Moments):
             return coordinates_on(rows.basis.Q, own, block.root_weights)
 
         found = problem.shared("user's moments", lambda: problem.total(coordinates))
-        return UserMoments(
-            found * self.residual_unit, problem.kept_columns, (*names.controls, *names.instruments)
-        )
+        written, count = self.whole.sample.names.instruments, len(names.controls)
+        used = np.flatnonzero([True] * count + np.isin(written, names.instruments).tolist())
+        padded = np.zeros((len(found), count + len(written)))  # a dropped moment is zero
+        padded[:, used] = found * self.residual_unit
+        return UserMoments(padded, used[problem.kept_columns], (*names.controls, *written))
 
     def user_multipliers(self, lam: Array) -> Array:
         projection = self.problem.factorisation.projection
@@ -257,12 +271,12 @@ class LinearMoments(Moments):
                 "Conditional estimators cannot absorb effects, since partialling them out breaks "
                 "the conditional restriction. Write them as controls with C()."
             )
-        variables = sample_variables(self.problem.sample)
+        variables = sample_variables(self.whole.sample)
         return conditioning(variables, self.description.dropped_columns, discrete)
 
     def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:
-        moments = LinearMoments(Problem(replace_instruments(self.problem.sample, pieces)))
-        moments.description = moments.description.as_part_of(self.description)
+        moments = LinearMoments.of(Problem(replace_instruments(self.whole.sample, pieces)))
+        moments.description = moments.description.as_part_of(self.whole.description)
         return moments
 
 

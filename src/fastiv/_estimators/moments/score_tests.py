@@ -14,13 +14,14 @@ import numpy as np
 from scipy import special
 
 from fastiv._algebra import linalg
+from fastiv._data.dependence import Dependence
 from fastiv._description import Description
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
 from fastiv._estimators.moments.searches import CUESearch
 from fastiv._inference.dependence import meat
-from fastiv._inference.hypothesis import TestResult, chi_squared_test
+from fastiv._inference.hypothesis import TestResult, chi_squared_test, joined
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.weighting import checked_factor, whiten
 from fastiv._problem import Problem
@@ -34,6 +35,8 @@ _SHARE_OF_K = 0.8  # of the level; J has the rest
 
 class ScoreTest(Invertible):
     """The S test or the KJ test of the coefficients ``which``, with its confidence set."""
+
+    dependence: Dependence
 
     def __init__(
         self, kind: str, chart: Chart, objective: Objective, M: int, which: Sequence[int]
@@ -66,8 +69,9 @@ class ScoreTest(Invertible):
         with searching(self.M):
             (S, K), q = self._statistics(values), len(self.which)
         if math.isnan(S):
-            fault = "not positive definite, with the truncated kernel," if self.is_truncated else ""
-            reason = f"the moments' covariance is {fault or 'singular'} at this value"
+            fault = "singular or indefinite" if self.dependence.may_be_indefinite else "singular"
+            cause = ", with the truncated kernel" * self.dependence.is_truncated
+            reason = f"the moments' covariance is {fault} at this value{cause}"
             return TestResult(self.name, reason=reason)
         if not (self.is_split and self.spare):
             return replace(chi_squared_test(self.name, S, self.spare + q), reason=self.note)
@@ -79,7 +83,7 @@ class ScoreTest(Invertible):
         def excess(value: float) -> float:
             S, K = self._statistics(np.array([value]))
             if math.isnan(S):
-                return math.inf
+                return self._or_untested(S) if self.dependence.may_be_indefinite else math.inf
             if not (self.is_split and self.spare):
                 return S - special.chdtri(self.spare + 1, 1 - level)
             for_K, for_J = _SHARE_OF_K * (1 - level), (1 - _SHARE_OF_K) * (1 - level)
@@ -121,14 +125,20 @@ class LinearScoreTest(ScoreTest):
         checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
         chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
         super().__init__(kind, chart, LinearCUE(blocks, m), form.k, which)
-        self.is_truncated = problem.dependence.is_truncated
-        if form.rank_w >= form.n / 10:
-            self.warnings.append(
-                ManyControlsWarning(
-                    f"With {form.rank_w:,} controls for {form.n:,} rows, the {self.name} test "
-                    "rejects too often. 'wild_ar' does not."
-                )
+        self.dependence, self.warnings = problem.dependence, self.cautions(self.name, problem)
+
+    @staticmethod
+    def cautions(name: str, problem: Problem) -> list[Warning]:
+        """The warnings that this test gives on a model."""
+        form = problem.form
+        if form.rank_w < form.n / 10:
+            return []
+        return [
+            ManyControlsWarning(
+                f"With {form.rank_w:,} controls for {form.n:,} rows, the {name} test rejects too "
+                "often. 'leave_out_lm' does not, and nor does 'wild_ar' unless it warns."
             )
+        ]
 
     def _restricted(self, values: Array) -> Point:
         a, free = fix_coefficients(self.chart, self.which, values)
@@ -169,7 +179,7 @@ class NonlinearScoreTest(ScoreTest):
     def __init__(self, kind: str, moments: Moments, which: Sequence[int]) -> None:
         moments.require_identified()
         super().__init__(kind, moments, CUESearch().objective(moments), moments.M, which)
-        self.moments, self.is_truncated = moments, moments.dependence.is_truncated
+        self.moments, self.dependence = moments, moments.dependence
         with searching(moments.M):
             self.best = CUESearch().minimum(moments).point
             moments.weighting(np.eye(moments.K + 1)[-1], False)  # refuses a singular covariance
@@ -214,5 +224,5 @@ class NonlinearScoreTest(ScoreTest):
         found = super().intervals(level)
         if found and not np.isfinite(found).all():
             reached = "it reaches the end of the range that could be searched"
-            self.note = "; ".join(filter(None, [self.note, reached]))
+            self.note = joined(self.note, reached)
         return found

@@ -1,0 +1,62 @@
+"""The first-stage figure that a summary shows, and how far dependence inflates its noise."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+from fastiv._errors import TooLargeError
+from fastiv._inference.strength import Strength
+from fastiv._inference.support import nested
+from fastiv._problem import Problem
+
+
+class Noise(NamedTuple):
+    """What the model's dependence does to its first stage."""
+
+    figure: tuple[str, float] | None = None  # the name and value of an F that allows for it
+    design_effect: float = 1.0  # the variance of the moments, over that with independent rows
+
+
+def first_stage_noise(problem: Problem) -> Noise:
+    """Measure the first stage of a model with dependent rows, as far as that is cheap."""
+    if problem.dependence.kind == "robust":
+        return Noise()
+    return problem.shared("first-stage noise", lambda: _measure(problem))
+
+
+def _measure(problem: Problem) -> Noise:
+    form, is_clustered = problem.form, problem.dependence.kind == "cluster"
+    suspects = nested.suspect_count(problem) if is_clustered else 0
+    if suspects >= form.k or not _trace_is_cheap(problem):
+        return Noise()
+    strength, x = Strength(problem), form.regressor(form.first_noisy)
+    effective = strength.effective_f(x)
+    if not effective > 0 or (is_clustered and nested.is_quiet(problem)):
+        return Noise()
+    # Nested instruments show no noise, but have as much as the others.
+    design_effect = strength.f(x) / effective * form.k / (form.k - suspects)
+    if suspects:  # the F of those that are left would take another factorisation
+        return Noise(None, design_effect)
+    if form.g == 1:
+        return Noise(("Effective F", effective), design_effect)
+    F = _kleibergen_paap(problem, strength)
+    return Noise(None if math.isnan(F) else ("Kleibergen-Paap F", F), design_effect)
+
+
+def _trace_is_cheap(problem: Problem) -> bool:
+    """Whether the effective F is cheap enough to compute without being asked.
+
+    It takes one more pass over rows in memory, and for hac a product of each instrument.
+    """
+    form = problem.form
+    if problem.dependence.kind == "hac":
+        return problem.has_basis and (form.n * form.k <= 1e6 or form.k <= 2 * (form.l + form.g))
+    return problem.is_in_memory
+
+
+def _kleibergen_paap(problem: Problem, strength: Strength) -> float:
+    """The Kleibergen-Paap F if it is affordable, and otherwise NaN."""
+    if problem.has_basis and problem.form.k <= 1000:
+        with contextlib.suppress(TooLargeError):
+            return strength.kleibergen_paap_f()
+    return math.nan

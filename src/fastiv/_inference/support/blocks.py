@@ -1,0 +1,40 @@
+"""What the diagonal blocks of P and P_W tell of a model's clusters."""
+
+from fastiv import _machine
+from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
+from fastiv._algebra.cluster_blocks import Blockwise, blockwise, inverse_root_times
+from fastiv._algebra.projection import Onto, Projection
+from fastiv._errors import InputError, TooLargeError
+from fastiv._problem import Problem
+
+
+def cluster_bases(projection: Projection, layout: ClusterLayout) -> list[ClusterBasis]:
+    """P and P_W, in the form from which the clusters' blocks are computed."""
+    spaces = projection.subspace(Onto.BOTH), projection.subspace(Onto.CONTROLS)
+    return _machine.map_range(
+        lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * len(layout.order)
+    )
+
+
+def cluster_blocks(problem: Problem, way: int = 0) -> Blockwise | None:
+    """The blocks' overlap and own directions, with the values A Y in the order of the rows.
+
+    Here A = B(M_W)^(-1/2). It is None for chunks, and where the blocks are too large or need
+    leverages that cannot be had.
+    """
+
+    def visit() -> Blockwise | None:
+        if not (problem.is_in_memory and problem.rows.projection.has_cheap_leverages):
+            return None
+        rows, layout = problem.rows, ClusterLayout(problem.rows.clusters[way])
+        try:
+            whole, controls = cluster_bases(rows.projection, layout)
+            found = blockwise(
+                whole, controls, layout, lambda _, PW, Y: inverse_root_times(PW, Y), rows.Y
+            )
+        except (InputError, TooLargeError):
+            return None
+        found.values = found.values[layout.places]
+        return found
+
+    return problem.shared(("cluster blocks", way), visit)

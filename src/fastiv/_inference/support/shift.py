@@ -1,0 +1,111 @@
+"""How much the controls shrink the residuals where the instruments vary.
+
+    shift = sum over the units c of tr(Pt_cc PW_cc) / sqrt(2 k)
+
+A unit is a cluster, or a row if there are none. The shift is about how many standard deviations
+partialling out the controls moves a statistic that leaves out or flips the units.
+"""
+
+import math
+
+import numpy as np
+
+from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.projection import Onto
+from fastiv._algebra.standard_rows import StandardRows
+from fastiv._inference.support.blocks import cluster_blocks
+from fastiv._problem import LEVERAGE_ONE, Problem
+from fastiv._types import Array
+
+NOTICEABLE = 0.1  # from here a method must allow for the shift
+LARGE = 0.5  # from here only UJIVE's score test does so well enough
+
+
+def row_shift(problem: Problem) -> float:
+    """The shift with rows for units, whatever the model's clusters."""
+
+    def overlap(rows: StandardRows) -> float:
+        return rows.count(rows.ht * _control_leverages(rows))
+
+    return problem.shared(
+        "row shift", lambda: problem.total(overlap) / math.sqrt(2 * problem.form.k)
+    )
+
+
+def shift(problem: Problem) -> float:
+    """The shift of a model's own units, or a bound from counts if its blocks cannot be had."""
+    if problem.dependence.kind == "robust":
+        return row_shift(problem)
+    blocks, rows = cluster_blocks(problem), problem.rows
+    overlap = rows.ht @ _reach(rows, rows.clusters[0]) if blocks is None else blocks.overlap
+    return max(float(overlap), 0.0) / math.sqrt(2 * problem.form.k)
+
+
+def is_surely_within(problem: Problem, limit: float) -> bool:
+    """Whether counts and the controls' leverages alone show that the shift is at most ``limit``.
+
+    The instruments' leverages, which cost far more, are at most one and add up to k.
+    """
+    k = problem.form.k
+    allowed = limit * math.sqrt(2 * k)
+    if min(k, problem.form.rank_w) <= allowed:
+        return True
+
+    def most_overlap(rows: StandardRows) -> float:
+        reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
+        return float(np.partition(reach, -k)[-k:].sum() if k < len(reach) else k * reach.max())
+
+    if not problem.is_in_memory:  # a pass would cost too much, so every row counts as typical
+        return k * problem.form.rank_w / problem.form.n <= allowed
+    return problem.shared("most overlap", lambda: most_overlap(problem.rows)) <= allowed
+
+
+def exceeds(problem: Problem, limit: float) -> bool:
+    """Whether the shift is above ``limit``."""
+    return not is_surely_within(problem, limit) and shift(problem) > limit
+
+
+def unshrunk(problem: Problem) -> Array:
+    """The variables A Y, where A = B(M_W)^(-1/2) undoes their shrinkage by the controls.
+
+    Clusters whose blocks cannot be had are left as they are.
+    """
+    rows = problem.rows
+    if rows.clusters:
+        blocks = cluster_blocks(problem)
+        return rows.Y if blocks is None else blocks.values
+    hw = _control_leverages(rows)
+    return scale_rows(rows.Y, np.where(hw > LEVERAGE_ONE, np.inf, 1 - hw) ** -0.5)
+
+
+def _control_leverages(rows: StandardRows) -> Array:
+    """The diagonal of P_W, or an estimate from counts if the effects were absorbed by iteration."""
+    return rows.hw if rows.projection.has_cheap_leverages else _reach(rows, None)
+
+
+def _reach(rows: StandardRows, clusters: Groups | None) -> Array:
+    """For each row, about the most of its unit's errors that the controls can take up.
+
+    Each factor adds the unit's share of the row's level, and the other controls the trace of the
+    unit's block. What lies wholly within the unit adds nothing, since Pt is at right angles to it.
+    """
+    (span, basis), block = rows.projection.subspace(Onto.CONTROLS), rows.block
+    assert basis.matrix is not None
+    reach = np.zeros(len(rows))
+    if basis.width:
+        reach = scale_rows(basis.matrix.leverages(basis.transform, 0)[1], block.weights)
+    if clusters is not None:
+        reach = clusters.sums(reach)[clusters.codes]
+    for factor in span.factors if span else ():
+        if clusters is None:
+            mass = np.ones(len(reach)) if block.weights is None else block.weights
+        elif factor.is_nested_in(clusters):
+            continue
+        else:
+            cells = factor.crossed(clusters)
+            mass = cells.sums(block.weights)[cells.codes]
+        share = mass / factor.sums(block.weights)[factor.codes]
+        reach = reach + np.where(share > LEVERAGE_ONE, 0.0, share)
+    reach = np.minimum(reach, 1.0)
+    return reach if clusters is not None else scale_rows(reach, rows.shares)

@@ -1,0 +1,135 @@
+"""The phrases that end a piece of advice.
+
+A method is named only if it would run on the model without a refusal, and without a warning that it
+is unreliable there. docs/coverage.md has the measurements behind the order of preference.
+"""
+
+import contextlib
+
+from fastiv._algebra import linalg
+from fastiv._data.dependence import Dependence
+from fastiv._errors import IdentificationError, TooLargeError
+from fastiv._estimators.jackknife.base import is_crowded
+from fastiv._estimators.moments.base import coverage_warnings
+from fastiv._estimators.moments.score_tests import LinearScoreTest
+from fastiv._inference import leave_out
+from fastiv._inference.robust_wald import Residual, instrument_meat
+from fastiv._inference.support import nested, shift
+from fastiv._inference.support.persistence import persistence
+from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle
+from fastiv._inference.weighting import checked_factor
+from fastiv._inference.wild_ar import FEWEST_FOR_SIGNS, WildAR
+from fastiv._problem import Problem
+from fastiv._types import lazy
+
+NOTHING = "no interval is reliable"
+MISSED = 1.25  # the long-run variance over what the lags take in, from which nothing covers
+_MANY_INSTRUMENTS = 10  # from which leaving out clusters is the better remedy
+_FEW_FOR_SIGNS = 12  # clusters
+
+
+def has_room_for_kj(dependence: Dependence, moments: int) -> bool:
+    """Whether there are enough independent terms to weigh so many moments."""
+    ways = len(dependence.cluster_counts)  # a multi-way covariance is soon indefinite
+    return dependence.effective_rows > moments * (4 if ways > 1 else 1)
+
+
+def robust_set(problem: Problem) -> str:
+    """Recommend a set that is valid with weak instruments and with few clusters."""
+    return problem.shared("robust set", lambda: _Remedies(problem).robust_set())
+
+
+def better_estimator(problem: Problem) -> str:
+    """Recommend an estimator that is valid with many instruments, or else a set."""
+    return problem.shared("better estimator", lambda: _Remedies(problem).estimator())
+
+
+class _Remedies:
+    """What to run on a linear model in place of a doubtful interval. It looks only when asked."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.form, self.dependence = problem, problem.form, problem.dependence
+
+    @lazy
+    def hopeless(self) -> str:
+        """The phrase for a model on which no method is reliable, or else ""."""
+        problem = self.problem
+        if (share := largest_share(problem)) > DOMINANT:
+            return f"{NOTHING}, since one cluster has {share:.0%} of the rows"
+        if self.dependence.kind == "hac" and persistence(problem, True).ratio > MISSED:
+            return f"{NOTHING} with these lags"
+        return ""
+
+    def robust_set(self) -> str:
+        if self.hopeless:
+            return self.hopeless
+        problem = self.problem
+        if not obstacle(problem):
+            is_even = largest_share(problem) <= LARGE
+            is_plain = is_even and shift.is_surely_within(problem, shift.LARGE / 2)
+            is_many = self.dependence.kind == "cluster" and self.form.k >= _MANY_INSTRUMENTS
+            if (is_many or not is_plain) and self._can_leave_out:
+                also = f", or {self._wild_ar}" if is_plain and problem.has_basis else ""
+                return f"use {self._call('leave_out_lm')}{also}"
+            if is_plain or not WildAR.cautions(nested.usable(problem).required()):
+                return f"use {self._wild_ar}"
+        return f"use {self._call('kj')}" if self._has_kj else f"{NOTHING} here"
+
+    def estimator(self) -> str:
+        problem, form = self.problem, self.form
+        if self.hopeless:
+            return self.hopeless
+        if self.dependence.kind == "cluster" and self._can_leave_out:
+            return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
+        also = f", or {self._call('kj')}" if self._has_kj else ""
+        if self.dependence.kind == "robust":
+            has_leverages = problem.factorisation.projection.has_cheap_leverages
+            if has_leverages and not shift.is_surely_within(problem, shift.LARGE):
+                return "use UJIVE(partial=True)"
+            is_partial = not form.absorbed and is_crowded(form.rank_w, form.n)
+            return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
+        moments = form.k + form.l
+        is_roomy = form.l <= 10 and moments < 0.2 * self.dependence.effective_rows
+        is_roomy &= not coverage_warnings(self.dependence, moments, form.g + form.l)
+        if also and is_roomy and self._has_weight(with_controls=True):
+            return f"use RCUE(){also}"
+        return robust_set(problem)
+
+    def _call(self, test: str, options: str = "") -> str:
+        """The code that gives this test's set, or the test itself if it has no set here."""
+        if self.form.g == 1 or test == "kj":
+            return f"model.confidence_set({test!r}{options})"
+        return f"model.weak_test({test!r}, beta0{options})"
+
+    @property
+    def _wild_ar(self) -> str:
+        """The call of the wild Anderson-Rubin set, with Webb's weights if signs are too coarse."""
+        count = self.dependence.totals
+        is_coarse = count < FEWEST_FOR_SIGNS or count <= min(self.form.k, _FEW_FOR_SIGNS - 1)
+        return self._call("wild_ar", ", multipliers='webb'" * is_coarse)
+
+    @lazy
+    def _can_leave_out(self) -> bool:
+        return not leave_out.is_doubtful(self.problem)
+
+    @lazy
+    def _has_kj(self) -> bool:
+        problem = self.problem
+        return (
+            problem.has_basis
+            and has_room_for_kj(self.dependence, self.form.k)
+            and not LinearScoreTest.cautions("kj", problem)
+            and self._has_weight(with_controls=False)
+        )
+
+    def _has_weight(self, with_controls: bool) -> bool:
+        """Whether the moments' covariance at 2SLS has an inverse. Counts settle the usual case."""
+        problem = self.problem
+        if not self.dependence.may_be_indefinite or not problem.is_in_memory:
+            return True
+        with contextlib.suppress(IdentificationError, TooLargeError):
+            problem = nested.usable(problem).required()
+            residual = Residual(linalg.null_direction(problem.form.A[:-1])[0], is_structural=True)
+            checked_factor(instrument_meat(problem, residual, with_controls), self.dependence)
+            return True
+        return False
