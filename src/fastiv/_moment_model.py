@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from fastiv import _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
 from fastiv._data.coefficients import CoefficientsLike
@@ -18,6 +19,15 @@ from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, Invertible
 from fastiv._report import advice
+
+LIKELIHOOD_SETS = ("cel", "ceel")
+
+
+def _check_test(name: str, valid: Sequence[str]) -> None:
+    """Refuse a test that a `MomentModel` does not offer, and name those that it does."""
+    if name in _weak_tests.NAMES and name not in valid:
+        raise InputError(f"{name!r} needs a linear Model. For a MomentModel use 'kj' or 's'.")
+    check_choice("test", name, valid)
 
 
 class MomentModel(BaseModel):
@@ -158,9 +168,7 @@ class MomentModel(BaseModel):
 
     def _score_test(self, name: str, which: Sequence[int]) -> Invertible:
         """The "kj" or "s" test of the coefficients at positions ``which``."""
-        if name in ("wild_ar", "wild_t"):
-            raise InputError(f"{name!r} needs a linear Model. For a MomentModel use 'kj' or 's'.")
-        check_choice("test", name, score_tests.NAMES)
+        _check_test(name, score_tests.NAMES)
         return score_tests.NonlinearScoreTest(name, self._moments, which)
 
     def weak_test(
@@ -205,11 +213,12 @@ class MomentModel(BaseModel):
         ConfidenceSet
             The set, which may be empty, unbounded or in pieces.
         """
-        if name not in (*score_tests.NAMES, "wild_ar", "wild_t"):
+        if not isinstance(name, str) or name.lower() in LIKELIHOOD_SETS:
             return super().confidence_set(name, level, term=term)
         check_level(level)
+        _check_test(name, (*score_tests.NAMES, *LIKELIHOOD_SETS))
         which = self._tested_positions(None if term is None else [term])[:1]
-        return self._score_test(str(name), which).confidence_set(level)
+        return self._score_test(name, which).confidence_set(level)
 
     def __repr__(self) -> str:
         moments = self._nonlinear

@@ -351,3 +351,18 @@ def test_a_runaway_search_does_not_displace_a_regular_minimum():
     local = model.fit(iv.CUE(start=[1.0, 0.0]))
     assert result.converged
     np.testing.assert_allclose(result.params, local.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("ar", "'ar' needs a linear Model.*'kj' or 's'"),
+        ("clr", "'clr' needs a linear Model.*'kj' or 's'"),
+        ("jk", "Unknown test 'jk'.*Choices: 'kj', 's', 'cel', 'ceel'"),
+        ("gmm", "Unknown test 'gmm'.*Choices: 'kj', 's', 'cel', 'ceel'"),
+    ],
+)
+def test_a_set_that_is_not_offered_lists_those_that_are(name, text):
+    values = np.random.default_rng(0).normal(size=(50, 2))
+    with pytest.raises(iv.InputError, match=text):
+        iv.MomentModel(lambda b: values - b[0], [0.0]).confidence_set(name)
