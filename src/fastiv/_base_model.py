@@ -94,10 +94,13 @@ class BaseModel(DataFacts):
         """The positions of the tested coefficients, and their values under the null."""
         values, names = read_coefficients("beta0", beta0), self._description.coefficients
         labels = labels_of(values)
+        named = sorted(self._tested_positions(labels)) if labels else []
         if term is None:
-            named = [name for name in names[: self._description.n_endogenous] if name in labels]
-            term = named if len(named) == len(values) else self._unnamed_terms(len(values))
-        which = self._tested_positions(term)
+            which = named or self._tested_positions(self._unnamed_terms(len(values)))
+        else:
+            which = self._tested_positions(term)
+        if named and named != sorted(which):
+            raise InputError(f"beta0 names {list(labels)!r}, but term is {term!r}.")
         if len(values) != len(which):
             raise InputError(f"beta0 has {len(values)} values, for {len(which)} coefficients.")
         return which, in_order("beta0", values, labels, [names[j] for j in which])

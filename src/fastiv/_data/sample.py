@@ -38,12 +38,16 @@ class Names:
         return (*self.variables[:-1], *self.controls)
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        """All the names, in the order [controls, instruments, variables]."""
+        return (*self.controls, *self.instruments, *self.variables)
+
+    @property
     def rounding(self) -> Array | None:
-        """The relative storage errors of [controls, instruments, variables], if any has one."""
+        """The relative storage errors of the `columns`, if any has one."""
         if not self.rounded:
             return None
-        names = (*self.controls, *self.instruments, *self.variables)
-        return np.array([self.rounded.get(name, 0.0) for name in names])
+        return np.array([self.rounded.get(name, 0.0) for name in self.columns])
 
 
 @dataclass

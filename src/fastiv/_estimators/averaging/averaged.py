@@ -10,7 +10,14 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.coefficients import in_order, labels_of, read_coefficients
-from fastiv._errors import InputError, check_choice, check_count, check_number, finite_vector
+from fastiv._errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_number,
+    finite_vector,
+    listing,
+)
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.details import AveragingDetails
@@ -272,7 +279,13 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
             raise InputError(
                 f"target has {len(target)} entries, for {len(names)} endogenous regressors."
             )
-        return in_order("target", target, labels_of(target), names)
+        labels, columns = labels_of(target), problem.sample.names.columns
+        if others := [label for label in labels if label in columns and label not in names]:
+            raise InputError(
+                f"target names {listing(others)}, but takes only the endogenous regressors "
+                f"{listing(names)}."
+            )
+        return in_order("target", target, labels, names)
 
     def _choose(self, models: NestedModels, criterion: Criterion) -> Choice:
         """The weights: those that minimise the criterion, or those that were given."""
