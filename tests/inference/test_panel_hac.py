@@ -7,8 +7,10 @@ import weakref
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import fastiv as iv
+from fastiv._data.hac import lag_weights
 from tests.datasets import synthetic
 from tests.naive import linear
 from tests.naive.diagnostics import Diagnostics
@@ -207,3 +209,11 @@ def test_an_indefinite_truncated_covariance():
     assert "truncated kernel" in model.weak_test("ar_robust", 0.5).reason
     assert "truncated kernel" in model.weak_test("kj", 0.5).reason
     assert "truncated kernel" in str(model.confidence_set("s"))
+
+
+@pytest.mark.parametrize("lags", [3, 40, 1000, 10**6, 10**12])
+def test_the_quadratic_spectral_kernel_keeps_its_digits_near_zero(lags):
+    u = 1.2 * np.pi * np.arange(1, 60) / (lags + 1)
+    expected = np.append(1.0, 3 * special.spherical_jn(1, u) / u)
+    found = lag_weights("quadratic-spectral", lags, 60)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-13)

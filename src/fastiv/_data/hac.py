@@ -117,12 +117,19 @@ def lag_weights(kernel: str, lags: int, span: int) -> Array:
     count = span if kernel == "quadratic-spectral" else min(bandwidth, span)
     require_timeline_memory(4 * count)
     if kernel == "quadratic-spectral":
-        u = 6 * np.pi / 5 * np.arange(1, count) / bandwidth
-        return np.concatenate([[1.0], 3 * (np.sin(u) / u - np.cos(u)) / u**2])
+        return _quadratic_spectral(6 * np.pi / 5 * np.arange(count) / float(bandwidth))
     if kernel == "truncated":
         return np.ones(count)
     z = np.arange(count) / bandwidth
     return 1 - z if kernel == "bartlett" else parzen(z)
+
+
+def _quadratic_spectral(u: Array) -> Array:
+    """The quadratic-spectral kernel at rising points u = 6 pi z / 5."""
+    near, far = np.split(u, [u.searchsorted(0.1)])
+    # Near zero the closed form cancels, and its Taylor series is exact to rounding.
+    series = np.polyval([1 / 1_330_560, -1 / 15_120, 1 / 280, -1 / 10, 1], near**2)
+    return np.concatenate([series, 3 * (np.sin(far) / far - np.cos(far)) / far**2])
 
 
 def require_timeline_memory(entries: float) -> None:
