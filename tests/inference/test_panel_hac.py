@@ -50,6 +50,7 @@ class TestDefinition:
             (1, "truncated"),
         ],
     )
+    @pytest.mark.filterwarnings("ignore:lags=200 is")
     def test_kernels(self, names, lags, kernel):
         slow = linear.fit(naive_problem(DATA), "2sls")
         cov = slow.cov("hac", True, lags=lags, kernel=kernel, **columns(names))
@@ -111,6 +112,7 @@ class TestDefinition:
 
 
 @panels
+@pytest.mark.filterwarnings("ignore:lags=100 is beyond")
 def test_score_tests_equal_those_of_clusters_when_the_links_do(names):
     hac = iv.HAC(100, "truncated", **names) if "unit" in names else iv.HAC(0, **names)
     data = DATA.assign(id=DATA.groupby("t").cumcount() + 4 * (DATA.t // 3))
@@ -142,6 +144,11 @@ CALENDARS = {
     "Periods": pd.period_range("1960Q1", periods=70, freq="Q"),
     "date objects": pd.date_range("2001-03-15", periods=70, freq="MS").date,
     "durations": pd.to_timedelta(np.arange(70), unit="h"),
+    "quarters as fractions": 1990 + np.arange(70) / 4,
+    "months as fractions": 1990 + np.arange(70) / 12,
+    "months with two decimals": (1990 + np.arange(70) / 12).round(2),
+    "months in float32": (1990 + np.arange(70) / 12).astype("float32"),
+    "tenths": np.arange(70) * 0.1 - 2,
     "floats": np.arange(70) - 30.0,
     "categories": pd.Categorical(np.arange(70)),
     "ordered text": pd.Categorical.from_codes(range(70), [f"w{j}" for j in range(70)], True),
@@ -169,8 +176,8 @@ def test_doubtful_steps(time, text):
         ({"unit": "id"}, "needs time="),
         ({"time": "t", "unit": "f"}, r"rows repeat .* unit \d at time \d"),
         ({"time": "frim"}, "Did you mean 'firm'"),
-        ({"time": "wt"}, "'wt' must hold whole numbers"),
-        ({"time": DATA.t.astype(str)}, "'t' must hold whole numbers"),
+        ({"time": "wt"}, "'wt' lies on no regular grid"),
+        ({"time": DATA.t.astype(str)}, "'t' must hold numbers"),
         ({"time": pd.to_datetime((DATA.t + 1) ** 2, unit="D")}, "no regular frequency"),
         ({"time": np.zeros(157)}, "single period"),
         ({"time": np.arange(5)}, "time has 5 rows"),
@@ -217,3 +224,103 @@ def test_the_quadratic_spectral_kernel_keeps_its_digits_near_zero(lags):
     expected = np.append(1.0, 3 * special.spherical_jn(1, u) / u)
     found = lag_weights("quadratic-spectral", lags, 60)
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-13)
+
+
+KERNELS = ["bartlett", "parzen", "quadratic-spectral", "truncated"]
+
+
+def every_model(hac, d=DATA):
+    """Functions that build a model with this HAC, one for each way to give the data."""
+    return (
+        lambda: iv.Model("y ~ [x0 ~ z0]", d, hac=hac),
+        lambda: iv.Model.from_arrays(d.y, d.x0, d.z0, hac=hac),
+        lambda: iv.MomentModel.from_residual(lambda b: d.y - b[0] * d.x0, d.z0, [1.0], hac=hac),
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "names", "text"),
+    [
+        *((kernel, {}, "too many for 157 periods") for kernel in KERNELS[:3]),
+        *((kernel, PANELS[0], "too many for 52 periods") for kernel in KERNELS[:3]),
+        *((kernel, PANELS[1], "61 periods of 't'.*clustering by unit") for kernel in KERNELS),
+    ],
+)
+def test_more_lags_than_periods(kernel, names, text):
+    for build in every_model(iv.HAC(160, kernel, **columns(names))):
+        with pytest.warns(iv.DependenceWarning, match=text) as caught:
+            model = build()
+        assert str(caught[0].message) in model.fit("gmm").notes
+
+
+def test_lags_that_fit_within_the_data_draw_no_warning():
+    assert not fit(lags=156).notes
+    assert not fit(lags=60, time="t", unit="id").notes
+    pairs = DATA.assign(id=DATA.index // 2, t=DATA.index)
+    assert not fit(pairs, lags=None, time="t", unit="id").notes
+
+
+def test_a_long_gap_does_not_hide_too_many_lags():
+    with pytest.warns(iv.DependenceWarning, match="too many for 157 periods"):
+        fit(lags=500, time=DATA.index + 5000 * (DATA.index > 80))
+
+
+def accounts(months):
+    """Yearly rows, dated by a year end that lies so many months later for each next unit."""
+    year, month = 1950 + DATA.t, 1 + months * DATA.id
+    first = pd.to_datetime({"year": year, "month": month, "day": 1})
+    return DATA.assign(closed=first + pd.offsets.MonthEnd(0))
+
+
+@pytest.mark.parametrize(
+    ("months", "hac", "text"),
+    [
+        (3, {"lags": 3}, "3 months in the time 'closed'.* 4 steps.* links no rows"),
+        (1, {"lags": None}, "1 month in the time 'closed'.* 12 steps.* links no rows"),
+        (3, {"lags": 4}, "links few rows with much weight"),
+        (1, {"kernel": "quadratic-spectral"}, "links few rows with much weight"),
+    ],
+)
+def test_lags_that_link_no_rows_of_a_unit(months, hac, text):
+    d = accounts(months)
+    for build in every_model(iv.HAC(**hac, time=d.closed, unit=d.id)):
+        with pytest.warns(iv.DependenceWarning, match=text) as caught:
+            model = build()
+        assert str(caught[0].message) in model.fit("gmm").notes
+
+
+def test_one_linked_pair_is_not_enough():
+    d = accounts(3)
+    d.loc[0, "closed"] = d.closed[d.id == d.id[0]].max() + pd.offsets.MonthEnd(3)
+    with pytest.warns(iv.DependenceWarning, match="links few rows"):
+        fit(d, time="closed", unit="id")
+
+
+def test_lags_that_link_no_periods_or_have_no_pairs():
+    with pytest.warns(iv.DependenceWarning, match="steps of 1 in the time 't'.* links no periods"):
+        fit(time=3 * DATA.t)
+    with pytest.warns(iv.DependenceWarning, match="no unit has two rows"):
+        fit(time="t", unit=np.arange(len(DATA)))
+
+
+@pytest.mark.parametrize("hac", [{"lags": 0}, {"lags": 12}, {"lags": 4, "kernel": "truncated"}])
+def test_lags_that_suit_staggered_years(hac):
+    assert not fit(accounts(3), time="closed", unit="id", **hac).notes
+
+
+@pytest.mark.parametrize(
+    ("time", "text"),
+    [
+        (1990 + DATA.t // 4 + (DATA.t % 4 + 1) / 10, "a quarter or a month after the point"),
+        (1990 + DATA.t // 12 + (DATA.t % 12 + 1) / 100, "a quarter or a month after the point"),
+        (np.sqrt(DATA.t), "no regular grid"),
+        (DATA.t.mask(DATA.index == 0, 7.5), "no regular grid"),
+        (DATA.t / 4 + 1e-12 * DATA.id, "no regular grid"),
+        (pd.to_datetime((DATA.t + 1) ** 2, unit="h"), "no regular frequency"),
+    ],
+)
+def test_advice_on_irregular_times_merges_no_periods(time, text):
+    with pytest.raises(iv.InputError, match=text) as caught:
+        fit(time=time)
+    assert "to_datetime" not in str(caught.value)
+    assert "to_period" not in str(caught.value)

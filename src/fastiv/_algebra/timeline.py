@@ -43,6 +43,12 @@ class Timeline:
         order, gaps = self._sorted
         return order[1:][gaps == 0]
 
+    @property
+    def gaps(self) -> Indices:
+        """The steps from each period to the next, or from each row to the next of its unit."""
+        gaps = self._sorted[1]
+        return gaps[gaps > 0]
+
     @lazy
     def span(self) -> int:
         """The number of steps that the longest series covers, with both its ends."""

@@ -66,13 +66,13 @@ class MomentSample:
             mask.exclude_gaps(piece)
         if hac is not None and hac.time is None:
             mask.caution(TimeOrder(self.index, {}).hac_cautions())
-        self.cautions = tuple(mask.cautions.values())
         self.kept = mask.kept()
         self.nobs = self.shape[0] if self.kept is None else len(self.kept)
         self.dropped_rows = mask.dropped()
         self.clusters = mask.kept_clusters()
         counts = tuple(groups.count for groups in ways_of(self.clusters))
-        self.dependence = Dependence(self.nobs, counts, mask.hac, mask.kept_timeline())
+        self.dependence = Dependence(self.nobs, counts, mask.hac, mask.checked_timeline(self.nobs))
+        self.cautions = tuple(mask.cautions.values())
         self.row_labels = row_labels(self.index, self.kept, self.nobs)
 
         self.instruments: Array | None = None  # orthonormal

@@ -34,9 +34,10 @@ class HAC:
         The quadratic-spectral kernel gives weight to every lag. The truncated one gives full
         weight up to ``lags``, and its covariance may not be positive definite.
     time : str or array, optional
-        Each row's period: whole numbers, Periods, or dates at a regular frequency. Rows may then
-        come in any order, and gaps count. Rows of the same or nearby periods may all be
-        correlated, as in Driscoll and Kraay (1998). Without it, the rows are consecutive periods.
+        Each row's period: whole numbers, Periods, or dates or fractions at a regular frequency.
+        Rows may then come in any order, and gaps count. Rows of the same or nearby periods may all
+        be correlated, as in Driscoll and Kraay (1998). Without it, the rows are consecutive
+        periods.
     unit : str or array, optional
         Labels of a panel's units, each with at most one row in a period. Only rows of the same
         unit may then be correlated: Newey-West within units. It needs ``time``.
@@ -140,7 +141,7 @@ def require_timeline_memory(entries: float) -> None:
     _machine.require_memory(
         entries,
         "Weighting every step of time within the kernel's reach",
-        "Count time in longer steps, or use the bartlett kernel with fewer lags.",
+        "Number the periods 1, 2, 3, or use the bartlett kernel with fewer lags.",
     )
 
 

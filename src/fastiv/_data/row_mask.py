@@ -14,7 +14,8 @@ from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
 from fastiv._data.labels import Corrections, Labels, read_labels, review_labels, whole_as_int
 from fastiv._data.named_columns import NamedColumns
-from fastiv._data.periods import time_steps
+from fastiv._data.periods import TimeScale, time_scale
+from fastiv._data.reach import series_cautions, timeline_cautions
 from fastiv._data.sample import Names, Sample
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import InputError
@@ -103,13 +104,11 @@ class RowMask:
         unit = hac and hac.unit
         self.units = None if unit is None else self.labels(unit, name_of(unit, "unit"))
 
-    def _read_time(self, time: object) -> tuple[Labels, Indices]:
+    def _read_time(self, time: object) -> tuple[Labels, TimeScale]:
         """The labels of time, and the step at which each distinct one lies."""
         name = name_of(time, "time")
         labels = self.labels(time, name)
-        steps, cautions = time_steps(labels.distinct, name)
-        self.caution(cautions)
-        return labels, steps
+        return labels, time_scale(labels.distinct, name)
 
     def _read_weights(self, weights: object, role: str) -> Array:
         """Read and check a column of weights or frequencies. Its gaps join the mask."""
@@ -203,11 +202,12 @@ class RowMask:
         if kept is not None:
             block = block.take(kept)
         block.clusters = self.kept_clusters()
+        timeline = self.checked_timeline(block.nobs)
         facts = tuple(self.cautions.values()), self.is_weighted, self.copies is not None
         sample = Sample(
             block, block.nobs, names, intercept, self.hac, self.dropped(), index, kept, *facts
         )
-        sample.timeline = self.kept_timeline()
+        sample.timeline = timeline
         return sample
 
     def count(self, rows: Mask) -> int:
@@ -222,12 +222,18 @@ class RowMask:
         columns = columns if kept is None else [groups.take(kept) for groups in columns]
         return intersected(columns, self.ways)
 
-    def kept_timeline(self) -> Timeline | None:
-        """The periods and units of the usable rows, or None if the HAC has no ``time``."""
-        if self._time is None:
+    def checked_timeline(self, nobs: int) -> Timeline | None:
+        """The periods and units of the usable rows, or None if there is no HAC with ``time``.
+
+        Warnings about lags that do not suit those rows join the cautions.
+        """
+        if self.hac is None:
             return None
-        (time, steps), units, kept = self._time, self.units, self.kept()
-        timeline = Timeline(time.groups, steps, None if units is None else units.groups)
+        if self._time is None:
+            self.caution(series_cautions(self.hac, nobs))
+            return None
+        (time, scale), units, kept = self._time, self.units, self.kept()
+        timeline = Timeline(time.groups, scale.steps, None if units is None else units.groups)
         timeline = timeline if kept is None else timeline.take(kept)
         if units is not None and len(repeats := timeline.repeats):
             row = repeats[0] if kept is None else kept[repeats[0]]
@@ -237,6 +243,7 @@ class RowMask:
                 f"unit and time of another, as for unit {unit} at time {period}. Remove the "
                 "duplicates, leave out unit= for Driscoll-Kraay, or cluster by the unit."
             )
+        self.caution(timeline_cautions(self.hac, timeline, scale))
         return timeline
 
     def dropped(self) -> dict[str, int]:
