@@ -1,6 +1,6 @@
 """`MomentModel`, the public face of models whose moments are given by Python functions."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ from fastiv._report import advice
 LIKELIHOOD_SETS = ("cel", "ceel")
 
 
-def _check_test(name: str, valid: Sequence[str]) -> None:
+def _check_test(name: str, valid: Collection[str]) -> None:
     """Refuse a test that a `MomentModel` does not offer, and name those that it does."""
     if name in _weak_tests.NAMES and name not in valid:
         raise InputError(f"{name!r} needs a linear Model. For a MomentModel use 'kj' or 's'.")
