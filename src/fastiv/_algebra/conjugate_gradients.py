@@ -49,14 +49,19 @@ class ConjugateGradients:
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
         """Find inv(G) v for each row v, until its scaled residual is within tolerance."""
-        residual, previous = np.array(vectors, order="C"), np.zeros(len(vectors))
+        # Powers of two bring each vector near one, where its squares are safe, and change no digit.
+        peaks = (np.sqrt(self.scale) * np.abs(vectors)).max(axis=1, initial=0.0)
+        powers = np.frexp(peaks)[1][:, None]
+        residual, previous = np.ldexp(vectors, -powers, order="C"), np.zeros(len(vectors))
+        tolerances = np.ldexp(tolerances, -powers[:, 0]).clip(max=1e100)
+        tolerances[tolerances == 0] = 1e-14  # it has underflowed, and could never be met
         solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
         for step in range(self.most_steps):
             scaled = self.scale * residual
             squares = np.einsum("ij,ij->i", scaled, residual)
             squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
             if not squares.any():
-                return solution
+                return np.ldexp(solution, powers)
             _progress.set_step(f"conjugate gradients, step {step + 1}")
             direction *= (squares * linalg.reciprocals(previous))[:, None]
             direction += scaled
