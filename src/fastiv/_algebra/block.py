@@ -1,7 +1,7 @@
 """Blocks of rows, and the interface through which sums are taken over them."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar, cast
 
@@ -62,6 +62,7 @@ class Block:
     is_whole: bool = True  # or one chunk of many
     recoded: tuple[object, Matrix] | None = None  # the latest `Recoding` and its result, for reuse
     copies: Array | None = None  # how many equal rows each stands for; the weights include them
+    names: Sequence[str] = ()  # of the user's [columns, variables], for errors about their values
 
     # Set by `absorbing`:
     span: SparseSpan | None = None  # what has been partialled out of the columns and variables
@@ -115,6 +116,7 @@ class Block:
             tuple(groups.take(rows) for groups in self.clusters),
             tuple(groups.take(rows) for groups in self.effects),
             copies=None if self.copies is None else self.copies[rows],
+            names=self.names,
         )
 
 

@@ -18,7 +18,7 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import gram, repeated_times, row_pairs, times
 from fastiv._algebra.sparse_span import Solver, SparseSpan
-from fastiv._errors import SolverError, TooLargeError
+from fastiv._errors import InputError, SolverError, TooLargeError
 from fastiv._types import Array, Sparse, lazy
 
 T = TypeVar("T")
@@ -146,8 +146,13 @@ class _OtherFactors:
     def _choose_solver(self) -> Solver:
         """A sparse factor if it should cost less than iterating, or else iteration."""
         is_full_rank = len(self.factors) == 2
-        if row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3:
-            # Even forming the equations would cost too much.
+        is_costly = row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3
+        if (is_costly or self.wide.nnz) and self.mass.min() < 1 / np.finfo(float).max:
+            raise InputError(
+                "The weights are so small in a level of the absorbed effects that dividing by "
+                "their sum overflows. Rescale them, or drop those rows."
+            )
+        if is_costly:  # even to form the equations
             own = repeated_times(self.gram())
             lost = [self.wide.power(2).T @ (1 / self.mass), (1 / self.mass) @ self.narrow**2]
             return ConjugateGradients(

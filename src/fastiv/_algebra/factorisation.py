@@ -70,12 +70,12 @@ def factorise_densely(
     source: Source, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
     """Absorb any effects, and find an explicit basis of all the columns."""
-    found = None
+    found, given = None, source
     if isinstance(source, Block):
         source = absorb(source) if source.effects else source
         if source.is_whole and rounding is None:
             found = triangle_at_once(source, intercept)
-    triangle, split = found or find_triangle(source, nobs, intercept, rounding)
+    triangle, split = found or find_triangle(source, nobs, intercept, rounding, given)
     return Factorisation(source, DenseProjection(source, triangle, controls), split)
 
 
@@ -83,8 +83,11 @@ def _factorise_sparsely(
     block: Block, nobs: int, intercept: bool, controls: int, rounding: Array | None
 ) -> Factorisation:
     """Find a basis of the controls, and a sparse factor for the instruments."""
-    own = replace(block, columns=block.columns.select(np.arange(controls)), recoded=None)
     instruments = np.arange(controls, block.columns.shape[1])
+    names = (*block.names[:controls], *block.names[block.columns.shape[1] :])
+    own = replace(
+        block, columns=block.columns.select(np.arange(controls)), recoded=None, names=names
+    )
     absorbed, on_controls, split = factorise_densely(
         own,
         nobs,
@@ -96,5 +99,5 @@ def _factorise_sparsely(
     if not on_controls.has_cheap_leverages and block.columns.shape[1] <= NARROW / 4:
         # The effects would fill the factor in, and these instruments are few enough to iterate on.
         return factorise_densely(block, nobs, intercept, controls, rounding)
-    projection = SparseProjection(block, on_controls, rounding)
+    projection = SparseProjection(block, on_controls, rounding, intercept)
     return Factorisation(absorbed, projection, projection.completed(on_controls.block, split))

@@ -14,6 +14,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.groups import Groups
+from fastiv._algebra.magnitudes import check_underflow
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
 from fastiv._algebra.rank import last_columns
@@ -22,7 +23,7 @@ from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._algebra.storage import dense_matrix
 from fastiv._algebra.triangle import Split, find_triangle, split_again
 from fastiv._types import Array, Indices, Sparse
-from fastiv.kernels.standard_form import NEGLIGIBLE
+from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE
 
 Linear = TypeVar("Linear", float, Array)
 
@@ -45,17 +46,22 @@ class SparseProjection(Projection):
     Raises `NearlyCollinear`, or `TooLargeError` if the sparse factor fills in.
     """
 
-    def __init__(self, block: Block, controls: DenseProjection, rounding: Array | None) -> None:
+    def __init__(
+        self, block: Block, controls: DenseProjection, rounding: Array | None, intercept: bool
+    ) -> None:
         self.controls = controls
         dense, own = block.columns.dense_and_sparse()
         span = self.span = SparseSpan(block.effects, own, block.weights)
+        squares = span.gram.diagonal()[span.width - own.shape[1] :]
+        if own[:, np.flatnonzero(squares < TINY_SIZE**2)].count_nonzero():
+            check_underflow(block, intercept)
         null_vectors = _checked_null_vectors(span)
 
         no_variables = np.empty((len(block.variables), 0), order="F")
         raw = replace(block, columns=dense, variables=no_variables)
         residuals = partialled(raw, span)
         rounding = None if rounding is None else rounding[block.columns.dense_columns]
-        triangle, _ = find_triangle(residuals, len(no_variables), False, rounding)
+        triangle, _ = find_triangle(residuals, len(no_variables), False, rounding, block)
         if rounding is not None:  # null vectors are told from noise halfway between the precisions
             triangle.sizes = triangle.sizes / np.sqrt(np.maximum(rounding / NEGLIGIBLE, 1.0))
         self.whole = DenseProjection(residuals, triangle, controls=0)

@@ -17,7 +17,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.projection import Projection
 from fastiv._algebra.triangle import Split
-from fastiv._errors import IdentificationError, listing
+from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._types import Array
 from fastiv.kernels import standard_form as kernels
 
@@ -62,6 +62,12 @@ class StandardForm:
         levels = split.coordinates[w - self.l : w]
         self.to_user = kernels.user_map(projection.control_map(), levels, split.shift, self.unscale)
         self._jacobian = self.to_user[:, :-1].copy()
+        if (j := kernels.find_out_of_range(self.to_user, n)) >= 0:
+            regressor = repr(names[j]) if j < self.g else "a control"
+            raise InputError(
+                f"The units of {names[-1]!r} and {regressor} are so far apart that the square of "
+                "a standard error would underflow or overflow. Rescale them."
+            )
 
     def user_coefficients(self, a: Array) -> Array:
         """The user's coefficients for a direction a.

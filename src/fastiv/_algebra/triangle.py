@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastiv import _machine, _progress
-from fastiv._algebra import linalg
+from fastiv._algebra import linalg, magnitudes
 from fastiv._algebra.block import Block, Source
 from fastiv._algebra.matrix import DenseMatrix, scale_rows, weighted_gram
 from fastiv._algebra.rank import ordered_cholesky, orthonormalizer, residual_recipes
@@ -96,11 +96,16 @@ def _cross_product(source: Source, recoding: Recoding, shift: Array) -> Array:
 
 
 def find_triangle(
-    source: Source, nobs: int, intercept: bool, rounding: Array | None = None
+    source: Source,
+    nobs: int,
+    intercept: bool,
+    rounding: Array | None = None,
+    given: Source | None = None,
 ) -> TriangleAndSplit:
     """Find the basis, leaving out each column that earlier ones span, and the variables' split.
 
     ``rounding`` is the relative error of each of [columns, variables] that was stored coarsely.
+    ``given`` is the user's rows, before any absorbing, to be refused if squares underflow.
     """
     recoding, shift, lost = source.first(lambda block: _centring(block, intercept))
     width, everything = len(recoding.columns), len(shift) - source.variable_count
@@ -119,8 +124,11 @@ def find_triangle(
         squares, own = np.zeros(len(shift)), squares
         squares[recoding.columns], squares[everything:] = own[:width], own[width:]
     sizes = kernels.column_sizes(squares if lost is None else squares + lost, shift)
-    if not math.isfinite(sum(sizes.tolist())):
-        raise InputError("Some values are so large that their squares overflow. Rescale them.")
+    is_finite = math.isfinite(sum(sizes.tolist()))
+    if given is not None and (not is_finite or _may_underflow(gram, sizes, recoding.columns)):
+        magnitudes.check_underflow(given, intercept)  # dividing by tiny weights overflows too
+    if not is_finite:
+        raise magnitudes.overflow_error(given or source, nobs)
     if rounding is not None:  # such a column is as uncertain as a far larger one in float64
         inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
         inflation[everything:] /= kernels.VARIABLE_MARGIN
@@ -137,6 +145,19 @@ def find_triangle(
         raise InputError("The controls and instruments are too nearly collinear to find a rank.")
     triangle, split = found
     return found if split.is_accurate else (triangle, _refined(source, triangle, split))
+
+
+def _may_underflow(gram: Array, sizes: Array, columns: Indices) -> bool:
+    """Whether a variable is tiny, or a column that is not plainly zero.
+
+    Where a column's squares underflow, its products with the others still show it.
+    """
+    if min(sizes.tolist(), default=1.0) >= kernels.TINY_SIZE:
+        return False
+    variables = sizes[len(sizes) - len(gram) + len(columns) :]
+    is_tiny = sizes[columns] < kernels.TINY_SIZE
+    is_used = is_tiny.all() or gram[: len(columns)][is_tiny].any()
+    return bool((is_tiny.any() and is_used) or (variables < kernels.TINY_SIZE).any())
 
 
 def triangle_at_once(block: Block, intercept: bool) -> TriangleAndSplit | None:

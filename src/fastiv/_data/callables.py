@@ -1,6 +1,6 @@
 """The sample of a `MomentModel`, which is given by Python functions of the coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,9 @@ class MomentSample:
         columns = columns if self.kept is None else columns.take(self.kept)
         rounded = rounded_columns(pieces)
         rounding = np.array([rounded.get(name, 0.0) for name in piece_names(pieces)])
-        self.instruments, self.independent = orthonormal_basis(columns, rounding)
+        self.instruments, self.independent = orthonormal_basis(
+            columns, rounding, piece_names(pieces)
+        )
         self.dropped_columns = tuple(np.delete(piece_names(pieces), self.independent).tolist())
         self.raw_instruments = columns, piece_names(pieces)
 
@@ -132,10 +134,12 @@ class MomentSample:
             )
 
 
-def orthonormal_basis(columns: Matrix, rounding: Array | None = None) -> tuple[Array, Indices]:
+def orthonormal_basis(
+    columns: Matrix, rounding: Array | None = None, names: Sequence[str] = ()
+) -> tuple[Array, Indices]:
     """A dense orthonormal basis of the columns, and the positions of the independent ones."""
-    block = Block(columns, np.empty((columns.shape[0], 0), order="F"))
-    triangle, _ = find_triangle(block, columns.shape[0], False, rounding)
+    block = Block(columns, np.empty((columns.shape[0], 0), order="F"), names=names)
+    triangle, _ = find_triangle(block, columns.shape[0], False, rounding, given=block)
     recoding = triangle.recoding
     return np.ascontiguousarray(recoding(block).times(triangle.inverse)), recoding.columns
 

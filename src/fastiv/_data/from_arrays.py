@@ -131,7 +131,8 @@ def _quick_sample(
         columns[:, intercept:l] = pieces[3]
     if not (is_finite(columns) and is_finite(variables)):
         return None
-    block, names = Block(DenseMatrix(columns), variables), _numbered_names(g, l, k, intercept)
+    names = _numbered_names(g, l, k, intercept)
+    block = Block(DenseMatrix(columns), variables, names=names.columns)
     return Sample(block, size, names, intercept, None, {}, None, None)
 
 

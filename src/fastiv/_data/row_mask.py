@@ -198,7 +198,7 @@ class RowMask:
     ) -> Sample:
         """The sample of the usable rows, from columns and variables that have all rows."""
         block, kept = Block(columns, variables, self.weights, (), tuple(self.effects)), self.kept()
-        block.copies = self.copies
+        block.copies, block.names = self.copies, names.columns
         if kept is not None:
             block = block.take(kept)
         block.clusters = self.kept_clusters()

@@ -13,7 +13,7 @@ from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
 from fastiv._data.hac import HAC
 from fastiv._errors import IdentificationError
-from fastiv._types import Array, Indices, Mask
+from fastiv._types import Array, Indices, Mask, lazy
 
 if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wait for
     from fastiv._data.from_formula import EvaluatedFormula
@@ -37,7 +37,7 @@ class Names:
         """The regressors in the order of the coefficients, with any that are collinear."""
         return (*self.variables[:-1], *self.controls)
 
-    @property
+    @lazy
     def columns(self) -> tuple[str, ...]:
         """All the names, in the order [controls, instruments, variables]."""
         return (*self.controls, *self.instruments, *self.variables)

@@ -41,7 +41,8 @@ def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
         columns = block.columns.select(np.concatenate([np.arange(split), split + np.array(order)]))
         instruments = [names.instruments[j] for j in order]
         names = replace(names, instruments=instruments, empty_terms=(), term_sizes=None)
-    return replace(sample, source=replace(block, columns=columns, recoded=None), names=names)
+    source = replace(block, columns=columns, recoded=None, names=names.columns)
+    return replace(sample, source=source, names=names)
 
 
 def as_regression(sample: Sample, j: int) -> Sample:
@@ -64,5 +65,5 @@ def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sampl
     controls = block.columns.select(np.arange(count)).plain() if count else None
     columns = side_by_side(([] if controls is None else [controls]) + [p.values for p in pieces])
     names = replace(sample.names, instruments=piece_names(pieces), empty_terms=(), term_sizes=None)
-    source = replace(block, columns=columns, recoded=None)
+    source = replace(block, columns=columns, recoded=None, names=names.columns)
     return replace(sample, source=source, names=names, formula=None)

@@ -18,6 +18,9 @@ NEGLIGIBLE = 1e-13
 VARIABLE_MARGIN = 10  # a variable is judged by its own size, not by those of the terms
 SUSPECT = 1e-9  # a squared pivot below this share of its diagonal may be rounding error
 WELL_CONDITIONED = 1e6  # the condition of a cross-product that still leaves ten digits
+LEAST_ROOT = 3e-159  # the square of anything less keeps under six digits
+GREATEST_ROOT = 1.3e154  # the square of anything more overflows
+TINY_SIZE = 1e-130  # above it, whatever is not negligible in a column has a sound square
 
 SOUND, COLLINEAR, EXACT_FIRST_STAGE = 0, 1, 2  # the statuses of `find_degenerate`
 
@@ -163,8 +166,8 @@ def factorise(
     condition : float
         That of S'S.
     is_sound : bool
-        False if a column or a variable is nearly spanned by earlier ones. The rest is then not to
-        be used.
+        False if a column or a variable is nearly spanned by earlier ones, or is tiny in itself or
+        beside another. The rest is then not to be used.
     """
     width, squares = len(side) - side.shape[1], np.empty(len(side))
     for j in range(len(side)):
@@ -173,7 +176,11 @@ def factorise(
     factor, skipped = skipping_cholesky(gram, pivot_floors(squares, sizes[:width]))
     inverse = upper_inverse(factor)
     coordinates, tail, condition, is_accurate = project_variables(inverse, side, squares)
-    is_sound = skipped == 0 and is_accurate and condition <= WELL_CONDITIONED
+    least, most = 1.0, 1.0
+    for size in sizes:
+        least, most = min(least, size), max(most, size)
+    is_in_range = least >= TINY_SIZE * most
+    is_sound = skipped == 0 and is_accurate and condition <= WELL_CONDITIONED and is_in_range
     return inverse, coordinates, tail, sizes, condition, is_sound
 
 
@@ -257,3 +264,21 @@ def user_map(control_map: Array, levels: Array, shift: Array, unscale: Array) ->
         for a in range(l):
             out[g + a, b] = unit * (-control_map[a, b] if b < l else moved[a, b - l])
     return out
+
+
+@small_kernel
+def find_out_of_range(to_user: Array, nobs: int) -> int:
+    """The first coefficient whose OLS variance a float cannot hold, or -1 if there is none.
+
+    ``to_user`` is the (g + l, l + g + 1) result of `user_map`.
+    """
+    for a in range(len(to_user)):
+        error = 0.0
+        for b in range(len(to_user)):
+            error = max(error, abs(to_user[a, b]))
+        error /= np.sqrt(nobs)
+        # An ordinary coefficient with a huge variance is that of rows with negligible weights.
+        is_huge = error > GREATEST_ROOT and abs(to_user[a, -1]) > 1 / TINY_SIZE
+        if is_huge or error < LEAST_ROOT:
+            return a
+    return -1
