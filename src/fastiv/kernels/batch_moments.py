@@ -11,7 +11,15 @@ from fastiv.kernels import cue
 from fastiv.kernels.batch import store
 from fastiv.kernels.compile import exact_kernel
 from fastiv.kernels.linalg import upper_inverse
-from fastiv.kernels.minimum import MOST_STARTS, NEGLIGIBLE_FALL, LinearCUE, best_of, local_minima
+from fastiv.kernels.minimum import (
+    MOST_STARTS,
+    NEGLIGIBLE_FALL,
+    LinearCUE,
+    as_starts,
+    best_of,
+    explore,
+    local_minima,
+)
 from fastiv.kernels.search import forward_solve
 
 
@@ -85,9 +93,9 @@ def cue_minima(
     first: Array,
     controls: int,
     grid: tuple[Array, Indices],
-    further: tuple[Array, Indices],
+    scattered: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Search for each sample's CUE, from a given start and from the dips on two grids.
+    """Search for each sample's CUE, from a given start, the dips on a grid and scattered starts.
 
     Parameters
     ----------
@@ -97,9 +105,10 @@ def cue_minima(
         A direction to start from. A sample with NaN here is skipped.
     controls : int
         How many leading entries of a are profiled out on ``grid``.
-    grid, further : tuple of (points, d) and (points, neighbours)
-        Directions, and the positions of each one's neighbours. Those of ``further`` are taken as
-        they are.
+    grid : tuple of (points, d) and (points, neighbours)
+        Directions, and the positions of each one's neighbours.
+    scattered : (starts, d)
+        The starts to `explore` from, which are none unless the moments are crowded.
 
     Returns
     -------
@@ -123,11 +132,11 @@ def cue_minima(
             store(np.zeros(size * size), hessians[s])
             continue
         points = grid[0].copy()
-        values = cue.scan(S[s], m[s], controls, points, size - controls == 2)
+        values = cue.scan(S[s], m[s], controls, points, size - controls == 2 and not len(scattered))
         starts = local_minima(points, values, grid[1], True, MOST_STARTS)
         starts.append((first[s], 0.0))
-        values = cue.values(S[s], m[s], further[0])
-        for start in local_minima(further[0], values, further[1], False, MOST_STARTS):
+        minima, values, _ = explore(S[s], m[s], scattered)
+        for start in as_starts(minima, values):
             starts.append(start)
         point, converged, _, _ = best_of(LinearCUE(S[s], m[s]), starts, None, NEGLIGIBLE_FALL)
         store(point.a, a[s])

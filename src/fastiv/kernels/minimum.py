@@ -18,6 +18,7 @@ from fastiv.kernels.kclass import sum_of_squares
 from fastiv.kernels.linalg import cross, times
 
 MOST_STARTS = 8
+STARTS_PER_MINIMUM = 32  # the more minima there are, the smaller the basin of the lowest can be
 NEGLIGIBLE_FALL = 1e-19  # of the objective, as a Newton step predicts it
 _NO_VECTOR, _NO_MATRIX = np.empty(0), np.empty((0, 0))
 
@@ -237,8 +238,63 @@ def best_of(
 
 
 @small_kernel
-def profile(S: Array, m: Array, starts: Array, free: Array) -> Array:
-    """A linear CUE's least value along some directions, from each of some starts.
+def explore(S: Array, m: Array, starts: Array) -> tuple[Array, Array, bool]:
+    """A linear CUE's distinct local minima, from as many of the starts as their number calls for.
+
+    Parameters
+    ----------
+    S, m : (d, d, M, M), (d, M)
+        The linear moments, as in `fastiv.kernels.cue`.
+    starts : (count, d)
+        The starts, which are taken in order until there have been `STARTS_PER_MINIMUM` for each
+        minimum.
+
+    Returns
+    -------
+    points, values : (found, d), (found,)
+        The minima, and the end of any search that stalled below all those before it.
+    is_settled : bool
+        Whether there were enough starts.
+    """
+    points, values = np.empty(starts.shape), np.empty(len(starts))
+    found, minima, least = 0, 0, np.inf
+    for p in range(len(starts)):
+        point, converged, _, _ = polish(LinearCUE(S, m), starts[p], None, None, NEGLIGIBLE_FALL)
+        if (converged or point.value < least) and _is_new(point.a, points[:found]):
+            for j in range(len(point.a)):
+                points[found, j] = point.a[j]
+            values[found], least = point.value, min(least, point.value)
+            found, minima = found + 1, minima + converged
+        if 0 < STARTS_PER_MINIMUM * minima <= p + 1:
+            return points[:found], values[:found], True
+    return points[:found], values[:found], False
+
+
+@small_kernel
+def _is_new(a: Array, known: Array) -> bool:
+    """Whether the unit vector a differs, beyond its sign, from each row of ``known``."""
+    for cosine in times(known, a.reshape(-1, 1)).reshape(-1):  # noqa: SIM110 (Numba has no all)
+        if abs(cosine) > 1 - 1e-10:
+            return False
+    return True
+
+
+@portable
+def as_starts(points: Array, values: Array) -> list[Start]:
+    """The minima that `explore` found, each with a bound that lets it tie with the best."""
+    return [(points[j], values[j] - 1e-9) for j in range(len(values))]
+
+
+def descents(objective: Objective, starts: Array, free: Array) -> Array:
+    """The value at which a descent along the columns of ``free`` ends, from each row of starts."""
+    if isinstance(objective, LinearCUE):
+        return _linear_descents(*objective, starts, free)
+    return np.array([polish(objective, a, free).value for a in starts])
+
+
+@small_kernel
+def _linear_descents(S: Array, m: Array, starts: Array, free: Array) -> Array:
+    """The `descents` of a linear CUE.
 
     Parameters
     ----------

@@ -67,12 +67,13 @@ class _BatchCUE:
 
     def __init__(self, moments: _BatchMoments, start: Sequence[float] | None) -> None:
         batch, size, first = moments.batch, moments.m.shape[2], moments.two_step[0]
-        grid, further = linear.grids(batch.l, batch.g, size / moments.dependence.effective_rows)
+        grid = linear.grid(batch.l, batch.g)
+        scattered = linear.scattered_starts(size, first.shape[1] - 1, moments.dependence)
         if start is not None:
             first = moments.direction(start) + 0 * first
-            grid = further = grid[0][:0], grid[1][:0]
+            grid, scattered = (grid[0][:0], grid[1][:0]), scattered[:0]
         a, hessians, self.D, self.m = kernels.cue_minima(
-            moments.S, moments.m, first, batch.l, grid, further
+            moments.S, moments.m, first, batch.l, grid, scattered
         )
         self.last = np.where(np.abs(a[:, -1:]) > _FINITE, a[:, -1:], np.nan)
         self.a = a / self.last

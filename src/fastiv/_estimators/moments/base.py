@@ -17,7 +17,7 @@ from fastiv._errors import (
     check_choice,
 )
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.linear import LinearMoments
 from fastiv._estimators.moments.searches import CUESearch, Search
 from fastiv._estimators.moments.solution import MomentSolution, user_coefficients
@@ -26,7 +26,7 @@ from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
 from fastiv._problem import Problem
 from fastiv._types import Array
-from fastiv.kernels.minimum import LinearCUE, Objective, polish, profile
+from fastiv.kernels.minimum import Objective
 
 
 @contextlib.contextmanager
@@ -95,12 +95,7 @@ class MomentEstimator(Estimator):
         """The least criterion at each row of ``betas``, over any coefficients left free."""
         with searching(moments.M):
             moments = self._instrumented(moments)
-            objective = self._objective(moments)
-            starts, free = fix_coefficients(moments, None, betas)
-            if isinstance(objective, LinearCUE):
-                return profile(*objective, starts, free)
-            feasible = (self._search.feasible(moments, a, free) for a in starts)
-            return np.array([polish(objective, a, free).point.value for a in feasible])
+            return self._search.profile(moments, self._objective(moments), betas)
 
     def _solve_or_explain(self, moments: Moments, cov: str) -> MomentSolution:
         """`_solve`, with a hint about the start if a nonlinear model seems unidentified."""
@@ -138,6 +133,8 @@ class MomentEstimator(Estimator):
                     "extreme coefficients, where a few rows dominate the moments."
                 )
             )
+        elif fit.doubt:
+            warnings.append(ConvergenceWarning(f"{self} {fit.doubt}"))
 
         jacobian, covariance = moments.to_user[:, :-1], fit.covariance
         if covariance.item(0) != np.inf:

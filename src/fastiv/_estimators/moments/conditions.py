@@ -50,6 +50,15 @@ class Candidates(NamedTuple):
     is_profiled: bool  # are the values close to the least over the controls?
 
 
+class Explored(NamedTuple):
+    """The CUE's local minima that descents from scattered starts reached."""
+
+    starts: Array  # all that were on offer
+    points: Array
+    values: Array
+    is_settled: bool  # were the starts enough for so many minima?
+
+
 class Total(Protocol[Rows_co]):
     """One pass over the data: the sum of ``work`` over the blocks of rows."""
 
@@ -157,8 +166,12 @@ class Moments(ABC):
     def shared_candidates(self, center: bool) -> Candidates:
         return self.cache.shared(("candidates", center), lambda: self.candidates(center))
 
-    def further_candidates(self, center: bool) -> Candidates | None:
-        """More directions to scan, if there may be minima that `candidates` cannot see."""
+    def explored(self, center: bool) -> Explored | None:
+        """The CUE's local minima, if there may be some that `candidates` cannot see."""
+        return None
+
+    def explored_along(self, center: bool, a: Array, free: Array) -> Explored | None:
+        """The same among the points that differ from a = [-theta, 1] along ``free``."""
         return None
 
     def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:

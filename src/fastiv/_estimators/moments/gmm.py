@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from fastiv._algebra import linalg
 from fastiv._algebra.standard_form import least_criterion
 from fastiv._errors import IdentificationError, InputError, check_count, check_flag
-from fastiv._estimators.moments.base import MomentEstimator
-from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
+from fastiv._estimators.moments.base import MomentEstimator, searching
+from fastiv._estimators.moments.conditions import Moments, finite_or_infinite, fix_coefficients
 from fastiv._estimators.moments.first_weight import FrozenWeight, frozen_weight
 from fastiv._estimators.moments.solution import MomentDetails, MomentSolution, efficient_covariance
 from fastiv._estimators.moments.steps import LastStep, efficient_steps, first_step
 from fastiv._inference.weighting import checked_factor, times_inverse, whiten
 from fastiv._types import Array
-from fastiv.kernels.minimum import Objective, Point
+from fastiv.kernels.minimum import Objective, Point, descents
 
 
 @dataclass(frozen=True)
@@ -191,6 +191,12 @@ class GMM(MomentEstimator, title="GMM"):
             return finite_or_infinite(Point(a, float(g @ g), g @ m, m.T @ m))
 
         return objective
+
+    def _profile(self, moments: Moments, betas: Array) -> Array:
+        # Under a fixed weight, the CUE's minima are no guide.
+        with searching(moments.M):
+            objective = self._objective(self._instrumented(moments))
+            return descents(objective, *fix_coefficients(moments, None, betas))
 
     def _bias_weights(self) -> tuple[float, float] | None:
         return (1.0, 1.0) if self._is_efficient else None

@@ -79,7 +79,8 @@ class Likelihood:
     def values(self, points: Array) -> Array:
         """The likelihood ratio at each row of ``points``."""
         moments, count = self.moments, points.shape[1]
-        is_small = moments.dependence.nobs * moments.M * count <= PRECOMPUTE
+        terms = moments.dependence.nobs if self.pooling is None else self.pooling.shape[0]
+        is_small = terms * moments.M * count <= PRECOMPUTE
         if not (moments.is_linear and is_small and len(points) > count):
             return np.array([self.tilt(a).value for a in points])
         units = [moments.at(unit).total(lambda rows: rows.g) for unit in np.eye(count)]

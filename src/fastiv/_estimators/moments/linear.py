@@ -12,12 +12,13 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
+from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import Candidates, Moments, RowsAtPoint
+from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
-from fastiv._estimators.moments.grids import Grid, cover
+from fastiv._estimators.moments.grids import Grid, cover, scatter
 from fastiv._estimators.moments.rows import MomentRows, ProductRows
 from fastiv._inference.support.nested import usable
 from fastiv._inference.weighting import (
@@ -28,14 +29,18 @@ from fastiv._inference.weighting import (
     whiten,
 )
 from fastiv._problem import Problem
-from fastiv._types import Array, Shared
+from fastiv._types import Array, Shared, lazy
 from fastiv.kernels import cue as kernels
-from fastiv.kernels.minimum import LinearCUE, Objective, Point, local_minima, polish
+from fastiv.kernels.minimum import LinearCUE, Objective, Point, explore, local_minima, polish
 
 PRECOMPUTE = 2**21  # elements; the most in an array that holds products of all the columns
 TRUSTED_SHARE = (
     0.05  # moments for each row, up to which the partialled criterion can guide a search
 )
+CROWDED_SHARE = 0.15  # moments for each independent row, from which a grid can miss minima
+DOUBTFUL_SHARE = 0.4  # from which it does so often enough for a warning
+MOST_SCATTERED = 2048  # starts
+SCATTERED_WORK = 2**27  # the most starts, times the elements of S that each evaluation reads
 
 
 class LinearMoments(Moments):
@@ -57,8 +62,15 @@ class LinearMoments(Moments):
         self._transposed = self.m.T.copy()
         width = self.M * (self.K + 1)
         self._is_small = form.n * width <= PRECOMPUTE
-        # The blocks S of Omega spare an evaluation the rows. That pays if S takes few passes.
-        self._keeps_blocks = width**2 <= PRECOMPUTE and (self._is_small or self.K <= 3)
+        # The blocks S of Omega spare an evaluation the rows. That pays if S takes few passes, or
+        # the search many evaluations.
+        self._keeps_blocks = width**2 <= PRECOMPUTE and (
+            self._is_small or self.K <= 3 or self._is_crowded
+        )
+
+    @lazy
+    def _is_crowded(self) -> bool:
+        return is_crowded(self.M, self.K, self.dependence)
 
     @classmethod
     def of(cls, problem: Problem) -> "LinearMoments":
@@ -189,10 +201,12 @@ class LinearMoments(Moments):
 
     def candidates(self, center: bool) -> Candidates:
         l, g = self.form.l, self.form.g
-        points, neighbours = grids(l, g, 0.0)[0]
+        points, neighbours = grid(l, g)
         points = points.copy()
         if self._keeps_blocks:
-            values = kernels.scan(self._omega_blocks(center), self._transposed, l, points, g == 1)
+            # Among several minima, a chain of warm starts lets rounding choose which it follows.
+            warm = g == 1 and not self._is_crowded
+            values = kernels.scan(self._omega_blocks(center), self._transposed, l, points, warm)
             return Candidates(points, values, neighbours, is_profiled=True)
         S, m = self._partialled(center)
         directions = points[:, l:].copy()
@@ -239,15 +253,33 @@ class LinearMoments(Moments):
 
         return [(with_controls(p), p.value) for p in sorted(found, key=lambda p: p.value)]
 
-    def further_candidates(self, center: bool) -> Candidates | None:
-        if not self._keeps_blocks:
+    def explored(self, center: bool) -> Explored | None:
+        if not self._is_crowded:
             return None
-        share = self.M / self.dependence.effective_rows
-        points, neighbours = grids(self.form.l, self.form.g, share)[1]
-        if not len(points):
+        if not self._keeps_blocks:  # so many descents would take too long on the rows
+            nowhere = np.empty((0, self.K + 1))
+            is_settled = self.M < DOUBTFUL_SHARE * self.dependence.effective_rows
+            return Explored(nowhere, nowhere, np.empty(0), is_settled)
+        S, starts = self._omega_blocks(center), scattered_starts(self.M, self.K, self.dependence)
+        return self.problem.shared(
+            ("explored", center), lambda: Explored(starts, *explore(S, self._transposed, starts))
+        )
+
+    def explored_along(self, center: bool, a: Array, free: Array) -> Explored | None:
+        if not (self._is_crowded and self._keeps_blocks):
             return None
-        values = kernels.values(self._omega_blocks(center), self._transposed, points)
-        return Candidates(points, values, neighbours, is_profiled=False)
+        # The directions in the span of these columns are a smaller problem of the same kind.
+        basis = np.column_stack([free, a / np.linalg.norm(a)])
+        S = np.einsum("ijrc,ia,jb->abrc", self._omega_blocks(center), basis, basis, optimize=True)
+        starts = scattered_starts(self.M, free.shape[1], self.dependence)
+        m = basis.T @ self._transposed
+        points, values, is_settled = explore(np.ascontiguousarray(S), m, starts)
+
+        def in_full(directions: Array) -> Array:
+            full = directions @ basis.T
+            return full / full[:, -1:]
+
+        return Explored(in_full(starts), in_full(points), values, is_settled)
 
     def least_squares_pull(self, frozen: Array, sigma2: float | None) -> Callable[[Array], Array]:
         ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.form.n * sigma2)
@@ -280,21 +312,22 @@ class LinearMoments(Moments):
         return moments
 
 
-def grids(l: int, g: int, share: float) -> tuple[Grid, Grid]:
-    """The directions to scan with the l controls profiled out, and any further ones.
-
-    ``share`` is the moments for each independent row. With many, the controls have several minima.
-    """
-    return _grids(l, g, l > 0 and share >= 0.15)
-
-
 @functools.lru_cache(maxsize=8)
-def _grids(l: int, g: int, has_further: bool) -> tuple[Grid, Grid]:
+def grid(l: int, g: int) -> Grid:
+    """The directions to scan, from which the l controls are then profiled out."""
     directions, neighbours = cover(g + 1)
-    points = np.hstack([np.zeros((len(directions), l)), directions])
-    further, near = cover(l + g + 1, density=6) if has_further else (points[:0], neighbours[:0])
-    # Those minima lie where the controls' moments nearly hold.
-    return (points, neighbours), (further * np.repeat([0.3, 1.0], [l, g + 1]), near)
+    return np.hstack([np.zeros((len(directions), l)), directions]), neighbours
+
+
+def is_crowded(M: int, K: int, dependence: Dependence) -> bool:
+    """Whether M moments are so many for the independent rows that minima can lie anywhere."""
+    return M > K and M / dependence.effective_rows >= CROWDED_SHARE
+
+
+def scattered_starts(M: int, K: int, dependence: Dependence) -> Array:
+    """The starts to explore from, for K coefficients. There are none unless `is_crowded`."""
+    most = min(MOST_SCATTERED, SCATTERED_WORK // (M * (K + 1)) ** 2)
+    return scatter(K + 1, most if is_crowded(M, K, dependence) else 0)
 
 
 def _symmetric_blocks(Z: Columns, U: Array, shares: Array | None) -> Array:

@@ -72,7 +72,7 @@ class Regularised(MomentEstimator):
         own = copy.deepcopy(parent.details)  # the parent's arrays serve later fits too
         details = replace(own, alpha=alpha, parent_params=parent_params, _direction=a)
         covariance = search.covariance(moments, a, cov)
-        return MomentSolution(a, covariance, details, failure, parent.undercut)
+        return MomentSolution(a, covariance, details, failure, parent.undercut, doubt=parent.doubt)
 
 
 def _first_guess(parent: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._data.coefficients import in_order, labels_of
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import Moments, fix_coefficients
+from fastiv._estimators.moments.conditions import Explored, Moments, fix_coefficients
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._estimators.moments.solution import (
     AT_INFINITY,
@@ -23,10 +23,20 @@ from fastiv._estimators.moments.solution import (
 from fastiv._estimators.moments.steps import efficient_steps
 from fastiv._inference.weighting import whiten
 from fastiv._types import Array
-from fastiv.kernels.minimum import Minimum, Objective, Point, best_of, local_minima, polish
+from fastiv.kernels.minimum import (
+    Minimum,
+    Objective,
+    Point,
+    as_starts,
+    best_of,
+    descents,
+    local_minima,
+    polish,
+)
 
 _RIVAL_MARGIN = 15.0  # a direction whose CUE value is further above the least cannot win for GEL
 _CLOSE_ENOUGH = 1e-13  # squared standard errors from the minimum, where each step reads many rows
+_MOST_INSIDE = 32  # starts that a scan for points inside the convex hull adds
 _LEAST_STEP = 2.0**-10  # of the way to a target, below which it is taken to be out of reach
 
 
@@ -75,6 +85,31 @@ class Search(ABC):
         """``a``, moved along ``free`` if that is needed to make the criterion finite."""
         return a
 
+    def profile(self, moments: Moments, objective: Objective, betas: Array) -> Array:
+        """The least criterion at each row of ``betas``, over any coefficients left free."""
+        starts, free = fix_coefficients(moments, None, betas)
+        feasible = np.array([self.feasible(moments, a, free) for a in starts])
+        least = descents(objective, feasible, free)
+        if not free.size:
+            return least
+        try:
+            best = self.minimum(moments).a
+        except InputError:  # the criterion has values even where a fit is refused
+            return least
+        shift = free @ (free.T @ best) / best[-1] if abs(best[-1]) >= AT_INFINITY else 0.0
+        for j, a in enumerate(starts):
+            if (explored := moments.explored_along(self.center, a, free)) is not None:
+                others = self._promising(moments, explored)
+                least[j] = descents(objective, others, free).min(initial=least[j])
+            # With the estimate's own free coefficients, the value at the estimate is its minimum.
+            if objective(a + shift).value < least[j]:
+                least[j] = polish(objective, a + shift, free).value
+        return least
+
+    def _promising(self, moments: Moments, explored: Explored) -> Array:
+        """The points from which to descend on this criterion, given the CUE's local minima."""
+        return explored.points
+
     def many_weak(self, moments: Moments) -> Array:
         """The covariance for many weak moments, inv(H) D' inv(Omega) D inv(H) at the minimum."""
 
@@ -115,7 +150,18 @@ class Search(ABC):
             multipliers=self._multipliers(moments),
             _direction=a,
         )
-        return MomentSolution(a, covariance, details, failure, undercut)
+        explored = moments.explored(self.center) if self.start is None else None
+        doubt = "" if explored is None else self._doubt(moments, explored)
+        return MomentSolution(a, covariance, details, failure, undercut, doubt=doubt)
+
+    def _doubt(self, moments: Moments, explored: Explored) -> str:
+        """Why the search may have missed the lowest minimum, if there is reason to fear so."""
+        if explored.is_settled:
+            return ""
+        return (
+            "may rest on a local minimum. With so many moments for the sample, the criterion can "
+            "have more minima than the search could visit. Use fewer instruments or controls."
+        )
 
 
 def _without_solution(K: int) -> MomentSolution:
@@ -147,8 +193,8 @@ class CUESearch(Search):
             return exact
         most = 8 if moments.is_linear else 4  # a callable is costly to differentiate
         starts = [*local_minima(*moments.shared_candidates(self.center), most), (gmm, 0.0)]
-        if (further := moments.further_candidates(self.center)) is not None:
-            starts += local_minima(*further)
+        if (explored := moments.explored(self.center)) is not None:
+            starts += as_starts(explored.points, explored.values)
         return best_of(objective, starts, moments.is_tame)
 
 
@@ -176,7 +222,29 @@ class GELSearch(Search):
             rivals = grid.values < cue.value + _RIVAL_MARGIN
             values[rivals] = objective.values(grid.points[rivals])
             starts += local_minima(*grid._replace(values=values), most=3)
+        if (explored := moments.explored(False)) is not None:
+            starts += [(a, 0.0) for a in self._promising(moments, explored)]
         return best_of(objective, starts, moments.is_tame)
+
+    def _promising(self, moments: Moments, explored: Explored) -> Array:
+        objective = self.objective(moments)
+        is_inside = objective.values(explored.points) < np.inf
+        if is_inside.all():
+            return explored.points
+        # The criterion is finite only in patches, and some may hold no minimum of the CUE.
+        values = objective.values(explored.starts)
+        lowest = np.argsort(values)[:_MOST_INSIDE]
+        scanned = explored.starts[lowest[values[lowest] < np.inf]]
+        return np.vstack([explored.points[is_inside], scanned])
+
+    def _doubt(self, moments: Moments, explored: Explored) -> str:
+        rivals = explored.points[explored.values < self.minimum(moments).value]
+        if (self.objective(moments).values(rivals) < np.inf).all():
+            return super()._doubt(moments, explored)
+        return (
+            "may rest on a local minimum. With so many moments for the sample, the criterion is "
+            "finite only in patches, which the search can miss. Use fewer instruments or controls."
+        )
 
     def feasible(self, moments: Moments, a: Array, free: Array) -> Array:
         if not free.size or self.objective(moments).tilt(a).value < np.inf:

@@ -61,6 +61,7 @@ class MomentSolution:
     failure: str = ""  # why it did not converge
     undercut: bool = False
     untestable: str = ""  # why there is no J
+    doubt: str = ""  # why the minimum may not be the lowest
 
 
 def user_coefficients(moments: Moments, a: Array) -> Array:
