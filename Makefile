@@ -28,6 +28,7 @@ bench: $(VENV)/.bench
 
 coverage: $(VENV)/.demo
 	$(BIN)/python -m replication.coverage
+	$(BIN)/python -m replication.advice_coverage
 
 replicate: $(VENV)/.demo
 	$(BIN)/python -m replication

@@ -1,4 +1,4 @@
-"""The table of docs/coverage.md: python -m replication.coverage [replications]."""
+"""The first tables of docs/coverage.md: python -m replication.coverage [replications]."""
 
 import sys
 import warnings

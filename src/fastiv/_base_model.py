@@ -84,6 +84,11 @@ class BaseModel(DataFacts):
             raise InputError(f"term must name each coefficient once, not {term!r}.")
         return [names.index(each) for each in terms]
 
+    @property
+    def _column_names(self) -> Sequence[str]:
+        """The names that a label can be known to mean."""
+        return self._description.coefficients
+
     def _unnamed_terms(self, count: int) -> Sequence[str]:
         """The coefficients that a null of so many values is about, if nothing names them."""
         return self._description.coefficients[: self._description.n_endogenous]
@@ -94,13 +99,18 @@ class BaseModel(DataFacts):
         """The positions of the tested coefficients, and their values under the null."""
         values, names = read_coefficients("beta0", beta0), self._description.coefficients
         labels = labels_of(values)
-        named = sorted(self._tested_positions(labels)) if labels else []
-        if term is None:
-            which = named or self._tested_positions(self._unnamed_terms(len(values)))
+        # Any other label, such as another package's name, takes a free place with a warning.
+        known = [label for label in labels if label in self._column_names]
+        named = sorted(self._tested_positions(known)) if known else []
+        if term is None and len(named) == len(values):
+            which = named
         else:
-            which = self._tested_positions(term)
-        if named and named != sorted(which):
-            raise InputError(f"beta0 names {list(labels)!r}, but term is {term!r}.")
+            which = self._tested_positions(
+                self._unnamed_terms(len(values)) if term is None else term
+            )
+        if not set(named) <= set(which):
+            tested = [names[j] for j in which]
+            raise InputError(f"beta0 names {list(labels)!r}, but the test is of {tested!r}.")
         if len(values) != len(which):
             raise InputError(f"beta0 has {len(values)} values, for {len(which)} coefficients.")
         return which, in_order("beta0", values, labels, [names[j] for j in which])

@@ -298,6 +298,10 @@ class Model(BaseModel):
     def _row_labels(self) -> pd.Index:
         return self._problem.sample.row_labels
 
+    @property
+    def _column_names(self) -> Sequence[str]:
+        return self._problem.sample.names.columns
+
     def _clear_cache(self) -> None:
         self._problem.forget()
 

@@ -82,25 +82,25 @@ def test_a_target(model):
 
 
 def test_an_unknown_label_takes_the_place_that_is_left(model):
+    with pytest.warns(iv.InputWarning, match="In beta0, 'other' was taken to mean 'x1'"):
+        found = model.weak_test("ar", pd.Series({"other": -1, "x0": 2}))
+    assert found.statistic == model.weak_test("ar", [2, -1]).statistic
     with pytest.warns(iv.InputWarning, match="In betas, 'other' was taken to mean 'x1'"):
         found = model.objective("cue", pd.DataFrame({"other": [-1], "x0": [2]}))
     assert found == model.objective("cue", [[2, -1]])
 
 
 @labelled
-@pytest.mark.parametrize("label", ["w0", "Intercept", "z0", "y", "x_0"])
+@pytest.mark.parametrize("label", ["w0", "Intercept", "z0", "y"])
 @pytest.mark.parametrize("term", [None, "x0"])
 def test_a_null_is_never_moved_to_another_coefficient(kind, label, term):
     single = iv.Model("y ~ w0 + [x0 ~ z0 + z1]", DATA)
-    y, x, z = DATA.y.to_numpy(), DATA.x0.to_numpy(), DATA.filter(regex="^z").assign(one=1.0)
-    nonlinear = iv.MomentModel.from_residual(lambda b: y - b[0] * x - b[1], z, {"x0": 1, "a": 0})
-    for each in (single, nonlinear):
-        with pytest.raises(iv.InputError, match=repr(label)):
-            each.weak_test("s", kind({label: 1.0}), term=term)
+    with pytest.raises(iv.InputError, match=repr(label)):
+        single.weak_test("s", kind({label: 1.0}), term=term)
 
 
 def test_a_null_and_its_term_must_agree(model):
-    with pytest.raises(iv.InputError, match=r"beta0 names \['x1'\], but term is 'x0'"):
+    with pytest.raises(iv.InputError, match=r"beta0 names \['x1'\], but the test is of \['x0'\]"):
         model.weak_test("s", {"x1": 1}, term="x0")
     found = model.weak_test("s", {"x0": 2, "x1": -1}, term=["x1", "x0"])
     assert found.statistic == pytest.approx(model.weak_test("s", [2, -1]).statistic)

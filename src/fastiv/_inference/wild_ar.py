@@ -20,6 +20,7 @@ from fastiv._errors import (
     check_count,
 )
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.leave_out import is_doubtful
 from fastiv._inference.sets import Interval
 from fastiv._inference.support import shift
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle, units_of
@@ -48,6 +49,7 @@ class WildTest(WeakTest):
         super().__init__(problem)
         self.flips = Flips(units_of(problem), int(draws), int(seed), multipliers == "webb")
         self.asked, self.warnings = int(draws), self.cautions(problem)
+        self.note = "it can reject too often on this model" * bool(self.warnings)
         is_uneven = largest_share(problem) > LARGE or shift.exceeds(problem, shift.NOTICEABLE)
         self.flipped = shift.unshrunk(problem) if is_uneven else problem.rows.Y
 
@@ -69,7 +71,9 @@ class WildTest(WeakTest):
             found.append(
                 ManyControlsWarning(
                     f"With this many controls (a shift of {shift.shift(problem):.2f}), the "
-                    f"{cls.name} test can reject too often. 'leave_out_lm' allows for them."
+                    f"{cls.name} test can reject too often."
+                    + " 'leave_out_lm' allows for them."
+                    * (not is_doubtful(problem))
                 )
             )
         if (share := largest_share(problem)) > DOMINANT:
@@ -133,7 +137,7 @@ class WildAR(WildTest):
         ratio = self._QS(a) / self.df
         is_extreme = self.explained @ a @ a >= (1 - TIE) * ratio * (self.unexplained @ a @ a)
         p = self.pvalue(int(is_extreme.sum()))
-        return TestResult(self.name, self._QS(a) / self.k, p, (self.k, self.df))
+        return TestResult(self.name, self._QS(a) / self.k, p, (self.k, self.df), self.note)
 
     def accepted(self, level: float) -> list[Interval]:
         """The exact set, from counting the extreme draws along the line.

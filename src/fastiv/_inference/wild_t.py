@@ -15,7 +15,7 @@ from fastiv import _machine
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
 from fastiv._errors import InputError, check_choice, check_flag
-from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.robust_wald import Residual, meat_trace
 from fastiv._inference.sets import Interval, by_counts, line_grid
 from fastiv._inference.wild_ar import TIE, WildTest
@@ -65,7 +65,8 @@ class WildT(WildTest):
         rows, form, flips = self.problem.rows, self.problem.form, self.flips
         self.member, self.shrink, self.is_clustered = member, shrink, cov == "cluster"
         if rows.clusters and form.k >= 0.3 * flips.units.count:
-            self.note = "with so many instruments for the clusters it may reject too often"
+            crowded = "with so many instruments for the clusters it may reject too often"
+            self.note = joined(self.note, crowded)
 
         self.inflation = form.n / self.df if shrink else 1.0  # of a variance
         V = np.hstack([self.flipped, math.sqrt(self.inflation) * rows.V])

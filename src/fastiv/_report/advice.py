@@ -13,6 +13,8 @@ from fastiv._data.dependence import Dependence
 from fastiv._description import Description
 from fastiv._errors import VarianceWarning, listing
 from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.jackknife.details import JackknifeDetails
+from fastiv._estimators.jackknife.leave_one_out import UnbiasedJackknife
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._inference.first_stage_noise import first_stage_noise
 from fastiv._inference.heteroskedasticity import is_heteroskedastic
@@ -20,6 +22,7 @@ from fastiv._inference.specification import sargan
 from fastiv._inference.strength import is_weak
 from fastiv._inference.support import nested, units
 from fastiv._inference.support.persistence import persistence
+from fastiv._inference.support.shift import from_counts
 from fastiv._problem import Problem
 from fastiv._report.remedies import MISSED, NOTHING, better_estimator, has_room_for_kj, robust_set
 from fastiv.kernels.heteroskedasticity import fuller_mix
@@ -177,6 +180,10 @@ def _on_instruments(
             f"{estimator} weighs the moments by a covariance from too few independent terms, which "
             f"cov={estimate.cov_type!r} ignores; {better_estimator(problem)}."
         )
+    elif _is_biased_by_controls(estimator, estimate, fitted, F):
+        yield (
+            f"Partialling out this many controls can bias {estimator}; {better_estimator(problem)}."
+        )
     is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
     if is_classical and problem.shared("spread", lambda: is_heteroskedastic(problem)):
         yield (
@@ -192,6 +199,23 @@ def _has_noisy_weight(estimator: Estimator, estimate: Estimate) -> bool:
     is_ignored = is_weighted and estimate.cov_type not in (*_COVARIANCES_FOR_MANY, "windmeijer")
     spare = data.n_instruments - data.n_endogenous
     return is_ignored and data.dependence != "robust" and 12 * spare > estimate.units
+
+
+def _is_biased_by_controls(
+    estimator: Estimator, estimate: Estimate, problem: Problem, F: float
+) -> bool:
+    """Whether the controls put enough of a row's own error back into a partial jackknife's fit.
+
+    The bias is up to shift sqrt(2 / F) standard errors. HLIM and HFUL remove its mean over the rows,
+    so they bear twice as much. UJIVE has none.
+    """
+    details = estimate.details
+    is_partial = isinstance(details, JackknifeDetails) and details.partial
+    if not is_partial or isinstance(estimator, UnbiasedJackknife):
+        return False
+    limit = (0.8 if estimator._minimises_j else 0.4) * math.sqrt(F / 2)
+    is_known = problem.dependence.kind == "robust" and problem.is_in_memory
+    return is_known and problem.form.k > 2 * limit**2 and from_counts(problem) > limit
 
 
 def _is_biased(data: Description, F: float) -> bool:

@@ -14,7 +14,7 @@ from fastiv._estimators.moments.base import coverage_warnings
 from fastiv._estimators.moments.score_tests import LinearScoreTest
 from fastiv._inference import leave_out
 from fastiv._inference.robust_wald import Residual, instrument_meat
-from fastiv._inference.support import nested, shift
+from fastiv._inference.support import blocks, nested, shift
 from fastiv._inference.support.persistence import persistence
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle
 from fastiv._inference.weighting import checked_factor
@@ -71,7 +71,7 @@ class _Remedies:
             if (is_many or not is_plain) and self._can_leave_out:
                 also = f", or {self._wild_ar}" if is_plain and problem.has_basis else ""
                 return f"use {self._call('leave_out_lm')}{also}"
-            if is_plain or not WildAR.cautions(nested.usable(problem).required()):
+            if is_plain or self._can_flip:
                 return f"use {self._wild_ar}"
         return f"use {self._call('kj')}" if self._has_kj else f"{NOTHING} here"
 
@@ -84,8 +84,9 @@ class _Remedies:
         also = f", or {self._call('kj')}" if self._has_kj else ""
         if self.dependence.kind == "robust":
             has_leverages = problem.factorisation.projection.has_cheap_leverages
-            if has_leverages and not shift.is_surely_within(problem, shift.LARGE):
-                return "use UJIVE(partial=True)"
+            if has_leverages and not shift.is_surely_within(problem, shift.LARGE / 2):
+                score = f" with {self._call('leave_out_lm')}" * self._can_leave_out
+                return f"use UJIVE(partial=True){score}"
             is_partial = not form.absorbed and is_crowded(form.rank_w, form.n)
             return f"use {'HFUL(partial=True)' if is_partial else 'HFUL()'}{also}"
         moments = form.k + form.l
@@ -107,6 +108,14 @@ class _Remedies:
         count = self.dependence.totals
         is_coarse = count < FEWEST_FOR_SIGNS or count <= min(self.form.k, _FEW_FOR_SIGNS - 1)
         return self._call("wild_ar", ", multipliers='webb'" * is_coarse)
+
+    @property
+    def _can_flip(self) -> bool:
+        """Whether the wild bootstrap gives no warning. Counts answer where its blocks are slow."""
+        problem = self.problem
+        if self.dependence.kind == "cluster" and not blocks.are_quick(problem):
+            return shift.from_counts(problem) <= shift.LARGE
+        return not WildAR.cautions(nested.usable(problem).required())
 
     @lazy
     def _can_leave_out(self) -> bool:

@@ -15,8 +15,10 @@ from fastiv._estimators.base import Details, Estimate, Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
-from fastiv._inference.leave_out import Variant
+from fastiv._inference.leave_out import Variant, refusal
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls
+from fastiv._inference.support.nested import plainly_nested
+from fastiv._inference.support.units import obstacle
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -53,11 +55,16 @@ class Jackknife(ClosedForm[JackknifeDetails]):
         """The warnings of dependent rows and of many controls that apply to this problem."""
         found: list[Warning] = []
         if problem.dependence.kind != "robust":
+            remedy = f" With one-way clusters, use {self._by_cluster_name}(leave_out='cluster')."
+            is_refused = not obstacle(problem) and (
+                refusal(problem) or len(plainly_nested(problem)) > problem.form.k - problem.form.g
+            )
             found.append(
                 DependenceWarning(
                     f"{self._title} leaves out one row at a time, which removes the "
-                    "many-instrument bias only if the rows are independent. With one-way "
-                    f"clusters, use {self._by_cluster_name}(leave_out='cluster')."
+                    "many-instrument bias only if the rows are independent."
+                    + remedy
+                    * (not is_refused)
                 )
             )
         form = problem.form

@@ -15,7 +15,7 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.ways import ways_of
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
 from fastiv._inference.robust_wald import Residual, cluster_traces
-from fastiv._inference.support.blocks import cluster_blocks
+from fastiv._inference.support import blocks
 from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Mask
 
@@ -61,23 +61,33 @@ def none_left(problem: Problem, lost: int) -> str:
     )
 
 
-def suspect_count(problem: Problem) -> int:
-    """The number of instruments that plainly live in one cluster, with omitted base levels.
+def has_suspects(problem: Problem) -> bool:
+    """Whether some instrument, or a term's omitted base level, is zero outside one cluster.
 
-    It is cheap, and at least the number lost unless the instruments are coded as contrasts.
+    It is cheap, and needs no factorisation.
     """
     is_nested, bases = _suspects(problem)
-    return int(is_nested.sum()) + bases
+    return bool(bases) or True in is_nested.tolist()
+
+
+def plainly_nested(problem: Problem) -> Indices:
+    """The positions of the independent instruments that are zero outside one cluster."""
+    kept = _kept_instruments(problem)
+    return kept[_suspects(problem)[0][kept]]
 
 
 def has_enough_left(problem: Problem) -> bool:
-    """Whether `usable` has a problem, found without its cost where the counts leave no doubt."""
-    form = problem.form
-    if problem.dependence.kind != "cluster":
+    """Whether `usable` has a problem. Counts answer if they can, or if the blocks are slow."""
+    if problem.dependence.kind != "cluster" or not (has_suspects(problem) or is_quiet(problem)):
         return True
-    if suspect_count(problem) <= form.k - form.g and not is_quiet(problem):
+    spare, (is_nested, bases) = problem.form.k - problem.form.g, _suspects(problem)
+    if len(plainly_nested(problem)) > spare:
+        return False
+    if not is_quiet(problem) and (
+        is_nested.sum() + bases <= spare or not blocks.are_quick(problem)
+    ):
         return True
-    return len(_lost(problem)) <= form.k - form.g
+    return len(_lost(problem)) <= spare
 
 
 def is_quiet(problem: Problem) -> bool:
@@ -94,7 +104,7 @@ def is_quiet(problem: Problem) -> bool:
 
 
 def expect_suspects(problem: Problem) -> None:
-    """Have the sums for `suspect_count` taken in a pass that is made anyway."""
+    """Have the sums for `has_suspects` taken in a pass that is made anyway."""
     problem.along("cluster moments", lambda rows: _cluster_moments(rows.block))
 
 
@@ -126,13 +136,12 @@ def _lost(problem: Problem) -> Indices:
     """
 
     def find() -> Indices:
-        kept = _kept_instruments(problem)
-        plain = kept[_suspects(problem)[0][kept]]
-        if len(plain) == len(kept) or not (suspect_count(problem) or is_quiet(problem)):
+        kept, plain = _kept_instruments(problem), plainly_nested(problem)
+        if len(plain) == len(kept) or not (has_suspects(problem) or is_quiet(problem)):
             return plain
         ways = range(len(problem.dependence.cluster_counts))
-        found = [cluster_blocks(problem, way) for way in ways]
-        own = [blocks.strays.T for blocks in found if blocks is not None]
+        found = [blocks.cluster_blocks(problem, way) for way in ways]
+        own = [each.strays.T for each in found if each is not None]
         if len(own) < len(found):
             return plain
         directions = sparse.vstack(own, format="csr")

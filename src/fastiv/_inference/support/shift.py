@@ -33,13 +33,29 @@ def row_shift(problem: Problem) -> float:
     )
 
 
+def from_counts(problem: Problem) -> float:
+    """An estimate of the shift that errs upwards, and needs no blocks and no factor of the effects.
+
+    The rows must be in memory.
+    """
+    rows = problem.rows
+    if not rows.clusters and (len(rows.block.effects) < 2 or not problem.has_basis):
+        return row_shift(problem)  # whose leverages come with those of the instruments
+
+    def overlap() -> float:
+        reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
+        return rows.count(rows.ht * reach)
+
+    return problem.shared("counted overlap", overlap) / math.sqrt(2 * problem.form.k)
+
+
 def shift(problem: Problem) -> float:
     """The shift of a model's own units, or a bound from counts if its blocks cannot be had."""
     if problem.dependence.kind == "robust":
         return row_shift(problem)
-    blocks, rows = cluster_blocks(problem), problem.rows
-    overlap = rows.ht @ _reach(rows, rows.clusters[0]) if blocks is None else blocks.overlap
-    return max(float(overlap), 0.0) / math.sqrt(2 * problem.form.k)
+    if (blocks := cluster_blocks(problem)) is None:
+        return from_counts(problem)
+    return max(blocks.overlap, 0.0) / math.sqrt(2 * problem.form.k)
 
 
 def is_surely_within(problem: Problem, limit: float) -> bool:
@@ -90,14 +106,16 @@ def _reach(rows: StandardRows, clusters: Groups | None) -> Array:
     Each factor adds the unit's share of the row's level, and the other controls the trace of the
     unit's block. What lies wholly within the unit adds nothing, since Pt is at right angles to it.
     """
-    (span, basis), block = rows.projection.subspace(Onto.CONTROLS), rows.block
-    assert basis.matrix is not None
-    reach = np.zeros(len(rows))
-    if basis.width:
+    block, basis = rows.block, rows.Qw
+    if basis.matrix is None:
+        reach = np.einsum("ij,ij->i", basis.dense, basis.dense)
+    else:  # with any dummies of the effects, since only that basis is triangular
+        basis = rows.projection.subspace(Onto.CONTROLS).basis
+        assert basis.matrix is not None
         reach = scale_rows(basis.matrix.leverages(basis.transform, 0)[1], block.weights)
     if clusters is not None:
         reach = clusters.sums(reach)[clusters.codes]
-    for factor in span.factors if span else ():
+    for factor in block.effects:
         if clusters is None:
             mass = np.ones(len(reach)) if block.weights is None else block.weights
         elif factor.is_nested_in(clusters):
