@@ -90,18 +90,18 @@ def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Array:
 
 def wide_moment_matrices(Q: Columns, columns: Columns, mix: Array) -> Array:
     """The matrix T(a) for each column a of ``columns @ mix``, formed a few at a time."""
-    count, (size, order) = mix.shape[1], _distinct(Q).shape
+    count, (size, order) = mix.shape[1], distinct_rows(Q).shape
     step = max(2**23 // max(size, order**2), 1)
     out = np.empty((count, Q.width, Q.width))
     for first in range(0, count, step):
-        grams = _distinct(Q).grams(_on_distinct_rows(Q, columns, mix[:, first : first + step]))
+        grams = distinct_rows(Q).grams(_on_distinct_rows(Q, columns, mix[:, first : first + step]))
         np.matmul(Q.transform.T @ grams, Q.transform, out[first : first + step])
     return out
 
 
 def sum_over_pairs(Q: Columns, columns: Columns, mix: Array) -> Array:
     """The inner products of `wide_moment_matrices`, from tiles of P on the distinct rows."""
-    basis, weights = _distinct(Q).times(Q.transform), _on_distinct_rows(Q, columns, mix)
+    basis, weights = distinct_rows(Q).times(Q.transform), _on_distinct_rows(Q, columns, mix)
     return tiled_pair_sum(basis, weights, lambda squares, *_: squares)
 
 
@@ -127,14 +127,14 @@ def tiled_pair_sum(basis: Array, a: Array, weight: Callable[[Array, slice, slice
 
 def operations(Q: Columns, count: int) -> tuple[float, float]:
     """About how many operations `sum_over_pairs` and `wide_moment_matrices` each take."""
-    matrix = _distinct(Q)
+    matrix = distinct_rows(Q)
     (size, order), dense, entries = matrix.shape, len(matrix.dense_columns), matrix.sparse_entries
     each_row = dense**2 + 40 * entries * (entries + dense)  # a sparse operation is slow
     each_gram = size * each_row + 4 * order**3 + count * order**2
     return float(size**2 * (order + count + 50)), float(count * each_gram)
 
 
-def _distinct(Q: Columns) -> Matrix:
+def distinct_rows(Q: Columns) -> Matrix:
     """The matrix behind a basis, without its repeated rows if it is stored so."""
     assert Q.matrix is not None
     return Q.matrix.distinct if isinstance(Q.matrix, GatheredMatrix) else Q.matrix

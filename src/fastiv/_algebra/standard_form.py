@@ -94,7 +94,7 @@ class StandardForm:
     @property
     def first_noisy(self) -> int:
         """The position of the first regressor whose first stage is not exact."""
-        return next(j for j in range(self.g) if j not in self.reproduced)
+        return min(set(range(self.g)).difference(self.reproduced))
 
     def cragg_donald(self) -> float:
         """The first-stage F of the worst-identified combination of the endogenous regressors."""

@@ -114,7 +114,7 @@ class Dependence:
         """What a message calls the groups that `totals` counts."""
         return "periods" if self.kind == "hac" else "clusters"
 
-    @property
+    @lazy
     def effective_rows(self) -> float:
         """About how many independent terms a covariance rests on."""
         terms = min(self.totals, self.nobs)

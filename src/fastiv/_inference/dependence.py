@@ -146,6 +146,13 @@ def smooth(values: Array, weights: Array) -> Array:
     return fft.irfft(spectrum, size).T[: len(values)]
 
 
+def hac_trace(scores: Columns, dependence: Dependence) -> float:
+    """The trace of the scores' HAC `meat`, without the rest of it."""
+    units = np.eye(scores.width)
+    parts = (np.ascontiguousarray(scores.times(units[:, part])) for part in scores.in_parts())
+    return sum(float(np.vdot(part, _nearby_sums(part, dependence))) for part in parts)
+
+
 def _hac_meat(scores: Columns, others: Columns, dependence: Dependence) -> Array:
     if others.matrix is None:
         return scores.cross(_nearby_sums(others.dense, dependence))

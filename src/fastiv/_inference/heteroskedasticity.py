@@ -1,6 +1,6 @@
 """A check for the heteroskedasticity that makes Bekker's standard errors too small.
 
-With the first-stage fit f and Fuller's residual e (LIML's, with several regressors), the ratio of
+With the first-stage fit f and Fuller's residual e (2SLS's, with several regressors), the ratio of
 robust to classical variances is about n sum f^2 e^2 / (f'f e'e). Every fit that needs it pays for
 it, so it is made to be quick.
 """
@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from fastiv._algebra import linalg
 from fastiv._algebra.block import Block
 from fastiv._algebra.dense_projection import DenseProjection
-from fastiv._inference.support.units import instrument_mixes
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
@@ -26,9 +26,9 @@ def is_heteroskedastic(problem: Problem) -> bool:
     form = problem.form
     if form.g == 1:
         return _is_uneven(problem, _FIRST, kernels.fuller_mix(form.A, form.df_first_stage, _UNIT))
-    liml = np.linalg.eigh(form.A)[1][:, 0].copy()
-    mixes = instrument_mixes(problem, uses_instruments=True).T
-    return any(_is_uneven(problem, np.append(x, 0.0), liml) for x in mixes)
+    (a, bread), mixes = linalg.null_direction(form.A[:-1]), np.zeros((form.g, form.g + 1))
+    mixes[:, :-1] = form.unscale[:-1, :-1].dot(bread)  # each with the others partialled out
+    return any(_is_uneven(problem, x / math.sqrt(x.dot(x)), a) for x in mixes)
 
 
 def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:

@@ -17,7 +17,7 @@ from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import combine_ways
 from fastiv._errors import TooLargeError
-from fastiv._inference.dependence import meat, neighbour_sums
+from fastiv._inference.dependence import hac_trace, meat, neighbour_sums
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.weighting import regular_factor, whiten
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -33,12 +33,12 @@ class Residual(NamedTuple):
     is_structural: bool = False
 
     def __call__(self, rows: StandardRows) -> Array:
-        return (rows.Y if self.is_structural else rows.V) @ self.mix
+        return (rows.Y if self.is_structural else rows.V).dot(self.mix)
 
     def squares(self, form: StandardForm) -> float:
         """The sum r'r."""
-        root = self.mix if self.is_structural else form.unexplained @ self.mix
-        return float(root @ root)
+        root = self.mix if self.is_structural else form.unexplained.dot(self.mix)
+        return float(root.dot(root))
 
     def floor(self, form: StandardForm) -> float:
         """The trace of Sigma below which that is only rounding."""
@@ -71,7 +71,10 @@ def meat_trace(problem: Problem, residual: Residual) -> float:
     kind = problem.dependence.kind
     if kind == "robust":
         trace = problem.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
-    elif kind == "hac" or not problem.is_in_memory:
+    elif kind == "hac":
+        problem = problem.dense
+        trace = hac_trace(problem.rows.basis.Qz.scaled(residual(problem.rows)), problem.dependence)
+    elif not problem.is_in_memory:
         trace = float(instrument_meat(problem, residual).trace())
     else:
         trace = combine_ways(cluster_traces(problem, residual))

@@ -57,7 +57,7 @@ class Strength:
 
     def partial_r2(self, v: Array) -> float:
         """The share of x that the instruments explain, beyond the controls."""
-        return float(v @ self.form.A @ v)
+        return float(v.dot(self.form.A).dot(v))
 
     def _is_reproduced(self, v: Array) -> bool:
         """Whether x has an exact first stage, whose residual is only rounding error."""
@@ -67,7 +67,7 @@ class Strength:
         """The classical first-stage F statistic."""
         if self._is_reproduced(v):
             return math.inf
-        unexplained = float(np.sum((self.form.unexplained @ v) ** 2))
+        unexplained = Residual(v).squares(self.form)
         return self.partial_r2(v) / self.form.k / (unexplained / self.form.df_first_stage)
 
     def robust_f(self, v: Array) -> float:

@@ -206,8 +206,8 @@ def _is_biased_by_controls(
 ) -> bool:
     """Whether the controls put enough of a row's own error back into a partial jackknife's fit.
 
-    The bias is up to shift sqrt(2 / F) standard errors. HLIM and HFUL remove its mean over the rows,
-    so they bear twice as much. UJIVE has none.
+    The bias is up to shift sqrt(2 / F) standard errors. HLIM and HFUL remove its mean over the
+    rows, so they bear twice as much. UJIVE has none.
     """
     details = estimate.details
     is_partial = isinstance(details, JackknifeDetails) and details.partial

@@ -66,7 +66,7 @@ class _Remedies:
         problem = self.problem
         if not obstacle(problem):
             is_even = largest_share(problem) <= LARGE
-            is_plain = is_even and shift.is_surely_within(problem, shift.LARGE / 2)
+            is_plain = is_even and self._has_small_shift
             is_many = self.dependence.kind == "cluster" and self.form.k >= _MANY_INSTRUMENTS
             if (is_many or not is_plain) and self._can_leave_out:
                 also = f", or {self._wild_ar}" if is_plain and problem.has_basis else ""
@@ -84,7 +84,7 @@ class _Remedies:
         also = f", or {self._call('kj')}" if self._has_kj else ""
         if self.dependence.kind == "robust":
             has_leverages = problem.factorisation.projection.has_cheap_leverages
-            if has_leverages and not shift.is_surely_within(problem, shift.LARGE / 2):
+            if has_leverages and not self._has_small_shift:
                 score = f" with {self._call('leave_out_lm')}" * self._can_leave_out
                 return f"use UJIVE(partial=True){score}"
             is_partial = not form.absorbed and is_crowded(form.rank_w, form.n)
@@ -108,6 +108,12 @@ class _Remedies:
         count = self.dependence.totals
         is_coarse = count < FEWEST_FOR_SIGNS or count <= min(self.form.k, _FEW_FOR_SIGNS - 1)
         return self._call("wild_ar", ", multipliers='webb'" * is_coarse)
+
+    @property
+    def _has_small_shift(self) -> bool:
+        """Whether the controls are too few for a large shift, or counts show it to be small."""
+        is_few = self.form.rank_w**2 <= 2 * self.form.k * shift.LARGE**2
+        return is_few or shift.is_surely_within(self.problem, shift.LARGE / 2)
 
     @property
     def _can_flip(self) -> bool:

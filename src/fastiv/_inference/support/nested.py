@@ -16,13 +16,13 @@ from fastiv._algebra.ways import ways_of
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
 from fastiv._inference.robust_wald import Residual, cluster_traces
 from fastiv._inference.support import blocks
+from fastiv._inference.support.units import GOLDEN
 from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Mask
 
 RECLUSTER = "Cluster where cases were assigned, or not at all if they were assigned one by one."
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly between zero and one
-_ROW_MARKS = 1 + np.arange(1021) * _GOLDEN % 1
+_ROW_MARKS = 1 + np.arange(1021) * GOLDEN % 1
 _QUIET = 20  # times less noise in the clusters' totals than in independent rows
 
 
@@ -96,11 +96,13 @@ def is_quiet(problem: Problem) -> bool:
     That betrays nested instruments however they are coded. Chunks are not read again for it.
     """
     form = problem.form
-    if not problem.is_in_memory:
-        return False
-    residual = Residual(form.regressor(form.first_noisy))
-    least = min(ways_of(cluster_traces(problem, residual)))
-    return least * _QUIET < form.k * residual.squares(form) / form.df_first_stage
+
+    def measure() -> bool:
+        residual = Residual(form.regressor(form.first_noisy))
+        least = min(ways_of(cluster_traces(problem, residual)))
+        return least * _QUIET < form.k * residual.squares(form) / form.df_first_stage
+
+    return problem.is_in_memory and problem.shared("quiet", measure)
 
 
 def expect_suspects(problem: Problem) -> None:
@@ -171,7 +173,9 @@ def _suspects(problem: Problem) -> tuple[Mask, int]:
 def _is_continuous(block: Block, first: int) -> bool:
     """Whether two rows of different clusters show that no instrument is sparse or a dummy."""
     for way in ways_of(block.clusters):
-        other = int((way.codes != way.codes[0]).argmax())
+        other = len(way.codes) - 1
+        if way.codes[other] == way.codes[0]:
+            other = int((way.codes != way.codes[0]).argmax())
         values = [*block.columns[:1][0, first:].tolist()]
         values += block.columns[other : other + 1][0, first:].tolist()
         if not other or 0 in values or 1 in values:
@@ -187,7 +191,7 @@ def _cluster_moments(block: Block) -> Array:
     ways, size = ways_of(block.clusters), len(block.variables)
     values = np.empty((size, 3 * len(ways)), order="F")
     for way, (m, mr, mrr) in zip(ways, values.T.reshape(-1, 3, size), strict=True):
-        r = (np.arange(way.count) * _GOLDEN % 1)[way.codes]
+        r = (np.arange(way.count) * GOLDEN % 1)[way.codes]
         m[:] = np.resize(_ROW_MARKS, size)
         np.multiply(np.multiply(m, r, out=mr), r, out=mrr)
     return np.vstack([block.columns.cross(values), values.sum(axis=0)]).reshape(-1, len(ways), 3)

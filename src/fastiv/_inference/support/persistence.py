@@ -9,7 +9,7 @@ from fastiv._algebra import linalg
 from fastiv._data.dependence import Dependence
 from fastiv._data.hac import lag_weights
 from fastiv._inference.dependence import smooth
-from fastiv._inference.support.units import own_instruments
+from fastiv._inference.support.units import instrument_mixes, instrument_sources
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -29,8 +29,10 @@ def persistence(problem: Problem, uses_instruments: bool) -> Persistence:
     def measure() -> Persistence:
         rows, form = problem.rows, problem.form
         e = rows.Y @ linalg.null_direction(form.A[:-1])[0] if uses_instruments else rows.Y[:, -1]
-        scores = own_instruments(problem, uses_instruments)(rows) * e[:, None]
-        return _of_scores(scores, problem.dependence)
+        F = instrument_sources(rows, uses_instruments).times(
+            instrument_mixes(problem, uses_instruments)
+        )
+        return _of_scores(F * e[:, None], problem.dependence)
 
     return problem.shared(("persistence", uses_instruments), measure)
 

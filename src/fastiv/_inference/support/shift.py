@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
+from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
+from fastiv._algebra.pairs import distinct_rows
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._inference.support.blocks import cluster_blocks
@@ -63,18 +65,24 @@ def is_surely_within(problem: Problem, limit: float) -> bool:
 
     The instruments' leverages, which cost far more, are at most one and add up to k.
     """
-    k = problem.form.k
-    allowed = limit * math.sqrt(2 * k)
-    if min(k, problem.form.rank_w) <= allowed:
+    form = problem.form
+    allowed, k = limit * math.sqrt(2 * form.k), form.k
+    if min(k, form.rank_w) <= allowed:
         return True
+    is_typically_within = k * form.rank_w / form.n <= allowed
+    if not problem.is_in_memory or not (is_typically_within or problem.rows.clusters):
+        return is_typically_within  # chunks are not read again, and other rows would be no better
 
-    def most_overlap(rows: StandardRows) -> float:
+    def most_overlap() -> float:
+        rows = problem.rows
+        block, basis = rows.block, rows.projection.subspace(Onto.CONTROLS).basis
+        is_repeated = isinstance(basis.matrix, GatheredMatrix) and block.weights is None
+        if is_repeated and not (block.effects or block.clusters):
+            return k * float(distinct_rows(basis).leverages(basis.transform, 0)[1].max())
         reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
         return float(np.partition(reach, -k)[-k:].sum() if k < len(reach) else k * reach.max())
 
-    if not problem.is_in_memory:  # a pass would cost too much, so every row counts as typical
-        return k * problem.form.rank_w / problem.form.n <= allowed
-    return problem.shared("most overlap", lambda: most_overlap(problem.rows)) <= allowed
+    return problem.shared("most overlap", most_overlap) <= allowed
 
 
 def exceeds(problem: Problem, limit: float) -> bool:

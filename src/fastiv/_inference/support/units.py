@@ -7,24 +7,27 @@ near one if a single cluster is treated.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._algebra.block import Block
+from fastiv._algebra.columns import Columns
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import ways_of
 from fastiv._problem import Problem
-from fastiv._types import Array
+from fastiv._types import Array, Indices
 
 FEW_CLUSTERS = 30
 FEW_EFFECTIVE = 15  # clusters
 LARGE = 1 / 5 + 1e-9  # of the rows; the controls take up much of a larger cluster's errors
 DOMINANT = 1 / 3 + 1e-9  # of the rows; with a larger cluster no method keeps its level
 _MOST_EXAMINED = 64  # coefficients of a plain regression
-_SAMPLE = 20_000  # rows
+_SAMPLE = 8000  # rows
+GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly between zero and one
 
 
 def obstacle(problem: Problem) -> str:
@@ -58,15 +61,30 @@ def units_of(problem: Problem) -> Groups:
 
 
 def largest_share(problem: Problem) -> float:
-    """The share of the rows, by weight, in the largest cluster; zero without clusters in memory."""
+    """The share of the rows, by weight, in the largest cluster; zero without clusters in memory.
 
-    def measure() -> float:
-        block = problem.sample.block
-        sizes = [way.sums(block.weights) for way in ways_of(block.clusters)]
-        return max(float(each.max() / each.sum()) for each in sizes)
+    Below a tenth it may be an estimate.
+    """
+    if problem.dependence.kind != "cluster" or not problem.is_in_memory:
+        return 0.0
+    return problem.shared("largest share", lambda: _largest_share(problem.sample.block))
 
-    is_known = problem.dependence.kind == "cluster" and problem.is_in_memory
-    return problem.shared("largest share", measure) if is_known else 0.0
+
+def _largest_share(block: Block) -> float:
+    ways, size = ways_of(block.clusters), len(block.variables)
+    if block.weights is None and (some := _some_rows(size)) is not None:
+        share = max(np.bincount(way.codes[some]).max() for way in ways) / len(some)
+        if share < 0.1:
+            return float(share)
+    total = size if block.weights is None else block.weights.sum()
+    return float(max([np.bincount(way.codes, block.weights).max() for way in ways]) / total)
+
+
+def _some_rows(size: int) -> Indices | None:
+    """Rows spread evenly but irregularly over a large sample, or None for a small one."""
+    if size < 5 * _SAMPLE:
+        return None
+    return ((np.arange(_SAMPLE) + np.arange(_SAMPLE) * GOLDEN % 1) * (size / _SAMPLE)).astype(int)
 
 
 class Effective(NamedTuple):
@@ -83,81 +101,65 @@ class Effective(NamedTuple):
 def effective_clusters(problem: Problem, uses_instruments: bool) -> Effective:
     """C* of each endogenous regressor, or of a plain regression's regressors.
 
-    F is the instrument of 2SLS, or else the regressor itself.
+    F is the instrument of 2SLS, or else the regressor itself. Well above `FEW_EFFECTIVE`, a count
+    may be an estimate.
     """
-    key, work = _share_sums(problem, uses_instruments)
-    sums = problem.shared(key, lambda: problem.total(work))
-    counts = [(each.sum(axis=0) ** 2 / np.square(each).sum(axis=0)).tolist() for each in sums]
-    names = problem.description.coefficients
-    examined = [names[j] for j in _examined(problem)]
-    return Effective(examined, [min(each) for each in zip(*counts, strict=True)])
+    examined, key = _examined(problem), ("shares", uses_instruments)
+    sums = problem.shared(key, lambda: problem.total(_share_sums(problem, uses_instruments)))
+    counts = [[float(s.sum()) ** 2 / float(s.dot(s)) for s in each.T] for each in sums]
+    names = [problem.description.coefficients[j] for j in examined]
+    return Effective(names, [min(each) for each in zip(*counts, strict=True)])
 
 
 def expect_effective_clusters(problem: Problem, uses_instruments: bool) -> None:
     """Have the sums for `effective_clusters` taken in a pass that is made anyway."""
-    problem.along(*_share_sums(problem, uses_instruments))
-
-
-def own_instruments(problem: Problem, uses_instruments: bool) -> Callable[[StandardRows], Array]:
-    """The function that gives a block's F, with a column for each coefficient that is examined."""
-    mix = instrument_mixes(problem, uses_instruments)
-    if not problem.form.g:
-        return lambda rows: rows.Qw.times(mix)
-
-    def columns(rows: StandardRows) -> Array:
-        F = (rows.fitted if uses_instruments else rows.Y)[:, :-1]
-        return F if len(mix) == 1 else F @ mix
-
-    return columns
+    problem.along(("shares", uses_instruments), _share_sums(problem, uses_instruments))
 
 
 def instrument_mixes(problem: Problem, uses_instruments: bool) -> Array:
-    """The combinations that give F: of the regressors or their fits, or else of the basis Qw."""
+    """The combinations of `instrument_sources` that give each F, of length one."""
     form = problem.form
     if form.g == 1:
-        return linalg.identity(1)
+        return np.array([[form.A.item(0) ** -0.5 if uses_instruments else 1.0]])
     mix = form.to_user[_examined(problem), -1 - (form.g or form.l) : -1].T
-    mix = linalg.solve(form.A[:-1, :-1], mix) if uses_instruments else mix
-    return mix / np.abs(mix).max(axis=0)
+    mix = mix / np.abs(mix).max(axis=0)
+    solved = linalg.solve(form.A[:-1, :-1], mix) if uses_instruments else mix
+    return solved / np.sqrt(np.vecdot(solved.T, mix.T))
+
+
+def instrument_sources(rows: StandardRows, uses_instruments: bool) -> Columns:
+    """The regressors' first-stage fits, the regressors, or a plain regression's basis."""
+    if not rows.form.g:
+        return rows.Qw
+    return Columns((rows.fitted if uses_instruments else rows.Y)[:, :-1])
 
 
 def _share_sums(
     problem: Problem, uses_instruments: bool
-) -> tuple[tuple[str, bool], Callable[[StandardRows], tuple[Array, ...]]]:
-    """The key and the work that give each cluster's part of F'F, for each way."""
-    timeline, F = problem.dependence.timeline, own_instruments(problem, uses_instruments)
-    mix = None if problem.form.g else instrument_mixes(problem, False)
+) -> Callable[[StandardRows], tuple[Array, ...]]:
+    """The work that gives each cluster's share of F'F: for each way, an array [cluster, F]."""
+    timeline, mix = problem.dependence.timeline, instrument_mixes(problem, uses_instruments)
 
     def work(rows: StandardRows) -> tuple[Array, ...]:
         ways = ways_of(rows.clusters) if timeline is None else [timeline.periods]
-        if mix is not None:
-            return _regressor_sums(rows, mix, ways)
-        squares = np.square(F(rows))
-        return tuple([way.sums(squares) for way in ways])
-
-    return ("shares", uses_instruments), work
-
-
-def _regressor_sums(rows: StandardRows, mix: Array, ways: Sequence[Groups]) -> tuple[Array, ...]:
-    """Each cluster's part of F'F, for the columns F = Qw mix of a plain regression.
-
-    With many rows and columns, some rows stand in for all where they leave no doubt.
-    """
-    sums = [np.zeros((way.count, mix.shape[1])) for way in ways]
-    is_open = np.ones(mix.shape[1], dtype=bool)
-    if rows.block.is_whole and len(rows) > 4 * _SAMPLE and mix.shape[1] > 2:
-        some = np.sort(np.random.default_rng(0).integers(len(rows), size=_SAMPLE))
-        squares = np.square(rows.Qw.take(some).times(mix)) * (len(rows) / _SAMPLE)
-        sums = [Groups(way.codes[some], way.count).sums(squares) for way in ways]
-        whole = np.square(mix).sum(axis=0)
-        is_open = np.abs(squares.sum(axis=0) / whole - 1) > 0.1
+        sources = instrument_sources(rows, uses_instruments)
+        some = _some_rows(len(rows)) if rows.block.is_whole else None
+        if some is None:
+            squares = np.square(sources.times(mix))
+            return tuple([way.sums(squares) for way in ways])
+        # Some rows stand in for all, except for a column about which they leave a doubt.
+        squares = np.square(sources.take(some).times(mix)) * (len(rows) / len(some))
+        sums = tuple(Groups(way.codes[some], way.count).sums(squares) for way in ways)
+        is_open = np.abs(squares.sum(axis=0) - 1) > 0.1
         for each in sums:
-            is_open |= whole**2 < 1.5 * FEW_EFFECTIVE * np.square(each).sum(axis=0)
-    for part in np.array_split(np.flatnonzero(is_open), 1 + is_open.sum() * len(rows) // 2**23):
-        squares = np.square(rows.Qw.times(mix[:, part]))
-        for way, each in zip(ways, sums, strict=True):
-            each[:, part] = way.sums(squares)
-    return tuple(sums)
+            is_open |= 1.5 * FEW_EFFECTIVE * np.square(each).sum(axis=0) > 1
+        for j in np.flatnonzero(is_open):
+            squares = np.square(sources.times(mix[:, j]))
+            for way, each in zip(ways, sums, strict=True):
+                each[:, j] = way.sums(squares)
+        return sums
+
+    return work
 
 
 def _examined(problem: Problem) -> list[int]:
