@@ -9,6 +9,7 @@ from scipy import stats
 import fastiv as iv
 from fastiv._algebra.flips import Flips
 from fastiv._algebra.groups import Groups
+from replication import layouts
 from tests import datasets
 from tests.algebra.routes import take
 from tests.estimators.test_clusters import MODELS, parts_of, sample
@@ -30,11 +31,11 @@ SHAPES = ["dense", "two regressors", "nested effects", "finer effects", "crossin
           "large with effects", "rows"]  # fmt: skip
 
 
-def both(name, weights):
+def both(name, weights, multipliers="rademacher"):
     d = sample(n=130)
     formula, X, Z, W, clusters = parts_of(name, d)
     units = Groups.of(d[clusters].to_numpy() if clusters else np.arange(len(d)))
-    flips = Flips(units, DRAWS, 5)
+    flips = Flips(units, DRAWS, 5, multipliers == "webb")
     signs = flips.signs(range(units.count), range(flips.count))[units.codes]
     slow = Flipped(d.y, X, Z, W, units.codes, signs, weights and d[weights])
     return iv.Model(formula, d, clusters=clusters, weights=weights), slow
@@ -46,16 +47,20 @@ def both(name, weights):
 @pytest.mark.parametrize("name", SHAPES)
 def test_against_samples_built_in_full(name, route, weights, monkeypatch):
     take(route, monkeypatch)
-    model, slow = both(name, weights)
+    multipliers = "webb" if route == "direct" else "rademacher"
+    (model, slow), draws = both(name, weights, multipliers), {"draws": DRAWS, "seed": 5}
+    draws["multipliers"] = multipliers
+    if not model._problem.rows.projection.has_cheap_leverages:  # the blocks of A cannot be had
+        slow.A = np.eye(slow.n)
     for b0 in (0.9, 1.3, -40.0):
         null = [b0, 0.1][: slow.X.shape[1]]
-        found = model.weak_test("wild_ar", null, draws=DRAWS, seed=5)
+        found = model.weak_test("wild_ar", null, **draws)
         assert_allclose((found.statistic, found.pvalue), slow.ar(null), rtol=1e-8)
     covs = ["classical", "cluster" if MODELS[name][4] else "classical"] * 2
     cases = zip(KAPPAS, covs, (True, True, False, False), (0.9, 1.2, 1.1, 0.8), strict=True)
     for estimator, cov, shrink, b0 in cases if slow.X.shape[1] == 1 else ():
         options = {"estimator": estimator, "cov": cov, "shrink": shrink}
-        found = model.weak_test("wild_t", b0, draws=DRAWS, seed=5, **options)
+        found = model.weak_test("wild_t", b0, **draws, **options)
         expected = slow.wild_t(b0, KAPPAS[estimator], cov, shrink)
         assert_allclose((found.statistic, found.pvalue), expected, rtol=1e-8)
 
@@ -82,7 +87,8 @@ def test_schooling_with_nine_regions():
     model = iv.Model(formula, card, clusters=region)
     ar, t = model.weak_test("wild_ar", 0), model.weak_test("wild_t", 0)
     assert_allclose([ar.statistic, t.statistic], [7.155019, 3.274370], atol=1e-6)
-    assert (ar.pvalue, t.pvalue) == (26 / 512, 16 / 512)
+    # One region has over a fifth of the rows, so the residuals are adjusted. Without that, 26.
+    assert (ar.pvalue, t.pvalue) == (24 / 512, 16 / 512)
 
 
 def test_wages_of_married_women():
@@ -202,6 +208,32 @@ def test_five_clusters_reject_nothing(data):
 
 
 @pytest.mark.parametrize("name", ["wild_ar", "wild_t"])
+def test_webb_weights_can_reject_with_five_clusters(name):
+    model = layouts.unequal(np.random.default_rng(0), count=5, slope=2, rows=400)
+    assert "webb" in model.confidence_set(name).note
+    found = model.confidence_set(name, multipliers="webb")
+    assert 0 in found and 1.0 not in found
+    for value in (-1, -0.1, 0, 0.1, 0.3, 1):
+        assert (model.weak_test(name, value, multipliers="webb").pvalue > 0.05) == (value in found)
+
+
+def test_webb_weights_take_six_values_equally_often():
+    flips = Flips(Groups(np.arange(300), 300), 999, 1, is_webb=True)
+    weights = flips.signs(range(300), range(999))
+    values, counts = np.unique(weights, return_counts=True)
+    assert_allclose(values, np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * np.repeat([-1, 1], 3))
+    assert stats.chisquare(counts).pvalue > 0.001
+    assert np.array_equal(flips.signs(range(7, 90), range(128, 300)), weights[7:90, 128:300])
+
+
+def test_small_unequal_cells_keep_the_level_and_warn():
+    models = [layouts.cells(np.random.default_rng(seed), 60, large=4) for seed in range(20)]
+    assert sum(each.weak_test("wild_ar", 0, draws=39).pvalue <= 0.05 for each in models) <= 3
+    with pytest.warns(iv.ManyControlsWarning, match="shift of 1.6.*leave_out_lm"):
+        assert "too often" in str(models[0].confidence_set("wild_ar"))
+
+
+@pytest.mark.parametrize("name", ["wild_ar", "wild_t"])
 def test_refusals_of_the_bootstraps(data, name):
     nonlinear = iv.MomentModel.from_residual(lambda b: data.y - b[0] * data.x0, data.z0, [0])
     for model in (
@@ -225,6 +257,8 @@ def test_refusals_of_the_bootstraps(data, name):
         ("kj", {"seed": 0}, "seed"),
         ("wild_ar", {"cov": "cluster"}, "cov"),
         ("wild_ar", {"draws": 0}, "draws"),
+        ("wild_ar", {"multipliers": "web"}, "webb"),
+        ("kj", {"multipliers": "webb"}, "multipliers"),
         ("wild_t", {"cov": "cluster"}, "clusters="),
         ("wild_t", {"estimator": "hful"}, "k-class"),
         ("kj", {"term": "w0"}, "control"),

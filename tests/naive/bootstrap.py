@@ -22,13 +22,18 @@ class Flipped:
         self.k = round(np.trace(self.Pt))
         self.M, self.df = self.MW - self.Pt, self.n - basis(W).shape[1] - self.k
         self.y, self.X = self.MW @ y[:, 0], self.MW @ X
+        self.shift = np.sum(self.Pt * self.same * (np.eye(self.n) - self.MW)) / np.sqrt(2 * self.k)
+        self.A = np.eye(self.n)
+        if self.shift > 0.1 or (self.same @ root**2).max() > root @ root / 5:
+            values, vectors = np.linalg.eigh(self.MW * self.same)
+            self.A = vectors * np.where(values > 1e-6, values, np.inf) ** -0.5 @ vectors.T
 
     def f(self, e):
         return e @ self.Pt @ e / self.k / (e @ self.M @ e / self.df)
 
     def ar(self, b0):
         e = self.y - self.X @ np.atleast_1d(b0)
-        draws = np.array([self.f(w * e) for w in self.signs.T])
+        draws = np.array([self.f(e if (w == -1).all() else w * (self.A @ e)) for w in self.signs.T])
         return self.f(e), (1 + np.sum(draws >= self.f(e) * (1 - 1e-9))) / (len(draws) + 1)
 
     def t(self, x, y, b0, kappa, cov):
@@ -51,8 +56,8 @@ class Flipped:
             s = np.sqrt(max(0, 1 - eta @ (self.Pt * self.same) @ eta / (fit @ fit)))
         draws = []
         for w in self.signs.T:
-            drawn = s * fit + w * (rho * e + eta)
-            draws.append(self.t(drawn, b0 * drawn + w * e, b0, kappa, cov))
+            drawn = s * fit + w * (rho * self.A @ e + eta)
+            draws.append(self.t(drawn, b0 * drawn + w * (self.A @ e), b0, kappa, cov))
         t, draws = self.t(x, self.y, b0, kappa, cov), np.array(draws)
         tail = min(np.sum(draws >= t - 1e-9 * abs(t)), np.sum(draws <= t + 1e-9 * abs(t)))
         return t, min(1, 2 * (1 + tail) / (len(draws) + 1))

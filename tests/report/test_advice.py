@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from replication import coverage
+from replication import advice_coverage, coverage, layouts
 from tests import datasets
+from tests.algebra.routes import take
 from tests.support import FORMULA, naive_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
@@ -76,11 +77,107 @@ def test_judges_are_left_out_by_cluster_unless_they_are_the_clusters():
     named = run_remedies(model, model.fit("2sls"))
     assert {"UJIVE(leave_out='cluster')", "model.confidence_set('leave_out_lm')"} <= set(named)
     d = frame(2, 1).assign(x=lambda d: d.x + 0.3 * np.cos(d.some))
-    for controls in ("1", "z0 + z1"):
+    for controls in ("1", "z0 + z1", "C(across)"):
         nested = iv.Model(f"y ~ {controls} + [x ~ C(some)]", d, clusters="some")
-        result = nested.fit("2sls")
-        assert run_remedies(nested, result) and "leave_out" not in str(result.advice)
-        assert "assumes independent rows" in str(result)
+        for result in map(nested.fit, ("2sls", "hful")):
+            (advice,) = result.advice
+            assert "no interval is reliable" in advice and "where cases were assigned" in advice
+            assert "leave_out" not in str(result) and "assumes independent rows" in str(result)
+
+
+@pytest.mark.parametrize("name", advice_coverage.LAYOUTS)
+def test_what_advice_names_on_realistic_designs_neither_refuses_nor_doubts_itself(name):
+    model = advice_coverage.LAYOUTS[name](np.random.default_rng(3))
+    result = model.fit("2sls" if model.n_instruments else "ols")
+    with warnings.catch_warnings(action="error"):
+        for harmless in (iv.CollinearityWarning, iv.DroppedRowsWarning):
+            warnings.simplefilter("ignore", harmless)
+        named = run_remedies(model, result)
+    assert named or all("no interval is reliable" in text for text in result.advice)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("cells of 3", "UJIVE(partial=True) with model.confidence_set('leave_out_lm')"),
+        ("one has half", "no interval is reliable, since one cluster has 50%"),
+        ("one has 30%, 5 instruments", "use model.confidence_set('leave_out_lm')."),
+        ("5 clusters", "model.confidence_set('wild_ar', multipliers='webb')"),
+        ("3 states treated", "In effect 3.4 of the 50 clusters determine 'x'"),
+        ("3 states treated", "use model.confidence_set('wild_ar')."),
+        ("3 states treated, OLS", "In effect 3.4 of the 50 clusters determine 'z'"),
+        ("two-way, 50 x 10", "10 clusters are too few"),
+        ("HAC, persistent", "correlated beyond 4 lags, and no interval is reliable"),
+        ("HAC within units, persistent", "cluster by unit"),
+        ("HAC, 60 periods", "use model.confidence_set('kj')"),
+        ("50 equal clusters", None),
+        ("12 states treated", None),
+        ("two-way, 50 x 50", None),
+        ("HAC", None),
+        ("two regressors", None),
+    ],
+)
+def test_the_advice_on_realistic_designs(name, said):
+    model = advice_coverage.LAYOUTS[name](np.random.default_rng(0))
+    advice = model.fit("2sls" if model.n_instruments else "ols").advice
+    assert said in " ".join(advice) if said else not advice
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "said"),
+    [
+        ("cells of 6, noisy", "hful", "can bias HFUL; use UJIVE"),
+        ("cells of 6, noisy", "jive1", "can bias JIVE1; use UJIVE"),
+        ("two-way, 8 instruments", "gmm", "use RCUE()"),
+        ("two regressors", "fuller", "heteroskedastic"),
+    ],
+)
+def test_advice_that_is_for_some_estimators_only(name, estimator, said):
+    model = advice_coverage.LAYOUTS[name](np.random.default_rng(0))
+    assert said in " ".join(model.fit(estimator).advice)
+    assert said not in " ".join(model.fit("ujive").advice)
+
+
+@pytest.mark.parametrize("name", ["one has half", "3 states treated", "HAC, persistent"])
+def test_few_misses_are_silent_on_realistic_designs(name):
+    rates, named, rejected = advice_coverage.measure(advice_coverage.LAYOUTS[name], 80, ["2SLS"])
+    misses, silent = rates["2SLS"]
+    assert misses > 12 and silent <= 5
+    assert all(rejected[call] <= 0.1 * named[call] for call in named)
+
+
+def test_a_first_stage_without_degrees_of_freedom_proves_no_strength():
+    rng = np.random.default_rng(0)
+    Z, (v, e) = rng.normal(size=(80, 77)), rng.normal(size=(2, 80))
+    result = iv.Model.from_arrays(v + e, 5 * Z[:, 0] + v / 10, Z).fit("liml")
+    assert "2 degrees of freedom" in result.advice[0]
+
+
+def test_advice_is_the_same_whatever_was_fitted_before(monkeypatch):
+    take("sparse", monkeypatch)
+    monkeypatch.setattr("fastiv._problem.WIDE", 0)  # so that the first fit chooses the projection
+    fresh, used = (layouts.cells(np.random.default_rng(0), 5, 12, 2, 0.1) for _ in range(2))
+    used.fit("2sls")
+    assert fresh.fit("gmm").advice == used.fit("gmm").advice != ()
+
+
+def test_chunks_draw_the_same_advice_without_another_pass():
+    d, passes = frame(2, 300).assign(few=lambda d: np.minimum(d.index // 3, 60)), []
+    d["offer"] = d.z0 * (d.few < 4)
+
+    def chunks():
+        passes.append(None)
+        return d[:250], d[250:]
+
+    text = "y ~ [I(x + 9 * offer) ~ offer]"
+    model = iv.Model.from_chunks(text, chunks, clusters="few")
+    before = len(passes)
+    (advice,) = model.fit("2sls").advice
+    assert len(passes) == before + 1
+    assert (
+        advice.split(";")[0]
+        == iv.Model(text, d, clusters="few").fit("2sls").advice[0].split(";")[0]
+    )
 
 
 def test_a_moment_model_with_few_clusters(data):

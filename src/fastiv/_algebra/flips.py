@@ -25,7 +25,7 @@ class Flips:
     """The random signs of a wild bootstrap: one for each unit (cluster or row) in each draw.
 
     If there are no more sign patterns than draws, every pattern but that of all plus is used once,
-    and the last is all minus. With ``is_webb`` a sign also has one of three sizes (Webb 2023).
+    and the last is all minus. With ``is_webb`` a sign also has one of three sizes (Webb 2013).
     """
 
     def __init__(self, units: Groups, draws: int, seed: int, is_webb: bool = False) -> None:

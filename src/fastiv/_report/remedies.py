@@ -120,7 +120,9 @@ class _Remedies:
         """Whether the wild bootstrap gives no warning. Counts answer where its blocks are slow."""
         problem = self.problem
         if self.dependence.kind == "cluster" and not blocks.are_quick(problem):
-            return shift.from_counts(problem) <= shift.LARGE
+            has_blocks = problem.factorisation.projection.has_cheap_leverages
+            is_even = largest_share(problem) <= LARGE
+            return (is_even or has_blocks) and shift.from_counts(problem) <= shift.LARGE
         return not WildAR.cautions(nested.usable(problem).required())
 
     @lazy
