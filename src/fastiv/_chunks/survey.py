@@ -96,10 +96,9 @@ def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression
             raise other_columns_error(names ^ first)
     if evaluator is None:
         return found, {}
-    found.cautions, lags = list(evaluator.mask.cautions.values()), lag_cautions(evaluator.values)
     frame, found.learnt = evaluator.scope.frame, evaluator.scope.learnt
-    if lags and (reader.clusters or TimeOrder(frame.index, {}, frame).is_panel):
-        found.cautions += lags
+    lags = lag_cautions(evaluator.values, TimeOrder(frame.index, {}, frame), bool(reader.clusters))
+    found.cautions = [*evaluator.mask.cautions.values(), *lags]
     return found, evaluator.values
 
 

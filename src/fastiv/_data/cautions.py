@@ -5,11 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from fastiv._data.expressions import ExpressionValue, Scope
 from fastiv._data.formula import ParsedFormula
 from fastiv._data.formula_factors import Categorical, EvaluatedFactor
-from fastiv._data.gaps import SHIFTS
 from fastiv._data.terms import Expression, Term, term_name
+from fastiv._data.time_order import TimeOrder
 from fastiv._errors import DependenceWarning, InputWarning, listing
-
-_DOWN_THE_COLUMN = SHIFTS | {"diff", "pct_change", "roll", "rolling"}
 
 
 def formula_cautions(
@@ -23,17 +21,35 @@ def formula_cautions(
     return [InputWarning(text) for text in found]
 
 
-def lag_cautions(values: Mapping[Expression, ExpressionValue]) -> list[Warning]:
-    """The warnings about lags that ignore groups, to be given if the data are a panel."""
-    return [
-        DependenceWarning(
-            f"{expression.text!r} runs down the whole column, across groups. Within groups, write "
-            "I(x.groupby(group).shift())."
+def lag_cautions(
+    values: Mapping[Expression, ExpressionValue], order: TimeOrder, has_groups: bool
+) -> list[Warning]:
+    """The warnings about lags that cross a panel's units, or that go by rows which defy time.
+
+    ``has_groups`` says whether the model has effects, clusters or units.
+    """
+    found: list[Warning] = []
+    for expression, value in values.items():
+        calls, size = expression.code.calls, len(order)
+        shifts = [s for s in value.shifts if not s.follows_time]
+        groupings = [s.groups for s in shifts if s.groups is not None]
+        runs_down = "roll" in calls or any(
+            s.groups is None and (len(s.gaps) == size or "groupby" not in calls) for s in shifts
         )
-        for expression, value in values.items()
-        if value.runs_down or expression.code.calls & _DOWN_THE_COLUMN
-        if "groupby" not in expression.code.calls
-    ]
+        if runs_down and (has_groups or order.is_panel):
+            fault = "runs down the whole column, across groups"
+        elif runs_down or groupings:
+            fault = order.fault(groupings[0]() if groupings else None)
+        else:
+            continue
+        if fault:
+            advice = "To respect units, order and gaps, write lag(x, 1, time=year, unit=firm)"
+            found.append(
+                DependenceWarning(
+                    f"{expression.text!r} {fault}. {advice} in place of shift or groupby."
+                )
+            )
+    return found
 
 
 def _misread_signs(
@@ -70,7 +86,7 @@ def _endogenous_within(
             name
             for term in terms
             for factor in term
-            if not (factor in values and values[factor].moves_rows)
+            if not (factor in values and values[factor].shifts)
             if "groupby" not in factor.code.calls
             if not are_instruments or scope.is_row_wise(factor) or values[factor].has_learnt
             for name in scope.columns_of(factor).values()

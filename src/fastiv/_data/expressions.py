@@ -2,8 +2,9 @@
 
 import ast
 import builtins
+import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import CodeType
 
@@ -12,19 +13,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fastiv import _machine
-from fastiv._data import formulaic_api
+from fastiv._data import formulaic_api, lags
 from fastiv._data.formulaic_api import BUILT_IN, CategoricalCall
 from fastiv._data.frames import FrameReader
 from fastiv._data.gaps import FOR_GAPS, GapTrace, source_span
-from fastiv._data.learnt_state import EXAMPLES, LearntState, Observer, State
+from fastiv._data.learnt_state import SCALARS, LearntState, Observer, State
 from fastiv._data.operands import calculate, negated, operand
 from fastiv._data.selectors import SELECTORS, misplaced
-from fastiv._data.terms import Expression
+from fastiv._data.terms import Expression, function_name
 from fastiv._data.values import as_numbers, gaps_of, is_numeric
 from fastiv._errors import InputError, InputWarning, unknown
 from fastiv._types import Array, Mask
 
 _ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], CategoricalCall, abs, np.where, np.clip, np.round)
+_MOVING = {"shift", "diff", "pct_change", "rolling"}  # methods that read neighbouring rows
 _GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 bits
 
 
@@ -36,8 +38,7 @@ class ExpressionValue:
     declared: CategoricalCall | None = None  # if it is written inside C()
     hidden_gaps: Mask | None = None  # rows that rest on a gap
     has_learnt: bool = False  # does it depend on which rows are complete?
-    moves_rows: bool = False  # is it a lag or a lead?
-    runs_down: bool = False  # does that lag run down the whole column, and not within groups?
+    shifts: Sequence[lags.Shift] = ()  # the lags and leads that it made
     cautions: list[Warning] = field(default_factory=list)
 
 
@@ -73,7 +74,10 @@ class Scope:
     def _is_constant(self, name: str) -> bool:
         """Is this name, which is no column, one of the caller's objects or built in?"""
         # An array beside the data would escape the row mask. A header has no rows to compare with.
-        rows, shape = len(self.frame), getattr(self.context.get(name), "shape", ())
+        rows, shape = (
+            len(self.frame) * self.is_learning,
+            getattr(self.context.get(name), "shape", ()),
+        )
         is_own = name in self.context and not (rows and shape == (rows,))
         return is_own or name in BUILT_IN or (name not in self.context and hasattr(builtins, name))
 
@@ -108,16 +112,25 @@ class Scope:
         Only arithmetic and elementwise functions of the columns count as sure.
         """
         if expression not in self._row_wise:
-            self._row_wise[expression] = expression.is_column or self._reads_own_row(expression)
+            self._row_wise[expression] = expression.is_column or self._is_known(expression)
         return self._row_wise[expression]
 
-    def _reads_own_row(self, expression: Expression) -> bool:
-        """Answer `is_row_wise` by walking the syntax tree."""
+    def _is_known(self, expression: Expression, learnt_state: LearntState | None = None) -> bool:
+        """Is the code made of elementwise functions of the columns, by its syntax tree?
+
+        Given what it learnt, its lags, its transforms and its scalars are known too.
+        """
         columns, pending = self.columns_of(expression), [expression.code.tree()]
         while pending:
             node = pending.pop()
-            if isinstance(node, ast.Call) and self.is_elementwise(node.func):
+            if learnt_state is not None and source_span(node) in learnt_state.scalars:
+                continue
+            if isinstance(node, ast.Call) and (
+                self.is_elementwise(node.func) or (learnt_state and self._keeps_state(node.func))
+            ):
                 pending += [*node.args, *(keyword.value for keyword in node.keywords)]
+            elif learnt_state and (moved := _moved_column(node)):
+                pending.append(moved)
             elif isinstance(node, (ast.BinOp, ast.UnaryOp, ast.Compare)) and not isinstance(
                 getattr(node, "op", None), ast.MatMult
             ):
@@ -127,6 +140,11 @@ class Scope:
             ):
                 return False
         return True
+
+    def _keeps_state(self, function: ast.expr) -> bool:
+        """Is this a transform that treats new rows as it did the model's?"""
+        value = self._meaning(function.id, True) if isinstance(function, ast.Name) else None
+        return value is lags.lag or formulaic_api.learns(value)
 
     def evaluate(
         self, expression: Expression, unusable: Mask | None, copies: Array | None
@@ -194,7 +212,9 @@ class Scope:
                 if name in SELECTORS:
                     raise misplaced(name)
                 raise unknown("function", name, [*BUILT_IN, *self.context])
-            if callable(function) and formulaic_api.learns(function):
+            if function is lags.lag:
+                function = _repeating(function, _kept(learnt_state) if self.is_learning else states)
+            elif callable(function) and formulaic_api.learns(function):
                 out.has_learnt = True
                 function = (
                     _learning_from(counts, function, learnt_state.states)
@@ -207,7 +227,8 @@ class Scope:
         names["_observe"] = (
             learnt_state.recording(observe) if self.is_learning else learnt_state.recalling(observe)
         )
-        with np.errstate(all="ignore"):  # NaN and infinity are reported by name afterwards
+        # NaN and infinity are reported by name afterwards.
+        with np.errstate(all="ignore"), lags.recording(trace.shifts):
             result = formulaic_api.unwrapped(eval(_compiled(expression), names))
 
         if isinstance(result, CategoricalCall):
@@ -227,35 +248,48 @@ class Scope:
                 )
             )
         if is_traced:
-            out.hidden_gaps = trace.hidden_gaps(code.tree(), gaps, self.is_elementwise)
-            out.moves_rows, out.runs_down = trace.moves_rows, trace.runs_down
+            given = {alias: self.frame[name] for alias, name in self.columns_of(expression).items()}
+            out.hidden_gaps = trace.hidden_gaps(code.tree(), given, gaps, self.is_elementwise)
+            out.shifts = trace.shifts
             trace.is_spoilt |= bool(out.hidden_gaps.any()) and _is_constant(out)
         elif gaps:
             out.hidden_gaps = functools.reduce(np.logical_or, gaps.values())
         if self.is_learning:
-            learnt_state.moves_rows = out.moves_rows
-            self._remember(expression, learnt_state, counts > 0, gaps)
-        return out, trace.is_spoilt and not trace.moves_rows
+            self._remember(expression, learnt_state, out)
+        return out, trace.is_spoilt and not out.shifts
 
     def _remember(
-        self,
-        expression: Expression,
-        learnt_state: LearntState,
-        usable: Mask,
-        gaps: Mapping[str, Mask],
+        self, expression: Expression, learnt_state: LearntState, value: ExpressionValue
     ) -> None:
-        """Keep what new rows will need. Code that surely reads its own row learns nothing."""
+        """Keep what new rows will need. The caller may later edit a list, so that is copied."""
         constants = self.constants_of(expression)
-        self.constants |= constants
-        is_sized = any(isinstance(each, Sized) for each in constants.values())  # it may hold rows
-        if self.is_row_wise(expression) and not is_sized:
-            return
-        complete = usable & ~functools.reduce(np.logical_or, gaps.values(), ~usable)
-        if len(rows := np.flatnonzero(complete if complete.any() else usable)):
-            rows = rows[np.arange(EXAMPLES) * len(rows) // EXAMPLES]
-            names = self.columns_of(expression).values()
-            learnt_state.examples = {name: self.frame[name].array[rows] for name in names}
-            self.learnt[expression] = learnt_state
+        self.constants |= {
+            name: copy.copy(each) if isinstance(each, (list, dict, set, np.ndarray)) else each
+            for name, each in constants.items()
+        }
+        # Any other object may hold rows, or change. Of functions, `_is_known` is the judge.
+        are_fixed = all(
+            callable(each) or each is np or isinstance(each, SCALARS) for each in constants.values()
+        )
+        if not (are_fixed and self._is_known(expression, learnt_state)):
+            columns = {
+                name: self.frame[name].array for name in self.columns_of(expression).values()
+            }
+            learnt_state.given = pd.DataFrame(columns, self.frame.row_index, copy=False)
+            learnt_state.made, learnt_state.hidden_gaps = value.columns, value.hidden_gaps
+        self.learnt[expression] = learnt_state
+
+
+def _moved_column(node: ast.expr) -> ast.expr | None:
+    """The x of ``x.shift()``, ``x.groupby(g).rolling(3).mean()`` and the like; or else None."""
+    methods = []
+    while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        methods.append(function_name(node.func))
+        node = node.func.value
+        is_moving = methods[0] in _MOVING or methods[1:2] == ["rolling"]
+        if is_moving and function_name(getattr(node, "func", node)) != "groupby":
+            return node
+    return None
 
 
 class _Instrumenter(ast.NodeTransformer):
@@ -308,6 +342,13 @@ def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Cal
         return transform(data, *arguments, _state=next(states), **options)
 
     return repeat
+
+
+def _kept(learnt_state: LearntState) -> Iterator[State]:
+    """An empty state for each call, which is kept."""
+    while True:
+        learnt_state.states.append(state := {})
+        yield state
 
 
 def _learning_from(

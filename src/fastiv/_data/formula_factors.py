@@ -135,7 +135,7 @@ class Evaluator:
         values = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
         if expression.is_column and name not in self.finite:
             self.mask.exclude(missing_rows(values, [name]), name)
-        elif value.moves_rows:
+        elif value.shifts:
             self.mask.exclude(np.isnan(values).any(axis=1), name)
         return Numeric(values, list(value.columns))
 

@@ -18,6 +18,7 @@ from formulaic.utils.cast import as_columns
 from formulaic.utils.constraints import LinearConstraints
 from numpy.typing import ArrayLike
 
+from fastiv._data.lags import lag
 from fastiv._errors import InputError
 from fastiv._types import Array, lazy
 
@@ -36,7 +37,7 @@ def _exp10(x: pd.Series) -> pd.Series:
     return np.power(10.0, x)  # formulaic's is x to the tenth
 
 
-BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": CategoricalCall, "exp10": _exp10}
+BUILT_IN: Mapping[str, object] = {**TRANSFORMS, "C": CategoricalCall, "exp10": _exp10, "lag": lag}
 
 
 def is_built_in(name: str, value: object) -> bool:

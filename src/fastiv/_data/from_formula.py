@@ -179,18 +179,39 @@ def sample_from_formula(
     for factor in factors.values():
         mask.caution(check_text(factor))
     mask.caution(formula_cautions(parsed, scope, factors, evaluator.values))
-    order, lags = TimeOrder(frame.index, effects, frame), lag_cautions(evaluator.values)
-    if lags and (mask.effects or mask.clusters or mask.units or order.is_panel):
-        mask.caution(lags)
+    if any(value.shifts or "roll" in e.code.calls for e, value in evaluator.values.items()):
+        groups = effects | _dummy_columns(parsed, factors, scope)
+        order = TimeOrder(frame.index, groups, frame, hac and hac.time)
+        has_groups = bool(mask.effects or mask.clusters or mask.units)
+        mask.caution(lag_cautions(evaluator.values, order, has_groups))
     if hac is not None and hac.time is None:
-        mask.caution(order.hac_cautions())
+        mask.caution(TimeOrder(frame.index, effects, frame).hac_cautions())
     sample = assemble(parsed, factors, mask, scope, frame.index)
     sample.views = frame.columns_read
     endogenous = endogenous_terms(parsed, factors, mask)
+    read = {name for e in scope.learnt for name in scope.columns_of(e).values()}
+    examples = {name: _example(frame[name]) for name in read}
     sample.recipe = Recipe(
-        parsed, endogenous, factors, frame.names, scope.constants, scope.learnt, levels
+        parsed, endogenous, factors, frame.names, scope.constants, scope.learnt, levels, examples
     )
     return sample
+
+
+def _example(column: pd.Series) -> pd.Series:
+    """A column's first values, which show its type."""
+    return (column.dropna() if column.dtype == object else column).iloc[:1].copy()
+
+
+def _dummy_columns(parsed: ParsedFormula, factors: Factors, scope: Scope) -> dict[str, pd.Series]:
+    """The columns that give sets of dummies among the controls, which may be units or periods."""
+    return {
+        name: scope.frame[name]
+        for term in parsed.controls
+        for e in term
+        if isinstance(factor := factors[e], Categorical) and len(factor.levels) > 2
+        for name in scope.columns_of(e).values()
+        if e.is_column or e.code.calls == {"C"}
+    }
 
 
 def assemble(

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fastiv._data.lags import Shift
 from fastiv._data.terms import function_name
 from fastiv._types import Mask
 
 # Their job is to deal with gaps, so the gaps of the columns that they read are left to the user.
 FOR_GAPS = {"isna", "isnull", "isnan", "notna", "notnull", "fillna", "nan_to_num"}
 FOR_GAPS |= {"ffill", "bfill", "interpolate", "rolling"}
-SHIFTS = {"lag", "shift"}  # any other function that moves rows is known by its result
+SHIFTS = {"lag", "shift"}
 
 SourceSpan = tuple[int, int | None]
 
@@ -40,27 +41,30 @@ class GapTrace:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.seen: dict[SourceSpan, tuple[Mask, bool]] = {}  # the gaps, and: are they truth values?
+        self.seen: dict[SourceSpan, pd.Series | np.ndarray] = {}
         self.is_spoilt = False  # was some value missing altogether, like a median of gaps?
-        self.moves_rows = False
-        self.runs_down = False  # does a lag run down the whole column, and not within groups?
+        self.shifts: list[Shift] = []  # all that the code made, as `lags.recording` adds them
+        self._made_by: dict[SourceSpan, list[Shift]] = {}
+        self._claimed = 0
 
     def observe(self, where: SourceSpan, value: object) -> object:
-        """Record the gaps of the value that the code at ``where`` gave, and pass it on."""
+        """Record the value that the code at ``where`` gave, and pass it on."""
         if isinstance(value, (pd.Series, np.ndarray, float)):
             gaps = np.asarray(pd.isna(value))
             self.is_spoilt |= gaps.size > 0 and bool(gaps.all())
-            if gaps.shape == (self.size,):
-                self.seen[where] = gaps, pd.api.types.is_bool_dtype(value)
+            if gaps.shape == (self.size,) and not isinstance(value, float):
+                self.seen[where], self._made_by[where] = value, self.shifts[self._claimed :]
+                self._claimed = len(self.shifts)
         return value
 
     def hidden_gaps(
         self,
         tree: ast.expr,
-        columns: Mapping[str, Mask],
+        columns: Mapping[str, pd.Series],
+        gaps: Mapping[str, Mask],
         is_elementwise: Callable[[ast.expr], bool],
     ) -> Mask:
-        """The rows to drop, given the gaps of the columns by their names in the code."""
+        """The rows to drop, given the columns and their gaps by their names in the code."""
         none = np.zeros(self.size, dtype=bool)
         handled = {
             name.id
@@ -73,41 +77,57 @@ class GapTrace:
         def follow(node: ast.AST) -> tuple[Gaps, bool]:
             """The gaps, and whether the node reads a column whose gaps are not handled."""
             if isinstance(node, ast.Name):
-                shown, counts = columns.get(node.id, none), node.id in columns.keys() - handled
+                shown, counts = gaps.get(node.id, none), node.id in gaps.keys() - handled
                 return Gaps(shown, shown if counts else none, none), counts
             parts = [follow(child) for child in ast.iter_child_nodes(node)]
             shown, read, moved = (
-                _either([gaps[j] for gaps, _ in parts], none) for j in range(len(Gaps._fields))
+                _either([each[j] for each, _ in parts], none) for j in range(len(Gaps._fields))
             )
             counts = any(counts for _, counts in parts)
             if isinstance(node, ast.Compare):
                 return Gaps(none, read | moved, none), counts
             if not isinstance(node, ast.expr) or source_span(node) not in self.seen:
                 return Gaps(shown, read, moved), counts
-            own, is_truth = self.seen[source_span(node)]
-            if isinstance(node, ast.Call) and not is_elementwise(node.func):
-                has_moved = self._has_moved(shown, own)
-                if has_moved or function_name(node.func) in SHIFTS:
-                    self.moves_rows = True
-                    return Gaps(own, read & ~shown, own if counts else none), counts
+            value = self.seen[source_span(node)]
+            own, is_truth = np.asarray(pd.isna(value)), pd.api.types.is_bool_dtype(value)
+            is_opaque = isinstance(node, ast.Call) and not is_elementwise(node.func)
+            if is_opaque and self._has_moved(node, shown, own, columns):
+                return Gaps(own, read & ~shown, own if counts else none), counts
             return Gaps(own, read | moved if is_truth else read, moved & own), counts
 
         return follow(tree)[0].read
 
-    def _has_moved(self, before: Mask, after: Mask) -> bool:
-        """Do the gaps before and after a function show that it is a lag or a lead?
+    def _has_moved(
+        self, call: ast.Call, before: Mask, after: Mask, columns: Mapping[str, pd.Series]
+    ) -> bool:
+        """Is this call a lag or a lead, which has moved its argument's gaps to other rows?
 
-        A lag has no value on the first row that has an input, and a lead none on the last.
+        It is if it shifted a column and left the new gaps, or if it equals its argument moved.
         """
-        for given, made in ((before, after), (before[::-1], after[::-1])):
-            first = int(given.argmin())
-            if made[first] and not made.all():
-                steps = max(int(made[first:].argmin()), 1)
-                rows = np.arange(self.size)
-                since_gap = rows - np.maximum.accumulate(np.where(given, rows, -1))
-                self.runs_down |= bool((since_gap[made] <= steps).all())
-                return True
+        shifts, value = self._made_by[source_span(call)], self.seen[source_span(call)]
+        if shifts:
+            are_left = (len(s.gaps) < self.size or not (s.gaps > after).any() for s in shifts)
+            return function_name(call.func) in SHIFTS or ((after > before).any() and all(are_left))
+        given = (
+            columns.get(getattr(each, "id", ""), self.seen.get(source_span(each)))
+            for each in call.args
+        )
+        if function_name(call.func) in SHIFTS or any(_is_moved(each, value) for each in given):
+            self.shifts.append(Shift(after, None, "groupby" in ast.dump(call)))
+            return True
         return False
+
+
+def _is_moved(given: object, value: object) -> bool:
+    """Are these numbers the given ones, moved up or down with gaps in their place?"""
+    if any(getattr(each, "dtype", np.dtype(object)).kind not in "fiu" for each in (given, value)):
+        return False
+    pair = [pd.Series(each).to_numpy(float, na_value=np.nan) for each in (given, value)]
+    for before, after in (pair, [each[::-1] for each in pair]):
+        steps = int(np.isnan(after).argmin() - np.isnan(before).argmin())
+        if steps > 0 and np.array_equal(after[steps:], before[:-steps], equal_nan=True):
+            return True
+    return False
 
 
 def _either(masks: list[Mask], none: Mask) -> Mask:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from fastiv._data.gaps import SourceSpan
+from fastiv._types import Mask
 
-EXAMPLES = 16  # rows
-_SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta)
+SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta)
 
 State = dict[str, object]  # what one call of a transform learnt, such as a mean or knots
 # Is shown each intermediate value of running code, and returns the value to carry on with.
@@ -24,8 +24,10 @@ class LearntState:
 
     states: list[State] = field(default_factory=list)  # of `center`, `bs` and the like, as called
     scalars: dict[SourceSpan, object] = field(default_factory=dict)  # such as that of ``x.mean()``
-    examples: dict[str, ArrayLike] = field(default_factory=dict)  # a few rows of its columns
-    moves_rows: bool = False
+    # Unless the code is known, the columns that it read and what it made of them, to check it by.
+    given: pd.DataFrame | None = None
+    made: dict[str, pd.Series] = field(default_factory=dict)
+    hidden_gaps: Mask | None = None
 
     def recording(self, observe: Observer) -> Observer:
         """Wrap an observer so that it also keeps each scalar that is computed just once."""
@@ -34,7 +36,7 @@ class LearntState:
         def record(where: SourceSpan, value: object) -> object:
             if where in seen:  # inside a lambda
                 self.scalars.pop(where, None)
-            elif isinstance(value, _SCALARS):
+            elif isinstance(value, SCALARS):
                 self.scalars[where] = value
             seen.add(where)
             return observe(where, value)

@@ -1,5 +1,6 @@
 """Columns as the code in a formula sees them, with arithmetic that is safe for every type."""
 
+import copy
 import operator
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv._data.frames import safe_from_edits
+from fastiv._data.lags import noted
 from fastiv._data.values import as_numbers, is_numeric
 
 _LOGICAL = {np.invert, np.logical_not, np.logical_and, np.logical_or, np.logical_xor}
@@ -16,7 +18,8 @@ _LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.minimum, np.maxim
 class Operand(pd.Series):
     """A Series in which integers do not overflow, and booleans and dummies are interchangeable.
 
-    These are methods, so that they also hold inside the user's own functions.
+    These are methods, so that they also hold inside the user's own functions. For the same
+    reason it is the column that notes when its rows are shifted.
     """
 
     @property
@@ -36,7 +39,24 @@ class Operand(pd.Series):
         return pd.Series.__invert__(_dummies_as_bools(self))
 
     def diff(self, periods: int = 1) -> pd.Series:
-        return pd.Series.diff(_bools_as_numbers(self), periods)
+        return noted(pd.Series.diff(_bools_as_numbers(self), periods))
+
+    def shift(self, *arguments: object, **options: object) -> pd.Series:
+        return noted(super().shift(*arguments, **options))
+
+    def rolling(self, *arguments: object, **options: object) -> object:
+        noted(self[:0])  # which rows it leaves empty is not known yet
+        return super().rolling(*arguments, **options)
+
+    def groupby(self, *arguments: object, **options: object) -> object:
+        grouped = super().groupby(*arguments, **options)
+        twin = copy.copy(grouped)  # so that no object refers to itself
+
+        def shift(*arguments: object, **options: object) -> pd.Series:
+            return noted(twin.shift(*arguments, **options), lambda: twin.ngroup().to_numpy())
+
+        grouped.shift = shift
+        return grouped
 
     def cumprod(self, *arguments: object, **options: object) -> pd.Series:
         return pd.Series.cumprod(_ints_as_floats(self), *arguments, **options)

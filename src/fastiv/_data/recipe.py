@@ -15,15 +15,15 @@ from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Numeric
 from fastiv._data.formulaic_api import is_built_in
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import Labels, whole_as_int
-from fastiv._data.learnt_state import EXAMPLES, LearntState
+from fastiv._data.learnt_state import LearntState
 from fastiv._data.named_columns import flattened
 from fastiv._data.new_rows import NewRows
 from fastiv._data.row_mask import RowMask
 from fastiv._data.sample import Sample
 from fastiv._data.terms import Expression, Term, term_name
-from fastiv._data.values import as_numbers, is_numeric, missing_rows
+from fastiv._data.values import as_numbers, gaps_of, is_numeric, missing_rows
 from fastiv._errors import InputError, listing
-from fastiv._types import Indices
+from fastiv._types import Indices, Mask
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Recipe:
     constants: Mapping[str, object]  # the caller's objects that the formula names
     learnt: Mapping[Expression, LearntState]
     effects: Mapping[Expression, Labels] = field(default_factory=dict)  # on all the user's rows
+    examples: Mapping[Hashable, pd.Series] = field(default_factory=dict)  # a value of each column
     lost: Sequence[str] = ()  # the constants that a pickle left behind
 
     def __getstate__(self) -> dict[str, object]:
@@ -62,8 +63,11 @@ class Recipe:
 
         def value(expression: Expression) -> ExpressionValue:
             # Only the model's own columns, lest another take the place of a constant.
-            given = {name: frame[name].array for name in self._columns_of(expression)}
-            found = self._evaluate(expression, pd.DataFrame(given, frame.row_index), context)
+            given = {name: frame[name] for name in self._columns_of(expression)}
+            for name in () if expression.is_column else given.keys() & self.examples.keys():
+                given[name] = _like_fitted(given[name], self.examples[name], rows)
+            arrays = {name: column.array for name, column in given.items()}
+            found = self._evaluate(expression, pd.DataFrame(arrays, frame.row_index), context)
             if found.hidden_gaps is not None:
                 rows.missing |= found.hidden_gaps
             return found
@@ -96,21 +100,23 @@ class Recipe:
         def run(rows: pd.DataFrame) -> ExpressionValue:
             return Scope(FrameReader(rows), context, self.learnt).evaluate(expression, None, None)
 
-        learnt_state = self.learnt.get(expression)
-        value = run(data)
-        if learnt_state is None or learnt_state.moves_rows:
+        value, learnt = run(data), self.learnt.get(expression)
+        if learnt is None or learnt.given is None:
             return value
-        # Any function may look at other rows. If so, the company of a row changes its value.
-        examples = pd.DataFrame(learnt_state.examples, pd.RangeIndex(EXAMPLES))
+        # Unknown code is safe if the fitted rows and the new ones are unmoved by each other.
         with contextlib.suppress(InputError):
-            together = run(pd.concat([examples, data], ignore_index=True))
-            parts = [(0, run(examples)), (EXAMPLES, value)]
-            parts += [(j, run(examples[j : j + 1])) for j in range(0, EXAMPLES, 2)]
-            if all(_agrees_with(part, together, start) for start, part in parts):
+            is_numbered = not any(learnt.given.index.names)
+            both = run(pd.concat([learnt.given, data], ignore_index=is_numbered)).columns
+            parts = (
+                (learnt.made, learnt.hidden_gaps, 0),
+                (value.columns, value.hidden_gaps, len(learnt.given)),
+            )
+            if all(_agrees(columns, gaps, both, start) for columns, gaps, start in parts):
                 return value
         raise InputError(
-            f"{expression.text!r} depends on other rows than its own, so it would mean something "
-            "else on new data. Store it as a column of both data frames, and fit the model on that."
+            f"{expression.text!r} depends on other rows than its own, or on something that has "
+            "changed since the fit, so it would mean something else on new data. Store it as a "
+            "column of both data frames, and fit the model on that."
         )
 
 
@@ -129,22 +135,49 @@ def _is_portable(value: object) -> bool:
     return True
 
 
-def _agrees_with(part: ExpressionValue, whole: ExpressionValue, start: int) -> bool:
-    """Does ``whole`` have the values of ``part``, from row ``start`` on?"""
-    if part.columns.keys() != whole.columns.keys():
+def _agrees(
+    part: Mapping[str, pd.Series], gaps: Mask | None, whole: Mapping[str, pd.Series], start: int
+) -> bool:
+    """Does ``whole`` have the values of ``part``, from row ``start`` on, where that has any?"""
+    if part.keys() != whole.keys():
         return False
-    for name, own in part.columns.items():
-        rows = slice(None) if part.hidden_gaps is None else ~part.hidden_gaps
-        own, other = own.iloc[rows], whole.columns[name].iloc[start : start + len(own)].iloc[rows]
+    for name, own in part.items():
+        rows = ~gaps_of(own) if gaps is None else ~(gaps_of(own) | gaps)
+        own, other = own.iloc[rows], whole[name].iloc[start : start + len(own)].iloc[rows]
         if is_numeric(own) and is_numeric(other):
-            first, second = (as_numbers(each, name).astype(float) for each in (own, other))
-            usual = as_numbers(whole.columns[name].iloc[:EXAMPLES], name).astype(float)
-            noise = 1e-12 * np.abs(usual[np.isfinite(usual)]).max(initial=0.0)
-            if not np.allclose(first, second, rtol=1e-10, atol=noise, equal_nan=True):
+            first, second, usual = (
+                as_numbers(c, name).astype(float) for c in (own, other, whole[name])
+            )
+            noise = 1e-12 * np.median(np.append(np.abs(usual[np.isfinite(usual)]), 0.0))
+            if not np.allclose(first, second, rtol=1e-10, atol=noise):
                 return False
-        elif own.dropna().tolist() != other.dropna().tolist():
+        elif gaps_of(other).any() or own.tolist() != other.tolist():
             return False
     return True
+
+
+def _like_fitted(column: pd.Series, fitted: pd.Series, rows: NewRows) -> pd.Series:
+    """A new column in the type that code saw in the fit, so that comparisons mean the same."""
+    name, kind = str(column.name), fitted.dtype
+    if column.dtype == kind and not isinstance(kind, pd.CategoricalDtype):
+        return column
+    if isinstance(kind, pd.CategoricalDtype):
+        values = column.astype(object)
+        extra = (
+            [] if kind.ordered else pd.Index(values.dropna().unique()).difference(kind.categories)
+        )
+        levels = kind.categories.append(pd.Index(extra)) if len(extra) else kind.categories
+        codes = levels.get_indexer(values)
+        rows.refuse((codes < 0) & ~gaps_of(column), f"{name!r} has values outside its order")
+        return pd.Series(pd.Categorical.from_codes(codes, levels, kind.ordered))
+    if kind.kind == "M":
+        dates, zone = pd.to_datetime(column), getattr(kind, "tz", None)
+        return dates if zone is None or dates.dt.tz is None else dates.dt.tz_convert(zone)
+    if is_numeric(fitted) and not is_numeric(column):
+        return pd.Series(as_numbers(column, name))
+    if pd.api.types.infer_dtype(fitted) == "string" and is_numeric(column):
+        return column.map(lambda each: str(whole_as_int(each)), na_action="ignore")
+    return column
 
 
 def _factor(fitted: EvaluatedFactor, value: ExpressionValue, rows: NewRows) -> EvaluatedFactor:

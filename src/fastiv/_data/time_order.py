@@ -10,9 +10,10 @@ import pandas as pd
 from fastiv._algebra.groups import Groups
 from fastiv._data.frames import FrameReader, holds_dates
 from fastiv._data.labels import read_labels
+from fastiv._data.periods import time_scale
 from fastiv._data.values import as_numbers
 from fastiv._errors import DependenceWarning, InputError
-from fastiv._types import Indices, lazy
+from fastiv._types import Array, Indices, lazy
 
 _DATES = {"date", "time", "year"}  # names that make any column a measure of time
 _PERIODS = _DATES | {"t", "yr", "period", "wave", "quarter", "qtr", "month", "week", "day"}
@@ -23,7 +24,8 @@ _ISO_DATE = re.compile(r"\d{4}(-\d\d|Q\d|$)")
 class TimeOrder:
     """A guess at which columns are time and which are units, for warnings about row order.
 
-    It looks at the levels of the index, the absorbed factors and the frame's columns of dates.
+    It looks at the levels of the index, the absorbed factors and the frame's columns of dates,
+    unless the ``time`` is given.
     """
 
     def __init__(
@@ -31,8 +33,12 @@ class TimeOrder:
         index: pd.Index | None,
         effects: Mapping[str, object],
         frame: FrameReader | None = None,
+        time: object = None,
     ) -> None:
-        self.index, self.effects, self.frame = index, effects, frame
+        self.index, self.effects, self.frame, self.time = index, effects, frame, time
+
+    def __len__(self) -> int:
+        return 0 if self.frame is None else len(self.frame)
 
     @lazy
     def labels(self) -> dict[str, object]:
@@ -62,16 +68,23 @@ class TimeOrder:
         return max(repeating, key=lambda each: each[1].count, default=None)
 
     @lazy
-    def steps(self) -> dict[str, Indices]:
-        """For each measure of time, whether it falls, stays or rises from one row to the next."""
+    def times(self) -> dict[str, object]:
+        """Each measure of time, by name."""
+        if self.time is not None:
+            return {str(getattr(self.time, "name", None) or "time"): self.time}
         times = {name: labels for name, labels in self.labels.items() if self._is_time(name)}
         if (frame := self.frame) is not None:
             for name, are_dates in frame.are_dates().items():
                 is_candidate = frame.names[name] == 1 and (are_dates or str(name).lower() in _DATES)
                 if is_candidate and (are_dates or _may_count_time(frame[name])):
                     times[str(name)] = frame[name]
+        return times
+
+    @lazy
+    def steps(self) -> dict[str, Indices]:
+        """For each measure of time, whether it falls, stays or rises from one row to the next."""
         steps = {}
-        for name, labels in times.items():
+        for name, labels in self.times.items():
             with contextlib.suppress(InputError):  # mixed types have no order to check
                 steps[name] = _steps(labels, name)
         return steps
@@ -90,6 +103,28 @@ class TimeOrder:
         return self.unit is not None or any(
             (s < 0).any() and (s > 0).mean() >= 0.5 for s in restarts
         )
+
+    def fault(self, groups: Indices | None) -> str:
+        """What is wrong with taking the rows of each group for consecutive periods, or ""."""
+        order = np.arange(len(self)) if groups is None else np.argsort(groups, kind="stable")
+        within = slice(None) if groups is None else np.diff(groups[order]) == 0
+        moves = {}
+        for name in self.steps:
+            places = _places(self.times[name], name)
+            move = np.diff(places[order])[within]
+            is_cycle = self.time is None and not (
+                name.lower() in _DATES or holds_dates(self.times[name])
+            )
+            is_turn = is_cycle & (move == np.nanmin(places) - np.nanmax(places))
+            moves[name] = np.where(is_turn & (move < -1), 1.0, move)  # as from December to January
+        is_next = np.any([move == 1 for move in moves.values()], axis=0)
+        for said, is_wrong in (("runs backwards", np.less), ("has gaps", np.greater)):
+            for name, move in moves.items():
+                if count := np.count_nonzero(is_wrong(move, 0) & ~is_next):
+                    return (
+                        f"goes by the order of the rows, in which {name!r} {said} {count:,} times"
+                    )
+        return ""
 
     def hac_cautions(self) -> list[Warning]:
         """A warning if neighbouring rows do not seem to be neighbouring periods."""
@@ -131,6 +166,17 @@ def _may_count_time(column: pd.Series) -> bool:
     if some.dtype.kind in "iuf":
         return bool((np.floor(as_numbers(some, "")) == as_numbers(some, "")).all())
     return all(_ISO_DATE.match(str(each)) for each in some)
+
+
+def _places(labels: object, name: str) -> Array:
+    """Each row's time in steps, or its rank if the times have no regular step. A gap is NaN."""
+    codes, distinct = read_labels(labels, name, sort=True)
+    try:
+        steps = time_scale(distinct, name).steps
+        steps = (steps - steps.min()) // max(np.gcd.reduce(steps - steps.min()), 1)
+    except (InputError, ValueError):
+        steps = np.arange(len(distinct))
+    return np.append(steps, np.nan)[codes]
 
 
 def _steps(labels: object, name: str) -> Indices:

@@ -1,11 +1,14 @@
 """The fitted equation on new rows, with the absorbed effects recovered."""
 
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._algebra.block import Block
 from fastiv._algebra.effects import Effects
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.new_rows import NewRows
@@ -78,26 +81,51 @@ def _undetermined(problem: Problem, rows: NewRows) -> Mask:
     A random equation, less its own fit, is zero on the model's rows and on any mix of them. On
     other rows it is almost surely not.
     """
+    found = np.zeros(len(rows.index), dtype=bool)
+    for null, noise in problem.shared("null equations", lambda: list(_null_equations(problem))):
+        found |= np.abs(null.on(rows)) > noise * (1 + null.on(rows, absolute=True))
+    return found
+
+
+def _null_equations(problem: Problem) -> Iterator[tuple[Equation, float]]:
+    """One such equation of the effects and one of the dropped controls, each with its rounding.
+
+    Their terms are about one on the model's rows.
+    """
     form, factors, rng = problem.form, problem.sample.source.effects, np.random.default_rng(0)
     g, kept = form.g, problem.kept_columns[: form.l]
-    sizes, usable = np.zeros(len(problem.sample.names.regressors)), np.flatnonzero(~rows.unusable)
-    for values, places in rows.pieces:
-        sizes[places] = abs(values[usable]).sum(axis=0) / max(len(usable), 1)
-    slopes = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
-    slopes[:g] = slopes[g + kept] = 0.0
-    given, whole = slopes[g:].copy(), problem.sample.block if factors else None
+    slopes = np.zeros(len(problem.sample.names.regressors))
+    if len(factors) > 1:
+        effects = [rng.uniform(1, 2, groups.count) for groups in factors]
+        fits = _effects_of(problem, _effects_times(factors, effects))
+        yield Equation(slopes.copy(), [a - b for a, b in zip(effects, fits, strict=True)]), _NOISE
+    if not len(dropped := np.delete(np.arange(len(slopes) - g), kept)):
+        return
+    whole = problem.sample.block if factors else None  # as it was before absorbing
 
-    def overlap(own: StandardRows) -> Array:
-        values = _controls_times(whole or own.block, given)  # as they were before absorbing
-        return own.Qw.cross(scale_rows(values, own.block.root_weights))
+    def squares(rows: StandardRows) -> Array:
+        return (whole or rows.block).columns.select(dropped).gram(rows.copies).diagonal()
 
-    if given.any():
-        slopes[g + kept] = -problem.factorisation.projection.control_map() @ problem.total(overlap)
-    effects = [rng.uniform(1, 2, groups.count) for groups in factors]
-    if whole is not None:
-        total = _controls_times(whole, slopes[g:])
-        for effect, groups in zip(effects, factors, strict=True):
-            total = total + effect[groups.codes]
-        effects = [own - fit for own, fit in zip(effects, _effects_of(problem, total), strict=True)]
-    null = Equation(slopes, effects)
-    return np.abs(null.on(rows)) > _NOISE * (1 + null.on(rows, absolute=True))
+    def overlap(rows: StandardRows) -> Array:
+        values = _controls_times(whole or rows.block, given)
+        return rows.Qw.cross(scale_rows(values, rows.block.root_weights))
+
+    sizes = np.sqrt(problem.total(squares) / form.n)
+    slopes[g + dropped] = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
+    for _ in range(2):  # the second round removes the rounding of the first
+        given = slopes[g:].copy()
+        slopes[g + kept] -= problem.factorisation.projection.control_map() @ problem.total(overlap)
+    effects = [] if whole is None else _effects_of(problem, -_controls_times(whole, slopes[g:]))
+
+    def left(rows: StandardRows) -> float:
+        values = _controls_times(whole or rows.block, slopes[g:])
+        return rows.count(np.square(values + _effects_times(factors, effects)))
+
+    # A column that was stored coarsely is collinear only up to its own rounding.
+    yield Equation(slopes, effects), 1e-11 + 30 * math.sqrt(problem.total(left) / form.n)
+
+
+def _effects_times(factors: Sequence[Groups], effects: Sequence[Array]) -> Array:
+    """The sum of each row's effects."""
+    parts = (effect[groups.codes] for effect, groups in zip(effects, factors, strict=True))
+    return sum(parts, np.zeros(1))
