@@ -16,9 +16,11 @@ from fastiv._data.input_types import ColumnLike, FrameLike, LabelsLike, MatrixLi
 from fastiv._description import Description, row_warnings
 from fastiv._errors import (
     InputError,
+    VarianceWarning,
     check_choice,
     check_flag,
     check_level,
+    warn,
 )
 from fastiv._estimators.base import Estimate, Estimator, resolve
 from fastiv._estimators.jackknife.base import Jackknife
@@ -30,6 +32,7 @@ from fastiv._inference.exogeneity import exogeneity
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._inference.specification import assuming_independence
+from fastiv._inference.support.nested import usable
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report import advice, row_values
@@ -609,6 +612,9 @@ class Model(BaseModel):
             regression = self._derived(
                 self._problem.regression(self._problem.form.g), self._description
             )
+            if cov in (None, "cluster", "hac") and (left := usable(self._problem)).note:
+                said = "The errors of instruments that live in one cluster are far too small."
+                warn(VarianceWarning(f"{said} {left.note}"))
         regression._progress = self._progress
         return regression.fit(OLS(), cov=cov, small=small, repair=repair)
 

@@ -194,9 +194,12 @@ class TestPredict:
         "term",
         ["I(w.groupby(a).transform('mean'))", "I(w.rank())", "C(pd.qcut(w, 3))", "I(w * DATA.u)"],
     )
-    @pytest.mark.parametrize("size", [1, len(DATA)])
+    @pytest.mark.parametrize("size", [1, len(DATA) // 2, len(DATA)])
     def test_code_that_reads_other_rows_is_refused(self, term, size):
         model, result = fitted(f"y ~ {term}")
+        if size == len(DATA) and ("groupby" in term or "qcut" in term):  # the fitted rows again
+            assert_allclose(model.predict(result, ODD), model.predict(result))
+            return
         with pytest.raises(iv.InputError, match=r"other rows|Cannot evaluate|each row"):
             model.predict(result, ODD[:size])
 

@@ -84,6 +84,15 @@ class TestEffectiveClusters:
         assert "not an estimate" in str(iv.table({"a": alone}))
 
 
+def test_few_treated_units_draw_advice_under_newey_west_too():
+    s, t = np.divmod(np.arange(800), 20)
+    d = pd.DataFrame({"s": s, "t": t, "y": np.random.default_rng(0).normal(size=800)})
+    for count, is_few in ((1, True), (3, True), (20, False)):
+        rows, hac = d.assign(z=1.0 * (s < count) * (t > 9)), iv.HAC(8, time="t", unit="s")
+        advice = iv.Model("y ~ z | s + t", rows, hac=hac).fit("ols").advice
+        assert ("Few stretches of time determine 'z'" in " ".join(advice)) == is_few
+
+
 @pytest.mark.parametrize("route", ["small", "sparse", "direct"])
 @pytest.mark.parametrize("name", [name for name in MODELS if "nested instruments" not in name])
 def test_the_shift_and_its_bounds(name, route, monkeypatch):
@@ -167,6 +176,7 @@ class TestNestedInstruments:
             ("y ~ w + [x ~ I(1 + (judge == 3) * (t > 2))] | judge", {}),
             ("y ~ w + [x ~ I(1.0 * (judge > 0))]", {}),
             ("y ~ w + [x ~ C(judge)]", {"clusters": ["judge", "t"]}),
+            ("y ~ w + [x ~ C(judge)]", {"clusters": None, "hac": iv.HAC(1, time="judge")}),
             ("y ~ w + [x ~ C(judge)]", {"chunks": True}),
         ],
     )
@@ -179,14 +189,43 @@ class TestNestedInstruments:
         stage = model.first_stage()
         figures = stage.effective_f, stage.kleibergen_paap, stage.kleibergen_paap_lm.statistic
         assert np.isnan([*figures, *stage.robust_f, model.hansen_j().statistic]).all()
-        assert "where cases were assigned" in " ".join(stage.notes)
+        assert stage.std_errors.isna().all(axis=None) and np.isnan(model.exogeneity_test().pvalue)
+        assert ("by unit" if "hac" in options else "cases were assigned") in " ".join(stage.notes)
+        with pytest.warns(iv.VarianceWarning) as caught:
+            model.reduced_form()
+        assert any("far too small" in str(each.message) for each in caught)
         for name in ROBUST_TESTS[: 3 if units.obstacle(model._problem) else None]:
-            with pytest.warns(iv.VarianceWarning, match="nested in single clusters"):
+            with pytest.warns(iv.VarianceWarning, match="nested in single"):
                 test, found = model.weak_test(name, 0), model.confidence_set(name)
             assert np.isnan(test.pvalue) and found.intervals == [(-np.inf, np.inf)]
-        with pytest.raises(iv.IdentificationError, match="nested in single clusters"):
+        with pytest.raises(iv.IdentificationError, match="nested in single"):
             model.fit("gmm")
         assert "no interval is reliable" in model.fit("2sls").advice[0]
+
+    def test_one_is_found_among_others_however_it_is_coded(self):
+        d = judges([5]).assign(on=lambda d: 1.0 * (d.judge == 5) * (d.t > 2))
+        d = d.assign(rate=0.1 + np.cos(d.c) + d.on / 2, x=d.x + d.w)
+        text = "y ~ [x ~ w{}] | c"
+        expected = iv.Model(text.format(""), d, clusters="c").weak_test("ar_robust", 1)
+        for column in ("on", "rate", "scale(on)"):
+            model = iv.Model(text.format(f" + {column}"), d, clusters="c")
+            assert model.weak_test("ar_robust", 1).statistic == pytest.approx(expected.statistic)
+            assert "Effective F" not in str(model.fit("2sls"))
+        two = iv.Model("y ~ [x + t ~ w + rate] | c", d, clusters="c")
+        assert "no interval is reliable" in two.fit("2sls").advice[0]
+
+    @pytest.mark.parametrize("coding", ["C(judge, contr.sum)", "I(1 + (judge == 3))"])
+    def test_chunks_see_that_all_are_nested_however_they_are_coded(self, coding):
+        d = judges([])
+        model = iv.Model.from_chunks(f"y ~ w + [x ~ {coding}]", [d[:99], d[99:]], clusters="judge")
+        assert np.isnan([model.first_stage().effective_f, model.weak_test("s", 0).pvalue]).all()
+
+    def test_the_dummies_of_the_clusters_get_a_note(self):
+        d = judges([])
+        assert "11 regressors are zero" in str(
+            iv.Model("y ~ w + C(judge)", d, clusters="judge").fit("ols")
+        )
+        assert not iv.Model("y ~ w + C(judge)", d, clusters="t").fit("ols").notes
 
     @pytest.mark.parametrize("effects", ["", " | court", " + C(court)"])
     @pytest.mark.parametrize("control", ["I(20240100 + t)", "I(t + 1e7 * court)"])

@@ -109,6 +109,11 @@ class Dependence:
         is_pooled = self.timeline is not None and self.unit_count == 1 and self.periods < self.nobs
         return self.periods if is_pooled else min(self.cluster_counts, default=math.inf)
 
+    def totalled(self, clusters: Sequence[Groups]) -> Sequence[Groups]:
+        """The groups whose totals make up a covariance: a block's clusters, or pooled periods."""
+        is_pooled = self.timeline is not None and self.totals < math.inf
+        return (self.timeline.periods,) if self.timeline and is_pooled else clusters
+
     @property
     def totals_name(self) -> str:
         """What a message calls the groups that `totals` counts."""

@@ -347,8 +347,8 @@ def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Cal
 def _kept(learnt_state: LearntState) -> Iterator[State]:
     """An empty state for each call, which is kept."""
     while True:
-        learnt_state.states.append(state := {})
-        yield state
+        learnt_state.states.append({})
+        yield learnt_state.states[-1]
 
 
 def _learning_from(

@@ -1,6 +1,6 @@
 """Building a `Sample` from a formula and a data frame, for `Model`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -190,7 +190,7 @@ def sample_from_formula(
     sample.views = frame.columns_read
     endogenous = endogenous_terms(parsed, factors, mask)
     read = {name for e in scope.learnt for name in scope.columns_of(e).values()}
-    examples = {name: _example(frame[name]) for name in read}
+    examples: dict[Hashable, pd.Series] = {name: _example(frame[name]) for name in read}
     sample.recipe = Recipe(
         parsed, endogenous, factors, frame.names, scope.constants, scope.learnt, levels, examples
     )

@@ -90,8 +90,8 @@ class GapTrace:
                 return Gaps(shown, read, moved), counts
             value = self.seen[source_span(node)]
             own, is_truth = np.asarray(pd.isna(value)), pd.api.types.is_bool_dtype(value)
-            is_opaque = isinstance(node, ast.Call) and not is_elementwise(node.func)
-            if is_opaque and self._has_moved(node, shown, own, columns):
+            opaque = node if isinstance(node, ast.Call) and not is_elementwise(node.func) else None
+            if opaque and self._has_moved(opaque, shown, own, columns):
                 return Gaps(own, read & ~shown, own if counts else none), counts
             return Gaps(own, read | moved if is_truth else read, moved & own), counts
 
@@ -107,7 +107,8 @@ class GapTrace:
         shifts, value = self._made_by[source_span(call)], self.seen[source_span(call)]
         if shifts:
             are_left = (len(s.gaps) < self.size or not (s.gaps > after).any() for s in shifts)
-            return function_name(call.func) in SHIFTS or ((after > before).any() and all(are_left))
+            has_new_gaps = bool((after > before).any()) and all(are_left)
+            return has_new_gaps or function_name(call.func) in SHIFTS
         given = (
             columns.get(getattr(each, "id", ""), self.seen.get(source_span(each)))
             for each in call.args

@@ -54,7 +54,7 @@ def lag(
     unit: pd.Series | None = None,
     _state: dict[str, object] | None = None,
 ) -> pd.Series | np.ndarray:
-    """A column's value ``offset`` periods earlier, in the same unit. It is missing if there is none.
+    """A column's value ``offset`` periods earlier in the same unit, or a gap if there is none.
 
     Without ``time`` the rows are consecutive periods. ``_state`` keeps the model's periods, so that
     new rows have the same step.

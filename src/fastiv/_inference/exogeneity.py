@@ -6,6 +6,7 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
+from fastiv._inference.support.nested import usable
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.wald import wald_test
 from fastiv._problem import Problem
@@ -19,7 +20,9 @@ def exogeneity(problem: Problem, small_sample: bool) -> TestResult:
     Along the axes d of X'M X, whose eigenvalues are m, what X leaves of those residuals is
     (1 - m) M X d - m Pt X d. These columns are orthogonal, and y is already orthogonal to X.
     """
-    form, dependence = problem.form, problem.dependence
+    form, dependence, left = problem.form, problem.dependence, usable(problem)
+    if left.problem is None:
+        return TestResult(_NAME, reason=left.note)
     _, roots, axes = np.linalg.svd(form.unexplained[:, :-1], full_matrices=False)
     axes = axes[roots > 1e-10 * roots[0]].T  # the instruments may reproduce a mix of regressors
     residual, fit = form.unexplained[:, :-1] @ axes, form.explained[:, :-1] @ axes

@@ -25,18 +25,16 @@ def first_stage_noise(problem: Problem) -> Noise:
 
 
 def _measure(problem: Problem) -> Noise:
-    form, is_clustered = problem.form, problem.dependence.kind == "cluster"
-    has_suspects = is_clustered and nested.has_suspects(problem)
-    left = form.k - len(nested.plainly_nested(problem)) if has_suspects else form.k
-    if not left or not _trace_is_cheap(problem):
+    form, lost = problem.form, nested.lost_at_a_glance(problem)
+    if lost == form.k or not _trace_is_cheap(problem):
         return Noise()
     strength, x = Strength(problem), form.regressor(form.first_noisy)
     effective = strength.effective_f(x)
-    if not effective > 0 or (is_clustered and nested.is_quiet(problem)):
+    if not effective > 0 or (problem.dependence.kind == "cluster" and nested.is_quiet(problem)):
         return Noise()
     # Nested instruments show no noise, but have as much as the others.
-    design_effect = strength.f(x) / effective * form.k / left
-    if has_suspects:  # the F of those that are left would take another factorisation
+    design_effect = strength.f(x) / effective * form.k / (form.k - lost)
+    if lost:  # the F of those that are left may take another factorisation
         return Noise(None, design_effect)
     if form.g == 1:
         return Noise(("Effective F", effective), design_effect)

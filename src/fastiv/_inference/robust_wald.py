@@ -11,6 +11,7 @@ import numpy as np
 
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_form import StandardForm
@@ -24,6 +25,7 @@ from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
+_SMALL_SIGMA = 300  # instruments
 
 
 class Residual(NamedTuple):
@@ -56,14 +58,29 @@ def instrument_meat(problem: Problem, residual: Residual, with_controls: bool = 
     return sigma * (np.abs(sigma.diagonal()).sum() > residual.floor(problem.form))
 
 
-def cluster_traces(problem: Problem, residual: Residual) -> list[float]:
-    """The trace of Sigma for each way of clustering and each intersection, for rows in memory."""
+class Totals(NamedTuple):
+    """The part of Sigma that the totals of one set of clusters give."""
 
-    def traces() -> list[float]:
+    trace: float
+    sigma: Array | None = None  # if it is small and costs no more
+
+
+def cluster_totals(problem: Problem, residual: Residual) -> list[Totals]:
+    """Sigma for each way of clustering and each intersection, for rows in memory."""
+
+    def of(rows: StandardRows, r: Array, groups: Groups) -> Totals:
+        if not problem.has_basis or problem.form.k > _SMALL_SIGMA:
+            return Totals(rows.projection.block_sum(r, groups, Onto.INSTRUMENTS))
+        sums = rows.basis.Qz.scaled(r).sums(groups)
+        raw = sums.raw.T @ sums.raw
+        sigma = sums.transform.T.dot(raw @ sums.transform)
+        return Totals(float(sigma.trace()), sigma)
+
+    def totals() -> list[Totals]:
         rows, r = problem.rows, residual(problem.rows)
-        return [rows.projection.block_sum(r, each, Onto.INSTRUMENTS) for each in rows.clusters]
+        return [of(rows, r, groups) for groups in problem.dependence.totalled(rows.clusters)]
 
-    return problem.recent("traces", (residual.mix.tobytes(), residual.is_structural), traces)
+    return problem.recent("totals", (residual.mix.tobytes(), residual.is_structural), totals)
 
 
 def meat_trace(problem: Problem, residual: Residual) -> float:
@@ -77,7 +94,7 @@ def meat_trace(problem: Problem, residual: Residual) -> float:
     elif not problem.is_in_memory:
         trace = float(instrument_meat(problem, residual).trace())
     else:
-        trace = combine_ways(cluster_traces(problem, residual))
+        trace = combine_ways([each.trace for each in cluster_totals(problem, residual)])
     return trace if trace > residual.floor(problem.form) else 0.0
 
 

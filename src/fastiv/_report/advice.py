@@ -30,6 +30,7 @@ from fastiv.kernels.heteroskedasticity import fuller_mix
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")
 _STRONG_REJECTION = 1e-4  # a p-value
 _FEW_DEGREES = 10  # of freedom in the first stage
+_FEW_BANDWIDTHS = 10  # in effect, of a HAC that pools no rows
 _UNEVEN = 0.15  # of the rows, in the largest cluster
 
 
@@ -37,7 +38,7 @@ def expect(estimator: Estimator, problem: Problem) -> None:
     """Before a fit to clustered chunks, ask for the advice's sums, so that they need no pass."""
     if not problem.is_in_memory and problem.dependence.kind == "cluster":
         uses_instruments = estimator._instrument_bias is not None and problem.form.g > 0
-        units.expect_effective_clusters(problem, uses_instruments)
+        units.expect_shares(problem, uses_instruments)
         if uses_instruments:
             nested.expect_suspects(problem)
 
@@ -53,7 +54,9 @@ def advise(estimator: Estimator, estimate: Estimate, problem: Problem) -> None:
         if uses_instruments:
             found = list(_on_instruments(estimator, estimate, problem, few))
         else:
-            found = [f"{few}; {NOTHING}, since the robust sets need instruments."] if few else []
+            why = "for such a coefficient, since the robust sets need instruments"
+            found = [f"{few}; {NOTHING} {why}."] if few else []
+            estimate.notes += nested.dummy_notes(problem) if estimate.clustered else ()
         if problem.dependence.kind == "hac" and _follows_model(estimate):
             ratio, lags = persistence(problem, uses_instruments)
             if ratio > MISSED:
@@ -128,6 +131,11 @@ def _too_few_units(estimate: Estimate, problem: Problem, uses_instruments: bool)
                 f"In effect {min(effective.counts):.2g} of the {dependence.totals:,} {name} "
                 f"determine {listing(few, 3)}, and such {name} are too few for this interval"
             )
+    elif few := units.effective_clusters(problem, uses_instruments).below(_FEW_BANDWIDTHS):
+        counted = counted or (
+            f"Few stretches of time determine {listing(few, 3)}, and such periods are too few for "
+            "this interval"
+        )
     if not counted and (share := units.largest_share(problem)) > _UNEVEN:
         return f"With {share:.0%} of the rows in one, the clusters are too few for this interval"
     if not counted and dependence.kind == "hac":
@@ -149,10 +157,10 @@ def _on_instruments(
     estimator: Estimator, estimate: Estimate, problem: Problem, few: str
 ) -> Iterator[str]:
     """The advice to an estimator that uses instruments. ``few`` is any complaint so far."""
-    if not nested.has_enough_left(problem):
+    if nested.lost_at_a_glance(problem) > problem.form.k - problem.form.g:
         yield (
-            "The instruments are nested in single clusters, as judge dummies are when clustering "
-            f"by judge, and {NOTHING} with these clusters. {nested.RECLUSTER}"
+            f"The instruments are {nested.nesting(problem)}, and {NOTHING} with these "
+            f"{problem.dependence.totals_name}. {nested.remedy(problem)}"
         )
         return
     data = estimate.description.whole or estimate.description

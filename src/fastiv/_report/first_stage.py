@@ -117,8 +117,13 @@ class FirstStage(Displayed):
 
     @property
     def std_errors(self) -> pd.DataFrame:
-        """The robust, clustered or HAC standard errors of `params`, with a small-sample factor."""
-        return self._of_instruments([errors for _, errors in self._fits])
+        """The robust, clustered or HAC standard errors of `params`, with a small-sample factor.
+
+        They are NaN for instruments that are nested in single clusters.
+        """
+        errors, left = self._of_instruments([errors for _, errors in self._fits]), self._robust
+        errors[~errors.index.isin(left.problem.sample.names.instruments if left else [])] = math.nan
+        return errors
 
     @property
     def partial_r2(self) -> pd.Series:

@@ -123,7 +123,8 @@ class _Remedies:
             has_blocks = problem.factorisation.projection.has_cheap_leverages
             is_even = largest_share(problem) <= LARGE
             return (is_even or has_blocks) and shift.from_counts(problem) <= shift.LARGE
-        return not WildAR.cautions(nested.usable(problem).required())
+        left = nested.usable(problem).problem
+        return left is not None and not WildAR.cautions(left)
 
     @lazy
     def _can_leave_out(self) -> bool:

@@ -24,14 +24,14 @@ def cluster_bases(projection: Projection, layout: ClusterLayout) -> list[Cluster
 
 def are_quick(problem: Problem) -> bool:
     """Whether the blocks take so little time that a fit can afford them."""
-    return _operations(problem, 0) <= _QUICK
+    return problem.shared("quick blocks", lambda: _operations(problem, 0) <= _QUICK)
 
 
 def _operations(problem: Problem, way: int) -> float:
     """About how many operations the blocks take. It is infinite for chunks and iterated effects."""
     if not (problem.is_in_memory and problem.rows.projection.has_cheap_leverages):
         return math.inf
-    clusters = problem.rows.clusters[way]
+    clusters = problem.dependence.totalled(problem.rows.clusters)[way]
     (span, basis), sizes = problem.rows.projection.subspace(Onto.BOTH), clusters.sums(None)
     widths = np.full(clusters.count, float(basis.width))
     if span is not None:
@@ -48,7 +48,8 @@ def cluster_blocks(problem: Problem, way: int = 0) -> Blockwise | None:
     def visit() -> Blockwise | None:
         if _operations(problem, way) > _AFFORDABLE:
             return None
-        rows, layout = problem.rows, ClusterLayout(problem.rows.clusters[way])
+        rows = problem.rows
+        layout = ClusterLayout(problem.dependence.totalled(rows.clusters)[way])
         try:
             whole, controls = cluster_bases(rows.projection, layout)
             found = blockwise(

@@ -2,25 +2,28 @@
 
 First-stage residuals sum to zero along such an instrument within its cluster, and flipping the
 cluster's sign changes nothing. So all that rests on the clusters' totals of the moments follows one
-rule: it drops those instruments and says so, and is missing if too few are left.
+rule: it drops those instruments and says so, and is missing if too few are left. The periods of a
+Driscoll-Kraay covariance count as clusters.
 """
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from fastiv._algebra import linalg
 from fastiv._algebra.block import Block
+from fastiv._algebra.groups import Groups
 from fastiv._algebra.ways import ways_of
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
-from fastiv._inference.robust_wald import Residual, cluster_traces
+from fastiv._inference.robust_wald import Residual, cluster_totals
 from fastiv._inference.support import blocks
-from fastiv._inference.support.units import GOLDEN
+from fastiv._inference.support.units import GOLDEN, examined
 from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Mask
-
-RECLUSTER = "Cluster where cases were assigned, or not at all if they were assigned one by one."
 
 _ROW_MARKS = 1 + np.arange(1021) * GOLDEN % 1
 _QUIET = 20  # times less noise in the clusters' totals than in independent rows
@@ -46,7 +49,7 @@ class Usable(NamedTuple):
 
 def usable(problem: Problem) -> Usable:
     """The model with the instruments that its clusters can support."""
-    if problem.dependence.kind != "cluster" or not len(lost := _lost(problem)):
+    if problem.dependence.totals == math.inf or not len(lost := _lost(problem)):
         return Usable(problem)
     return problem.shared("usable", lambda: _without(problem, lost))
 
@@ -54,11 +57,24 @@ def usable(problem: Problem) -> Usable:
 def none_left(problem: Problem, lost: int) -> str:
     """The reason to refuse a model that has lost so many instruments, and too many."""
     return (
-        f"Of the {problem.form.k:,} instruments, {lost:,} are nested in single clusters, as judge "
-        "dummies are when clustering by judge. The clusters' totals say nothing of such an "
-        "instrument's noise, and too little is left to identify "
-        f"{listing(problem.sample.names.variables[:-1])}. {RECLUSTER}"
+        f"Of the {problem.form.k:,} instruments, {lost:,} are {nesting(problem)}. Their totals say "
+        "nothing of such an instrument's noise, and too little is left to identify "
+        f"{listing(problem.sample.names.variables[:-1])}. {remedy(problem)}"
     )
+
+
+def nesting(problem: Problem) -> str:
+    """The words for the fault."""
+    if problem.dependence.kind == "hac":
+        return "nested in single periods"
+    return "nested in single clusters, as judge dummies are when clustering by judge"
+
+
+def remedy(problem: Problem) -> str:
+    """The sentence that says what does hold."""
+    if problem.dependence.kind == "hac":
+        return "Cluster by unit instead, if the units are independent."
+    return "Cluster where cases were assigned, or not at all if they were assigned one by one."
 
 
 def has_suspects(problem: Problem) -> bool:
@@ -76,38 +92,68 @@ def plainly_nested(problem: Problem) -> Indices:
     return kept[_suspects(problem)[0][kept]]
 
 
-def has_enough_left(problem: Problem) -> bool:
-    """Whether `usable` has a problem. Counts answer if they can, or if the blocks are slow."""
-    if problem.dependence.kind != "cluster" or not (has_suspects(problem) or is_quiet(problem)):
-        return True
-    spare, (is_nested, bases) = problem.form.k - problem.form.g, _suspects(problem)
-    if len(plainly_nested(problem)) > spare:
-        return False
-    if not is_quiet(problem) and (
-        is_nested.sum() + bases <= spare or not blocks.are_quick(problem)
-    ):
-        return True
-    return len(_lost(problem)) <= spare
+def lost_at_a_glance(problem: Problem) -> int:
+    """How many instruments `usable` loses, or as many as is plain if that would slow a fit.
+
+    It is at least one if a column or a base level is suspected, and all if too few are left.
+    """
+    if problem.dependence.totals == math.inf or not _may_have_any(problem):
+        return 0
+    plain = len(plainly_nested(problem))
+    if plain == problem.form.k or not problem.is_in_memory:
+        return max(plain, 1)
+    if is_quiet(problem) or blocks.are_quick(problem):
+        return len(_lost(problem)) if usable(problem).problem else problem.form.k
+    return max(plain, int(has_suspects(problem)))
 
 
 def is_quiet(problem: Problem) -> bool:
-    """Whether the clusters' totals show next to none of the first stage's noise.
+    """Whether the clusters' totals show next to none of the first stage's noise."""
+    return _quietness(problem)[0]
+
+
+def _may_have_any(problem: Problem) -> bool:
+    return has_suspects(problem) or any(_quietness(problem))
+
+
+def _quietness(problem: Problem) -> tuple[bool, bool]:
+    """Whether the totals lack noise for all the instruments, and for some mix of them.
 
     That betrays nested instruments however they are coded. Chunks are not read again for it.
     """
     form = problem.form
 
-    def measure() -> bool:
+    def measure() -> tuple[bool, bool]:
         residual = Residual(form.regressor(form.first_noisy))
-        least = min(ways_of(cluster_traces(problem, residual)))
-        return least * _QUIET < form.k * residual.squares(form) / form.df_first_stage
+        usual, has_all, has_some = residual.squares(form) / form.df_first_stage, False, False
+        counts = problem.dependence.cluster_counts or (problem.dependence.periods,)
+        for (trace, sigma), count in zip(cluster_totals(problem, residual), counts, strict=False):
+            has_all |= trace * _QUIET < form.k * usual
+            if sigma is not None and count > form.k:
+                # Even noise of one size gives a least eigenvalue of about this share of it.
+                least = (1 - math.sqrt(form.k / count)) ** 2 * usual
+                has_some |= linalg.cholesky(sigma - least / 4 * linalg.identity(form.k)) is None
+        return has_all, has_some
 
-    return problem.is_in_memory and problem.shared("quiet", measure)
+    return problem.shared("quiet", measure) if problem.is_in_memory else (False, False)
+
+
+def dummy_notes(problem: Problem) -> tuple[str, ...]:
+    """A note if some regressors of a plain regression in memory are zero outside one cluster."""
+    if problem.form.g or not problem.is_in_memory or len(examined(problem)) >= problem.form.l - 1:
+        return ()  # the effective number of clusters speaks for those that are examined
+    moments = problem.shared("cluster moments", lambda: _cluster_moments(problem.sample.block, ()))
+    if not (count := int(_is_one_point(moments[problem.kept_columns], 0.0).sum())):
+        return ()
+    return (
+        f"{count:,} regressors are zero outside one cluster, so their own standard errors are not "
+        "estimates of anything.",
+    )
 
 
 def expect_suspects(problem: Problem) -> None:
     """Have the sums for `has_suspects` taken in a pass that is made anyway."""
-    problem.along("cluster moments", lambda rows: _cluster_moments(rows.block))
+    problem.along("cluster moments", lambda rows: _cluster_moments(rows.block, ()))
 
 
 def _without(problem: Problem, lost: Indices) -> Usable:
@@ -119,10 +165,11 @@ def _without(problem: Problem, lost: Indices) -> Usable:
         rest = problem.with_instruments(left.tolist()).checked()
     except IdentificationError:
         return Usable(None, none_left(problem, len(lost)))
+    name = problem.dependence.totals_name
     return Usable(
         rest,
-        f"Of the {form.k:,} instruments, {len(lost):,} are nested in single clusters. What rests "
-        f"on the clusters' totals uses the {len(left):,} that are left without "
+        f"Of the {form.k:,} instruments, {len(lost):,} are nested in single {name}. What rests "
+        f"on their totals uses the {len(left):,} that are left without "
         f"{listing((names[j] for j in lost), 3)}.",
     )
 
@@ -139,9 +186,11 @@ def _lost(problem: Problem) -> Indices:
 
     def find() -> Indices:
         kept, plain = _kept_instruments(problem), plainly_nested(problem)
-        if len(plain) == len(kept) or not (has_suspects(problem) or is_quiet(problem)):
+        if len(plain) < len(kept) and not problem.is_in_memory:
+            return kept if _are_all_nested(problem) else plain
+        if len(plain) == len(kept) or not _may_have_any(problem):
             return plain
-        ways = range(len(problem.dependence.cluster_counts))
+        ways = range(len(problem.dependence.cluster_counts) or 1)
         found = [blocks.cluster_blocks(problem, way) for way in ways]
         own = [each.strays.T for each in found if each is not None]
         if len(own) < len(found):
@@ -152,16 +201,43 @@ def _lost(problem: Problem) -> Indices:
     return problem.shared("lost instruments", find)
 
 
+def _are_all_nested(problem: Problem) -> bool:
+    """Whether the instruments add no rank to the clusters' totals of the controls' moments.
+
+    Chunks have no blocks, but no absorbed effects either, so this is exact. It takes a pass.
+    """
+    form, first = problem.form, len(problem.sample.names.controls)
+    if problem.sample.source.first(lambda block: _is_continuous(block, (), first)):
+        return False
+    residual = Residual(form.regressor(form.first_noisy))
+    totals = problem.total(
+        lambda rows: tuple(
+            rows.basis.Q.scaled(residual(rows)).sums(w) for w in ways_of(rows.clusters)
+        )
+    )
+    for sums, count in zip(totals, problem.dependence.cluster_counts, strict=True):
+        sigma, floor = sums.cross(sums), residual.floor(form) + 1e-12 * sums.sum_of_squares()
+        whole, own = (
+            (np.linalg.eigvalsh(s) > floor).sum() for s in (sigma, sigma[: form.l, : form.l])
+        )
+        if whole == own < count - 1 or not whole:
+            return True
+    return False
+
+
 def _suspects(problem: Problem) -> tuple[Mask, int]:
     """Which instruments are zero outside one cluster, and how many terms' base levels are."""
 
     def find() -> tuple[Mask, int]:
         names, source = problem.sample.names, problem.sample.source
         first = len(names.controls)
-        is_known = problem.has_shared("cluster moments")
-        if not is_known and source.first(functools.partial(_is_continuous, first=first)):
+        is_known, periods = problem.has_shared("cluster moments"), problem.dependence.totalled(())
+        if not is_known and source.first(lambda block: _is_continuous(block, periods, first)):
             return np.zeros(len(names.instruments), dtype=bool), 0
-        moments = problem.shared("cluster moments", lambda: source.reduce(_cluster_moments))
+        moments = problem.shared(
+            "cluster moments",
+            lambda: source.reduce(functools.partial(_cluster_moments, periods=periods)),
+        )
         own, ones = moments[first:-1], moments[-1]
         starts = np.cumsum([0, *filter(None, names.term_sizes or [len(own)])])[:-1]
         bases = ones - np.add.reduceat(own, starts)
@@ -170,9 +246,9 @@ def _suspects(problem: Problem) -> tuple[Mask, int]:
     return problem.shared("suspect instruments", find)
 
 
-def _is_continuous(block: Block, first: int) -> bool:
+def _is_continuous(block: Block, periods: Sequence[Groups], first: int) -> bool:
     """Whether two rows of different clusters show that no instrument is sparse or a dummy."""
-    for way in ways_of(block.clusters):
+    for way in periods or ways_of(block.clusters):
         other = len(way.codes) - 1
         if way.codes[other] == way.codes[0]:
             other = int((way.codes != way.codes[0]).argmax())
@@ -183,12 +259,12 @@ def _is_continuous(block: Block, first: int) -> bool:
     return True
 
 
-def _cluster_moments(block: Block) -> Array:
+def _cluster_moments(block: Block, periods: Sequence[Groups]) -> Array:
     """The sums of s m r^p, as an array [column s, way, p = 0, 1, 2]. The last s is all ones.
 
     Each cluster has its own point r, and m varies between rows so that the sums do not cancel.
     """
-    ways, size = ways_of(block.clusters), len(block.variables)
+    ways, size = periods or ways_of(block.clusters), len(block.variables)
     values = np.empty((size, 3 * len(ways)), order="F")
     for way, (m, mr, mrr) in zip(ways, values.T.reshape(-1, 3, size), strict=True):
         r = (np.arange(way.count) * GOLDEN % 1)[way.codes]

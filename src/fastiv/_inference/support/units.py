@@ -5,19 +5,20 @@ F'F. The effective number of clusters is C* = 1 / sum s_c^2. It is C if the shar
 near one if a single cluster is treated.
 """
 
+import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.block import Block
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._algebra.ways import ways_of
+from fastiv._data.dependence import Dependence
 from fastiv._problem import Problem
 from fastiv._types import Array, Indices
 
@@ -61,23 +62,28 @@ def units_of(problem: Problem) -> Groups:
 
 
 def largest_share(problem: Problem) -> float:
-    """The share of the rows, by weight, in the largest cluster; zero without clusters in memory.
+    """The share of the rows, by weight, in the largest cluster; zero without clusters.
 
     Below a tenth it may be an estimate.
     """
-    if problem.dependence.kind != "cluster" or not problem.is_in_memory:
+    if problem.dependence.kind != "cluster":
         return 0.0
-    return problem.shared("largest share", lambda: _largest_share(problem.sample.block))
+
+    def measure() -> float:
+        sizes = problem.shared("sizes", lambda: problem.total(_cluster_sizes))
+        return max([float(each.max() / each.sum()) for each in sizes])
+
+    return problem.shared("largest share", measure)
 
 
-def _largest_share(block: Block) -> float:
-    ways, size = ways_of(block.clusters), len(block.variables)
-    if block.weights is None and (some := _some_rows(size)) is not None:
-        share = max(np.bincount(way.codes[some]).max() for way in ways) / len(some)
-        if share < 0.1:
-            return float(share)
-    total = size if block.weights is None else block.weights.sum()
-    return float(max([np.bincount(way.codes, block.weights).max() for way in ways]) / total)
+def _cluster_sizes(rows: StandardRows) -> tuple[Array, ...]:
+    """Each way's weights of the clusters, or counts of some rows that show none to be large."""
+    ways, block = ways_of(rows.clusters), rows.block
+    if block.weights is None and block.is_whole and (some := _some_rows(len(rows))) is not None:
+        counts = tuple(np.bincount(way.codes[some]).astype(float) for way in ways)
+        if max(each.max() for each in counts) < 0.1 * len(some):
+            return counts
+    return tuple([way.sums(block.weights) for way in ways])
 
 
 def _some_rows(size: int) -> Indices | None:
@@ -104,15 +110,16 @@ def effective_clusters(problem: Problem, uses_instruments: bool) -> Effective:
     F is the instrument of 2SLS, or else the regressor itself. Well above `FEW_EFFECTIVE`, a count
     may be an estimate.
     """
-    examined, key = _examined(problem), ("shares", uses_instruments)
+    chosen, key = examined(problem), ("shares", uses_instruments)
     sums = problem.shared(key, lambda: problem.total(_share_sums(problem, uses_instruments)))
     counts = [[float(s.sum()) ** 2 / float(s.dot(s)) for s in each.T] for each in sums]
-    names = [problem.description.coefficients[j] for j in examined]
+    names = [problem.description.coefficients[j] for j in chosen]
     return Effective(names, [min(each) for each in zip(*counts, strict=True)])
 
 
-def expect_effective_clusters(problem: Problem, uses_instruments: bool) -> None:
-    """Have the sums for `effective_clusters` taken in a pass that is made anyway."""
+def expect_shares(problem: Problem, uses_instruments: bool) -> None:
+    """Have the sums for `effective_clusters` and `largest_share` taken in a pass made anyway."""
+    problem.along("sizes", _cluster_sizes)
     problem.along(("shares", uses_instruments), _share_sums(problem, uses_instruments))
 
 
@@ -121,7 +128,7 @@ def instrument_mixes(problem: Problem, uses_instruments: bool) -> Array:
     form = problem.form
     if form.g == 1:
         return np.array([[form.A.item(0) ** -0.5 if uses_instruments else 1.0]])
-    mix = form.to_user[_examined(problem), -1 - (form.g or form.l) : -1].T
+    mix = form.to_user[examined(problem), -1 - (form.g or form.l) : -1].T
     mix = mix / np.abs(mix).max(axis=0)
     solved = linalg.solve(form.A[:-1, :-1], mix) if uses_instruments else mix
     return solved / np.sqrt(np.vecdot(solved.T, mix.T))
@@ -134,14 +141,24 @@ def instrument_sources(rows: StandardRows, uses_instruments: bool) -> Columns:
     return Columns((rows.fitted if uses_instruments else rows.Y)[:, :-1])
 
 
+def _stretches(dependence: Dependence) -> Sequence[Groups]:
+    """A HAC's stand-in for clusters: pooled periods, or else stretches of one bandwidth."""
+    if dependence.kind != "hac" or dependence.totals < math.inf:
+        return dependence.totalled(())
+    line = dependence.places
+    places = np.arange(dependence.nobs) if line is None else line.codes
+    codes = places // min(dependence.lags + 1, dependence.span)
+    return (Groups(codes, int(codes.max()) + 1),)
+
+
 def _share_sums(
     problem: Problem, uses_instruments: bool
 ) -> Callable[[StandardRows], tuple[Array, ...]]:
     """The work that gives each cluster's share of F'F: for each way, an array [cluster, F]."""
-    timeline, mix = problem.dependence.timeline, instrument_mixes(problem, uses_instruments)
+    periods, mix = _stretches(problem.dependence), instrument_mixes(problem, uses_instruments)
 
     def work(rows: StandardRows) -> tuple[Array, ...]:
-        ways = ways_of(rows.clusters) if timeline is None else [timeline.periods]
+        ways = periods or ways_of(rows.clusters)
         sources = instrument_sources(rows, uses_instruments)
         some = _some_rows(len(rows)) if rows.block.is_whole else None
         if some is None:
@@ -162,7 +179,7 @@ def _share_sums(
     return work
 
 
-def _examined(problem: Problem) -> list[int]:
+def examined(problem: Problem) -> list[int]:
     """The positions of the coefficients that a user is likely to be after.
 
     In a plain regression that leaves out the intercept, and sets of dummies so large that they are

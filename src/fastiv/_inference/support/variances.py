@@ -10,6 +10,7 @@ from fastiv._errors import VarianceWarning, listing
 from fastiv._types import Array
 
 ROUNDING = 1e-12  # of what a variance would be with independent errors of one size
+_CANCELLED = 1e-14  # the same for one coefficient, whose rows may have far smaller errors
 
 REPAIR = "fit(..., repair=True) sets the covariance's negative eigenvalues to zero."
 
@@ -22,7 +23,7 @@ def floors(description: Description) -> Array:
     if description.explained is None or description.fingerprint is None:
         return np.zeros(len(description.coefficients))
     axes = description.fingerprint.to_user[:, :-1]
-    return np.vecdot(axes, axes) * (ROUNDING / description.nobs)
+    return np.vecdot(axes, axes) * (_CANCELLED / description.nobs)
 
 
 def vetted(
@@ -48,8 +49,8 @@ def vetted(
         found.append(
             VarianceWarning(
                 f"cov={cov!r} gives a variance of zero, up to rounding, for "
-                f"{listing(compress(names, is_zero))}, so the standard error is NaN. The fit "
-                "makes its scores cancel, as when it rests on one or two clusters or rows."
+                f"{listing(compress(names, is_zero))}, so the standard error is NaN. That "
+                "happens if it rests on one or two clusters or rows, or if a repair leaves nothing."
             )
         )
     return np.where(is_unusable, np.nan, variances), found
