@@ -171,6 +171,8 @@ def check_choice(what: str, name: object, valid: Collection[str]) -> None:
 
 def check_number(what: str, value: object, least: float = -math.inf) -> float:
     """Refuse anything but a finite real number of at least ``least``. Returns it as a float."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{what} is too large to compute with.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     if value < least:
@@ -187,6 +189,8 @@ def finite_vector(what: str, values: object) -> tuple[float, ...]:
     """A number or a sequence of numbers, as a tuple that a frozen estimator can hold."""
     try:
         vector = np.atleast_1d(np.asarray(values, dtype=float))
+    except OverflowError:
+        raise InputError(f"{what} is too large to compute with.") from None
     except (TypeError, ValueError):
         raise InputError(f"{what} must be numbers, not {values!r}.") from None
     if (
@@ -199,10 +203,12 @@ def finite_vector(what: str, values: object) -> tuple[float, ...]:
     return tuple(vector.tolist())
 
 
-def check_count(what: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
+def check_count(what: str, value: object, least: int, most: float = math.inf) -> None:
+    """Refuse anything but a whole number from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{what} must be at most {most:,}.")
 
 
 def check_flag(what: str, value: object, optional: bool = False) -> None:

@@ -203,7 +203,9 @@ def fits_in_memory(numbers: float) -> bool:
 def require_memory(numbers: float, purpose: str, advice: str) -> None:
     """Refuse a job that needs this many float64 values at once, if they cannot fit."""
     if not fits_in_memory(numbers):
+        # An absurd count may be too large for a float.
+        needed = f"about {8 * numbers / 2**30:,.1f} GiB" if numbers < 2**57 else "over an exabyte"
         raise TooLargeError(
-            f"{purpose} needs about {8 * numbers / 2**30:,.1f} GiB of memory, and this process "
-            f"may use {total_memory() / 2**30:,.1f} GiB. {advice}"
+            f"{purpose} needs {needed} of memory, and this process may use "
+            f"{total_memory() / 2**30:,.1f} GiB. {advice}"
         )

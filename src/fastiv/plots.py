@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from fastiv import _weak_tests
 from fastiv._base_model import BaseModel
+from fastiv._data.product_names import NameFinder
 from fastiv._errors import InputError, check_choice, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._model import Model
-from fastiv._report.paper_table import check_results, check_term, main_terms
+from fastiv._report.paper_table import check_results, check_terms, main_terms
 from fastiv._report.result import Result
+from fastiv._report.summary import latex_text
 from fastiv._simulation.study import Study
 
 if TYPE_CHECKING:
@@ -68,11 +70,12 @@ def estimates(
     """
     check_results("estimates", results)
     term = main_terms(results.values())[0] if term is None else term
-    check_term(term, results.values())
-    tables = [result.tidy(level).reindex([term]) for result in results.values()]
-    estimate, lower, upper = np.array(
-        [t.loc[term, ["estimate", "lower", "upper"]] for t in tables]
-    ).T
+    check_terms([term], results.values())
+    tables = [
+        result.tidy(level).reindex([NameFinder(result._description.coefficients).find(term)])
+        for result in results.values()
+    ]
+    estimate, lower, upper = np.vstack([t[["estimate", "lower", "upper"]] for t in tables]).T
     ax = _axes(
         ax, f"Coefficient of {term}, with {100 * level:g}% intervals", "", 0.9 + 0.38 * len(tables)
     )
@@ -80,7 +83,7 @@ def estimates(
     ax.hlines(places, lower, upper, linewidth=2)
     ax.plot(estimate, places, "o", markersize=7)
     ax.axvline(0, **_GUIDE | {"zorder": 1})
-    ax.set_yticks(places, list(map(str, results)), parse_math=False)
+    ax.set_yticks(places, [_literal(ax, label) for label in results], **_text_style(ax))
     ax.set_ylim(len(tables) - 0.5, -0.5)
     ax.grid(axis="x", color="0.9")
     ax.set_axisbelow(True)
@@ -271,7 +274,7 @@ def pvalues(
     for interval in found.intervals:
         ax.axvspan(*np.clip(interval, grid.min(), grid.max()), alpha=0.15, linewidth=0)
     ax.set(xlim=(grid.min(), grid.max()), ylim=(0, 1.02))
-    ax.set_title(str(replace(found, note="")), fontsize="medium", parse_math=False)
+    ax.set_title(_literal(ax, replace(found, note="")), fontsize="medium", **_text_style(ax))
     return ax
 
 
@@ -327,9 +330,19 @@ def _axes(ax: "Axes | None", x_label: str, y_label: str, height: float = 3.6) ->
             raise ImportError("Plots need matplotlib: install fastiv's 'plots' extra.") from error
         ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
-    ax.set_xlabel(x_label, parse_math=False)
-    ax.set_ylabel(y_label, parse_math=False)
+    ax.set_xlabel(_literal(ax, x_label), **_text_style(ax))
+    ax.set_ylabel(_literal(ax, y_label), **_text_style(ax))
     return ax
+
+
+def _text_style(ax: "Axes") -> dict[str, bool]:
+    """The properties of a text from `_literal`: never mathematics, and TeX only if the axes are."""
+    return {"parse_math": False, "usetex": ax.xaxis.label.get_usetex()}
+
+
+def _literal(ax: "Axes", label: object) -> str:
+    """The text that shows a label as it is. TeX ignores ``parse_math``, so it needs escapes."""
+    return latex_text(str(label)) if _text_style(ax)["usetex"] else str(label)
 
 
 def _coefficient(model: BaseModel) -> str:
@@ -342,5 +355,5 @@ def _legend(ax: "Axes", handles: Sequence["Artist"], labels: Iterable[object]) -
     # Labels are set afterwards, since matplotlib hides those that start with an underscore.
     legend = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small")
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=str(label), parse_math=False)
+        text.set(text=_literal(ax, label), **_text_style(ax))
     return ax

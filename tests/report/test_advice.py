@@ -275,7 +275,8 @@ class TestFirstStageFigure:
                 assert shown in text and "Cragg" not in text
         result = one.fit("2sls")
         assert result.__maketables_stat__("first_stage_f") == one.first_stage().effective_f
-        assert result.__maketables_stat_labels__["first_stage_f"] == "Effective F"
+        key = result.__maketables_default_stat_keys__[-1]
+        assert result.__maketables_stat_labels__[key] == "Effective F"
 
     def test_the_critical_value(self):
         model = iv.Model("dc ~ [rrf ~ z1 + z2 + z3 + z4]", datasets.load("yogo_usa"), hac=iv.HAC(6))

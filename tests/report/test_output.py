@@ -97,6 +97,66 @@ def test_maketables(data):
 
 
 @pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [3, 2, 1, 0]])
+def test_maketables_gives_each_kind_of_f_its_row(data, order):
+    maketables = pytest.importorskip("maketables")
+    plain, clustered = iv.Model(FORMULA, data), iv.Model(FORMULA, data, clusters="firm")
+    two = iv.Model("y ~ [x0 + x1 ~ z0 + z1]", data, clusters="firm")
+    fits = [plain.fit("ols"), plain.fit("2sls"), clustered.fit("2sls"), two.fit("2sls")]
+    cells = maketables.ETable([fits[j] for j in order]).df.droplevel(0)
+    for name, owner, value in [
+        ("Cragg-Donald F", 1, plain.first_stage().cragg_donald),
+        ("Effective F", 2, clustered.first_stage().effective_f),
+        ("Kleibergen-Paap F", 3, two.first_stage().kleibergen_paap),
+    ]:
+        assert list(cells.loc[name]) == [f"{value:.3f}" if j == owner else "-" for j in order]
+    together = maketables.ETable(fits[1:], model_stats=["first_stage_f"]).df.droplevel(0)
+    assert together.index[-1] == "First-stage F"
+
+
+def rendered(summary):
+    """The page that GitHub's own parser makes of a table. It comes with maketables."""
+    multimark = pytest.importorskip("multimark")
+    text = summary.to_markdown()
+    return Page(multimark.markdown_to_html(text, extensions=["autolink", "table"], unsafe=True))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("www.a.org", "see (https://a.org/b_c)", "ftp://a.org", "a_b@c.org", "mailto:a@b.org"),
+        *("@a *b*", "1. a", "2) a", "- a", "+ a", "---", "    a", "a ", "\u00a0a\u2003", "a\n"),
+    ],
+)
+def test_markdown_renders_text_as_text(text):
+    page = rendered(iv.Summary(text, (), ["", text], [[text, text]], [text]))
+    assert page.tags == {"p", "strong", "table", "thead", "tbody", "tr", "th", "td"}
+    assert page.text.split() == 5 * text.split()
+
+
+def test_a_blank_title_makes_no_rule():
+    assert iv.Summary(" ", (), ["", "a"], [], []).to_markdown().startswith("|")
+
+
+def test_labels_are_escaped_for_tex(named):
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context({"text.usetex": True}):
+        points = iv.plots.estimates({"a_1 & 5%": named.fit("2sls")}, ax=Figure().subplots())
+        curves = iv.plots.objective(named, {"#1": "gmm"}, [0, 1], ax=Figure().subplots())
+        tested = iv.plots.pvalues(named, "ar", [0, 1], ax=Figure().subplots())
+    for shown, part in [
+        (points.xaxis.label, r"with 95\% intervals"),
+        (points.get_yticklabels()[0], r"a\_1 \& 5\%"),
+        (curves.xaxis.label, r"\$a\_b\$"),
+        (curves.get_legend().get_texts()[0], r"\#1"),
+        (tested.title, r"95\% "),
+    ]:
+        assert shown.get_usetex() and part in shown.get_text()
+
+
+@pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 class TestPlots:
     @pytest.fixture(autouse=True)
     def draw_and_close(self):

@@ -1,11 +1,13 @@
 """The table of several specifications, and the plot that goes with it."""
 
 import dataclasses
+import pickle
 import re
 import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -152,6 +154,9 @@ def test_the_latex_compiles(nasty, tmp_path):
         ({"terms": []}, "at least one"),
         ({"terms": 3}, "Unknown term"),
         ({"digits": -1}, "digits"),
+        ({"digits": 10**10}, "digits must be at most"),
+        ({"rows": {"a": {"(1)": 1, "(4)": 2}}}, "Label it like them"),
+        ({"rows": {"a": pd.Series([1, 2])}}, "3 entries"),
         ({"stars": "yes"}, "stars"),
         ({"title": None}, "title"),
         ({"rows": ["a"]}, "dict"),
@@ -162,6 +167,78 @@ def test_the_latex_compiles(nasty, tmp_path):
 def test_bad_options(fits, options, reason):
     with pytest.raises(iv.InputError, match=reason):
         iv.table(fits, **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("labels", "entries", "wanted"),
+    [
+        ("cab", pd.Series({"a": 1, "b": 2, "c": 3}), "312"),
+        ("cab", {"a": 1, "b": 2, "c": 3, "d": 4}, "312"),
+        ("cab", {"b": 2}, ["", "", "2"]),
+        ("cab", pd.Series([1, 2, 3]), "123"),
+        ("CAB", pd.Series({"a": 1, "b": 2, "c": 3}), "312"),
+        ("Aab", {"a": 1, "b": 2, "A": 3}, "312"),
+        (["1990", "1970", "1980"], pd.Series({1970: 1, 1980: 2, 1990: 3}), "312"),
+        ([2, 0, 1], pd.Series([1, 2, 3]), "312"),
+        ([1, 2, 3], pd.Series([1, 2, 3]), "123"),
+    ],
+)
+def test_labelled_entries_go_under_their_columns(fits, labels, entries, wanted):
+    table = iv.table(dict.fromkeys(labels, fits["(1)"]), rows={"r": entries})
+    assert table.rows[-1] == ["r", *wanted]
+
+
+@pytest.mark.parametrize(
+    ("index", "wanted"), [("xyz", "123"), ("aaa", "123"), ("abz", ["", *"12"])]
+)
+def test_a_series_with_other_labels_is_queried(fits, index, wanted):
+    row = pd.Series([1, 2, 3], list(index))
+    with pytest.warns(iv.InputWarning, match="'r' has the labels"):
+        table = iv.table(dict.fromkeys("cab", fits["(1)"]), rows={"r": row})
+    assert table.rows[-1] == ["r", *wanted]
+
+
+def test_an_interaction_has_one_row_in_any_order():
+    data = DATA.assign(slot=np.resize(["(0, 9:30]", "(9:30, 12]"], len(DATA)))
+    fits = {
+        term: pickle.loads(pickle.dumps(iv.Model(f"y ~ 0 + {term}", data).fit("ols")))
+        for term in ("slot:w0:w1", "w1:slot:w0")
+    }
+    wanted = fits["slot:w0:w1"].params
+    rows = iv.table(fits).rows
+    assert rows[:4:2] == [[name, f"{b:.3f}", f"{b:.3f}"] for name, b in wanted.items()]
+    assert rows[4][0] == "Outcome"
+    third = "w1:w0:slot[(9:30, 12]]"
+    assert iv.table(fits, terms={third: "T"}).rows[0] == ["T", *rows[2][1:]]
+    with pytest.raises(iv.InputError, match="Unknown term"):
+        iv.table(fits, terms="slot[(9:w0:30, 12]]:w1")
+
+    from matplotlib.figure import Figure
+
+    points = iv.plots.estimates(fits, third, ax=Figure().subplots()).lines[0]
+    assert_allclose(points.get_xdata(), [wanted.iloc[1]] * 2)
+
+
+def test_columns_with_colons_in_their_names_stay_apart():
+    data = DATA.rename(columns={"w0": "debt:equity", "w1": "equity:debt"})
+    fits = {name: iv.Model(f"y ~ `{name}`", data).fit("ols") for name in data.filter(like=":")}
+    rows = by_name(iv.table(fits))
+    assert rows["debt:equity"][1] == rows["equity:debt"][0] == ""
+
+
+def test_crossed_effects_have_one_row_in_any_order():
+    fits = {
+        each: iv.Model(f"y ~ [x0 ~ z0] | {each}", DATA).fit("2sls") for each in ("f^q", "f", "q:f")
+    }
+    rows = [row for row in iv.table(fits).rows if row[0].endswith("effects")]
+    assert rows == [["f:q effects", "yes", "", "yes"], ["f effects", "", "yes", ""]]
+
+
+def test_only_estimates_get_stars_in_latex(fits):
+    options = {"terms": {"x0": "3*"}, "rows": {"4*": ["5*"]}, "stars": True}
+    latex = iv.table({"2*": fits["(2)"]}, **options).to_latex()
+    assert latex.count(r"\rlap") == 1 and all(f"{n}{{*}}" in latex for n in "2345")
 
 
 def test_what_is_not_a_mapping_of_results(model, fits):

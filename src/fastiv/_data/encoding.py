@@ -1,26 +1,30 @@
 """Turning evaluated factors into columns. Dummies are built sparse, by index arithmetic."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from fastiv import _machine
 from fastiv._algebra.groups import Groups, code_labels
 from fastiv._algebra.sparse_products import from_parts
 from fastiv._algebra.storage import ones
 from fastiv._data import formulaic_api
 from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Numeric
 from fastiv._data.named_columns import NamedColumns
+from fastiv._data.product_names import product_name
 from fastiv._data.terms import Expression, Term, term_name
 from fastiv._errors import InputError
-from fastiv._types import Indices
+from fastiv._types import Indices, Mask
 
 Factors = Mapping[Expression, EvaluatedFactor]
 Product = tuple[tuple[Expression, bool], ...]  # factors, and whether each loses a level
 
 MOST_CATEGORICAL = 12  # in one term, whose coding considers every subset of them
+_NAME_SIZE = 20  # of a column's name, in numbers
 
 
 class _Coded(NamedTuple):
@@ -29,6 +33,13 @@ class _Coded(NamedTuple):
     codes: Indices | None  # the column in which each row has its 1; negative for none
     values: np.ndarray | None
     names: list[str]
+    levels: Indices | None = None  # each row's row of ``values``, if those are contrasts
+
+    def on_rows(self) -> np.ndarray | None:
+        """The dense columns with a row for each of the data's, or None for dummies."""
+        return (
+            self.values if self.values is None or self.levels is None else self.values[self.levels]
+        )
 
 
 class Cells:
@@ -62,11 +73,49 @@ def encode(
     terms: Sequence[Term], factors: Factors, size: int, cells: Cells | None = None
 ) -> list[list[NamedColumns]]:
     """The columns of each term, without what earlier terms span by construction."""
-    pending, encoded = _codings(terms, factors), []
+    codings = _codings(terms, factors)
+    parts = [product for products in codings.values() for product in products]
+    coded = {key: _coded(factors[key[0]], key[1]) for key in dict.fromkeys(itertools.chain(*parts))}
+    _require_memory([[coded[key] for key in product] for product in parts], size)
+    encoded = []
     for term in terms:
-        products = [_product(each, factors, size, cells) for each in pending.pop(term, [])]
+        products = [
+            _product(product, [coded[key] for key in product], size, cells)
+            for product in codings.pop(term, [])
+        ]
         encoded.append([piece for piece in products if piece.names])
     return encoded
+
+
+def _require_memory(products: Sequence[Sequence[_Coded]], size: int) -> None:
+    """Refuse products of factors whose columns cannot fit, before any is built."""
+    dense, dummies = 0, []
+    for coded in products:
+        width = math.prod(len(each.names) for each in coded if each.codes is None)
+        if codes := [each.codes for each in coded if each.codes is not None]:
+            dummies.append((width, codes))
+        elif len(coded) > 1 or any(each.levels is not None for each in coded):
+            dense += width * (size + _NAME_SIZE)
+
+    def needed(filled_rows: Callable[[list[Indices]], int]) -> int:
+        # A sparse entry has an index too, and is copied when the products are joined.
+        return dense + sum(size + 4 * width * filled_rows(codes) for width, codes in dummies)
+
+    if not _machine.fits_in_memory(needed(lambda _: size)):  # only then is counting worth a pass
+        _machine.require_memory(
+            needed(lambda codes: int(_is_filled(codes, size).sum())),
+            f"Building the formula's interactions and dummies on {size:,} rows",
+            "Use fewer interactions, or read the rows with Model.from_chunks.",
+        )
+
+
+def _is_filled(codes: Iterable[Indices | None], size: int) -> Mask:
+    """The rows on which no factor is at a level without a dummy."""
+    is_filled = np.ones(size, dtype=bool)
+    for each in codes:
+        if each is not None:
+            is_filled &= each >= 0
+    return is_filled
 
 
 def _codings(terms: Sequence[Term], factors: Factors) -> dict[Term, list[Product]]:
@@ -143,29 +192,28 @@ def distinct_rows(
     return groups if groups.count <= size / 2 else None
 
 
-def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -> NamedColumns:
+def _product(parts: Product, coded: list[_Coded], size: int, cells: Cells | None) -> NamedColumns:
     """The row-wise product of coded factors. The first factor's columns vary fastest."""
     if not parts:
         return NamedColumns(ones(size), ["Intercept"])
-    coded = [_coded(factors[expression], reduced) for expression, reduced in parts]
-    if len(coded) == 1 and coded[0].values is not None:
-        return NamedColumns(coded[0].values, coded[0].names)
+    if len(coded) == 1 and (values := coded[0].on_rows()) is not None:
+        return NamedColumns(values, coded[0].names)
 
-    # Each row has its entries at `cell` + `offsets`, in the grid of all combinations.
-    cell, present = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
-    entries, offsets, stride = ones(size), np.zeros(1, dtype=np.int64), 1
-    for codes, values, names in coded:
-        if codes is not None:
-            cell += codes if stride == 1 else stride * codes
-            present &= codes >= 0
-        if values is not None:
+    # Each row has its entries at `cell` + `offsets`, in the grid of all combinations. A grid too
+    # large for NumPy's integers is numbered by Python's.
+    kind = np.int64 if math.prod(len(each.names) or 1 for each in coded) < 2**62 else object
+    cell, present = np.zeros(size, dtype=kind), _is_filled((each.codes for each in coded), size)
+    entries, offsets, stride = ones(size), np.zeros(1, dtype=kind), 1
+    for each in coded:
+        if each.codes is not None:
+            cell += each.codes if stride == 1 else stride * each.codes.astype(kind, copy=False)
+        if (values := each.on_rows()) is not None:
             entries = (values[:, :, None] * entries[:, None, :]).reshape(size, -1)
-            if codes is None:
-                offsets = (stride * np.arange(len(names))[:, None] + offsets).ravel()
-        stride *= len(names)
+            offsets = (stride * np.arange(len(each.names), dtype=kind)[:, None] + offsets).ravel()
+        stride *= len(each.names)
     if stride == 0:
         return NamedColumns(np.empty((size, 0)), [])
-    if all(codes is None for codes, _, _ in coded):
+    if all(each.codes is None for each in coded):
         return NamedColumns(entries, _product_names(coded, offsets))
 
     rows = np.flatnonzero(present)
@@ -175,7 +223,7 @@ def _product(parts: Product, factors: Factors, size: int, cells: Cells | None) -
     )
     starts = np.zeros(size + 1, dtype=np.int64)
     np.cumsum(present, out=starts[1:])
-    are_ones = all(values is None for _, values, _ in coded)
+    are_ones = all(each.values is None for each in coded)
     stored = np.ones(len(rows)) if are_ones else entries[rows].ravel()
     matrix = from_parts(starts * len(offsets), positions, stored, len(observed))
     return NamedColumns(matrix, _product_names(coded, observed))
@@ -189,6 +237,11 @@ def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
         mark = "T." if reduced else ""
         names = [f"{factor.name}[{mark}{level}]" for level in factor.levels[reduced:]]
         return _Coded(factor.codes - reduced, None, names)
+    _machine.require_memory(
+        3 * len(factor.levels) ** 2,
+        f"The matrix of contrasts of {factor.name!r}",
+        "Leave the contrasts out, or absorb the factor.",
+    )
     try:
         coding, suffixes = formulaic_api.contrast_coding(factor.levels, factor.contrasts, reduced)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
@@ -197,12 +250,13 @@ def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
     if np.isin(coding, (0, 1)).all() and (coding.sum(axis=1) <= 1).all() and names:
         column = np.where(coding.any(axis=1), coding.argmax(axis=1), -1)
         return _Coded(np.append(column, -1)[factor.codes], None, names)
-    return _Coded(None, coding[factor.codes], names)
+    return _Coded(None, coding, names, factor.codes)
 
 
 def _product_names(coded: list[_Coded], cells: np.ndarray) -> list[str]:
     """The names, such as ``a[1]:x``, of these cells in the grid of all combinations."""
-    names = [each.names for each in coded]
-    places = np.unravel_index(cells, [len(each) for each in names], order="F")
-    picked = [[each[j] for j in place.tolist()] for each, place in zip(names, places, strict=True)]
-    return [":".join(parts) for parts in zip(*picked, strict=True)]
+    picked = []
+    for each in coded:
+        picked.append([each.names[j] for j in (cells % len(each.names)).tolist()])
+        cells = cells // len(each.names)
+    return list(map(product_name, zip(*picked, strict=True)))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fastiv._data import formulaic_api
 from fastiv._data.formulaic_api import Node
+from fastiv._data.product_names import product_name
 from fastiv._data.selectors import selected
 from fastiv._errors import InputError
 from fastiv._types import lazy
@@ -77,7 +78,7 @@ _Terms = dict[frozenset[Expression], Term]  # in written order; a:b and b:a are 
 
 def term_name(term: Term) -> str:
     """The term as a formula writes it, such as ``a:b``."""
-    return ":".join(factor.text for factor in term) or "Intercept"
+    return product_name([factor.text for factor in term] or ["Intercept"])
 
 
 class Misreading(NamedTuple):

@@ -1,18 +1,20 @@
 """The regression table of a paper, with one column for each fit."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-import numpy as np
-
-from fastiv._errors import InputError, check_choice, check_count, check_flag
+from fastiv._data.product_names import NameFinder, distinct_names
+from fastiv._errors import InputError, check_count, check_flag, unknown
 from fastiv._estimators.base import one_or_several
 from fastiv._report.comparison import Comparison
 from fastiv._report.data_facts import ignores_dependence
+from fastiv._report.own_rows import Entries, own_rows
 from fastiv._report.result import Result
 from fastiv._report.summary import Summary
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_MOST_DIGITS = 10**6
 
 Fact = tuple[str, str]  # the name of a row, and one column's entry in it
 
@@ -23,7 +25,7 @@ def table(
     terms: str | Sequence[str] | Mapping[str, str] | None = None,
     digits: int = 3,
     stars: bool = False,
-    rows: Mapping[str, Sequence[object]] | None = None,
+    rows: Mapping[str, Entries] | None = None,
     title: str = "",
 ) -> Summary:
     """Lay out several fits side by side, with standard errors in parentheses.
@@ -37,14 +39,16 @@ def table(
         The fits, whose labels head the columns. They may come from different models.
     terms : str, sequence of str, or dict, optional
         The coefficients to show, in order; a dict also gives each a label. The default is the
-        endogenous regressors, and all the coefficients of a fit that has none.
+        endogenous regressors, and all the coefficients of a fit that has none. An interaction has
+        one row, in whatever order each formula writes its factors.
     digits : int, default 3
         The decimals of the coefficients and errors. If an error would round to zero, it and its
         coefficient get an exponent.
     stars : bool, default False
         Mark p-values below 0.1, 0.05 and 0.01 with one, two and three stars.
     rows : dict, optional
-        Further rows for the foot by name, each with an entry for every column. None leaves a gap.
+        Further rows for the foot by name, each a list with an entry for every column, or a dict or
+        Series labelled like the columns. None leaves a gap.
     title : str, optional
         The caption of the table.
 
@@ -78,7 +82,7 @@ def table(
     Standard errors in parentheses.
     """
     check_results("table", results)
-    check_count("digits", digits, 0)
+    check_count("digits", digits, 0, _MOST_DIGITS)
     check_flag("stars", stars)
     if not isinstance(title, str):
         raise InputError(f"title must be text, not {title!r}.")
@@ -86,14 +90,17 @@ def table(
     fits = [results.get(label) for label in labels]  # None for one that failed
 
     body = []
-    cells = [{} if fit is None else _coefficients(fit, digits, stars) for fit in fits]
-    for term, label in _labelled_terms(terms, list(results.values())).items():
+    shown = _labelled_terms(terms, list(results.values()))
+    cells = [{} if fit is None else _coefficients(fit, shown, digits, stars) for fit in fits]
+    for term, label in shown.items():
         estimates, errors = zip(*(column.get(term, ("", "")) for column in cells), strict=True)
         body += [[label, *estimates], ["", *errors]]
     rule = len(body)
-    for facts in (_method, _effects, _size, _clusters, _instruments, _strength, _j, _j_pvalue):
+    effects = distinct_names(fit._description.effects for fit in results.values())
+    absorbed = functools.partial(_effects, effects)
+    for facts in (_method, absorbed, _size, _clusters, _instruments, _strength, _j, _j_pvalue):
         body += _fact_rows(facts, fits)
-    body += _users_rows({} if rows is None else rows, len(fits), digits)
+    body += own_rows({} if rows is None else rows, labels, digits)
     header = ["", *map(str, labels)]
     return Summary(title, (), header, body, _notes(results, stars), rules=(rule,), centred=True)
 
@@ -116,15 +123,18 @@ def main_terms(results: Iterable[Result]) -> list[str]:
     intercept last.
     """
     models = [result._description for result in results]
-    endogenous = [name for data in models for name in data.coefficients[: data.n_endogenous]]
-    plain = [name for data in models if not data.n_endogenous for name in data.coefficients]
-    return list(dict.fromkeys(endogenous + sorted(plain, key="Intercept".__eq__)))
+    endogenous = [data.coefficients[: data.n_endogenous] for data in models]
+    plain = distinct_names(data.coefficients for data in models if not data.n_endogenous)
+    return distinct_names([*endogenous, sorted(plain, key="Intercept".__eq__)])
 
 
-def check_term(term: object, results: Iterable[Result]) -> None:
+def check_terms(terms: Iterable[object], results: Iterable[Result]) -> None:
     """Refuse a coefficient that none of the fits has."""
-    names = (name for result in results for name in result._description.coefficients)
-    check_choice("term", term, dict.fromkeys(names))
+    names = [result._description.coefficients for result in results]
+    finders = list(map(NameFinder, names))
+    for term in terms:
+        if not isinstance(term, str) or all(each.find(term) is None for each in finders):
+            raise unknown("term", term, distinct_names(names))
 
 
 def _labelled_terms(
@@ -136,17 +146,23 @@ def _labelled_terms(
     names: tuple[str, ...] = one_or_several(terms)
     if not names:
         raise InputError("terms must name at least one coefficient.")
-    for term in names:
-        check_term(term, results)
+    check_terms(names, results)
     return {term: str(terms[term]) if isinstance(terms, Mapping) else term for term in names}
 
 
-def _coefficients(fit: Result, digits: int, stars: bool) -> dict[str, tuple[str, str]]:
-    """The two cells of each coefficient: its estimate, and its error in parentheses."""
-    cells = {}
-    for term, b, se, p in zip(
-        fit.params.index, fit.params, fit.std_errors, fit.pvalues, strict=True
-    ):
+def _coefficients(
+    fit: Result, terms: Iterable[str], digits: int, stars: bool
+) -> dict[str, tuple[str, str]]:
+    """The two cells of each term that the fit has: its estimate, and its error in parentheses."""
+    names, cells = fit._description.coefficients, {}
+    figures = dict(
+        zip(names, zip(fit.params, fit.std_errors, fit.pvalues, strict=True), strict=True)
+    )
+    finder = NameFinder(names)
+    for term in terms:
+        if (own := finder.find(term)) is None:
+            continue
+        b, se, p = figures[own]
         is_tiny = se > 0 and round(se, digits) == 0
         style = f".{max(digits - 1, 1)}e" if is_tiny else f".{digits}f"
         marks = "*" * sum(p < level for level in _STAR_LEVELS) if stars else ""
@@ -167,22 +183,6 @@ def _fact_rows(
     return [row for row in rows if any(row[1:])]
 
 
-def _users_rows(rows: Mapping[str, Sequence[object]], width: int, digits: int) -> list[list[str]]:
-    """The user's own rows for the foot, checked and as text."""
-
-    def text(entry: object) -> str:
-        if isinstance(entry, (float, np.floating)):
-            return "" if math.isnan(entry) else f"{entry:.{digits}f}"
-        return "" if entry is None else str(entry)
-
-    if not isinstance(rows, Mapping):
-        raise InputError("rows must be a dict from each row's name to its entries.")
-    for name, entries in rows.items():
-        if np.shape(np.array(entries, dtype=object)) != (width,):
-            raise InputError(f"The row {name!r} needs a list of {width} entries, one a column.")
-    return [[str(name), *map(text, entries)] for name, entries in rows.items()]
-
-
 def _method(fit: Result) -> Iterator[Fact]:
     """The facts that say what was fitted. Like the next few, it yields rows of the foot."""
     yield "Outcome", fit._description.outcome if _is_linear(fit) else ""
@@ -197,9 +197,11 @@ def _is_linear(fit: Result) -> bool:
     return not (fit._uses_instruments and fit._strength_figure is None)
 
 
-def _effects(fit: Result) -> Iterator[Fact]:
-    for name in fit._description.effects:
-        yield f"{name} effects", "yes"
+def _effects(names: Sequence[str], fit: Result) -> Iterator[Fact]:
+    """Which of the table's absorbed effects this fit has."""
+    finder = NameFinder(fit._description.effects)
+    for name in names:
+        yield f"{name} effects", "" if finder.find(name) is None else "yes"
 
 
 def _size(fit: Result) -> Iterator[Fact]:

@@ -129,15 +129,19 @@ class Summary:
         str
         """
 
-        def row(cells: Sequence[str]) -> str:
-            return " & ".join(map(_latex_cell, cells)) + r" \\"
+        def row(labels: Sequence[str], figures: Iterable[str] = ()) -> str:
+            return " & ".join([*map(latex_text, labels), *figures]) + r" \\"
 
-        body = list(map(row, self.rows))
+        foot = min(self.rules, default=len(self.rows))  # where stars stop marking significance
+        body = [
+            row(cells[:1], (_latex_cell(cell, place < foot) for cell in cells[1:]))
+            for place, cells in enumerate(self.rows)
+        ]
         lines = [
             r"\begin{table}",
             r"\centering",
             *([r"\setlength{\tabcolsep}{9pt}"] if r"\rlap" in "".join(body) else []),  # for stars
-            *([rf"\caption{{{_latex(self.title)}}}"] if self.title else []),
+            *([rf"\caption{{{latex_text(self.title)}}}"] if self.title else []),
             rf"\begin{{tabular}}{{l{('c' if self.centred else 'r') * (len(self.header) - 1)}}}",
             r"\toprule",
             row(self.header),
@@ -145,7 +149,7 @@ class Summary:
             *self._ruled(body, r"\midrule"),
             r"\bottomrule",
             r"\end{tabular}",
-            *(rf"\par\smallskip{{\footnotesize {_latex(line)}\par}}" for line in self._footer),
+            *(rf"\par\smallskip{{\footnotesize {latex_text(line)}\par}}" for line in self._footer),
             r"\end{table}",
         ]
         return "\n".join(lines)
@@ -162,8 +166,9 @@ class Summary:
         )
         sides = "|:--|" + (":-:|" if self.centred else "--:|") * (len(self.header) - 1)
         table = "\n".join([header, sides, *rows])
-        title = [f"**{_markdown(self.title)}**"] if self.title else []
-        return "\n\n".join([*title, table, *map(_markdown, self._footer)])
+        title = _markdown(self.title).strip()  # stars beside a space are not emphasis
+        notes = map(_markdown_paragraph, self._footer)
+        return "\n\n".join([*[f"**{title}**"] * bool(title), table, *notes])
 
 
 class Displayed(ABC):
@@ -216,24 +221,32 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
-def _latex(text: str) -> str:
+def latex_text(text: str) -> str:
     """The text, escaped for LaTeX."""
     escaped = "".join(_LATEX.get(character, character) for character in _one_line(text))
     return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)  # a pair would merge into one sign
 
 
-def _latex_cell(text: str) -> str:
+def _latex_cell(text: str, may_have_stars: bool) -> str:
     """A cell for LaTeX. A number gets a true minus sign, and stars that take up no room."""
     figure = _FIGURE.fullmatch(text)
     if figure is None:
-        return _latex(text)
+        return latex_text(text)
     sign, digits, stars = figure.groups()
-    return "$-$" * len(sign) + _latex(digits) + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
+    marks = rf"\rlap{{$^{{{stars}}}$}}" if stars and may_have_stars else latex_text(stars)
+    return "$-$" * len(sign) + latex_text(digits) + marks
 
 
 def _markdown(text: str) -> str:
-    """The text, escaped for Markdown."""
-    return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", _one_line(text))
+    """The text, escaped for Markdown, in which GitHub would make links of bare addresses."""
+    escaped = re.sub(r"[\\`*_\[\]<>|&~$#]|(?<=www)\.|:(?=//)", r"\\\g<0>", _one_line(text))
+    # Email addresses are sought after escapes are undone, so only a comment can break one.
+    return re.sub(r"(?<=\S)@", "<!-- -->@", escaped)
+
+
+def _markdown_paragraph(text: str) -> str:
+    """The text, escaped so that its start makes no list, rule or block of code either."""
+    return re.sub(r"^(?=[-+])|^\d+(?=[.)](?: |$))", r"\g<0>\\", _markdown(text).strip())
 
 
 def _width(text: str) -> int:
