@@ -79,6 +79,15 @@ def test_slurm(gibibytes, monkeypatch, granted, wanted):
     assert gibibytes({}) == wanted
 
 
+@pytest.mark.parametrize("kind", ["RLIMIT_DATA", "RLIMIT_AS"])
+@pytest.mark.parametrize(("soft", "wanted"), [(3 * GIB, 3), (99 * GIB, 64), (-1, 64)])
+def test_ulimit(gibibytes, monkeypatch, kind, soft, wanted):
+    resource = pytest.importorskip("resource")
+    limits = {getattr(resource, kind): (soft, -1)}
+    monkeypatch.setattr(resource, "getrlimit", lambda asked: limits.get(asked, (-1, -1)))
+    assert gibibytes({}) == wanted
+
+
 class Blas:
     """A library with three threads, whose setting is for the process or for each thread."""
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -22,8 +23,8 @@ _THREAD_VARIABLES = (
 
 
 def memory() -> float:
-    """The bytes of physical memory, or the limit of a container or Slurm job if lower."""
-    limits = [*_cgroup_limits(), _slurm_limit()]
+    """The bytes of physical memory, or the limit of a container, Slurm or ulimit if lower."""
+    limits = [*_cgroup_limits(), _slurm_limit(), *_ulimits()]
     with contextlib.suppress(OSError):  # a sandbox may hide it
         limits.append(float(psutil.virtual_memory().total))
     return min(limits)
@@ -62,6 +63,15 @@ def _cgroup_limits() -> Iterator[float]:
         group = PurePosixPath(own.get(controller, "").lstrip("/"))
         for each in (group, *group.parents):
             yield _parse_limit(_read(Path(mount, each, name)))
+
+
+def _ulimits() -> Iterator[float]:
+    """The bytes that ``ulimit -d`` and ``ulimit -v`` allow, which schedulers such as SGE set."""
+    if sys.platform != "win32":
+        import resource
+
+        for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS):
+            yield _parse_limit(str(resource.getrlimit(kind)[0]))  # none is -1, or vast
 
 
 def _slurm_limit() -> float:

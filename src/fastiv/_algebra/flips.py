@@ -19,6 +19,7 @@ from fastiv._types import Array, Sparse
 from fastiv.kernels.wild import fill_signs, vary_sizes
 
 TILE = 2**18  # signs
+_TILE_DRAWS = 1024  # the most in one tile
 
 
 class Flips:
@@ -55,9 +56,23 @@ class Flips:
             out += np.square(self.signs(own, range(self.count))).T @ totals[first : own.stop]
         return out.reshape(self.count, V.shape[1], -1)
 
-    def batches(self, numbers_each: float) -> Iterator[range]:
+    def require_memory(self, numbers_each: int) -> None:
+        """Refuse the draws if there is no room for so many numbers for each."""
+        _machine.require_memory(
+            self.count * int(numbers_each), "A bootstrap with this many draws", "Use fewer of them."
+        )
+
+    def batches(self, numbers_each: int) -> Iterator[range]:
         """Ranges of draws that are small enough to hold at once."""
-        step = 64 * max(int(2**17 / numbers_each), 1)
+        _machine.require_memory(
+            min(self.count, 64) * numbers_each,
+            f"Flipping the signs of {self.units.count:,} clusters or rows",
+            "Use a test without a bootstrap, such as 'kj'.",
+        )
+        room = min(2**23, _machine.total_memory() / 8 / 16)  # numbers
+        return self._ranges(64 * max(int(room / 64 / numbers_each), 1))
+
+    def _ranges(self, step: int) -> Iterator[range]:
         return (range(first, min(first + step, self.count)) for first in range(0, self.count, step))
 
     def coordinates(self, basis: Columns, V: Array) -> Array:
@@ -66,15 +81,13 @@ class Flips:
         whole, weighted = basis.matrix, scale_rows(V, basis.scale)
         if whole is None or not basis.width:
             return np.zeros((self.count, count, 0))
-        _machine.require_memory(
-            4.0 * self.count * count * width, f"{self.count:,} draws", "Use fewer of them."
-        )
+        self.require_memory(4 * count * width)
         height = max(TILE // self.count, 256)
         firsts = np.arange(0, units.count, height)
         order = units.codes.argsort(kind="stable") if len(firsts) > 1 else None
         starts = np.append(0, units.sums(None).cumsum()).astype(np.intp)
 
-        def tile(first: int) -> Array:
+        def add_tile(first: int, out: Array) -> None:
             own = range(units.count)[first : first + height]
             matrix, scales, groups = whole, weighted, units
             if order is not None:
@@ -85,10 +98,14 @@ class Flips:
                     matrix = DenseMatrix(matrix[:])  # read once for all the columns
             totals = [matrix.group_sums(groups, np.ascontiguousarray(each)) for each in scales.T]
             joined = sparse.hstack(totals) if sparse.issparse(totals[0]) else np.hstack(totals)
-            return joined.T @ self.signs(own, range(self.count))
+            for draws in self._ranges(_TILE_DRAWS):
+                out[:, draws.start : draws.stop] += joined.T @ self.signs(own, draws)
 
         def work(start: int, stop: int) -> Array:
-            return functools.reduce(operator.iadd, map(tile, firsts[start:stop].tolist()))
+            out = np.zeros((count * width, self.count))
+            for first in firsts[start:stop].tolist():
+                add_tile(first, out)
+            return out
 
         operations = 2.0 * units.count * self.count * count * width
         raw = functools.reduce(operator.iadd, _machine.split(work, len(firsts), operations))
@@ -113,6 +130,7 @@ class Flips:
         for draws in self.batches(self.units.count + 3 * V.shape[1] * span.width):
             signs = self.signs(everyone, draws)
             sums = np.stack([(each.T @ signs).T for each in totals], axis=1)
+            del signs  # before the next batch's are drawn
             flat = sums.reshape(-1, span.width)
             yield draws, sums, span.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape)
 

@@ -1,15 +1,17 @@
 """Building the columns of a formula's outcome and endogenous regressors."""
 
 import ast
+import math
 
 from fastiv._algebra.groups import Groups
+from fastiv._algebra.matrix import SMALL
 from fastiv._data.encoding import Cells, Factors, encode
 from fastiv._data.formula import ParsedFormula
 from fastiv._data.formula_factors import Categorical
-from fastiv._data.named_columns import NamedColumns, piece_names
+from fastiv._data.named_columns import NamedColumns, flattened, piece_names
 from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression, Term, term_name
-from fastiv._errors import IdentificationError, InputError
+from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._types import Indices
 
 
@@ -40,7 +42,21 @@ def encode_variables(
                 f"The endogenous regressor {term_name(term)!r} is constant, or the controls and "
                 "effects span it."
             )
+    names = piece_names(flattened(columns.values()))
+    # The exact count of instruments comes only after these columns are made dense and factorised.
+    if mask.size * len(names) > SMALL and (most := _most_instruments(parsed, factors)) < len(names):
+        raise IdentificationError(
+            f"Too few instruments: at most {most:,} for the endogenous regressors {listing(names)}."
+        )
     return columns | {parsed.outcome: outcome}
+
+
+def _most_instruments(parsed: ParsedFormula, factors: Factors) -> int:
+    """A bound on the number of instruments, from the levels and columns of their factors."""
+    widths = {
+        e: len(f.levels if isinstance(f, Categorical) else f.names) for e, f in factors.items()
+    }
+    return sum(math.prod(widths[e] for e in term) for term in parsed.instruments)
 
 
 def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask | None) -> list[Term]:

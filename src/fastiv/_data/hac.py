@@ -1,5 +1,6 @@
 """The `HAC` option for time series and panels, and the weights of its kernels."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -9,7 +10,7 @@ import pandas as pd
 from fastiv import _machine
 from fastiv._data.frames import as_series, check_aligned
 from fastiv._data.input_types import ColumnLike
-from fastiv._errors import InputError, check_choice, check_count
+from fastiv._errors import InputError, check_choice, check_count, check_number
 from fastiv._types import Array
 
 # The end of a message about a covariance that is not positive definite.
@@ -62,6 +63,7 @@ class HAC:
     def __post_init__(self) -> None:
         if self.lags is not None:
             check_count("lags", self.lags, 0)
+            check_number("lags", self.lags)  # the kernels divide by it
         kernels = ("bartlett", "parzen", "quadratic-spectral", "truncated")
         check_choice("kernel", self.kernel, kernels)
         if self.unit is not None and self.time is None:
@@ -114,7 +116,7 @@ def lag_count(hac: HAC, periods: int) -> int:
 
 def lag_weights(kernel: str, lags: int, span: int) -> Array:
     """The kernel's weights at lags 0, 1, ... below ``span``, as far as they are not zero."""
-    bandwidth = lags + 1
+    bandwidth = min(lags + 1, int(sys.float_info.max))
     count = span if kernel == "quadratic-spectral" else min(bandwidth, span)
     require_timeline_memory(4 * count)
     if kernel == "quadratic-spectral":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastiv import _machine
 from fastiv._data.values import rounding_of
 from fastiv._types import Array, Sparse
 
@@ -43,10 +44,16 @@ def dense_values(pieces: Sequence[NamedColumns]) -> Array:
 
     Operations on each row then run along long vectors.
     """
+    size, width = pieces[0].values.shape[0], sum(len(piece.names) for piece in pieces)
+    _machine.require_memory(
+        2 * size * width,  # with the copy that standardising them takes
+        f"A model with {width - 1:,} endogenous columns of {size:,} rows",
+        "Use fewer endogenous dummies, or read the rows with Model.from_chunks.",
+    )
     columns = [
         (p.values if isinstance(p.values, np.ndarray) else p.values.toarray()).T for p in pieces
     ]
-    return np.ascontiguousarray(np.concatenate(columns, dtype=float)).T
+    return np.concatenate(columns, out=np.empty((width, size))).T
 
 
 def select_columns(pieces: Sequence[NamedColumns], positions: Sequence[int]) -> list[NamedColumns]:

@@ -37,17 +37,21 @@ class WildTest(WeakTest):
     """The base of the wild bootstrap tests, which holds the signs and counts extreme draws.
 
     ``flipped`` is Y, or A Y where the controls shrink some units' residuals more than others'.
+    ``held`` is how many numbers the test holds at once for each draw.
     """
 
     assumes_independence, sums_over_clusters = False, True
     tails: ClassVar[int]
 
-    def __init__(self, problem: Problem, draws: int, seed: int, multipliers: str) -> None:
+    def __init__(
+        self, problem: Problem, draws: int, seed: int, multipliers: str, held: int
+    ) -> None:
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
         check_choice("multipliers", multipliers, ("rademacher", "webb"))
         super().__init__(problem)
         self.flips = Flips(units_of(problem), int(draws), int(seed), multipliers == "webb")
+        self.flips.require_memory(held)
         self.asked, self.warnings = int(draws), self.cautions(problem)
         self.note = "it can reject too often on this model" * bool(self.warnings)
         is_uneven = largest_share(problem) > LARGE or shift.exceeds(problem, shift.NOTICEABLE)
@@ -115,7 +119,7 @@ class WildAR(WildTest):
     def __init__(
         self, problem: Problem, draws: int = 999, seed: int = 0, multipliers: str = "rademacher"
     ) -> None:
-        super().__init__(problem, draws, seed, multipliers)
+        super().__init__(problem, draws, seed, multipliers, held=5 * (problem.form.g + 1) ** 2)
         on_controls, self.explained = self._forms()
         self.unexplained = self.flips.grams(self.flipped) - on_controls - self.explained
         if self.flips.is_exhaustive:  # flipping every sign gives the sample again, whatever A is
@@ -144,6 +148,7 @@ class WildAR(WildTest):
 
         A draw is as extreme as the sample where a quartic in theta is not negative.
         """
+        self.flips.require_memory(50)  # the forms, the quartics and their roots
         least = self.least_accepted(level)
         quartics = _times(self.explained, self.df * self.Om) - (1 - TIE) * _times(
             self.unexplained, self.A

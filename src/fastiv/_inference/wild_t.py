@@ -61,7 +61,8 @@ class WildT(WildTest):
             raise InputError("'wild_t' is for one endogenous regressor. Use 'wild_ar' or 'kj'.")
         if cov == "cluster" and problem.dependence.kind == "robust":
             raise InputError("cov='cluster' needs a model built with clusters=.")
-        super().__init__(problem.dense, draws, seed, multipliers)
+        held = 120 + 10 * problem.form.k + 36**2 * (cov == "cluster")
+        super().__init__(problem.dense, draws, seed, multipliers, held)
         rows, form, flips = self.problem.rows, self.problem.form, self.flips
         self.member, self.shrink, self.is_clustered = member, shrink, cov == "cluster"
         if rows.clusters and form.k >= 0.3 * flips.units.count:
@@ -101,7 +102,7 @@ class WildT(WildTest):
         fixed, own, shared = totals(rows.fitted), totals(V), totals(Qw.array())
         on_span = (each for _, _, found in flips.span_fits(span, V) for each in found)
         out = np.empty((flips.count, 36, 36))
-        for draws in flips.batches(12 * units.count * self.k):
+        for draws in flips.batches(units.count * (12 * self.k + 36) + 36**2):
             part, signs = slice(draws.start, draws.stop), flips.signs(range(units.count), draws)
             flipped = signs.T[:, None, :, None] * own - np.tensordot(H[part], shared, 1)
             sums = np.concatenate([np.broadcast_to(fixed, (len(draws), *fixed.shape)), flipped], 1)

@@ -15,6 +15,7 @@ from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.searches import GELSearch, Search
+from fastiv._machine import require_memory
 from fastiv._types import Array
 
 
@@ -108,7 +109,7 @@ class DIN(MomentEstimator, title="DIN"):
     def _on_basis(self, moments: Moments) -> Moments:
         """The model's residual times the basis, which by default grows until it identifies."""
         conditioning = moments.conditioning(self.discrete)
-        first = self.size or max(round(moments.dependence.nobs**0.25), 2)
+        first = int(self.size or max(round(moments.dependence.nobs**0.25), 2))
         for size in range(first, first + (1 if self.size else moments.K + 1)):
             try:
                 return moments.with_instruments(_spline_basis(conditioning, size))
@@ -128,7 +129,12 @@ def _spline_basis(conditioning: Conditioning, size: int) -> list[NamedColumns]:
 
     Dependent columns are dropped later.
     """
-    columns = [np.ones(conditioning.continuous.shape[1])]
+    variables, rows = conditioning.continuous.shape
+    width = variables * (size - 1)
+    require_memory(
+        2 * rows * width + width**2, "A spline basis of this size", "Give DIN a smaller size."
+    )
+    columns = [np.ones(rows)]
     for values in conditioning.continuous:
         z = (values - values.mean()) / values.std()
         columns += [z**power for power in range(1, min(size, 4))]

@@ -17,6 +17,7 @@ from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._inference.weighting import whiten
+from fastiv._machine import require_memory
 from fastiv._types import Array, Sparse
 from fastiv.kernels import gel as kernels
 from fastiv.kernels.minimum import Point
@@ -172,7 +173,12 @@ def _pooling(moments: Moments) -> tuple[Sparse | None, float]:
             f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
             "Use CUE for the others."
         )
+    h, purpose = dependence.lags + 1, "Empirical likelihood with this many lags"
+    advice = "Use fewer lags, or CUE."
+    # Each row is in h windows, and so is each place on the line, which grows with the lags too.
+    require_memory(2 * dependence.nobs * h, purpose, advice)
     places = dependence.line(dependence.lags)
-    n, h = dependence.nobs if places is None else places.count, dependence.lags + 1
+    n = dependence.nobs if places is None else places.count
+    require_memory(2.5 * n * h + 2 * (n + h) * moments.M, purpose, advice)
     windows = sparse.diags_array([h**-0.5] * h, offsets=-np.arange(h), shape=(n + h - 1, n))
     return (windows if places is None else windows @ places.summing(None)).tocsr(), h**0.5
