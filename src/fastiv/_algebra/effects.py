@@ -5,6 +5,7 @@ leaves equations for the levels of the other factors. Where few rows link those 
 of the equations stays sparse; where many do, it fills in but iteration is quick.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -16,7 +17,7 @@ from fastiv._algebra.conjugate_gradients import ConjugateGradients, IterativeCor
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
-from fastiv._algebra.sparse_products import gram, repeated_times, row_pairs, times
+from fastiv._algebra.sparse_products import Operator, gram, repeated_times, row_pairs, times
 from fastiv._algebra.sparse_span import Solver, SparseSpan
 from fastiv._errors import InputError, SolverError, TooLargeError
 from fastiv._types import Array, Sparse, lazy
@@ -143,6 +144,10 @@ class _OtherFactors:
         ]
         return self.gram() - sparse.block_array(blocks, format="csr")
 
+    def _reduced_times(self, gram_times: Operator, columns: Array) -> Array:
+        """The product of `reduced` with columns, without forming it."""
+        return gram_times(columns) - self.totals_of(self.means_of(columns))
+
     def _choose_solver(self) -> Solver:
         """A sparse factor if it should cost less than iterating, or else iteration."""
         is_full_rank = len(self.factors) == 2
@@ -153,10 +158,9 @@ class _OtherFactors:
                 "their sum overflows. Rescale them, or drop those rows."
             )
         if is_costly:  # even to form the equations
-            own = repeated_times(self.gram())
             lost = [self.wide.power(2).T @ (1 / self.mass), (1 / self.mass) @ self.narrow**2]
             return ConjugateGradients(
-                lambda x: own(x) - self.totals_of(self.means_of(x)),
+                functools.partial(self._reduced_times, repeated_times(self.gram())),
                 self.diagonal - np.concatenate(lost),
                 self.squares,
                 self.steps,

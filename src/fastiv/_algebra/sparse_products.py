@@ -1,5 +1,6 @@
 """Products with large sparse matrices, where SciPy's own are slow."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -98,21 +99,20 @@ def times(matrix: Sparse, values: Array) -> Array:
 def repeated_times(matrix: Sparse) -> Operator:
     """A function that multiplies by the matrix, for use in each step of an iteration.
 
-    It runs on all threads, and reads the matrix once for all the columns.
+    It runs on all threads, and reads the matrix once for all the columns. It can be pickled.
     """
-    starts, places, entries = csr_parts(matrix)
+    return functools.partial(_times_together, csr_parts(matrix))
 
-    def multiply(columns: Array) -> Array:
-        count = columns.shape[1]
-        padded = np.zeros((len(columns), count + -count % 4))
-        padded[:, :count] = columns
-        out = np.empty((matrix.shape[0], padded.shape[1]))
 
-        def work(start: int, stop: int) -> None:  # in ranges with equally many entries
-            first, last = starts[:-1].searchsorted(np.array([start, stop], dtype=starts.dtype))
-            kernels.times_four((starts[first:], places, entries), padded, out[first:last])
+def _times_together(matrix: Csr, columns: Array) -> Array:
+    (starts, places, entries), count = matrix, columns.shape[1]
+    padded = np.zeros((len(columns), count + -count % 4))
+    padded[:, :count] = columns
+    out = np.empty((len(starts) - 1, padded.shape[1]))
 
-        _machine.split(work, len(entries) + 1, 4.0 * len(entries) * padded.shape[1])
-        return out[:, :count]
+    def work(start: int, stop: int) -> None:  # in ranges with equally many entries
+        first, last = starts[:-1].searchsorted(np.array([start, stop], dtype=starts.dtype))
+        kernels.times_four((starts[first:], places, entries), padded, out[first:last])
 
-    return multiply
+    _machine.split(work, len(entries) + 1, 4.0 * len(entries) * padded.shape[1])
+    return out[:, :count]

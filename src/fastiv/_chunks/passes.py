@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 from fastiv import _machine
 from fastiv._chunks.notes import ChunkNotes
 from fastiv._data.frames import FrameReader
-from fastiv._data.row_mask import NoRowsError
+from fastiv._data.no_rows import NoRowsError
 from fastiv._errors import InputError, listing
 from fastiv._progress import bar_class
 

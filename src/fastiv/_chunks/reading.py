@@ -17,7 +17,8 @@ from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import assemble
 from fastiv._data.labels import Corrections, object_index
-from fastiv._data.row_mask import NoRowsError, RowMask
+from fastiv._data.no_rows import NoRowsError
+from fastiv._data.row_mask import RowMask
 from fastiv._data.sample import Sample
 from fastiv._data.terms import Expression
 from fastiv._errors import InputError, listing, unknown

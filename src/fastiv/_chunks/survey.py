@@ -22,7 +22,8 @@ from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import object_index, read_labels, review_labels
 from fastiv._data.learnt_state import LearntState
-from fastiv._data.row_mask import NoRowsError, RowMask
+from fastiv._data.no_rows import NoRowsError
+from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing

@@ -14,24 +14,13 @@ from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
 from fastiv._data.labels import Corrections, Labels, read_labels, review_labels, whole_as_int
 from fastiv._data.named_columns import NamedColumns
+from fastiv._data.no_rows import NoRowsError
 from fastiv._data.periods import TimeScale, time_scale
 from fastiv._data.reach import series_cautions, timeline_cautions
 from fastiv._data.sample import Names, Sample
 from fastiv._data.values import as_numbers, missing_rows
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices, Mask
-
-
-class NoRowsError(InputError):
-    """No usable row is left. ``gaps`` says how many rows each column lacks."""
-
-    def __init__(self, gaps: Mapping[str, int] | None = None) -> None:
-        most = sorted((gaps or {}).items(), key=lambda item: -item[1])[:3]
-        counts = ", ".join(f"{name!r} ({count:,})" for name, count in most)
-        super().__init__(
-            "No rows are left: every row has a missing value or a zero weight."
-            + (f" Most are missing in {counts}." if counts else "")
-        )
 
 
 def label_columns(labels: object) -> list[object]:
