@@ -1,13 +1,13 @@
 """`Model`, the public face of linear models. Its methods check their input and pass it on."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pandas as pd
 
 from fastiv import _overid_tests, _postponing, _weak_tests
 from fastiv._base_model import BaseModel
+from fastiv._data.caller import callers_names
 from fastiv._data.coefficients import CoefficientsLike
 from fastiv._data.frames import is_dask
 from fastiv._data.from_arrays import sample_from_arrays
@@ -40,12 +40,6 @@ from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
-
-
-def _callers_names() -> dict[str, object]:
-    """The variables of the code that called a public method, which a formula may use."""
-    caller = sys._getframe(2)
-    return {**caller.f_globals, **caller.f_locals}
 
 
 class Model(BaseModel):
@@ -123,7 +117,7 @@ class Model(BaseModel):
         from fastiv._chunks.problem import chunked_problem
         from fastiv._data.from_formula import sample_from_formula
 
-        context = _callers_names()
+        context = callers_names()
         if not is_dask(data):
             check_flag(
                 "progress", bool(progress) if isinstance(progress, int) else progress, optional=True
@@ -192,7 +186,7 @@ class Model(BaseModel):
         if hac is not None:
             raise InputError(_NO_HAC)
         problem = chunked_problem(
-            formula, chunks, False, weights, clusters, progress, _callers_names(), frequencies
+            formula, chunks, False, weights, clusters, progress, callers_names(), frequencies
         )
         return cls.__new__(cls)._set_up(problem, drop_leverage_one)
 
@@ -649,7 +643,7 @@ class Model(BaseModel):
         >>> model.predict(model.fit("liml"), people).round(3).tolist()
         [1.1, 1.364]
         """
-        problem, context = self._problem_of(result), _callers_names()
+        problem, context = self._problem_of(result), callers_names()
         if new_data is None:
             return row_values.fitted_values(problem, result._estimate.params)
         return row_values.predictions(problem, result._estimate.params, new_data, context)
