@@ -1,14 +1,17 @@
-"""Putting off a model's factorisation while a simulation draws it, to do it in a batch."""
+"""Putting off a model's factorisation while a simulation draws it, to do it in a batch.
 
-import sys
+The design then misses any error of the model, which it might have caught. So if the check fails
+later, the replication is drawn again, and the design meets the error where it would have.
+"""
+
 import threading
 from collections.abc import Callable
-from types import FrameType
-from typing import Protocol, TypeVar
+from typing import NoReturn, Protocol, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+_Design = Callable[[np.random.Generator], T]
 
 
 class _Checked(Protocol):
@@ -17,51 +20,66 @@ class _Checked(Protocol):
     def _check_data(self) -> None: ...
 
 
-class _Drawing(threading.local):
-    """The frame of the `draw` that this thread is inside, if any, and the models that wait."""
+class Missed(Exception):
+    """A check failed that a design went on without. Its error is the cause of this one."""
 
-    frame: FrameType | None = None
-    waiting: list[_Checked] | None = None
+
+class _Drawing(threading.local):
+    """What takes the place of the next check on this thread, if anything."""
+
+    instead: Callable[[_Checked], None] | None = None
 
 
 _drawing = _Drawing()
 
 
-def draw(design: Callable[[np.random.Generator], T], rng: np.random.Generator) -> T:
-    """Call a design. The caller must check the model that it returns; any others are checked."""
-    before, waiting = (_drawing.frame, _drawing.waiting), list[_Checked]()
-    _drawing.frame, _drawing.waiting = sys._getframe(), waiting
+def check(model: _Checked) -> None:
+    """Check a model that is being built, unless it is the first of a simulation's draw."""
+    # Later ones do not wait, since a design may build models until one of them fails.
+    instead, _drawing.instead = _drawing.instead, None
+    if instead is None:
+        model._check_data()
+    else:
+        instead(model)
+
+
+def check_late(model: _Checked) -> None:
+    """Make a check that was put off. It raises `Missed` if it fails."""
     try:
-        drawn = design(rng)
+        model._check_data()
+    except Exception as error:
+        raise Missed from error
+
+
+def draw(design: _Design[T], rng: np.random.Generator) -> T:
+    """Call a design. The caller must `check_late` the model that it returns."""
+    waiting: list[_Checked] = []
+    try:
+        drawn = _call(design, rng, waiting.append)
     except Exception:
-        _check_all(waiting)  # an earlier model's error is the one that the design would have met
+        if waiting:  # its error is the one that the design would have met first
+            check_late(waiting[0])
         raise
-    finally:
-        _drawing.frame, _drawing.waiting = before
-    _check_all([model for model in waiting if model is not drawn])
+    if waiting and waiting[0] is not drawn:
+        check_late(waiting[0])
     return drawn
 
 
-def _check_all(models: list[_Checked]) -> None:
-    for model in models:
-        model._check_data()
+def draw_again(design: _Design[T], rng: np.random.Generator, missed: Missed) -> T:
+    """Call a design with nothing put off, so that its first model raises the error it missed.
+
+    That error is reused, since a design with a generator of its own now draws another sample.
+    """
+
+    def fail(_: _Checked) -> NoReturn:
+        raise missed.__cause__ or missed
+
+    return _call(design, rng, fail)
 
 
-def check(model: _Checked) -> None:
-    """Check a model that is being built, or put that off if a simulation is drawing it."""
-    if _drawing.waiting is None or _may_be_caught():
-        model._check_data()
-    else:
-        _drawing.waiting.append(model)
-
-
-def _may_be_caught() -> bool:
-    """Is the design inside a function with a ``try``, which may count on the model's error?"""
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and frame is not _drawing.frame:
-        if frame.f_code.co_exceptiontable and not frame.f_globals.get("__name__", "").startswith(
-            "fastiv."
-        ):
-            return True
-        frame = frame.f_back
-    return False
+def _call(design: _Design[T], rng: np.random.Generator, instead: Callable[[_Checked], None]) -> T:
+    before, _drawing.instead = _drawing.instead, instead
+    try:
+        return design(rng)
+    finally:
+        _drawing.instead = before

@@ -16,6 +16,7 @@ from tests.simulation.common import (
     DESIGN,
     MIXED,
     SEED,
+    STOPS_AT_13,
     UNRELIABLE,
     assert_as_alone,
     assert_same_study,
@@ -181,6 +182,17 @@ class TestBadInput:
     def test_options(self, option, value):
         with pytest.raises(iv.InputError, match=option):
             run(**{option: value})
+
+    def test_absurd_sizes(self):
+        with pytest.raises(iv.TooLargeError, match="Lower reps or batch_size"):
+            run(reps=10**15, batch_size=10**14)
+        with pytest.raises(iv.InputError, match="reps must be at most"):
+            run(reps=10**400)
+        assert_same_study(run(batch_size=10**400), run())
+
+    def test_a_study_too_long_to_keep_may_be_ended_by_ctrl_c(self):
+        with pytest.warns(iv.InterruptedWarning), pytest.warns(iv.InputWarning, match="not fit"):
+            assert len(run(STOPS_AT_13, reps=10**15).estimates) == 13
 
     def test_numpy_integers_are_whole_numbers(self):
         study = run(reps=np.int64(6), seed=np.uint8(SEED), batch_size=np.int32(4))

@@ -3,11 +3,15 @@
 import functools
 import os
 import signal
+import sys
 import threading
 import time
+import types
 from unittest import mock
 
 import joblib
+import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -17,6 +21,7 @@ from fastiv import _machine, designs
 from tests.simulation.common import (
     DESIGN,
     MIXED,
+    SEED,  # noqa: F401 (a formula reads it)
     STOPS_AT_13,
     UNRELIABLE,
     assert_same_study,
@@ -75,6 +80,141 @@ def backend(request, serial_study):
     settings = request.getfixturevalue("loky_workers") if name == "loky" else {"backend": name}
     with threadpool_limits(2, "blas"), joblib.parallel_config(**settings):
         yield name
+
+
+# Only the text of formulas names `center`, which is also built in, `CUT`, `bent`, `lock` and `P`.
+SCRIPT = """
+import functools, threading
+import numpy as np, pandas as pd, fastiv as iv
+CUT, POWER, P, lock = 0.3, 3, {}, threading.Lock()
+def center(x):
+    return x / 50
+def bent(x):
+    return x**POWER
+def shifted(x):
+    return x + P["shift"]
+def frame(rng):
+    z, w, v, e = rng.normal(size=(4, 60))
+    return pd.DataFrame({"y": z + w + 2 * v + e, "x": z + v, "z": z, "w": w})
+def helper(formula, rng):
+    return iv.Model(formula, frame(rng))
+def direct(rng):
+    return iv.Model("y ~ I(w > CUT) + [center(x) ~ z]", frame(rng))
+def seldom(rng):
+    return helper("y ~ [x ~ %s(z)]" % ("be" + "nt" if rng.random() < 0.2 else "exp"), rng)
+def sharing(rng):
+    P["shift"] = rng.normal()
+    return helper("y ~ 0 + [x ~ shifted(z)]", rng)
+class Retrying:
+    def __call__(self, rng):
+        while True:
+            try:
+                return iv.Model("y ~ bent(w) + [x ~ z]", frame(rng))
+            except Exception:
+                pass
+def own(model):
+    data = frame(np.random.default_rng(0))
+    return iv.Model("y ~ [I(x * POWER * CUT) ~ z]", data).fit("2sls")
+def locked(rng):
+    return helper("y ~ [I(x + lock.locked()) ~ z]", rng)
+DESIGNS = [direct, seldom, sharing, Retrying(), functools.partial(helper, "y ~ [center(x) ~ z]")]
+"""
+
+
+@pytest.fixture
+def notebook(monkeypatch):
+    """`SCRIPT` as the main module, which has no file that a worker could import."""
+    module = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", module)
+    exec(SCRIPT, vars(module))
+    return module
+
+
+def made_by_a_factory():
+    return lambda rng: iv.Model(
+        "y ~ [I(x * SEED) ~ z]", pd.DataFrame(normals(rng), columns=[*"yxz"])
+    )
+
+
+def normals(source):
+    return source.normal(size=(50, 3)) @ [[1, 1, 1], [2, 1, 0], [1, 0, 0]]
+
+
+def with_own_randomness(kind):
+    """A design and an estimator, of which one draws from a freshly seeded source of its own."""
+    own, stored = np.random.default_rng(5), iter(range(1000))
+    np.random.seed(5)  # noqa: NPY002
+
+    def design(rng):
+        sources = {"generator": own, "global": np.random, "verdicts": own}
+        source = generator(next(stored)) if kind == "iterator" else sources.get(kind, rng)
+        return iv.Model.from_arrays(*normals(source).T)
+
+    functions = {
+        "estimator": lambda model: model.fit("2sls").params.iloc[0] + own.normal(),
+        "verdicts": lambda model: float(model.fit("2sls").params.iloc[0] > 0.8),
+    }
+    return design, {"it": functions.get(kind, "2sls")}
+
+
+class TestWhatWorkersLack:
+    @pytest.fixture(autouse=True)
+    def processes(self, loky_workers):
+        with joblib.parallel_config(**loky_workers):
+            yield
+
+    def test_the_names_that_only_a_formula_has(self, notebook):
+        estimators = ["2sls", notebook.own]
+        studies = run(notebook.DESIGNS, estimators, reps=12, n_jobs=2)
+        for study, alone in zip(studies, run(notebook.DESIGNS, estimators, reps=12), strict=True):
+            assert study.failures.empty
+            assert_same_study(study, alone)
+        assert studies[0].estimates["2sls"].median() > 25  # the script's `center`
+
+    def test_they_still_do_the_work(self, notebook):
+        seen = run(notebook.direct, [process], n_jobs=2).estimates
+        assert (seen["process"] != os.getpid()).all()
+
+    def test_they_get_the_values_of_this_run(self, notebook):
+        for notebook.CUT in (-1.0, 1.0):
+            assert_same_study(run(notebook.direct, n_jobs=2), run(notebook.direct))
+
+    def test_the_globals_of_code_in_no_module(self):
+        exec(SCRIPT, names := {})
+        assert_same_study(run(names["direct"], n_jobs=2), run(names["direct"]))
+
+    def test_the_globals_of_a_closure_from_another_module(self):
+        design = functools.partial(made_by_a_factory())
+        study = run(design, n_jobs=2)
+        assert study.failures.empty
+        assert_same_study(study, run(design))
+
+    def test_a_name_that_cannot_be_sent(self, notebook):
+        with pytest.warns(iv.InputWarning, match="'lock', which cannot be pickled"):
+            study = run(notebook.locked, n_jobs=2)
+        assert study.failures.empty
+        assert_same_study(study, run(notebook.locked))
+
+    @pytest.mark.parametrize("kind", ["generator", "global", "iterator", "estimator", "verdicts"])
+    def test_randomness_of_its_own(self, kind):
+        expected = run(*with_own_randomness(kind), reps=30)
+        with pytest.warns(iv.InputWarning, match="generator or a state of its own") as said:
+            study = run(*with_own_randomness(kind), reps=30, n_jobs=2, batch_size=3)
+        assert_same_study(study, expected)
+        assert len(said) == 1 and not study.interrupted
+
+    def test_the_other_designs_keep_their_workers(self):
+        with pytest.warns(iv.InputWarning, match="without workers"):
+            studies = run([with_own_randomness("generator")[0], DESIGN], [process], n_jobs=2)
+        is_here = [(study.estimates["process"] == os.getpid()).tolist() for study in studies]
+        assert is_here == [[True] * 6, [False] * 6]
+
+    def test_seeding_another_generator_from_the_given_one_is_sound(self):
+        def design(rng):
+            np.random.seed(rng.integers(2**32))  # noqa: NPY002
+            return iv.Model.from_arrays(*normals(np.random).T)
+
+        assert_same_study(run(design, n_jobs=2), run(design))
 
 
 # Python warns when a process with threads forks, and a test runner has threads.

@@ -1,10 +1,12 @@
 """Run replications in batches, on joblib's workers."""
 
+import collections
 import contextlib
 import inspect
 import itertools
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias, TypeVar, overload
@@ -15,6 +17,7 @@ from fastiv import _machine
 from fastiv._base_model import BaseModel
 from fastiv._errors import (
     InputError,
+    InputWarning,
     InterruptedWarning,
     check_count,
     check_flag,
@@ -25,7 +28,9 @@ from fastiv._estimators.base import Estimator
 from fastiv._progress import bar_class, unannounced
 from fastiv._simulation.design import Draw
 from fastiv._simulation.methods import Answer, Method, methods
-from fastiv._simulation.replication import Stretch, run_stretch
+from fastiv._simulation.remote import Refusal, run_remotely
+from fastiv._simulation.replication import Stretch, Task, count_figures, run_stretch
+from fastiv._simulation.script import Script
 from fastiv._simulation.study import Studies, Study
 
 _BATCH_SECONDS = 0.5  # long enough to hide the cost of sending a batch
@@ -77,7 +82,8 @@ def simulate(
 
     Replication r draws from ``numpy.random.default_rng([seed, r])``, so its results do not depend
     on the workers, batches or backend. A fit that raises an error or does not converge is recorded
-    as a failure. After Ctrl-C the replications that have finished are returned.
+    as a failure. After Ctrl-C the replications that have finished are returned. A design that has
+    other randomness than that generator's is run without workers, with an `InputWarning`.
 
     Parameters
     ----------
@@ -134,9 +140,12 @@ def simulate(
         check_count("batch_size", batch_size, 1)
     is_grid = isinstance(design, (Mapping, list, tuple))
     designs, chosen = _listed(design), methods(estimators)
+    _check_room(int(reps), min(int(reps), int(batch_size or 1)), len(designs), chosen)
+    script = Script([*designs, *(each.fit for each in chosen.values())], sys._getframe(1).f_globals)
+    run = _Run(designs, chosen, int(reps), int(seed), batch_size, script)
 
     with unannounced() if progress is False else contextlib.nullcontext():
-        batches = _Run(designs, chosen, int(reps), int(seed), batch_size).collect(n_jobs, progress)
+        batches = run.collect(n_jobs, progress)
     studies = []
     for each, own in zip(designs, batches, strict=True):
         value = getattr(each, "truth", math.nan) if truth is None else truth
@@ -164,6 +173,23 @@ def _listed(design: object) -> list[Draw]:
     return draws
 
 
+def _check_room(reps: int, at_once: int, designs: int, chosen: Mapping[str, Method]) -> None:
+    """Refuse a batch whose figures cannot fit. A study may be too large, if Ctrl-C is to end it."""
+    if reps > sys.maxsize:
+        raise InputError(f"reps must be at most {sys.maxsize:,}.")
+    each = len(chosen) * count_figures(chosen)
+    _machine.require_memory(
+        at_once * each, f"A batch of {at_once:,} replications", "Lower reps or batch_size."
+    )
+    if not _machine.fits_in_memory(2 * reps * designs * (each + 1)):  # they are copied at the end
+        warn(
+            InputWarning(
+                f"The results of {reps:,} replications will not fit in memory. Lower reps, or stop "
+                "the run in time with Ctrl-C."
+            )
+        )
+
+
 class _Run:
     """One call of `simulate`: cuts the replications into stretches and collects their results."""
 
@@ -174,30 +200,45 @@ class _Run:
         reps: int,
         seed: int,
         batch_size: int | None,
+        script: Script,
     ) -> None:
         self.designs, self.chosen, self.reps, self.seed = designs, chosen, reps, seed
-        self.batch_size = batch_size
+        self.batch_size, self.script = batch_size, script
         self.sizes = [4] * len(designs)  # grows as the pace of each design becomes known
+        self.unsent = collections.deque(Task(j, 0, reps) for j in range(len(designs)))
+        self.kept_here: set[int] = set()  # the designs that workers would get wrong
 
-    def _tasks(
-        self, workers: int
-    ) -> Iterator[tuple[int, Draw, Mapping[str, Method], int, int, int]]:
-        """The arguments of `run_stretch` for each stretch in turn."""
-        for position, design in enumerate(self.designs):
-            start = 0
-            while start < self.reps:
+    def _tasks(self, workers: int) -> Iterator[Task]:
+        """Cut stretches from the replications that are still to be sent."""
+        while self.unsent:
+            position, start, end = self.unsent.popleft()
+            while start < end and position not in self.kept_here:
                 # The last batches shrink, so that the workers finish together.
                 left = self.reps * (len(self.designs) - position) - start
                 size = self.batch_size or min(self.sizes[position], left // (2 * workers) + 4)
-                stop = min(start + size, self.reps)
-                yield position, design, self.chosen, self.seed, start, stop
-                start = stop
+                yield Task(position, start, start := min(start + size, end))
 
-    def _batches(self, n_jobs: int | None) -> Generator[Stretch, None, None]:
+    def _batches(self, n_jobs: int | None) -> Generator[Stretch | Refusal, None, None]:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
-        tasks = (joblib.delayed(run_stretch)(*task) for task in self._tasks(max(workers, 1)))
+        if workers != 1:
+            while self.unsent:  # a refused task may come back after the last one was sent
+                yield from self._from_workers(n_jobs, max(workers, 1))
+            self.unsent.extend(Task(j, 0, self.reps) for j in sorted(self.kept_here))
+            self.kept_here.clear()
+        for task in self._tasks(1):
+            yield run_stretch(task, self.designs[task.position], self.chosen, self.seed)
+
+    def _from_workers(self, n_jobs: int | None, workers: int) -> Iterator[Stretch | Refusal]:
+        import joblib
+
+        tasks = (
+            joblib.delayed(run_remotely)(
+                task, self.designs[task.position], self.chosen, self.seed, self.script.parcel()
+            )
+            for task in self._tasks(workers)
+        )
         backend = joblib.parallel.get_active_backend()[0]
         settings = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
         if backend.supports_return_generator:
@@ -207,6 +248,22 @@ class _Run:
             while some := list(itertools.islice(tasks, 2 * workers)):
                 yield from parallel(some)
 
+    def _answer(self, refusal: Refusal) -> None:
+        """Send a refused task again with what it lacked, or else keep its design from workers."""
+        task, request = refusal
+        if request is None:
+            reason = (
+                "A replication gave other results when it was run again, so the design or an "
+                "estimator has a generator or a state of its own, and workers would repeat its "
+                "draws. Draw only from the generator that the design is given."
+            )
+        elif self.script.grant(request):
+            return self.unsent.append(task)
+        else:
+            reason = f"A formula names {request[1]!r}, which cannot be pickled for the workers."
+        self.kept_here.add(task.position)
+        return warn(InputWarning(f"{reason} This design is run without workers."))
+
     def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Stretch]]:
         finished: list[list[Stretch]] = [[] for _ in self.designs]
         settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
@@ -215,12 +272,20 @@ class _Run:
         with bar_class()(total=total, unit=" reps", **settings) as bar, _machine.serial():
             try:
                 for batch in batches:
-                    finished[batch.design].append(batch)
+                    position = batch.task.position
+                    if position in self.kept_here:
+                        continue
+                    if isinstance(batch, Refusal):
+                        self._answer(batch)
+                        while position in self.kept_here and finished[position]:
+                            bar.update(-len(finished[position].pop().values))
+                        continue
+                    finished[position].append(batch)
                     bar.update(len(batch.values))
                     if batch.interrupted:
                         break
                     pace = len(batch.values) / max(batch.seconds, 1e-6)
-                    self.sizes[batch.design] = max(int(pace * _BATCH_SECONDS), 1)
+                    self.sizes[position] = max(int(pace * _BATCH_SECONDS), 1)
             except KeyboardInterrupt:
                 pass
             finally:
@@ -228,7 +293,7 @@ class _Run:
         return finished
 
 
-def _stop(batches: Generator[Stretch, None, None]) -> None:
+def _stop(batches: Generator[Stretch | Refusal, None, None]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
     if inspect.getgeneratorstate(batches) == inspect.GEN_CLOSED:
         return  # the filters are shared by all threads, so a run that has ended leaves them alone

@@ -26,41 +26,53 @@ from fastiv._types import Array
 from fastiv.kernels.compile import eagerly
 
 
+class Task(NamedTuple):
+    """The replications of one design from ``start`` up to ``stop``."""
+
+    position: int  # of the design among those of the run
+    start: int
+    stop: int
+
+
 @dataclass
 class Stretch:
     """The results of consecutive replications of one design, as a worker returns them."""
 
-    design: int  # its position among the designs of the run
-    start: int
+    task: Task
     values: Array  # replication, figure, estimator
     failures: list[tuple[int, str, str]]  # replication, estimator, reason
     seconds: float
-    interrupted: bool
+
+    @property
+    def interrupted(self) -> bool:
+        return self.task.start + len(self.values) < self.task.stop
 
 
-def run_stretch(
-    position: int, design: Draw, chosen: Mapping[str, Method], seed: int, start: int, stop: int
-) -> Stretch:
-    """Run the replications from ``start`` up to ``stop`` of the design at ``position``."""
-    began, worker = time.perf_counter(), _Worker(chosen, stop - start)
+def run_stretch(task: Task, design: Draw, chosen: Mapping[str, Method], seed: int) -> Stretch:
+    """Run the replications of a task in this process."""
+    began, start = time.perf_counter(), task.start
+    worker = _Worker(design, chosen, seed, range(start, task.stop))
     _machine.keep_freed_memory()
     # After Ctrl-C the caller keeps what has finished.
     with _machine.serial(), silence(), contextlib.suppress(KeyboardInterrupt):
         try:
-            for r in range(start, stop):
-                worker.replicate(design, np.random.default_rng([seed, r]))
+            for i in range(task.stop - start):
+                worker.replicate(i)
         finally:
             worker.fit_waiting()
     labels, done = list(chosen), worker.done
     failures = [(start + i, labels[j], why) for (i, j), why in sorted(worker.reasons.items())]
     return Stretch(
-        position,
-        start,
+        task,
         worker.values[:done].transpose(0, 2, 1),
         [failure for failure in failures if failure[0] < start + done],
         time.perf_counter() - began,
-        done < stop - start,
     )
+
+
+def count_figures(chosen: Mapping[str, Method]) -> int:
+    """How many numbers a study keeps of each fit."""
+    return 4 if any(isinstance(method.fit, Averaged) for method in chosen.values()) else 2
 
 
 class _Plan(NamedTuple):
@@ -78,38 +90,46 @@ class _Worker:
     Samples wait for the estimators that have a batch form. The others are fitted at once.
     """
 
-    def __init__(self, chosen: Mapping[str, Method], reps: int) -> None:
+    def __init__(
+        self, design: Draw, chosen: Mapping[str, Method], seed: int, replications: range
+    ) -> None:
+        self.design, self.seed, self.replications = design, seed, replications
         self.methods = list(chosen.values())
-        figures = 4 if any(isinstance(method.fit, Averaged) for method in self.methods) else 2
-        self.values = np.full((reps, len(chosen), figures), np.nan)
+        self.values = np.full((len(replications), len(chosen), count_figures(chosen)), np.nan)
         self.reasons: dict[tuple[int, int], str] = {}  # by replication and estimator
         self.done = 0  # the waiting replications come next
         self.waiting: list[Model] = []
         self.plan = _Plan(None, {}, list(range(len(chosen))), 1)
 
-    def replicate(self, design: Draw, rng: np.random.Generator) -> None:
+    def _generator(self, i: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, self.replications[i]])
+
+    def replicate(self, i: int) -> None:
         try:
-            model = _postponing.draw(design, rng)
+            model = _postponing.draw(self.design, self._generator(i))
         except Exception as error:  # whatever the user's code raises is this replication's reason
-            self.fit_waiting()
-            self._fail_draw(self.done, error)
-            self.done += 1
-            return
-        if not isinstance(model, BaseModel):
-            raise InputError(
-                f"A design must return a Model or MomentModel, not {type(model).__name__}."
-            )
+            return self._finish_failed(i, error)
+        _require_model(model)
         if (shape := shape_of(model)) != self.plan.shape:
             self.fit_waiting()
             self.plan = self._plan_for(shape, model)
         if self.plan.alone:
-            self._fit_alone(self.done + len(self.waiting), model, self.plan.alone)
+            try:
+                self._fit_alone(i, model, self.plan.alone)
+            except _postponing.Missed as missed:
+                return self._finish_failed(i, missed)
         if isinstance(model, Model) and self.plan.together:
             self.waiting.append(model)
         else:
             self.done += 1
         if len(self.waiting) >= self.plan.capacity:
             self.fit_waiting()
+        return None
+
+    def _finish_failed(self, i: int, error: Exception) -> None:
+        self.fit_waiting()
+        self._after_failed_draw(i, error)
+        self.done += 1
 
     def _plan_for(self, shape: Shape | None, model: BaseModel) -> _Plan:
         together: dict[int, BatchFit] = {}
@@ -147,14 +167,14 @@ class _Worker:
         is_left[:, self.plan.alone] = False
         for i in np.flatnonzero(is_left.any(axis=1)).tolist():
             values[i, is_left[i]] = np.nan
-            self._fit_alone(self.done + i, models[i], np.flatnonzero(is_left[i]).tolist())
+            try:
+                self._fit_alone(self.done + i, models[i], np.flatnonzero(is_left[i]).tolist())
+            except _postponing.Missed as missed:
+                self._after_failed_draw(self.done + i, missed)
         self.done += len(models)
 
-    def _fit_alone(self, i: int, model: BaseModel, positions: list[int]) -> None:
-        try:
-            model._check_data()
-        except Exception as error:
-            return self._fail_draw(i, error)
+    def _fit_alone(self, i: int, model: BaseModel, positions: Iterable[int]) -> None:
+        _postponing.check_late(model)
         for j in positions:
             row = self.values[i, j]
             try:
@@ -164,12 +184,31 @@ class _Worker:
                 row[: len(found)] = found
             except Exception as error:
                 self.reasons[i, j] = _reason(error)
-        return model._clear_cache()
+        model._clear_cache()
 
-    def _fail_draw(self, i: int, error: Exception) -> None:
+    def _after_failed_draw(self, i: int, error: Exception) -> None:
+        """Record the reason. If the design has not seen the error, it may first recover from it."""
         self.values[i] = np.nan
+        if isinstance(error, _postponing.Missed):
+            try:
+                model = _postponing.draw_again(self.design, self._generator(i), error)
+                if isinstance(model, BaseModel):  # the design may have kept the one that failed
+                    model._check_data()
+            except Exception as again:
+                error = again
+            else:
+                _require_model(model)
+                return self._fit_alone(i, model, range(len(self.methods)))
         for j in range(len(self.methods)):
             self.reasons[i, j] = f"The draw failed: {_reason(error)}"
+        return None
+
+
+def _require_model(drawn: object) -> None:
+    if not isinstance(drawn, BaseModel):
+        raise InputError(
+            f"A design must return a Model or MomentModel, not {type(drawn).__name__}."
+        )
 
 
 def _reason(error: Exception) -> str:

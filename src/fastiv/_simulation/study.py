@@ -74,12 +74,12 @@ class Study:
         interrupted: bool,
     ) -> None:
         self.design, self.truth, self.interrupted = design, truth, interrupted
-        ordered = sorted(batches, key=lambda batch: batch.start)
+        ordered = sorted(batches, key=lambda batch: batch.task.start)
         self._labels = pd.Index(labels, name="estimator")
         self._values = np.concatenate(
             [batch.values for batch in ordered] or [np.empty((0, 2, len(labels)))]
         )
-        counted = [batch.start + np.arange(len(batch.values)) for batch in ordered]
+        counted = [batch.task.start + np.arange(len(batch.values)) for batch in ordered]
         self._index = pd.Index(np.concatenate(counted or [np.arange(0)]), name="replication")
         self._failures = [failure for batch in ordered for failure in batch.failures]
         for label, errors in zip(labels, self._values[:, 1].T, strict=True):

@@ -125,7 +125,7 @@ def assert_like_single_fits(design, estimators, reps, monkeypatch):
         study = iv.simulate(design, estimators, reps=reps, seed=3)
     with monkeypatch.context() as patch:
         patch.setattr("fastiv._simulation.replication.shape_of", lambda model: None)
-        patch.setattr("fastiv._postponing._may_be_caught", lambda: True)
+        patch.setattr("fastiv._postponing.check", lambda model: model._check_data())
         single = iv.simulate(design, estimators, reps=reps, seed=3)
     pd.testing.assert_frame_equal(study.failures, single.failures)
     for label in estimators:
