@@ -51,19 +51,14 @@ def test_a_design_calibrated_to_one(feature):
 
 def rounded():
     """An instrument that is the sum of two others, but for the rounding of single precision."""
-    Z = DATA[["z0", "z1"]].to_numpy() + 3000
+    Z = DATA[["z0", "z1"]].to_numpy() + 100_000
     Z = np.column_stack([Z, Z.sum(axis=1)]).astype("float32")
     return iv.Model.from_arrays(DATA.y, DATA.x0, Z)
-
-
-def nearly_exact():
-    return iv.Model(FORMULA, DATA.assign(x0=DATA.z0 + 1e-6 * DATA.x0, y=DATA.z1 + 1e-6 * DATA.y))
 
 
 OTHERS = {
     "plain regression": functools.partial(iv.Model, "y ~ w0 + x0", DATA),
     "single precision": rounded,
-    "nearly exact": nearly_exact,
     "dummies": functools.partial(iv.Model, "y ~ w0 + [x0 ~ C(q):C(f)]", DATA),
 }
 
@@ -75,3 +70,22 @@ def test_other_samples_that_need_care(kind, storage, monkeypatch):
     assert_like_fit(lambda rng: OTHERS[kind]())
     if kind != "plain regression":
         assert_like_fit(iv.designs.Calibrated(OTHERS[kind]()))
+
+
+def test_nearly_collinear_instruments_get_the_care_of_a_single_fit_to_the_last_bit():
+    design = iv.designs.Calibrated(iv.Model(FORMULA, DATA.assign(z1=DATA.z0 + 1e-5 * DATA.z1)))
+    study = run(design, {"2sls": "2sls", "fit": lambda model: model.fit("2sls")})
+    assert study.estimates["2sls"].tolist() == study.estimates["fit"].tolist()
+
+
+@pytest.mark.usefixtures("tiled")
+def test_large_columns_are_not_copied_so_a_design_may_overwrite_them():
+    Z = np.empty((100, 3))
+
+    def design(rng):
+        v, e = rng.normal(size=(2, 100))
+        x = rng.standard_normal(out=Z).sum(axis=1) + v
+        return iv.Model.from_arrays(x + v + e, x, Z)
+
+    expected = [design(generator(r)).fit("2sls").params.iloc[0] for r in range(3)]
+    assert_allclose(run(design, reps=3).estimates["2sls"], expected, rtol=1e-9)

@@ -216,7 +216,9 @@ class _Run:
                 # The last batches shrink, so that the workers finish together.
                 left = self.reps * (len(self.designs) - position) - start
                 size = self.batch_size or min(self.sizes[position], left // (2 * workers) + 4)
-                yield Task(position, start, start := min(start + size, end))
+                stop = min(start + size, end)
+                yield Task(position, start, stop)
+                start = stop
 
     def _batches(self, n_jobs: int | None) -> Generator[Stretch | Refusal, None, None]:
         import joblib
