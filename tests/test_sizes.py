@@ -104,6 +104,9 @@ def test_tiles_of_draws_have_the_signs_of_the_whole(frame, is_webb):
         lambda data, n: iv.Model(FORMULA, data).fit(iv.DIN(n)),
         lambda data, n: iv.Model(FORMULA, data, hac=iv.HAC(n)).fit("el"),
         lambda data, n: iv.Model(FORMULA, data, hac=iv.HAC(n, time="t", unit="id")).fit("et"),
+        lambda data, n: iv.GMM(steps=n),
+        lambda data, n: iv.designs.KuersteinerOkui(n=n),
+        lambda data, n: iv.designs.ClusteredJudges(clusters=n),
     ],
 )
 def test_absurd_counts(frame, job, count):

@@ -186,3 +186,22 @@ class TestExaminers:
             result = model.fit(iv.UJIVE(partial=False))
         assert (result.nobs, result.n_instruments, result.n_controls) == (32515, 4238, 2401)
         assert_allclose(result.params["approved"], 0.32317945998669434, rtol=1e-6)
+
+
+@pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
+@pytest.mark.parametrize("weight", [1e-5, 1e-9, 1e-20])
+def test_a_light_row_that_links_two_sets_of_effects_counts(effects, weight):
+    rng, row = np.random.default_rng(0), np.arange(400)
+    z, v, e = rng.normal(size=(3, 400))
+    firm = np.append(19, (row // 200 * 10 + rng.integers(10, size=400))[1:])
+    data = pd.DataFrame({"z": z, "x": z + v, "y": z + v + e, "worker": row // 4, "firm": firm})
+    data["year"] = rng.integers(5, size=400)
+    model = iv.Model(f"y ~ [x ~ z] | {effects}", data, weights=np.where(row, 1, weight))
+    dummies = pd.get_dummies(data[effects.split(" + ")].astype(str), dtype=float)
+    assert model.n_controls == np.linalg.matrix_rank(dummies)
+    if weight > 1e-10:  # the link alone sets the gap between the sets, so it is fitted exactly
+        found = model.predict(model.fit("2sls"), data[:1])
+        assert found[0] == pytest.approx(data.y[0], abs=1e-4)
+    else:
+        with pytest.warns(UserWarning, match="links between the effects"):
+            assert model.predict(model.fit("2sls"), data[:1]).isna().all()

@@ -7,7 +7,7 @@ from fastiv import _progress
 from fastiv._algebra import linalg
 from fastiv._algebra.sparse_cholesky import Elimination, EliminationOrder
 from fastiv._algebra.sparse_products import Operator, repeated_times
-from fastiv._types import Array, Sparse
+from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.standard_form import SUSPECT
 
 
@@ -38,7 +38,7 @@ class ConjugateGradients:
             found = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)
             self.scale[columns[:found]] = 0.0
             is_full_rank, count = bool(found < count), 4 * count
-        self.rank = int(np.count_nonzero(self.scale))
+        self.independent: Mask = self.scale > 0
 
     def _null_parts(self, rng: np.random.Generator, count: int, tolerance: float) -> Array:
         """Random vectors of the null space: solving G x = G z gives back z, less its part in it."""
@@ -92,7 +92,7 @@ class IterativeCore(Elimination):
         self.core = ConjugateGradients(
             repeated_times(core), core.diagonal(), squares, most_steps, is_full_rank
         )
-        self.rank = int(np.count_nonzero(self.pivots)) + self.core.rank
+        self.independent: Mask = np.append(self.pivots > 0, self.core.independent)[self.position]
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
         forward = self.forward(vectors)

@@ -20,7 +20,8 @@ from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import Operator, gram, repeated_times, row_pairs, times
 from fastiv._algebra.sparse_span import Solver, SparseSpan
 from fastiv._errors import InputError, SolverError, TooLargeError
-from fastiv._types import Array, Sparse, lazy
+from fastiv._types import Array, Mask, Sparse, lazy
+from fastiv.kernels.standard_form import SUSPECT
 
 T = TypeVar("T")
 
@@ -49,8 +50,8 @@ class Effects(SparseSpan):
 
     @property
     def rank(self) -> int:
-        others = self._others.using(lambda solver: solver.rank) if len(self.factors) > 1 else 0
-        return self.largest.count + others
+        others = self._others.independent.sum() if len(self.factors) > 1 else 0
+        return self.largest.count + int(others)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
         count, out = self.largest.count, np.empty(vectors.shape)
@@ -116,14 +117,34 @@ class _OtherFactors:
         """The diagonal of R'R, with infinity for levels that are plainly redundant.
 
         Those are one level of a factor in each set that is connected through a larger factor. For
-        two factors there are no others. Skipping the heaviest leaves the best condition.
+        two factors there are no others. Skipping the heaviest leaves the best condition. If a row
+        is so light that its link could pass for rounding, the others are found without weights.
         """
         out, first = self.diagonal.copy(), 0
         for j, groups in enumerate(self.factors[1:], 1):
             own = out[first : (first := first + groups.count)]
             partitions = [groups.connected_through(larger) for larger in self.factors[:j]]
             own[max(partitions, key=lambda each: each.count).examples(own.argsort())] = np.inf
+        if len(self.factors) > 2 and self._has_light_rows:
+            out[:] = self.diagonal
+            out[~_OtherFactors(self.factors, None, self.factors[0].sums(None)).independent] = np.inf
         return out
+
+    @lazy
+    def _has_light_rows(self) -> bool:
+        least = 100 * SUSPECT * self.diagonal.max()
+        return self.weights is not None and self.weights.min() < min(least, self.weights.max() / 10)
+
+    @property
+    def _is_rank_known(self) -> bool:
+        return len(self.factors) == 2 or self._has_light_rows
+
+    @property
+    def independent(self) -> Mask:
+        """The levels that are left when the redundant ones are skipped."""
+        if self._is_rank_known:
+            return np.isfinite(self.squares)
+        return self.using(lambda solver: solver.independent)
 
     def gram(self) -> Sparse:
         """The cross-product R'R of the dummies."""
@@ -150,7 +171,8 @@ class _OtherFactors:
 
     def _choose_solver(self) -> Solver:
         """A sparse factor if it should cost less than iterating, or else iteration."""
-        is_full_rank = len(self.factors) == 2
+        is_full_rank = self._is_rank_known
+        squares = self.squares * (1e-4 if is_full_rank else 1)  # a small pivot is then real
         is_costly = row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3
         if (is_costly or self.wide.nnz) and self.mass.min() < 1 / np.finfo(float).max:
             raise InputError(
@@ -162,7 +184,7 @@ class _OtherFactors:
             return ConjugateGradients(
                 functools.partial(self._reduced_times, repeated_times(self.gram())),
                 self.diagonal - np.concatenate(lost),
-                self.squares,
+                squares,
                 self.steps,
                 is_full_rank,
             )
@@ -171,9 +193,9 @@ class _OtherFactors:
         budget = ALWAYS_AFFORDABLE + self.steps * reduced.nnz * (0.1 if is_first else 2)
         order = EliminationOrder.of(reduced, budget)
         if order.operations <= 4 * budget and SparseCholesky.fits(order):
-            return SparseCholesky(reduced, order, self.squares)
+            return SparseCholesky(reduced, order, squares)
         order = order.within(reduced.nnz * 2)
-        return IterativeCore(reduced, order, self.squares, self.steps, is_full_rank)
+        return IterativeCore(reduced, order, squares, self.steps, is_full_rank)
 
     def using(self, work: Callable[[Solver], T]) -> T:
         """Run ``work`` with a solver. If iteration is slow, choose again with more budget."""

@@ -147,6 +147,7 @@ class SparseCholesky(Elimination):
         self.is_kept: Mask = np.append(self.pivots > 0, np.zeros(len(core), dtype=bool))
         self.is_kept[self.head + self.core_kept] = True  # in the order of elimination
         self._core_skipped = core[~self.is_kept[self.head :]]
+        self.independent: Mask = self.is_kept[self.position]
         self.rank = int(self.is_kept.sum())
 
     @staticmethod

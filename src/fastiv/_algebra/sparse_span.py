@@ -12,7 +12,7 @@ from fastiv._algebra.matrix import product, scale_rows
 from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import csr_parts, from_parts, gram, times
 from fastiv._errors import SolverError
-from fastiv._types import Array, Sparse, lazy
+from fastiv._types import Array, Mask, Sparse, lazy
 from fastiv.kernels.sparse import Csr
 from fastiv.kernels.sparse_products import sweep
 
@@ -23,7 +23,7 @@ _NO_COLUMNS: Csr = np.zeros(1, dtype=np.uint32), np.zeros(0, dtype=np.uint32), _
 class Solver(Protocol):
     """A solver of the normal equations G x = v, for each row v of ``vectors``."""
 
-    rank: int
+    independent: Mask  # the columns that it does not skip
 
     def solve(self, vectors: Array, tolerances: Array) -> Array: ...
 
@@ -179,7 +179,7 @@ class SparseSpan:
         spans: Sequence[SparseSpan] = self, inner
         both = sparse.block_diag([span.gram for span in spans], format="csr")
         # Columns that either factor has skipped are skipped here too.
-        is_kept = np.concatenate([each.cholesky.is_kept[each.cholesky.position] for each in spans])
+        is_kept = np.concatenate([each.cholesky.independent for each in spans])
         twice = np.append(np.arange(self.width), np.arange(inner.width))
         order = EliminationOrder.of(self.pattern[twice][:, twice])
         return SparseCholesky(both, order, np.where(is_kept, both.diagonal(), np.inf))

@@ -6,6 +6,7 @@ from scipy import linalg
 from fastiv._algebra.matrix import product, scale_rows
 from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
+from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._simulation.design import Design
@@ -115,6 +116,9 @@ class Calibrated(Design):
 
     def _correlated_signs(self, rng: np.random.Generator) -> Array:
         dependence = self._problem.dependence
+        require_memory(
+            3 * dependence.unit_count * dependence.lags, "So long a HAC", "Use fewer lags."
+        )
         span, places = dependence.lags + 1, dependence.line(dependence.lags)
         signs = (
             2.0 * _coins(rng, (dependence.nobs if places is None else places.count) + span - 1) - 1

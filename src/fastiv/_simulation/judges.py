@@ -7,6 +7,7 @@ import numpy as np
 
 from fastiv._algebra.groups import Groups
 from fastiv._errors import InputError, check_count, check_flag, check_number
+from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._simulation.design import Design
 from fastiv._types import Array, Indices, lazy
@@ -57,6 +58,7 @@ class ClusteredJudges(Design):
         check_flag("crossing", self.crossing)
         check_count("judges", self.judges, 3)
         check_count("clusters", self.clusters, 1)
+        require_memory(50 * int(self.clusters), "A sample of this size", "Use fewer clusters.")
         if self.clusters < 3 * self.judges:
             raise InputError("There must be at least three clusters for each judge.")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._errors import InputError, check_choice, check_count, check_flag, check_number
+from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 from fastiv._simulation.design import Design
@@ -45,9 +46,14 @@ def _check_shared_part(name: str, value: float) -> None:
         raise InputError(f"{name} must be less than 1, not {value}.")
 
 
+def _check_rows(n: int, columns: int) -> None:
+    check_count("n", n, int(columns) + 1)
+    require_memory(int(n) * (int(columns) + 4), "A sample of this size", "Use a smaller n.")
+
+
 def _check_sizes(n: int, moments: int, concentration: float) -> None:
     check_count("moments", moments, 2)
-    check_count("n", n, moments + 1)
+    _check_rows(n, moments)
     check_number("concentration", concentration, least=0)
 
 
@@ -354,7 +360,7 @@ class KuersteinerOkui(Design):
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("a", "b", "c"))
         check_count("instruments", self.instruments, 1)
-        check_count("n", self.n, self.instruments + 1)
+        _check_rows(self.n, self.instruments)
         _check_correlation("c", self.c)
         check_number("r2", self.r2, least=0)
         _check_correlation("r2", self.r2)

@@ -16,7 +16,7 @@ from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.batched import BatchFit, batch_fit
 from fastiv._estimators.moments.base import MomentEstimator
-from fastiv._inference.support.nested import has_suspects
+from fastiv._inference.support.nested import has_suspects, usable
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._model import Model
 from fastiv._simulation.batches import Shape, shape_of
@@ -162,7 +162,10 @@ class _Worker:
             is_left |= values[..., 1] ** 2 <= least[:, None]
         batch.forget()
         if shape.cluster_counts and (weighted := self._moment_estimators(together)):
-            are_suspect = [has_suspects(model._problem) for model in models]
+            # Nesting that a coding hides takes a factorisation to find, so one sample is searched.
+            sound = np.flatnonzero(batch.is_sound)[:1].tolist()
+            is_nested = any(usable(models[i]._problem).note for i in sound)
+            are_suspect = [is_nested or has_suspects(model._problem) for model in models]
             is_left[np.ix_(are_suspect, weighted)] = True  # they drop nested instruments
         is_left[:, self.plan.alone] = False
         for i in np.flatnonzero(is_left.any(axis=1)).tolist():

@@ -84,7 +84,7 @@ class GMM(MomentEstimator, title="GMM"):
     def __post_init__(self) -> None:
         check_flag("iterate", self.iterate)
         check_flag("center", self.center)
-        check_count("steps", self.steps, 1)
+        check_count("steps", self.steps, 1, most=10**8)
         if self.iterate and self.steps != 2:
             raise InputError("iterate=True takes as many steps as it needs, so leave out steps.")
         if self.first_weight is not None:
