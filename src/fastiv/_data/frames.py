@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from fastiv._data.column_types import to_pandas, with_ordinary_type
 from fastiv._errors import InputError, unknown
 from fastiv._types import T, lazy
 
 if TYPE_CHECKING:  # a model from pandas or from arrays need not wait for its import
     import narwhals
-    from narwhals.typing import IntoDataFrame, IntoLazyFrame, IntoSeries
+    from narwhals.typing import IntoDataFrame, IntoLazyFrame
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -21,8 +22,8 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 class FrameReader:
     """Reads single columns from pandas, or through narwhals from polars and its relatives.
 
-    The named levels of an index count as columns. Of a lazy frame, only the ``wanted`` columns are
-    computed.
+    The named levels of an index count as columns. A label that is not text, such as the 1990 of a
+    pivot, is named by its text. Of a lazy frame, only the ``wanted`` columns are computed.
     """
 
     def __init__(self, data: object, wanted: Collection[Hashable] | None = None) -> None:
@@ -42,6 +43,11 @@ class FrameReader:
         levels = () if self.index is None else self.index.names
         self.levels = [name for name in levels if name is not None and name not in self.names]
         self.names.update(self.levels)
+        self.labels: dict[Hashable, Hashable] = {
+            str(label): label for label in self.names if str(label) not in self.names
+        }
+        for name, label in self.labels.items():
+            self.names[name] = self.names[label]
         self.columns_read: dict[Hashable, pd.Series] = {}
 
     def __len__(self) -> int:
@@ -65,13 +71,14 @@ class FrameReader:
                 raise unknown("column", name, self.names)
             if self.names[name] > 1:
                 raise InputError(f"The data have more than one column named {name!r}.")
+            label = self.labels.get(name, name)
             if not isinstance(self.data, pd.DataFrame):
-                column = _to_pandas(self.data[str(name)])
-            elif name in self.levels:
-                column = pd.Series(self.row_index.get_level_values(name), self.index, name=name)
+                column = to_pandas(self.data[str(name)])
+            elif label in self.levels:
+                column = pd.Series(self.row_index.get_level_values(label), self.index, name=name)
             else:
-                column = self.data[name] if _COPIES_ON_WRITE else safe_from_edits(self.data[name])
-            self.columns_read[name] = _with_ordinary_type(column)
+                column = self.data[label] if _COPIES_ON_WRITE else safe_from_edits(self.data[label])
+            self.columns_read[name] = with_ordinary_type(column)
         return self.columns_read[name]
 
 
@@ -89,18 +96,8 @@ def is_frame(value: object) -> bool:
 def as_series(value: T) -> T | pd.Series:
     """A column of any data frame library as a pandas Series, and anything else unchanged."""
     if isinstance(value, pd.Series):
-        return _with_ordinary_type(value)
-    if not _is_foreign(value):
-        return value
-    import narwhals
-
-    if (arrow := sys.modules.get("pyarrow")) and isinstance(value, arrow.Array):
-        value = arrow.chunked_array([value])
-    return _to_pandas(
-        narwhals.from_native(
-            value, series_only=True, allow_series=True, eager_only=False, pass_through=False
-        )
-    )
+        return with_ordinary_type(value)
+    return to_pandas(value) if _is_foreign(value) else value
 
 
 def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
@@ -192,39 +189,3 @@ def _through_narwhals(
         used = [name for name in names if wanted is None or name in wanted]
         frame = frame.select(used or names[:1]).collect()
     return frame, list(names)
-
-
-def _to_pandas(column: "narwhals.Series[IntoSeries]") -> pd.Series:
-    """A narwhals column as a pandas Series, by way of NumPy so that pyarrow is not needed."""
-    import narwhals
-
-    kind, native = column.dtype, column.to_native()
-    is_ordered = getattr(getattr(native, "type", None), "ordered", False)  # only Arrow says
-    if isinstance(kind, narwhals.Enum):
-        values = pd.Categorical(column.to_numpy(), categories=kind.categories)
-    elif kind == narwhals.Categorical and is_ordered and hasattr(native, "to_pandas"):
-        values = native.to_pandas().array
-    elif kind == narwhals.Categorical:
-        values = pd.Categorical(column.cast(narwhals.String).to_numpy())
-    elif kind.is_integer() and column.null_count():  # floats would merge huge labels
-        missing = np.asarray(column.is_null().to_numpy(), dtype=bool)
-        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), missing)
-    else:
-        values = column.to_numpy()
-    return pd.Series(values, name=column.name or None, copy=False)
-
-
-def _with_ordinary_type(column: pd.Series) -> pd.Series:
-    """Convert big-endian numbers, and Arrow's decimals and dictionaries, to usual types."""
-    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
-        return column.astype(column.dtype.newbyteorder("="))
-    if not isinstance(column.dtype, pd.ArrowDtype):
-        return column
-    arrow, kind = sys.modules["pyarrow"], column.dtype.pyarrow_dtype
-    if arrow.types.is_decimal(kind) and kind.scale > 0:
-        values = arrow.array(column).cast(arrow.float64()).to_pandas()
-    elif arrow.types.is_decimal(kind) or (arrow.types.is_dictionary(kind) and kind.ordered):
-        values = arrow.array(column).to_pandas()  # whole decimals may be long ids
-    else:
-        return column
-    return values.set_axis(column.index).rename(column.name)

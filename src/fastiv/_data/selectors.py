@@ -15,7 +15,10 @@ SELECTOR_CALL = re.compile(rf"\b({'|'.join(SELECTORS)})\(")
 
 
 def selected(code: str, columns: Iterable[Hashable]) -> list[str] | None:
-    """The columns that this code names, in the data's order; None if it is no selector."""
+    """The columns that this code names, in the data's order; None if it is no selector.
+
+    Labels that are not text, such as years, are taken only if no name in text fits.
+    """
     if not SELECTOR_CALL.match(code):
         return None
     try:
@@ -27,14 +30,14 @@ def selected(code: str, columns: Iterable[Hashable]) -> list[str] | None:
     texts = [a.value for a in call.args if isinstance(a, ast.Constant) and isinstance(a.value, str)]
     if not 0 < len(texts) == len(call.args):  # the caller may have a function of that name
         return None
-    names, fits = [name for name in columns if isinstance(name, str)], SELECTORS[call.func.id]
+    names, fits = list(columns), SELECTORS[call.func.id]
     try:
-        found = [name for name in names if any(fits(name, text) for text in texts)]
+        found = [name for name in names if any(fits(str(name), text) for text in texts)]
     except re.error as error:
         raise InputError(f"Cannot read the regular expression in {code}: {error}.") from None
     if not found:
         raise InputError(f"{code} matches no column. The columns are {listing(names, 30)}.")
-    return found
+    return [name for name in found if isinstance(name, str)] or list(map(str, found))
 
 
 def misplaced(selector: str) -> InputError:
