@@ -57,6 +57,8 @@ def day(number):
         (float, str),
         (int, "{:03d}".format),
         (int, "{:.1f}".format),
+        (lambda k: k + 0.5, "{}.50".format),
+        (lambda k: k * 1000.0, "{}E3".format),
         (day, lambda k: str(datetime.date(2020, 1, k))),
     ],
 )
@@ -77,7 +79,7 @@ def test_a_marker_among_numbers_is_missing(data, build, markers, dtype):
 @pytest.mark.parametrize(
     ("odd", "said"),
     [("", "marks a missing"), ("nan", "marks a missing"), ("Court 3 ", "spaces"),
-     ("court 3", "case"), ("Court\xa0 3", "spaces")],
+     ("court 3", "case"), ("Court\xa0 3", "spaces"), ("\ufeffCourt 3", "spaces")],
 )  # fmt: skip
 def test_a_doubtful_label_among_words_is_kept_and_queried(data, build, odd, said):
     is_odd = data.index % 9 == 0
@@ -97,6 +99,12 @@ def test_ordinary_words_draw_no_warning(data, labels, dtype):
     assert_same_fit(found.fit("2sls"), expected.fit("2sls"), first=1)
 
 
+def test_one_name_in_two_unicode_forms_is_queried(data, build):
+    names = data.key.map("Cr\u00e9teil {}".format)
+    with pytest.warns(iv.InputWarning, match="key.*accent.*NFC"):
+        build(data.assign(key=names.mask(data.index > 99, names.str.normalize("NFD"))))
+
+
 def test_listed_levels_are_taken_as_they_are(data):
     data["key"] = np.array(["1", "2", "."])[data.f]
     found = iv.Model("y ~ C(key, levels=['1', '2', '.']) + [x0 ~ z0]", data)
@@ -114,10 +122,18 @@ def test_rare_types(data, build, dtype):
     assert_same_fit(build(rare).fit("2sls"), build(data).fit("2sls"))
 
 
-def test_an_index_of_several_levels_labels_their_combinations(data):
+@pytest.mark.parametrize("role", ["absorb", "clusters"])
+def test_an_index_of_several_levels_labels_their_combinations(data, role):
     indexed = data.set_index(["key", "f"])
-    found = iv.Model(FORMULA, indexed, clusters=indexed.index).fit("2sls")
-    assert_same_fit(found, iv.Model(FORMULA, data, clusters=3 * data.key + data.f).fit("2sls"))
+
+    def fit(labels):
+        return iv.Model.from_arrays(indexed.y, indexed.x0, indexed.z0, **{role: labels}).fit("2sls")
+
+    with pytest.warns(iv.InputWarning, match="combinations.*MultiIndex"):
+        found = fit(indexed.index)
+    assert_same_fit(found, fit((3 * data.key + data.f).to_numpy()))
+    assert_same_fit(fit(indexed.index.to_flat_index()), found)
+    assert_same_fit(fit(indexed.index.to_frame()), fit(data[["key", "f"]].to_numpy()))
 
 
 def test_lists_are_no_labels(data):

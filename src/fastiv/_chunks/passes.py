@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from fastiv import _machine
 from fastiv._chunks.notes import ChunkNotes
-from fastiv._data.frames import FrameReader
+from fastiv._data.frames import FrameReader, is_dask, is_frame
 from fastiv._data.no_rows import NoRowsError
 from fastiv._errors import InputError, listing
 from fastiv._progress import bar_class
@@ -28,7 +29,7 @@ def changed_data_error(how: str) -> InputError:
     """The error for a source that gave other data than in an earlier pass."""
     return InputError(
         f"The data changed between passes: {how}. The source must give the same chunks, in the "
-        "same order, every time."
+        "same order, every time, so a function must open its file or reader anew at each call."
     )
 
 
@@ -102,6 +103,8 @@ class Passes(ABC):
 class LocalPasses(Passes):
     """Passes in this process, over a list of data frames or a callable that yields them."""
 
+    has_started = False  # has the source ever been read?
+
     def __init__(self, data: object, progress: bool | None) -> None:
         if not callable(data) and not isinstance(data, (list, tuple)):
             raise InputError(
@@ -117,15 +120,33 @@ class LocalPasses(Passes):
             raise NoRowsError()
         return frame
 
-    def _results(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
-        """The result of ``work`` on each chunk, with one chunk in memory at a time."""
-        frames: object = self.data() if callable(self.data) else self.data
-        if not isinstance(frames, Iterable) or hasattr(frames, "columns"):
-            raise InputError(f"chunks must yield data frames, not return {type(frames).__name__}.")
-        count = 0
+    def _frames(self) -> Generator[object, None, None]:
+        """The chunks, from a new call of the source."""
         # A reader that is left part of the way through would keep its file open.
         with contextlib.ExitStack() as stack:
-            stack.callback(getattr(frames, "close", lambda: None))
+            try:
+                source: object = self.data() if callable(self.data) else self.data
+                if not isinstance(source, Iterable) or is_frame(source) or is_dask(source):
+                    kind = type(source).__name__
+                    raise InputError(f"chunks must yield data frames, not return {kind}.")
+                stack.callback(getattr(source, "close", lambda: None))
+                frames = iter(source)
+                first = list(itertools.islice(frames, 1))
+            except ValueError as error:  # as from a file that is closed or at its end
+                if not self.has_started:
+                    raise
+                raise changed_data_error(
+                    f"the first chunk cannot be read again ({error})"
+                ) from error
+            self.has_started = True
+            if first:
+                yield first.pop()
+                yield from frames
+
+    def _results(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
+        """The result of ``work`` on each chunk, with one chunk in memory at a time."""
+        count = 0
+        with contextlib.closing(self._frames()) as frames:
             for frame in frames:
                 if notes is not None and count == len(notes):
                     raise changed_data_error(f"there are now more than {len(notes):,} chunks")
@@ -184,7 +205,8 @@ class DaskPasses(Passes):
         return FrameReader(self.data._meta)
 
     def narrow(self, columns: list[str]) -> None:
-        self.data = self.data[[name for name in columns if name in self.data.columns]]
+        labels = map(self.header().labels.get, columns, columns)
+        self.data = self.data[[label for label in labels if label in self.data.columns]]
 
     def _tasks(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list["Delayed"]:
         """A task for each partition, which runs ``work`` on it."""

@@ -17,6 +17,7 @@ from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.from_formula import assemble
 from fastiv._data.labels import Corrections, object_index
+from fastiv._data.mixed_types import columns_in_code
 from fastiv._data.no_rows import NoRowsError
 from fastiv._data.row_mask import RowMask
 from fastiv._data.sample import Sample
@@ -95,6 +96,7 @@ class ChunkReader:
         self.columns = list(dict.fromkeys([*labels, *(n for each in used.values() for n in each)]))
         self.whole_column = {e: names for e, names in used.items() if not scope.is_row_wise(e)}
         self.row_wise = [e for e in used if e not in self.whole_column]
+        self.in_code = columns_in_code(parsed, scope)
         self.context = {name: value for e in used for name, value in scope.constants_of(e).items()}
 
         self.corrections: dict[str, Corrections] = {}

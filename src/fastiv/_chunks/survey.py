@@ -22,9 +22,11 @@ from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import object_index, read_labels, review_labels
 from fastiv._data.learnt_state import LearntState
+from fastiv._data.mixed_types import Forms, clash_cautions, lost_spelling_cautions
 from fastiv._data.no_rows import NoRowsError
 from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression
+from fastiv._data.text import odd_one
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing
 from fastiv._types import Array, Mask
@@ -41,6 +43,7 @@ class Survey:
     gaps: Counter[str] = field(default_factory=Counter)  # of each column
     factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)  # without their rows
     clusters: pd.DataFrame | None = None  # the distinct labels
+    forms: dict[str, Forms] = field(default_factory=dict)  # of the columns that code reads
     cautions: list[Warning] = field(default_factory=list)
     learnt: dict[Expression, LearntState] = field(default_factory=dict)
 
@@ -54,7 +57,15 @@ class Survey:
         if other.clusters is not None:
             clusters = pd.concat([clusters, other.clusters]).drop_duplicates()
         counts = self.dropped + other.dropped, self.gaps + other.gaps
-        return Survey(self.notes + other.notes, *counts, factors, clusters)
+        forms = self.forms | {
+            name: self.forms.get(name, each).merged(each) for name, each in other.forms.items()
+        }
+        cautions = _each_once(self.cautions + other.cautions)
+        return Survey(self.notes + other.notes, *counts, factors, clusters, forms, cautions)
+
+
+def _each_once(cautions: list[Warning]) -> list[Warning]:
+    return list({str(each): each for each in cautions}.values())
 
 
 def survey(reader: ChunkReader, passes: Passes) -> Survey:
@@ -69,7 +80,7 @@ def survey(reader: ChunkReader, passes: Passes) -> Survey:
             cautions += check_text(factor)
     scope = Scope(FrameReader(pd.DataFrame(columns=reader.columns)), reader.context)
     cautions += formula_cautions(reader.parsed, scope, found.factors, values)
-    found.cautions = cautions + found.cautions
+    found.cautions = _each_once(cautions + found.cautions + clash_cautions(found.forms))
 
     if found.clusters is not None:
         reader.cluster_codes = ClusterCodes(found.clusters, reader.ways)
@@ -99,7 +110,7 @@ def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression
         return found, {}
     frame, found.learnt = evaluator.scope.frame, evaluator.scope.learnt
     lags = lag_cautions(evaluator.values, TimeOrder(frame.index, {}, frame), bool(reader.clusters))
-    found.cautions = [*evaluator.mask.cautions.values(), *lags]
+    found.cautions += [*evaluator.mask.cautions.values(), *lags]
     return found, evaluator.values
 
 
@@ -114,7 +125,7 @@ def _review_labels(reader: ChunkReader, found: Survey) -> list[Warning]:
     cautions = []
     for name, labels in distinct.items():
         reader.corrections[name], own = review_labels(labels, name)
-        cautions += own
+        cautions += own or lost_spelling_cautions(labels, name)
     return cautions
 
 
@@ -124,6 +135,8 @@ def _survey_chunk(reader: ChunkReader, data: object, notes: ChunkNotes | None) -
         return Survey([chunk.notes])
     factors, mask = chunk.evaluate()
     found = Survey([chunk.notes], Counter(mask.dropped()), Counter(mask.gaps))
+    found.forms = {name: Forms.of(chunk.columns[name]) for name in reader.in_code}
+    found.cautions = list(mask.cautions.values())
     if factors is not None:
         kept = mask.kept()
         chunk.notes.nobs = mask.count(~mask.unusable())
@@ -142,8 +155,11 @@ def _united(
 ) -> EvaluatedFactor:
     """One factor with the levels that it has in either of two chunks."""
     if type(first) is not type(second):
+        word = odd_one(getattr(first, "levels", []) + getattr(second, "levels", []))
+        example = "" if word is None else f", such as {word!r}"
         raise InputError(
-            f"{expression.text!r} holds numbers in some chunks and text or categories in others."
+            f"{expression.text!r} holds numbers in some chunks and text or categories in others"
+            f"{example}. Give it one type, as with read_csv's na_values= or dtype=."
         )
     if isinstance(first, Categorical) and isinstance(second, Categorical):
         levels = list(dict.fromkeys(first.levels + second.levels))

@@ -79,7 +79,7 @@ def sample_from_arrays(
         size, None if weights is None else as_series(weights), labels, hac, None, frequencies
     )
     effect_names = [name_of(each, f"effect{j}") for j, each in enumerate(effects)]
-    mask.effects = [mask.labels(*each).groups for each in zip(effects, effect_names, strict=True)]
+    mask.effects = [mask.grouping(*e).groups for e in zip(effects, effect_names, strict=True)]
     if hac is not None and hac.time is None:
         mask.caution(TimeOrder(index, dict(zip(effect_names, effects, strict=True))).hac_cautions())
     names = Names(

@@ -5,6 +5,7 @@ The checks look at the distinct labels, not at the rows.
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ def review_labels(distinct: np.ndarray | pd.Index, name: str) -> tuple[Correctio
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(distinct.dtype.categories.dtype)
     if distinct.dtype.kind not in "OSUT":
-        return {}, _rounded_ids(distinct, name)
+        return {}, rounded_ids(distinct, name)
     labels = distinct.tolist()
     is_all_text = pd.api.types.infer_dtype(distinct) == "string"
     words = labels if is_all_text else [label for label in labels if isinstance(label, str)]
@@ -110,12 +111,23 @@ def review_labels(distinct: np.ndarray | pd.Index, name: str) -> tuple[Correctio
             "If it marks a missing value, replace it with NaN, and otherwise with a name."
         )
     if twins := spellings.twins():
-        cautions.append(
-            f"{name!r} has labels that differ only by spaces, case or zeros, such as {twins[0]!r} "
-            f"and {twins[1]!r}. They count as different. If they are one, tidy them, as with "
-            ".str.strip().str.lower()."
-        )
+        cautions.append(_twins_caution(name, *twins))
     return corrections, [InputWarning(each) for each in cautions]
+
+
+def _twins_caution(name: str, first: str, second: str) -> str:
+    if unicodedata.normalize("NFC", first) == unicodedata.normalize("NFC", second):
+        how, remedy = (
+            f"how an accent is stored, such as {first!a} and {second!a}",
+            "normalize('NFC')",
+        )
+    else:
+        how = f"spaces, case or zeros, such as {first!r} and {second!r}"
+        remedy = "strip().str.lower()"
+    return (
+        f"{name!r} has labels that differ only by {how}. They count as different. If they are one, "
+        f"tidy them, as with .str.{remedy}."
+    )
 
 
 def whole_as_int(label: Hashable) -> Hashable:
@@ -135,11 +147,14 @@ def _text_duplicates(words: list[str], others: list[Hashable]) -> Corrections:
         written = str(text.decoded(whole_as_int(label)))
         spelt[written] = spelt[written.removesuffix(" 00:00:00")] = label
     found: dict[Hashable, Hashable] = {word: spelt[word] for word in words if word in spelt}
-    if any(isinstance(label, numbers.Number) for label in others):
-        # Where a reader took "007" for a number, it made 7. Two such spellings are left apart.
+    read: dict[Hashable, Hashable] = {
+        (isinstance(each, bool), each): each for each in others if isinstance(each, numbers.Number)
+    }
+    if read:
+        # A reader made 7 of "007", and 7.5 of "7.50". Two such spellings are left apart.
         taken = set(found.values())
         for word in words:
-            number = spelt.get(text.without_zeros(word))
+            number = read.get(text.as_read(word))
             if number is not None and number not in taken:
                 found[word] = number
                 taken.add(number)
@@ -154,7 +169,7 @@ def _days_among_times(labels: list[Hashable]) -> Corrections:
     return {day: midnight for day, midnight in midnights.items() if midnight in known}
 
 
-def _rounded_ids(distinct: np.ndarray | pd.Index, name: str) -> list[Warning]:
+def rounded_ids(distinct: np.ndarray | pd.Index, name: str) -> list[Warning]:
     """A warning if the labels are whole floats too large for their type to tell apart."""
     if distinct.dtype.kind != "f" or not len(distinct):
         return []

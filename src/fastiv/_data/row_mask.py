@@ -12,14 +12,21 @@ from fastiv._algebra.timeline import Timeline
 from fastiv._algebra.ways import MOST_WAYS, intersected
 from fastiv._data.frames import FrameReader, as_series, is_frame
 from fastiv._data.hac import HAC
-from fastiv._data.labels import Corrections, Labels, read_labels, review_labels, whole_as_int
+from fastiv._data.labels import (
+    Corrections,
+    Labels,
+    read_labels,
+    review_labels,
+    rounded_ids,
+    whole_as_int,
+)
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.no_rows import NoRowsError
 from fastiv._data.periods import TimeScale, time_scale
 from fastiv._data.reach import series_cautions, timeline_cautions
 from fastiv._data.sample import Names, Sample
 from fastiv._data.values import as_numbers, missing_rows
-from fastiv._errors import InputError
+from fastiv._errors import InputError, InputWarning
 from fastiv._types import Array, Indices, Mask
 
 
@@ -80,6 +87,7 @@ class RowMask:
         self.hac = hac and HAC(hac.lags, hac.kernel)  # without the user's arrays
         self.missing: Mask | None = None  # replaced whenever it grows
         self.gaps: dict[str, int] = {}  # how many rows each column lacks
+        self.corrected: dict[str, Corrections] = {}  # what its own review found in each column
         self.cautions: dict[str, Warning] = {}  # by their text
         self._read: dict[int, tuple[Labels, object]] = {}  # the column keeps its id in use
         self.weights = None if weights is None else self._read_weights(weights, "weights")
@@ -87,7 +95,7 @@ class RowMask:
         self.copies: Array | None = None
         if frequencies is not None:
             self._read_frequencies(frequencies)
-        self.clusters = [self.labels(each, name_of(each, "clusters")) for each in clusters]
+        self.clusters = [self.grouping(each, name_of(each, "clusters")) for each in clusters]
         self.effects: list[Groups] = []
         self._time = None if hac is None or hac.time is None else self._read_time(hac.time)
         unit = hac and hac.unit
@@ -130,15 +138,26 @@ class RowMask:
             return self._read[id(column)][0]
         labels = read_labels(column, name, sort)
         if self.corrections is not None:
+            self.caution(rounded_ids(labels.distinct, name))  # other chunks may hold integers
             labels = labels.corrected(self.corrections.get(name, {}))
         elif not as_given:
-            corrections, cautions = review_labels(labels.distinct, name)
-            labels = labels.corrected(corrections)
+            self.corrected[name], cautions = review_labels(labels.distinct, name)
+            labels = labels.corrected(self.corrected[name])
             self.caution(cautions)
         self.exclude(labels.codes < 0, name)
         if not sort:
             self._read[id(column)] = labels, column
         return labels
+
+    def grouping(self, column: object, name: str) -> Labels:
+        """Read a column of clusters or effects, where a MultiIndex has two meanings."""
+        if isinstance(column, pd.MultiIndex) and column.nlevels > 1:
+            doubt = (
+                f"The groups in {name!r} are the combinations of the levels of a MultiIndex. Pass "
+                "index.to_frame() for each level by itself, or index.to_flat_index() to confirm."
+            )
+            self.caution([InputWarning(doubt)])
+        return self.labels(column, name)
 
     def caution(self, warnings: Iterable[Warning]) -> None:
         """Keep warnings for the model to announce, each text once."""

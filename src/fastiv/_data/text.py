@@ -2,7 +2,10 @@
 
 import re
 import string
-from collections.abc import Hashable, Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+
+import pandas as pd
 
 from fastiv._errors import InputError, InputWarning
 from fastiv._types import lazy
@@ -24,18 +27,24 @@ _AMOUNT = re.compile(
     rf"{_SIGNS}(?P<before>[A-Z]{{0,3}}{_CURRENCY}|[A-Za-z]{{1,3}}\.?\s|[A-Za-z]{{2,3}}\.?)?"
     rf"{_SIGNS}{_DIGITS}\s*(?P<after>[^\d()]{{0,20}}?(m[23])?)\s*\)?\s*"
 )
-_LEADING_ZEROS, _POINT_ZERO = re.compile(r"\x000+(?=\d)"), re.compile(r"(?<=\d)\.0+(?=\x00)")
+_LEADING_ZEROS = re.compile(r"\x000+(?=\d)")
+_TRAILING_ZEROS = re.compile(r"(?:\.(?<=\d\.)|(\.\d*[1-9]))0+(?=\x00)")
+_INVISIBLE = re.compile("[\u200b\ufeff]")
+_TRUTHS = {"true": True, "false": False}
 
 
 def _tidied(joined: str, is_padded: bool = False) -> str:
     """Strip the case, stray spaces and idle zeros from words joined by null characters.
 
-    ``is_padded`` says that all words are of one length, so that leading zeros can stay.
+    Accents get one encoding. ``is_padded`` says that all words are of one length, so that leading
+    zeros can stay.
     """
+    if not joined.isascii():
+        joined = unicodedata.normalize("NFC", _INVISIBLE.sub("", joined))
     joined = " ".join(joined.casefold().split()).replace(" \0", "\0").replace("\0 ", "\0")
     if not is_padded and "\x000" in joined:
         joined = _LEADING_ZEROS.sub("\0", joined)
-    return _POINT_ZERO.sub("", joined) if ".0" in joined else joined
+    return _TRAILING_ZEROS.sub(r"\1", joined) if "." in joined else joined
 
 
 def decoded(label: Hashable) -> Hashable:
@@ -46,6 +55,26 @@ def decoded(label: Hashable) -> Hashable:
 def without_zeros(word: str) -> str:
     """The tidied form of one word, such as "7" for " 007"."""
     return _tidied(f"\0{word}\0")[1:-1]
+
+
+def as_read(word: str) -> tuple[bool, Hashable] | None:
+    """What ``read_csv`` makes of the word among its like: is it a truth value, and its value.
+
+    It is None for a word that stays text.
+    """
+    if (truth := _TRUTHS.get(word.lower())) is not None:
+        return True, truth
+    if not _PLAIN_NUMBER.fullmatch(word):
+        return None
+    number = pd.to_numeric(word, errors="coerce")  # which rounds as read_csv does
+    return False, getattr(number, "item", lambda: number)()
+
+
+def odd_one(labels: Iterable[Hashable]) -> Hashable:
+    """The label that most likely made its column text: the first that spells no value."""
+    words = [word for label in labels if isinstance(word := decoded(label), str)]
+    plain = (w for w in words if not _PLAIN_NUMBER.fullmatch(w) and w.lower() not in _TRUTHS)
+    return next(plain, words[0] if words else None)
 
 
 class Spellings:
@@ -108,17 +137,21 @@ def are_plain_numbers(labels: Sequence[Hashable]) -> bool:
     return len(labels) > 1 and all(_PLAIN_NUMBER.fullmatch(str(label)) for label in labels)
 
 
-def check_not_numbers(labels: Sequence[Hashable], name: str, is_text: bool) -> list[Warning]:
+def check_not_numbers(
+    labels: Sequence[Hashable], name: str, is_text: bool, markers: Iterable[Hashable] = ()
+) -> list[Warning]:
     """Refuse or query a column that is about to become dummies, if it really holds numbers.
 
     The type of a categorical column says that it is meant so, and it is never refused.
+    ``markers`` are the labels that were read as missing.
     """
     some = [decoded(label) for label in labels[:: len(labels) // 1000 + 1]]
     words = [str(label) for label in some]
     numbers = [word for word in words if _NUMBER.fullmatch(word)]
     advice = f"Convert it to numbers, or write C({name}) if it is a set of categories."
     if is_text and 2 * len(numbers) >= len(words) > 0:
-        example = next((word for word in words if not _PLAIN_NUMBER.fullmatch(word)), words[0])
+        odd = odd_one([*markers, *labels])
+        example = words[0] if odd is None else odd
         raise InputError(f"{name!r} holds numbers stored as text, such as {example!r}. {advice}")
 
     texts = Spellings([label for label in some if isinstance(label, str)]).markers()[1]

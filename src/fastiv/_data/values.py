@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from fastiv import _machine
+from fastiv._data.text import odd_one
 from fastiv._errors import InputError
 from fastiv._types import Array, Mask, Sparse
 
@@ -39,7 +40,9 @@ def as_numbers(values: object, name: str, advice: str = "Convert it to numbers."
         values = np.asarray(values)
     if not is_numeric(values):
         kind = "text or categories" if is_label(values) else f"values of type {values.dtype}"
-        raise InputError(f"{name!r} holds {kind}, not real numbers. {advice}")
+        word = odd_one(np.ravel(values).tolist()) if is_label(values) else None
+        example = "" if word is None else f", such as {word!r}"
+        raise InputError(f"{name!r} holds {kind}{example}, not real numbers. {advice}")
     if not isinstance(values, np.ndarray) and not isinstance(values.dtype, np.dtype):
         is_short = values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4
         return values.to_numpy(dtype=np.float32 if is_short else float, na_value=np.nan)
