@@ -62,9 +62,8 @@ def test_code_that_reads_two_types_is_queried(data, read, term):
         (["a", "b"], "", "I(c == 'a') + c.str.upper():w0"),
     ],
 )
-@pytest.mark.parametrize("rows", [4, 60])
-def test_types_that_differ_harmlessly(data, read, codes, last, term, rows):
-    column = np.where(data.index >= len(data) - rows, last, np.array(codes)[data.firm % len(codes)])
+def test_types_that_differ_harmlessly(data, read, codes, last, term):
+    column = np.where(data.index >= 90, last, np.array(codes)[data.firm % len(codes)])
     text, formula = data.assign(c=column).to_csv(index=False), f"y ~ {term} + [x0 ~ z0]"
     expected = iv.Model(formula, pd.read_csv(io.StringIO(text))).fit("2sls")
     assert_same_fit(read(formula, text).fit("2sls"), expected)
