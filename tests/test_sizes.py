@@ -110,7 +110,7 @@ def test_tiles_of_draws_have_the_signs_of_the_whole(frame, is_webb):
     ],
 )
 def test_absurd_counts(frame, job, count):
-    with pytest.raises((iv.TooLargeError, iv.InputError), match=r"memory|too large"):
+    with pytest.raises((iv.TooLargeError, iv.InputError), match=r"memory|too large|at most"):
         job(frame, count)
 
 

@@ -44,7 +44,7 @@ def test_labels_are_matched_across_types(data, read, codes):
         assert_same_fit(found, as_text(formula, text, **options).fit("2sls"), first=1)
 
 
-@pytest.mark.parametrize("read", [in_chunks])
+@pytest.mark.parametrize("read", [in_chunks, joined])
 @pytest.mark.parametrize("term", ["I(c == '1')", "I(c == 1)", "c.isin(['1'])", "C(c == '1')"])
 def test_code_that_reads_two_types_is_queried(data, read, term):
     text = with_codes(data, ["0", "1", "2"], ["1", "3+", "3+", "0"])
@@ -95,7 +95,7 @@ def test_long_ids_that_a_gap_turned_into_floats(data):
 
 
 @pytest.mark.parametrize("read", [in_chunks, joined, as_text])
-@pytest.mark.parametrize("cell", ["1.2.3", "see note"])
+@pytest.mark.parametrize("cell", ["1.2.3", "#DIV/0!"])
 @pytest.mark.parametrize("role", ["outcome", "instrument", "weights"])
 def test_a_refusal_shows_the_cell_that_made_numbers_text(data, read, cell, role):
     text = with_codes(data, np.arange(1, 30) / 8, [0.5, cell, 0.25, 1.5])

@@ -59,8 +59,7 @@ def in_other_libraries(name, frame):
     if name == "date":
         table = table.set_column(4, "c", table["c"].cast(pa.date32()))
     yield "Arrow", pa.concat_tables([table[:70], table[70:]])
-    if not name.endswith(("integers, ordered=False", "floats, ordered=False")):
-        yield "pandas on Arrow", table.to_pandas(types_mapper=pd.ArrowDtype)
+    yield "pandas on Arrow", table.to_pandas(types_mapper=pd.ArrowDtype)
     if name == "categories of text, ordered=True":
         kind = pl.Enum(frame.c.cat.categories.tolist())
         yield "polars", pl.from_arrow(table).cast({"c": pl.String}).cast({"c": kind})
@@ -130,6 +129,14 @@ def test_each_part_of_an_arrow_column_has_its_own_dictionary(data):
     parts = [pa.array(part).dictionary_encode("encode") for part in (data.c[:3], data.c[3:])]
     table = pa.Table.from_pandas(BASE).append_column("c", pa.chunked_array(parts))
     assert_same_fit(*(iv.Model("y ~ C(c) + [x0 ~ z0]", d).fit("2sls") for d in (table, data)))
+
+
+def test_code_for_times_without_a_zone_still_runs(data):
+    data["t"] = pd.date_range("2020", periods=len(data), tz="UTC")
+    formula = "y ~ I(t > pd.Timestamp(2020, 3, 1)) + [x0 ~ z0]"
+    with pytest.warns(iv.InputWarning, match="UTC"):
+        found = iv.Model(formula, pl.from_pandas(data)).fit("2sls")
+    assert_same_fit(found, iv.Model(formula, data.assign(t=data.t.dt.tz_convert(None))).fit("2sls"))
 
 
 def test_bins_in_arrow(data):

@@ -66,12 +66,14 @@ GRADES = ["low", "middle", "high"]
         ("I(day.dt.hour > 5)", lambda d: d.assign(day=d.day.dt.tz_convert("UTC"))),
     ],
 )
-def test_new_columns_are_read_in_the_types_of_the_fit(term, spelled):
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_new_columns_are_read_in_the_types_of_the_fit(term, spelled, is_chunked):
     d = panel().assign(day=pd.date_range("2020", periods=240, freq="h", tz="Asia/Tokyo"))
     d["grade"], d["code"] = pd.Categorical.from_codes(d.t % 3, GRADES, True), d.t.astype(str)
-    model = iv.Model(f"y ~ {term}", d)
-    result = model.fit("ols")
-    assert_allclose(model.predict(result, spelled(d[:12])), model.predict(result)[:12])
+    whole = iv.Model(f"y ~ {term}", d)
+    model = iv.Model.from_chunks(f"y ~ {term}", [d[:99], d[99:]]) if is_chunked else whole
+    wanted = whole.predict(whole.fit("ols"))[:12]
+    assert_allclose(model.predict(model.fit("ols"), spelled(d[:12])), wanted)
 
 
 def test_values_that_do_not_fit_those_types():

@@ -223,7 +223,8 @@ def chunked_problem(
     counts = () if reader.cluster_codes is None else reader.cluster_codes.counts
     dropped = {why: found.dropped[why] for why in ("missing", "zero weight") if found.dropped[why]}
     endogenous = endogenous_terms(parsed, found.factors, None)
-    recipe = Recipe(parsed, endogenous, found.factors, reader.names, reader.context, found.learnt)
+    known = reader.names, reader.context, found.learnt
+    recipe = Recipe(parsed, endogenous, found.factors, *known, examples=found.examples)
     return ChunkedProblem(
         ChunkedSample(
             chunks,

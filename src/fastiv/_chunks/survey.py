@@ -18,6 +18,7 @@ from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.encoding import Cells, encode
 from fastiv._data.endogenous import endogenous_terms
 from fastiv._data.expressions import ExpressionValue, Scope
+from fastiv._data.fitted_types import example_of
 from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator, check_text
 from fastiv._data.frames import FrameReader
 from fastiv._data.labels import object_index, read_labels, review_labels
@@ -44,6 +45,7 @@ class Survey:
     factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)  # without their rows
     clusters: pd.DataFrame | None = None  # the distinct labels
     forms: dict[str, Forms] = field(default_factory=dict)  # of the columns that code reads
+    examples: dict[str, pd.Series] = field(default_factory=dict)  # a value of each of those
     cautions: list[Warning] = field(default_factory=list)
     learnt: dict[Expression, LearntState] = field(default_factory=dict)
 
@@ -60,8 +62,9 @@ class Survey:
         forms = self.forms | {
             name: self.forms.get(name, each).merged(each) for name, each in other.forms.items()
         }
+        notes, examples = self.notes + other.notes, other.examples | self.examples
         cautions = _each_once(self.cautions + other.cautions)
-        return Survey(self.notes + other.notes, *counts, factors, clusters, forms, cautions)
+        return Survey(notes, *counts, factors, clusters, forms, examples, cautions)
 
 
 def _each_once(cautions: list[Warning]) -> list[Warning]:
@@ -77,10 +80,11 @@ def survey(reader: ChunkReader, passes: Passes) -> Survey:
     for expression, factor in found.factors.items():
         if isinstance(factor, Categorical):
             factor.levels = reader.levels[expression] = _ordered(factor)
-            cautions += check_text(factor)
+            cautions += check_text(factor, reader.corrections)
     scope = Scope(FrameReader(pd.DataFrame(columns=reader.columns)), reader.context)
     cautions += formula_cautions(reader.parsed, scope, found.factors, values)
     found.cautions = _each_once(cautions + found.cautions + clash_cautions(found.forms))
+    found.examples = {n: each for n, each in found.examples.items() if not found.forms[n].clash()}
 
     if found.clusters is not None:
         reader.cluster_codes = ClusterCodes(found.clusters, reader.ways)
@@ -136,6 +140,8 @@ def _survey_chunk(reader: ChunkReader, data: object, notes: ChunkNotes | None) -
     factors, mask = chunk.evaluate()
     found = Survey([chunk.notes], Counter(mask.dropped()), Counter(mask.gaps))
     found.forms = {name: Forms.of(chunk.columns[name]) for name in reader.in_code}
+    filled = [name for name, each in found.forms.items() if each.words or each.others]
+    found.examples = {name: example_of(chunk.columns[name]) for name in filled}
     found.cautions = list(mask.cautions.values())
     if factors is not None:
         kept = mask.kept()

@@ -206,6 +206,8 @@ class Scope:
             if is_fallback:
                 column = column.set_axis(index)
                 column = column.astype(float) if column.dtype.kind in "iu" else column
+                if isinstance(column.dtype, pd.DatetimeTZDtype):
+                    column = column.dt.tz_convert(None)
             names[alias] = operand(column)
         for name in code.functions:
             if (function := self._meaning(name, True, is_fallback)) is None:
@@ -244,7 +246,8 @@ class Scope:
             out.cautions.append(
                 InputWarning(
                     f"{text!r} fails with your own functions and the data's own index and types, "
-                    "so it was evaluated with the built-in functions, on floats in row order."
+                    "so it was evaluated with the built-in functions, on floats in row order and "
+                    "on times in UTC without their zone."
                 )
             )
         if is_traced:

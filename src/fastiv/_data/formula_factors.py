@@ -1,13 +1,13 @@
 """Evaluating the factors of a formula to numbers or coded categories."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from fastiv._data.expressions import ExpressionValue, Scope
-from fastiv._data.labels import object_index, whole_as_int
+from fastiv._data.labels import Corrections, object_index, whole_as_int
 from fastiv._data.row_mask import RowMask
 from fastiv._data.terms import Expression
 from fastiv._data.text import check_not_numbers
@@ -153,6 +153,8 @@ class Evaluator:
             factor.order, factor.is_listed = list(map(whole_as_int, listed)), True
         elif isinstance(column.dtype, pd.CategoricalDtype):
             factor.order = _level_list(column.dtype.categories)
+        elif isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("dictionary"):
+            factor.order = factor.levels
         return factor
 
     def _exclude_undefined(self, expression: Expression, factor: Numeric) -> None:
@@ -171,8 +173,9 @@ def _level_list(labels: np.ndarray | pd.Index) -> list[Hashable]:
     return labels.tolist() if is_float_free else list(map(whole_as_int, labels.tolist()))
 
 
-def check_text(factor: EvaluatedFactor) -> list[Warning]:
+def check_text(factor: EvaluatedFactor, corrections: Mapping[str, Corrections]) -> list[Warning]:
     """Refuse or query a factor that is about to become dummies but seems to hold numbers."""
     if isinstance(factor, Categorical) and not factor.declared:
-        return check_not_numbers(factor.levels, factor.name, factor.is_text)
+        markers = corrections.get(factor.name, ())
+        return check_not_numbers(factor.levels, factor.name, factor.is_text, markers)
     return []

@@ -1,6 +1,6 @@
 """Building a `Sample` from a formula and a data frame, for `Model`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -16,10 +16,12 @@ from fastiv._data.cluster_names import name_parts, split_ways
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
 from fastiv._data.endogenous import encode_variables, endogenous_terms
 from fastiv._data.expressions import Scope
+from fastiv._data.fitted_types import example_of
 from fastiv._data.formula import ParsedFormula, parse
 from fastiv._data.formula_factors import Categorical, Evaluator, check_text
 from fastiv._data.frames import FrameReader, as_series, check_aligned, column_names
 from fastiv._data.hac import HAC, hac_columns, with_read_columns
+from fastiv._data.mixed_types import mixed_type_cautions
 from fastiv._data.named_columns import (
     NamedColumns,
     dense_values,
@@ -177,7 +179,8 @@ def sample_from_formula(
     factors = {expression: factor.on_rows(kept) for expression, factor in factors.items()}
 
     for factor in factors.values():
-        mask.caution(check_text(factor))
+        mask.caution(check_text(factor, mask.corrected))
+    mask.caution(mixed_type_cautions(parsed, scope))
     mask.caution(formula_cautions(parsed, scope, factors, evaluator.values))
     if any(value.shifts or "roll" in e.code.calls for e, value in evaluator.values.items()):
         groups = effects | _dummy_columns(parsed, factors, scope)
@@ -190,16 +193,11 @@ def sample_from_formula(
     sample.views = frame.columns_read
     endogenous = endogenous_terms(parsed, factors, mask)
     read = {name for e in scope.learnt for name in scope.columns_of(e).values()}
-    examples: dict[Hashable, pd.Series] = {name: _example(frame[name]) for name in read}
+    examples = {name: example_of(frame[name]) for name in read}
     sample.recipe = Recipe(
         parsed, endogenous, factors, frame.names, scope.constants, scope.learnt, levels, examples
     )
     return sample
-
-
-def _example(column: pd.Series) -> pd.Series:
-    """A column's first values, which show its type."""
-    return (column.dropna() if column.dtype == object else column).iloc[:1].copy()
 
 
 def _dummy_columns(parsed: ParsedFormula, factors: Factors, scope: Scope) -> dict[str, pd.Series]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fastiv._data.encoding import Factors, encode
 from fastiv._data.expressions import ExpressionValue, Scope
+from fastiv._data.fitted_types import like_fitted
 from fastiv._data.formula import ParsedFormula
 from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Numeric
 from fastiv._data.formulaic_api import is_built_in
@@ -37,7 +38,7 @@ class Recipe:
     constants: Mapping[str, object]  # the caller's objects that the formula names
     learnt: Mapping[Expression, LearntState]
     effects: Mapping[Expression, Labels] = field(default_factory=dict)  # on all the user's rows
-    examples: Mapping[Hashable, pd.Series] = field(default_factory=dict)  # a value of each column
+    examples: Mapping[str, pd.Series] = field(default_factory=dict)  # a value of each column
     lost: Sequence[str] = ()  # the constants that a pickle left behind
 
     def __getstate__(self) -> dict[str, object]:
@@ -65,7 +66,7 @@ class Recipe:
             # Only the model's own columns, lest another take the place of a constant.
             given = {name: frame[name] for name in self._columns_of(expression)}
             for name in () if expression.is_column else given.keys() & self.examples.keys():
-                given[name] = _like_fitted(given[name], self.examples[name], rows)
+                given[name] = like_fitted(given[name], self.examples[name], rows)
             arrays = {name: column.array for name, column in given.items()}
             found = self._evaluate(expression, pd.DataFrame(arrays, frame.row_index), context)
             if found.hidden_gaps is not None:
@@ -154,30 +155,6 @@ def _agrees(
         elif gaps_of(other).any() or own.tolist() != other.tolist():
             return False
     return True
-
-
-def _like_fitted(column: pd.Series, fitted: pd.Series, rows: NewRows) -> pd.Series:
-    """A new column in the type that code saw in the fit, so that comparisons mean the same."""
-    name, kind = str(column.name), fitted.dtype
-    if column.dtype == kind and not isinstance(kind, pd.CategoricalDtype):
-        return column
-    if isinstance(kind, pd.CategoricalDtype):
-        values = column.astype(object)
-        extra = (
-            [] if kind.ordered else pd.Index(values.dropna().unique()).difference(kind.categories)
-        )
-        levels = kind.categories.append(pd.Index(extra)) if len(extra) else kind.categories
-        codes = levels.get_indexer(values)
-        rows.refuse((codes < 0) & ~gaps_of(column), f"{name!r} has values outside its order")
-        return pd.Series(pd.Categorical.from_codes(codes, levels, kind.ordered))
-    if kind.kind == "M":
-        dates, zone = pd.to_datetime(column), getattr(kind, "tz", None)
-        return dates if zone is None or dates.dt.tz is None else dates.dt.tz_convert(zone)
-    if is_numeric(fitted) and not is_numeric(column):
-        return pd.Series(as_numbers(column, name))
-    if pd.api.types.infer_dtype(fitted) == "string" and is_numeric(column):
-        return column.map(lambda each: str(whole_as_int(each)), na_action="ignore")
-    return column
 
 
 def _factor(fitted: EvaluatedFactor, value: ExpressionValue, rows: NewRows) -> EvaluatedFactor:
