@@ -73,7 +73,9 @@ def test_other_samples_that_need_care(kind, storage, monkeypatch):
 
 
 def test_nearly_collinear_instruments_get_the_care_of_a_single_fit_to_the_last_bit():
-    design = iv.designs.Calibrated(iv.Model(FORMULA, DATA.assign(z1=DATA.z0 + 1e-5 * DATA.z1)))
+    # The first stage is nearly exact too, so that the cross-product loses digits.
+    data = DATA.assign(z1=DATA.z0 + 0.003 * DATA.z1, x0=DATA.z0 + 0.01 * DATA.x0)
+    design = iv.designs.Calibrated(iv.Model(FORMULA, data))
     study = run(design, {"2sls": "2sls", "fit": lambda model: model.fit("2sls")})
     assert study.estimates["2sls"].tolist() == study.estimates["fit"].tolist()
 
