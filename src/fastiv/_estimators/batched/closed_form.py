@@ -65,7 +65,8 @@ class _DeletedDiagonalSolutions(Solutions):
         if not partial:
             self.alpha += _nan_at_leverage_one(batch)[:, None]
         else:  # every instrument may be one row
-            self.alpha[(self.h > HIGH_LEVERAGE).sum(axis=-1) > batch.k - batch.g] = np.nan
+            are_rows = (self.h > HIGH_LEVERAGE).sum(axis=-1) > batch.k - batch.g
+            self.alpha += np.where(are_rows, np.nan, 0.0)[:, None]  # the samples may share one h
         super().__init__(
             batch, (UJU - self.alpha[..., None] * linalg.identity(UJU.shape[1]))[:, :-1]
         )

@@ -64,6 +64,9 @@ class NonlinearMoments(Shared, Moments):
         sizes = np.array([[self.M], [self.residual_unit]])
         self.description.fingerprint = Fingerprint(self.to_user, (sizes,))
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_latest": None}  # those rows hold local functions
+
     @property
     def cache(self) -> Shared:
         return self
