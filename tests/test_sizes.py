@@ -105,6 +105,7 @@ def test_tiles_of_draws_have_the_signs_of_the_whole(frame, is_webb):
         lambda data, n: iv.Model(FORMULA, data, hac=iv.HAC(n)).fit("el"),
         lambda data, n: iv.Model(FORMULA, data, hac=iv.HAC(n, time="t", unit="id")).fit("et"),
         lambda data, n: iv.GMM(steps=n),
+        lambda data, n: iv.simulate(iv.designs.HMLNLinear(), "2sls", reps=9, seed=0, n_jobs=n),
         lambda data, n: iv.designs.KuersteinerOkui(n=n),
         lambda data, n: iv.designs.ClusteredJudges(clusters=n),
     ],

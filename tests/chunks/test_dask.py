@@ -82,7 +82,7 @@ class TestThreads:
 
     def test_transforms_see_the_whole_column(self):
         formula = "y ~ demeaned(w0) + lag(w1) + [x0 ~ poly(z0, 2) + C(pd.qcut(z1, 3))]"
-        pair_of(formula, with_gaps()).fit_each(["2sls", "hful"])
+        pair_of(formula, with_gaps().drop(columns="year")).fit_each(["2sls", "hful"])
 
     def test_rows_of_leverage_one(self):
         pair = pair_of("y ~ w0 + [x0 ~ z0 + z1 + alone]", untidy(), drop_leverage_one=True)

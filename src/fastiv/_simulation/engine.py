@@ -134,6 +134,7 @@ def simulate(
     check_flag("progress", progress, optional=True)
     if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    check_count("n_jobs", max(n_jobs or 1, 1), 1, most=10**6)
     if truth is not None:
         check_number("truth", truth)
     if batch_size is not None:
