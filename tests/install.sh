@@ -62,13 +62,17 @@ check_contents
 run_example "$python"
 [ "$(compiled_kernels)" -gt 0 ] || { echo "No kernel was cached." >&2; exit 1; }
 
-echo "From a read-only install, with no cache and no writable home"
-find "$work" -path '*fastiv*' -name '*.nb[ic]' -delete
+echo "From a read-only install with no writable home, first with its cache and then without"
 mkdir home
 restricted=(env -u XDG_CACHE_HOME HOME="$work/home")
 if [ "$(id -u)" -eq 0 ]; then # permissions do not bind root
     restricted+=(setpriv --reuid=65534 --regid=65534 --clear-groups)
 fi
+chmod -R a-w "$work"
+log=$("${restricted[@]}" env NUMBA_DEBUG_CACHE=1 "$python" example.py)
+[[ $log == *"data loaded"* ]] || { echo "The cache was not read." >&2; exit 1; }
+chmod -R u+w "$work"
+find "$work" -path '*fastiv*' -name '*.nb[ic]' -delete
 chmod -R a-w "$work"
 run_example "${restricted[@]}" "$python"
 [ "$(compiled_kernels)" -eq 0 ] || { echo "The install was writable after all." >&2; exit 1; }

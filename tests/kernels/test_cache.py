@@ -7,8 +7,10 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import filelock
 import numba
 import numpy as np
 import pytest
@@ -161,6 +163,92 @@ def test_a_folder_that_is_lost_after_the_import(install):
     shutil.rmtree(install.cache)
     install.cache.touch()  # a file in its place stops even root
     assert tenfold(1) == 20
+
+
+def test_new_file_times_change_nothing(install):
+    for path in install.folder.rglob("*"):
+        os.utime(path, (0, 0))
+    assert install.run() == (20, True)
+
+
+class TestReadOnlyFolders:
+    """Permissions do not bind root, so the calls that would write are refused instead."""
+
+    @pytest.fixture
+    def freeze(self, install, tmp_path, monkeypatch):
+        monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path / "home"))
+        frozen = []
+
+        def refusing(function, place):
+            def call(*arguments, **options):
+                if any(map(Path(place(*arguments, **options)).is_relative_to, frozen)):
+                    raise OSError(errno.EROFS, "Read-only file system")
+                return function(*arguments, **options)
+
+            return call
+
+        probe = refusing(tempfile.TemporaryFile, lambda *_, dir="", **__: dir)
+        monkeypatch.setattr(tempfile, "TemporaryFile", probe)
+        monkeypatch.setattr(os, "replace", refusing(os.replace, lambda _, to: to))
+        return frozen.append
+
+    @pytest.fixture(params=["NUMBA_CACHE_DIR", "beside the package"])
+    def shipped(self, request, install, freeze, tmp_path, monkeypatch):
+        """A read-only folder that has the only copy of the code for integers."""
+        folder = install.cache
+        if request.param == "NUMBA_CACHE_DIR":
+            shutil.rmtree(install.cache)
+            monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder := tmp_path / "shipped"))
+            assert install.run() == (20, False)
+        freeze(folder)
+        return folder
+
+    def test_what_one_lacks_is_stored_elsewhere(self, install, shipped):
+        before = sorted(shipped.rglob("*"))
+        runs = [install.run(), install.run(0.5), install.run(0.5), install.run()]
+        assert runs == [(20, True), (15, False), (15, True), (20, True)]
+        assert sorted(shipped.rglob("*")) == before
+
+    def test_when_nothing_is_writable(self, install, shipped, freeze, tmp_path):
+        freeze(tmp_path)
+        runs = [install.run(), install.run(0.5), install.run(0.5)]
+        assert runs == [(20, True), (15, False), (15, False)]
+        tenfold = install.load()
+        assert sys.modules["toy_kernels.cache"].is_ready(tenfold)
+
+    def test_old_code_there_is_not_run(self, install, shipped):
+        install.edit("constants", "1", "2")
+        assert [install.run(), install.run()] == [(30, False), (30, True)]
+
+    def test_damage_there_is_passed_over(self, install, shipped):
+        for path in shipped.rglob("*.nbi"):
+            path.write_bytes(b"")
+        assert [install.run(), install.run()] == [(20, False), (20, True)]
+
+
+@pytest.mark.parametrize(("can_delete", "waits"), [(True, 1), (False, 2)])
+@pytest.mark.parametrize("kind", [filelock.FileLock, filelock.SoftFileLock], ids=["flock", "file"])
+def test_a_lock_that_is_never_freed(install, monkeypatch, kind, can_delete, waits):
+    timeouts = []
+
+    class Counting(kind):
+        def acquire(self, *arguments, **options):
+            try:
+                return super().acquire(*arguments, **options)
+            except filelock.Timeout:
+                timeouts.append(self)
+                raise
+
+    (install.cache / "fastiv.lock").unlink(missing_ok=True)
+    with kind(install.cache / "fastiv.lock"), monkeypatch.context() as patch:
+        patch.setattr(filelock, "FileLock", Counting)
+        if not can_delete:
+            patch.setattr(os, "unlink", no_space)
+        for x in (1.0, 1j):  # two processes, each of which compiles two kernels
+            tenfold = install.load()
+            sys.modules["toy_kernels.cache"].LONGEST_WAIT = 0.01
+            assert tenfold(x) == 10 * (x + 1)
+    assert len(timeouts) == waits
 
 
 def test_a_numba_with_other_private_names_caches_nothing(install, monkeypatch):

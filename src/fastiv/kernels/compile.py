@@ -177,12 +177,10 @@ def _as_python(value: object) -> object:
 
 def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> "Dispatcher":
     """Numba's compiled form of a function, with a guarded disk cache if there can be one."""
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-        cache.guard(compiled)
-    except (RuntimeError, OSError, AttributeError, ImportError):
-        # No folder is writable, or the cache cannot be guarded and might give stale code.
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # There is no folder for it, or the cache cannot be guarded and might give stale code.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError, ImportError, TypeError):
+        cache.attach(compiled)
     return compiled
 
 
