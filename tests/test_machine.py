@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import joblib
 import psutil
@@ -168,6 +169,29 @@ def test_threads_when_no_blas_is_known(monkeypatch, variables, wanted):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert len(_machine.split(lambda start, stop: None, 100, 1e12)) == wanted
+
+
+class TestLoops:
+    @pytest.fixture(autouse=True)
+    def three_threads(self, monkeypatch):
+        install(monkeypatch, False)
+
+    def test_when_no_thread_can_start(self, monkeypatch):
+        monkeypatch.setattr(threading.Thread, "start", Mock(side_effect=RuntimeError))
+        assert _machine.split(range, 9, 1e12) == [range(3), range(3, 6), range(6, 9)]
+
+    @pytest.mark.parametrize("failing", [0, 3, 6])
+    def test_an_error_reaches_the_caller_once_all_threads_have_ended(self, failing):
+        before = threading.active_count()
+        with pytest.raises(ZeroDivisionError):
+            _machine.split(lambda start, stop: 1 / (start - failing), 9, 1e12)
+        assert threading.active_count() <= before
+
+    def test_each_job_runs_once(self):
+        for _ in range(20):  # a race shows only where Python has no GIL
+            calls = []
+            _machine.map_range(calls.append, 20_000, 1e12)
+            assert sorted(calls) == list(range(20_000))
 
 
 def test_affinity_when_no_blas_is_known(monkeypatch):

@@ -7,13 +7,15 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
+from tqdm import tqdm
 
 import fastiv as iv
-from fastiv import _machine
+from fastiv import _machine, _progress
 from tests.cases import CLOSED_FORM, DATA, ESTIMATORS, FORMULA
 from tests.datasets import ROOT
 from tests.support import assert_same_fit
@@ -205,6 +207,27 @@ with threadpool_limits(2, "blas"):
     assert run(script) == "2\n"
 
 
+def test_on_a_thread_that_outlives_the_main_one(csv, expected):
+    script = f"""
+import sys, threading, threadpoolctl
+{FIT}
+from fastiv import _machine
+_machine.WORTH_THREADS = 0
+
+def job():
+    threading.main_thread().join()
+    threadpoolctl.threadpool_limits(2)
+    print(sum(_machine.split(lambda start, stop: stop - start, 10, 1e12)))
+    late = iv.Model({FORMULA!r}, pd.read_csv(sys.argv[1]), progress=True)
+    print(*(late.fit(name).params["x0"] for name in ("hful", "cue")))
+    print(len(iv.simulate(lambda rng: late, ["2sls"], reps=3, seed=0).estimates))
+
+threading.Thread(target=job).start()
+"""
+    wanted = [10, *(expected[name].params["x0"] for name in ("HFUL", "CUE")), 3]
+    np.testing.assert_allclose(np.array(run(script, csv).split(), float), wanted, rtol=1e-8)
+
+
 def test_every_estimator_without_the_jit(tmp_path, monkeypatch):
     sample = DATA[:24]  # plain Python is slow over pairs of rows
     sample.to_csv(tmp_path / "data.csv", index=False)
@@ -261,10 +284,76 @@ class Terminal(io.StringIO):
         return True
 
 
+class Notebook(type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})):
+    """The stderr of a notebook, which is no terminal."""
+
+
+def closed_stream():
+    with io.StringIO() as stream:
+        return stream
+
+
+def on_dask(progress):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=2)
+    return iv.Model(FORMULA, frame, progress=progress)
+
+
+WITH_BARS = {
+    "reps": lambda progress: iv.simulate(
+        iv.designs.HMLNLinear(), ["2sls"], reps=2, seed=0, progress=progress
+    ),
+    "chunks": lambda progress: iv.Model.from_chunks(FORMULA, [DATA], progress=progress),
+    "tasks": on_dask,
+    "evaluations": lambda progress: iv.Model(FORMULA, DATA).fit(
+        iv.CEEL(bandwidth=2.5, progress=progress)
+    ),
+}
+
+
+@pytest.mark.parametrize("unit", WITH_BARS)
+class TestBars:
+    @pytest.fixture(autouse=True)
+    def every_job_is_long(self, monkeypatch):
+        start = tqdm.__init__
+        monkeypatch.setattr(tqdm, "__init__", lambda *a, **k: start(*a, **k | {"delay": 0}))
+        monkeypatch.setattr("fastiv._estimators.conditional.fitting._LONG_JOB", 0)
+
+    @pytest.mark.parametrize(
+        ("stream", "progress", "is_shown"),
+        [(Notebook, None, True), (Notebook, False, False), (io.StringIO, None, False)],
+    )
+    def test_where_one_shows(self, unit, monkeypatch, stream, progress, is_shown):
+        monkeypatch.setattr(sys, "stderr", stream())
+        WITH_BARS[unit](progress)
+        assert (f" {unit}/s" in sys.stderr.getvalue()) == is_shown
+
+    @pytest.mark.parametrize("progress", [None, True])
+    @pytest.mark.parametrize("stream", [None, closed_stream()], ids=["none", "closed"])
+    def test_with_nowhere_to_write(self, unit, monkeypatch, capsys, stream, progress):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stderr", stream)
+            WITH_BARS[unit](progress)
+        assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("stream", [None, closed_stream()], ids=["none", "closed"])
+def test_a_status_line_with_nowhere_to_write(monkeypatch, stream):
+    monkeypatch.setattr(sys, "stderr", stream)
+    with (line := _progress.showing("A fit", True)):
+        line.draw()  # on the watching thread, an error would end every later line too
+
+
+def test_a_status_line_when_no_thread_can_start(monkeypatch, expected):
+    monkeypatch.setattr(_progress, "_watcher", None)
+    monkeypatch.setattr(threading.Thread, "start", mock.Mock(side_effect=RuntimeError))
+    assert_same_fit(iv.Model(FORMULA, DATA, progress=True).fit("liml"), expected["LIML"])
+
+
 @pytest.mark.parametrize(
     ("stream", "progress", "is_shown"),
     [
         (Terminal, None, True),
+        (Notebook, None, True),
         (io.StringIO, None, False),
         (Terminal, False, False),
         (io.StringIO, True, True),

@@ -6,12 +6,16 @@ threading layers it is safe after a fork and when callers bring threads of their
 """
 
 import collections
+
+# joblib and Dask need these, and they cannot be imported once the main thread has ended.
+import concurrent.futures.process
+import concurrent.futures.thread
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -137,19 +141,42 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
     """Call ``work(start, stop)`` on ranges that cover ``range(size)``, in parallel if it pays."""
     if operations < WORTH_THREADS:
         return [work(0, size)]
-
-    def on_a_new_thread(start: int, stop: int) -> T:
-        with one_blas_thread():
-            return work(start, stop)
-
     with _if_free(_threads_in_use) as is_free, one_blas_thread() as allowed:
         count = min(allowed or _limits.cores(), size) if is_free else 1
         if count < 2:
             return [work(0, size)]
         edges = [size * part // count for part in range(count + 1)]
-        with ThreadPoolExecutor(count - 1) as pool:
-            others = pool.map(on_a_new_thread, edges[1:-1], edges[2:])
-            return [work(0, edges[1]), *others]
+        with contextlib.ExitStack() as joins:
+            others = [
+                _beside(functools.partial(work, start, stop), joins)
+                for start, stop in itertools.pairwise(edges[1:])
+            ]
+            return [work(0, edges[1]), *(other.result() for other in others)]
+
+
+def _beside(work: Callable[[], T], joins: contextlib.ExitStack) -> concurrent.futures.Future[T]:
+    """Start ``work`` on a thread that ``joins`` waits for, or do it now if there can be none.
+
+    An executor would refuse it once the main thread has ended.
+    """
+    outcome = concurrent.futures.Future[T]()
+
+    def run() -> None:
+        try:
+            with one_blas_thread():
+                found = work()
+            outcome.set_result(found)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=run, name="fastiv loop")
+    try:
+        thread.start()
+    except RuntimeError:  # Python is shutting down, or the system allows no more threads
+        outcome.set_result(work())
+    else:
+        joins.callback(thread.join)
+    return outcome
 
 
 def map_range(work: Callable[[int], T], count: int, operations: float) -> list[T]:
@@ -157,14 +184,19 @@ def map_range(work: Callable[[int], T], count: int, operations: float) -> list[T
 
     A free thread takes the next number, so the jobs may differ in size.
     """
-    numbers, found = iter(range(count)), {}
+    # Threads may share a deque even without the GIL, which is not so of an iterator.
+    waiting, found = collections.deque(range(count)), {}
 
     def run(start: int, stop: int) -> None:
         try:
-            for number in numbers:
+            while True:
+                try:
+                    number = waiting.popleft()
+                except IndexError:
+                    return
                 found[number] = work(number)
         finally:  # after an error or Ctrl-C, leave the other threads nothing
-            collections.deque(numbers, maxlen=0)
+            waiting.clear()
 
     split(run, count, operations)
     return [found[number] for number in range(count)]

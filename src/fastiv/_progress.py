@@ -36,20 +36,48 @@ _watcher: threading.Thread | None = None
 
 @functools.cache
 def bar_class() -> "type[tqdm]":
-    """The class of tqdm's bars: a widget in a notebook that has them, and otherwise text."""
+    """The class of tqdm's bars: a widget in a notebook that has them, and otherwise text.
+
+    With ``disable=None`` a bar is shown in a terminal or notebook, where tqdm's own text bars know
+    only terminals. With nowhere to write, none is.
+    """
     with warnings.catch_warnings():
         # The import complains of a notebook without widgets, even if no bar is ever shown.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
-    return tqdm
+    if any(kind.__module__ == "tqdm.notebook" for kind in tqdm.__mro__):
+        return tqdm
+
+    class TextBar(tqdm):
+        def __init__(self, *given: object, disable: bool | None = False, **options: object) -> None:
+            is_shown = _is_watched(sys.stderr) if disable is None else not disable
+            super().__init__(*given, disable=not (is_shown and _is_open(sys.stderr)), **options)
+
+    return TextBar
+
+
+def _is_open(stream: TextIO | None) -> bool:
+    """Can this stream be written to? Under pythonw, and in some services, there is none."""
+    return stream is not None and not getattr(stream, "closed", False)
 
 
 def _is_watched(stream: TextIO | None) -> bool:
     """Is this stream a terminal, or a notebook's output?"""
+    is_notebook = any("ipykernel" in kind.__module__ for kind in type(stream).__mro__)
     try:
-        return stream is not None and (stream.isatty() or "ipykernel" in type(stream).__module__)
+        return stream is not None and (stream.isatty() or is_notebook)
     except (AttributeError, ValueError):  # a stand-in for a stream, or a closed one
         return False
+
+
+def _start(thread: threading.Thread) -> threading.Thread | None:
+    """Start a thread that only draws, and return it. The work goes on if there can be none."""
+    thread.daemon = True
+    try:
+        thread.start()
+    except RuntimeError:  # Python is shutting down, or the system allows no more threads
+        return None
+    return thread
 
 
 def showing(label: object, progress: bool | None) -> contextlib.AbstractContextManager[None]:
@@ -88,8 +116,7 @@ class _CompileNotice(event.Listener):
         if self.depth == 1 and is_wanted and _is_watched(sys.stderr):
             self.began = time.monotonic()
             self.timer = threading.Timer(max(LONG_COMPILE - self.seconds, 0.0), self._print_notice)
-            self.timer.daemon = True
-            self.timer.start()
+            _start(self.timer)
 
     def on_end(self, compiling: event.Event) -> None:
         self.depth -= 1
@@ -120,8 +147,7 @@ class _StatusLine:
         with _lock:
             _running.setdefault(threading.get_ident(), self)
             if _watcher is None:
-                _watcher = threading.Thread(target=_watch, name="fastiv progress", daemon=True)
-                _watcher.start()
+                _watcher = _start(threading.Thread(target=_watch, name="fastiv progress"))
 
     def __exit__(self, *_: object) -> None:
         with _lock:
@@ -137,7 +163,8 @@ class _StatusLine:
         seconds = time.monotonic() - self.began
         text = f"{self.label}: {self.step or 'working'} [{tqdm.format_interval(seconds)}]"
         if self.bar is None:
-            self.bar = tqdm(desc=text, bar_format="{desc}", leave=False)
+            is_lost = not _is_open(sys.stderr)
+            self.bar = tqdm(desc=text, bar_format="{desc}", leave=False, disable=is_lost)
         self.bar.set_description_str(text)
 
 
