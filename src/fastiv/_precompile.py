@@ -52,6 +52,7 @@ def _sample(rows: int, levels: int) -> pd.DataFrame:
     data = pd.DataFrame(rng.normal(size=(rows, 9)), columns=[*"uvew", *(f"z{j}" for j in range(5))])
     for name, count in {"judge": levels, "a": rows // 10, "b": levels, "c": 7, "day": 40}.items():
         data[name] = rng.integers(count, size=rows)
+    data["peer"] = rng.permutation(data.a)  # beside `a`, an effect that is absorbed by iteration
     data["x"] = data.z0 + data.z1 + data.judge % 3 + data.u
     data["x2"], data["weight"] = data.z2 + data.z3 + data.v, rng.uniform(1, 2, rows)
     data["y"] = data.x + data.u + data.e
@@ -79,10 +80,16 @@ def _examples() -> Iterator[Callable[[], object]]:
     for model in (plain, by_day, Model(_FORMULA, small, hac=HAC(2)), Model(_FORMULA, large)):
         yield later(_fit, model, *_CLOSED_FORM, *_AVERAGES, *_MOMENTS)
     yield later(_fit, plain, Averaged(), DonaldNewey())
+    yield lambda: plain.fit(Averaged()).details.pseudo_r2
     yield later(_infer, plain, "wild_ar", "wild_t", "kj", "jackknife_ar", "leave_out_lm")
     yield later(plain.objective, "cue", [0.0, 1.0])
     yield later(_fit, by_day, *left_out)
     yield later(_infer, by_day, "wild_ar", "leave_out_lm")
+    yield later(by_day.confidence_set, "wild_ar", multipliers="webb")
+    crowded = Model(_FORMULA, small[:40])  # so that the search explores
+    yield later(_fit, crowded, "cue")
+    yield later(_infer, crowded, "kj")
+    yield later(_fit, Model(_FORMULA + " + v", large), "cue")
     yield later(_fit, Model("y ~ w + [x + x2 ~ z0 + z1 + z2 + z3]", small), "liml", "hful", "cue")
     yield later(_fit, Model("y ~ [x ~ z0]", small), "cel", "ceel", "din")
     yield later(_fit, Model("y ~ [x ~ z0 + z1]", small), "cel", "ceel")
@@ -93,8 +100,11 @@ def _examples() -> Iterator[Callable[[], object]]:
         "y ~ C(c) + [x ~ C(c):C(day)]",
         "y ~ w + C(c) + [x ~ C(day)]",
         "y ~ w + [x ~ C(judge)] | b + c",
+        "y ~ w + [x ~ C(day)] | c",
     ):
         yield later(_with_dummies, formula, large)
+    twice = pd.concat([large, large], ignore_index=True)
+    yield later(_fit, Model("y ~ [x ~ z0] | a + peer", twice, clusters="day"), "2sls")
     yield later(
         _fit, Model.from_chunks(_FORMULA, lambda: (small[:200], small[200:])), "hful", "cue"
     )

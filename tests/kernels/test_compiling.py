@@ -6,14 +6,12 @@ import pickle
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numba
 import pytest
 
 import fastiv as iv
 from fastiv import _progress
-from fastiv.kernels import tiles
 from fastiv.kernels.compile import eagerly
 from tests import datasets
 
@@ -49,21 +47,10 @@ def test_a_new_installation_compiles_little_and_gives_the_same_bits(tmp_path):
     assert compiled == {"tiles.add_squares", "wild.fill_signs", "wild._scrambled"}
 
 
-def test_precompile_reaches_nearly_every_kernel(capsys):
-    iv.precompile()
-    assert capsys.readouterr() == ("", "")
-    stored = {
-        path.name.partition("-")[0]
-        for path in Path(tiles.add_squares.stats.cache_path).glob("*.nbi")
-    }
-    every = {
-        f"{name.rpartition('.')[2]}.{kernel.__name__}"
-        for name, module in list(sys.modules.items())
-        if name.startswith("fastiv.kernels.")
-        for kernel in vars(module).values()
-        if hasattr(kernel, "_numba_type_") and getattr(kernel, "__module__", "") == name
-    }
-    assert len(every) > 100 and len(every - stored) <= 5, every - stored
+def test_precompile_leaves_nothing_to_compile():
+    command = [sys.executable, "-m", "tests.kernels.reach"]
+    done = subprocess.run(command, cwd=datasets.ROOT, capture_output=True, text=True)
+    assert (done.stdout, done.stderr, done.returncode) == ("", "", 0)
 
 
 class Terminal(io.StringIO):
