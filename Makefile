@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench coverage replicate test-install
+.PHONY: demo test lint docs bench coverage replicate test-install test-versions
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/card.py
@@ -12,6 +12,9 @@ test: $(VENV)/.dev
 
 test-install:
 	bash tests/install.sh
+
+test-versions:
+	$(PYTHON) tests/versions.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
