@@ -1,6 +1,7 @@
 """Ctrl-C while a kernel runs. The kernel sends the signal itself, so nothing depends on timing."""
 
 import ctypes
+import gc
 import signal
 import sys
 
@@ -27,6 +28,14 @@ def handler():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(autouse=True)
+def no_collection():
+    """Numba goes on with the exception set, which a finaliser that ran just then would report."""
+    gc.disable()
+    yield
+    gc.enable()
 
 
 def one_array(number: int) -> np.ndarray:
