@@ -75,6 +75,7 @@ def _infer(model: Model, *sets: str) -> None:
 def _examples() -> Iterator[Callable[[], object]]:
     """The pieces of work, not yet run, that between them call the kernels."""
     small, large, later = _sample(400, 10), _sample(60_000, 800), functools.partial
+    # Forty days are so few clusters for the moments that the CUE's search explores.
     plain, by_day = Model(_FORMULA, small), Model(_FORMULA, small, clusters="day", weights="weight")
     left_out = (UJIVE(leave_out="cluster"), HFUL(leave_out="cluster"))
     for model in (plain, by_day, Model(_FORMULA, small, hac=HAC(2)), Model(_FORMULA, large)):
@@ -86,9 +87,6 @@ def _examples() -> Iterator[Callable[[], object]]:
     yield later(_fit, by_day, *left_out)
     yield later(_infer, by_day, "wild_ar", "leave_out_lm")
     yield later(by_day.confidence_set, "wild_ar", multipliers="webb")
-    crowded = Model(_FORMULA, small[:40])  # so that the search explores
-    yield later(_fit, crowded, "cue")
-    yield later(_infer, crowded, "kj")
     yield later(_fit, Model(_FORMULA + " + v", large), "cue")
     yield later(_fit, Model("y ~ w + [x + x2 ~ z0 + z1 + z2 + z3]", small), "liml", "hful", "cue")
     yield later(_fit, Model("y ~ [x ~ z0]", small), "cel", "ceel", "din")
