@@ -69,7 +69,7 @@ if [ "$(id -u)" -eq 0 ]; then # permissions do not bind root
     restricted+=(setpriv --reuid=65534 --regid=65534 --clear-groups)
 fi
 chmod -R a-w "$work"
-log=$("${restricted[@]}" env NUMBA_DEBUG_CACHE=1 "$python" example.py)
+log=$(NUMBA_DEBUG_CACHE=1 "${restricted[@]}" "$python" example.py)
 [[ $log == *"data loaded"* ]] || { echo "The cache was not read." >&2; exit 1; }
 chmod -R u+w "$work"
 find "$work" -path '*fastiv*' -name '*.nb[ic]' -delete
