@@ -197,7 +197,8 @@ class TestPlots:
         ax = iv.plots.pvalues(model, "clr")
         betas, values = ax.lines[0].get_data()
         (shade,) = ax.patches
-        inside = (shade.get_x() <= betas) & (betas <= shade.get_x() + shade.get_width())
+        low, high = shade.get_path().get_extents(shade.get_patch_transform()).intervalx
+        inside = (low <= betas) & (betas <= high)
         assert list(inside) == list(values >= 0.05) and 0 < inside.sum() < len(betas)
 
     @pytest.mark.parametrize("name", ["cel", "ceel", iv.CEEL(2.0)], ids=str)

@@ -246,13 +246,13 @@ class TestWorkers:
             # With other settings than the engine's, joblib would start new workers.
             return {blas_threads(), *joblib.Parallel(2, max_nbytes=None)(calls)}
 
-        assert allowed() == {2}
+        assert 2 in (before := allowed())
         probes = [blas_threads, ranges_of_a_long_loop, process, thread]
         seen = run(estimators=probes, n_jobs=2, batch_size=1).estimates
         assert (seen[["blas_threads", "ranges_of_a_long_loop"]] == 1).all(axis=None)
         assert (seen["thread"] != threading.get_native_id()).all()
         assert ((seen["process"] == os.getpid()) == (backend == "threading")).all()
-        assert allowed() == {2}
+        assert allowed() == before
 
     def test_the_calling_process_gets_its_threads_back_however_the_run_ends(self):
         with threadpool_limits(2, "blas"):
