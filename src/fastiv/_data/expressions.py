@@ -4,30 +4,28 @@ import ast
 import builtins
 import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from types import CodeType
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from fastiv import _machine
 from fastiv._data import formulaic_api, lags
 from fastiv._data.formulaic_api import BUILT_IN, CategoricalCall
 from fastiv._data.frames import FrameReader
 from fastiv._data.gaps import FOR_GAPS, GapTrace, source_span
-from fastiv._data.learnt_state import SCALARS, LearntState, Observer, State
+from fastiv._data.instrumented import compiled
+from fastiv._data.learnt_state import SCALARS, LearntState, Observer
 from fastiv._data.operands import calculate, negated, operand
 from fastiv._data.selectors import SELECTORS, misplaced
 from fastiv._data.terms import Expression, function_name
-from fastiv._data.values import as_numbers, gaps_of, is_numeric
+from fastiv._data.transforms import learning_from, new_states, repeating
+from fastiv._data.values import gaps_of
 from fastiv._errors import InputError, InputWarning, unknown
 from fastiv._types import Array, Mask
 
 _ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], CategoricalCall, abs, np.where, np.clip, np.round)
 _MOVING = {"shift", "diff", "pct_change", "rolling"}  # methods that read neighbouring rows
-_GROWING = {ast.Mult: "mul", ast.Pow: "pow"}  # the signs that can overflow 64 bits
 
 
 @dataclass
@@ -215,13 +213,15 @@ class Scope:
                     raise misplaced(name)
                 raise unknown("function", name, [*BUILT_IN, *self.context])
             if function is lags.lag:
-                function = _repeating(function, _kept(learnt_state) if self.is_learning else states)
+                function = repeating(
+                    function, new_states(learnt_state) if self.is_learning else states
+                )
             elif callable(function) and formulaic_api.learns(function):
                 out.has_learnt = True
                 function = (
-                    _learning_from(counts, function, learnt_state.states)
+                    learning_from(counts, function, learnt_state.states)
                     if self.is_learning
-                    else _repeating(function, states)
+                    else repeating(function, states)
                 )
             names[f"_call_{name}"] = function
         names |= {"_calculate": calculate, "_negated": negated}
@@ -231,7 +231,7 @@ class Scope:
         )
         # NaN and infinity are reported by name afterwards.
         with np.errstate(all="ignore"), lags.recording(trace.shifts):
-            result = formulaic_api.unwrapped(eval(_compiled(expression), names))
+            result = formulaic_api.unwrapped(eval(compiled(expression), names))
 
         if isinstance(result, CategoricalCall):
             out.declared, result = replace(result, data=None), formulaic_api.unwrapped(result.data)
@@ -293,96 +293,6 @@ def _moved_column(node: ast.expr) -> ast.expr | None:
         if is_moving and function_name(getattr(node, "func", node)) != "groupby":
             return node
     return None
-
-
-class _Instrumenter(ast.NodeTransformer):
-    """Rewrites a formula's code so that it can be guarded and watched while it runs.
-
-    It sets called names apart from columns, keeps products from overflowing, and passes each
-    intermediate result to ``_observe``.
-    """
-
-    def __init__(self, functions: frozenset[str]) -> None:
-        self.functions = functions
-
-    def visit(self, node: ast.AST) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            # Of booleans pandas makes "not", and it relies on that itself.
-            return ast.Call(ast.Name("_negated", ast.Load()), [node.operand], [])
-        if not isinstance(node, (ast.Call, ast.BinOp)):
-            return node
-        function = getattr(node, "func", None)
-        if isinstance(function, ast.Name) and function.id in self.functions:
-            function.id = f"_call_{function.id}"
-        where = ast.Tuple([ast.Constant(each) for each in source_span(node)], ast.Load())
-        if isinstance(node, ast.BinOp) and (sign := _GROWING.get(type(node.op))):
-            arguments = [ast.Constant(sign), node.left, node.right]
-            node = ast.Call(ast.Name("_calculate", ast.Load()), arguments, [])
-        return ast.Call(ast.Name("_observe", ast.Load()), [where, node], [])
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled(expression: Expression) -> CodeType:
-    """The expression's code, instrumented and compiled."""
-    tree = ast.parse(expression.code.source, mode="eval")
-    _Instrumenter(expression.code.functions).visit(tree)
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _as_floats(data: ArrayLike) -> pd.Series:
-    column = pd.Series(data, copy=False)
-    if not is_numeric(column):
-        return column
-    return pd.Series(as_numbers(column, "").astype(float, copy=False), column.index)
-
-
-def _repeating(transform: Callable[..., object], states: Iterator[State]) -> Callable[..., object]:
-    """Wrap a transform so that it reuses what the same call learnt from the model's data."""
-
-    def repeat(data: ArrayLike, *arguments: object, **options: object) -> object:
-        data = _as_floats(data) if np.ndim(data) == 1 else data
-        return transform(data, *arguments, _state=next(states), **options)
-
-    return repeat
-
-
-def _kept(learnt_state: LearntState) -> Iterator[State]:
-    """An empty state for each call, which is kept."""
-    while True:
-        learnt_state.states.append({})
-        yield learnt_state.states[-1]
-
-
-def _learning_from(
-    counts: Mask | Array, transform: Callable[..., object], states: list[State]
-) -> Callable[..., object]:
-    """Wrap a transform so that it learns from each complete row ``counts`` times.
-
-    What each call learns is appended to ``states``.
-    """
-
-    def learn(data: ArrayLike, *arguments: object, **options: object) -> object:
-        state: State = {}
-        states.append(state)
-        if np.shape(data) != counts.shape:  # as when it is given the complete rows alone
-            return transform(data, *arguments, _state=state, **options)
-        column = _as_floats(data)
-        gaps = column.isna().to_numpy()
-        times = (counts * ~gaps).astype(np.intp)
-        if (times == 1).all():
-            return transform(column, *arguments, _state=state, **options)
-        _machine.require_memory(
-            20.0 * times.sum(), "A transform that learns from every copy", "Compute it beforehand."
-        )
-        transformed = transform(column.repeat(times), *arguments, _state=state, **options)
-        basis = formulaic_api.unwrapped(transformed)
-        if not isinstance(basis, dict):  # a lag of it may reach the other rows
-            return transform(column, *arguments, _state=state, **options)
-        nearest = np.maximum(times.cumsum() - 1, 0)  # a spline refuses values beyond its knots
-        return {key: np.where(gaps, np.nan, np.asarray(b)[nearest]) for key, b in basis.items()}
-
-    return learn
 
 
 def _one_per_row(name: str, value: object, index: pd.Index) -> pd.Series:
