@@ -81,6 +81,59 @@ class TestPanelLag:
             fit(term, panel())
 
 
+class TestLagOfCode:
+    @pytest.mark.parametrize(
+        "code",
+        ["b.groupby(unit).rolling(2).mean()", "b.groupby(unit).rolling(2).mean().droplevel(0)"],
+    )
+    def test_a_reordered_argument_is_aligned(self, code):
+        d = panel().sort_values(["t", "unit"], ignore_index=True)
+        d["mean"] = (d.b + by_merging(d, "b", 1)) / 2
+        assert_gives(f"lag({code}, 1, time=t, unit=unit)", d, by_merging(d, "mean", 1))
+
+    @pytest.mark.filterwarnings("ignore::fastiv.DependenceWarning")
+    @pytest.mark.parametrize(
+        ("term", "by_hand"),
+        [
+            ("lag(a > 0, 1, time=t, unit=unit)", lambda v, d: v.groupby(d.unit).shift()),
+            ("lag(np.where(a > 0, 1, 0))", lambda v, d: v.shift()),
+            ("I((1.0 * (a > 0)).groupby(unit).shift())", lambda v, d: v.groupby(d.unit).shift()),
+            ("I((1.0 * (a > 0)).groupby(unit).diff())", lambda v, d: v.groupby(d.unit).diff()),
+            ("I((a > 0).diff())", lambda v, d: v.diff()),
+        ],
+    )
+    def test_a_gap_that_a_comparison_hides_moves_with_its_row(self, term, by_hand):
+        d = with_gaps(panel(), "a")
+        assert_gives(term, d, by_hand((1.0 * (d.a > 0)).mask(d.a.isna()), d))
+
+    def test_dates_that_are_spelt_as_numbers_warn(self):
+        d = panel(units=10, periods=24).assign(m=lambda d: 200001 + d.t // 12 * 100 + d.t % 12)
+        with pytest.warns(iv.DependenceWarning, match="spell dates"):
+            fit("lag(a, 1, time=m, unit=unit)", d)
+
+    @pytest.mark.filterwarnings("ignore::fastiv.DependenceWarning")
+    def test_booleans_keep_their_labels(self):
+        assert "C(lag(on))[T.True]" in fit("C(lag(on))", panel()).params
+
+    @pytest.mark.filterwarnings("ignore::fastiv.DependenceWarning")
+    @pytest.mark.parametrize(
+        "term",
+        [
+            "I(a.groupby(unit).shift().fillna(0))",
+            "np.nan_to_num(a.groupby(unit).diff())",
+            "I(lag(a.abs(), 1, time=t, unit=unit).clip(1).fillna(b))",
+            "I(a.groupby(unit).transform(lambda own: lag(own)))",
+        ],
+    )
+    @pytest.mark.parametrize("others", [0, 100])
+    def test_whole_units_are_predicted_as_they_were_fitted(self, term, others):
+        d = panel()
+        model = iv.Model(f"y ~ {term}", d)
+        fitted = model.predict(result := model.fit("ols"))
+        found = model.predict(result, d.assign(unit=d.unit + others)[: 24 if others else None])
+        assert_allclose(found.dropna(), fitted.loc[: found.index[-1]])
+
+
 def growth(column, unit):
     return column.groupby(unit).diff()
 

@@ -31,6 +31,7 @@ def lag_cautions(
     found: list[Warning] = []
     for expression, value in values.items():
         calls, size = expression.code.calls, len(order)
+        found += [DependenceWarning(s.doubt) for s in value.shifts if s.doubt]
         shifts = [s for s in value.shifts if not s.follows_time]
         groupings = [s.groups for s in shifts if s.groups is not None]
         runs_down = "roll" in calls or any(

@@ -4,7 +4,7 @@ import ast
 import builtins
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from fastiv._data import formulaic_api, lags
 from fastiv._data.formulaic_api import BUILT_IN, CategoricalCall
-from fastiv._data.frames import FrameReader
+from fastiv._data.frames import FrameReader, one_per_row
 from fastiv._data.gaps import FOR_GAPS, GapTrace, source_span
 from fastiv._data.instrumented import compiled
 from fastiv._data.learnt_state import SCALARS, LearntState, Observer
@@ -25,7 +25,9 @@ from fastiv._errors import InputError, InputWarning, unknown
 from fastiv._types import Array, Mask
 
 _ELEMENTWISE = (BUILT_IN["I"], BUILT_IN["exp10"], CategoricalCall, abs, np.where, np.clip, np.round)
-_MOVING = {"shift", "diff", "pct_change", "rolling"}  # methods that read neighbouring rows
+# Methods that read neighbouring rows, and those that read only their own.
+_MOVING = {"shift", "diff", "pct_change", "rolling", "ffill", "bfill"}
+_ROW_WISE = {"abs", "astype", "between", "clip", "fillna", "isna", "notna"}
 
 
 @dataclass
@@ -127,8 +129,8 @@ class Scope:
                 self.is_elementwise(node.func) or (learnt_state and self._keeps_state(node.func))
             ):
                 pending += [*node.args, *(keyword.value for keyword in node.keywords)]
-            elif learnt_state and (moved := _moved_column(node)):
-                pending.append(moved)
+            elif learnt_state and (operands := self._operands_of_known_call(node, columns)):
+                pending += operands
             elif isinstance(node, (ast.BinOp, ast.UnaryOp, ast.Compare)) and not isinstance(
                 getattr(node, "op", None), ast.MatMult
             ):
@@ -138,6 +140,18 @@ class Scope:
             ):
                 return False
         return True
+
+    def _operands_of_known_call(self, node: ast.expr, columns: Collection[str]) -> list[ast.expr]:
+        """What a column's method reads, if it is known to be row-wise or a lag; or else none."""
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+            return []
+        owner, name = node.func.value, node.func.attr
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if isinstance(owner, ast.Name) and owner.id not in columns:
+            return arguments * (name == "nan_to_num" and self._meaning(owner.id, False) is np)
+        if name in _ROW_WISE:
+            return [owner, *arguments]
+        return [moved] if (moved := _moved_column(node)) else []
 
     def _keeps_state(self, function: ast.expr) -> bool:
         """Is this a transform that treats new rows as it did the model's?"""
@@ -213,9 +227,8 @@ class Scope:
                     raise misplaced(name)
                 raise unknown("function", name, [*BUILT_IN, *self.context])
             if function is lags.lag:
-                function = repeating(
-                    function, new_states(learnt_state) if self.is_learning else states
-                )
+                own = new_states(learnt_state) if self.is_learning else states
+                function = functools.partial(lags.lag, _states=own)
             elif callable(function) and formulaic_api.learns(function):
                 out.has_learnt = True
                 function = (
@@ -239,7 +252,7 @@ class Scope:
         if isinstance(result, dict) and out.declared is None:
             named = {f"{text}[{key}]": column for key, column in result.items()}
         for name, given in named.items():
-            out.columns[name] = column = _one_per_row(text, given, index)
+            out.columns[name] = column = one_per_row(text, given, index)
             if rows is not None:  # any value will do for the rows that are dropped
                 out.columns[name] = column.iloc[np.maximum(rows.cumsum() - 1, 0)]
         if is_fallback:
@@ -293,26 +306,6 @@ def _moved_column(node: ast.expr) -> ast.expr | None:
         if is_moving and function_name(getattr(node, "func", node)) != "groupby":
             return node
     return None
-
-
-def _one_per_row(name: str, value: object, index: pd.Index) -> pd.Series:
-    """The value as a Series in the rows' order, which sorting or grouping may have changed."""
-    shape = (len(value),) if isinstance(value, (list, tuple)) else getattr(value, "shape", ())
-    if shape != (len(index),):
-        raise InputError(f"{name!r} does not give one value for each row.")
-    if not isinstance(value, pd.Series):
-        return pd.Series(getattr(value, "__wrapped__", value), copy=False)
-    column, own = pd.Series(value, copy=False), value.index
-    if isinstance(own, pd.RangeIndex) and own.step > 0:
-        return column
-    if own.nlevels > index.nlevels:  # the keys of a grouping stand first
-        own = own.droplevel(list(range(own.nlevels - index.nlevels)))
-    if own.equals(index):
-        return column
-    if not index.is_unique:
-        raise InputError(f"{name!r} reorders the rows, and the data's index has repeated labels.")
-    positions = own.get_indexer(index) if own.is_unique else np.array([-1])
-    return column if (positions < 0).any() else column.iloc[positions]
 
 
 def _is_constant(value: ExpressionValue) -> bool:

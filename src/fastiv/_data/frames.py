@@ -132,6 +132,26 @@ def check_aligned(inputs: Mapping[str, object]) -> pd.Index | None:
     return index
 
 
+def one_per_row(name: str, value: object, index: pd.Index) -> pd.Series:
+    """The value as a Series in the rows' order, which sorting or grouping may have changed."""
+    shape = (len(value),) if isinstance(value, (list, tuple)) else getattr(value, "shape", ())
+    if shape != (len(index),):
+        raise InputError(f"{name!r} does not give one value for each row.")
+    if not isinstance(value, pd.Series):
+        return pd.Series(getattr(value, "__wrapped__", value), copy=False)
+    column, own = pd.Series(value, copy=False), value.index
+    if isinstance(own, pd.RangeIndex) and own.step > 0:
+        return column
+    if own.nlevels > index.nlevels:  # the keys of a grouping stand first
+        own = own.droplevel(list(range(own.nlevels - index.nlevels)))
+    if own.equals(index):
+        return column
+    if not index.is_unique:
+        raise InputError(f"{name!r} reorders the rows, and the data's index has repeated labels.")
+    positions = own.get_indexer(index) if own.is_unique else np.array([-1])
+    return column if (positions < 0).any() else column.iloc[positions]
+
+
 def _row_count(value: object) -> int | None:
     """The length of an array, a frame or a list, and None for a single value."""
     try:

@@ -92,10 +92,23 @@ class GapTrace:
             own, is_truth = np.asarray(pd.isna(value)), pd.api.types.is_bool_dtype(value)
             opaque = node if isinstance(node, ast.Call) and not is_elementwise(node.func) else None
             if opaque and self._has_moved(opaque, shown, own, columns):
-                return Gaps(own, read & ~shown, own if counts else none), counts
+                return Gaps(
+                    own, self._moved(opaque, read & ~shown), own if counts else none
+                ), counts
             return Gaps(own, read | moved if is_truth else read, moved & own), counts
 
         return follow(tree)[0].read
+
+    def _moved(self, call: ast.Call, hidden: Mask) -> Mask:
+        """Where the gaps that a lag's argument hides, as ``x > 0`` does, are in its result."""
+        shifts = self._made_by[source_span(call)]
+        moves = [s.again for s in shifts if s.again and len(s.gaps) == self.size]
+        if not (moves and hidden.any()):
+            return hidden
+        marks, ones = np.where(hidden, np.nan, 1.0), np.ones(self.size)
+        found = [np.asarray(move(marks).isna() > move(ones).isna()) for move in moves]
+        # A difference, or the user's own function, may read the row itself too.
+        return np.logical_or.reduce([*found, hidden & (function_name(call.func) not in SHIFTS)])
 
     def _has_moved(
         self, call: ast.Call, before: Mask, after: Mask, columns: Mapping[str, pd.Series]

@@ -3,17 +3,19 @@
 import contextlib
 import contextvars
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fastiv._algebra.groups import Groups
+from fastiv._data.frames import one_per_row
 from fastiv._data.labels import read_labels, whole_as_int
-from fastiv._data.periods import time_scale
+from fastiv._data.periods import TimeScale, time_scale
+from fastiv._data.reach import spelt_dates
 from fastiv._errors import InputError
-from fastiv._types import Indices, Mask
+from fastiv._types import Array, Indices, Mask
 
 
 class Shift(NamedTuple):
@@ -22,6 +24,8 @@ class Shift(NamedTuple):
     gaps: Mask  # of its result
     groups: Callable[[], Indices] | None = None  # gives each row's code, if it ran within groups
     follows_time: bool = False
+    again: Callable[[Array], pd.Series] | None = None  # moves other values in the same way
+    doubt: str | None = None  # about how time was read
 
 
 _shifts: contextvars.ContextVar[list[Shift] | None] = contextvars.ContextVar("shifts", default=None)
@@ -38,11 +42,15 @@ def recording(shifts: list[Shift]) -> Iterator[None]:
 
 
 def noted(
-    moved: pd.Series, groups: Callable[[], Indices] | None = None, follows_time: bool = False
+    moved: pd.Series,
+    again: Callable[[Array], pd.Series] | None = None,
+    groups: Callable[[], Indices] | None = None,
+    scale: TimeScale | None = None,
 ) -> pd.Series:
     """Record that a column is the result of a shift, and pass it on."""
     if (shifts := _shifts.get()) is not None:
-        shifts.append(Shift(np.asarray(pd.isna(moved)), groups, follows_time))
+        doubt = scale and spelt_dates(scale)
+        shifts.append(Shift(np.asarray(pd.isna(moved)), groups, bool(scale), again, doubt))
     return moved
 
 
@@ -52,35 +60,42 @@ def lag(
     *,
     time: pd.Series | None = None,
     unit: pd.Series | None = None,
-    _state: dict[str, object] | None = None,
+    _states: Iterable[dict[str, object]] = (),
 ) -> pd.Series | np.ndarray:
     """A column's value ``offset`` periods earlier in the same unit, or a gap if there is none.
 
-    Without ``time`` the rows are consecutive periods. ``_state`` keeps the model's periods, so that
-    new rows have the same step.
+    Without ``time`` the rows are consecutive periods. The next of ``_states`` keeps the model's
+    periods, so that new rows have the same step.
     """
     if time is None:
         if unit is not None:
             raise InputError("lag needs time= with unit=, as in lag(x, 1, time=year, unit=firm).")
         if isinstance(data, pd.Series):
             return data.shift(offset)
-        return noted(pd.DataFrame(data).shift(offset)).to_numpy().reshape(np.shape(data))
+        shifted = noted(pd.DataFrame(data).shift(offset), lambda v: pd.Series(v).shift(offset))
+        return shifted.to_numpy().reshape(np.shape(data))
     if isinstance(offset, bool) or not isinstance(offset, numbers.Real) or offset % 1:
         raise InputError(f"lag takes a whole number of periods, not {offset!r}.")
     if any(np.shape(each) != (len(data),) for each in (data, time, *[unit] * (unit is not None))):
         raise InputError(
             "lag takes single columns, without quotes, as in lag(x, 1, time=year, unit=firm)."
         )
-    column = data if isinstance(data, pd.Series) else pd.Series(data)
-    rows = _earlier_rows(int(offset), time, unit, {} if _state is None else _state)
-    moved = column.reset_index(drop=True).reindex(rows).set_axis(column.index)
-    return noted(moved, follows_time=True)
+    index = time.index if isinstance(time, pd.Series) else pd.Series(data).index
+    column = one_per_row("The first argument of lag", data, index)  # grouping may have sorted it
+    unit = None if unit is None else one_per_row("The unit of lag", unit, index)
+    rows, scale = _earlier_rows(int(offset), time, unit, next(iter(_states), {}))
+
+    def moved(values: pd.Series | Array) -> pd.Series:
+        return pd.Series(values).reset_index(drop=True).reindex(rows).set_axis(index)
+
+    kind = type(data) if isinstance(data, pd.Series) else pd.Series
+    return noted(kind(moved(column)), moved, scale=scale)
 
 
 def _earlier_rows(
     offset: int, time: pd.Series, unit: pd.Series | None, state: dict[str, object]
-) -> Indices:
-    """For each row, the position of its unit's row so many steps before, or -1."""
+) -> tuple[Indices, TimeScale]:
+    """For each row, the position of its unit's row so many steps before, or -1; and the steps."""
     name, is_first = str(getattr(time, "name", None) or "time"), "periods" not in state
     periods = read_labels(time, name)
     own = pd.Index(periods.distinct)
@@ -107,4 +122,4 @@ def _earlier_rows(
         )
     rows = np.full(len(time), -1)
     rows[known] = np.where(found < 0, -1, known[found])
-    return rows
+    return rows, scale

@@ -10,6 +10,7 @@ import pandas as pd
 from fastiv._data.frames import safe_from_edits
 from fastiv._data.lags import noted
 from fastiv._data.values import as_numbers, is_numeric
+from fastiv._types import Array, Indices
 
 _LOGICAL = {np.invert, np.logical_not, np.logical_and, np.logical_or, np.logical_xor}
 _LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.minimum, np.maximum}
@@ -39,10 +40,14 @@ class Operand(pd.Series):
         return pd.Series.__invert__(_dummies_as_bools(self))
 
     def diff(self, periods: int = 1) -> pd.Series:
-        return noted(pd.Series.diff(_bools_as_numbers(self), periods))
+        found = pd.Series.diff(_bools_as_numbers(self), periods)
+        return noted(found, lambda values: pd.Series(values).diff(periods))
 
     def shift(self, *arguments: object, **options: object) -> pd.Series:
-        return noted(super().shift(*arguments, **options))
+        def again(values: Array) -> pd.Series:
+            return pd.Series(values, self.index).shift(*arguments, **options)
+
+        return noted(super().shift(*arguments, **options), again)
 
     def rolling(self, *arguments: object, **options: object) -> object:
         noted(self[:0])  # which rows it leaves empty is not known yet
@@ -53,7 +58,13 @@ class Operand(pd.Series):
         twin = copy.copy(grouped)  # so that no object refers to itself
 
         def shift(*arguments: object, **options: object) -> pd.Series:
-            return noted(twin.shift(*arguments, **options), lambda: twin.ngroup().to_numpy())
+            def codes() -> Indices:
+                return twin.ngroup().to_numpy()
+
+            def again(values: Array) -> pd.Series:
+                return pd.Series(values, self.index).groupby(codes()).shift(*arguments, **options)
+
+            return noted(twin.shift(*arguments, **options), again, codes)
 
         grouped.shift = shift
         return grouped

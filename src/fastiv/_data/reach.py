@@ -22,7 +22,7 @@ def timeline_cautions(hac: HAC, timeline: Timeline, scale: TimeScale) -> list[Wa
     if timeline.periods.count < 2:  # which is an error
         return []
     found = (
-        _spelt_dates(scale),
+        spelt_dates(scale),
         _too_short(hac, timeline, scale) or _long_moves(scale),
         _too_long(hac.lags or 0, timeline, scale),
     )
@@ -38,7 +38,8 @@ def _typical(gaps: Indices) -> int:
     return int(np.partition(gaps, len(gaps) // 2)[len(gaps) // 2])
 
 
-def _spelt_dates(scale: TimeScale) -> str | None:
+def spelt_dates(scale: TimeScale) -> str | None:
+    """The message if the labels of time are dates written as numbers."""
     if not scale.spells_dates:
         return None
     return (

@@ -104,9 +104,11 @@ class Recipe:
         value, learnt = run(data), self.learnt.get(expression)
         if learnt is None or learnt.given is None:
             return value
+        if data.equals(learnt.given) and _agrees(learnt.made, learnt.hidden_gaps, value.columns, 0):
+            return value
         # Unknown code is safe if the fitted rows and the new ones are unmoved by each other.
         with contextlib.suppress(InputError):
-            is_numbered = not any(learnt.given.index.names)
+            is_numbered = learnt.given.index.dtype.kind in "iu" and not learnt.given.index.name
             both = run(pd.concat([learnt.given, data], ignore_index=is_numbered)).columns
             parts = (
                 (learnt.made, learnt.hidden_gaps, 0),
