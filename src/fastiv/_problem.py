@@ -8,20 +8,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from fastiv._algebra import absorbing, linalg
-from fastiv._algebra.block import in_memory
+from fastiv._algebra import linalg
+from fastiv._algebra.block import Source, in_memory
 from fastiv._algebra.dense_projection import DenseProjection
-from fastiv._algebra.factorisation import (
-    NARROW,
-    Factorisation,
-    factorise,
-    factorise_densely,
-    is_sparse,
-)
 from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.projection import Onto, Projection
+from fastiv._algebra.space import NARROW, Space, is_sparse
 from fastiv._algebra.standard_form import StandardForm, direction
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.triangle import Split
 from fastiv._data.sample import Sample
 from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._description import Description, Fingerprint
@@ -38,42 +33,50 @@ WIDE = 2000  # columns; from here a factorisation takes long enough to be worth 
 
 
 class Problem(Shared):
-    """A sample of a linear model, with the factorisation and the cache that all its fits share.
+    """A linear equation: a space of columns with variables [X, y], and what all its fits share.
 
-    Nothing is computed until it is first used. `form` is the model without its rows, and `total` is
-    the way to sum over them, whether they are in memory or in chunks. With ``needs_basis``, the
-    instruments get an explicit orthonormal basis even if they are many and sparse.
+    Nothing is computed until it is first used. `form` is the equation without its rows, and `total`
+    is the way to sum over them, whether they are in memory or in chunks. A ``space`` that is given
+    must be that of the sample's columns.
     """
 
     is_in_memory = True
 
-    def __init__(self, sample: Sample, needs_basis: bool = False) -> None:
+    def __init__(self, sample: Sample, space: Space | None = None) -> None:
         super().__init__()
-        self.sample, self.needs_basis = sample, needs_basis
-        self.dependence = sample.dependence
+        self.sample, self.borrows_space = sample, space is not None
+        if space is None:
+            controls = len(sample.names.controls)
+            space = Space(
+                sample.nobs, sample.intercept, controls, is_sparse(sample.source, controls)
+            )
+        self.space, self.dependence = space, sample.dependence
         self.is_wide = sample.width > WIDE
 
     def threads(self) -> contextlib.AbstractContextManager[object]:
         """A context that keeps BLAS on one thread if the time goes into our own row loops."""
         if self.sample.nobs < 20_000 or not self.is_in_memory:
             return one_blas_thread.only_if(False)
-        sample, controls = self.sample, len(self.sample.names.controls)
-        has_no_basis = not self.needs_basis and is_sparse(sample.source, controls)
-        order = controls + (0 if has_no_basis else len(sample.names.instruments))
+        names = self.sample.names
+        order = len(names.controls) + (0 if self.space.is_sparse else len(names.instruments))
         return one_blas_thread.only_if(order <= NARROW)
 
     @lazy
-    def factorisation(self) -> Factorisation:
-        """The projection on the controls and instruments, and the variables' split."""
-        sample, route = self.sample, factorise_densely if self.needs_basis else factorise
+    def on_space(self) -> tuple[Source, Split]:
+        """The rows without the effects, and the variables' split. It factorises a new space."""
         with self.threads():
-            controls, rounding = len(sample.names.controls), sample.names.rounding
-            return route(sample.source, sample.nobs, sample.intercept, controls, rounding)
+            return self.space.split(self.sample.source, self.sample.names.rounding)
+
+    @property
+    def projection(self) -> Projection:
+        """The projections on the controls and instruments."""
+        _ = self.on_space
+        return self.space.projection
 
     @lazy
     def form(self) -> StandardForm:
         """The model in standard form. It raises `IdentificationError` if it is not identified."""
-        sample, (_, projection, split) = self.sample, self.factorisation
+        sample, (_, split), projection = self.sample, self.on_space, self.space.projection
         absorbed, l, k = projection.ranks
         if not sample.names.instruments:
             _check_regression(sample, absorbed, l)
@@ -91,7 +94,8 @@ class Problem(Shared):
     @property
     def has_basis(self) -> bool:
         """Whether the instruments have an explicit orthonormal basis."""
-        return isinstance(self.factorisation.projection, DenseProjection)
+        _ = self.on_space
+        return not self.space.is_sparse
 
     @property
     def dense(self) -> "Problem":
@@ -99,21 +103,20 @@ class Problem(Shared):
 
         The standard form is the same, so directions and residuals carry over.
         """
-        source, controls = self.sample.source, len(self.sample.names.controls)
-        if self.has_basis if "factorisation" in vars(self) else not is_sparse(source, controls):
+        if not self.space.is_sparse:
             return self
-        return self.shared("dense", lambda: Problem(self.sample, needs_basis=True).checked())
+        return self.shared("basis", lambda: Problem(self.sample, self.space.with_basis).checked())
 
     @property
     def kept_columns(self) -> Indices:
         """The positions of the independent ones among the user's controls and instruments."""
-        return self.factorisation.projection.kept
+        return self.projection.kept
 
     @lazy
     def rows(self) -> StandardRows:
         """All the rows in standard form. It raises `InputError` for chunks."""
         self.require_rows("This")
-        return StandardRows(self.factorisation.block, self.factorisation.projection, self.form)
+        return StandardRows(in_memory(self.on_space[0]), self.projection, self.form)
 
     def require_rows(self, what: str) -> None:
         """Raise `InputError` unless the rows are in memory. ``what`` needs them."""
@@ -174,46 +177,42 @@ class Problem(Shared):
 
     def _drop_leverage_one(self) -> "Problem | None":
         """A new problem without those rows, or None if there are none."""
-        own_fit = self.rows.h > LEVERAGE_ONE
-        return Problem(self.sample.without(own_fit, "leverage one")) if own_fit.any() else None
+        sample, own_fit = self.sample, self.rows.h > LEVERAGE_ONE
+        if not own_fit.any():
+            return None
+        first = self.space.shared("rest", lambda: Problem(sample.without(own_fit, "leverage one")))
+        return Problem(sample.without(own_fit, "leverage one", first.sample.block), first.space)
 
     def with_instruments(self, items: Sequence[object]) -> "Problem":
         """This problem with other instruments: terms, or names or positions of columns."""
         return Problem(with_instruments(self.sample, items))
 
-    def _of(self, sample: Sample) -> "Problem":
-        """A new problem for a sample that is stored as this one's is."""
-        return Problem(sample)
+    def _on(
+        self, sample: Sample, source: Source, basis: DenseProjection, split: Split
+    ) -> "Problem":
+        """An equation of the same kind, whose basis and split follow from this one's."""
+        problem = type(self)(sample)
+        problem.space.known, problem.space.is_sparse = basis, False
+        problem.on_space = source, split
+        return problem
 
     def leading(self, k: int) -> "Problem":
         """This problem with only its first k instruments, from the same dense factor."""
-        names, (source, projection, split) = self.sample.names, self.factorisation
-        assert isinstance(projection, DenseProjection)
-        count = projection.kept[self.form.l + k - 1] + 1 - len(names.controls)
+        names, (source, split), basis = self.sample.names, self.on_space, self.space.basis
+        count = basis.kept[self.form.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
-        problem = self._of(replace(self.sample, names=names))
-        problem.factorisation = Factorisation(
-            source, projection.leading(k), split.leading(projection.w + k)
-        )
-        return problem
+        sample = replace(self.sample, names=names)
+        return self._on(sample, source, basis.leading(k), split.leading(basis.w + k))
 
     def regression(self, j: int) -> "Problem":
         """The plain regression of column j of [X, y] on the controls and instruments."""
         return self.shared(("regression", j), lambda: self.dense._regression(j))
 
     def _regression(self, j: int) -> "Problem":
-        problem = self._of(as_regression(self.sample, j))
-        source, projection, split = self.factorisation
-        assert isinstance(projection, DenseProjection)
-        source, controls = source.of_variable(j), len(problem.sample.names.controls)
-        problem.factorisation = Factorisation(
-            source, DenseProjection(source, projection.triangle, controls), split.of_variable(j)
-        )
-        return problem
-
-    def with_variables(self, variables: Array) -> "Problem":
-        """This problem with another [X, y], keeping the projection and its leverages."""
-        return Redrawn(self, np.asfortranarray(variables))
+        sample, (source, split) = as_regression(self.sample, j), self.on_space
+        source = source.of_variable(j)
+        basis = DenseProjection(source, self.space.basis.triangle, len(sample.names.controls))
+        return self._on(sample, source, basis, split.of_variable(j))
 
     def user_residuals(self, params: Array) -> Array:
         """The residuals y - R params, less any effects; unweighted, in the user's units."""
@@ -258,20 +257,6 @@ class Problem(Shared):
             panel=self.dependence.panel,
             reproduced=tuple(names.variables[j] for j in form.reproduced),
         )
-
-
-class Redrawn(Problem):
-    """A problem with another's columns and projection, and variables of its own."""
-
-    def __init__(self, original: Problem, variables: Array) -> None:
-        sample, self.original = original.sample, original
-        super().__init__(replace(sample, source=replace(sample.block, variables=variables)))
-
-    @lazy
-    def factorisation(self) -> Factorisation:
-        source, projection, split = self.original.factorisation
-        block = absorbing.with_variables(in_memory(source), self.sample.block.variables)
-        return Factorisation(block, projection, projection.split(block, split))
 
 
 def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:

@@ -8,9 +8,9 @@ ITERATIVE = ELIMINATED | {"fastiv._algebra.effects.ALWAYS_AFFORDABLE": -1e9}
 ROUTES = {
     "sparse": LARGE
     | {
-        "fastiv._algebra.factorisation.NARROW": 0,
-        "fastiv._algebra.factorisation.FEW_SPARSE": 0,
-        "fastiv._algebra.factorisation.DENSE_SHARE": 2,
+        "fastiv._algebra.space.NARROW": 0,
+        "fastiv._algebra.space.FEW_SPARSE": 0,
+        "fastiv._algebra.space.DENSE_SHARE": 2,
         "fastiv._inference.robust_wald.ITERATION_COST": 0,
         "fastiv._inference.pair_sums.AFFORDABLE": np.inf,
     },

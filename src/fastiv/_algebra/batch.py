@@ -7,11 +7,10 @@ import numpy as np
 from fastiv._algebra import linalg, matrix
 from fastiv._algebra.batch_bases import Bases, DenseBases, SharedBasis, by_columns, times
 from fastiv._algebra.block import Block
-from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.projection import Onto
+from fastiv._algebra.space import Space
 from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._algebra.triangle import Split
 from fastiv._types import Array, Indices, Shared, lazy
 from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import partial_out
@@ -65,8 +64,9 @@ class Batch(Shared):
         return cls(blocks, DenseBases(columns, inverse, l), centred, (split[0], split[1], split[2]))
 
     @classmethod
-    def sharing(cls, blocks: Sequence[Block], projection: DenseProjection, like: Split) -> "Batch":
-        """The batch of samples with one model's columns, and variables of about its size."""
+    def sharing(cls, blocks: Sequence[Block], space: Space) -> "Batch":
+        """The batch of samples that have the same columns, whose basis is known."""
+        projection = space.basis
         block, triangle = projection.block, projection.triangle
         bases: Bases = SharedBasis(projection)
         if block.columns.shape[0] * block.columns.shape[1] <= matrix.SMALL:
@@ -74,13 +74,15 @@ class Batch(Shared):
             bases = DenseBases(columns[None].copy(), triangle.inverse[None].copy(), projection.w)
         centred = np.empty((len(blocks), *block.variables.shape[::-1])).mT
         for own, each in zip(centred, blocks, strict=True):
-            np.subtract(each.variables, like.shift, out=own)
+            own[:] = each.variables
+        shifts = centred.mean(axis=1) * space.intercept
+        centred -= shifts[:, None]
         _weigh(centred, blocks)
         coordinates = np.ascontiguousarray(bases.cross(centred))
-        tails = kernels.tails(coordinates, np.vecdot(centred.mT[:, None], centred.mT[:, :, None]))
-        return cls(
-            blocks, bases, centred, (coordinates, tails, np.tile(like.sizes, (len(blocks), 1)))
-        )
+        grams = np.vecdot(centred.mT[:, None], centred.mT[:, :, None])
+        sizes = np.sqrt(grams.diagonal(axis1=1, axis2=2)) + np.abs(shifts) * triangle.sizes[0]
+        tails = kernels.tails(coordinates, grams, triangle.condition)
+        return cls(blocks, bases, centred, (coordinates, tails, sizes))
 
     @lazy
     def to_first(self) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra import pairs
+from fastiv._algebra.absorbing import with_variables
 from fastiv._algebra.block import Block, Source, in_memory
 from fastiv._algebra.columns import FEW, Columns
 from fastiv._algebra.groups import Groups
@@ -100,8 +101,9 @@ class DenseProjection(Projection):
         hidden, triangle = self.hidden, self.triangle
         return triangle.recoding.undo(triangle.inverse[:, hidden:] @ coordinates)[hidden:]
 
-    def split(self, block: Block, like: Split) -> Split:
-        return split_again(block, self.triangle, like)
+    def split(self, given: Block, intercept: bool, rounding: Array | None) -> tuple[Block, Split]:
+        block = with_variables(self.block, given.variables)
+        return block, split_again(block, self.triangle, intercept, rounding, given)
 
     def partialled(self, block: Block, split: Split, mix: Array) -> Array:
         controls, root = self._controls if self.hidden else self.Qw, self._whole.scale

@@ -71,8 +71,8 @@ class Projection(ABC):
         """The matrix that takes coefficients of `Qw` to those of the user's controls."""
 
     @abstractmethod
-    def split(self, block: Block, like: Split) -> Split:
-        """The split of a block's variables, which are about as large as those of ``like``."""
+    def split(self, given: Block, intercept: bool, rounding: Array | None) -> tuple[Block, Split]:
+        """For the same rows with other variables: them without the effects, and their split."""
 
     @abstractmethod
     def partialled(self, block: Block, split: Split, mix: Array) -> Array:

@@ -21,7 +21,7 @@ from fastiv._algebra.rank import last_columns
 from fastiv._algebra.sparse_products import scaled_rows
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._algebra.storage import dense_matrix
-from fastiv._algebra.triangle import Split, find_triangle, split_again
+from fastiv._algebra.triangle import Split, find_triangle
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE
 
@@ -131,8 +131,9 @@ class SparseProjection(Projection):
     def control_map(self) -> Array:
         return self.controls.control_map()
 
-    def split(self, block: Block, like: Split) -> Split:
-        return self.completed(block, split_again(block, self.controls.triangle, like))
+    def split(self, given: Block, intercept: bool, rounding: Array | None) -> tuple[Block, Split]:
+        block, on_controls = self.controls.split(given, intercept, rounding)
+        return block, self.completed(block, on_controls)
 
     def completed(self, block: Block, on_controls: Split) -> Split:
         """The variables' whole split, given their split on the controls alone."""

@@ -124,15 +124,10 @@ def find_triangle(
         squares, own = np.zeros(len(shift)), squares
         squares[recoding.columns], squares[everything:] = own[:width], own[width:]
     sizes = kernels.column_sizes(squares if lost is None else squares + lost, shift)
-    is_finite = math.isfinite(sum(sizes.tolist()))
-    if given is not None and (not is_finite or _may_underflow(gram, sizes, recoding.columns)):
-        magnitudes.check_underflow(given, intercept)  # dividing by tiny weights overflows too
-    if not is_finite:
-        raise magnitudes.overflow_error(given or source, nobs)
-    if rounding is not None:  # such a column is as uncertain as a far larger one in float64
-        inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
-        inflation[everything:] /= kernels.VARIABLE_MARGIN
-        sizes *= np.maximum(inflation, 1.0)
+    is_tiny = given is not None and _may_underflow(gram, sizes, recoding.columns)
+    _check_sizes(given or source, nobs, intercept, sizes, is_tiny)
+    if rounding is not None:
+        _inflate(sizes, rounding, everything)
     inputs = _Inputs(source, shift[everything:], sizes[:everything], sizes[everything:], lost)
 
     found = _by_cholesky(inputs, recoding, gram, sizes[recoding.columns])
@@ -183,15 +178,41 @@ def triangle_at_once(block: Block, intercept: bool) -> TriangleAndSplit | None:
     return Triangle(recoding, inverse, condition, sizes[:width]), split
 
 
-def split_again(block: Block, triangle: Triangle, like: Split) -> Split:
-    """The split of a block with other variables, of about the same size, on the same basis."""
-    Y = block.variables - like.shift
-    weighted = scale_rows(Y, block.weights)
-    side = np.vstack([triangle.recoding(block).cross(weighted), Y.T @ weighted])
-    unused = np.zeros(len(side))  # the condition is known
-    coordinates, tail, _, is_accurate = kernels.project_variables(triangle.inverse, side, unused)
-    split = Split(like.shift, like.sizes, coordinates, tail, like.is_accurate)
-    return split if is_accurate and like.is_accurate else _refined(block, triangle, split)
+def split_again(
+    block: Block, triangle: Triangle, intercept: bool, rounding: Array | None, given: Block
+) -> Split:
+    """The split of other variables on a known basis. The arguments are as for `find_triangle`."""
+    count = block.variable_count
+    shift = kernels.rough_means(block.variables) if intercept else np.zeros(count)
+    with np.errstate(over="ignore", invalid="ignore"):
+        Y = block.variables - shift
+        weighted = scale_rows(Y, block.weights)
+        gram = Y.T @ weighted
+        sizes = np.sqrt(gram.diagonal() + (0 if block.lost is None else block.lost[-count:]))
+        sizes += np.abs(shift) * (triangle.sizes[0] if intercept else 0)
+    _check_sizes(given, given.nobs, intercept, sizes, bool(sizes.min() < kernels.TINY_SIZE))
+    if rounding is not None:
+        _inflate(sizes, rounding[-count:], 0)
+    coordinates = triangle.inverse.T @ triangle.recoding(block).cross(weighted)
+    tail, is_accurate = kernels.residual_root(coordinates, gram, triangle.condition)
+    split = Split(shift, sizes, coordinates, tail, is_accurate)
+    return split if is_accurate else _refined(block, triangle, split)
+
+
+def _check_sizes(given: Source, nobs: int, intercept: bool, sizes: Array, is_tiny: bool) -> None:
+    """Refuse the user's rows if their squares overflow, or if a tiny column's underflow."""
+    is_finite = math.isfinite(sum(sizes.tolist()))
+    if is_tiny or not is_finite:
+        magnitudes.check_underflow(given, intercept)  # dividing by tiny weights overflows too
+    if not is_finite:
+        raise magnitudes.overflow_error(given, nobs)
+
+
+def _inflate(sizes: Array, rounding: Array, first_variable: int) -> None:
+    """Raise the sizes of coarsely stored columns, which are as uncertain as far larger ones."""
+    inflation = np.append(np.zeros(len(sizes) - len(rounding)), rounding / NEGLIGIBLE)
+    inflation[first_variable:] /= kernels.VARIABLE_MARGIN
+    sizes *= np.maximum(inflation, 1.0)
 
 
 def _centring(block: Block, intercept: bool) -> tuple[Recoding, Array, Array | None]:

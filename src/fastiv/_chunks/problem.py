@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from fastiv._algebra.block import Block, add
-from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
@@ -112,16 +111,12 @@ class ChunkedProblem(Problem):
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_riders": {}}
 
-    def _of(self, sample: Sample) -> Problem:
-        return ChunkedProblem(sample)
-
     def _standardiser(self) -> Callable[[Block], StandardRows]:
         """The function that brings a chunk's block to standard form.
 
         Tasks carry this function, and not the whole problem.
         """
-        form, projection = self.form, self.factorisation.projection
-        assert isinstance(projection, DenseProjection)
+        form, projection = self.form, self.space.basis
         return lambda block: StandardRows(block, projection.on(block), form)
 
     def total(self, work: Callable[[StandardRows], T]) -> T:

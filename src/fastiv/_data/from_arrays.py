@@ -1,6 +1,7 @@
 """Building a `Sample` from arrays, for `Model.from_arrays`."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,18 @@ from scipy import sparse
 
 from fastiv._algebra import matrix
 from fastiv._algebra.block import Block
-from fastiv._algebra.matrix import DenseMatrix
+from fastiv._algebra.matrix import DenseMatrix, Matrix
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
 from fastiv._data.hac import HAC, hac_for_arrays
 from fastiv._data.input_types import ColumnLike, LabelsLike, MatrixLike
 from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
-from fastiv._data.sample import Names, Sample
+from fastiv._data.sample import Names, Origin, Sample
 from fastiv._data.time_order import TimeOrder
-from fastiv._data.values import as_numbers, is_finite
+from fastiv._data.values import as_numbers, is_finite, missing_rows
 from fastiv._errors import IdentificationError, InputError, check_flag
-from fastiv._types import Sparse, T
+from fastiv._types import Array, Mask, Sparse, T
 
 _FLOAT = np.dtype(np.float64)
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
@@ -92,12 +93,35 @@ def sample_from_arrays(
     if not excluded:
         raise IdentificationError("Too few instruments: there are none.")
     variables = dense_values(regressors + outcome)
-    for piece in (NamedColumns(variables, names.variables), *included, *excluded):
+    for piece in (*included, *excluded):
         mask.exclude_gaps(piece)
+    before = mask.fork()
+    mask.exclude_gaps(NamedColumns(variables, names.variables))
     columns = [ones(size)] * bool(intercept) + [piece.values for piece in included + excluded]
-    sample = mask.sample(side_by_side(columns), variables, names, bool(intercept), index)
+    parts = side_by_side(columns), variables, names, bool(intercept), index
+    sample = mask.sample(*parts)
     sample.views = None if index is None else (instruments, controls)
+    sample.origin = Origin(_Arrays(before, *parts).read, size, sample.kept)
+    if sample.kept is not None:
+        gaps = missing_rows(variables[:, :-1], names.variables)
+        sample.origin = sample.origin._replace(unusable=before.unusable(), endogenous_gaps=gaps)
     return sample
+
+
+class _Arrays(NamedTuple):
+    """A model's arrays on all their rows, as an `Origin` reads them."""
+
+    mask: RowMask | None  # without the variables' gaps
+    columns: Matrix
+    variables: Array
+    names: Names
+    intercept: bool
+    labels: pd.Index | None
+
+    def read(self, gaps: Mask, keeps_endogenous: bool, context: object) -> Sample:
+        mask = RowMask(len(gaps), None, [], None) if self.mask is None else self.mask.fork()
+        mask.exclude(gaps, "the variables")
+        return mask.sample(*self[1:])
 
 
 def _protected(value: T) -> T:
@@ -133,7 +157,11 @@ def _quick_sample(
         return None
     names = _numbered_names(g, l, k, intercept)
     block = Block(DenseMatrix(columns), variables, names=names.columns)
-    return Sample(block, size, names, intercept, None, {}, None, None)
+    sample = Sample(block, size, names, intercept, None, {}, None, None)
+    sample.origin = Origin(
+        _Arrays(None, block.columns, variables, names, intercept, None).read, size
+    )
+    return sample
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,8 +1,10 @@
 """Building a `Sample` from a formula and a data frame, for `Model`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from fastiv._algebra import matrix
@@ -32,11 +34,11 @@ from fastiv._data.named_columns import (
 from fastiv._data.precision import factor_roundings
 from fastiv._data.recipe import Recipe
 from fastiv._data.row_mask import RowMask, label_columns
-from fastiv._data.sample import Names, Sample
+from fastiv._data.sample import Names, Origin, Sample
 from fastiv._data.terms import Expression, Term, parse_terms, term_name
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, unknown
-from fastiv._types import Indices, T
+from fastiv._types import Indices, Mask, T
 
 
 @dataclass
@@ -171,8 +173,50 @@ def sample_from_formula(
     clusters, ways = split_ways(clusters, frame.names)
     labels, hac = [column(each, "clusters") for each in clusters], with_read_columns(hac, column)
     mask = RowMask(len(frame), weights, labels, hac, frequencies=frequencies, ways=ways)
-    scope = Scope(frame, context)
-    evaluator = Evaluator(scope, mask)
+    before = mask.fork()
+    sample = _evaluate(parsed, Scope(frame, context), mask, hac)
+    assert sample.recipe is not None
+    again = _Columns(frame.columns_read, frame.index, before, sample.recipe)
+    sample.origin = Origin(again.read, mask.size, sample.kept)
+    if sample.kept is not None:
+        columns = {
+            e.text for t in parsed.controls + parsed.instruments + parsed.absorbed for e in t
+        }
+        sample.origin = sample.origin._replace(
+            unusable=before.unusable() | mask.missing_in(columns),
+            endogenous_gaps=mask.missing_in({e.text for term in parsed.endogenous for e in term}),
+        )
+    return sample
+
+
+class _Columns(NamedTuple):
+    """The columns that a formula has read, as an `Origin` reads them again.
+
+    Levels and knots depend on the rows, so the formula is evaluated anew.
+    """
+
+    columns: Mapping[Hashable, pd.Series]
+    labels: pd.Index | None
+    mask: RowMask  # from before the formula
+    recipe: Recipe
+
+    def read(self, gaps: Mask, keeps_endogenous: bool, names: Mapping[str, object]) -> Sample:
+        marks = Expression("the variables ", True)  # stands for those that will be replaced
+        parsed = replace(self.recipe.parsed, outcome=(marks,), misreadings=())
+        data = {name: column.array for name, column in self.columns.items()}
+        data[marks.text] = np.where(gaps, np.nan, 0.0)
+        if not keeps_endogenous:
+            data[marks.text + " "] = data[marks.text]
+            parsed = replace(parsed, endogenous=((Expression(marks.text + " ", True),),))
+        scope = Scope(
+            FrameReader(pd.DataFrame(data, self.labels, copy=False)), self.recipe.context(names)
+        )
+        return replace(_evaluate(parsed, scope, self.mask.fork(), None), index=self.labels)
+
+
+def _evaluate(parsed: ParsedFormula, scope: Scope, mask: RowMask, hac: HAC | None) -> Sample:
+    """The sample of a formula, given a mask that has read the weights and the dependence."""
+    frame, evaluator = scope.frame, Evaluator(scope, mask)
     effects, levels = read_effects(parsed.absorbed, evaluator)
     factors = evaluator.evaluate_all(parsed.expressions)
     kept = mask.kept()

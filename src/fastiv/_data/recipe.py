@@ -46,6 +46,24 @@ class Recipe:
         lost = [n for n, v in self.constants.items() if n not in kept and not is_built_in(n, v)]
         return {**vars(self), "constants": kept, "lost": [*self.lost, *lost]}
 
+    def context(self, callers: Mapping[str, object]) -> dict[str, object]:
+        """The objects that the formula names. The caller supplies those that a pickle lost."""
+        if absent := [name for name in self.lost if name not in callers]:
+            raise InputError(f"Pickling the model lost {listing(absent)}. Define it again here.")
+        return {**self.constants, **{name: callers[name] for name in self.lost}}
+
+    def with_endogenous(self, names: Sequence[str]) -> "Recipe":
+        """This recipe for other endogenous regressors, which are numeric columns of new data."""
+        own = {Expression(name, True): Numeric(np.empty((0, 1)), [name]) for name in names}
+        terms = tuple((expression,) for expression in own)
+        return replace(
+            self,
+            parsed=replace(self.parsed, endogenous=terms),
+            endogenous=terms,
+            factors={**self.factors, **own},
+            columns={*self.columns, *names},
+        )
+
     def read(self, data: object, sample: Sample, context: Mapping[str, object]) -> NewRows:
         """Build the regressors and effects of ``sample`` for the rows of other data."""
         parsed, own = self.parsed, len(self.parsed.endogenous)
@@ -55,10 +73,7 @@ class Recipe:
         coded = dict.fromkeys(e for term in (*endogenous, *exogenous) for e in term)
         wanted = {name for e in (*coded, *self.effects) for name in self._columns_of(e)}
         frame = FrameReader(data, wanted)
-        if absent := [name for name in self.lost if name not in context]:
-            raise InputError(f"Pickling the model lost {listing(absent)}. Define it again here.")
-        rows = NewRows(frame.row_index)
-        context = {**self.constants, **{name: context[name] for name in self.lost}}
+        rows, context = NewRows(frame.row_index), self.context(context)
         if not len(frame):
             return rows
 

@@ -1,6 +1,7 @@
 """Finding the usable rows of a model, from its weights, labels and variables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,7 @@ class RowMask:
         self.hac = hac and HAC(hac.lags, hac.kernel)  # without the user's arrays
         self.missing: Mask | None = None  # replaced whenever it grows
         self.gaps: dict[str, int] = {}  # how many rows each column lacks
+        self.causes: list[tuple[str, Mask]] = []  # and which
         self.corrected: dict[str, Corrections] = {}  # what its own review found in each column
         self.cautions: dict[str, Warning] = {}  # by their text
         self._read: dict[int, tuple[Labels, object]] = {}  # the column keeps its id in use
@@ -167,11 +169,25 @@ class RowMask:
         """Mark these rows as missing, on account of the column with this name."""
         if missing is None or not (count := np.count_nonzero(missing)):
             return
+        self.causes.append((name, missing))
         self.gaps[name] = max(self.gaps.get(name, 0), int(count))
         if self.missing is None:
             self.missing = missing
         elif (missing > self.missing).any():
             self.missing = self.missing | missing
+
+    def missing_in(self, names: Collection[str]) -> Mask:
+        """The rows that were excluded on account of the columns with these names."""
+        own = (missing for name, missing in self.causes if name in names)
+        return functools.reduce(np.logical_or, own, np.zeros(self.size, dtype=bool))
+
+    def fork(self) -> "RowMask":
+        """A mask that goes on from this one's present state, and leaves it as it is."""
+        other = object.__new__(RowMask)
+        vars(other).update(vars(self), causes=[], _read={}, effects=list(self.effects))
+        other.gaps, other.corrected = dict(self.gaps), dict(self.corrected)
+        other.cautions = dict(self.cautions)
+        return other
 
     def exclude_gaps(self, piece: NamedColumns) -> None:
         """Exclude the rows on which any of these columns is missing."""

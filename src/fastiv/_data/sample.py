@@ -1,8 +1,8 @@
 """The sample: a model's checked rows with their names, as every way of reading data gives it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from fastiv._algebra.timeline import Timeline
 from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
 from fastiv._data.hac import HAC
+from fastiv._data.named_columns import NamedColumns
 from fastiv._errors import IdentificationError
 from fastiv._types import Array, Indices, Mask, lazy
 
@@ -37,6 +38,12 @@ class Names:
         """The regressors in the order of the coefficients, with any that are collinear."""
         return (*self.variables[:-1], *self.controls)
 
+    def with_variables(self, variables: Sequence[str], rounded: Mapping[str, float]) -> "Names":
+        """These names with other variables, of which some may be ``rounded``."""
+        others = {name: each for name, each in self.rounded.items() if name not in self.variables}
+        own = {name: rounded[name] for name in variables if name in rounded}
+        return replace(self, variables=variables, rounded=others | own)
+
     @lazy
     def columns(self) -> tuple[str, ...]:
         """All the names, in the order [controls, instruments, variables]."""
@@ -48,6 +55,21 @@ class Names:
         if not self.rounded:
             return None
         return np.array([self.rounded.get(name, 0.0) for name in self.columns])
+
+
+class Origin(NamedTuple):
+    """Why a sample has its rows, and the means to read others, which another outcome may need.
+
+    The masks are over all the user's rows, and None marks none.
+    """
+
+    # From the rows to drop, whether the endogenous regressors stay, and the caller's names.
+    read: Callable[[Mask, bool, Mapping[str, object]], "Sample"]
+    size: int
+    kept: Indices | None = None  # before any rows of leverage one were dropped
+    unusable: Mask | None = None  # whatever the variables are
+    endogenous_gaps: Mask | None = None
+    endogenous: Sequence[NamedColumns] = ()  # on all the rows, if they replace those that were read
 
 
 @dataclass
@@ -68,6 +90,7 @@ class Sample:
     formula: "EvaluatedFormula | None" = None
     views: object = None  # pandas objects on the same memory, kept so that pandas copies on write
     timeline: Timeline | None = None
+    origin: Origin | None = None  # unless the rows are in chunks
     recipe: "Recipe | None" = None  # for new rows, if there is a formula
 
     @property
@@ -97,12 +120,21 @@ class Sample:
         """The user's labels of the rows that were kept."""
         return row_labels(self.index, self.kept, len(self.block.variables))
 
-    def without(self, rows: Mask, reason: str) -> "Sample":
-        """This sample without some rows, which are counted as dropped for ``reason``."""
+    def with_variables(self, variables: Array, names: Names) -> "Sample":
+        """This sample with another [X, y] on its rows."""
+        source = replace(self.block, variables=variables, names=names.columns)
+        return replace(self, source=source, names=names)
+
+    def without(self, rows: Mask, reason: str, like: Block | None = None) -> "Sample":
+        """This sample without some rows, which are counted as dropped for ``reason``.
+
+        ``like`` may have the columns of the other rows already.
+        """
         rest = np.flatnonzero(~rows)
         if not len(rest):
             raise IdentificationError(f"No rows are left once those of {reason} are dropped.")
-        source = self.block.take(rest)
+        variables = np.asfortranarray(self.block.variables[rest])
+        source = replace(like or self.block.take(rest), variables=variables, names=self.block.names)
         return replace(
             self,
             source=source,

@@ -35,6 +35,7 @@ def with_instruments(sample: Sample, items: Sequence[object]) -> Sample:
     if terms and sample.formula is not None:
         # A term is coded afresh: its dummies in the model lack what earlier terms span.
         columns, names = sample.formula.recode(terms, sorted(chosen))
+        names = names.with_variables(sample.names.variables, sample.names.rounded)
         columns = columns if sample.kept is None else columns.take(sample.kept)
     else:
         split, order = len(names.controls), sorted(chosen)

@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.block import Block
-from fastiv._algebra.dense_projection import DenseProjection
+from fastiv._algebra.block import Block, in_memory
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
@@ -36,13 +35,14 @@ def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:
 
     Of many rows some are tried first, and all are read only if those leave a doubt.
     """
-    form, (source, projection, split) = problem.form, problem.factorisation
-    if not isinstance(projection, DenseProjection):
+    form, (source, split) = problem.form, problem.on_space
+    if not problem.has_basis:
         rows = problem.rows
         fits = np.array([rows.fitted @ x, np.zeros(len(rows))]).T
         sums = kernels.sums(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
         return _ratio(sums)[0] > UNEVEN
-    triangle, mix = projection.triangle, form.unscale.dot(a)
+    projection, mix = problem.space.basis, form.unscale.dot(a)
+    triangle = projection.triangle
     coefficients = kernels.coefficients(
         triangle.inverse, split.coordinates, form.unscale.dot(x), mix, projection.w
     )
@@ -56,11 +56,11 @@ def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:
         size = len(rows.variables)
         return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
 
-    if not problem.is_in_memory or len(projection.block.variables) > 8 * SAMPLE:
+    if not problem.is_in_memory or len(in_memory(source).variables) > 8 * SAMPLE:
         ratio, doubt = source.first(on_some)
         if abs(ratio - UNEVEN) > doubt or not problem.is_in_memory:  # chunks take no further pass
             return ratio - doubt > UNEVEN
-    return on(projection.block)[0] > UNEVEN
+    return on(in_memory(source))[0] > UNEVEN
 
 
 def _or_empty(values: Array | None) -> Array:

@@ -63,7 +63,7 @@ def is_doubtful(problem: Problem) -> bool:
 
     That enough instruments are left is for `support.nested` to say.
     """
-    if refusal(problem) or not problem.factorisation.projection.has_cheap_leverages:
+    if refusal(problem) or not problem.projection.has_cheap_leverages:
         return True
     form, rows = problem.form, problem.rows
     is_wide = rows.clusters and form.rank_w + form.k > LARGEST_BLOCK

@@ -68,7 +68,7 @@ def _controls_times(block: Block, slopes: Array) -> Array:
 def _effects_of(problem: Problem, values: Array) -> list[Array]:
     """One least-squares solution for the levels of each factor, in the user's order."""
     block = problem.sample.block
-    span = problem.shared("effects", lambda: Effects(block.effects, block.weights))
+    span = problem.space.shared("effects", lambda: Effects(block.effects, block.weights))
     found = span.coefficients(values[:, None])[0]
     order = np.argsort([-groups.count for groups in block.effects], kind="stable")
     parts = np.split(found, np.cumsum([groups.count for groups in span.factors])[:-1])
@@ -114,7 +114,7 @@ def _null_equations(problem: Problem) -> Iterator[tuple[Equation, float]]:
     slopes[g + dropped] = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1.0)
     for _ in range(2):  # the second round removes the rounding of the first
         given = slopes[g:].copy()
-        slopes[g + kept] -= problem.factorisation.projection.control_map() @ problem.total(overlap)
+        slopes[g + kept] -= problem.projection.control_map() @ problem.total(overlap)
     effects = [] if whole is None else _effects_of(problem, -_controls_times(whole, slopes[g:]))
 
     def left(rows: StandardRows) -> float:

@@ -33,7 +33,7 @@ def least_squares(regression: Problem) -> tuple[Array, Array]:
     try:
         fit = OLS()._estimate(regression, None, None)
     except IdentificationError:  # the instruments reproduce this regressor
-        _, projection, split = regression.factorisation
+        projection, (_, split) = regression.projection, regression.on_space
         params = projection.control_map() @ split.coordinates[-projection.ranks.controls :, 0]
         return params, np.zeros(len(params))
     return fit.params, fit.std_errors

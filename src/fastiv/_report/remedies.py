@@ -83,7 +83,7 @@ class _Remedies:
             return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
         also = f", or {self._call('kj')}" if self._has_kj else ""
         if self.dependence.kind == "robust":
-            has_leverages = problem.factorisation.projection.has_cheap_leverages
+            has_leverages = problem.projection.has_cheap_leverages
             if has_leverages and not self._has_small_shift:
                 score = f" with {self._call('leave_out_lm')}" * self._can_leave_out
                 return f"use UJIVE(partial=True){score}"
@@ -120,7 +120,7 @@ class _Remedies:
         """Whether the wild bootstrap gives no warning. Counts answer where its blocks are slow."""
         problem = self.problem
         if self.dependence.kind == "cluster" and not blocks.are_quick(problem):
-            has_blocks = problem.factorisation.projection.has_cheap_leverages
+            has_blocks = problem.projection.has_cheap_leverages
             is_even = largest_share(problem) <= LARGE
             return (is_even or has_blocks) and shift.from_counts(problem) <= shift.LARGE
         left = nested.usable(problem).problem

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fastiv._algebra.batch import Batch
-from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import DenseMatrix
+from fastiv._algebra.space import Space
 from fastiv._base_model import BaseModel
 from fastiv._data.sample import Names
 from fastiv._model import Model
-from fastiv._problem import Problem, Redrawn
+from fastiv._problem import Problem
 
 NUMBERS = 400_000  # in the rows of one batch, which then stay in the processor's cache
 MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances
@@ -23,7 +23,7 @@ class Shape(NamedTuple):
     names: Names
     intercept: bool
     cluster_counts: tuple[int, ...]
-    original: Problem | None  # the model whose columns they all have, if there is one
+    space: Space | None  # if they all have the same columns
 
     def capacity(self, has_moments: bool) -> int:
         """The most samples in a batch. Moment estimators keep far more than the rows of each."""
@@ -41,15 +41,13 @@ class Shape(NamedTuple):
         g, k = len(self.names.variables) - 1, len(self.names.instruments)
         regressors = (*self.names.variables[:-1], *self.names.controls)
         fits = g <= k < self.nobs - len(self.names.controls)
-        return self.original is not None or (fits and len(set(regressors)) == len(regressors))
+        return (fits or self.space is not None) and len(set(regressors)) == len(regressors)
 
     def batch(self, problems: Sequence[Problem]) -> Batch:
         blocks = [problem.sample.block for problem in problems]
-        if self.original is None:
+        if self.space is None:
             return Batch.of(blocks, len(self.names.controls), self.intercept)
-        _, projection, split = self.original.factorisation
-        assert isinstance(projection, DenseProjection)
-        return Batch.sharing(blocks, projection, split)
+        return Batch.sharing(blocks, self.space)
 
 
 def shape_of(model: BaseModel) -> Shape | None:
@@ -61,9 +59,8 @@ def shape_of(model: BaseModel) -> Shape | None:
     names, block = sample.names, sample.block
     if sample.hac or sample.has_copies or block.effects or len(counts) > 1 or not names.instruments:
         return None
-    if isinstance(problem, Redrawn):
-        original = problem.original
-        is_plain = original.has_basis and original.factorisation.split.is_accurate
-        return Shape(sample.nobs, names, sample.intercept, counts, original) if is_plain else None
+    if problem.borrows_space and (space := problem.space).known is not None:
+        is_plain = not space.is_sparse and names.rounded.keys().isdisjoint(names.variables)
+        return Shape(sample.nobs, names, sample.intercept, counts, space) if is_plain else None
     is_plain = type(block.columns) is DenseMatrix and not names.rounded
     return Shape(sample.nobs, names, sample.intercept, counts, None) if is_plain else None

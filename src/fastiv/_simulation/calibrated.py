@@ -77,6 +77,7 @@ class Calibrated(Design):
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
         self.truth, self._errors = float(b[0]), errors
+        self._names = problem.sample.names.with_variables(problem.sample.names.variables, {})
 
         first_stage = rows.fitted[:, :-1]
         if shrink:
@@ -98,7 +99,8 @@ class Calibrated(Design):
 
     def __call__(self, rng: np.random.Generator) -> Model:
         problem = self._problem
-        return Model._derived(problem.with_variables(self._variables(rng)), problem.description)
+        sample = problem.sample.with_variables(np.asfortranarray(self._variables(rng)), self._names)
+        return Model._derived(Problem(sample, problem.space), problem.description)
 
     def _variables(self, rng: np.random.Generator) -> Array:
         dependence = self._problem.dependence

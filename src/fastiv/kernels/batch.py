@@ -124,7 +124,7 @@ def grams(columns: Array, weights: Array) -> Array:
 
 
 @exact_kernel
-def tails(coordinates: Array, grams: Array) -> Array:
+def tails(coordinates: Array, grams: Array, condition: float) -> Array:
     """The Cholesky factor of each Y'M Y, of shape (B, v, v).
 
     Its first entry is NaN if too many digits cancelled.
@@ -135,10 +135,12 @@ def tails(coordinates: Array, grams: Array) -> Array:
         Q'Y.
     grams : (B, v, v)
         Y'Y.
+    condition : float
+        That of the columns' cross-product.
     """
     out = np.empty(grams.shape)
     for s in range(len(grams)):
-        tail, is_accurate = standard_form.residual_root(coordinates[s], grams[s], 0.0)
+        tail, is_accurate = standard_form.residual_root(coordinates[s], grams[s], condition)
         store(tail, out[s])
         out[s, 0, 0] = tail[0, 0] if is_accurate else np.nan
     return out

@@ -112,7 +112,7 @@ def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
 def _require_pairs(problem: Problem, own_fits: int) -> None:
     """Refuse a model in which J links no rows by their instruments, so that alpha alone is left."""
     form = problem.form
-    if own_fits > form.k - form.g and problem.factorisation.projection.has_cheap_leverages:
+    if own_fits > form.k - form.g and problem.projection.has_cheap_leverages:
         try:
             problem.without_leverage_one().checked()
         except IdentificationError:

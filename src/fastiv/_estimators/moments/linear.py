@@ -7,7 +7,6 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
@@ -189,8 +188,7 @@ class LinearMoments(Moments):
         return UserMoments(padded, used[problem.kept_columns], (*names.controls, *written))
 
     def user_multipliers(self, lam: Array) -> Array:
-        projection = self.problem.factorisation.projection
-        assert isinstance(projection, DenseProjection)
+        projection = self.problem.space.basis
         return projection.user_coefficients(lam) / self.residual_unit
 
     def first_step(self, root: Array | None) -> tuple[Array, bool]:
