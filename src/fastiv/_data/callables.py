@@ -13,13 +13,14 @@ from fastiv._algebra.triangle import find_triangle
 from fastiv._algebra.ways import ways_of
 from fastiv._data.dependence import Dependence
 from fastiv._data.frames import check_aligned
-from fastiv._data.from_arrays import read_pieces
-from fastiv._data.hac import HAC, hac_for_arrays
+from fastiv._data.from_arrays import hac_for_arrays, read_pieces
+from fastiv._data.hac import HAC
 from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
-from fastiv._data.named_columns import NamedColumns, piece_names, rounded_columns
+from fastiv._data.named_columns import NamedColumns, piece_names
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns
 from fastiv._data.sample import row_labels
 from fastiv._data.time_order import TimeOrder
+from fastiv._data.values import rounded_columns
 from fastiv._errors import IdentificationError, InputError, finite_vector
 from fastiv._types import Array, Indices
 

@@ -1,19 +1,15 @@
 """The variables that a conditional moment restriction conditions on."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix
-from fastiv._data.sample import Sample
 from fastiv._errors import InputError, check_choice
-from fastiv._types import Array, Indices, Mask
-
-if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wait for
-    from fastiv._data.from_formula import EvaluatedFormula
+from fastiv._types import Array
 
 
 class ConditioningVariable(NamedTuple):
@@ -48,47 +44,6 @@ def matrix_variables(
     """Each column of a matrix as a variable. The first ``controls`` of them are controls."""
     for j, name in enumerate(names):
         yield ConditioningVariable(name, matrix.select(np.array([j]))[:][:, 0], False, j < controls)
-
-
-def _formula_variables(
-    formula: "EvaluatedFormula", kept: Indices | None
-) -> Iterator[ConditioningVariable]:
-    """The variables that a formula's controls and instruments reveal on the kept rows.
-
-    A product of numbers reveals no more than itself, and nothing new if its factors are terms too.
-    Categories are revealed only where the numbers that multiply them are not zero.
-    """
-    codes_of, controls = formula.category_codes(), formula.parsed.controls
-    terms, rows = controls + formula.parsed.instruments, slice(None) if kept is None else kept
-    numeric = {term: tuple(e for e in term if e not in codes_of) for term in terms}
-    known = {e for term in terms if len(term) == 1 or not numeric[term] for e in term}
-    seen: set[Hashable] = set()
-    for term in terms:
-        is_zero: Mask | np.bool_ = np.False_
-        found: dict[Hashable, list[tuple[str, np.ndarray, bool]]] = {}
-        for part in zip(numeric[term]) if known.issuperset(numeric[term]) else [numeric[term]]:
-            values, names = formula.product(part)
-            is_zero = is_zero | (values[rows] == 0).all(axis=1)
-            found[frozenset(part)] = [(n, values[rows, j], False) for j, n in enumerate(names)]
-        for expression in (e for e in term if e not in numeric[term]):
-            codes = codes_of[expression][rows]
-            if expression not in known and is_zero.any():
-                found[expression, term] = [(expression.text, np.where(is_zero, -1, codes), True)]
-            else:
-                found[expression] = [(expression.text, codes, True)]
-        for key in [key for key in found if key not in seen]:
-            yield from (ConditioningVariable(*each, term in controls) for each in found[key])
-        seen.update(found)
-
-
-def sample_variables(sample: Sample) -> Iterator[ConditioningVariable]:
-    """The controls and then the instruments, as a formula's factors or the columns of arrays."""
-    if sample.formula is not None:
-        return _formula_variables(sample.formula, sample.kept)
-    names = sample.names
-    return matrix_variables(
-        sample.block.columns, (*names.controls, *names.instruments), len(names.controls)
-    )
 
 
 def conditioning(

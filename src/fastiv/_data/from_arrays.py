@@ -2,6 +2,7 @@
 
 import functools
 from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,15 @@ from fastiv._algebra.block import Block
 from fastiv._algebra.matrix import DenseMatrix, Matrix
 from fastiv._algebra.storage import ones, side_by_side
 from fastiv._data.frames import FrameReader, as_series, check_aligned, is_frame, safe_from_edits
-from fastiv._data.hac import HAC, hac_for_arrays
+from fastiv._data.hac import HAC, with_read_columns
 from fastiv._data.input_types import ColumnLike, LabelsLike, MatrixLike
-from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
+from fastiv._data.named_columns import NamedColumns, dense_values, piece_names
+from fastiv._data.new_rows import NewRows
 from fastiv._data.row_mask import RowMask, cluster_roles, label_columns, name_of
 from fastiv._data.sample import Names, Origin, Sample
 from fastiv._data.time_order import TimeOrder
-from fastiv._data.values import as_numbers, is_finite, missing_rows
-from fastiv._errors import IdentificationError, InputError, check_flag
+from fastiv._data.values import as_numbers, is_finite, missing_rows, rounded_columns
+from fastiv._errors import IdentificationError, InputError, check_flag, listing, unknown
 from fastiv._types import Array, Mask, Sparse, T
 
 _FLOAT = np.dtype(np.float64)
@@ -234,3 +236,57 @@ def _prefixed(pieces: list[NamedColumns], prefix: str) -> list[NamedColumns]:
 @functools.lru_cache(maxsize=64)
 def _numbered(prefix: str, count: int) -> tuple[str, ...]:
     return ("y",) if (prefix, count) == ("y", 1) else tuple(f"{prefix}{j}" for j in range(count))
+
+
+def hac_for_arrays(
+    hac: HAC | None, inputs: dict[str, object], index: pd.Index | None
+) -> HAC | None:
+    """Read a HAC's time and unit for a model without a data frame.
+
+    They must have the rows of ``inputs``. A name can only be that of a level of the index.
+    """
+
+    def column(value: ColumnLike, role: str) -> ColumnLike:
+        if isinstance(value, str) and index is not None and value in index.names:
+            value = index.get_level_values(value)
+        check_aligned(inputs | {role: value})
+        return as_series(value)
+
+    return with_read_columns(hac, column)
+
+
+def rows_from_arrays(data: object, sample: Sample) -> NewRows:
+    """Read new rows for a model from arrays: a frame by names, or a matrix by order."""
+    if sample.names.effects:
+        raise InputError(
+            "A model from arrays keeps no labels of its absorbed effects, so it cannot predict new "
+            "rows. Build it from a formula."
+        )
+    regressors, first = sample.names.regressors, len(sample.names.variables) - 1
+    places = np.delete(np.arange(len(regressors)), [first] if sample.intercept else [])
+    names = [regressors[j] for j in places]
+    if is_frame(data) or isinstance(data, Mapping):
+        frame = FrameReader(data)
+        columns, pieces = {str(name): name for name in frame.names}, []
+        for name in names:
+            if name not in columns:
+                raise unknown("column", name, columns)
+            pieces.append(NamedColumns(as_numbers(frame[columns[name]], name)[:, None], [name]))
+        rows = NewRows(frame.row_index)
+    else:
+        pieces = read_pieces(data, "new_data", "column ")
+        if len(piece_names(pieces)) != len(names):
+            raise InputError(
+                f"new_data needs a column for each of {listing(names)}, in that order, but has "
+                f"{len(piece_names(pieces))}."
+            )
+        size = pieces[0].values.shape[0]
+        rows = NewRows(data.index if isinstance(data, pd.Series) else pd.RangeIndex(size))
+    for values, own in pieces:
+        if (gaps := missing_rows(values, own)) is not None:
+            rows.missing |= gaps
+        rows.pieces.append((values.astype(float), places[: len(own)]))
+        places = places[len(own) :]
+    if sample.intercept:
+        rows.pieces.append((np.ones((len(rows.index), 1)), np.array([first])))
+    return rows

@@ -1,6 +1,6 @@
 """Building a `Sample` from a formula and a data frame, for `Model`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from fastiv._algebra.storage import side_by_side
 from fastiv._data.absorbed import read_effects
 from fastiv._data.cautions import formula_cautions, lag_cautions
 from fastiv._data.cluster_names import name_parts, split_ways
+from fastiv._data.conditioning import ConditioningVariable
 from fastiv._data.encoding import Cells, Factors, distinct_rows, encode
 from fastiv._data.endogenous import encode_variables, endogenous_terms
 from fastiv._data.expressions import Scope
@@ -120,13 +121,36 @@ class EvaluatedFormula:
         errors = {term: sum(self.roundings.get(e, 0.0) for e in term) for term in named}
         return {name: errors[term] for term in named if errors[term] for name in named[term]}
 
-    def product(self, term: Term) -> NamedColumns:
-        """The columns of a term whose factors are all numeric."""
-        return encode([term], self.factors, self.size)[0][0]
+    def conditioning_variables(self, kept: Indices | None) -> Iterator[ConditioningVariable]:
+        """The variables that the controls and instruments reveal on the kept rows.
 
-    def category_codes(self) -> dict[Expression, Indices]:
-        """Each row's code in each categorical factor."""
-        return {e: f.codes for e, f in self.factors.items() if isinstance(f, Categorical)}
+        A product of numbers reveals no more than itself, and nothing new if its factors are terms too.
+        Categories are revealed only where the numbers that multiply them are not zero.
+        """
+        codes_of = {e: f.codes for e, f in self.factors.items() if isinstance(f, Categorical)}
+        controls = self.parsed.controls
+        terms, rows = controls + self.parsed.instruments, slice(None) if kept is None else kept
+        numeric = {term: tuple(e for e in term if e not in codes_of) for term in terms}
+        known = {e for term in terms if len(term) == 1 or not numeric[term] for e in term}
+        seen: set[Hashable] = set()
+        for term in terms:
+            is_zero: Mask | np.bool_ = np.False_
+            found: dict[Hashable, list[tuple[str, np.ndarray, bool]]] = {}
+            for part in zip(numeric[term]) if known.issuperset(numeric[term]) else [numeric[term]]:
+                values, names = encode([part], self.factors, self.size)[0][0]
+                is_zero = is_zero | (values[rows] == 0).all(axis=1)
+                found[frozenset(part)] = [(n, values[rows, j], False) for j, n in enumerate(names)]
+            for expression in (e for e in term if e not in numeric[term]):
+                codes = codes_of[expression][rows]
+                if expression not in known and is_zero.any():
+                    found[expression, term] = [
+                        (expression.text, np.where(is_zero, -1, codes), True)
+                    ]
+                else:
+                    found[expression] = [(expression.text, codes, True)]
+            for key in [key for key in found if key not in seen]:
+                yield from (ConditioningVariable(*each, term in controls) for each in found[key])
+            seen.update(found)
 
     def _distinct(self, terms: Sequence[Term]) -> tuple[Factors, Groups | None]:
         """The terms' factors on their distinct rows, and which of those each row equals.
@@ -175,7 +199,7 @@ def sample_from_formula(
     mask = RowMask(len(frame), weights, labels, hac, frequencies=frequencies, ways=ways)
     before = mask.fork()
     sample = _evaluate(parsed, Scope(frame, context), mask, hac)
-    assert sample.recipe is not None
+    assert isinstance(sample.recipe, Recipe)
     again = _Columns(frame.columns_read, frame.index, before, sample.recipe)
     sample.origin = Origin(again.read, mask.size, sample.kept)
     if sample.kept is not None:

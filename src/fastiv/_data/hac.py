@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from fastiv import _machine
-from fastiv._data.frames import as_series, check_aligned
 from fastiv._data.input_types import ColumnLike
 from fastiv._errors import InputError, check_choice, check_count, check_number
 from fastiv._types import Array
@@ -90,23 +88,6 @@ def with_read_columns(
     """A copy of the HAC whose time and unit have been read by ``column(value, role)``."""
     found = {role: column(value, role) for role, value in hac_columns(hac).items()}
     return hac and replace(hac, time=found.get("time"), unit=found.get("unit"))
-
-
-def hac_for_arrays(
-    hac: HAC | None, inputs: dict[str, object], index: pd.Index | None
-) -> HAC | None:
-    """Read a HAC's time and unit for a model without a data frame.
-
-    They must have the rows of ``inputs``. A name can only be that of a level of the index.
-    """
-
-    def column(value: ColumnLike, role: str) -> ColumnLike:
-        if isinstance(value, str) and index is not None and value in index.names:
-            value = index.get_level_values(value)
-        check_aligned(inputs | {role: value})
-        return as_series(value)
-
-    return with_read_columns(hac, column)
 
 
 def lag_count(hac: HAC, periods: int) -> int:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv import _machine
-from fastiv._data.values import rounding_of
 from fastiv._types import Array, Sparse
 
 
@@ -27,16 +26,6 @@ def piece_names(pieces: Sequence[NamedColumns]) -> tuple[str, ...]:
     for piece in pieces:
         names += piece.names
     return tuple(names)
-
-
-def rounded_columns(pieces: Sequence[NamedColumns]) -> dict[str, float]:
-    """The relative rounding errors of the columns that are stored as short floats."""
-    found: dict[str, float] = {}
-    for values, names in pieces:
-        if values.dtype.itemsize < 8 and isinstance(values, np.ndarray):
-            errors = rounding_of(values).tolist()
-            found |= {name: error for name, error in zip(names, errors, strict=True) if error}
-    return found
 
 
 def dense_values(pieces: Sequence[NamedColumns]) -> Array:

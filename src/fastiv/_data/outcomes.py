@@ -9,9 +9,9 @@ import pandas as pd
 
 from fastiv._data.frames import FrameReader, as_series, check_aligned
 from fastiv._data.from_arrays import read_pieces
-from fastiv._data.named_columns import NamedColumns, dense_values, piece_names, rounded_columns
+from fastiv._data.named_columns import NamedColumns, dense_values, piece_names
 from fastiv._data.sample import Sample, row_labels
-from fastiv._data.values import missing_rows
+from fastiv._data.values import missing_rows, rounded_columns
 from fastiv._errors import DroppedRowsWarning, InputError
 from fastiv._types import Mask
 

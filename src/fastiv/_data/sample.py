@@ -1,24 +1,23 @@
 """The sample: a model's checked rows with their names, as every way of reading data gives it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from fastiv._algebra.block import Block, Source, in_memory
+from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.timeline import Timeline
 from fastiv._algebra.ways import ways_of
+from fastiv._data.conditioning import ConditioningVariable, matrix_variables
 from fastiv._data.dependence import Dependence
 from fastiv._data.hac import HAC
 from fastiv._data.named_columns import NamedColumns
+from fastiv._data.new_rows import NewRows
 from fastiv._errors import IdentificationError
 from fastiv._types import Array, Indices, Mask, lazy
-
-if TYPE_CHECKING:  # it imports formulaic, which a model from arrays need not wait for
-    from fastiv._data.from_formula import EvaluatedFormula
-    from fastiv._data.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -72,6 +71,22 @@ class Origin(NamedTuple):
     endogenous: Sequence[NamedColumns] = ()  # on all the rows, if they replace those that were read
 
 
+class Formula(Protocol):
+    """What a fit may ask of the formula that a sample was read by."""
+
+    def recode(self, texts: Sequence[str], also: Sequence[int]) -> tuple[Matrix, Names]: ...
+
+    def conditioning_variables(self, kept: Indices | None) -> Iterator[ConditioningVariable]: ...
+
+
+class RowReader(Protocol):
+    """A way to read other data as a sample's own were read."""
+
+    def read(self, data: object, sample: "Sample", context: Mapping[str, object]) -> NewRows: ...
+
+    def with_endogenous(self, names: Sequence[str]) -> "RowReader": ...
+
+
 @dataclass
 class Sample:
     """A model's usable rows, with their names and a record of how they were read."""
@@ -87,11 +102,11 @@ class Sample:
     cautions: tuple[Warning, ...] = ()  # about how the data were read
     is_weighted: bool = False  # by the user's weights, apart from any frequencies
     has_copies: bool = False
-    formula: "EvaluatedFormula | None" = None
+    formula: Formula | None = None
     views: object = None  # pandas objects on the same memory, kept so that pandas copies on write
     timeline: Timeline | None = None
     origin: Origin | None = None  # unless the rows are in chunks
-    recipe: "Recipe | None" = None  # for new rows, if there is a formula
+    recipe: RowReader | None = None  # for new rows, if there is a formula
 
     @property
     def block(self) -> Block:
@@ -119,6 +134,13 @@ class Sample:
     def row_labels(self) -> pd.Index:
         """The user's labels of the rows that were kept."""
         return row_labels(self.index, self.kept, len(self.block.variables))
+
+    def conditioning_variables(self) -> Iterator[ConditioningVariable]:
+        """The controls and then the instruments, as a formula's factors or as columns."""
+        if self.formula is not None:
+            return self.formula.conditioning_variables(self.kept)
+        controls, instruments = self.names.controls, self.names.instruments
+        return matrix_variables(self.block.columns, (*controls, *instruments), len(controls))
 
     def with_variables(self, variables: Array, names: Names) -> "Sample":
         """This sample with another [X, y] on its rows."""

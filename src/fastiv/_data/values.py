@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from fastiv import _machine
+from fastiv._data.named_columns import NamedColumns
 from fastiv._data.text import odd_one
 from fastiv._errors import InputError
 from fastiv._types import Array, Mask, Sparse
@@ -73,6 +74,16 @@ def rounding_of(values: np.ndarray) -> Array:
     if not is_rounded.all():
         is_rounded = np.bitwise_or.reduce(bits, axis=0) & 3 > 0
     return is_rounded * 1.5 * float(np.finfo(values.dtype).eps)
+
+
+def rounded_columns(pieces: Sequence[NamedColumns]) -> dict[str, float]:
+    """The relative rounding errors of the columns that are stored as short floats."""
+    found: dict[str, float] = {}
+    for values, names in pieces:
+        if values.dtype.itemsize < 8 and isinstance(values, np.ndarray):
+            errors = rounding_of(values).tolist()
+            found |= {name: error for name, error in zip(names, errors, strict=True) if error}
+    return found
 
 
 def missing_rows(values: np.ndarray | Sparse, names: Sequence[str]) -> Mask | None:

@@ -8,7 +8,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from scipy import special
@@ -16,27 +16,21 @@ from scipy import special
 from fastiv._data.hac import INDEFINITE
 from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
+from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
 from fastiv._problem import Problem
 from fastiv._types import Array
 
-if TYPE_CHECKING:  # each family imports this module
-    from fastiv._estimators.averaging.details import AveragingDetails
-    from fastiv._estimators.averaging.selection import SelectionDetails
-    from fastiv._estimators.conditional.details import ConditionalDetails
-    from fastiv._estimators.jackknife.details import JackknifeDetails
-    from fastiv._estimators.kclass import KClassDetails
-    from fastiv._estimators.moments.conditions import Moments
-    from fastiv._estimators.moments.solution import MomentDetails
-
-Details: TypeAlias = (
-    "KClassDetails | JackknifeDetails | AveragingDetails | SelectionDetails | MomentDetails"
-    " | ConditionalDetails"
-)
 T = TypeVar("T")
 
 _BY_NAME: dict[str, type["Estimator"]] = {}
+
+
+class Details:
+    """The base of the records that each family of estimators keeps of a fit."""
+
+    __slots__ = ()
 
 
 @dataclass
@@ -209,9 +203,7 @@ class Estimator(ABC):
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         """Fit a linear model, with the named covariance or else the default one."""
 
-    def _estimate_moments(
-        self, moments: "Moments", cov: str | None, small: bool | None
-    ) -> Estimate:
+    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         """Fit the moment conditions of a `MomentModel`."""
         raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
 

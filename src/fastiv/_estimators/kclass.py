@@ -11,6 +11,7 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import check_number
+from fastiv._estimators.base import Details
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
@@ -22,7 +23,7 @@ from fastiv.kernels.kclass import moments
 
 
 @dataclass(frozen=True)
-class KClassDetails:
+class KClassDetails(Details):
     r"""The ``details`` of a result from a k-class estimator, such as `TSLS`, `LIML` or `Fuller`.
 
     Attributes

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from fastiv._data.new_rows import rows_from_arrays
+from fastiv._data.from_arrays import rows_from_arrays
 from fastiv._errors import InputWarning, warn
 from fastiv._estimators.jackknife.base import Jackknife
 from fastiv._inference import prediction

@@ -6,13 +6,14 @@ import numpy as np
 
 from fastiv._estimators.averaging.criterion import Criterion
 from fastiv._estimators.averaging.nested import later_sums
+from fastiv._estimators.base import Details
 from fastiv._types import Array, Indices
 from fastiv.kernels import averaging_criterion as criterion_kernels
 from fastiv.kernels import nested
 
 
 @dataclass(eq=False, slots=True)
-class AveragingDetails:
+class AveragingDetails(Details):
     """The ``details`` of a result from `Averaged`: the weights and the criterion behind them.
 
     The criterion :math:`S(w)` is the approximate mean squared error of the weights :math:`w`, and

@@ -15,7 +15,7 @@ from fastiv._estimators.averaging.nested import (
     refuse_leverage_one,
     unused_by,
 )
-from fastiv._estimators.base import Estimate, Estimator
+from fastiv._estimators.base import Details, Estimate, Estimator
 from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassDetails, KClassFamily
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
@@ -27,7 +27,7 @@ Sets = Mapping[str, InstrumentSet] | Mapping[int, InstrumentSet] | FrozenSets
 
 
 @dataclass(frozen=True, eq=False)
-class SelectionDetails:
+class SelectionDetails(Details):
     r"""The ``details`` of a result from `DonaldNewey`: the chosen set, and every set's score.
 
     Attributes

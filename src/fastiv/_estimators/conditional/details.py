@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from fastiv._estimators.base import Details
 from fastiv._types import Array
 
 Table = dict[str, list[float | Array | None]]  # the columns of the cross-validation's report
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionalDetails:
+class ConditionalDetails(Details):
     r"""The ``details`` of a result from `CEL`, `CEEL` or `LocalGEL`.
 
     Attributes

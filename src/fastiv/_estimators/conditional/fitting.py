@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fastiv._estimators.conditional import search
 from fastiv._estimators.conditional.details import Table
 from fastiv._estimators.conditional.inference import cross_validation
 from fastiv._estimators.conditional.objective import LocalObjective
+from fastiv._estimators.conditional.options import WindowOptions
 from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Layout, Windows
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
@@ -19,9 +19,6 @@ from fastiv._machine import require_memory
 from fastiv._progress import bar_class
 from fastiv._types import Array
 from fastiv.kernels.minimum import Minimum, Point
-
-if TYPE_CHECKING:
-    from fastiv._estimators.conditional.local import Conditional
 
 _PAPER_CANDIDATES = np.linspace(0.5, 1.9, 8) / 0.93  # multiples of the default bandwidth
 _LONG_JOB, _ENDLESS_JOB = 1e9, 5e11  # pairs of rows visited; a core does about 3e8 a second
@@ -48,7 +45,7 @@ class AtBandwidth:
 class Fitter:
     """The work of fitting one conditional estimator, ``options``, to one model's moments."""
 
-    def __init__(self, options: "Conditional", moments: Moments) -> None:
+    def __init__(self, options: WindowOptions, moments: Moments) -> None:
         self.options, self.moments = options, moments
         # Windows do not depend on the distance, so all the local estimators share them.
         self.residual = moments.cache.recent(

@@ -1,27 +1,24 @@
 """The fit that CEL, CEEL and LocalGEL share, with its variance, test and confidence set."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from fastiv._errors import (
     ConvergenceWarning,
-    InputError,
     ThinWindowWarning,
     VarianceWarning,
     check_choice,
-    check_flag,
-    finite_vector,
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional import inference, search
 from fastiv._estimators.conditional.details import ConditionalDetails
 from fastiv._estimators.conditional.fitting import AtBandwidth, Fitter, reported_bandwidth
-from fastiv._estimators.conditional.options import Bandwidth, Grid, checked_bandwidth, column_names
+from fastiv._estimators.conditional.options import (
+    WindowOptions,
+)
 from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
@@ -33,47 +30,10 @@ _CHEAP_TEST = 1e10  # operations
 
 
 @dataclass(frozen=True)
-class Conditional(Estimator):
+class Conditional(WindowOptions):
     """The base of estimators that reweight the rows within a window around each row."""
 
-    bandwidth: Bandwidth | str | None = None
-    thin: str = "adjust"
-    grid: ArrayLike | None = None
-    _: KW_ONLY
-    candidates: Sequence[Bandwidth] | Array | None = None
-    bounds: tuple[float, float] | None = None
-    discrete: Sequence[str] = ()
-    test: bool | None = None
-    progress: bool | None = None
     _covariances = ("curvature", "information")
-
-    @property
-    def _gamma(self) -> float:
-        """The Cressie-Read index of the distance in each window."""
-        return -1.0
-
-    def __post_init__(self) -> None:
-        check_choice("thin rule", self.thin, ("adjust", "paper"))
-        check_flag("test", self.test, optional=True)
-        check_flag("progress", self.progress, optional=True)
-        self._freeze("discrete", column_names(self.discrete))
-        if isinstance(self.bandwidth, str):
-            check_choice("bandwidth", self.bandwidth, ("cv",))
-        elif self.bandwidth is not None:
-            self._freeze("bandwidth", checked_bandwidth(self.bandwidth))
-        if self.candidates is not None:
-            given = list(self.candidates) if np.iterable(self.candidates) else []
-            if self.bandwidth != "cv" or not given:
-                raise InputError("candidates must be a list of bandwidths, with bandwidth='cv'.")
-            self._freeze(
-                "candidates", tuple(checked_bandwidth(b, "A candidate bandwidth") for b in given)
-            )
-        if self.grid is not None:
-            self._freeze("grid", Grid(self.grid))
-        if self.bounds is not None:
-            self._freeze("bounds", finite_vector("bounds", self.bounds))
-            if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1] or self.grid is not None:
-                raise InputError("bounds must be (low, high) with low < high, and without a grid.")
 
     def _unused_options(self) -> dict[str, str]:
         return {"test": "it needs thin='adjust'"} if self.test and self.thin != "adjust" else {}

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from fastiv._estimators.base import Details
+
 
 @dataclass(frozen=True)
-class JackknifeDetails:
+class JackknifeDetails(Details):
     r"""The ``details`` of a result from a jackknife estimator, such as `HFUL` or `UJIVE`.
 
     Attributes

@@ -10,7 +10,7 @@ from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.conditioning import Conditioning, conditioning, sample_variables
+from fastiv._data.conditioning import Conditioning, conditioning
 from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
@@ -301,7 +301,7 @@ class LinearMoments(Moments):
                 "Conditional estimators cannot absorb effects, since partialling them out breaks "
                 "the conditional restriction. Write them as controls with C()."
             )
-        variables = sample_variables(self.whole.sample)
+        variables = self.whole.sample.conditioning_variables()
         return conditioning(variables, self.description.dropped_columns, discrete)
 
     def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._estimators.base import Details
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.weighting import whiten
 from fastiv._types import Array
@@ -13,7 +14,7 @@ AT_INFINITY = 1e-8  # |a[-1]| of a unit direction: as near zero as a search can 
 
 
 @dataclass(frozen=True, eq=False)
-class MomentDetails:
+class MomentDetails(Details):
     r"""The ``details`` of a result from a moment estimator, such as `GMM`, `CUE`, `EL` or `DIN`.
 
     A regularised estimator reports the search of its parent, the CUE or GEL that it starts from.
