@@ -13,6 +13,8 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from scipy import special
 
+from fastiv._algebra.batch import Batch
+from fastiv._data.dependence import Dependence
 from fastiv._data.hac import INDEFINITE
 from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
@@ -23,6 +25,7 @@ from fastiv._problem import Problem
 from fastiv._types import Array
 
 T = TypeVar("T")
+BatchFit = Callable[[Batch], tuple[Array, ...]]  # estimates, variances, and perhaps KW+ and KW-
 
 _BY_NAME: dict[str, type["Estimator"]] = {}
 
@@ -120,6 +123,7 @@ class Estimator(ABC):
     """
 
     _title: ClassVar[str]
+    _is_batched: ClassVar[bool]
     _covariances: ClassVar[Sequence[str]]  # the default first
 
     @property
@@ -132,9 +136,13 @@ class Estimator(ABC):
         """Whether it seeks a coefficient that inflates the residuals when no coefficient fits."""
         return False
 
-    def __init_subclass__(cls, title: str | None = None) -> None:
-        """Register a subclass that has a title under that title and its own name, in any case."""
+    def __init_subclass__(cls, title: str | None = None, batched: bool = False) -> None:
+        """Register a subclass that has a title under that title and its own name, in any case.
+
+        ``batched`` declares that `_batch_fit` gives this very class's numbers. It is not inherited.
+        """
         super().__init_subclass__()
+        cls._is_batched = batched
         if title is not None:
             cls._title = title
             for name in (title, cls.__name__):
@@ -203,9 +211,24 @@ class Estimator(ABC):
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         """Fit a linear model, with the named covariance or else the default one."""
 
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        """Its batched form, if these options and this covariance have one. See `batch_fit`."""
+        return None
+
     def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
         """Fit the moment conditions of a `MomentModel`."""
         raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
+
+
+def batch_fit(estimator: Estimator, cov: str | None, dependence: Dependence) -> BatchFit | None:
+    """The function, if any, that gives each sample's first coefficient and its variance.
+
+    Figures that are not finite mean that the sample must be fitted by itself.
+    """
+    try:
+        return estimator._batch_fit(cov, dependence) if estimator._is_batched else None
+    except InputError:  # a single fit gives the same reason
+        return None
 
 
 @functools.cache

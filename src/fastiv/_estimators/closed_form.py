@@ -4,7 +4,7 @@ Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in `StandardForm`,
 where R = [Qw, X].
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Generic, Self, TypeVar
@@ -12,16 +12,18 @@ from typing import ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._algebra.batch import Batch
+from fastiv._algebra.batch_bases import times
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.dependence import Dependence
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
-from fastiv._estimators.base import Details, Estimate, Estimator
+from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
-from fastiv._types import Array
+from fastiv._types import Array, lazy
 
 D = TypeVar("D", bound=Details)  # the record that a family keeps of a fit
 
@@ -102,6 +104,55 @@ class Solution(Generic[D]):
         return linalg.congruence(bread, sigma)
 
 
+class BatchSolution(ABC):
+    """The first coefficient of each sample of a batch, with its variances.
+
+    With H = F'R, j the slopes of that coefficient and c = inv(H)'j, a variance is c'Sigma c. Each
+    covariance is the method of that name, without small-sample factors.
+    """
+
+    def __init__(self, batch: Batch, FU: Array) -> None:
+        """Solve from FU = F'[R, y], where R may leave the controls out."""
+        self.batch, last = batch, batch.g + 1
+        self.a, self.bread = linalg.null_direction(FU)
+        self.a[np.square(self.bread).sum(axis=(1, 2)) > (LARGEST_BREAD / 10) ** 2] = np.nan
+        self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
+        self.c = times(self.bread[:, -batch.g :].mT, batch.to_first[:, :-1])
+        self.extras: tuple[Array, ...] = ()
+
+    @abstractmethod
+    def instrument(self) -> Array:
+        """The one instrument F c that the first coefficient's variance needs."""
+
+    @lazy
+    def e(self) -> Array:
+        """The residuals."""
+        batch = self.batch
+        return times(batch.Y if self.a.shape[1] == batch.g + 1 else batch.U, self.a)
+
+    @property
+    def s2(self) -> Array:
+        """The mean squared residual."""
+        return np.vecdot(self.a, self.a) / self.batch.n
+
+    def meat(self, scores: Array, kind: str) -> Array:
+        """Each sample's sum of squared scores, or of their squared cluster totals."""
+        totals = self.batch.cluster_sums(scores) if kind == "cluster" else scores
+        return np.vecdot(totals, totals)
+
+    def robust(self) -> Array:
+        return self.meat(self.instrument() * self.e, "robust")
+
+    def cluster(self) -> Array:
+        return self.meat(self.instrument() * self.e, "cluster")
+
+    def classical(self) -> Array:
+        return self.s2 * self.meat(self.instrument(), "robust")
+
+
+BatchSolver = Callable[[Batch], BatchSolution]
+
+
 @dataclass(frozen=True)
 class ClosedForm(Estimator, Generic[D]):
     """The base of estimators that solve one linear estimating equation.
@@ -111,6 +162,7 @@ class ClosedForm(Estimator, Generic[D]):
     """
 
     _covariances: ClassVar[Sequence[str]] = ("robust", "classical")  # the default first
+    _batch_covariances: ClassVar[Sequence[str]] = ()  # beside robust, cluster and classical
 
     @abstractmethod
     def _solve(self, problem: Problem) -> Solution[D]:
@@ -188,6 +240,23 @@ class ClosedForm(Estimator, Generic[D]):
             is_weak=solution.is_weak,
             is_truncated=kind == "hac" and problem.dependence.is_truncated,
         )
+
+    def _batch_solver(self) -> BatchSolver | None:
+        """The counterpart of `_solve` for a batch, if these options have one."""
+        return None
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        cov, kind, small = self._covariance_settings(cov, None, dependence)
+        solve = self._batch_solver()
+        if solve is None or cov not in ("robust", "cluster", "classical", *self._batch_covariances):
+            return None
+
+        def fit(batch: Batch) -> tuple[Array, ...]:
+            found, parameters = batch.shared(self, lambda: solve(batch)), batch.g + batch.l
+            factor = self._small_sample_factor(dependence, kind, parameters, 0) if small else 1.0
+            return found.estimates, factor * getattr(found, cov)(), *found.extras
+
+        return fit
 
     def _choose_covariance(self, cov: str | None, dependence: str) -> str:
         """The name of the covariance to use: ``cov`` if it applies here, or the default."""

@@ -5,20 +5,24 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import AnyForm
+from fastiv._algebra.batch import AnyForm, Batch
+from fastiv._algebra.batch_bases import times
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import check_number
 from fastiv._estimators.base import Details
-from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._estimators.closed_form import BatchSolution, BatchSolver, ClosedForm, Solution
 from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
 from fastiv._problem import Problem
 from fastiv._types import Array
+from fastiv.kernels import batch as batch_kernels
 from fastiv.kernels.kclass import moments
 
 
@@ -39,6 +43,8 @@ class KClassDetails(Details):
 class KClassFamily(ClosedForm[KClassDetails]):
     """The base of estimators that solve R'(I - kappa M)(y - R theta) = 0, each with its kappa."""
 
+    _batch_covariances = ("bekker",)
+
     @abstractmethod
     def _excess(self, form: AnyForm) -> float | Array:
         """The excess kappa - 1, which keeps its digits when kappa is near one."""
@@ -46,6 +52,9 @@ class KClassFamily(ClosedForm[KClassDetails]):
     @property
     def _minimises_j(self) -> bool:
         return isinstance(self, (LIML, Fuller))
+
+    def _batch_solver(self) -> BatchSolver:
+        return functools.partial(_KClassBatch, self)
 
     def _solve(self, problem: Problem) -> Solution[KClassDetails]:
         form = problem.form
@@ -78,6 +87,31 @@ class KClassFamily(ClosedForm[KClassDetails]):
         return super()._covariance(solution, cov)
 
 
+class _KClassBatch(BatchSolution):
+    """A batch's k-class estimates."""
+
+    def __init__(self, estimator: KClassFamily, batch: Batch) -> None:
+        excess = np.full(len(batch.A), estimator._excess(batch))
+        super().__init__(batch, batch_kernels.kclass_moments(batch.A, batch.unexplained, excess))
+        self.kappa = 1 + excess
+
+    def instrument(self) -> Array:
+        batch = self.batch
+        if not self.kappa.any():
+            return times(batch.Y[..., :-1], self.c)
+        return batch.on_instruments(times(batch.explained[..., :-1], self.c))
+
+    def classical(self) -> Array:
+        return self.s2 * np.vecdot(self.batch.to_first[:, :-1], self.c)
+
+    def bekker(self) -> Array:
+        batch = self.batch
+        sigma = batch_kernels.bekker(
+            batch.explained, batch.unexplained, self.a, self.kappa, batch.df_resid
+        )
+        return np.vecdot(self.c, times(sigma, self.c))
+
+
 def liml_excess(form: AnyForm) -> float | Array:
     """LIML's kappa - 1, for one sample or for each of a batch."""
     if form.k == form.g:
@@ -87,7 +121,7 @@ def liml_excess(form: AnyForm) -> float | Array:
 
 
 @dataclass(frozen=True)
-class OLS(KClassFamily, title="OLS"):
+class OLS(KClassFamily, title="OLS", batched=True):
     r"""Ordinary least squares, which ignores the instruments.
 
     .. math::
@@ -127,7 +161,7 @@ class OLS(KClassFamily, title="OLS"):
 
 
 @dataclass(frozen=True)
-class TSLS(KClassFamily, title="2SLS"):
+class TSLS(KClassFamily, title="2SLS", batched=True):
     r"""Two-stage least squares (2SLS), the standard instrumental-variable estimator.
 
     .. math::
@@ -182,7 +216,7 @@ class TSLS(KClassFamily, title="2SLS"):
 
 
 @dataclass(frozen=True)
-class KClass(KClassFamily, title="KClass"):
+class KClass(KClassFamily, title="KClass", batched=True):
     r"""The k-class estimator for a given kappa, a family that includes OLS and 2SLS.
 
     .. math::
@@ -248,7 +282,7 @@ class KClass(KClassFamily, title="KClass"):
 
 
 @dataclass(frozen=True)
-class LIML(KClassFamily, title="LIML"):
+class LIML(KClassFamily, title="LIML", batched=True):
     r"""Limited-information maximum likelihood, for many instruments and homoskedastic errors.
 
     .. math::
@@ -291,7 +325,7 @@ class LIML(KClassFamily, title="LIML"):
 
 
 @dataclass(frozen=True)
-class Fuller(KClassFamily, title="Fuller"):
+class Fuller(KClassFamily, title="Fuller", batched=True):
     r"""Fuller's modification of LIML, which has finite moments.
 
     .. math::
@@ -346,7 +380,7 @@ class Fuller(KClassFamily, title="Fuller"):
 
 
 @dataclass(frozen=True)
-class Nagar(KClassFamily, title="Nagar"):
+class Nagar(KClassFamily, title="Nagar", batched=True):
     r"""Nagar's bias-corrected two-stage least squares.
 
     .. math::
@@ -388,7 +422,7 @@ class Nagar(KClassFamily, title="Nagar"):
 
 
 @dataclass(frozen=True)
-class MBTSLS(KClassFamily, title="MBTSLS"):
+class MBTSLS(KClassFamily, title="MBTSLS", batched=True):
     r"""Modified bias-corrected two-stage least squares, which allows many controls.
 
     .. math::

@@ -13,8 +13,7 @@ from fastiv import _machine, _postponing
 from fastiv._base_model import BaseModel
 from fastiv._errors import InputError, silence
 from fastiv._estimators.averaging.averaged import Averaged
-from fastiv._estimators.base import Estimator
-from fastiv._estimators.batched import BatchFit, batch_fit
+from fastiv._estimators.base import BatchFit, Estimator, batch_fit
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._inference.support.nested import has_suspects, usable
 from fastiv._inference.support.variances import ROUNDING

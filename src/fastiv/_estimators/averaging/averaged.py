@@ -18,6 +18,7 @@ from fastiv._errors import (
     finite_vector,
     listing,
 )
+from fastiv._estimators.averaging.batched import AveragedBatch
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.details import AveragingDetails
@@ -31,7 +32,7 @@ from fastiv._estimators.averaging.nested import (
 )
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
-from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._estimators.closed_form import BatchSolver, ClosedForm, Solution
 from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array
 
@@ -47,7 +48,7 @@ class _AveragedSolution(Solution[AveragingDetails]):
 
 
 @dataclass(frozen=True)
-class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
+class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
     r"""An IV estimator whose first stage is a weighted average over nested instrument sets.
 
     .. math::
@@ -188,6 +189,18 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
 
     def _for_simulation(self) -> Estimator:
         return replace(self, solver=self.solver or "compiled")
+
+    def _batch_solver(self) -> BatchSolver | None:
+        # A batch has no cvxpy, no rows for cross-validation and no names of columns.
+        name, options = self.weights, (self.solver, self.preliminary, self.blocks, self.target)
+        if not isinstance(name, str) or options != ("compiled", "mallows", None, None):
+            return None
+
+        def choose(every: dict[str, Criterion]) -> Array:
+            criterion = every[self._criterion_name]
+            return choose_weights(criterion, name, self.nonconvex, "compiled").weights
+
+        return lambda batch: AveragedBatch(batch, self.family, self.c, choose)
 
     def _solve(self, problem: Problem) -> Solution[AveragingDetails]:
         problem = problem.dense

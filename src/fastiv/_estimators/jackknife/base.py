@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+from fastiv._algebra.batch import AnyRows
 from fastiv._errors import (
     DependenceWarning,
     InputError,
@@ -102,7 +103,7 @@ class RowOrCluster(Jackknife):
         return self if self.leave_out == "row" else self._by_cluster()
 
     def _for_simulation(self) -> Estimator:
-        if self.leave_out == "row":
+        if self.leave_out == "row" or not self._is_batched:  # a subclass may fit in its own way
             return self
         return replace(self._by_cluster(), measures_strength=False)
 
@@ -130,3 +131,8 @@ def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:
     """
     sigma[-len(pair_sum) :, -len(pair_sum) :] += pair_sum
     return sigma
+
+
+def leverage_ratio(rows: AnyRows) -> Array:
+    """Each row's u = ht / (1 - h), from which UJIVE's matrix is G = Pt - D(u) M."""
+    return rows.ht / (1 - rows.h)

@@ -21,13 +21,14 @@ from fastiv._errors import (
     ManyControlsWarning,
     check_number,
 )
-from fastiv._estimators.closed_form import NO_DENOMINATOR, Solution
+from fastiv._estimators.closed_form import NO_DENOMINATOR, BatchSolver, Solution
 from fastiv._estimators.jackknife.base import (
     RowOrCluster,
     add_pair_sum,
     affordable_columns,
     is_crowded,
 )
+from fastiv._estimators.jackknife.batched import DeletedDiagonalBatch
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
@@ -42,6 +43,7 @@ class DeletedDiagonal(RowOrCluster):
     """The base of estimators with instruments (J - alpha) R, where J is P without its diagonal."""
 
     _form = Variant.DELETED
+    _batch_covariances = ("many",)
     _has_root: ClassVar[bool] = True  # does alpha come from an eigenvalue, as LIML's kappa does?
 
     @abstractmethod
@@ -54,6 +56,10 @@ class DeletedDiagonal(RowOrCluster):
 
     def _by_cluster(self) -> LeaveClusterOut:
         return replace(super()._by_cluster(), root=self._alpha if self._has_root else None)
+
+    def _batch_solver(self) -> BatchSolver:
+        partial = bool(self.partial)
+        return lambda batch: DeletedDiagonalBatch(batch, self._alpha, partial, self._has_root)
 
     def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
         partial = self._is_partial(problem)
@@ -163,7 +169,7 @@ def _many_partial(solution: Solution[JackknifeDetails], B: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class JIVE2(DeletedDiagonal, title="JIVE2"):
+class JIVE2(DeletedDiagonal, title="JIVE2", batched=True):
     r"""The jackknife IV estimator that drops each row's own term from the first stage.
 
     .. math::
@@ -215,7 +221,7 @@ class JIVE2(DeletedDiagonal, title="JIVE2"):
 
 
 @dataclass(frozen=True)
-class HLIM(DeletedDiagonal, title="HLIM"):
+class HLIM(DeletedDiagonal, title="HLIM", batched=True):
     r"""The jackknife form of LIML, for many instruments and heteroskedastic errors.
 
     .. math::
@@ -264,7 +270,7 @@ class HLIM(DeletedDiagonal, title="HLIM"):
 
 
 @dataclass(frozen=True)
-class HFUL(DeletedDiagonal, title="HFUL"):
+class HFUL(DeletedDiagonal, title="HFUL", batched=True):
     r"""The jackknife form of Fuller's estimator, for many instruments and heteroskedastic errors.
 
     .. math::

@@ -16,13 +16,15 @@ from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, PairSum
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import ManyControlsWarning
-from fastiv._estimators.closed_form import Solution
+from fastiv._estimators.closed_form import BatchSolver, Solution
 from fastiv._estimators.jackknife.base import (
     Jackknife,
     RowOrCluster,
     add_pair_sum,
     affordable_columns,
+    leverage_ratio,
 )
+from fastiv._estimators.jackknife.batched import LeaveOneOutBatch
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.dependence import meat
 from fastiv._inference.leave_out import Variant
@@ -38,6 +40,12 @@ class LeaveOneOut(Jackknife):
     @abstractmethod
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         """The instruments for the endogenous regressors."""
+
+    def _batch_solver(self) -> BatchSolver:
+        partial, is_jive1 = bool(self.partial), isinstance(self, JIVE1)
+        return lambda batch: LeaveOneOutBatch(
+            batch, self._first_stage(batch, partial), partial, is_jive1
+        )
 
     def _instruments(
         self, problem: Problem, partial: bool, off_controls: bool
@@ -57,7 +65,7 @@ class LeaveOneOut(Jackknife):
 
 
 @dataclass(frozen=True)
-class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
+class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1", batched=True):
     r"""The jackknife IV estimator whose instrument is a first stage fitted without the row.
 
     .. math::
@@ -104,6 +112,7 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1"):
     """
 
     _form = Variant.REFITTED
+    _batch_covariances = ("many",)
 
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
         return (
@@ -209,13 +218,8 @@ class UnbiasedJackknife(LeaveOneOut):
         ]
 
 
-def leverage_ratio(rows: AnyRows) -> Array:
-    """Each row's u = ht / (1 - h), from which UJIVE's matrix is G = Pt - D(u) M."""
-    return rows.ht / (1 - rows.h)
-
-
 @dataclass(frozen=True)
-class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE"):
+class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE", batched=True):
     r"""The unbiased jackknife IV estimator, for judge designs and for many controls.
 
     .. math::
@@ -268,6 +272,7 @@ class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE"):
     """
 
     _form = Variant.UNBIASED
+    _batch_covariances = ("hte",)
     _covariances = ("hte", "many", "robust", "classical")
 
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
@@ -325,7 +330,7 @@ def _ujive_pair_sum(problem: Problem, a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class UJIVE2013(UnbiasedJackknife, title="UJIVE2013"):
+class UJIVE2013(UnbiasedJackknife, title="UJIVE2013", batched=True):
     r"""The first version of the unbiased jackknife IV estimator, nearly equal to `UJIVE`.
 
     .. math::

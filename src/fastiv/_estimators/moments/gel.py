@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 from fastiv._data.coefficients import CoefficientsLike, read_coefficients
+from fastiv._data.dependence import Dependence
 from fastiv._errors import InputError, check_flag, check_number
+from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._estimators.moments.batched import cue_fit
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
@@ -16,7 +19,7 @@ def checked_start(start: CoefficientsLike | None) -> tuple[float, ...] | None:
 
 
 @dataclass(frozen=True)
-class CUE(MomentEstimator, title="CUE"):
+class CUE(MomentEstimator, title="CUE", batched=True):
     r"""The continuously updated estimator: GMM whose weight matrix moves with the coefficients.
 
     .. math::
@@ -69,6 +72,9 @@ class CUE(MomentEstimator, title="CUE"):
     @property
     def _search(self) -> Search:
         return CUESearch(center=self.center, start=checked_start(self.start))
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        return cue_fit(self._search, cov, dependence, self.center)
 
 
 def check_gamma(gamma: float) -> None:

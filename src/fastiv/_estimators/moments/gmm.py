@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from fastiv._algebra import linalg
 from fastiv._algebra.standard_form import least_criterion
+from fastiv._data.dependence import Dependence
 from fastiv._errors import IdentificationError, InputError, check_count, check_flag
+from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator, searching
+from fastiv._estimators.moments.batched import two_step_fit
 from fastiv._estimators.moments.conditions import Moments, finite_or_infinite, fix_coefficients
 from fastiv._estimators.moments.first_weight import FrozenWeight, frozen_weight
 from fastiv._estimators.moments.solution import MomentDetails, MomentSolution, efficient_covariance
@@ -22,7 +25,7 @@ from fastiv.kernels.minimum import Objective, Point, descents
 
 
 @dataclass(frozen=True)
-class GMM(MomentEstimator, title="GMM"):
+class GMM(MomentEstimator, title="GMM", batched=True):
     r"""The generalised method of moments, by default in two steps with the efficient weight.
 
     .. math::
@@ -123,6 +126,10 @@ class GMM(MomentEstimator, title="GMM"):
             return f"{first}, in one step"
         steps = "iterated" if self.iterate else f"{self.steps} steps"
         return f"{super()._weight_name(moments)}; {steps} from the {first} weight"
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        is_plain = self == GMM(center=self.center)
+        return two_step_fit(cov, dependence, self.center) if is_plain else None
 
     def _last_step(self, moments: Moments) -> LastStep:
         steps = None if self.iterate else self.steps

@@ -14,11 +14,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._algebra.batch import Batch
 from fastiv._algebra.standard_form import direction
 from fastiv._data.callables import real_array
 from fastiv._data.coefficients import CoefficientsLike, in_order, labels_of, without_labels
+from fastiv._data.dependence import Dependence
 from fastiv._errors import InputError, check_choice, check_number, check_positive
+from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
+from fastiv._estimators.moments.batched import BatchCUE, cue_fit
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import check_gamma, checked_start
 from fastiv._estimators.moments.likelihood import Likelihood
@@ -131,7 +135,7 @@ def _weighted_loadings(parent: Point, loadings: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RCUE(Regularised, title="RCUE"):
+class RCUE(Regularised, title="RCUE", batched=True):
     r"""The regularised CUE, which moves the CUE a little towards GMM to pull in its tails.
 
     The estimate solves
@@ -199,9 +203,16 @@ class RCUE(Regularised, title="RCUE"):
         B = _weighted_loadings(parent, (parent.D.T + alpha * moments.jacobian(parent.a))[:, :-1])
         return lambda a: B.dot(moments.jacobian(a)), alpha
 
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        def equations(batch: Batch, cue: BatchCUE) -> Array:
+            alpha = regularisation(self.c, self.alpha, batch.k - batch.g)
+            return (cue.D + alpha * cue.m) @ cue.m.mT
+
+        return cue_fit(self._search, cov, dependence, equations=equations)
+
 
 @dataclass(frozen=True)
-class RCUE2(Regularised, title="RCUE2"):
+class RCUE2(Regularised, title="RCUE2", batched=True):
     r"""The penalised CUE, which adds a penalty to the CUE's first-order condition.
 
     The estimate solves
@@ -289,6 +300,16 @@ class RCUE2(Regularised, title="RCUE2"):
             return lambda a: B.dot(moments.jacobian(a)) + ridge, None
         to_ols = moments.least_squares_pull(parent.a, self.sigma2)
         return lambda a: B.dot(moments.jacobian(a)) + self.c * to_ols(a), None
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        def equations(batch: Batch, cue: BatchCUE) -> Array:
+            pull = self.c * linalg.identity(cue.m.shape[1])
+            if self.sigma2 is not None:
+                pull = pull / (batch.unscale[:, -1:, -1:] ** 2 * batch.n * self.sigma2)
+            return cue.last[..., None] ** 2 * cue.D @ cue.m.mT + pull
+
+        is_fuller = self.penalty == "fuller"
+        return cue_fit(self._search, cov, dependence, equations=equations) if is_fuller else None
 
 
 def _linearised(penalty: Penalty, moments: Moments, a: Array) -> Array:

@@ -1,39 +1,28 @@
 """Model averaging, for a batch of samples."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._algebra.batch import RELEVANT, Batch
 from fastiv._algebra.batch_bases import times
-from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.nested import NestedModels
-from fastiv._estimators.averaging.solvers import choose_weights
-from fastiv._estimators.batched.solution import Solutions
+from fastiv._estimators.closed_form import BatchSolution
 from fastiv._types import Array, Mask
 
 
-def is_compiled(estimator: Averaged) -> bool:
-    """Whether it chooses its weights without cvxpy, the rows, or the names of the columns."""
-    return (
-        isinstance(estimator.weights, str)
-        and (estimator.solver, estimator.preliminary) == ("compiled", "mallows")
-        and estimator.blocks is None
-        and estimator.target is None
-    )
-
-
-class Averages(Solutions):
+class AveragedBatch(BatchSolution):
     """A batch's averaged estimates, whose instruments are F = (P(w) - L) X."""
 
-    def __init__(self, estimator: Averaged, batch: Batch) -> None:
+    def __init__(
+        self, batch: Batch, family: str, c: float, choose: Callable[[dict[str, Criterion]], Array]
+    ) -> None:
+        """``choose`` gives the weights, from the family's criteria by name."""
         target = batch.shared("target", lambda: _target(batch))
-        roots, every = batch.shared(
-            ("criteria", estimator.family, estimator.c), lambda: _criteria(estimator, target)
-        )
-        assert isinstance(estimator.weights, str)  # see `is_compiled`
-        criterion = every[estimator._criterion_name]
-        w = choose_weights(criterion, estimator.weights, estimator.nonconvex, "compiled").weights
+        roots, every = batch.shared(("criteria", family, c), lambda: _criteria(target, family, c))
+        w = choose(every)
         self.average = average = target.models.average(w, roots)
         is_sound = _is_relevant(target.moments) & _is_relevant(average.second)
         super().__init__(batch, average.equations + np.where(is_sound, 0, np.nan)[:, None, None])
@@ -58,6 +47,6 @@ def _target(batch: Batch) -> Target:
     return Target(models, np.eye(batch.g)[0])
 
 
-def _criteria(estimator: Averaged, target: Target) -> tuple[Array, dict[str, Criterion]]:
-    roots = target.models.roots(estimator.family, estimator.c)
-    return roots, criteria(target, estimator.family, roots)
+def _criteria(target: Target, family: str, c: float) -> tuple[Array, dict[str, Criterion]]:
+    roots = target.models.roots(family, c)
+    return roots, criteria(target, family, roots)

@@ -13,12 +13,9 @@ from fastiv._algebra.batch import Batch
 from fastiv._algebra.batch_bases import times
 from fastiv._data.coefficients import labels_of
 from fastiv._data.dependence import Dependence
-from fastiv._estimators.base import Estimator
+from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments import linear
-from fastiv._estimators.moments.base import MomentEstimator
-from fastiv._estimators.moments.gel import CUE
-from fastiv._estimators.moments.gmm import GMM
-from fastiv._estimators.moments.regularised import RCUE, RCUE2, regularisation
+from fastiv._estimators.moments.searches import Search
 from fastiv._types import Array, lazy
 from fastiv.kernels import batch_moments as kernels
 
@@ -62,7 +59,7 @@ class _BatchMoments:
         return np.pad(linalg.null_direction(equations)[0], ((0, 0), (batch.l, 0)))
 
 
-class _BatchCUE:
+class BatchCUE:
     """A batch's CUE, with D and m whitened by its Omega, and the many-moment variance."""
 
     def __init__(self, moments: _BatchMoments, start: Sequence[float] | None) -> None:
@@ -82,43 +79,15 @@ class _BatchCUE:
         self.variances = np.vecdot(half, half) + 0 * solved[:, -1]
 
 
-def _regularised(estimator: RCUE | RCUE2, batch: Batch, cue: _BatchCUE) -> Array:
-    """The direction a of RCUE or RCUE2 in each sample."""
-    if isinstance(estimator, RCUE):
-        alpha = regularisation(estimator.c, estimator.alpha, batch.k - batch.g)
-        equations = (cue.D + alpha * cue.m) @ cue.m.mT
-    else:
-        pull = estimator.c * linalg.identity(cue.m.shape[1])
-        if estimator.sigma2 is not None:
-            pull = pull / (batch.unscale[:, -1:, -1:] ** 2 * batch.n * estimator.sigma2)
-        equations = cue.last[..., None] ** 2 * cue.D @ cue.m.mT + pull
-    return linalg.null_direction(equations[:, :-1])[0] + 0 * cue.last
+def _on_moments(
+    fit: Callable[[_BatchMoments], tuple[Array, Array]],
+    dependence: Dependence,
+    center: bool,
+    start: Sequence[float] | None = None,
+) -> BatchFit:
+    """A batched form from ``fit``, which gives the directions a and the variances."""
 
-
-def _has_batch_form(estimator: Estimator, cov: str | None) -> bool:
-    """Whether the batch kernels cover this estimator, with its options and this covariance."""
-    if isinstance(estimator, GMM):
-        return estimator == GMM(center=estimator.center) and cov in (
-            None,
-            "conventional",
-            "updated",
-        )
-    if cov not in (None, "many", "conventional"):
-        return False
-    return isinstance(estimator, (CUE, RCUE)) or (
-        isinstance(estimator, RCUE2) and estimator.penalty == "fuller"
-    )
-
-
-def batch_fit(
-    estimator: Estimator, cov: str | None, dependence: Dependence
-) -> Callable[[Batch], tuple[Array, ...]] | None:
-    """The function that gives a batch's estimates and variances, or None if there is none."""
-    if not isinstance(estimator, MomentEstimator) or not _has_batch_form(estimator, cov):
-        return None
-    center, start = isinstance(estimator, (GMM, CUE)) and estimator.center, estimator._search.start
-
-    def fit(batch: Batch) -> tuple[Array, ...]:
+    def fit_batch(batch: Batch) -> tuple[Array, ...]:
         size = batch.l + batch.k
         width = size * (batch.l + batch.g + 1)
         is_large = max(batch.n, width) * width > linear.PRECOMPUTE
@@ -128,15 +97,38 @@ def batch_fit(
         moments = batch.shared(
             ("moments", center), lambda: _BatchMoments(batch, dependence, center)
         )
-        if isinstance(estimator, GMM):
-            a, variances = moments.two_step
-        else:
-            cue = batch.shared(estimator._search, lambda: _BatchCUE(moments, start))
-            a, variances = cue.a, cue.variances
-            if isinstance(estimator, (RCUE, RCUE2)):
-                a = _regularised(estimator, batch, cue)
-        if cov == ("updated" if isinstance(estimator, GMM) else "conventional"):
-            variances = moments.step(a)[1]
+        a, variances = fit(moments)
         return moments.first(a), variances
 
-    return fit
+    return fit_batch
+
+
+def two_step_fit(cov: str | None, dependence: Dependence, center: bool) -> BatchFit | None:
+    """The batched form of two-step GMM, if this covariance has one."""
+
+    def fit(moments: _BatchMoments) -> tuple[Array, Array]:
+        a, variances = moments.two_step
+        return a, moments.step(a)[1] if cov == "updated" else variances
+
+    has_form = cov in (None, "conventional", "updated")
+    return _on_moments(fit, dependence, center) if has_form else None
+
+
+def cue_fit(
+    search: Search,
+    cov: str | None,
+    dependence: Dependence,
+    center: bool = False,
+    equations: Callable[[Batch, BatchCUE], Array] | None = None,
+) -> BatchFit | None:
+    """The batched form of the CUE, or of an estimator that solves ``equations`` made from it."""
+
+    def fit(moments: _BatchMoments) -> tuple[Array, Array]:
+        cue = moments.batch.shared(search, lambda: BatchCUE(moments, search.start))
+        a = cue.a
+        if equations is not None:
+            a = linalg.null_direction(equations(moments.batch, cue)[:, :-1])[0] + 0 * cue.last
+        return a, moments.step(a)[1] if cov == "conventional" else cue.variances
+
+    has_form = cov in (None, "many", "conventional")
+    return _on_moments(fit, dependence, center, search.start) if has_form else None
