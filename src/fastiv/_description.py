@@ -34,7 +34,7 @@ class Fingerprint(NamedTuple):
         )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Description:
     """The names, counts and caveats of a model's data, which every result keeps.
 

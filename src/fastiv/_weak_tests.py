@@ -129,7 +129,7 @@ def _kclass_member(problem: Problem, estimator: object, cov: object) -> KClassMe
     chosen, form = resolve(estimator), problem.form
     if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
         raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
-    if chosen._instrument_bias and form.k > 1:
+    if chosen._is_biased_by_many and form.k > 1:
         warn(
             WeakInstrumentsWarning(
                 f"'wild_t' suits LIML and Fuller. Many instruments bias {chosen}, and its "

@@ -62,7 +62,7 @@ class Flips:
             self.count * int(numbers_each), "A bootstrap with this many draws", "Use fewer of them."
         )
 
-    def batches(self, numbers_each: int) -> Iterator[range]:
+    def draw_ranges(self, numbers_each: int) -> Iterator[range]:
         """Ranges of draws that are small enough to hold at once."""
         _machine.require_memory(
             min(self.count, 64) * numbers_each,
@@ -112,7 +112,7 @@ class Flips:
         return (basis.transform.T @ raw.reshape(count, width, -1)).transpose(2, 0, 1)
 
     def span_fits(self, span: SparseSpan | None, V: Array) -> Iterator[tuple[range, Array, Array]]:
-        """For batches of draws, S'(w V) and the coefficients of its fit, as [draw, column, S].
+        """For ranges of draws, S'(w V) and the coefficients of its fit, as [draw, column, S].
 
         There are none if the span has nothing but effects that are nested in the units.
         """
@@ -127,10 +127,10 @@ class Flips:
         if all((np.abs(each.data) <= 1e-10 * sizes[each.indices]).all() for each in totals):
             return
         everyone = range(self.units.count)
-        for draws in self.batches(self.units.count + 3 * V.shape[1] * span.width):
+        for draws in self.draw_ranges(self.units.count + 3 * V.shape[1] * span.width):
             signs = self.signs(everyone, draws)
             sums = np.stack([(each.T @ signs).T for each in totals], axis=1)
-            del signs  # before the next batch's are drawn
+            del signs  # before the next range's are drawn
             flat = sums.reshape(-1, span.width)
             yield draws, sums, span.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape)
 

@@ -1,8 +1,8 @@
 """Building a `Sample` from arrays, for `Model.from_arrays`."""
 
 import functools
-from typing import NamedTuple
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd

@@ -124,8 +124,8 @@ class EvaluatedFormula:
     def conditioning_variables(self, kept: Indices | None) -> Iterator[ConditioningVariable]:
         """The variables that the controls and instruments reveal on the kept rows.
 
-        A product of numbers reveals no more than itself, and nothing new if its factors are terms too.
-        Categories are revealed only where the numbers that multiply them are not zero.
+        A product of numbers reveals no more than itself, and nothing new if its factors are terms
+        too. Categories are revealed only where the numbers that multiply them are not zero.
         """
         codes_of = {e: f.codes for e, f in self.factors.items() if isinstance(f, Categorical)}
         controls = self.parsed.controls

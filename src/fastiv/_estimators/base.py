@@ -127,8 +127,12 @@ class Estimator(ABC):
     _covariances: ClassVar[Sequence[str]]  # the default first
 
     @property
-    def _instrument_bias(self) -> bool | None:
-        """Whether many weak instruments bias it towards OLS; None if it uses no instruments."""
+    def _uses_instruments(self) -> bool:
+        return True
+
+    @property
+    def _is_biased_by_many(self) -> bool:
+        """Whether many weak instruments bias it towards OLS."""
         return False
 
     @property

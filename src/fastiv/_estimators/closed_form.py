@@ -1,7 +1,14 @@
 """Estimators that solve F'(y - R theta) = 0 for constructed instruments F.
 
-Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in `StandardForm`,
-where R = [Qw, X].
+Each covariance is inv(H) Sigma inv(H)' with H = F'R. All is in `StandardForm`, for n rows,
+g endogenous regressors and l controls. The families write their algebra in these arrays:
+
+    rows.Qw          (n, l)          an orthonormal basis of the controls, so R = [Qw, X]
+    rows.Y           (n, g + 1)      [X, y], orthonormal and with the controls partialled out
+    rows.U           (n, l + g + 1)  [R, y]
+    rows.fitted, V   (n, g + 1)      the first stage's fit Pt Y, and its residuals M Y
+    rows.h, hw, ht   (n,)            the diagonals of P, P_W and Pt
+    form.A           (g + 1, g + 1)  Y'Pt Y
 """
 
 from abc import ABC, abstractmethod

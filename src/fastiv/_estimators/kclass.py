@@ -1,4 +1,7 @@
-"""The k-class estimators: OLS, 2SLS, LIML, Fuller's and the bias-corrected forms of 2SLS."""
+"""The k-class estimators: OLS, 2SLS, LIML, Fuller's and the bias-corrected forms of 2SLS.
+
+`KClassFamily` has all the algebra, in the arrays of `closed_form`. A member only chooses kappa.
+"""
 
 import functools
 from abc import abstractmethod
@@ -59,21 +62,13 @@ class KClassFamily(ClosedForm[KClassDetails]):
     def _solve(self, problem: Problem) -> Solution[KClassDetails]:
         form = problem.form
         g, excess = form.g, float(self._excess(form))
-        FU = moments(form.A, form.unexplained, excess)
+        FU = moments(form.A, form.unexplained, excess)  # (g, g + 1): X'(I - kappa M) Y
 
         def instruments(rows: StandardRows) -> Columns:
             # Stata's choice: the first-stage fit for every member but OLS.
             return rows.Qw.beside((rows.Y if excess == -1 else rows.fitted)[:, :g])
 
         return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
-
-    def _overidentification(
-        self, solution: Solution[KClassDetails]
-    ) -> Callable[[], TestResult] | None:
-        form = solution.problem.form
-        if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
-            return None
-        return functools.partial(sargan, form.A, solution.a, form.n, form.k - form.g)
 
     def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
         problem, a, kappa = solution.problem, solution.a, solution.details.kappa
@@ -84,7 +79,29 @@ class KClassFamily(ClosedForm[KClassDetails]):
             return solution.sandwich(bekker(problem.form, a, kappa))
         if cov == "hhn":
             return solution.sandwich(hansen_hausman_newey(problem, a, kappa))
+
+        def own_scores(rows: StandardRows) -> Columns:
+            F = kappa * rows.fitted[:, :-1] + (1 - kappa) * rows.Y[:, :-1]  # (n, g)
+            return rows.Qw.beside(F).scaled(rows.residuals(a))
+
+        def hte_scores(rows: StandardRows) -> Columns:
+            e, projected = rows.residuals(a), rows.fitted @ a  # (n,): e and Pt e
+            own = scale_rows(rows.fitted[:, :-1], e) + scale_rows(rows.V[:, :-1], projected)
+            return rows.Qw.scaled(e).beside(own)
+
+        if cov == "sandwich":
+            return solution.sandwich(meat(problem, own_scores, problem.dependence.kind))
+        if cov == "hte":
+            return solution.sandwich(meat(problem, hte_scores, "robust"))
         return super()._covariance(solution, cov)
+
+    def _overidentification(
+        self, solution: Solution[KClassDetails]
+    ) -> Callable[[], TestResult] | None:
+        form = solution.problem.form
+        if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
+            return None
+        return functools.partial(sargan, form.A, solution.a, form.n, form.k - form.g)
 
 
 class _KClassBatch(BatchSolution):
@@ -153,8 +170,8 @@ class OLS(KClassFamily, title="OLS", batched=True):
     """
 
     @property
-    def _instrument_bias(self) -> bool | None:
-        return None
+    def _uses_instruments(self) -> bool:
+        return False
 
     def _excess(self, form: AnyForm) -> float | Array:
         return -1.0
@@ -197,22 +214,11 @@ class TSLS(KClassFamily, title="2SLS", batched=True):
     _covariances = ("robust", "classical", "hte")
 
     @property
-    def _instrument_bias(self) -> bool | None:
+    def _is_biased_by_many(self) -> bool:
         return True
 
     def _excess(self, form: AnyForm) -> float | Array:
         return 0.0
-
-    def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
-        if cov != "hte":
-            return super()._covariance(solution, cov)
-
-        def scores(rows: StandardRows) -> Columns:
-            e, projected = rows.residuals(solution.a), rows.fitted @ solution.a
-            own = scale_rows(rows.fitted[:, :-1], e) + scale_rows(rows.V[:, :-1], projected)
-            return rows.Qw.scaled(e).beside(own)
-
-        return solution.sandwich(meat(solution.problem, scores, "robust"))
 
 
 @dataclass(frozen=True)
@@ -263,22 +269,15 @@ class KClass(KClassFamily, title="KClass", batched=True):
         check_number("kappa", self.kappa)
 
     @property
-    def _instrument_bias(self) -> bool | None:
-        return self.kappa <= 1 if self.kappa else None
+    def _uses_instruments(self) -> bool:
+        return bool(self.kappa)
+
+    @property
+    def _is_biased_by_many(self) -> bool:
+        return self._uses_instruments and self.kappa <= 1
 
     def _excess(self, form: AnyForm) -> float | Array:
         return float(self.kappa) - 1
-
-    def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
-        if cov != "sandwich":
-            return super()._covariance(solution, cov)
-        problem, a, kappa = solution.problem, solution.a, float(self.kappa)
-
-        def scores(rows: StandardRows) -> Columns:
-            own = kappa * rows.fitted[:, :-1] + (1 - kappa) * rows.Y[:, :-1]
-            return rows.Qw.beside(own).scaled(rows.residuals(a))
-
-        return solution.sandwich(meat(problem, scores, problem.dependence.kind))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ All is in `StandardForm`, with what single clusters fit by themselves added to t
 
 import math
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,14 @@ class Variant(Enum):
     DELETED = 0
     REFITTED = 1
     UNBIASED = 2
+
+
+class _Products(NamedTuple):
+    """The products with one variant's D. Each is (n, g + 1), in the order of the clusters."""
+
+    removed: Array  # Pt Y - G Y
+    DtY: Array  # D'Y
+    DtAY: Array  # D'A Y
 
 
 def refusal(problem: Problem) -> str:
@@ -82,8 +91,7 @@ def leave_out(problem: Problem) -> "LeaveOut":
 def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
     """All the products with diagonal blocks that `LeaveOut` needs, for a stack of clusters.
 
-    ``values`` is [Y, V]. The result is A Y, and then for each variant D V (D Y if deleted), D'Y and
-    D'A Y.
+    ``values`` is [Y, V]. The result is A Y, and then each variant's `_Products`.
     """
     (Y, V), Pt, I = np.split(values, 2, axis=2), P - PW, np.eye(P.shape[1])
     AY = inverse_root_times(PW, Y)
@@ -137,8 +145,12 @@ class LeaveOut:
         self._bases = whole, controls
         self.k = form.k - self.lost
         self.shift = max(found.overlap, 0.0) / math.sqrt(2 * self.k)
-        self._outputs = np.split(found.values, found.values.shape[1] // (form.g + 1), axis=1)
-        self.AY = self._in_row_order(self._outputs.pop(0))
+        AY, by_variant = np.hsplit(found.values, [form.g + 1])
+        self.AY = self._in_row_order(AY)
+        self._products = {
+            variant: _Products(*np.hsplit(own, len(_Products._fields)))
+            for variant, own in zip(Variant, np.hsplit(by_variant, len(Variant)), strict=True)
+        }
 
     def _in_row_order(self, values: Array) -> Array:
         return np.take(np.ascontiguousarray(values), self._layout.places, axis=0)
@@ -173,7 +185,7 @@ class LeaveOut:
 
     def GY(self, variant: Variant) -> Array:
         """The leave-out fit of the variables, G Y."""
-        return self.Y - self.V - self._in_row_order(self._outputs[3 * variant.value])
+        return self.Y - self.V - self._in_row_order(self._products[variant].removed)
 
     @lazy
     def unbiased_instruments(self) -> Array:
@@ -182,7 +194,7 @@ class LeaveOut:
 
     def unbiased_transposed(self, a: Array) -> Array:
         """The product G'e = Pt e - M D'e of the unbiased variant, for e = Y a."""
-        De = self._in_row_order(self._outputs[3 * Variant.UNBIASED.value + 1] @ a)
+        De = self._in_row_order(self._products[Variant.UNBIASED].DtY @ a)
         return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
@@ -207,7 +219,8 @@ class LeaveOut:
         ``both_ways`` adds T_cd[i, j] T_cd[m, n].
         """
         Z = np.take(self.adjusted(is_adjusted), self._layout.order, axis=0)
-        l, r, Dl = Z @ left, Z @ right, self._outputs[3 * variant.value + 1 + is_adjusted] @ left
+        products = self._products[variant]
+        l, r, Dl = Z @ left, Z @ right, (products.DtAY if is_adjusted else products.DtY) @ left
         # Off the diagonal G is P - P_W, (I + D)(P - P_W) or (I + D) P - P_W. On it, those are D.
         on_whole = l if variant is Variant.DELETED else l + Dl
         total = self._pairs.sums(
@@ -222,9 +235,8 @@ class LeaveOut:
         With l that column and m = l + D'l, T_cd is l_d' times the rows d of Pt m_c + P_W (D'l)_c.
         """
         l = self.AY[:, column]
-        Ptl, Dl = (
-            self._outputs[3 * f.value + 2][:, column] for f in (Variant.DELETED, Variant.UNBIASED)
-        )
+        Ptl = self._products[Variant.DELETED].DtAY[:, column]
+        Dl = self._products[Variant.UNBIASED].DtAY[:, column]
         squares = Ptl @ (l[self._layout.order] + 2 * Dl) + Dl @ Dl
         return float(self.clusters.sums(l**2).max() * squares)
 

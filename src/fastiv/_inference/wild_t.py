@@ -102,7 +102,7 @@ class WildT(WildTest):
         fixed, own, shared = totals(rows.fitted), totals(V), totals(Qw.array())
         on_span = (each for _, _, found in flips.span_fits(span, V) for each in found)
         out = np.empty((flips.count, 36, 36))
-        for draws in flips.batches(units.count * (12 * self.k + 36) + 36**2):
+        for draws in flips.draw_ranges(units.count * (12 * self.k + 36) + 36**2):
             part, signs = slice(draws.start, draws.stop), flips.signs(range(units.count), draws)
             flipped = signs.T[:, None, :, None] * own - np.tensordot(H[part], shared, 1)
             sums = np.concatenate([np.broadcast_to(fixed, (len(draws), *fixed.shape)), flipped], 1)

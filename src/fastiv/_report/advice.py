@@ -37,7 +37,7 @@ _UNEVEN = 0.15  # of the rows, in the largest cluster
 def expect(estimator: Estimator, problem: Problem) -> None:
     """Before a fit to clustered chunks, ask for the advice's sums, so that they need no pass."""
     if not problem.is_in_memory and problem.dependence.kind == "cluster":
-        uses_instruments = estimator._instrument_bias is not None and problem.form.g > 0
+        uses_instruments = estimator._uses_instruments and problem.form.g > 0
         units.expect_shares(problem, uses_instruments)
         if uses_instruments:
             nested.expect_suspects(problem)
@@ -45,7 +45,7 @@ def expect(estimator: Estimator, problem: Problem) -> None:
 
 def advise(estimator: Estimator, estimate: Estimate, problem: Problem) -> None:
     """Add its advice and its first-stage figure to an estimate of a linear model."""
-    uses_instruments = estimator._instrument_bias is not None
+    uses_instruments = estimator._uses_instruments
     estimate.units = problem.dependence.effective_rows
     if not uses_instruments and problem.dependence.kind == "robust":
         return
@@ -176,7 +176,7 @@ def _on_instruments(
     if few:
         yield f"{few}; {robust_set(problem)}."
     is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
-    if estimator._instrument_bias and (is_noisy or _is_biased(data, F)):
+    if estimator._is_biased_by_many and (is_noisy or _is_biased(data, F)):
         yield f"With this many instruments {estimator} is biased; {better_estimator(problem)}."
     elif is_noisy and not few and estimate.cov_type not in _COVARIANCES_FOR_MANY:
         yield (

@@ -161,7 +161,7 @@ class Result(DataFacts, Displayed):
 
     @property
     def _uses_instruments(self) -> bool:
-        return self.estimator._instrument_bias is not None
+        return self.estimator._uses_instruments
 
     @property
     def _covariance_name(self) -> str:

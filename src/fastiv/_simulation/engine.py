@@ -1,4 +1,4 @@
-"""Run replications in batches, on joblib's workers."""
+"""Run replications in stretches, on joblib's workers."""
 
 import collections
 import contextlib
@@ -33,7 +33,7 @@ from fastiv._simulation.replication import Stretch, Task, count_figures, run_str
 from fastiv._simulation.script import Script
 from fastiv._simulation.study import Studies, Study
 
-_BATCH_SECONDS = 0.5  # long enough to hide the cost of sending a batch
+_STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
 
 _M = TypeVar("_M", bound=BaseModel)  # what the design draws is what a user's function is given
 _Key = TypeVar("_Key")
@@ -146,11 +146,11 @@ def simulate(
     run = _Run(designs, chosen, int(reps), int(seed), batch_size, script)
 
     with unannounced() if progress is False else contextlib.nullcontext():
-        batches = run.collect(n_jobs, progress)
+        stretches = run.collect(n_jobs, progress)
     studies = []
-    for each, own in zip(designs, batches, strict=True):
+    for each, own in zip(designs, stretches, strict=True):
         value = getattr(each, "truth", math.nan) if truth is None else truth
-        interrupted = sum(len(batch.values) for batch in own) < reps
+        interrupted = sum(len(stretch.values) for stretch in own) < reps
         studies.append(Study(each, float(value), list(chosen), own, interrupted))
         own.clear()
     if any(study.interrupted for study in studies):
@@ -175,7 +175,7 @@ def _listed(design: object) -> list[Draw]:
 
 
 def _check_room(reps: int, at_once: int, designs: int, chosen: Mapping[str, Method]) -> None:
-    """Refuse a batch whose figures cannot fit. A study may be too large, if Ctrl-C is to end it."""
+    """Refuse a stretch that cannot fit. A study may be too large, if Ctrl-C is to end it."""
     if reps > sys.maxsize:
         raise InputError(f"reps must be at most {sys.maxsize:,}.")
     each = len(chosen) * count_figures(chosen)
@@ -200,11 +200,11 @@ class _Run:
         chosen: Mapping[str, Method],
         reps: int,
         seed: int,
-        batch_size: int | None,
+        stretch_size: int | None,
         script: Script,
     ) -> None:
         self.designs, self.chosen, self.reps, self.seed = designs, chosen, reps, seed
-        self.batch_size, self.script = batch_size, script
+        self.stretch_size, self.script = stretch_size, script
         self.sizes = [4] * len(designs)  # grows as the pace of each design becomes known
         self.unsent = collections.deque(Task(j, 0, reps) for j in range(len(designs)))
         self.kept_here: set[int] = set()  # the designs that workers would get wrong
@@ -214,14 +214,14 @@ class _Run:
         while self.unsent:
             position, start, end = self.unsent.popleft()
             while start < end and position not in self.kept_here:
-                # The last batches shrink, so that the workers finish together.
+                # The last stretches shrink, so that the workers finish together.
                 left = self.reps * (len(self.designs) - position) - start
-                size = self.batch_size or min(self.sizes[position], left // (2 * workers) + 4)
+                size = self.stretch_size or min(self.sizes[position], left // (2 * workers) + 4)
                 stop = min(start + size, end)
                 yield Task(position, start, stop)
                 start = stop
 
-    def _batches(self, n_jobs: int | None) -> Generator[Stretch | Refusal, None, None]:
+    def _stretches(self, n_jobs: int | None) -> Generator[Stretch | Refusal, None, None]:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
@@ -270,36 +270,36 @@ class _Run:
     def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Stretch]]:
         finished: list[list[Stretch]] = [[] for _ in self.designs]
         settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
-        batches, total = self._batches(n_jobs), self.reps * len(self.designs)
+        stretches, total = self._stretches(n_jobs), self.reps * len(self.designs)
         # Workers that are threads share this process, and only this thread can limit its BLAS.
         with bar_class()(total=total, unit=" reps", **settings) as bar, _machine.serial():
             try:
-                for batch in batches:
-                    position = batch.task.position
+                for stretch in stretches:
+                    position = stretch.task.position
                     if position in self.kept_here:
                         continue
-                    if isinstance(batch, Refusal):
-                        self._answer(batch)
+                    if isinstance(stretch, Refusal):
+                        self._answer(stretch)
                         while position in self.kept_here and finished[position]:
                             bar.update(-len(finished[position].pop().values))
                         continue
-                    finished[position].append(batch)
-                    bar.update(len(batch.values))
-                    if batch.interrupted:
+                    finished[position].append(stretch)
+                    bar.update(len(stretch.values))
+                    if stretch.interrupted:
                         break
-                    pace = len(batch.values) / max(batch.seconds, 1e-6)
-                    self.sizes[position] = max(int(pace * _BATCH_SECONDS), 1)
+                    pace = len(stretch.values) / max(stretch.seconds, 1e-6)
+                    self.sizes[position] = max(int(pace * _STRETCH_SECONDS), 1)
             except KeyboardInterrupt:
                 pass
             finally:
-                _stop(batches)
+                _stop(stretches)
         return finished
 
 
-def _stop(batches: Generator[Stretch | Refusal, None, None]) -> None:
+def _stop(stretches: Generator[Stretch | Refusal, None, None]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
-    if inspect.getgeneratorstate(batches) == inspect.GEN_CLOSED:
+    if inspect.getgeneratorstate(stretches) == inspect.GEN_CLOSED:
         return  # the filters are shared by all threads, so a run that has ended leaves them alone
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*adjusting the input task iterator.*")
-        batches.close()
+        stretches.close()

@@ -70,18 +70,18 @@ class Study:
         design: Draw,
         truth: float,
         labels: Sequence[str],
-        batches: Iterable[Stretch],
+        stretches: Iterable[Stretch],
         interrupted: bool,
     ) -> None:
         self.design, self.truth, self.interrupted = design, truth, interrupted
-        ordered = sorted(batches, key=lambda batch: batch.task.start)
+        ordered = sorted(stretches, key=lambda stretch: stretch.task.start)
         self._labels = pd.Index(labels, name="estimator")
         self._values = np.concatenate(
-            [batch.values for batch in ordered] or [np.empty((0, 2, len(labels)))]
+            [stretch.values for stretch in ordered] or [np.empty((0, 2, len(labels)))]
         )
-        counted = [batch.task.start + np.arange(len(batch.values)) for batch in ordered]
+        counted = [stretch.task.start + np.arange(len(stretch.values)) for stretch in ordered]
         self._index = pd.Index(np.concatenate(counted or [np.arange(0)]), name="replication")
-        self._failures = [failure for batch in ordered for failure in batch.failures]
+        self._failures = [failure for stretch in ordered for failure in stretch.failures]
         for label, errors in zip(labels, self._values[:, 1].T, strict=True):
             if (errors < 0).any():  # then the positive ones are something else too
                 errors[:] = np.nan

@@ -163,7 +163,7 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
         return self.family in ("liml", "fuller")
 
     @property
-    def _instrument_bias(self) -> bool:
+    def _is_biased_by_many(self) -> bool:
         return self.family == "2sls"
 
     def __str__(self) -> str:
@@ -234,7 +234,7 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
             target.block_fit * models.k,
             (form.scale, average.first, average.second),
         )
-        warnings = caveats(problem, self._instrument_bias)
+        warnings = caveats(problem, self._is_biased_by_many)
         a, bread = linalg.null_direction(average.equations)
         return _AveragedSolution(problem, a, bread, instruments, details, warnings, average=average)
 

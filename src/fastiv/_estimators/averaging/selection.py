@@ -198,7 +198,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         return self.family in ("liml", "fuller")
 
     @property
-    def _instrument_bias(self) -> bool:
+    def _is_biased_by_many(self) -> bool:
         return self.family == "2sls"
 
     def __str__(self) -> str:
@@ -247,7 +247,7 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
         )
         estimate.details = details
         estimate.description = estimate.description.as_part_of(problem.description)
-        estimate.warnings += caveats(problem, self._instrument_bias)
+        estimate.warnings += caveats(problem, self._is_biased_by_many)
         return estimate
 
     def _scores(self, sets: _NestedSets | _ListedSets) -> Array:

@@ -2,6 +2,13 @@
 
 The full versions keep the controls inside R and P, as published. The partial versions apply the
 same formulas after partialling the controls out, which removes a different diagonal.
+
+With the arrays of `closed_form`, and p = l + g coefficients (g if partial):
+
+    UJU   (p + 1, p + 1)  U'P U - U'D(h) U
+    alpha                 0 for JIVE2, UJU's least eigenvalue for HLIM, and that corrected for HFUL
+    FU    (p, p + 1)      UJU - alpha I without its last row; the estimate solves FU a = 0
+    B     (p + 1, p)      U B is R, for HLIM and HFUL less its regression on the residual
 """
 
 from abc import abstractmethod
@@ -115,24 +122,6 @@ def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
     return (form.A if partial else linalg.after_identity(form.l, form.A)) - diagonal, own_fits
 
 
-def _require_pairs(problem: Problem, own_fits: int) -> None:
-    """Refuse a model in which J links no rows by their instruments, so that alpha alone is left."""
-    form = problem.form
-    if own_fits > form.k - form.g and problem.projection.has_cheap_leverages:
-        try:
-            problem.without_leverage_one().checked()
-        except IdentificationError:
-            raise IdentificationError(NO_DENOMINATOR) from None
-
-
-def _loses_a_control(FU: Array, l: int) -> bool:
-    """Whether some control is left without an equation.
-
-    J is zero on rows of leverage one, so that happens to a control that lives on them alone.
-    """
-    return l > 0 and bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
-
-
 def _many_full(solution: Solution[JackknifeDetails], B: Array) -> Array:
     """The many-instrument covariance of a full version.
 
@@ -166,6 +155,30 @@ def _many_partial(solution: Solution[JackknifeDetails], B: Array) -> Array:
 
     own, pair_sum = solution.problem.total(sums)
     return solution.sandwich(add_pair_sum(own, pair_sum.value()))
+
+
+def fuller_root(root: float | Array, share: float | Array) -> float | Array:
+    """Fuller's correction of a LIML root, where ``share`` is his constant over the row count."""
+    shrink = (1 - root) * share
+    return (root - shrink) / (1 - shrink)
+
+
+def _require_pairs(problem: Problem, own_fits: int) -> None:
+    """Refuse a model in which J links no rows by their instruments, so that alpha alone is left."""
+    form = problem.form
+    if own_fits > form.k - form.g and problem.projection.has_cheap_leverages:
+        try:
+            problem.without_leverage_one().checked()
+        except IdentificationError:
+            raise IdentificationError(NO_DENOMINATOR) from None
+
+
+def _loses_a_control(FU: Array, l: int) -> bool:
+    """Whether some control is left without an equation.
+
+    J is zero on rows of leverage one, so that happens to a control that lives on them alone.
+    """
+    return l > 0 and bool(np.abs(np.linalg.eigvalsh(FU[:l, :l])).min() < 1e-10)
 
 
 @dataclass(frozen=True)
@@ -327,9 +340,3 @@ class HFUL(DeletedDiagonal, title="HFUL", batched=True):
 
     def _alpha(self, UJU: Array, n: int) -> float | Array:
         return fuller_root(linalg.smallest_eigenvalues(UJU), self.c / n)
-
-
-def fuller_root(root: float | Array, share: float | Array) -> float | Array:
-    """Fuller's correction of a LIML root, where ``share`` is his constant over the row count."""
-    shrink = (1 - root) * share
-    return (root - shrink) / (1 - shrink)

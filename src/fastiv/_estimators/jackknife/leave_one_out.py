@@ -1,6 +1,11 @@
 """Jackknife estimators whose instrument is a first stage fitted without the row itself.
 
-A row of leverage one has no such fit, so these estimators drop it.
+A row of leverage one has no such fit, so these estimators drop it. With the arrays of
+`closed_form`, each has an F of shape (n, g) and solves F'(y - X b) = 0:
+
+    JIVE1      F = X - V / (1 - h), with ht for h if partial
+    UJIVE      F = Pt X - V ht / (1 - h)
+    UJIVE2013  F = X / (1 - hw) - V / (1 - h)
 """
 
 from abc import abstractmethod
@@ -39,7 +44,7 @@ class LeaveOneOut(Jackknife):
 
     @abstractmethod
     def _first_stage(self, rows: AnyRows, partial: bool) -> Array:
-        """The instruments for the endogenous regressors."""
+        """The instruments F for the endogenous regressors, of shape (n, g)."""
 
     def _batch_solver(self) -> BatchSolver:
         partial, is_jive1 = bool(self.partial), isinstance(self, JIVE1)
@@ -183,7 +188,7 @@ class UnbiasedJackknife(LeaveOneOut):
 
         def moments(rows: StandardRows) -> tuple[Array, Array, Array]:
             F = self._first_stage(rows, partial)
-            FY = F.T @ rows.Y
+            FY = F.T @ rows.Y  # (g, g + 1)
             return FY if partial else F.T @ rows.Y_with_levels, FY, F.T @ F
 
         FU, FY, FF = problem.total(moments)

@@ -70,7 +70,7 @@ class MomentEstimator(Estimator):
 
     @property
     def _minimises_j(self) -> bool:
-        return not self._instrument_bias
+        return not self._is_biased_by_many
 
     @property
     def _is_efficient(self) -> bool:

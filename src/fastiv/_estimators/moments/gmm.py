@@ -94,7 +94,7 @@ class GMM(MomentEstimator, title="GMM", batched=True):
             self._freeze("first_weight", frozen_weight(self.first_weight))
 
     @property
-    def _instrument_bias(self) -> bool | None:
+    def _is_biased_by_many(self) -> bool:
         return True
 
     @property

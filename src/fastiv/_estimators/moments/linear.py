@@ -7,7 +7,6 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.standard_form import least_squares_direction
 from fastiv._algebra.standard_rows import StandardRows
 from fastiv._data.conditioning import Conditioning, conditioning
@@ -18,6 +17,7 @@ from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover, scatter
+from fastiv._estimators.moments.omega import omega_blocks
 from fastiv._estimators.moments.rows import MomentRows, ProductRows
 from fastiv._inference.support.nested import usable
 from fastiv._inference.weighting import (
@@ -123,7 +123,14 @@ class LinearMoments(Moments):
         """The blocks S for which Omega(a) is the sum of a_i a_j S[i, j]."""
         return self.problem.shared(
             ("S", center),
-            lambda: self._covariances(self._instruments, lambda r: r.U.array(), self.K + 1, center),
+            lambda: omega_blocks(
+                self.problem,
+                self._instruments,
+                lambda r: r.U.array(),
+                self.K + 1,
+                center,
+                self._is_small,
+            ),
         )
 
     def _omega_blocks_of_Y(self, center: bool) -> Array:
@@ -131,45 +138,9 @@ class LinearMoments(Moments):
         count = self.form.g + 1
         return self.problem.shared(
             ("S of Y", center),
-            lambda: self._covariances(
-                lambda rows: rows.basis.Q, lambda rows: rows.Y, count, center
+            lambda: omega_blocks(
+                self.problem, lambda r: r.basis.Q, lambda r: r.Y, count, center, self._is_small
             ),
-        )
-
-    def _covariances(
-        self,
-        Z: Callable[[StandardRows], Columns],
-        U: Callable[[StandardRows], Array],
-        count: int,
-        center: bool,
-    ) -> Array:
-        """The blocks S[i, j], each the covariance of Z u_i with Z u_j."""
-        source = RowsAtPoint(self.dependence, self.problem.total)
-        if self._is_small:
-
-            def products(rows: StandardRows) -> Columns:
-                wide = U(rows)[:, :, None] * Z(rows).array()[:, None, :]
-                return Columns(wide.reshape(len(wide), -1))
-
-            flat = source.meat(center, products)
-            return flat.reshape(count, len(flat) // count, count, -1).transpose(0, 2, 1, 3).copy()
-
-        if self.dependence.kind == "robust" and not center:
-            return self.problem.total(lambda rows: _symmetric_blocks(Z(rows), U(rows), rows.shares))
-
-        def scores(i: int) -> Callable[[StandardRows], Columns]:
-            return lambda rows: Z(rows).scaled(U(rows)[:, i])
-
-        blocks = {
-            (i, j): source.meat(center, scores(i), scores(j))
-            for i in range(count)
-            for j in range(i + 1)
-        }
-        return np.array(
-            [
-                [blocks[i, j] if j <= i else blocks[j, i].T for j in range(count)]
-                for i in range(count)
-            ]
         )
 
     def as_written(self) -> UserMoments:
@@ -326,16 +297,3 @@ def scattered_starts(M: int, K: int, dependence: Dependence) -> Array:
     """The starts to explore from, for K coefficients. There are none unless `is_crowded`."""
     most = min(MOST_SCATTERED, SCATTERED_WORK // (M * (K + 1)) ** 2)
     return scatter(K + 1, most if is_crowded(M, K, dependence) else 0)
-
-
-def _symmetric_blocks(Z: Columns, U: Array, shares: Array | None) -> Array:
-    """The blocks Z'D(u_i u_j)Z for all i and j, when the rows are independent.
-
-    They come from squares, since those products are cheaper.
-    """
-    count = U.shape[1]
-    first, second = np.triu_indices(count)
-    sums = Z.grams(scale_rows(np.square((U[:, first] + U[:, second]) / 2), shares))
-    own, S = sums[first == second], np.empty((count, count, Z.width, Z.width))
-    S[first, second] = S[second, first] = 2 * sums - (own[first] + own[second]) / 2
-    return S

@@ -49,11 +49,19 @@ class NonlinearMoments(Shared, Moments):
         if sample.nobs <= self.M:
             raise IdentificationError(f"There are as many moments as rows ({sample.nobs}).")
         self.description = Description(
-            "a moment model", sample.names, self.K, sample.nobs, self.M, 0,
-            sample.dropped_columns, sample.dropped_rows, self.dependence.cluster_counts,
-            dependence=self.dependence.kind, panel=self.dependence.panel,
+            outcome="a moment model",
+            coefficients=sample.names,
+            n_endogenous=self.K,
+            nobs=sample.nobs,
+            n_instruments=self.M,
+            n_controls=0,
+            dropped_columns=sample.dropped_columns,
+            dropped_rows=sample.dropped_rows,
+            cluster_counts=self.dependence.cluster_counts,
+            dependence=self.dependence.kind,
+            panel=self.dependence.panel,
             cautions=sample.cautions,
-        )  # fmt: skip
+        )
         self._latest: tuple[bytes, MomentRows] | None = None
         self._place_origin(sample.start)
         if not self._place_origin(self._preliminary()):
