@@ -1,6 +1,7 @@
 """Imports run one way, and everything public is documented."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -42,6 +43,26 @@ def test_no_module_imports_from_a_higher_layer():
                 if HEIGHT[target] > HEIGHT[own]:
                     upward.append((path.name, target))
     assert upward == []
+
+
+def imported_by(path):
+    """The dotted names that a file imports, even inside a function or only for type checkers."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_no_imports_run_in_a_circle():
+    graph = {}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        graph[name.removesuffix(".__init__")] = set(imported_by(path))
+    # These hooks are methods of Result that live in a file of their own.
+    graph["fastiv._report.maketables"].remove("fastiv._report.result")
+    graphlib.TopologicalSorter(graph).prepare()  # its CycleError lists the circle
 
 
 def test_kernels_take_only_type_names_from_outside():

@@ -322,3 +322,23 @@ def test_local_searches(start, monkeypatch):
         iv.designs.HMLNLinear(4, n=90), estimators, 30, monkeypatch
     )
     assert len(alone) == (len(study.failures) if np.isscalar(start) else 90)
+
+
+@pytest.mark.parametrize(
+    "parent",
+    [
+        *(iv.TSLS(), iv.LIML(), iv.JIVE1(), iv.JIVE2(), iv.HFUL(), iv.UJIVE(), iv.UJIVE2013()),
+        *(iv.UJIVE(leave_out="cluster"), iv.Averaged(solver="compiled"), iv.DonaldNewey()),
+        *(iv.GMM(), iv.CUE(), iv.RCUE(), iv.RCUE2()),
+    ],
+    ids=str,
+)
+def test_a_subclass_keeps_its_own_numbers(parent):
+    class Shifted(type(parent)):
+        def _estimate(self, problem, cov, small):
+            found = super()._estimate(problem, cov, small)
+            return dataclasses.replace(found, params=found.params + 1)
+
+    chosen = {"parent": parent, "child": Shifted(**dataclasses.asdict(parent))}
+    estimates = iv.simulate(Design(clusters=37), chosen, reps=2, seed=3).estimates
+    assert_allclose(estimates["child"] - estimates["parent"], 1, rtol=1e-6)

@@ -52,10 +52,6 @@ class KClassFamily(ClosedForm[KClassDetails]):
     def _excess(self, form: AnyForm) -> float | Array:
         """The excess kappa - 1, which keeps its digits when kappa is near one."""
 
-    @property
-    def _minimises_j(self) -> bool:
-        return isinstance(self, (LIML, Fuller))
-
     def _batch_solver(self) -> BatchSolver:
         return functools.partial(_KClassBatch, self)
 
@@ -169,9 +165,7 @@ class OLS(KClassFamily, title="OLS", batched=True):
     0.078 (0.004)
     """
 
-    @property
-    def _uses_instruments(self) -> bool:
-        return False
+    _uses_instruments = False
 
     def _excess(self, form: AnyForm) -> float | Array:
         return -1.0
@@ -212,10 +206,7 @@ class TSLS(KClassFamily, title="2SLS", batched=True):
     """
 
     _covariances = ("robust", "classical", "hte")
-
-    @property
-    def _is_biased_by_many(self) -> bool:
-        return True
+    _is_biased_by_many = True
 
     def _excess(self, form: AnyForm) -> float | Array:
         return 0.0
@@ -318,6 +309,7 @@ class LIML(KClassFamily, title="LIML", batched=True):
     """
 
     _covariances = ("bekker", "hhn", "robust", "classical")
+    _minimises_j = True
 
     def _excess(self, form: AnyForm) -> float | Array:
         return liml_excess(form)
@@ -370,6 +362,7 @@ class Fuller(KClassFamily, title="Fuller", batched=True):
 
     c: float = 1
     _covariances = LIML._covariances
+    _minimises_j = True
 
     def __post_init__(self) -> None:
         check_number("c", self.c, least=0)

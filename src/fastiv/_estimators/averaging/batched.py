@@ -20,7 +20,8 @@ class AveragedBatch(BatchSolution):
         self, batch: Batch, family: str, c: float, choose: Callable[[dict[str, Criterion]], Array]
     ) -> None:
         """``choose`` gives the weights, from the family's criteria by name."""
-        target = batch.shared("target", lambda: _target(batch))
+        sizes, first = np.arange(batch.g, batch.k + 1), np.eye(batch.g)[0]
+        target = batch.shared("target", lambda: Target(NestedModels(batch, sizes), first))
         roots, every = batch.shared(("criteria", family, c), lambda: _criteria(target, family, c))
         w = choose(every)
         self.average = average = target.models.average(w, roots)
@@ -40,11 +41,6 @@ class AveragedBatch(BatchSolution):
 def _is_relevant(YPY: Array) -> Mask:
     """For each sample, whether the first stage explains every combination of the regressors."""
     return linalg.smallest_eigenvalues(YPY[:, :-1, :-1]) > RELEVANT
-
-
-def _target(batch: Batch) -> Target:
-    models = NestedModels(batch, np.arange(batch.g, batch.k + 1))
-    return Target(models, np.eye(batch.g)[0])
 
 
 def _criteria(target: Target, family: str, c: float) -> tuple[Array, dict[str, Criterion]]:

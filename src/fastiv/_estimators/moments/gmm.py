@@ -83,6 +83,7 @@ class GMM(MomentEstimator, title="GMM", batched=True):
     first_weight: ArrayLike | None = None
     steps: int = 2
     _covariances = ("conventional", "updated", "sandwich", "windmeijer")
+    _is_biased_by_many = True
 
     def __post_init__(self) -> None:
         check_flag("iterate", self.iterate)
@@ -92,10 +93,6 @@ class GMM(MomentEstimator, title="GMM", batched=True):
             raise InputError("iterate=True takes as many steps as it needs, so leave out steps.")
         if self.first_weight is not None:
             self._freeze("first_weight", frozen_weight(self.first_weight))
-
-    @property
-    def _is_biased_by_many(self) -> bool:
-        return True
 
     @property
     def _is_efficient(self) -> bool:

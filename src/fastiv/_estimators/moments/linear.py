@@ -121,26 +121,16 @@ class LinearMoments(Moments):
 
     def _omega_blocks(self, center: bool) -> Array:
         """The blocks S for which Omega(a) is the sum of a_i a_j S[i, j]."""
+        columns = self._instruments, lambda rows: rows.U.array(), self.K + 1
         return self.problem.shared(
-            ("S", center),
-            lambda: omega_blocks(
-                self.problem,
-                self._instruments,
-                lambda r: r.U.array(),
-                self.K + 1,
-                center,
-                self._is_small,
-            ),
+            ("S", center), lambda: omega_blocks(self.problem, *columns, center, self._is_small)
         )
 
     def _omega_blocks_of_Y(self, center: bool) -> Array:
         """The blocks that give Omega when the controls are at their least-squares values."""
-        count = self.form.g + 1
+        columns = lambda rows: rows.basis.Q, lambda rows: rows.Y, self.form.g + 1
         return self.problem.shared(
-            ("S of Y", center),
-            lambda: omega_blocks(
-                self.problem, lambda r: r.basis.Q, lambda r: r.Y, count, center, self._is_small
-            ),
+            ("S of Y", center), lambda: omega_blocks(self.problem, *columns, center, self._is_small)
         )
 
     def as_written(self) -> UserMoments:
