@@ -618,7 +618,8 @@ class Model(BaseModel):
             own.require_instruments("An endogenous regressor")
         sample, has_same_rows = outcomes.with_outcome(own.sample, y, endog, context)
         model._announced, model._progress = self._announced, self._progress
-        problem = Problem(sample, own.space if has_same_rows else None)
+        first_stage = own.first_stage if endog is None else None
+        problem = Problem(sample, own.space, first_stage) if has_same_rows else Problem(sample)
         model._set_up(problem, self._drops_leverage_one and not has_same_rows)
         model._drops_leverage_one = self._drops_leverage_one
         return model

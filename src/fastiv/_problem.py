@@ -37,12 +37,15 @@ class Problem(Shared):
 
     Nothing is computed until it is first used. `form` is the equation without its rows, and `total`
     is the way to sum over them, whether they are in memory or in chunks. A ``space`` that is given
-    must be that of the sample's columns.
+    must be that of the sample's columns. The cache ``first_stage`` holds what does not depend on y,
+    so that equations with the same space and the same X can have one between them.
     """
 
     is_in_memory = True
 
-    def __init__(self, sample: Sample, space: Space | None = None) -> None:
+    def __init__(
+        self, sample: Sample, space: Space | None = None, first_stage: Shared | None = None
+    ) -> None:
         super().__init__()
         self.sample, self.borrows_space = sample, space is not None
         if space is None:
@@ -51,6 +54,7 @@ class Problem(Shared):
                 sample.nobs, sample.intercept, controls, is_sparse(sample.source, controls)
             )
         self.space, self.dependence = space, sample.dependence
+        self.first_stage = first_stage or Shared()
         self.is_wide = sample.width > WIDE
 
     def threads(self) -> contextlib.AbstractContextManager[object]:
@@ -147,7 +151,7 @@ class Problem(Shared):
         return work(self.rows)
 
     def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
-        """Have the next pass over chunks take this `total` too, and keep it under ``key``."""
+        """Have the next pass over chunks take this `total` too, and keep it in `first_stage`."""
 
     def first(self, work: Callable[[StandardRows], T]) -> T:
         """The result of ``work`` on the first block of rows alone."""
@@ -181,7 +185,8 @@ class Problem(Shared):
         if not own_fit.any():
             return None
         first = self.space.shared("rest", lambda: Problem(sample.without(own_fit, "leverage one")))
-        return Problem(sample.without(own_fit, "leverage one", first.sample.block), first.space)
+        rest = sample.without(own_fit, "leverage one", first.sample.block)
+        return Problem(rest, first.space, self.first_stage.shared("rest", Shared))
 
     def with_instruments(self, items: Sequence[object]) -> "Problem":
         """This problem with other instruments: terms, or names or positions of columns."""

@@ -1,6 +1,6 @@
 """Names for the array types, and two ways to compute a value only once."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -60,6 +60,10 @@ class Shared:
             pass
         value = self._shared[key] = compute()
         return value
+
+    def keep(self, items: Iterable[tuple[Hashable, object]]) -> None:
+        """Give `shared` the values of some keys."""
+        self._shared.update(items)
 
     def has_shared(self, key: Hashable) -> bool:
         """Whether `shared` already has a value for this key."""

@@ -1,14 +1,15 @@
 """Functions of the diagonal blocks P_cc and PW_cc, applied to each cluster's rows.
 
-Clusters of about one size are padded with zero rows and taken as one stack, and no block is kept.
-A cluster with far more rows than columns is first rotated, so that only a few of its rows are not
-zero. An eigenvector of a block with eigenvalue one is an own direction of its cluster. Those are
-taken out of the blocks, and noted.
+Clusters of about one size are padded with zero rows and taken as one stack, and only small blocks
+are kept. A cluster with far more rows than columns is first rotated, so that only a few of its rows
+are not zero. An eigenvector of a block with eigenvalue one is an own direction of its cluster.
+Those are taken out of the blocks, and noted.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,27 +17,22 @@ from scipy.sparse import csgraph
 
 from fastiv import _machine
 from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
+from fastiv._algebra.cluster_pairs import ClusterPairs
+from fastiv._algebra.pairs import Subspace
 from fastiv._algebra.sparse_products import csr_parts, row_range
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices, Sparse
+from fastiv._types import Array, Indices, Mask, Sparse, lazy
 from fastiv.kernels import clusters as kernels
 
 OWN = 1 - 1e-6  # an eigenvalue above this counts as one
 LARGEST_BLOCK = 5000  # rows or columns, whichever are fewer
 STACK = 400_000  # numbers
+MOST_KEPT = 32  # numbers for each row
+_TINY = 12  # rows; up to here our own loop solves a block sooner than LAPACK is called
 _SERIES_NORM = 0.25  # up to this norm of a block, a power series beats its eigenvectors
 
 # From stacks of P_cc, PW_cc and the clusters' values, to a result that is linear in the values.
 BlockFunction = Callable[[Array, Array, Array], Array]
-
-
-@dataclass
-class Blockwise:
-    """The result of `blockwise`."""
-
-    values: Array  # the function's result, for the rows in the order of the layout
-    overlap: float  # sum over the clusters of tr(Pt_cc PW_cc)
-    strays: Sparse  # as orthonormal columns: the own directions at right angles to the controls'
 
 
 @dataclass
@@ -153,74 +149,125 @@ class _Rotation:
         return self.S @ (self.mix @ coordinates)
 
 
-def blockwise(
-    whole: ClusterBasis,
-    controls: ClusterBasis,
-    layout: ClusterLayout,
-    function: BlockFunction,
-    values: Array,
-) -> Blockwise:
-    """Apply a function of the diagonal blocks to each cluster's rows of ``values``.
+class _Formed(NamedTuple):
+    """The blocks of a stack, in its rotated coordinates if it has any."""
 
-    ``whole`` is P, and ``controls`` is P_W.
-    """
-    count, values = values.shape[1], layout.arranged(values)
-    zero = np.zeros((count, 1, 1))
-    untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]  # where the blocks are zero
-    out = np.empty((len(values), untouched.shape[1]))
-    # How many more own directions each cluster has than the controls give it.
-    excess = np.bincount(whole.homes, minlength=layout.count)
-    excess -= np.bincount(controls.homes, minlength=layout.count)
+    stack: _Stack
+    P: Array
+    PW: Array
+    rotation: _Rotation | None
 
-    def visit(members: slice) -> tuple[float, list[Sparse], list[Sparse]]:
-        stack = _Stack(layout, members)
-        of_whole, of_controls = stack.terms(whole), stack.terms(controls)
-        terms, given = of_whole + of_controls, stack.padded(values[stack.rows])
-        width, rotation = sum(term.values.shape[2] for term in terms), None
-        if not terms:
-            out[stack.rows] = values[stack.rows] @ untouched
-            return 0.0, [], []
-        _check_size(stack.shape, width)
-        if stack.shape[1] > min(2 * width, LARGEST_BLOCK):
-            rotation = _Rotation(terms)
+    @property
+    def size(self) -> int:
+        return 2 * self.P.size + (0 if self.rotation is None else self.rotation.S.size)
+
+    def apply(self, function: BlockFunction, values: Array, untouched: Array) -> Array:
+        """The function's result on these rows. ``untouched`` is its matrix for blocks of zeros."""
+        stack, P, PW, rotation = self
+        given = stack.padded(values)
+        if not P.size:
+            return values @ untouched
         own = given if rotation is None else rotation.forth(given)
-        zeros = np.zeros((*own.shape[:2], own.shape[1]))
+        result = function(P, PW, own)
+        if rotation is not None:
+            result = given @ untouched + rotation.back(result - own @ untouched)
+        return result.reshape(len(values), -1) if stack.is_real.all() else result[stack.is_real]
+
+
+class ClusterBlocks:
+    """The diagonal blocks of P, which is ``whole``, and of P_W, which is ``controls``.
+
+    Attributes
+    ----------
+    overlap : float
+        The sum over the clusters of tr(Pt_cc PW_cc). This and ``strays`` are set by `apply`.
+    strays : sparse (n, any)
+        As orthonormal columns, the own directions at right angles to the controls'.
+    """
+
+    def __init__(self, whole: ClusterBasis, controls: ClusterBasis, layout: ClusterLayout) -> None:
+        self.whole, self.controls, self.layout = whole, controls, layout
+        self._width = _typical_width(whole, controls)
+        self._members = list(_stacks(layout, self._width))
+        self._kept: dict[int, _Formed] = {}  # the stacks whose blocks are small
+
+    @property
+    def are_kept(self) -> bool:
+        """Whether `apply` has no block to form."""
+        return len(self._kept) == len(self._members)
+
+    def with_controls(self, controls: Subspace) -> "ClusterBlocks":
+        """The blocks of the same P with another P_W."""
+        return ClusterBlocks(self.whole, ClusterBasis(controls, self.layout), self.layout)
+
+    @lazy
+    def pairs(self) -> ClusterPairs:
+        """The sums over the blocks off the diagonal."""
+        return ClusterPairs(self.whole, self.controls, self.layout)
+
+    def apply(self, function: BlockFunction, values: Array) -> Array:
+        """A function of the blocks applied to each cluster's rows, in the order of the layout."""
+        layout, count, is_first = self.layout, values.shape[1], not hasattr(self, "strays")
+        values, zero = layout.arranged(values), np.zeros((count, 1, 1))
+        untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]
+        out = np.empty((len(values), untouched.shape[1]))
+        # How many more own directions each cluster has than the controls give it.
+        excess = np.bincount(self.whole.homes, minlength=layout.count)
+        excess -= np.bincount(self.controls.homes, minlength=layout.count)
+
+        def visit(j: int) -> tuple[float, list[Sparse], list[Sparse]]:
+            kept, members = None if is_first else self._kept.get(j), self._members[j]
+            formed, own, known = (kept, [], []) if kept else self._form(members, excess[members])
+            rows = formed.stack.rows
+            out[rows] = formed.apply(function, values[rows], untouched)
+            if formed.size <= MOST_KEPT * (rows.stop - rows.start):
+                self._kept[j] = formed
+            return float(np.vdot(formed.P - formed.PW, formed.PW)) if is_first else 0.0, own, known
+
+        found = _machine.map_range(visit, len(self._members), 50.0 * len(values) * self._width)
+        if is_first:
+            overlaps, *lists = zip(*found, strict=True)
+            self.overlap, self.strays = sum(overlaps), self._strays(excess > 0, lists)
+        return out
+
+    def _form(self, members: slice, excess: Indices) -> tuple[_Formed, list[Sparse], list[Sparse]]:
+        """A stack's blocks, and the own directions of P and P_W where their counts differ.
+
+        That difference is added to ``excess``.
+        """
+        stack, size = _Stack(self.layout, members), len(self.layout.order)
+        of_whole, of_controls = stack.terms(self.whole), stack.terms(self.controls)
+        if not (terms := of_whole + of_controls):
+            return _Formed(stack, np.empty(0), np.empty(0), None), [], []
+        width = sum(term.values.shape[2] for term in terms)
+        _check_size(stack.shape, width)
+        rotation = _Rotation(terms) if stack.shape[1] > min(2 * width, LARGEST_BLOCK) else None
+        zeros = np.zeros((stack.shape[0], *[terms[0].values.shape[1]] * 2))
         P, PW = (
             sum((term.blocks() for term in each), zeros.copy()) for each in (of_whole, of_controls)
         )
         (owners, directions), (others, known) = _take_out_own(P), _take_out_own(PW)
-        excess[members] += np.bincount(owners, minlength=len(P))
-        excess[members] -= np.bincount(others, minlength=len(P))
-        result = function(P, PW, own)
-        if rotation is not None:
-            result = given @ untouched + rotation.back(result - own @ untouched)
-        out[stack.rows] = (
-            result.reshape(-1, out.shape[1]) if stack.is_real.all() else result[stack.is_real]
-        )
+        excess += np.bincount(owners, minlength=len(P)) - np.bincount(others, minlength=len(P))
 
         def listed(owners: Indices, directions: Array) -> list[Sparse]:
             found = []
-            for owner in np.unique(owners[excess[members][owners] > 0]):
+            for owner in np.unique(owners[excess[owners] > 0]):
                 vectors = directions[owners == owner].T
                 if rotation is not None:
                     vectors = rotation.S[owner] @ (rotation.mix[owner] @ vectors)
-                found.append(_as_rows(vectors, stack, owner, len(values)))
+                found.append(_as_rows(vectors, stack, owner, size))
             return found
 
-        return float(np.vdot(P - PW, PW)), listed(owners, directions), listed(others, known)
+        return _Formed(stack, P, PW, rotation), listed(owners, directions), listed(others, known)
 
-    width = _typical_width(whole, controls)
-    stacks = list(_stacks(layout, width))
-    found = _machine.map_range(lambda j: visit(stacks[j]), len(stacks), 50.0 * len(values) * width)
-    overlaps, *lists = zip(*found, strict=True)
-    strays = sparse.csr_array((len(values), 0))
-    if (excess > 0).any():
+    def _strays(self, has_excess: Mask, lists: Sequence[Sequence[list[Sparse]]]) -> Sparse:
+        if not has_excess.any():
+            return sparse.csr_array((len(self.layout.order), 0))
         own, known = (
-            sparse.vstack([basis.set_apart(excess > 0).T, *itertools.chain(*each)], format="csr")
-            for basis, each in zip((whole, controls), lists, strict=True)
+            sparse.vstack([basis.set_apart(has_excess).T, *itertools.chain(*each)], format="csr")
+            for basis, each in zip((self.whole, self.controls), lists, strict=True)
         )
-        strays = _beyond(own, known).T.tocsr()[layout.places]
-    return Blockwise(out, sum(overlaps), strays)
+        return _beyond(own, known).T.tocsr()[self.layout.places]
 
 
 def _beyond(own: Sparse, known: Sparse) -> Sparse:
@@ -274,6 +321,15 @@ def _take_out_own(blocks: Array) -> tuple[Indices, Array]:
     is_own = values > OWN
     blocks[suspects] -= (vectors * (values * is_own)[:, None, :]) @ vectors.mT
     return suspects[is_own.nonzero()[0]], vectors.mT[is_own]
+
+
+def inverse_times(blocks: Array, values: Array) -> Array:
+    """The product inv(I - block) values, for blocks with eigenvalues below one."""
+    if blocks.shape[1] > _TINY:
+        return np.asarray(np.linalg.solve(np.eye(blocks.shape[1]) - blocks, values), dtype=float)
+    out = np.array(values, order="C")
+    kernels.solve_complements(np.ascontiguousarray(blocks), out)
+    return out
 
 
 def inverse_root_times(blocks: Array, values: Array) -> Array:

@@ -127,11 +127,11 @@ class ChunkedProblem(Problem):
             return work(rows), tuple(each(rows) for each in riders.values())
 
         found, others = self.sample.source.reduce(together)
-        self._shared.update(zip(riders, others, strict=True))
+        self.first_stage.keep(zip(riders, others, strict=True))
         return found
 
     def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
-        if not self.has_shared(key):
+        if not self.first_stage.has_shared(key):
             self._riders = {**self._riders, key: work}
 
     def first(self, work: Callable[[StandardRows], T]) -> T:

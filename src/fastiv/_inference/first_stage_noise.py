@@ -21,7 +21,7 @@ def first_stage_noise(problem: Problem) -> Noise:
     """Measure the first stage of a model with dependent rows, as far as that is cheap."""
     if problem.dependence.kind == "robust":
         return Noise()
-    return problem.shared("first-stage noise", lambda: _measure(problem))
+    return problem.first_stage.shared("first-stage noise", lambda: _measure(problem))
 
 
 def _measure(problem: Problem) -> Noise:

@@ -10,7 +10,9 @@ cluster, and D block diagonal:
 All is in `StandardForm`, with what single clusters fit by themselves added to the controls.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -18,9 +20,12 @@ import numpy as np
 
 from fastiv import _progress
 from fastiv._algebra import linalg
-from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
-from fastiv._algebra.cluster_blocks import LARGEST_BLOCK, blockwise, inverse_root_times
-from fastiv._algebra.cluster_pairs import ClusterPairs
+from fastiv._algebra.cluster_blocks import (
+    LARGEST_BLOCK,
+    ClusterBlocks,
+    inverse_root_times,
+    inverse_times,
+)
 from fastiv._algebra.own_directions import controls_with
 from fastiv._algebra.projection import Onto
 from fastiv._errors import (
@@ -29,7 +34,7 @@ from fastiv._errors import (
     InputError,
     VarianceWarning,
 )
-from fastiv._inference.support.blocks import cluster_bases
+from fastiv._inference.support.blocks import blocks_of
 from fastiv._inference.support.nested import none_left
 from fastiv._inference.support.units import obstacle, units_of
 from fastiv._problem import Problem
@@ -88,19 +93,23 @@ def leave_out(problem: Problem) -> "LeaveOut":
     return rest.shared("leave out", lambda: LeaveOut(rest))
 
 
-def _on_blocks(P: Array, PW: Array, values: Array) -> Array:
-    """All the products with diagonal blocks that `LeaveOut` needs, for a stack of clusters.
+def _on_blocks(variants: Sequence[Variant], P: Array, PW: Array, values: Array) -> Array:
+    """The products with diagonal blocks that `LeaveOut` needs, for a stack of clusters.
 
     ``values`` is [Y, V]. The result is A Y, and then each variant's `_Products`.
     """
-    (Y, V), Pt, I = np.split(values, 2, axis=2), P - PW, np.eye(P.shape[1])
-    AY = inverse_root_times(PW, Y)
-    given, count = np.concatenate([V, Y, AY], axis=2), Y.shape[2]
-    fits = Pt @ given
-    solved = np.linalg.solve(I - P, np.concatenate([V, fits[..., count:]], axis=2))
-    deleted = [fits[..., count : 2 * count], fits[..., count:]]
-    unbiased = [Pt @ solved[..., :count], solved[..., count:]]
-    return np.concatenate([AY, *deleted, np.linalg.solve(I - Pt, fits), *unbiased], axis=2)
+    (Y, V), Pt, count = np.split(values, 2, axis=2), P - PW, values.shape[2] // 2
+    found = [AY := inverse_root_times(PW, Y)]
+    fits = Pt @ np.concatenate([V, Y, AY], axis=2)
+    for variant in variants:
+        if variant is Variant.DELETED:
+            found += [fits[..., count : 2 * count], fits[..., count:]]
+        elif variant is Variant.REFITTED:
+            found += [inverse_times(Pt, fits)]
+        else:
+            solved = inverse_times(P, np.concatenate([V, fits[..., count:]], axis=2))
+            found += [Pt @ solved[..., :count], solved[..., count:]]
+    return np.concatenate(found, axis=2)
 
 
 class LeaveOut:
@@ -126,31 +135,38 @@ class LeaveOut:
         _progress.set_step(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
-        layout = self._layout = ClusterLayout(self.clusters)
-        whole, controls = cluster_bases(rows.projection, layout)
-        while True:
-            found = blockwise(whole, controls, layout, _on_blocks, np.hstack([self.Y, self.V]))
-            if self.lost or not found.strays.shape[1]:
-                break
-            wider = controls_with(
-                found.strays, problem.sample.block, problem.kept_columns[: form.l]
-            )
+        self._known: dict[Variant, _Products] = {}
+        blocks, space = blocks_of(problem), problem.space
+        AY = self._visit(blocks, Variant.UNBIASED)
+        if blocks.strays.shape[1]:
+            given = blocks.strays, problem.sample.block, problem.kept_columns[: form.l]
+            wider = space.shared("wider controls", lambda: controls_with(*given))
             self.lost = sum(wider.ranks) - form.rank_w
-            if not self.lost:
-                break
+        if self.lost:
             self._controls = wider.subspace(Onto.CONTROLS)
             self.Y = self.off_controls(self.Y)
             self._check_identified()
-            controls = ClusterBasis(self._controls, layout)
-        self._bases = whole, controls
+            self._known.clear()
+            blocks = space.shared("wider blocks", lambda: blocks.with_controls(self._controls))
+            AY = self._visit(blocks, Variant.UNBIASED)
+        self._blocks, self._layout = blocks, blocks.layout
         self.k = form.k - self.lost
-        self.shift = max(found.overlap, 0.0) / math.sqrt(2 * self.k)
-        AY, by_variant = np.hsplit(found.values, [form.g + 1])
+        self.shift = max(blocks.overlap, 0.0) / math.sqrt(2 * self.k)
         self.AY = self._in_row_order(AY)
-        self._products = {
-            variant: _Products(*np.hsplit(own, len(_Products._fields)))
-            for variant, own in zip(Variant, np.hsplit(by_variant, len(Variant)), strict=True)
-        }
+
+    def _visit(self, blocks: ClusterBlocks, variant: Variant) -> Array:
+        """Find a variant's products, and the others' too if blocks must be formed. Returns A Y."""
+        variants = [variant] if blocks.are_kept else list(Variant)
+        found = blocks.apply(functools.partial(_on_blocks, variants), np.hstack([self.Y, self.V]))
+        AY, rest = np.hsplit(found, [self.Y.shape[1]])
+        for each, own in zip(variants, np.hsplit(rest, len(variants)), strict=True):
+            self._known[each] = _Products(*np.hsplit(own, len(_Products._fields)))
+        return AY
+
+    def _products(self, variant: Variant) -> _Products:
+        if variant not in self._known:
+            self._visit(self._blocks, variant)
+        return self._known[variant]
 
     def _in_row_order(self, values: Array) -> Array:
         return np.take(np.ascontiguousarray(values), self._layout.places, axis=0)
@@ -185,7 +201,7 @@ class LeaveOut:
 
     def GY(self, variant: Variant) -> Array:
         """The leave-out fit of the variables, G Y."""
-        return self.Y - self.V - self._in_row_order(self._products[variant].removed)
+        return self.Y - self.V - self._in_row_order(self._products(variant).removed)
 
     @lazy
     def unbiased_instruments(self) -> Array:
@@ -194,16 +210,12 @@ class LeaveOut:
 
     def unbiased_transposed(self, a: Array) -> Array:
         """The product G'e = Pt e - M D'e of the unbiased variant, for e = Y a."""
-        De = self._in_row_order(self._products[Variant.UNBIASED].DtY @ a)
+        De = self._in_row_order(self._products(Variant.UNBIASED).DtY @ a)
         return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
         """The variables A Y if they are to be adjusted, and otherwise Y."""
         return self.AY if is_adjusted else self.Y
-
-    @lazy
-    def _pairs(self) -> ClusterPairs:
-        return ClusterPairs(*self._bases, self._layout)
 
     def pair_sums(
         self,
@@ -219,11 +231,11 @@ class LeaveOut:
         ``both_ways`` adds T_cd[i, j] T_cd[m, n].
         """
         Z = np.take(self.adjusted(is_adjusted), self._layout.order, axis=0)
-        products = self._products[variant]
+        products = self._products(variant)
         l, r, Dl = Z @ left, Z @ right, (products.DtAY if is_adjusted else products.DtY) @ left
         # Off the diagonal G is P - P_W, (I + D)(P - P_W) or (I + D) P - P_W. On it, those are D.
         on_whole = l if variant is Variant.DELETED else l + Dl
-        total = self._pairs.sums(
+        total = self._blocks.pairs.sums(
             on_whole, on_whole if variant is Variant.REFITTED else l, r, both_ways
         )
         own = np.add.reduceat(Dl[:, :, None] * r[:, None, :], self._layout.starts[:-1])
@@ -235,8 +247,8 @@ class LeaveOut:
         With l that column and m = l + D'l, T_cd is l_d' times the rows d of Pt m_c + P_W (D'l)_c.
         """
         l = self.AY[:, column]
-        Ptl = self._products[Variant.DELETED].DtAY[:, column]
-        Dl = self._products[Variant.UNBIASED].DtAY[:, column]
+        Ptl = self._products(Variant.DELETED).DtAY[:, column]
+        Dl = self._products(Variant.UNBIASED).DtAY[:, column]
         squares = Ptl @ (l[self._layout.order] + 2 * Dl) + Dl @ Dl
         return float(self.clusters.sums(l**2).max() * squares)
 

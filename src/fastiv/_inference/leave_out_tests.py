@@ -119,7 +119,9 @@ def leave_out_f(left_out: LeaveOut) -> float:
         return n / math.sqrt(v) if v > 0 else math.nan
 
     return (
-        left_out.problem.shared("leave-out F", statistic) if left_out.Y.shape[1] == 2 else math.nan
+        left_out.problem.first_stage.shared("leave-out F", statistic)
+        if left_out.Y.shape[1] == 2
+        else math.nan
     )
 
 

@@ -1,4 +1,4 @@
-"""The sparse rows of clusters, as small dense blocks."""
+"""The sparse rows of clusters, as small dense blocks, and their equations."""
 
 import numpy as np
 
@@ -50,3 +50,34 @@ def fill_blocks(matrix: Csr, local: Indices, blocks: Array, columns: Indices) ->
             for p in range(starts[run * height + i], starts[run * height + i + 1]):
                 blocks[run, i, local[p]] = entries[p]
                 columns[run, local[p]] = places[p]
+
+
+@kernel
+def solve_complements(blocks: Array, values: Array) -> None:
+    """Overwrite each cluster's values with inv(I - block) values, by Gauss-Jordan elimination.
+
+    Parameters
+    ----------
+    blocks : (clusters, height, height)
+        Symmetric, with eigenvalues below one, so that no pivoting is needed.
+    values : (clusters, height, count)
+    """
+    height, count = values.shape[1], values.shape[2]
+    rest = np.empty((height, height))
+    for c in range(len(blocks)):
+        for i in range(height):
+            for j in range(height):
+                rest[i, j] = (i == j) - blocks[c, i, j]
+        for p in range(height):
+            scale = 1 / rest[p, p]
+            for j in range(p + 1, height):
+                rest[p, j] *= scale
+            for j in range(count):
+                values[c, p, j] *= scale
+            for i in range(height):
+                if i != p:
+                    share = rest[i, p]
+                    for j in range(p + 1, height):
+                        rest[i, j] -= share * rest[p, j]
+                    for j in range(count):
+                        values[c, i, j] -= share * values[c, p, j]

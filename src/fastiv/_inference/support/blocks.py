@@ -1,30 +1,51 @@
 """What the diagonal blocks of P and P_W tell of a model's clusters."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
-from fastiv._algebra.cluster_blocks import Blockwise, blockwise, inverse_root_times
-from fastiv._algebra.projection import Onto, Projection
+from fastiv._algebra.cluster_blocks import ClusterBlocks, inverse_root_times
+from fastiv._algebra.projection import Onto
 from fastiv._errors import InputError, TooLargeError
+from fastiv._inference.support.units import units_of
 from fastiv._problem import Problem
+from fastiv._types import Array, Sparse
 
 _QUICK, _AFFORDABLE = 1e8, 5e11  # operations
 
 
-def cluster_bases(projection: Projection, layout: ClusterLayout) -> list[ClusterBasis]:
-    """P and P_W, in the form from which the clusters' blocks are computed."""
-    spaces = projection.subspace(Onto.BOTH), projection.subspace(Onto.CONTROLS)
-    return _machine.map_range(
-        lambda j: ClusterBasis(spaces[j], layout), 2, 300.0 * len(layout.order)
-    )
+def blocks_of(problem: Problem, way: int = 0) -> ClusterBlocks:
+    """The blocks of one way of clusters, of pooled periods, or else of single rows."""
+
+    def build() -> ClusterBlocks:
+        is_grouped = problem.dependence.totals < math.inf
+        rows, spaces = problem.rows, (Onto.BOTH, Onto.CONTROLS)
+        layout = ClusterLayout(
+            problem.dependence.totalled(rows.clusters)[way] if is_grouped else units_of(problem)
+        )
+        subspaces = [rows.projection.subspace(onto) for onto in spaces]
+        whole, controls = _machine.map_range(
+            lambda j: ClusterBasis(subspaces[j], layout), 2, 300.0 * len(rows)
+        )
+        return ClusterBlocks(whole, controls, layout)
+
+    return problem.space.shared(("cluster blocks", way), build)
+
+
+class Blockwise(NamedTuple):
+    """What one visit to the blocks finds, as `ClusterBlocks` describes it."""
+
+    values: Array
+    overlap: float
+    strays: Sparse
 
 
 def are_quick(problem: Problem) -> bool:
     """Whether the blocks take so little time that a fit can afford them."""
-    return problem.shared("quick blocks", lambda: _operations(problem, 0) <= _QUICK)
+    return problem.space.shared("quick blocks", lambda: _operations(problem, 0) <= _QUICK)
 
 
 def _operations(problem: Problem, way: int) -> float:
@@ -48,16 +69,11 @@ def cluster_blocks(problem: Problem, way: int = 0) -> Blockwise | None:
     def visit() -> Blockwise | None:
         if _operations(problem, way) > _AFFORDABLE:
             return None
-        rows = problem.rows
-        layout = ClusterLayout(problem.dependence.totalled(rows.clusters)[way])
         try:
-            whole, controls = cluster_bases(rows.projection, layout)
-            found = blockwise(
-                whole, controls, layout, lambda _, PW, Y: inverse_root_times(PW, Y), rows.Y
-            )
+            blocks = blocks_of(problem, way)
+            AY = blocks.apply(lambda _, PW, Y: inverse_root_times(PW, Y), problem.rows.Y)
         except (InputError, TooLargeError):
             return None
-        found.values = found.values[layout.places]
-        return found
+        return Blockwise(AY[blocks.layout.places], blocks.overlap, blocks.strays)
 
     return problem.shared(("cluster blocks", way), visit)

@@ -135,14 +135,16 @@ def _quietness(problem: Problem) -> tuple[bool, bool]:
                 has_some |= linalg.cholesky(sigma - least / 4 * linalg.identity(form.k)) is None
         return has_all, has_some
 
-    return problem.shared("quiet", measure) if problem.is_in_memory else (False, False)
+    return problem.first_stage.shared("quiet", measure) if problem.is_in_memory else (False, False)
 
 
 def dummy_notes(problem: Problem) -> tuple[str, ...]:
     """A note if some regressors of a plain regression in memory are zero outside one cluster."""
     if problem.form.g or not problem.is_in_memory or len(examined(problem)) >= problem.form.l - 1:
         return ()  # the effective number of clusters speaks for those that are examined
-    moments = problem.shared("cluster moments", lambda: _cluster_moments(problem.sample.block, ()))
+    moments = problem.first_stage.shared(
+        "cluster moments", lambda: _cluster_moments(problem.sample.block, ())
+    )
     if not (count := int(_is_one_point(moments[problem.kept_columns], 0.0).sum())):
         return ()
     return (
@@ -198,7 +200,7 @@ def _lost(problem: Problem) -> Indices:
         directions = sparse.vstack(own, format="csr")
         return kept[problem.rows.projection.instruments_spanned_with(directions)]
 
-    return problem.shared("lost instruments", find)
+    return problem.first_stage.shared("lost instruments", find)
 
 
 def _are_all_nested(problem: Problem) -> bool:
@@ -231,10 +233,13 @@ def _suspects(problem: Problem) -> tuple[Mask, int]:
     def find() -> tuple[Mask, int]:
         names, source = problem.sample.names, problem.sample.source
         first = len(names.controls)
-        is_known, periods = problem.has_shared("cluster moments"), problem.dependence.totalled(())
+        is_known, periods = (
+            problem.first_stage.has_shared("cluster moments"),
+            problem.dependence.totalled(()),
+        )
         if not is_known and source.first(lambda block: _is_continuous(block, periods, first)):
             return np.zeros(len(names.instruments), dtype=bool), 0
-        moments = problem.shared(
+        moments = problem.first_stage.shared(
             "cluster moments",
             lambda: source.reduce(functools.partial(_cluster_moments, periods=periods)),
         )
@@ -243,7 +248,7 @@ def _suspects(problem: Problem) -> tuple[Mask, int]:
         bases = ones - np.add.reduceat(own, starts)
         return _is_one_point(own, 0.0), int(_is_one_point(bases, 1e-14 * ones[0, 0]).sum())
 
-    return problem.shared("suspect instruments", find)
+    return problem.first_stage.shared("suspect instruments", find)
 
 
 def _is_continuous(block: Block, periods: Sequence[Groups], first: int) -> bool:

@@ -30,7 +30,7 @@ def row_shift(problem: Problem) -> float:
     def overlap(rows: StandardRows) -> float:
         return rows.count(rows.ht * _control_leverages(rows))
 
-    return problem.shared(
+    return problem.first_stage.shared(
         "row shift", lambda: problem.total(overlap) / math.sqrt(2 * problem.form.k)
     )
 
@@ -48,7 +48,7 @@ def from_counts(problem: Problem) -> float:
         reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
         return rows.count(rows.ht * reach)
 
-    return problem.shared("counted overlap", overlap) / math.sqrt(2 * problem.form.k)
+    return problem.first_stage.shared("counted overlap", overlap) / math.sqrt(2 * problem.form.k)
 
 
 def shift(problem: Problem) -> float:
@@ -82,7 +82,7 @@ def is_surely_within(problem: Problem, limit: float) -> bool:
         reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
         return float(np.partition(reach, -k)[-k:].sum() if k < len(reach) else k * reach.max())
 
-    return problem.shared("most overlap", most_overlap) <= allowed
+    return problem.first_stage.shared("most overlap", most_overlap) <= allowed
 
 
 def exceeds(problem: Problem, limit: float) -> bool:

@@ -70,10 +70,10 @@ def largest_share(problem: Problem) -> float:
         return 0.0
 
     def measure() -> float:
-        sizes = problem.shared("sizes", lambda: problem.total(_cluster_sizes))
+        sizes = problem.first_stage.shared("sizes", lambda: problem.total(_cluster_sizes))
         return max([float(each.max() / each.sum()) for each in sizes])
 
-    return problem.shared("largest share", measure)
+    return problem.first_stage.shared("largest share", measure)
 
 
 def _cluster_sizes(rows: StandardRows) -> tuple[Array, ...]:
@@ -111,7 +111,9 @@ def effective_clusters(problem: Problem, uses_instruments: bool) -> Effective:
     may be an estimate.
     """
     chosen, key = examined(problem), ("shares", uses_instruments)
-    sums = problem.shared(key, lambda: problem.total(_share_sums(problem, uses_instruments)))
+    sums = problem.first_stage.shared(
+        key, lambda: problem.total(_share_sums(problem, uses_instruments))
+    )
     counts = [[float(s.sum()) ** 2 / float(s.dot(s)) for s in each.T] for each in sums]
     names = [problem.description.coefficients[j] for j in chosen]
     return Effective(names, [min(each) for each in zip(*counts, strict=True)])
