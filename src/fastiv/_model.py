@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from fastiv import _overid_tests, _postponing, _weak_tests
+from fastiv import _postponing
+from fastiv._hypotheses import many_instrument as _overid_tests
+from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.caller import callers_names
 from fastiv._data.coefficients import CoefficientsLike
@@ -28,7 +30,7 @@ from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference import specification
-from fastiv._inference.exogeneity import exogeneity
+from fastiv._hypotheses.exogeneity import exogeneity
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._inference.specification import assuming_independence

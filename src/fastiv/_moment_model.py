@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from fastiv import _weak_tests
+from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
 from fastiv._data.coefficients import CoefficientsLike
@@ -13,7 +13,7 @@ from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, Sta
 from fastiv._description import Description
 from fastiv._errors import InputError, check_choice, check_level
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._estimators.moments import score_tests
+from fastiv._hypotheses import score as score_tests
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._inference.hypothesis import TestResult

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastiv import _weak_tests
+from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.product_names import NameFinder
 from fastiv._errors import InputError, check_choice, check_level, finite_vector, silence

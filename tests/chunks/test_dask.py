@@ -72,7 +72,7 @@ class TestThreads:
         pair_of(FORMULA, data).fit_each(["gmm", "cue", "rcue", "rcue2"])
 
     def test_diagnostics(self, monkeypatch):
-        monkeypatch.setattr("fastiv._inference.jackknife_ar.EXACT_OPERATIONS", 0)
+        monkeypatch.setattr("fastiv._hypotheses.jackknife_ar.EXACT_OPERATIONS", 0)
         pair = pair_of(MIXED, with_gaps())
         pair.check(lambda model: str(model.first_stage()))
         pair.check(iv.Model.hansen_j)

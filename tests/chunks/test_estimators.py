@@ -20,7 +20,7 @@ WEAK_TESTS = ("ar", "ar_robust", "lm", "clr", "jackknife_ar")
 @pytest.fixture
 def approximate_cross_fit(monkeypatch):
     """The exact variance is a sum over pairs of rows, which chunks cannot give."""
-    monkeypatch.setattr("fastiv._inference.jackknife_ar.EXACT_OPERATIONS", 0)
+    monkeypatch.setattr("fastiv._hypotheses.jackknife_ar.EXACT_OPERATIONS", 0)
 
 
 CHUNKED_FORMULAS = [

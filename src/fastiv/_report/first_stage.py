@@ -9,9 +9,9 @@ import pandas as pd
 from fastiv._errors import IdentificationError, InputError, TooLargeError
 from fastiv._estimators.kclass import OLS
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
-from fastiv._inference.jackknife_ar import JackknifeAR
+from fastiv._hypotheses.jackknife_ar import JackknifeAR
 from fastiv._inference.leave_out import leave_out
-from fastiv._inference.leave_out_tests import leave_out_f
+from fastiv._inference.leave_out_strength import leave_out_f
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._inference.support.nested import usable

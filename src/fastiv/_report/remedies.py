@@ -11,14 +11,14 @@ from fastiv._data.dependence import Dependence
 from fastiv._errors import IdentificationError, TooLargeError
 from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._estimators.moments.base import coverage_warnings
-from fastiv._estimators.moments.score_tests import LinearScoreTest
+from fastiv._hypotheses.score import LinearScoreTest
 from fastiv._inference import leave_out
 from fastiv._inference.robust_wald import Residual, instrument_meat
 from fastiv._inference.support import blocks, nested, shift
 from fastiv._inference.support.persistence import persistence
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle
 from fastiv._inference.weighting import checked_factor
-from fastiv._inference.wild_ar import FEWEST_FOR_SIGNS, WildAR
+from fastiv._hypotheses.wild_ar import FEWEST_FOR_SIGNS, WildAR
 from fastiv._problem import Problem
 from fastiv._types import lazy
 

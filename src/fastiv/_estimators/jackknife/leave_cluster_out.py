@@ -13,7 +13,7 @@ from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
-from fastiv._inference.leave_out_tests import is_too_weak
+from fastiv._inference.leave_out_strength import is_too_weak
 from fastiv._inference.support.shift import NOTICEABLE
 from fastiv._problem import Problem
 from fastiv._types import Array

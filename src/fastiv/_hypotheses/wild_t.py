@@ -18,7 +18,7 @@ from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.robust_wald import Residual, meat_trace
 from fastiv._inference.sets import Interval, by_counts, line_grid
-from fastiv._inference.wild_ar import TIE, WildTest
+from fastiv._hypotheses.wild_ar import TIE, WildTest
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 

@@ -17,7 +17,7 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.sets import Interval, between_cuts, real_roots, where_nonpositive
-from fastiv._inference.weak import LINE, WeakTest
+from fastiv._hypotheses.weak import LINE, WeakTest
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 

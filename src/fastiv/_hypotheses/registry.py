@@ -11,16 +11,16 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import resolve
 from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
-from fastiv._estimators.moments import score_tests
-from fastiv._inference import weak
+from fastiv._hypotheses import score as score_tests
+from fastiv._hypotheses import weak
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.jackknife_ar import JackknifeAR
-from fastiv._inference.leave_out_tests import LeaveOutAR, LeaveOutLM
+from fastiv._hypotheses.jackknife_ar import JackknifeAR
+from fastiv._inference.leave_out_strength import LeaveOutAR, LeaveOutLM
 from fastiv._inference.sets import Invertible, Untestable
 from fastiv._inference.specification import assuming_independence, check_controls
 from fastiv._inference.support.nested import Usable, usable
-from fastiv._inference.wild_ar import WildAR
-from fastiv._inference.wild_t import KClassMember, WildT
+from fastiv._hypotheses.wild_ar import WildAR
+from fastiv._hypotheses.wild_t import KClassMember, WildT
 from fastiv._problem import Problem
 
 _TESTS: dict[str, type[weak.WeakTest]] = {

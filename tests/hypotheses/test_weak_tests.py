@@ -71,7 +71,7 @@ class TestDefinitions:
         assert_inverts(model.confidence_set("jackknife_ar"), slow, "jackknife_ar", 0.95)
 
     def test_approximate_variance_says_so(self, data, route, weights, monkeypatch):
-        monkeypatch.setattr("fastiv._inference.jackknife_ar.EXACT_OPERATIONS", 0)
+        monkeypatch.setattr("fastiv._hypotheses.jackknife_ar.EXACT_OPERATIONS", 0)
         model, slow = both(data, 1, weights)
         found, region = model.weak_test("jackknife_ar", 0.5), model.confidence_set("jackknife_ar")
         assert_test(found, slow.jackknife_ar(0.5, "approximate"))

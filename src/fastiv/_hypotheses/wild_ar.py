@@ -24,7 +24,7 @@ from fastiv._inference.leave_out import is_doubtful
 from fastiv._inference.sets import Interval
 from fastiv._inference.support import shift
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle, units_of
-from fastiv._inference.weak import WeakTest
+from fastiv._hypotheses.weak import WeakTest
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.wild import sign_changes

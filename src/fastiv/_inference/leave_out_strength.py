@@ -12,7 +12,7 @@ from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.sets import Interval, between_cuts, real_roots
 from fastiv._inference.support import shift
-from fastiv._inference.weak import LINE, WeakTest
+from fastiv._hypotheses.weak import LINE, WeakTest
 from fastiv._problem import Problem
 from fastiv._types import Array
 
