@@ -3,6 +3,7 @@
 import pytest
 
 import fastiv as iv
+from fastiv._needs import BASIS
 from tests.cases import CASES, DATA, ESTIMATORS, FORMULA, LOCAL, Case, assert_right, read_table
 
 # Advice on precision, which any four conditioning variables draw.
@@ -12,6 +13,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastiv.ThinWindowWarning")
 def test_the_table_has_one_cell_for_each_estimator_and_feature():
     listed = sorted((name, feature) for name, feature, _ in read_table())
     assert listed == sorted((name, feature) for name in ESTIMATORS for feature in CASES)
+
+
+def declared_cell(name, feature):
+    model = CASES[feature].model
+    data = model._problem if isinstance(model, iv.Model) else model._moments
+    unmet = [n for n in ESTIMATORS[name]._needs if n is not BASIS and not n.is_met(data)]
+    return "yes" if not unmet else "warns" if all(n.only_warns for n in unmet) else "refuses"
+
+
+def test_the_table_follows_from_what_the_estimators_declare():
+    table = read_table()
+    assert [(name, feature, declared_cell(name, feature)) for name, feature, _ in table] == table
 
 
 @pytest.mark.parametrize(("name", "feature", "cell"), read_table())

@@ -25,6 +25,11 @@ from fastiv._estimators.moments.bias import higher_order_bias
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._inference.sets import ConfidenceSet
+from fastiv._needs import (
+    LIKELIHOOD,
+    SINGLE_ROWS,
+    check,
+)
 from fastiv._progress import showing
 from fastiv._report.comparison import Comparison, fit_each
 from fastiv._report.data_facts import DataFacts
@@ -270,6 +275,7 @@ class BaseModel(DataFacts):
                 f"objective is for moment estimators such as CUE, not for {estimator}."
             )
         estimator._warn_of_unused()
+        check(estimator._needs, self._moments, estimator)
         return estimator._profile(self._moments, grid)
 
     def confidence_set(
@@ -298,6 +304,7 @@ class BaseModel(DataFacts):
             )
         term = terms[0] if term is None else term
         check_choice("term", term, terms)
+        check(estimator._needs, self._moments, estimator)
         return estimator._confidence_set(self._moments, level, terms.index(term))
 
     def implied_probabilities(self, result: Result) -> pd.Series:
@@ -316,6 +323,7 @@ class BaseModel(DataFacts):
             spread over its rows.
         """
         estimator = self._moment_estimator(result, "implied_probabilities")
+        check(LIKELIHOOD, self._moments)
         likelihood = Likelihood(estimator._instrumented(self._moments), estimator._search.gamma)
         values = likelihood.row_probabilities(result.details._direction)
         return pd.Series(values, self._row_labels, name="probability")
@@ -336,7 +344,7 @@ class BaseModel(DataFacts):
             ``bias``; and the ``corrected`` estimate.
         """
         estimator = self._moment_estimator(result, "bias")
-        self._moments.require_single_rows("The bias of order 1 / n")
+        check([SINGLE_ROWS], self._moments, "The bias of order 1 / n")
         terms = higher_order_bias(estimator, self._moments, result.details._direction)
         params = result.params
         return pd.DataFrame({"estimate": params, **terms, "corrected": params - terms["bias"]})

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import pandas as pd
 
 from fastiv import _postponing
-from fastiv._hypotheses import many_instrument as _overid_tests
-from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.caller import callers_names
 from fastiv._data.coefficients import CoefficientsLike
@@ -19,7 +17,6 @@ from fastiv._description import Description, row_warnings
 from fastiv._errors import (
     InputError,
     VarianceWarning,
-    check_choice,
     check_flag,
     check_level,
     warn,
@@ -29,12 +26,20 @@ from fastiv._estimators.jackknife.base import Jackknife
 from fastiv._estimators.kclass import OLS
 from fastiv._estimators.moments.base import moments_of
 from fastiv._estimators.moments.conditions import Moments
-from fastiv._inference import specification
-from fastiv._hypotheses.exogeneity import exogeneity
+from fastiv._hypotheses import registry
+from fastiv._hypotheses.exogeneity import Exogeneity
+from fastiv._hypotheses.hansen_j import HansenJ
+from fastiv._hypotheses.many_instrument import ManyInstrumentOverid
+from fastiv._hypotheses.sargan import Sargan
+from fastiv._hypotheses.wu_hausman import WuHausman
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._inference.specification import assuming_independence
 from fastiv._inference.support.nested import usable
+from fastiv._needs import (
+    INSTRUMENTS,
+    ROWS,
+    check,
+)
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report import advice, row_values
@@ -290,7 +295,7 @@ class Model(BaseModel):
 
     @property
     def _moments(self) -> Moments:
-        self._problem.require_instruments("A moment estimator")
+        check([INSTRUMENTS], self._problem, "A moment estimator")
         return moments_of(self._problem)
 
     @property
@@ -305,8 +310,7 @@ class Model(BaseModel):
         self._problem.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
-        if not isinstance(estimator, OLS):
-            self._problem.require_instruments(estimator)
+        check(estimator._needs, self._problem, estimator)
         return estimator._estimate(self._problem, cov, small)
 
     def _expect_advice(self, estimator: Estimator) -> None:
@@ -318,7 +322,7 @@ class Model(BaseModel):
     @contextlib.contextmanager
     def _instrumented_task(self, label: str) -> Iterator[None]:
         """Run work that needs instruments, with a status line and the right threads."""
-        self._problem.require_instruments(label)
+        check([INSTRUMENTS], self._problem, label)
         with showing(label, self._progress), self._problem.threads():
             yield
 
@@ -336,7 +340,7 @@ class Model(BaseModel):
         return problem
 
     def _tested_positions(self, term: str | Sequence[str] | None) -> list[int]:
-        self._problem.require_instruments("A weak-instrument test")
+        check([INSTRUMENTS], self._problem, "A weak-instrument test")
         return super()._tested_positions(term)
 
     def first_stage(self) -> FirstStage:
@@ -347,7 +351,7 @@ class Model(BaseModel):
         FirstStage
             The statistics, each of which is computed when it is asked for.
         """
-        self._problem.require_instruments("A first stage")
+        check([INSTRUMENTS], self._problem, "A first stage")
         return FirstStage(self._problem, self._progress)
 
     def sargan(self, result: Result | None = None) -> TestResult:
@@ -363,8 +367,9 @@ class Model(BaseModel):
         TestResult
         """
         if result is None:
-            return _overid_tests.sargan(self._problem, None)
-        return _overid_tests.sargan(self._problem_of(result), result._estimate.params)
+            return Sargan().run(self._problem)
+        problem = self._problem_of(result)
+        return Sargan(tuple(result._estimate.params)).run(problem)
 
     def hansen_j(self) -> TestResult:
         """Run Hansen's J test of the overidentifying restrictions.
@@ -385,7 +390,7 @@ class Model(BaseModel):
         Hansen's J: chi2(1) = 0.4472, p = 0.5036
         """
         with self._instrumented_task("Hansen's J"):
-            return specification.hansen_j(self._problem)
+            return HansenJ().run(self._problem)
 
     def many_instrument_overid(self, partial: bool | None = None) -> TestResult:
         """Test the overidentifying restrictions, with many instruments and heteroskedasticity.
@@ -402,7 +407,7 @@ class Model(BaseModel):
         TestResult
         """
         with self._instrumented_task("Overidentification test"):
-            return _overid_tests.many_instrument(self._problem, partial)
+            return ManyInstrumentOverid(partial).run(self._problem)
 
     def wu_hausman(self) -> TestResult:
         """Run the Wu-Hausman F test that the regressors are exogenous, for homoskedastic errors.
@@ -411,8 +416,7 @@ class Model(BaseModel):
         -------
         TestResult
         """
-        self._problem.require_instruments("The Wu-Hausman test")
-        return assuming_independence(specification.wu_hausman(self._problem), self._problem)
+        return WuHausman().run(self._problem)
 
     def exogeneity_test(self, *, small: bool = True) -> TestResult:
         """Test that the regressors are exogenous, allowing for heteroskedasticity and dependence.
@@ -431,7 +435,7 @@ class Model(BaseModel):
         """
         check_flag("small", small)
         with self._instrumented_task("The exogeneity test"):
-            return exogeneity(self._problem, small)
+            return Exogeneity(small).run(self._problem)
 
     def weak_test(
         self,
@@ -499,10 +503,9 @@ class Model(BaseModel):
         >>> print(model.weak_test("ar_robust", 0.0))
         Robust Anderson-Rubin: chi2(2) = 3.815, p = 0.1484
         """
-        check_choice("test", name, _weak_tests.NAMES)
-        options = _weak_tests.own_options(
+        test = registry.weak_test(
             name,
-            variance=_weak_tests.variance_if_given(variance),
+            variance=variance,
             draws=draws,
             seed=seed,
             estimator=estimator,
@@ -512,9 +515,7 @@ class Model(BaseModel):
         )
         which, values = self._null(beta0, term)
         with self._instrumented_task("Test"):
-            return _weak_tests.make_test(name, self._problem, which, options, self._announce).at(
-                values
-            )
+            return test.bind(self._problem, which, self._announce).at(values)
 
     def confidence_set(
         self,
@@ -562,7 +563,7 @@ class Model(BaseModel):
         >>> 0.2 in found
         False
         """
-        options = _weak_tests.own_options(
+        options = registry.own_options(
             name,
             draws=draws,
             seed=seed,
@@ -571,17 +572,14 @@ class Model(BaseModel):
             shrink=shrink,
             multipliers=multipliers,
         )
-        if not isinstance(name, str) or name.lower() in ("cel", "ceel"):
-            _weak_tests.warn_of_unused_variance(variance)
+        if not isinstance(name, str) or name.lower() in registry.LIKELIHOOD_SETS:
+            registry.warn_of_unused_variance(variance)
             return super().confidence_set(name, level, term=term)
         check_level(level)
-        check_choice("test", name, (*_weak_tests.NAMES, "cel", "ceel"))
-        options |= _weak_tests.own_options(name, variance=_weak_tests.variance_if_given(variance))
+        test = registry.weak_test(name, registry.LIKELIHOOD_SETS, variance=variance, **options)
         which = self._tested_positions(self._description.coefficients[0] if term is None else term)
         with self._instrumented_task("Confidence set"):
-            return _weak_tests.make_test(
-                name, self._problem, which, options, self._announce
-            ).confidence_set(level)
+            return test.bind(self._problem, which, self._announce).confidence_set(level)
 
     def reduced_form(
         self, *, cov: str | None = None, small: bool | None = None, repair: bool = False
@@ -687,7 +685,7 @@ class Model(BaseModel):
             raise InputError(
                 f"leniency is for jackknife estimators such as UJIVE, not {estimator}."
             )
-        self._problem.require_rows("The leniency")
+        check([ROWS], self._problem, "The leniency")
         with self._instrumented_task("Leniency"):
             return row_values.leniency(self._problem, estimator, self._announce)
 

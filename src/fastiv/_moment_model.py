@@ -1,33 +1,25 @@
 """`MomentModel`, the public face of models whose moments are given by Python functions."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
-from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.callables import MomentSample
 from fastiv._data.coefficients import CoefficientsLike
 from fastiv._data.hac import HAC
 from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
 from fastiv._description import Description
-from fastiv._errors import InputError, check_choice, check_level
+from fastiv._errors import check_level
 from fastiv._estimators.base import Estimate, Estimator
-from fastiv._hypotheses import score as score_tests
-from fastiv._estimators.moments.base import searching
+from fastiv._estimators.conditional.local import Conditional
+from fastiv._estimators.moments.base import MomentEstimator, searching
 from fastiv._estimators.moments.nonlinear import NonlinearMoments
+from fastiv._hypotheses import registry
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.sets import ConfidenceSet, Invertible
+from fastiv._inference.sets import ConfidenceSet
+from fastiv._needs import check
 from fastiv._report import advice
-
-LIKELIHOOD_SETS = ("cel", "ceel")
-
-
-def _check_test(name: str, valid: Collection[str]) -> None:
-    """Refuse a test that a `MomentModel` does not offer, and name those that it does."""
-    if name in _weak_tests.NAMES and name not in valid:
-        raise InputError(f"{name!r} needs a linear Model. For a MomentModel use 'kj' or 's'.")
-    check_choice("test", name, valid)
 
 
 class MomentModel(BaseModel):
@@ -158,6 +150,8 @@ class MomentModel(BaseModel):
         self._nonlinear.forget()
 
     def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+        check(estimator._needs, self._nonlinear, estimator)
+        assert isinstance(estimator, (MomentEstimator, Conditional))  # the others need LINEAR
         return estimator._estimate_moments(self._nonlinear, cov, small)
 
     def _advise(self, estimator: Estimator, estimate: Estimate) -> None:
@@ -165,11 +159,6 @@ class MomentModel(BaseModel):
 
     def _unnamed_terms(self, count: int) -> Sequence[str]:
         return self._description.coefficients[:count]
-
-    def _score_test(self, name: str, which: Sequence[int]) -> Invertible:
-        """The "kj" or "s" test of the coefficients at positions ``which``."""
-        _check_test(name, score_tests.NAMES)
-        return score_tests.NonlinearScoreTest(name, self._moments, which)
 
     def weak_test(
         self, name: str, beta0: CoefficientsLike, *, term: str | Sequence[str] | None = None
@@ -191,7 +180,7 @@ class MomentModel(BaseModel):
         TestResult
         """
         which, values = self._null(beta0, term)
-        return self._score_test(name, which).at(values)
+        return registry.score_test(name).bind_moments(self._moments, which).at(values)
 
     def confidence_set(
         self, name: Estimator | str, level: float = 0.95, *, term: str | None = None
@@ -213,12 +202,12 @@ class MomentModel(BaseModel):
         ConfidenceSet
             The set, which may be empty, unbounded or in pieces.
         """
-        if not isinstance(name, str) or name.lower() in LIKELIHOOD_SETS:
+        if not isinstance(name, str) or name.lower() in registry.LIKELIHOOD_SETS:
             return super().confidence_set(name, level, term=term)
         check_level(level)
-        _check_test(name, (*score_tests.NAMES, *LIKELIHOOD_SETS))
+        test = registry.score_test(name, registry.LIKELIHOOD_SETS)
         which = self._tested_positions(None if term is None else [term])[:1]
-        return self._score_test(name, which).confidence_set(level)
+        return test.bind_moments(self._moments, which).confidence_set(level)
 
     def __repr__(self) -> str:
         moments = self._nonlinear

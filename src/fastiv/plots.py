@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastiv._hypotheses import registry as _weak_tests
 from fastiv._base_model import BaseModel
 from fastiv._data.product_names import NameFinder
-from fastiv._errors import InputError, check_choice, check_level, finite_vector, silence
+from fastiv._errors import InputError, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
 from fastiv._estimators.base import Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
+from fastiv._hypotheses import registry
 from fastiv._model import Model
 from fastiv._report.paper_table import check_results, check_terms, main_terms
 from fastiv._report.result import Result
@@ -257,10 +257,10 @@ def pvalues(
     'p-value'
     """
     check_level(level)
-    check_choice("test", name, _weak_tests.NAMES)
+    chosen = registry.weak_test(name)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
-        test = _weak_tests.make_test(name, model._problem, [0], {}, model._announce)
+        test = chosen.bind(model._problem, [0], model._announce)
     if betas is None:
         fit = resolve("fuller")._estimate(model._problem, None, None)
         ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))

@@ -18,6 +18,11 @@ from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
+from fastiv._needs import (
+    INSTRUMENTS,
+    LINEAR,
+    Needs,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -27,7 +32,6 @@ if TYPE_CHECKING:  # each family imports this module
     from fastiv._estimators.conditional.details import ConditionalDetails
     from fastiv._estimators.jackknife.details import JackknifeDetails
     from fastiv._estimators.kclass import KClassDetails
-    from fastiv._estimators.moments.conditions import Moments
     from fastiv._estimators.moments.solution import MomentDetails
 
 Details: TypeAlias = (
@@ -129,6 +133,11 @@ class Estimator(ABC):
     _covariances: ClassVar[Sequence[str]]  # the default first
 
     @property
+    def _needs(self) -> Needs:
+        """What it needs of a model, which the model checks before it hands over its data."""
+        return LINEAR, INSTRUMENTS
+
+    @property
     def _instrument_bias(self) -> bool | None:
         """Whether many weak instruments bias it towards OLS; None if it uses no instruments."""
         return False
@@ -208,12 +217,6 @@ class Estimator(ABC):
     @abstractmethod
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         """Fit a linear model, with the named covariance or else the default one."""
-
-    def _estimate_moments(
-        self, moments: "Moments", cov: str | None, small: bool | None
-    ) -> Estimate:
-        """Fit the moment conditions of a `MomentModel`."""
-        raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fastiv._algebra import linalg
 from fastiv._algebra.batch import AnyForm
@@ -16,6 +17,10 @@ from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
+from fastiv._needs import (
+    LINEAR,
+    Needs,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import moments
@@ -116,6 +121,8 @@ class OLS(KClassFamily, title="OLS"):
     >>> print(f"{result.params['educ']:.3f} ({result.std_errors['educ']:.3f})")
     0.078 (0.004)
     """
+
+    _needs: ClassVar[Needs] = (LINEAR,)
 
     @property
     def _instrument_bias(self) -> bool | None:

@@ -4,7 +4,8 @@ JAR = (e'Pt e - sum ht e^2) / sqrt(v), where v is a sum over pairs of rows of te
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -14,10 +15,11 @@ from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import scale_rows, weighted_gram
 from fastiv._algebra.projection import Onto
 from fastiv._algebra.standard_rows import StandardRows
+from fastiv._hypotheses.base import WeakTest, check_controls
+from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.pair_sums import pair_sum_of
-from fastiv._inference.sets import Interval, between_cuts, real_roots, where_nonpositive
-from fastiv._hypotheses.weak import LINE, WeakTest
+from fastiv._inference.sets import Interval, Invertible, between_cuts, real_roots, where_nonpositive
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
@@ -29,14 +31,25 @@ _UNSAFE = "the simple variance is used where the cross-fit one is not safely pos
 Products = Callable[[Array, Array], Array]  # from Y and a second factor to the columns a_i
 
 
+@dataclass(frozen=True)
 class JackknifeAR(WeakTest):
     """The jackknife Anderson-Rubin test, with the cross-fit or the simple variance."""
 
-    name = "Jackknife Anderson-Rubin"
+    name, title = "jackknife_ar", "Jackknife Anderson-Rubin"
 
-    def __init__(self, problem: Problem, variance: str = "cross-fit") -> None:
-        super().__init__(problem)
-        self.is_simple = variance == "simple"
+    variance: str = "cross-fit"
+
+    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
+        check_controls(self.title, problem)
+        return JackknifeForms(self, problem)
+
+
+class JackknifeForms(Forms):
+    """The forms of the jackknife test, which also give the first stage's F-tilde."""
+
+    def __init__(self, options: JackknifeAR, problem: Problem) -> None:
+        super().__init__(options.title, problem)
+        self.is_simple = options.variance == "simple"
         self.YJY = self.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
         self.groups = None if self.is_simple else _few_equal_rows(problem)
         if self.groups is None and not self.is_simple:

@@ -1,25 +1,55 @@
-"""The overidentification tests of a linear model that first need a fit of their own."""
+"""The overidentification test of Chao, Hausman, Newey, Swanson and Woutersen (2014).
 
-from fastiv._algebra import linalg
+For HFUL's residual e and the K columns of P, T = K + sum P_ij e_i e_j / sqrt(V) is compared with a
+chi-squared(k - g). Here V = sum P_ij^2 e_i^2 e_j^2 / K, and both sums are over i != j.
+"""
+
+import math
+from dataclasses import dataclass
+
+from fastiv._algebra.projection import Onto, PairSum
+from fastiv._algebra.standard_rows import StandardRows
 from fastiv._estimators.jackknife.deleted_diagonal import HFUL
-from fastiv._inference import specification
-from fastiv._inference.hypothesis import TestResult
+from fastiv._hypotheses.base import INDEPENDENT_ROWS, SpecificationTest, check_controls
+from fastiv._inference.hypothesis import TestResult, overidentification_test
+from fastiv._inference.pair_sums import pair_sum_of
+from fastiv._inference.specification import projected_square
+from fastiv._inference.support.variances import ROUNDING
+from fastiv._needs import INSTRUMENTS
 from fastiv._problem import Problem
 from fastiv._types import Array
 
 
-def sargan(problem: Problem, params: Array | None) -> TestResult:
-    """Sargan's test on the residuals of these coefficients, or of 2SLS if there are none."""
-    problem.require_instruments("Sargan's test")
+@dataclass(frozen=True)
+class ManyInstrumentOverid(SpecificationTest):
+    """The overidentification test for many instruments and heteroskedasticity."""
+
+    name, title = "many_instrument_overid", "Many-instrument overidentification"
+    needs = (INSTRUMENTS, INDEPENDENT_ROWS)
+
+    partial: bool | None = None
+
+    def _result(self, problem: Problem) -> TestResult:
+        fit = HFUL(partial=self.partial)._solve(problem)
+        result = _at_residual(self.title, fit.problem, fit.a, fit.details.partial)
+        check_controls(self.title, problem)
+        return result
+
+
+def _at_residual(name: str, problem: Problem, a: Array, partial: bool) -> TestResult:
+    """The test at the residual U a."""
     form = problem.form
-    a = linalg.null_direction(form.A[:-1])[0] if params is None else form.direction_of(params)
-    test = specification.sargan(form.A, a, form.n, form.k - form.g)
-    return specification.assuming_independence(test, problem)
+    onto = Onto.INSTRUMENTS if partial else Onto.BOTH
 
+    def sums(rows: StandardRows) -> tuple[float, PairSum]:
+        squares = rows.residuals(a)[:, None] ** 2
+        return ((rows.ht if partial else rows.h) @ squares).item(), pair_sum_of(rows, squares, onto)
 
-def many_instrument(problem: Problem, partial: bool | None) -> TestResult:
-    """The test of Chao, Hausman, Newey, Swanson and Woutersen (2014), on HFUL's residuals."""
-    fit = HFUL(partial=partial)._solve(problem)
-    test = specification.many_instrument(fit.problem, fit.a, fit.details.partial)
-    specification.check_controls(test.name, problem)
-    return specification.assuming_independence(test, problem)
+    own, pair_sum = problem.total(sums)
+    count, variance = form.k + (0 if partial else form.l), pair_sum.value()
+    if not variance.item() > ROUNDING * count * (a @ a / form.n) ** 2:
+        return TestResult(name, reason="its variance is zero")
+    eJe = projected_square(form.A, a) - own
+    return overidentification_test(
+        name, eJe / math.sqrt(variance.item() / count) + count, form.k - form.g
+    )

@@ -1,56 +1,69 @@
-"""Building a weak-instrument test from its name and the user's options."""
+"""The tests by name, and a test's value from its name and the user's options."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection
+from dataclasses import fields
 
-from fastiv._errors import (
-    InputError,
-    UnusedOptionWarning,
-    WeakInstrumentsWarning,
-    check_choice,
-    warn,
-)
-from fastiv._estimators.base import resolve
-from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
-from fastiv._hypotheses import score as score_tests
-from fastiv._hypotheses import weak
-from fastiv._inference.hypothesis import TestResult
+from fastiv._errors import InputError, UnusedOptionWarning, check_choice, warn
+from fastiv._hypotheses.ar import AndersonRubin
+from fastiv._hypotheses.ar_robust import RobustAndersonRubin
+from fastiv._hypotheses.base import WeakTest
+from fastiv._hypotheses.clr import ConditionalLR
 from fastiv._hypotheses.jackknife_ar import JackknifeAR
-from fastiv._inference.leave_out_strength import LeaveOutAR, LeaveOutLM
-from fastiv._inference.sets import Invertible, Untestable
-from fastiv._inference.specification import assuming_independence, check_controls
-from fastiv._inference.support.nested import Usable, usable
+from fastiv._hypotheses.kj import KleibergenKJ
+from fastiv._hypotheses.leave_out_ar import LeaveOutAR
+from fastiv._hypotheses.leave_out_lm import LeaveOutLM
+from fastiv._hypotheses.lm import KleibergenLM
+from fastiv._hypotheses.s import StockWright
+from fastiv._hypotheses.score import ScoreTest
 from fastiv._hypotheses.wild_ar import WildAR
-from fastiv._hypotheses.wild_t import KClassMember, WildT
-from fastiv._problem import Problem
+from fastiv._hypotheses.wild_t import WildT
 
-_TESTS: dict[str, type[weak.WeakTest]] = {
-    "ar": weak.AndersonRubin,
-    "ar_robust": weak.RobustAndersonRubin,
-    "lm": weak.KleibergenLM,
-    "clr": weak.ConditionalLR,
-    "jackknife_ar": JackknifeAR,
-    "leave_out_lm": LeaveOutLM,
-    "leave_out_ar": LeaveOutAR,
-    "wild_ar": WildAR,
-    "wild_t": WildT,
+WEAK_TESTS: dict[str, type[WeakTest]] = {
+    kind.name: kind
+    for kind in (
+        AndersonRubin,
+        RobustAndersonRubin,
+        KleibergenLM,
+        ConditionalLR,
+        JackknifeAR,
+        LeaveOutLM,
+        LeaveOutAR,
+        WildAR,
+        WildT,
+        KleibergenKJ,
+        StockWright,
+    )
 }
-NAMES = (*_TESTS, *score_tests.NAMES)
-_VARIANCES = ("cross-fit", "simple")
-_TAKEN_BY = {  # for each option, the tests that take it
-    "variance": ("jackknife_ar",),
-    "draws": ("wild_ar", "wild_t"),
-    "seed": ("wild_ar", "wild_t"),
-    "multipliers": ("wild_ar", "wild_t"),
-    "estimator": ("wild_t",),
-    "cov": ("wild_t",),
-    "shrink": ("wild_t",),
+_SCORE_TESTS = {name: kind for name, kind in WEAK_TESTS.items() if issubclass(kind, ScoreTest)}
+_TAKEN_BY = {
+    option.name: [name for name, each in WEAK_TESTS.items() if hasattr(each, option.name)]
+    for kind in WEAK_TESTS.values()
+    for option in fields(kind)
 }
+LIKELIHOOD_SETS = ("cel", "ceel")  # `confidence_set` takes these estimators' names too
 
 
-def own_options(name: object, **options: object) -> dict[str, object]:
-    """The options that are not None. One that the test ``name`` does not take is an error."""
+def weak_test(name: str, also: Collection[str] = (), /, **options: object) -> WeakTest:
+    """The named test with these options. A misspelt name is told of the names ``also`` too."""
+    check_choice("test", name, (*WEAK_TESTS, *also))
+    return WEAK_TESTS[name](**own_options(name, **options))
+
+
+def score_test(name: str, also: Collection[str] = ()) -> ScoreTest:
+    """The named test, which must be one that a `MomentModel` offers."""
+    if isinstance(name, str) and name in WEAK_TESTS.keys() - _SCORE_TESTS:
+        raise InputError(f"{name!r} needs a linear Model. For a MomentModel use 'kj' or 's'.")
+    check_choice("test", name, (*_SCORE_TESTS, *also))
+    return _SCORE_TESTS[name]()
+
+
+def own_options(name: object, /, **options: object) -> dict[str, object]:
+    """The options that were given. One that the test ``name`` does not take is an error."""
+    if "variance" in options:
+        options["variance"] = _variance_if_given(options["variance"])
     given = {option: value for option, value in options.items() if value is not None}
     for option in given:
+        check_choice("option", option, _TAKEN_BY)
         if name not in _TAKEN_BY[option]:
             raise InputError(
                 f"{option} applies to {' and '.join(map(repr, _TAKEN_BY[option]))} only."
@@ -58,85 +71,18 @@ def own_options(name: object, **options: object) -> dict[str, object]:
     return given
 
 
-def variance_if_given(variance: str) -> str | None:
+def _variance_if_given(variance: object) -> object:
     """The checked ``variance`` option, or None if it is at its default."""
-    check_choice("variance", variance, _VARIANCES)
-    return None if variance == "cross-fit" else variance
+    check_choice("variance", variance, ("cross-fit", "simple"))
+    return None if variance == JackknifeAR.variance else variance
 
 
 def warn_of_unused_variance(variance: str) -> None:
     """Warn if ``variance`` was given for a likelihood-ratio set, which ignores it."""
-    if variance_if_given(variance):
+    if _variance_if_given(variance):
         warn(
             UnusedOptionWarning(
                 f"variance={variance!r} has no effect on a likelihood-ratio set: it is for "
                 "'jackknife_ar'."
             )
         )
-
-
-def make_test(
-    name: str,
-    problem: Problem,
-    which: Sequence[int],
-    options: dict[str, object],
-    announce: Callable[[list[Warning]], None],
-) -> Invertible:
-    """Build the named test of the coefficients at positions ``which``, and give its warnings.
-
-    Warnings about the data go to ``announce``, which gives each only once.
-    """
-    kind = _TESTS.get(name)
-    if kind is not None:
-        if list(which) != list(range(problem.form.g)):
-            raise InputError(
-                f"The {name!r} test is of all the endogenous regressors, in their order, and its "
-                "set is for the one endogenous regressor of a model. For one among several, use "
-                "'kj' with term=."
-            )
-        kind.require_support(problem)
-    left = usable(problem) if kind is None or kind.sums_over_clusters else Usable(problem)
-    test: Invertible
-    if left.problem is None:
-        test = Untestable(score_tests.NAMES[name] if kind is None else kind.name, left.note)
-    elif kind is None:
-        test = score_tests.LinearScoreTest(name, left.problem, which)
-    else:
-        test = _linear_test(kind, left.problem, options)
-        if "leverage one" in test.problem.sample.dropped_rows:
-            announce(test.problem.description.warnings())
-    for warning in (*left.warnings, *test.warnings):
-        warn(warning)
-    return test
-
-
-def _linear_test(
-    kind: type[weak.WeakTest], problem: Problem, options: dict[str, object]
-) -> weak.WeakTest:
-    if kind.assumes_independence:
-        assuming_independence(TestResult(kind.name), problem)
-    if kind is JackknifeAR:
-        check_controls(kind.name, problem)
-    if kind is WildT:
-        options["member"] = _kclass_member(
-            problem, options.pop("estimator", "fuller"), options.get("cov")
-        )
-    return kind(problem, **options)
-
-
-def _kclass_member(problem: Problem, estimator: object, cov: object) -> KClassMember:
-    """The k-class estimator that the "wild_t" bootstrap refits, in the form that it needs."""
-    chosen, form = resolve(estimator), problem.form
-    if not isinstance(chosen, KClassFamily) or (isinstance(chosen, OLS) and cov == "cluster"):
-        raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
-    if chosen._instrument_bias and form.k > 1:
-        warn(
-            WeakInstrumentsWarning(
-                f"'wild_t' suits LIML and Fuller. Many instruments bias {chosen}, and its "
-                "bootstrap then rejects too often."
-            )
-        )
-    follows_liml = isinstance(chosen, (LIML, Fuller))
-    return KClassMember(
-        follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form))
-    )

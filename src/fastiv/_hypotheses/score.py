@@ -1,4 +1,4 @@
-"""Tests of moment conditions that survive weak identification.
+"""The statistics that the S and KJ tests share, for linear and nonlinear models.
 
 At the null, S is the CUE's criterion (Stock and Wright 2000), K is the part of it along the
 corrected Jacobian (Kleibergen 2005), and J = S - K. The covariance is never centred. Coefficients
@@ -8,10 +8,9 @@ that are not tested take their CUE values given the null.
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from fastiv._algebra import linalg
 from fastiv._data.dependence import Dependence
@@ -20,28 +19,60 @@ from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
 from fastiv._estimators.moments.searches import CUESearch
+from fastiv._hypotheses.base import WeakTest
 from fastiv._inference.dependence import meat
-from fastiv._inference.hypothesis import TestResult, chi_squared_test, joined
+from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.weighting import checked_factor, whiten
+from fastiv._needs import BASIS
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import LinearCUE, Minimum, Objective, Point, polish
 
-NAMES = {"kj": "Kleibergen KJ", "s": "Stock-Wright S"}
-_SHARE_OF_K = 0.8  # of the level; J has the rest
+
+class ScoreTest(WeakTest):
+    """The base of the tests that follow from S and K. J has ``spare`` degrees of freedom."""
+
+    needs = (BASIS,)
+    sums_over_clusters = takes_subsets = True
+
+    @abstractmethod
+    def result(self, S: float, K: float, tested: int, spare: int) -> TestResult:
+        """The test of so many coefficients, given the statistics."""
+
+    @abstractmethod
+    def excess(self, S: float, K: float, spare: int, level: float) -> float:
+        """How far the statistics of one coefficient are beyond their critical values."""
+
+    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
+        return _LinearScores(self, problem, which)
+
+    def bind_moments(self, moments: Moments, which: Sequence[int]) -> Invertible:
+        """The test of a `MomentModel`'s coefficients at positions ``which``."""
+        return _NonlinearScores(self, moments, which)
+
+    def cautions(self, problem: Problem) -> list[Warning]:
+        form = problem.form
+        if form.rank_w < form.n / 10:
+            return []
+        return [
+            ManyControlsWarning(
+                f"With {form.rank_w:,} controls for {form.n:,} rows, the {self.title} test rejects "
+                "too often. 'leave_out_lm' does not, and nor does 'wild_ar' unless it warns."
+            )
+        ]
 
 
-class ScoreTest(Invertible):
-    """The S test or the KJ test of the coefficients ``which``, with its confidence set."""
+class _Scores(Invertible):
+    """A score test of the coefficients ``which``, bound to a model."""
 
     dependence: Dependence
 
     def __init__(
-        self, kind: str, chart: Chart, objective: Objective, M: int, which: Sequence[int]
+        self, kind: ScoreTest, chart: Chart, objective: Objective, M: int, which: Sequence[int]
     ) -> None:
-        self.name, self.is_split, self.warnings = NAMES[kind], kind == "kj", []
+        self.kind, self.name, self.warnings = kind, kind.title, []
         self.chart, self.objective, self.which, self.M = chart, objective, list(which), M
         self.spare = M - chart.K  # the degrees of freedom of J
         if len(which) < chart.K:
@@ -73,21 +104,14 @@ class ScoreTest(Invertible):
             cause = ", with the truncated kernel" * self.dependence.is_truncated
             reason = f"the moments' covariance is {fault} at this value{cause}"
             return TestResult(self.name, reason=reason)
-        if not (self.is_split and self.spare):
-            return replace(chi_squared_test(self.name, S, self.spare + q), reason=self.note)
-        p_K, p_J = special.chdtrc(q, K), special.chdtrc(self.spare, S - K)
-        p = min(1.0, p_K / _SHARE_OF_K, p_J / (1 - _SHARE_OF_K))
-        return TestResult(self.name, K, float(p), q, self.note)
+        return self.kind.result(S, K, q, self.spare)._noting(self.note)
 
     def intervals(self, level: float) -> list[Interval]:
         def excess(value: float) -> float:
             S, K = self._statistics(np.array([value]))
             if math.isnan(S):
                 return self._or_untested(S) if self.dependence.may_be_indefinite else math.inf
-            if not (self.is_split and self.spare):
-                return S - special.chdtri(self.spare + 1, 1 - level)
-            for_K, for_J = _SHARE_OF_K * (1 - level), (1 - _SHARE_OF_K) * (1 - level)
-            return max(K - special.chdtri(1, for_K), S - K - special.chdtri(self.spare, for_J))
+            return self.kind.excess(S, K, self.spare, level)
 
         with searching(self.M):
             return by_scan(excess, self._grid())
@@ -112,10 +136,10 @@ class _EndogenousChart:
     is_linear: bool = True
 
 
-class LinearScoreTest(ScoreTest):
+class _LinearScores(_Scores):
     """A score test in a linear model, on the moments Qz_i e_i with the controls partialled out."""
 
-    def __init__(self, kind: str, problem: Problem, which: Sequence[int]) -> None:
+    def __init__(self, kind: ScoreTest, problem: Problem, which: Sequence[int]) -> None:
         problem, form = problem.dense, problem.dense.form
         blocks, m = (
             problem.shared("score blocks", lambda: _covariance_blocks(problem)),
@@ -125,20 +149,7 @@ class LinearScoreTest(ScoreTest):
         checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
         chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
         super().__init__(kind, chart, LinearCUE(blocks, m), form.k, which)
-        self.dependence, self.warnings = problem.dependence, self.cautions(self.name, problem)
-
-    @staticmethod
-    def cautions(name: str, problem: Problem) -> list[Warning]:
-        """The warnings that this test gives on a model."""
-        form = problem.form
-        if form.rank_w < form.n / 10:
-            return []
-        return [
-            ManyControlsWarning(
-                f"With {form.rank_w:,} controls for {form.n:,} rows, the {name} test rejects too "
-                "often. 'leave_out_lm' does not, and nor does 'wild_ar' unless it warns."
-            )
-        ]
+        self.dependence, self.warnings = problem.dependence, kind.cautions(problem)
 
     def _restricted(self, values: Array) -> Point:
         a, free = fix_coefficients(self.chart, self.which, values)
@@ -168,7 +179,7 @@ def _covariance_blocks(problem: Problem) -> Array:
     return out
 
 
-class NonlinearScoreTest(ScoreTest):
+class _NonlinearScores(_Scores):
     """A score test in a `MomentModel`.
 
     Each value starts from a neighbour's solution, on a fixed path out from the CUE.
@@ -176,7 +187,7 @@ class NonlinearScoreTest(ScoreTest):
 
     _STEPS = np.sinh(np.linspace(0, 6.5, 27))[1:]  # standard errors
 
-    def __init__(self, kind: str, moments: Moments, which: Sequence[int]) -> None:
+    def __init__(self, kind: ScoreTest, moments: Moments, which: Sequence[int]) -> None:
         moments.require_identified()
         super().__init__(kind, moments, CUESearch().objective(moments), moments.M, which)
         self.moments, self.dependence = moments, moments.dependence

@@ -1,125 +1,40 @@
 """The Anderson-Rubin test with a wild bootstrap (Davidson and MacKinnon 2010).
 
+The statistic is F = (e'Pt e / k) / (e'M e / df), for the null's residual e.
 Each draw flips the signs of the null's residuals, by cluster or by row, and partials the controls
 out again. No first stage is estimated, so the strength of the instruments does not matter.
 """
 
-import math
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastiv._algebra.dense_projection import DenseProjection
-from fastiv._algebra.flips import Flips
 from fastiv._algebra.projection import Onto
-from fastiv._errors import (
-    InputError,
-    ManyControlsWarning,
-    VarianceWarning,
-    check_choice,
-    check_count,
-)
+from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.leave_out import is_doubtful
-from fastiv._inference.sets import Interval
-from fastiv._inference.support import shift
-from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle, units_of
-from fastiv._hypotheses.weak import WeakTest
+from fastiv._inference.sets import Interval, Invertible
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.wild import sign_changes
 
-TIE = 1e-9  # a relative difference so small counts as none
-FEWEST_FOR_SIGNS = 6  # clusters, with which signs can reject at 5%
 
-
-class WildTest(WeakTest):
-    """The base of the wild bootstrap tests, which holds the signs and counts extreme draws.
-
-    ``flipped`` is Y, or A Y where the controls shrink some units' residuals more than others'.
-    ``held`` is how many numbers the test holds at once for each draw.
-    """
-
-    assumes_independence, sums_over_clusters = False, True
-    tails: ClassVar[int]
-
-    def __init__(
-        self, problem: Problem, draws: int, seed: int, multipliers: str, held: int
-    ) -> None:
-        check_count("draws", draws, 1)
-        check_count("seed", seed, 0)
-        check_choice("multipliers", multipliers, ("rademacher", "webb"))
-        super().__init__(problem)
-        self.flips = Flips(units_of(problem), int(draws), int(seed), multipliers == "webb")
-        self.flips.require_memory(held)
-        self.asked, self.warnings = int(draws), self.cautions(problem)
-        self.note = "it can reject too often on this model" * bool(self.warnings)
-        is_uneven = largest_share(problem) > LARGE or shift.exceeds(problem, shift.NOTICEABLE)
-        self.flipped = shift.unshrunk(problem) if is_uneven else problem.rows.Y
-
-    @classmethod
-    def require_support(cls, problem: Problem) -> None:
-        if problem.dependence.kind == "robust":
-            problem.require_single_rows("The wild bootstrap of independent rows")
-        if obstacle(problem):
-            raise InputError(
-                "The wild bootstrap flips the signs of independent rows or one-way clusters in "
-                "memory. With hac, multi-way clusters or chunks, use 'kj'."
-            )
-
-    @classmethod
-    def cautions(cls, problem: Problem) -> list[Warning]:
-        """The warnings that this test gives on a model."""
-        found: list[Warning] = []
-        if shift.exceeds(problem, shift.LARGE):
-            found.append(
-                ManyControlsWarning(
-                    f"With this many controls (a shift of {shift.shift(problem):.2f}), the "
-                    f"{cls.name} test can reject too often."
-                    + " 'leave_out_lm' allows for them."
-                    * (not is_doubtful(problem))
-                )
-            )
-        if (share := largest_share(problem)) > DOMINANT:
-            found.append(
-                VarianceWarning(
-                    f"One cluster has {share:.0%} of the rows, so the {cls.name} test can reject "
-                    "too often."
-                )
-            )
-        return found
-
-    def pvalue(self, count: int) -> float:
-        """The p-value when this many draws are at least as extreme as the sample."""
-        return min(self.tails * (1 + count) / (self.flips.count + 1), 1.0)
-
-    def least_accepted(self, level: float) -> int:
-        """The fewest extreme draws with which the p-value is above 1 - level."""
-        allowed = (1 - level) * (1 + 1e-12) / self.tails
-        if not self.flips.is_exhaustive and allowed * (self.asked + 1) < 1:
-            raise InputError(
-                f"With {self.asked:,} draws the test can never reject at this level. It needs "
-                f"draws={math.ceil(1 / allowed - 1):,} or more."
-            )
-        least = math.floor(allowed * (self.flips.count + 1))
-        if self.flips.is_exhaustive and least <= 2 - self.tails:
-            self.note = (
-                f"{self.flips.units.count} clusters are too few for signs to reject at this "
-                "level; multipliers='webb' has more distinct draws"
-            )
-        return least
-
-
+@dataclass(frozen=True)
 class WildAR(WildTest):
     """The Anderson-Rubin test, with its p-value from the wild bootstrap."""
 
-    name = "Wild Anderson-Rubin"
+    name, title = "wild_ar", "Wild Anderson-Rubin"
+
+    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
+        return _Forms(self, problem)
+
+
+class _Forms(WildForms):
     tails = 1
 
-    def __init__(
-        self, problem: Problem, draws: int = 999, seed: int = 0, multipliers: str = "rademacher"
-    ) -> None:
-        super().__init__(problem, draws, seed, multipliers, held=5 * (problem.form.g + 1) ** 2)
+    def __init__(self, options: WildAR, problem: Problem) -> None:
+        super().__init__(options, problem, held=5 * (problem.form.g + 1) ** 2)
         on_controls, self.explained = self._forms()
         self.unexplained = self.flips.grams(self.flipped) - on_controls - self.explained
         if self.flips.is_exhaustive:  # flipping every sign gives the sample again, whatever A is

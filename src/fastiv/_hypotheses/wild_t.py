@@ -1,5 +1,6 @@
 """The wild restricted efficient bootstrap of a k-class t statistic, for one regressor.
 
+It is that of Davidson and MacKinnon (2010).
 With the null's residual e = Y a, the first-stage residuals U = M Y, and c such that U c is at right
 angles to U a, a draw has the regressor x* = s Pt Y c + w (rho e + eta) and the residual w e. Here
 eta is U c, inflated, and s shrinks the first stage by what noise adds to it. All that is flipped
@@ -7,6 +8,8 @@ lies in the span of V = [Y, U], so a null value costs a few operations a draw.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +17,13 @@ import numpy as np
 from fastiv import _machine
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto
-from fastiv._errors import InputError, check_choice, check_flag
+from fastiv._errors import InputError, WeakInstrumentsWarning, check_choice, check_flag, warn
+from fastiv._estimators.base import Estimator, resolve
+from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
+from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.robust_wald import Residual, meat_trace
-from fastiv._inference.sets import Interval, by_counts, line_grid
-from fastiv._hypotheses.wild_ar import TIE, WildTest
+from fastiv._inference.sets import Interval, Invertible, by_counts, line_grid
 from fastiv._problem import Problem
 from fastiv._types import Array, lazy
 
@@ -39,22 +44,44 @@ class _Fits(NamedTuple):
     squares: Array  # of the residuals
 
 
+@dataclass(frozen=True)
 class WildT(WildTest):
     """The wild bootstrap test of a k-class t statistic, with equal tails."""
 
-    name = "Wild bootstrap t"
+    name, title = "wild_t", "Wild bootstrap t"
+
+    estimator: Estimator | str = "fuller"
+    cov: str = "classical"
+    shrink: bool = True
+
+    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
+        return _Forms(self, problem)
+
+    def member(self, problem: Problem) -> KClassMember:
+        """The k-class estimator that the bootstrap refits, in the form that it needs."""
+        chosen, form = resolve(self.estimator), problem.form
+        if not isinstance(chosen, KClassFamily) or (
+            isinstance(chosen, OLS) and self.cov == "cluster"
+        ):
+            raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
+        if chosen._instrument_bias and form.k > 1:
+            warn(
+                WeakInstrumentsWarning(
+                    f"'wild_t' suits LIML and Fuller. Many instruments bias {chosen}, and its "
+                    "bootstrap then rejects too often."
+                )
+            )
+        follows_liml = isinstance(chosen, (LIML, Fuller))
+        return KClassMember(
+            follows_liml, float(chosen._excess(form) - follows_liml * liml_excess(form))
+        )
+
+
+class _Forms(WildForms):
     tails = 2
 
-    def __init__(
-        self,
-        problem: Problem,
-        member: KClassMember,
-        draws: int = 999,
-        seed: int = 0,
-        cov: str = "classical",
-        shrink: bool = True,
-        multipliers: str = "rademacher",
-    ) -> None:
+    def __init__(self, options: WildT, problem: Problem) -> None:
+        member, cov, shrink = options.member(problem), options.cov, options.shrink
         check_choice("cov", cov, ("classical", "cluster"))
         check_flag("shrink", shrink)
         if problem.form.g > 1:
@@ -62,7 +89,7 @@ class WildT(WildTest):
         if cov == "cluster" and problem.dependence.kind == "robust":
             raise InputError("cov='cluster' needs a model built with clusters=.")
         held = 120 + 10 * problem.form.k + 36**2 * (cov == "cluster")
-        super().__init__(problem.dense, draws, seed, multipliers, held)
+        super().__init__(options, problem.dense, held)
         rows, form, flips = self.problem.rows, self.problem.form, self.flips
         self.member, self.shrink, self.is_clustered = member, shrink, cov == "cluster"
         if rows.clusters and form.k >= 0.3 * flips.units.count:

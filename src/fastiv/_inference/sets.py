@@ -63,14 +63,15 @@ class Invertible(ABC):
 
     def confidence_set(self, level: float) -> ConfidenceSet:
         """Those values as a `ConfidenceSet`, with any caveats."""
+        note, self.has_untested = self.note, False
         found = [(float(lower), float(upper)) for lower, upper in self.intervals(level)]
         omitted = (
             "it omits values at which there is no test, since the covariance is indefinite, as "
             "multi-way clusters or the truncated kernel can make it"
         )
-        return ConfidenceSet(
-            self.name, level, found, joined(self.note, omitted * self.has_untested)
-        )
+        # What the search noted is about this set, and not about later tests or sets.
+        caveats, self.note = joined(self.note, omitted * self.has_untested), note
+        return ConfidenceSet(self.name, level, found, caveats)
 
     def _or_untested(self, excess: float) -> float:
         """A statistic's excess over its critical value. NaN is noted, and counts as infinite."""

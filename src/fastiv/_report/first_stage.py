@@ -8,8 +8,8 @@ import pandas as pd
 
 from fastiv._errors import IdentificationError, InputError, TooLargeError
 from fastiv._estimators.kclass import OLS
+from fastiv._hypotheses.jackknife_ar import JackknifeAR, JackknifeForms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
-from fastiv._hypotheses.jackknife_ar import JackknifeAR
 from fastiv._inference.leave_out import leave_out
 from fastiv._inference.leave_out_strength import leave_out_f
 from fastiv._inference.specification import SINGULAR
@@ -189,7 +189,7 @@ class FirstStage(Displayed):
         """F-tilde, with the reason if it is missing."""
         if len(self._names) > 1:
             return TestResult("F-tilde")
-        return JackknifeAR(self._problem).test(self._problem.form.regressor(0))
+        return JackknifeForms(JackknifeAR(), self._problem).test(self._problem.form.regressor(0))
 
     @property
     def f_tilde(self) -> float:

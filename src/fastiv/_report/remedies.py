@@ -11,14 +11,15 @@ from fastiv._data.dependence import Dependence
 from fastiv._errors import IdentificationError, TooLargeError
 from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._estimators.moments.base import coverage_warnings
-from fastiv._hypotheses.score import LinearScoreTest
+from fastiv._hypotheses.kj import KleibergenKJ
+from fastiv._hypotheses.wild import FEWEST_FOR_SIGNS
+from fastiv._hypotheses.wild_ar import WildAR
 from fastiv._inference import leave_out
 from fastiv._inference.robust_wald import Residual, instrument_meat
 from fastiv._inference.support import blocks, nested, shift
 from fastiv._inference.support.persistence import persistence
-from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, obstacle
+from fastiv._inference.support.units import DOMINANT, LARGE, largest_share
 from fastiv._inference.weighting import checked_factor
-from fastiv._hypotheses.wild_ar import FEWEST_FOR_SIGNS, WildAR
 from fastiv._problem import Problem
 from fastiv._types import lazy
 
@@ -64,7 +65,7 @@ class _Remedies:
         if self.hopeless:
             return self.hopeless
         problem = self.problem
-        if not obstacle(problem):
+        if WildAR().suits(problem):
             is_even = largest_share(problem) <= LARGE
             is_plain = is_even and self._has_small_shift
             is_many = self.dependence.kind == "cluster" and self.form.k >= _MANY_INSTRUMENTS
@@ -124,7 +125,7 @@ class _Remedies:
             is_even = largest_share(problem) <= LARGE
             return (is_even or has_blocks) and shift.from_counts(problem) <= shift.LARGE
         left = nested.usable(problem).problem
-        return left is not None and not WildAR.cautions(left)
+        return left is not None and not WildAR().cautions(left)
 
     @lazy
     def _can_leave_out(self) -> bool:
@@ -134,9 +135,9 @@ class _Remedies:
     def _has_kj(self) -> bool:
         problem = self.problem
         return (
-            problem.has_basis
+            KleibergenKJ().suits(problem)
             and has_room_for_kj(self.dependence, self.form.k)
-            and not LinearScoreTest.cautions("kj", problem)
+            and not KleibergenKJ().cautions(problem)
             and self._has_weight(with_controls=False)
         )
 

@@ -8,19 +8,23 @@ from fastiv._data.new_rows import rows_from_arrays
 from fastiv._errors import InputWarning, warn
 from fastiv._estimators.jackknife.base import Jackknife
 from fastiv._inference import prediction
+from fastiv._needs import (
+    ROWS,
+    check,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 
 
 def residuals(problem: Problem, params: Array) -> pd.Series:
     """The unweighted residuals of these coefficients, on the rows of the fit."""
-    problem.require_rows("A vector of residuals")
+    check([ROWS], problem, "A vector of residuals")
     return pd.Series(problem.user_residuals(params), problem.sample.row_labels, name="residual")
 
 
 def fitted_values(problem: Problem, params: Array) -> pd.Series:
     """The predictions for the rows of the fit."""
-    problem.require_rows("Predicting without new_data")
+    check([ROWS], problem, "Predicting without new_data")
     outcome = problem.sample.block.variables[:, -1]
     return (outcome - residuals(problem, params)).rename("prediction")
 

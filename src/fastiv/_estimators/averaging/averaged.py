@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,6 +33,13 @@ from fastiv._estimators.averaging.nested import (
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
+from fastiv._needs import (
+    BASIS,
+    INDEPENDENCE,
+    INSTRUMENTS,
+    LINEAR,
+    Needs,
+)
 from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array
 
@@ -113,6 +121,8 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged"):
     >>> result.details.sizes.tolist(), result.details.weights.round(2).tolist()
     ([5, 10, 30], [0.19, 0.62, 0.19])
     """
+
+    _needs: ClassVar[Needs] = (LINEAR, INSTRUMENTS, BASIS, INDEPENDENCE)
 
     family: str = "liml"
     weights: str | Sequence[float] | Array | KernelWeights | ShrinkageWeights = "P"

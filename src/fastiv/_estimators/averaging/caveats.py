@@ -2,6 +2,7 @@
 
 from fastiv._errors import DependenceWarning, WeakInstrumentsWarning
 from fastiv._inference.strength import is_weak
+from fastiv._needs import INDEPENDENCE
 from fastiv._problem import Problem
 
 
@@ -21,7 +22,7 @@ def caveats(problem: Problem, is_biased: bool) -> list[Warning]:
                     "ignore bias and the choice of instruments, and may cover far too seldom."
                 )
             )
-        if problem.dependence.kind != "robust":
+        if not INDEPENDENCE.is_met(problem):
             found.append(
                 DependenceWarning(
                     "The criterion that weighs or chooses instruments assumes independent rows."

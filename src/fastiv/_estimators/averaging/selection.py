@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,13 @@ from fastiv._estimators.averaging.nested import (
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassDetails, KClassFamily
+from fastiv._needs import (
+    INDEPENDENCE,
+    INSTRUMENTS,
+    LINEAR,
+    ONE_ENDOGENOUS,
+    Needs,
+)
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
 
@@ -24,6 +32,9 @@ Instrument = str | int  # a formula term, or a column's name or position
 InstrumentSet = Instrument | Iterable[Instrument]
 FrozenSets = tuple[tuple[Hashable, tuple[Instrument, ...]], ...]  # each with its label
 Sets = Mapping[str, InstrumentSet] | Mapping[int, InstrumentSet] | FrozenSets
+_ONE_ENDOGENOUS = ONE_ENDOGENOUS.saying(
+    "DonaldNewey takes one endogenous regressor. For more, use Averaged(weights='DN')."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +188,8 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
     'husband'
     """
 
+    _needs: ClassVar[Needs] = (LINEAR, INSTRUMENTS, _ONE_ENDOGENOUS, INDEPENDENCE)
+
     family: str = "liml"
     sets: Sets | None = None
     _: KW_ONLY
@@ -215,10 +228,6 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
     def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
         problem = problem.dense if self.sets is None else problem
         form = problem.form
-        if form.g != 1:
-            raise InputError(
-                "DonaldNewey takes one endogenous regressor. For more, use Averaged(weights='DN')."
-            )
         sets = problem.recent(
             "sets",
             self._key("family", "preliminary", "criterion", "c"),

@@ -57,12 +57,7 @@ class Fitter:
         self.layout = self.residual.layout
 
     def _residual(self) -> Residual:
-        """The model's residual in the order of its layout. It refuses weights and dependence."""
-        if self.moments.dependence.kind != "robust" or self.moments.description.weighted:
-            raise InputError(
-                f"{self.options._title} assumes independent rows of equal weight, so it takes no "
-                "weights, clusters or hac. DIN and EL allow them."
-            )
+        """The model's residual in the order of its layout."""
         require_memory(
             4.0 * self.moments.dependence.nobs * self.moments.K,
             f"{self.options._title} with {self.moments.K:,} coefficients",

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,13 @@ from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
+from fastiv._needs import (
+    BASIS,
+    CONDITIONING,
+    EQUAL_ROWS,
+    INSTRUMENTS,
+    Needs,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -35,6 +43,8 @@ _CHEAP_TEST = 1e10  # operations
 @dataclass(frozen=True)
 class Conditional(Estimator):
     """The base of estimators that reweight the rows within a window around each row."""
+
+    _needs: ClassVar[Needs] = (INSTRUMENTS, BASIS, EQUAL_ROWS, *CONDITIONING)
 
     bandwidth: Bandwidth | str | None = None
     thin: str = "adjust"

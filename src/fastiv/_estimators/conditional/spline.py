@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.searches import GELSearch, Search
 from fastiv._machine import require_memory
+from fastiv._needs import (
+    CONDITIONING,
+    LIKELIHOOD,
+    Needs,
+)
 from fastiv._types import Array
 
 
@@ -77,6 +83,8 @@ class DIN(MomentEstimator, title="DIN"):
     >>> print(f"{result.params['x0']:.3f} ({result.std_errors['x0']:.3f})")
     0.146 (0.126)
     """
+
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *CONDITIONING, *LIKELIHOOD)
 
     size: int | None = None
     _: KW_ONLY

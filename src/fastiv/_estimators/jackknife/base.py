@@ -19,6 +19,10 @@ from fastiv._inference.leave_out import Variant, refusal
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls
 from fastiv._inference.support.nested import plainly_nested
 from fastiv._inference.support.units import obstacle
+from fastiv._needs import (
+    INDEPENDENCE,
+    Needs,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -33,6 +37,10 @@ class Jackknife(ClosedForm[JackknifeDetails]):
 
     def __post_init__(self) -> None:
         check_flag("partial", self.partial, optional=True)
+
+    @property
+    def _needs(self) -> Needs:
+        return (*super()._needs, INDEPENDENCE) if self._fitter() is self else super()._needs
 
     def _is_partial(self, problem: Problem) -> bool:
         return bool(problem.sample.source.effects if self.partial is None else self.partial)
@@ -54,7 +62,7 @@ class Jackknife(ClosedForm[JackknifeDetails]):
     def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
         """The warnings of dependent rows and of many controls that apply to this problem."""
         found: list[Warning] = []
-        if problem.dependence.kind != "robust":
+        if not INDEPENDENCE.is_met(problem):
             remedy = f" With one-way clusters, use {self._by_cluster_name}(leave_out='cluster')."
             is_refused = not obstacle(problem) and (
                 refusal(problem) or len(plainly_nested(problem)) > problem.form.k - problem.form.g

@@ -24,6 +24,11 @@ from fastiv._estimators.moments.solution import MomentSolution, user_coefficient
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
+from fastiv._needs import (
+    BASIS,
+    INSTRUMENTS,
+    Needs,
+)
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective
@@ -47,6 +52,8 @@ def moments_of(problem: Problem) -> Moments:
 @dataclass(frozen=True)
 class MomentEstimator(Estimator):
     """An estimator that is a function of the moments, of a linear or a nonlinear model."""
+
+    _needs: ClassVar[Needs] = (INSTRUMENTS, BASIS)
 
     _covariances: ClassVar[Sequence[str]] = ("many", "conventional")  # the default first
 

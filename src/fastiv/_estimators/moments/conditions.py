@@ -24,6 +24,7 @@ from fastiv._estimators.moments.first_weight import UserMoments
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
 from fastiv._inference.weighting import checked_factor, cue_value
+from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import Objective, Point
@@ -93,6 +94,7 @@ class Moments(ABC):
     description: Description
     to_user: Array  # (K, K + 1): maps [-theta, 1] to the user's coefficients
     is_linear: bool
+    problem: Problem | None = None  # of a linear model
     has_instruments = True  # or are the moments general?
     cautions: Sequence[Warning] = ()  # about moments that were dropped
     residual_unit: float  # what a residual of one is in the user's units
@@ -152,12 +154,6 @@ class Moments(ABC):
     @abstractmethod
     def with_instruments(self, pieces: Sequence[NamedColumns]) -> "Moments":
         """The moment conditions of the same residual with other instruments."""
-
-    def require_rows(self, what: str) -> None:  # noqa: B027
-        """Refuse if the rows are not all in memory, one by one."""
-
-    def require_single_rows(self, what: str) -> None:  # noqa: B027
-        """Refuse if a row stands for several copies."""
 
     def require_identified(self) -> None:
         if self.M < self.K:

@@ -1,11 +1,16 @@
 """The continuously updated estimator, and generalised empirical likelihood, which includes it."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fastiv._data.coefficients import CoefficientsLike, read_coefficients
 from fastiv._errors import InputError, check_flag, check_number
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
+from fastiv._needs import (
+    LIKELIHOOD,
+    Needs,
+)
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
 
@@ -121,6 +126,8 @@ class GEL(MomentEstimator, title="GEL"):
     0.080 (0.021)
     """
 
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
+
     gamma: float
     _covariances = _GEL_COVARIANCES
 
@@ -170,6 +177,8 @@ class EL(MomentEstimator, title="EL"):
     1.0
     """
 
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
+
     _covariances = _GEL_COVARIANCES
 
     @property
@@ -211,6 +220,8 @@ class ET(MomentEstimator, title="ET"):
     >>> print(f"{result.params['educ']:.3f} ({result.std_errors['educ']:.3f})")
     0.080 (0.021)
     """
+
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
 
     _covariances = _GEL_COVARIANCES
 

@@ -43,7 +43,6 @@ class Likelihood:
     """
 
     def __init__(self, moments: Moments, gamma: float) -> None:
-        moments.require_rows("Empirical likelihood")
         self.moments, self.gamma = moments, float(gamma)
         self.lam = np.zeros(moments.M)
         self.factor: Array | None = None  # of the Hessian at that multiplier
@@ -164,15 +163,8 @@ def _pooling(moments: Moments) -> tuple[Sparse | None, float]:
     if dependence.kind == "robust":
         return None, 1.0
     if dependence.hac is None:
-        if len(dependence.cluster_counts) > 1:
-            raise InputError("Empirical likelihood takes one-way clusters only. Use CUE for more.")
         start = np.eye(moments.K + 1)[-1]
         return moments.at(start).total(lambda rows: rows.clusters[0].summing(None)).tocsr(), 1.0
-    if dependence.hac.kernel != "bartlett":
-        raise InputError(
-            f"Empirical likelihood takes the bartlett kernel only, not {dependence.hac.kernel!r}. "
-            "Use CUE for the others."
-        )
     h, purpose = dependence.lags + 1, "Empirical likelihood with this many lags"
     advice = "Use fewer lags, or CUE."
     # Each row is in h windows, and so is each place on the line, which grows with the lags too.

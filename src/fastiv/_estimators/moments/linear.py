@@ -15,7 +15,6 @@ from fastiv._data.conditioning import Conditioning, conditioning, sample_variabl
 from fastiv._data.dependence import Dependence
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.subsets import replace_instruments
-from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover, scatter
@@ -47,6 +46,7 @@ class LinearMoments(Moments):
     """The moment conditions of a linear model, whose Jacobian m is constant."""
 
     is_linear = True
+    problem: Problem
 
     def __init__(self, problem: Problem) -> None:
         problem = problem.dense
@@ -285,24 +285,11 @@ class LinearMoments(Moments):
         ratio = 1.0 if sigma2 is None else self.residual_unit**2 / (self.form.n * sigma2)
         return lambda a: ratio * linalg.identity(self.K + 1)[:-1]
 
-    def require_rows(self, what: str) -> None:
-        self.problem.require_rows(what)
-        self.require_single_rows(what)
-
-    def require_single_rows(self, what: str) -> None:
-        self.problem.require_single_rows(what)
-
     def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
         U = self.problem.rows.U
         return U.times(a), U.array
 
     def conditioning(self, discrete: Sequence[str]) -> Conditioning:
-        self.require_rows("A conditional estimator")
-        if self.form.absorbed:
-            raise InputError(
-                "Conditional estimators cannot absorb effects, since partialling them out breaks "
-                "the conditional restriction. Write them as controls with C()."
-            )
         variables = sample_variables(self.whole.sample)
         return conditioning(variables, self.description.dropped_columns, discrete)
 

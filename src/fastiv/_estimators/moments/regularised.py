@@ -10,6 +10,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,6 +27,10 @@ from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 from fastiv._estimators.moments.solution import AT_INFINITY, MomentSolution, user_coefficients
 from fastiv._inference.wald import jacobian
 from fastiv._inference.weighting import times_inverse
+from fastiv._needs import (
+    LIKELIHOOD,
+    Needs,
+)
 from fastiv._types import Array
 from fastiv.kernels.minimum import Point
 
@@ -364,6 +369,8 @@ class RGEL(Regularised, title="RGEL"):
     EL: 1.233
     RGEL: 1.248
     """
+
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
 
     gamma: float = -1
     c: float = 1
