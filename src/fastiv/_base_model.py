@@ -25,11 +25,7 @@ from fastiv._estimators.moments.bias import higher_order_bias
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._needs import (
-    LIKELIHOOD,
-    SINGLE_ROWS,
-    check,
-)
+from fastiv._needs import LIKELIHOOD, SINGLE_ROWS, check
 from fastiv._progress import showing
 from fastiv._report.comparison import Comparison, fit_each
 from fastiv._report.data_facts import DataFacts

@@ -35,11 +35,7 @@ from fastiv._hypotheses.wu_hausman import WuHausman
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._inference.support.nested import usable
-from fastiv._needs import (
-    INSTRUMENTS,
-    ROWS,
-    check,
-)
+from fastiv._needs import INSTRUMENTS, ROWS, check
 from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report import advice, row_values

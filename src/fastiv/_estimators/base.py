@@ -18,11 +18,7 @@ from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
-from fastiv._needs import (
-    INSTRUMENTS,
-    LINEAR,
-    Needs,
-)
+from fastiv._needs import INSTRUMENTS, LINEAR, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 

@@ -17,10 +17,7 @@ from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
-from fastiv._needs import (
-    LINEAR,
-    Needs,
-)
+from fastiv._needs import LINEAR, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import moments

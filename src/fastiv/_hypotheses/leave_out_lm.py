@@ -1,7 +1,7 @@
 """The leave-out score test, for many weak instruments with clusters or many controls.
 
 LM = e'F inv(own + pair+) F'e is chi-squared(g). The instruments F and the two terms of the variance
-are those of the unbiased variant in `_inference/leave_out.py`, which gives the sources.
+are those of the unbiased variant in `_inference/leave_out.py`.
 """
 
 from collections.abc import Sequence

@@ -8,10 +8,7 @@ from fastiv._data.new_rows import rows_from_arrays
 from fastiv._errors import InputWarning, warn
 from fastiv._estimators.jackknife.base import Jackknife
 from fastiv._inference import prediction
-from fastiv._needs import (
-    ROWS,
-    check,
-)
+from fastiv._needs import ROWS, check
 from fastiv._problem import Problem
 from fastiv._types import Array
 

@@ -33,13 +33,7 @@ from fastiv._estimators.averaging.nested import (
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import ClosedForm, Solution
-from fastiv._needs import (
-    BASIS,
-    INDEPENDENCE,
-    INSTRUMENTS,
-    LINEAR,
-    Needs,
-)
+from fastiv._needs import BASIS, INDEPENDENCE, INSTRUMENTS, LINEAR, Needs
 from fastiv._problem import Problem, require_relevance
 from fastiv._types import Array
 

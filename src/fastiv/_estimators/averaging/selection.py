@@ -18,13 +18,7 @@ from fastiv._estimators.averaging.nested import (
 )
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassDetails, KClassFamily
-from fastiv._needs import (
-    INDEPENDENCE,
-    INSTRUMENTS,
-    LINEAR,
-    ONE_ENDOGENOUS,
-    Needs,
-)
+from fastiv._needs import INDEPENDENCE, INSTRUMENTS, LINEAR, ONE_ENDOGENOUS, Needs
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
 

@@ -27,13 +27,7 @@ from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
-from fastiv._needs import (
-    BASIS,
-    CONDITIONING,
-    EQUAL_ROWS,
-    INSTRUMENTS,
-    Needs,
-)
+from fastiv._needs import BASIS, CONDITIONING, EQUAL_ROWS, INSTRUMENTS, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 

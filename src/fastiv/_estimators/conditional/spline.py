@@ -17,11 +17,7 @@ from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.searches import GELSearch, Search
 from fastiv._machine import require_memory
-from fastiv._needs import (
-    CONDITIONING,
-    LIKELIHOOD,
-    Needs,
-)
+from fastiv._needs import CONDITIONING, LIKELIHOOD, Needs
 from fastiv._types import Array
 
 

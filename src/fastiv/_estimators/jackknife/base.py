@@ -19,10 +19,7 @@ from fastiv._inference.leave_out import Variant, refusal
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls
 from fastiv._inference.support.nested import plainly_nested
 from fastiv._inference.support.units import obstacle
-from fastiv._needs import (
-    INDEPENDENCE,
-    Needs,
-)
+from fastiv._needs import INDEPENDENCE, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 

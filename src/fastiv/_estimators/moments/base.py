@@ -24,11 +24,7 @@ from fastiv._estimators.moments.solution import MomentSolution, user_coefficient
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
-from fastiv._needs import (
-    BASIS,
-    INSTRUMENTS,
-    Needs,
-)
+from fastiv._needs import BASIS, INSTRUMENTS, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective

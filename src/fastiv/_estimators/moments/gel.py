@@ -7,10 +7,7 @@ from fastiv._data.coefficients import CoefficientsLike, read_coefficients
 from fastiv._errors import InputError, check_flag, check_number
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
-from fastiv._needs import (
-    LIKELIHOOD,
-    Needs,
-)
+from fastiv._needs import LIKELIHOOD, Needs
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
 

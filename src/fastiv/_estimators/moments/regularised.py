@@ -27,10 +27,7 @@ from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 from fastiv._estimators.moments.solution import AT_INFINITY, MomentSolution, user_coefficients
 from fastiv._inference.wald import jacobian
 from fastiv._inference.weighting import times_inverse
-from fastiv._needs import (
-    LIKELIHOOD,
-    Needs,
-)
+from fastiv._needs import LIKELIHOOD, Needs
 from fastiv._types import Array
 from fastiv.kernels.minimum import Point
 
