@@ -1,7 +1,8 @@
 """The leave-out score test, for many weak instruments with clusters or many controls.
 
 LM = e'F inv(own + pair+) F'e is chi-squared(g). The instruments F and the two terms of the variance
-are those of the unbiased variant in `_inference/leave_out.py`.
+are those of the unbiased variant in `_inference/leave_out.py`, a first stage that Kolesár, Min,
+Wang and Zhang (2026) study.
 """
 
 from collections.abc import Sequence
