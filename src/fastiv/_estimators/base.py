@@ -21,6 +21,7 @@ from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, lis
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
+from fastiv._needs import INSTRUMENTS, LINEAR, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -127,6 +128,11 @@ class Estimator(ABC):
     _covariances: ClassVar[Sequence[str]]  # the default first
 
     @property
+    def _needs(self) -> Needs:
+        """What it needs of a model, which the model checks before it hands over its data."""
+        return LINEAR, INSTRUMENTS
+
+    @property
     def _uses_instruments(self) -> bool:
         return True
 
@@ -218,10 +224,6 @@ class Estimator(ABC):
     def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
         """Its batched form, if these options and this covariance have one. See `batch_fit`."""
         return None
-
-    def _estimate_moments(self, moments: Moments, cov: str | None, small: bool | None) -> Estimate:
-        """Fit the moment conditions of a `MomentModel`."""
-        raise InputError(f"{self} needs a linear Model. For a MomentModel use GMM, CUE or GEL.")
 
 
 def batch_fit(estimator: Estimator, cov: str | None, dependence: Dependence) -> BatchFit | None:

@@ -7,6 +7,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
+from fastiv._needs import LINEAR, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import batch as batch_kernels
@@ -165,6 +167,7 @@ class OLS(KClassFamily, title="OLS", batched=True):
     0.078 (0.004)
     """
 
+    _needs: ClassVar[Needs] = (LINEAR,)
     _uses_instruments = False
 
     def _excess(self, form: AnyForm) -> float | Array:

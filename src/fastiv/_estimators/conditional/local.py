@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,7 @@ from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
+from fastiv._needs import BASIS, CONDITIONING, EQUAL_ROWS, INSTRUMENTS, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 
@@ -33,6 +35,7 @@ _CHEAP_TEST = 1e10  # operations
 class Conditional(WindowOptions):
     """The base of estimators that reweight the rows within a window around each row."""
 
+    _needs: ClassVar[Needs] = (INSTRUMENTS, BASIS, EQUAL_ROWS, *CONDITIONING)
     _covariances = ("curvature", "information")
 
     def _unused_options(self) -> dict[str, str]:

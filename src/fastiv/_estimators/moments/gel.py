@@ -1,6 +1,7 @@
 """The continuously updated estimator, and generalised empirical likelihood, which includes it."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fastiv._data.coefficients import CoefficientsLike, read_coefficients
 from fastiv._data.dependence import Dependence
@@ -9,6 +10,7 @@ from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.batched import cue_fit
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
+from fastiv._needs import LIKELIHOOD, Needs
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
 
@@ -127,6 +129,8 @@ class GEL(MomentEstimator, title="GEL"):
     0.080 (0.021)
     """
 
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
+
     gamma: float
     _covariances = _GEL_COVARIANCES
 
@@ -176,6 +180,8 @@ class EL(MomentEstimator, title="EL"):
     1.0
     """
 
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
+
     _covariances = _GEL_COVARIANCES
 
     @property
@@ -217,6 +223,8 @@ class ET(MomentEstimator, title="ET"):
     >>> print(f"{result.params['educ']:.3f} ({result.std_errors['educ']:.3f})")
     0.080 (0.021)
     """
+
+    _needs: ClassVar[Needs] = (*MomentEstimator._needs, *LIKELIHOOD)
 
     _covariances = _GEL_COVARIANCES
 
