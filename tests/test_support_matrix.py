@@ -44,6 +44,10 @@ def test_the_table_is_true(name, feature, cell):
 
 
 class TestReasons:
+    def test_a_calibrated_design_checks_what_its_estimator_needs(self):
+        with pytest.raises(iv.InputError, match="equal weight"):
+            iv.designs.Calibrated(CASES["weights"].model, estimator=ESTIMATORS["CEL"])
+
     @pytest.mark.parametrize("name", ["EL", "ET", "GEL", "RGEL", "DIN"])
     def test_empirical_likelihood_takes_only_the_bartlett_kernel(self, name):
         with pytest.raises(iv.InputError, match="bartlett"):

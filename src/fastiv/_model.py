@@ -609,9 +609,9 @@ class Model(BaseModel):
 
     def _with_outcome(self, y: object, endog: object, context: Mapping[str, object]) -> "Model":
         own, model = self._problem, Model.__new__(Model)
-        own.require_rows("Another outcome")
+        check([ROWS], own, "Another outcome")
         if endog is not None:
-            own.require_instruments("An endogenous regressor")
+            check([INSTRUMENTS], own, "An endogenous regressor")
         sample, has_same_rows = outcomes.with_outcome(own.sample, y, endog, context)
         model._announced, model._progress = self._announced, self._progress
         first_stage = own.first_stage if endog is None else None
@@ -655,7 +655,7 @@ class Model(BaseModel):
         >>> {name: round(float(fit.params["educ"]), 2) for name, fit in fits.items()}
         {'lwage': 0.07, 'wage': 0.34}
         """
-        self._problem.require_rows("Another outcome")
+        check([ROWS], self._problem, "Another outcome")
         estimator, context, fits = resolve(estimator), callers_names(), {}
         names, groups = outcomes.by_gaps(self._problem.sample, frame)
         for group in groups:

@@ -118,33 +118,8 @@ class Problem(Shared):
 
     @lazy
     def rows(self) -> StandardRows:
-        """All the rows in standard form. It raises `InputError` for chunks."""
-        self.require_rows("This")
+        """All the rows in standard form."""
         return StandardRows(in_memory(self.on_space[0]), self.projection, self.form)
-
-    def require_rows(self, what: str) -> None:
-        """Raise `InputError` unless the rows are in memory. ``what`` needs them."""
-        if not self.is_in_memory:
-            raise InputError(
-                f"{what} needs all the rows in memory, and these data are read in chunks. The "
-                "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them."
-            )
-
-    def require_single_rows(self, what: str) -> None:
-        """Raise `InputError` if rows have frequencies, which ``what`` cannot take."""
-        if self.sample.has_copies:
-            raise InputError(
-                f"{what} treats each copy of a row by itself, so it cannot take frequencies. "
-                "Repeat the rows instead, as with data.loc[data.index.repeat(counts)]."
-            )
-
-    def require_instruments(self, what: object) -> None:
-        """Raise `InputError` if this is a plain regression."""
-        if not self.sample.names.instruments:
-            raise InputError(
-                f"{what} needs instruments, and this is a plain regression. Use fit('ols'), or put "
-                "[endogenous ~ instruments] in the formula, with the brackets."
-            )
 
     def total(self, work: Callable[[StandardRows], T]) -> T:
         """The sum of ``work`` over the blocks of rows, which takes one pass."""
@@ -188,9 +163,15 @@ class Problem(Shared):
         rest = sample.without(own_fit, "leverage one", first.sample.block)
         return Problem(rest, first.space, self.first_stage.shared("rest", Shared))
 
-    def with_instruments(self, items: Sequence[object]) -> "Problem":
-        """This problem with other instruments: terms, or names or positions of columns."""
-        return Problem(with_instruments(self.sample, items))
+    def with_instruments(self, items: Sequence[object], key: str = "") -> "Problem":
+        """This problem with other instruments: terms, or names or positions of columns.
+
+        Under a ``key``, their space is kept for the equations that share this first stage.
+        """
+        problem = Problem(with_instruments(self.sample, items))
+        if key:
+            problem.space = self.first_stage.shared(key, lambda: problem.space)
+        return problem
 
     def _on(
         self, sample: Sample, source: Source, basis: DenseProjection, split: Split

@@ -24,8 +24,9 @@ from fastiv._data.row_mask import label_columns
 from fastiv._data.sample import Sample
 from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
+from fastiv._needs import ROWS
 from fastiv._problem import LEVERAGE_ONE, Problem
-from fastiv._types import Array
+from fastiv._types import Array, lazy
 
 T = TypeVar("T")
 View = TypeVar("View")
@@ -111,6 +112,10 @@ class ChunkedProblem(Problem):
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_riders": {}}
 
+    @lazy
+    def rows(self) -> StandardRows:
+        raise InputError(ROWS.of("This").complaint)
+
     def _standardiser(self) -> Callable[[Block], StandardRows]:
         """The function that brings a chunk's block to standard form.
 
@@ -147,7 +152,7 @@ class ChunkedProblem(Problem):
     def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
 
-    def with_instruments(self, items: Sequence[object]) -> Problem:
+    def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:
         sample = self.sample.then(functools.partial(with_instruments, items=items))
         sample.names = sample.source.first_sample(lambda each: each.names)
         return ChunkedProblem(sample)

@@ -18,7 +18,6 @@ from fastiv._data.dependence import Dependence
 from fastiv._data.hac import INDEFINITE
 from fastiv._description import Description
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
-from fastiv._estimators.moments.conditions import Moments
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
 from fastiv._needs import INSTRUMENTS, LINEAR, Needs

@@ -18,9 +18,9 @@ from fastiv._description import Description
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
+from fastiv._estimators.moments.omega import omega_blocks
 from fastiv._estimators.moments.searches import CUESearch
 from fastiv._hypotheses.base import WeakTest
-from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.weighting import checked_factor, whiten
@@ -141,10 +141,9 @@ class _LinearScores(_Scores):
 
     def __init__(self, kind: ScoreTest, problem: Problem, which: Sequence[int]) -> None:
         problem, form = problem.dense, problem.dense.form
-        blocks, m = (
-            problem.shared("score blocks", lambda: _covariance_blocks(problem)),
-            form.explained.T.copy(),
-        )
+        columns = lambda rows: rows.basis.Qz, lambda rows: rows.Y, form.g + 1
+        blocks = problem.shared("score blocks", lambda: omega_blocks(problem, *columns))
+        m = form.explained.T.copy()
         self.explained, self.two_stage = form.explained, linalg.null_direction(form.A[:-1])[0]
         checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
         chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
@@ -166,17 +165,6 @@ class _LinearScores(_Scores):
             for centre, error in map(self._estimate_and_error, minima)
         ]
         return np.concatenate([line_grid(row[-1], float(np.linalg.norm(row[:-1])), 96), *local])
-
-
-def _covariance_blocks(problem: Problem) -> Array:
-    """The covariance of the moments of column i of Y with those of column j."""
-    count, k = problem.form.g + 1, problem.form.k
-    out = np.empty((count, count, k, k))
-    for i, j in zip(*np.triu_indices(count), strict=True):
-        first, second = (lambda rows, c=c: rows.basis.Qz.scaled(rows.Y[:, c]) for c in (i, j))
-        out[i, j] = meat(problem, first, problem.dependence.kind, None if i == j else second)
-        out[j, i] = out[i, j].T.copy()
-    return out
 
 
 class _NonlinearScores(_Scores):

@@ -8,6 +8,7 @@ from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._machine import require_memory
 from fastiv._model import Model
+from fastiv._needs import INSTRUMENTS, ROWS, SINGLE_ROWS, check
 from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._simulation.design import Design
 from fastiv._types import Array, Mask
@@ -64,16 +65,14 @@ class Calibrated(Design):
         if not isinstance(model, Model):
             raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
         problem = self._problem = model._problem
-        problem.require_instruments("A calibrated design")
-        problem.require_rows("A calibrated design")
-        problem.require_single_rows("A calibrated design")
+        check([INSTRUMENTS, ROWS, SINGLE_ROWS], problem, "A calibrated design")
         form, rows = problem.form, problem.rows
         if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
             raise InputError(
                 "Wild errors cannot keep two-way clusters, or more. Use one, or errors='normal'."
             )
         resolve(estimator)._warn_of_unused()
-        b = resolve(estimator)._estimate(problem, None, None).params[: form.g]
+        b = model._estimate(resolve(estimator), None, None).params[: form.g]
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
         self.truth, self._errors = float(b[0]), errors

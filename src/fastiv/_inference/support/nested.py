@@ -164,7 +164,7 @@ def _without(problem: Problem, lost: Indices) -> Usable:
     try:
         if len(left) < form.g:
             raise IdentificationError
-        rest = problem.with_instruments(left.tolist()).checked()
+        rest = problem.with_instruments(left.tolist(), "usable space").checked()
     except IdentificationError:
         return Usable(None, none_left(problem, len(lost)))
     name = problem.dependence.totals_name
