@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Install fastiv as a user would, outside the checkout, and run the README's example:
 # from a wheel, from a read-only copy of that install, and from a git URL (the last commit).
-# Usage: [PYTHON=python3] tests/install.sh
+# Usage: [PYTHON=python3.14] tests/install.sh
 set -euo pipefail
 
-base=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
+base=$("${PYTHON:-python3.14}" -c 'import sys; print(sys.executable)')
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 work=$(mktemp -d)
 trap 'chmod -R u+w "$work"; rm -rf "$work"' EXIT

@@ -122,7 +122,7 @@ def test_all_that_follows_a_fit_uses_the_new_variables():
         lambda m: m.reduced_form().params,
         lambda m: m.first_stage().effective_f,
         lambda m: m.weak_test("wild_ar", 0).pvalue,
-        lambda m: m.fit(iv.DonaldNewey(sets=[["z"], ["z", "C(judge)"]])).params["x2"],
+        lambda m: m.fit(iv.DonaldNewey(sets={"z": ["z"], "all": ["z", "C(judge)"]})).params["x2"],
     ):
         assert_allclose(figure(found), figure(fresh), rtol=1e-8, atol=1e-10)
 

@@ -2,7 +2,7 @@
 
     python tests/versions.py [lowest | newest] [pytest's arguments]
 
-It needs Pythons on PATH under names like python3.11: the oldest that pyproject.toml allows, and any
+It needs Pythons on PATH under names like python3.14: the oldest that pyproject.toml allows, and any
 newer ones, of which it takes the newest that has a wheel of every library. pip needs the network,
 and a C compiler for a lowest version that has no wheel. The environments are made afresh in
 build/versions, and stay there for a closer look.

@@ -26,7 +26,7 @@ class Fingerprint(NamedTuple):
         lengths = np.linalg.norm(self.to_user[:, :-1], axis=1)
         return np.column_stack([lengths, self.to_user[:, -1]]), *self.others
 
-    def matches(self, other: "Fingerprint") -> bool:
+    def matches(self, other: Fingerprint) -> bool:
         """Whether the two agree, apart from the rounding of another process or projection."""
         return self is other or all(
             a.shape == b.shape and (np.abs(a - b).max(axis=1) <= 1e-6 * np.abs(a).max(axis=1)).all()
@@ -58,7 +58,7 @@ class Description:
     fingerprint: Fingerprint | None = field(default=None, repr=False, compare=False)
     cautions: tuple[Warning, ...] = ()  # about how the data were read
     explained: Array | None = field(default=None, repr=False, compare=False)  # standard Y'Pt Y
-    whole: "Description | None" = None  # the model's, if the fit has other instruments
+    whole: Description | None = None  # the model's, if the fit has other instruments
     panel: Panel | None = None
     reproduced: tuple[str, ...] = ()  # endogenous regressors whose first stage is exact
 
@@ -98,7 +98,7 @@ class Description:
         """Whether this is a regression without instruments."""
         return self.n_instruments == 0
 
-    def as_part_of(self, whole: "Description") -> "Description":
+    def as_part_of(self, whole: Description) -> Description:
         """This description, for a fit on other instruments than its model's.
 
         Those instruments may overlap, so only the columns that the model dropped are reported.
@@ -107,7 +107,7 @@ class Description:
             self, dropped_columns=whole.dropped_columns, fingerprint=whole.fingerprint, whole=whole
         )
 
-    def matches(self, other: "Description") -> bool:
+    def matches(self, other: Description) -> bool:
         """Whether both describe the same data."""
         assert self.fingerprint is not None and other.fingerprint is not None
         same = (self.coefficients, self.nobs) == (other.coefficients, other.nobs)

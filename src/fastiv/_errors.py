@@ -191,7 +191,7 @@ def finite_vector(what: str, values: object) -> tuple[float, ...]:
         vector = np.atleast_1d(np.asarray(values, dtype=float))
     except OverflowError:
         raise InputError(f"{what} is too large to compute with.") from None
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{what} must be numbers, not {values!r}.") from None
     if (
         isinstance(values, bool)

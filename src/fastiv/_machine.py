@@ -16,15 +16,13 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from fastiv import _limits
 from fastiv._errors import TooLargeError
-
-T = TypeVar("T")
 
 WORTH_THREADS = 2e7  # operations; starting threads costs about as much as a million
 _threads_in_use = threading.Lock()
@@ -137,7 +135,7 @@ def serial() -> Iterator[None]:
         yield
 
 
-def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T]:
+def split[T](work: Callable[[int, int], T], size: int, operations: float) -> list[T]:
     """Call ``work(start, stop)`` on ranges that cover ``range(size)``, in parallel if it pays."""
     if operations < WORTH_THREADS:
         return [work(0, size)]
@@ -154,7 +152,7 @@ def split(work: Callable[[int, int], T], size: int, operations: float) -> list[T
             return [work(0, edges[1]), *(other.result() for other in others)]
 
 
-def _beside(work: Callable[[], T], joins: contextlib.ExitStack) -> concurrent.futures.Future[T]:
+def _beside[T](work: Callable[[], T], joins: contextlib.ExitStack) -> concurrent.futures.Future[T]:
     """Start ``work`` on a thread that ``joins`` waits for, or do it now if there can be none.
 
     An executor would refuse it once the main thread has ended.
@@ -179,7 +177,7 @@ def _beside(work: Callable[[], T], joins: contextlib.ExitStack) -> concurrent.fu
     return outcome
 
 
-def map_range(work: Callable[[int], T], count: int, operations: float) -> list[T]:
+def map_range[T](work: Callable[[int], T], count: int, operations: float) -> list[T]:
     """Call ``work`` on each number below ``count``, in parallel if it pays.
 
     A free thread takes the next number, so the jobs may differ in size.

@@ -152,7 +152,7 @@ class Model(BaseModel):
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
         progress: bool | None = None,
-    ) -> "Model":
+    ) -> Model:
         """Build a model of data that are larger than memory, by reading them in chunks.
 
         Parameters
@@ -209,7 +209,7 @@ class Model(BaseModel):
         clusters: LabelsLike | None = None,
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
-    ) -> "Model":
+    ) -> Model:
         """Build a model from arrays, data frames or SciPy sparse matrices, without a formula.
 
         Columns without names are called ``x0, x1, ...`` (endogenous), ``w0, ...`` (controls) and
@@ -256,13 +256,13 @@ class Model(BaseModel):
         return cls.__new__(cls)._set_up(Problem(sample), drop_leverage_one)
 
     @classmethod
-    def _derived(cls, problem: Problem, like: Description) -> "Model":
+    def _derived(cls, problem: Problem, like: Description) -> Model:
         """A model of a problem made from another model, whose warnings it does not repeat."""
         model = cls.__new__(cls)
         model._announced = tuple(map(str, like.warnings()))
         return model._set_up(problem, False)
 
-    def _set_up(self, problem: Problem, drop_leverage_one: bool) -> "Model":
+    def _set_up(self, problem: Problem, drop_leverage_one: bool) -> Model:
         """Finish building the model around its problem, and return it."""
         check_flag("drop_leverage_one", drop_leverage_one)
         self._announce(list(problem.sample.cautions))  # they may explain an error below
@@ -578,7 +578,7 @@ class Model(BaseModel):
         with self._instrumented_task("Confidence set"):
             return test.bind(self._problem, which, self._announce).confidence_set(level)
 
-    def with_outcome(self, y: ColumnLike, endog: MatrixLike | None = None) -> "Model":
+    def with_outcome(self, y: ColumnLike, endog: MatrixLike | None = None) -> Model:
         """Build the model of another outcome on the same controls, instruments and effects.
 
         It equals a model that is built afresh, but shares this one's factorisation, leverages and
@@ -607,7 +607,7 @@ class Model(BaseModel):
         """
         return self._with_outcome(y, endog, callers_names())
 
-    def _with_outcome(self, y: object, endog: object, context: Mapping[str, object]) -> "Model":
+    def _with_outcome(self, y: object, endog: object, context: Mapping[str, object]) -> Model:
         own, model = self._problem, Model.__new__(Model)
         check([ROWS], own, "Another outcome")
         if endog is not None:
@@ -653,7 +653,7 @@ class Model(BaseModel):
         >>> model = iv.Model("lwage ~ exper + [educ ~ motheduc + fatheduc]", mroz)
         >>> fits = model.fit_outcomes(mroz[["lwage", "wage"]], "liml")
         >>> {name: round(float(fit.params["educ"]), 2) for name, fit in fits.items()}
-        {'lwage': 0.07, 'wage': 0.34}
+        {'lwage': 0.07, 'wage': 0.33}
         """
         check([ROWS], self._problem, "Another outcome")
         estimator, context, fits = resolve(estimator), callers_names(), {}

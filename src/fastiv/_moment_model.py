@@ -89,7 +89,7 @@ class MomentModel(BaseModel):
         jacobian: MomentFunction | None = None,
         clusters: LabelsLike | None = None,
         hac: HAC | None = None,
-    ) -> "MomentModel":
+    ) -> MomentModel:
         """Build a model whose moments are instruments times a residual.
 
         Parameters

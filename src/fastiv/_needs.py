@@ -1,7 +1,7 @@
 """What estimators and tests need of a model, and the one place that checks it."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 from fastiv._data.dependence import Dependence
 from fastiv._description import Description
@@ -19,7 +19,7 @@ class _Moments(Protocol):
     def problem(self) -> Problem | None: ...
 
 
-AnyModel: TypeAlias = Problem | _Moments
+type AnyModel = Problem | _Moments
 
 
 class Need(NamedTuple):
@@ -33,16 +33,16 @@ class Need(NamedTuple):
     complaint: str = ""
     only_warns: bool = False
 
-    def of(self, what: str) -> "Need":
+    def of(self, what: str) -> Need:
         """The same need, with these words for the method."""
         return self._replace(complaint=self.complaint.replace("{what}", what))
 
-    def saying(self, complaint: str) -> "Need":
+    def saying(self, complaint: str) -> Need:
         """The same need, refused in these words."""
         return Need(self.is_met, complaint)
 
 
-Needs: TypeAlias = tuple[Need, ...]
+type Needs = tuple[Need, ...]
 
 
 def check(needs: Iterable[Need], model: AnyModel, what: object = "") -> list[Warning]:

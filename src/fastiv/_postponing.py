@@ -6,12 +6,11 @@ later, the replication is drawn again, and the design meets the error where it w
 
 import threading
 from collections.abc import Callable
-from typing import NoReturn, Protocol, TypeVar
+from typing import NoReturn, Protocol
 
 import numpy as np
 
-T = TypeVar("T")
-_Design = Callable[[np.random.Generator], T]
+type _Design[T] = Callable[[np.random.Generator], T]
 
 
 class _Checked(Protocol):
@@ -51,7 +50,7 @@ def check_late(model: _Checked) -> None:
         raise Missed from error
 
 
-def draw(design: _Design[T], rng: np.random.Generator) -> T:
+def draw[T](design: _Design[T], rng: np.random.Generator) -> T:
     """Call a design. The caller must `check_late` the model that it returns."""
     waiting: list[_Checked] = []
     try:
@@ -65,7 +64,7 @@ def draw(design: _Design[T], rng: np.random.Generator) -> T:
     return drawn
 
 
-def draw_again(design: _Design[T], rng: np.random.Generator, missed: Missed) -> T:
+def draw_again[T](design: _Design[T], rng: np.random.Generator, missed: Missed) -> T:
     """Call a design with nothing put off, so that its first model raises the error it missed.
 
     That error is reused, since a design with a generator of its own now draws another sample.
@@ -77,7 +76,9 @@ def draw_again(design: _Design[T], rng: np.random.Generator, missed: Missed) -> 
     return _call(design, rng, fail)
 
 
-def _call(design: _Design[T], rng: np.random.Generator, instead: Callable[[_Checked], None]) -> T:
+def _call[T](
+    design: _Design[T], rng: np.random.Generator, instead: Callable[[_Checked], None]
+) -> T:
     before, _drawing.instead = _drawing.instead, instead
     try:
         return design(rng)

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
@@ -22,10 +22,7 @@ from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._description import Description, Fingerprint
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._machine import one_blas_thread
-from fastiv._types import Array, Indices, Shared, lazy
-
-T = TypeVar("T")
-View = TypeVar("View")
+from fastiv._types import Array, Indices, Shared
 
 LEVERAGE_ONE = 1 - 1e-6
 HIGH_LEVERAGE = 0.45  # from which a row nearly fits itself
@@ -65,7 +62,7 @@ class Problem(Shared):
         order = len(names.controls) + (0 if self.space.is_sparse else len(names.instruments))
         return one_blas_thread.only_if(order <= NARROW)
 
-    @lazy
+    @cached_property
     def on_space(self) -> tuple[Source, Split]:
         """The rows without the effects, and the variables' split. It factorises a new space."""
         with self.threads():
@@ -77,7 +74,7 @@ class Problem(Shared):
         _ = self.on_space
         return self.space.projection
 
-    @lazy
+    @cached_property
     def form(self) -> StandardForm:
         """The model in standard form. It raises `IdentificationError` if it is not identified."""
         sample, (_, split), projection = self.sample, self.on_space, self.space.projection
@@ -90,7 +87,7 @@ class Problem(Shared):
             require_relevance(form.A, sample.names.variables, "The instruments")
         return form
 
-    def checked(self) -> "Problem":
+    def checked(self) -> Problem:
         """This problem, factorised now so that any error is raised here."""
         _ = self.form
         return self
@@ -102,7 +99,7 @@ class Problem(Shared):
         return not self.space.is_sparse
 
     @property
-    def dense(self) -> "Problem":
+    def dense(self) -> Problem:
         """The same problem with an explicit basis of the instruments, refused if it cannot fit.
 
         The standard form is the same, so directions and residuals carry over.
@@ -116,23 +113,25 @@ class Problem(Shared):
         """The positions of the independent ones among the user's controls and instruments."""
         return self.projection.kept
 
-    @lazy
+    @cached_property
     def rows(self) -> StandardRows:
         """All the rows in standard form."""
         return StandardRows(in_memory(self.on_space[0]), self.projection, self.form)
 
-    def total(self, work: Callable[[StandardRows], T]) -> T:
+    def total[T](self, work: Callable[[StandardRows], T]) -> T:
         """The sum of ``work`` over the blocks of rows, which takes one pass."""
         return work(self.rows)
 
-    def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
+    def along[T](self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
         """Have the next pass over chunks take this `total` too, and keep it in `first_stage`."""
 
-    def first(self, work: Callable[[StandardRows], T]) -> T:
+    def first[T](self, work: Callable[[StandardRows], T]) -> T:
         """The result of ``work`` on the first block of rows alone."""
         return work(self.rows)
 
-    def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
+    def mapped[View, T](
+        self, view: Callable[[StandardRows], View]
+    ) -> Callable[[Callable[[View], T]], T]:
         """A function like `total`, whose ``work`` is given ``view`` of each block.
 
         If the rows are in memory, ``view`` runs only once.
@@ -147,14 +146,14 @@ class Problem(Shared):
         found = self.rows.projection.apply(values(self.rows), onto)
         return lambda rows: found
 
-    def without_leverage_one(self) -> "Problem":
+    def without_leverage_one(self) -> Problem:
         """This problem without the rows of leverage one, which predict themselves.
 
         Dropping them changes no other leverage.
         """
         return self.shared("without leverage one", self._drop_leverage_one) or self
 
-    def _drop_leverage_one(self) -> "Problem | None":
+    def _drop_leverage_one(self) -> Problem | None:
         """A new problem without those rows, or None if there are none."""
         sample, own_fit = self.sample, self.rows.h > LEVERAGE_ONE
         if not own_fit.any():
@@ -163,7 +162,7 @@ class Problem(Shared):
         rest = sample.without(own_fit, "leverage one", first.sample.block)
         return Problem(rest, first.space, self.first_stage.shared("rest", Shared))
 
-    def with_instruments(self, items: Sequence[object], key: str = "") -> "Problem":
+    def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:
         """This problem with other instruments: terms, or names or positions of columns.
 
         Under a ``key``, their space is kept for the equations that share this first stage.
@@ -173,16 +172,14 @@ class Problem(Shared):
             problem.space = self.first_stage.shared(key, lambda: problem.space)
         return problem
 
-    def _on(
-        self, sample: Sample, source: Source, basis: DenseProjection, split: Split
-    ) -> "Problem":
+    def _on(self, sample: Sample, source: Source, basis: DenseProjection, split: Split) -> Problem:
         """An equation of the same kind, whose basis and split follow from this one's."""
         problem = type(self)(sample)
         problem.space.known, problem.space.is_sparse = basis, False
         problem.on_space = source, split
         return problem
 
-    def leading(self, k: int) -> "Problem":
+    def leading(self, k: int) -> Problem:
         """This problem with only its first k instruments, from the same dense factor."""
         names, (source, split), basis = self.sample.names, self.on_space, self.space.basis
         count = basis.kept[self.form.l + k - 1] + 1 - len(names.controls)
@@ -190,11 +187,11 @@ class Problem(Shared):
         sample = replace(self.sample, names=names)
         return self._on(sample, source, basis.leading(k), split.leading(basis.w + k))
 
-    def regression(self, j: int) -> "Problem":
+    def regression(self, j: int) -> Problem:
         """The plain regression of column j of [X, y] on the controls and instruments."""
         return self.shared(("regression", j), lambda: self.dense._regression(j))
 
-    def _regression(self, j: int) -> "Problem":
+    def _regression(self, j: int) -> Problem:
         sample, (source, split) = as_regression(self.sample, j), self.on_space
         source = source.of_variable(j)
         basis = DenseProjection(source, self.space.basis.triangle, len(sample.names.controls))
@@ -209,7 +206,7 @@ class Problem(Shared):
         controls = block.columns.select(self.kept_columns[: form.l])
         return block.variables @ direction(params[: form.g]) - controls.times(params[form.g :])
 
-    @lazy
+    @cached_property
     def description(self) -> Description:
         """The names and counts that a result keeps of this model."""
         sample, form, names = self.sample, self.form, self.sample.names

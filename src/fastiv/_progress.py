@@ -26,7 +26,7 @@ NOTICE = (
     "fastiv is compiling its kernels, once for this installation. iv.precompile() does them all."
 )
 
-_running: dict[int, "_StatusLine"] = {}  # the outermost task of each thread
+_running: dict[int, _StatusLine] = {}  # the outermost task of each thread
 _lock = threading.Lock()
 _stream: tuple[TextIO | None, bool] = None, False  # the latest stderr, and whether it is watched
 _is_announced = contextvars.ContextVar("is_announced", default=True)
@@ -35,7 +35,7 @@ _watcher: threading.Thread | None = None
 
 
 @functools.cache
-def bar_class() -> "type[tqdm]":
+def bar_class() -> type[tqdm]:
     """The class of tqdm's bars: a widget in a notebook that has them, and otherwise text.
 
     With ``disable=None`` a bar is shown in a terminal or notebook, where tqdm's own text bars know
@@ -66,7 +66,7 @@ def _is_watched(stream: TextIO | None) -> bool:
     is_notebook = any("ipykernel" in kind.__module__ for kind in type(stream).__mro__)
     try:
         return stream is not None and (stream.isatty() or is_notebook)
-    except (AttributeError, ValueError):  # a stand-in for a stream, or a closed one
+    except AttributeError, ValueError:  # a stand-in for a stream, or a closed one
         return False
 
 

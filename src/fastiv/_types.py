@@ -1,7 +1,7 @@
-"""Names for the array types, and two ways to compute a value only once."""
+"""Names for the array types, and a cache for values that several fits need."""
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,35 +11,12 @@ Array = NDArray[np.float64]
 RealArray = NDArray[np.floating | np.integer | np.bool_]  # in whatever type the user stored it
 Indices = NDArray[np.signedinteger]
 Mask = NDArray[np.bool_]
-Sparse: TypeAlias = csr_array
+type Sparse = csr_array
 
-T = TypeVar("T")
 
 # What a model keeps of each kind of value that depends on an estimator's options.
 MOST_RECENT = 64  # values
 RECENT_NUMBERS = 2**22  # of eight bytes, 32 MiB
-
-if TYPE_CHECKING:  # it behaves alike, and type checkers know that it can override a property
-    from functools import cached_property as lazy
-else:
-
-    class lazy:
-        """A decorator for an attribute that is computed on first use.
-
-        In Python 3.11 ``functools.cached_property`` holds one lock for all instances, which would
-        make threads that fit different models wait for each other.
-        """
-
-        def __init__(self, compute: Callable[[object], object]) -> None:
-            self.compute = compute
-            self.name = compute.__name__
-            self.__doc__ = compute.__doc__
-
-        def __get__(self, instance: object, owner: type | None = None) -> object:
-            if instance is None:
-                return self
-            value = instance.__dict__[self.name] = self.compute(instance)
-            return value
 
 
 class Shared:
@@ -52,7 +29,7 @@ class Shared:
     def __init__(self) -> None:
         self._shared: dict[Hashable, object] = {}
 
-    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def shared[T](self, key: Hashable, compute: Callable[[], T]) -> T:
         """The value of ``compute()``, kept for good. The key must be one of a fixed few."""
         try:
             return cast("T", self._shared[key])
@@ -69,7 +46,7 @@ class Shared:
         """Whether `shared` already has a value for this key."""
         return key in self._shared
 
-    def recent(
+    def recent[T](
         self,
         kind: str,
         key: Hashable,

@@ -3,6 +3,8 @@
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
+from __future__ import annotations  # so that signatures can be read without matplotlib
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -38,8 +40,8 @@ def estimates(
     term: str | None = None,
     level: float = 0.95,
     *,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot one coefficient's estimate and confidence interval in each of several fits.
 
     Parameters
@@ -90,7 +92,7 @@ def estimates(
     return ax
 
 
-def weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+def weights(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the weight of each nested set of instruments in an `Averaged` fit.
 
     Parameters
@@ -124,7 +126,7 @@ def weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def criterion(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+def criterion(result: Result, *, ax: Axes | None = None) -> Axes:
     """Plot the approximate mean squared error of each set of instruments, and mark the choice.
 
     Parameters
@@ -169,8 +171,8 @@ def objective(
     estimators: Estimator | str | Iterable[Estimator | str] | Mapping[str, Estimator | str],
     betas: ArrayLike,
     *,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the criteria of moment or conditional estimators, and mark their lowest points.
 
     Parameters
@@ -225,8 +227,8 @@ def pvalues(
     betas: ArrayLike | None = None,
     level: float = 0.95,
     *,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot a weak-instrument test's p-value against the coefficient, and shade its confidence set.
 
     Parameters
@@ -278,7 +280,7 @@ def pvalues(
     return ax
 
 
-def distributions(study: Study, *, ax: "Axes | None" = None) -> "Axes":
+def distributions(study: Study, *, ax: Axes | None = None) -> Axes:
     """Plot the sampling distribution of each estimator in a simulation.
 
     Each curve stops within two interquartile ranges of its quartiles, but its density counts every
@@ -321,7 +323,7 @@ def distributions(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     return _legend(ax, [*steps, ax.axvline(study.truth, **_GUIDE)], [*draws, "truth"])
 
 
-def _axes(ax: "Axes | None", x_label: str, y_label: str, height: float = 3.6) -> "Axes":
+def _axes(ax: Axes | None, x_label: str, y_label: str, height: float = 3.6) -> Axes:
     """The given axes, or those of a new figure, with these labels."""
     if ax is None:
         try:
@@ -335,12 +337,12 @@ def _axes(ax: "Axes | None", x_label: str, y_label: str, height: float = 3.6) ->
     return ax
 
 
-def _text_style(ax: "Axes") -> dict[str, bool]:
+def _text_style(ax: Axes) -> dict[str, bool]:
     """The properties of a text from `_literal`: never mathematics, and TeX only if the axes are."""
     return {"parse_math": False, "usetex": ax.xaxis.label.get_usetex()}
 
 
-def _literal(ax: "Axes", label: object) -> str:
+def _literal(ax: Axes, label: object) -> str:
     """The text that shows a label as it is. TeX ignores ``parse_math``, so it needs escapes."""
     return latex_text(str(label)) if _text_style(ax)["usetex"] else str(label)
 
@@ -350,7 +352,7 @@ def _coefficient(model: BaseModel) -> str:
     return f"Coefficient of {model._description.coefficients[0]}"
 
 
-def _legend(ax: "Axes", handles: Sequence["Artist"], labels: Iterable[object]) -> "Axes":
+def _legend(ax: Axes, handles: Sequence[Artist], labels: Iterable[object]) -> Axes:
     """Add a legend whose labels are shown as they are, never as mathematics."""
     # Labels are set afterwards, since matplotlib hides those that start with an underscore.
     legend = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small")

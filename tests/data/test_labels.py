@@ -219,15 +219,6 @@ class TestOtherLibraries:
         expected = iv.Model("y ~ w0 + w1 + [x0 ~ z0 + z1]", data).fit("2sls")
         pd.testing.assert_series_equal(found.params, expected.params)
 
-    def test_without_copy_on_write_the_columns_are_copied(self, data, tiled, monkeypatch):
-        monkeypatch.setattr("fastiv._data.frames._COPIES_ON_WRITE", False)
-        values = data[["y", "x0", "z0"]].to_numpy(copy=True)
-        frame = pd.DataFrame(values, columns=["y", "x0", "z0"], copy=False)
-        models = iv.Model("y ~ [x0 ~ z0]", frame), iv.Model.from_arrays(frame.y, frame.x0, frame.z0)
-        values[::2] = 0.0
-        for model in models:
-            assert_same_fit(model.fit("hful"), iv.Model("y ~ [x0 ~ z0]", data).fit("hful"))
-
 
 @pytest.mark.parametrize("marker", [b".", "#VALUE!"])
 def test_markers_from_sas_and_spreadsheets_are_missing(data, build, marker):

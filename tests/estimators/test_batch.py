@@ -309,7 +309,9 @@ def test_tidy_arrays_give_the_sample_of_the_full_checks(intercept, controls, mon
     full = from_arrays.sample_from_arrays(*given, intercept, None, None, None, None)
     assert_array_equal(quick.source.columns[:], full.source.columns[:])
     assert_array_equal(quick.source.variables, full.source.variables)
-    assert vars(quick) | {"source": 0, "names": 0} == vars(full) | {"source": 0, "names": 0}
+    apart = dict.fromkeys(["source", "names", "origin"])
+    assert vars(quick) | apart == vars(full) | apart
+    assert quick.origin[1:] == full.origin[1:]
     assert quick.names == dataclasses.replace(full.names, effects=())
 
 

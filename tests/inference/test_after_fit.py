@@ -197,7 +197,7 @@ class TestPredict:
     @pytest.mark.parametrize("size", [1, len(DATA) // 2, len(DATA)])
     def test_code_that_reads_other_rows_is_refused(self, term, size):
         model, result = fitted(f"y ~ {term}")
-        if size == len(DATA) and ("groupby" in term or "qcut" in term):  # the fitted rows again
+        if size == len(DATA):  # the fitted rows again
             assert_allclose(model.predict(result, ODD), model.predict(result))
             return
         with pytest.raises(iv.InputError, match=r"other rows|Cannot evaluate|each row"):

@@ -1,6 +1,7 @@
 """Many small samples of one shape, in standard form together."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fastiv._algebra.projection import Onto
 from fastiv._algebra.space import Space
 from fastiv._algebra.standard_form import StandardForm
 from fastiv._algebra.standard_rows import StandardRows
-from fastiv._types import Array, Indices, Shared, lazy
+from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import partial_out
 from fastiv.kernels.standard_form import centre
@@ -48,7 +49,7 @@ class Batch(Shared):
         self.is_sound = linalg.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT
 
     @classmethod
-    def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> "Batch":
+    def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> Batch:
         """The batch of samples that each have their own dense columns."""
         (n, width), count = blocks[0].columns.shape, blocks[0].variable_count
         columns, centred = np.empty((len(blocks), n, width)), np.empty((len(blocks), count, n)).mT
@@ -64,7 +65,7 @@ class Batch(Shared):
         return cls(blocks, DenseBases(columns, inverse, l), centred, (split[0], split[1], split[2]))
 
     @classmethod
-    def sharing(cls, blocks: Sequence[Block], space: Space) -> "Batch":
+    def sharing(cls, blocks: Sequence[Block], space: Space) -> Batch:
         """The batch of samples that have the same columns, whose basis is known."""
         projection = space.basis
         block, triangle = projection.block, projection.triangle
@@ -84,12 +85,12 @@ class Batch(Shared):
         tails = kernels.tails(coordinates, grams, triangle.condition)
         return cls(blocks, bases, centred, (coordinates, tails, sizes))
 
-    @lazy
+    @cached_property
     def to_first(self) -> Array:
         """The map from the last g + 1 entries of a = [-theta, 1] to the first coefficient."""
         return -self.unscale[:, 0] / self.unscale[:, -1, -1:]
 
-    @lazy
+    @cached_property
     def Y(self) -> Array:
         """The variables [X, y], orthonormal and with the controls partialled out."""
         if not self.l:
@@ -111,24 +112,24 @@ class Batch(Shared):
         zeros = np.zeros((len(coordinates), self.l, *coordinates.shape[2:]))
         return self.bases.times(np.concatenate([zeros, coordinates], axis=1))
 
-    @lazy
+    @cached_property
     def fitted(self) -> Array:
         """The first-stage fit, Pt Y."""
         return self.on_instruments(self.explained)
 
-    @lazy
+    @cached_property
     def V(self) -> Array:
         """The first-stage residuals, M Y."""
         return self.Y - self.fitted
 
-    @lazy
+    @cached_property
     def U(self) -> Array:
         """The regressors and the outcome, [Qw, X, y]."""
         U = np.empty((len(self.A), self.l + self.g + 1, self.n)).mT
         U[..., : self.l], U[..., self.l :] = self.bases.Qw, self.Y
         return U
 
-    @lazy
+    @cached_property
     def m(self) -> Array:
         """The moments of each column of `U`, Q'U."""
         m = np.zeros((len(self.A), self.l + self.k, self.l + self.g + 1))
@@ -160,7 +161,7 @@ class Batch(Shared):
         T = self.bases.grams(a, onto).reshape(len(a), -1)
         return np.vecdot(T, T)
 
-    @lazy
+    @cached_property
     def clusters(self) -> Indices:
         """The cluster of each row, if there are clusters. All the samples have as many."""
         codes = [block.clusters[0].codes if block.clusters else () for block in self.blocks]

@@ -6,13 +6,14 @@ Products are taken sample by sample, so none depends on which others are in the 
 
 import functools
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.gathered import GatheredMatrix
 from fastiv._algebra.projection import Onto
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 from fastiv.kernels import batch as kernels
 
 
@@ -58,7 +59,7 @@ class Bases(ABC):
         """The leading columns of Q."""
         return self.times(np.eye(count)[None])
 
-    @lazy
+    @cached_property
     def Qw(self) -> Array:
         """The basis of the controls."""
         return self.array(self.l)
@@ -83,7 +84,7 @@ class DenseBases(Bases):
     def cross(self, values: Array) -> Array:
         return times(self.inverse.mT, times(self.columns.mT, values))
 
-    @lazy
+    @cached_property
     def _leverages(self) -> dict[Onto, Array]:
         on_controls, on_both = kernels.leverages(self.columns, self.inverse, self.l)
         return {

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -12,13 +12,11 @@ from fastiv._algebra.matrix import Matrix
 from fastiv._algebra.sparse_span import SparseSpan
 from fastiv._types import Array, Indices
 
-T = TypeVar("T")
 
-
-def add(first: T, second: T) -> T:
+def add[T](first: T, second: T) -> T:
     """The sum of two values that have ``+``. Tuples of such values are added entry by entry."""
     if isinstance(first, tuple) and isinstance(second, tuple):
-        return cast("T", tuple(map(add, first, second)))
+        return cast("T", tuple(map(add, first, second, strict=True)))
     return operator.add(first, second)
 
 
@@ -37,13 +35,13 @@ class Source(Protocol):
     def effects(self) -> tuple[Groups, ...]:
         """The factors to absorb."""
 
-    def of_variable(self, j: int) -> "Source":
+    def of_variable(self, j: int) -> Source:
         """The same rows, with variable j as the only one."""
 
-    def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
+    def reduce[T](self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
         """Make one pass over the rows: merge ``work(block)`` over the blocks, in order."""
 
-    def first(self, work: Callable[["Block"], T]) -> T:
+    def first[T](self, work: Callable[[Block], T]) -> T:
         """The result of ``work`` on the first block alone."""
 
 
@@ -70,10 +68,10 @@ class Block:
     lost: Array | None = None  # the sum of squares that it took from each of [columns, variables]
     original: Array | None = None  # the variables before
 
-    def reduce(self, work: Callable[["Block"], T], merge: Callable[[T, T], T] = add) -> T:
+    def reduce[T](self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
         return work(self)
 
-    def first(self, work: Callable[["Block"], T]) -> T:
+    def first[T](self, work: Callable[[Block], T]) -> T:
         return work(self)
 
     @property
@@ -97,7 +95,7 @@ class Block:
         """
         return None if self.copies is None else 1 / self.copies
 
-    def of_variable(self, j: int) -> "Block":
+    def of_variable(self, j: int) -> Block:
         """The same rows, with variable j as the only one."""
         own, width = slice(j, j + 1), self.columns.shape[1]
         return replace(
@@ -107,7 +105,7 @@ class Block:
             original=None if self.original is None else self.original[:, own],
         )
 
-    def take(self, rows: Indices) -> "Block":
+    def take(self, rows: Indices) -> Block:
         """A new block of some rows, in which the clusters and effects are coded afresh."""
         return Block(
             self.columns.take(rows),

@@ -63,7 +63,7 @@ class ProjectionPart:
             self._copy = layout.arranged(dense, root)
 
     @classmethod
-    def of(cls, basis: Columns, layout: ClusterLayout) -> "ProjectionPart":
+    def of(cls, basis: Columns, layout: ClusterLayout) -> ProjectionPart:
         """The part that projects on an orthonormal basis."""
         matrix = basis.matrix
         assert matrix is not None

@@ -9,6 +9,7 @@ Those are taken out of the blocks, and noted.
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from fastiv._algebra.cluster_pairs import ClusterPairs
 from fastiv._algebra.pairs import Subspace
 from fastiv._algebra.sparse_products import csr_parts, row_range
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices, Mask, Sparse, lazy
+from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels import clusters as kernels
 
 OWN = 1 - 1e-6  # an eigenvalue above this counts as one
@@ -196,11 +197,11 @@ class ClusterBlocks:
         """Whether `apply` has no block to form."""
         return len(self._kept) == len(self._members)
 
-    def with_controls(self, controls: Subspace) -> "ClusterBlocks":
+    def with_controls(self, controls: Subspace) -> ClusterBlocks:
         """The blocks of the same P with another P_W."""
         return ClusterBlocks(self.whole, ClusterBasis(controls, self.layout), self.layout)
 
-    @lazy
+    @cached_property
     def pairs(self) -> ClusterPairs:
         """The sums over the blocks off the diagonal."""
         return ClusterPairs(self.whole, self.controls, self.layout)

@@ -32,7 +32,7 @@ class Totals(NamedTuple):
     sparse: Sparse
     dense: Array
 
-    def times(self, other: "Totals") -> RawProduct:
+    def times(self, other: Totals) -> RawProduct:
         """The cross-product self' other, in four blocks."""
         across = self.sparse.T.tocsr()
         side = self.sparse.T @ other.dense
@@ -139,7 +139,7 @@ class ClusterPairs:
         """The cross-product of the totals, for each wanted pair of sides."""
 
         def plus(first: list[RawProduct], second: list[RawProduct]) -> list[RawProduct]:
-            return list(map(add, first, second))
+            return list(map(add, first, second, strict=True))
 
         def work(start: int, stop: int) -> list[RawProduct]:
             totals = (self._totals(slab, sides) for slab in self.slabs[start:stop])

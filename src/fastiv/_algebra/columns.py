@@ -33,28 +33,28 @@ class Columns:
         self.width = transform.shape[1] + dense.shape[1]
 
     @classmethod
-    def of(cls, matrix: Matrix, transform: Array, scale: Array | None) -> "Columns":
+    def of(cls, matrix: Matrix, transform: Array, scale: Array | None) -> Columns:
         """The columns D(scale) matrix transform, with no dense part."""
         return cls(np.empty((matrix.shape[0], 0)), matrix, transform, scale)
 
-    def from_column(self, first: int) -> "Columns":
+    def from_column(self, first: int) -> Columns:
         """These columns, without some leading ones of the first part."""
         return Columns(self.dense, self.matrix, self.transform[:, first:], self.scale)
 
-    def beside(self, dense: Array) -> "Columns":
+    def beside(self, dense: Array) -> Columns:
         """These columns, with more on the right."""
         if self.dense.size:
             dense = np.concatenate([self.dense.T, dense.T]).T  # stored by columns
         return Columns(dense, self.matrix, self.transform, self.scale)
 
-    def scaled(self, scale: Array) -> "Columns":
+    def scaled(self, scale: Array) -> Columns:
         """These columns, with each row multiplied by a number."""
         dense = scale_rows(self.dense, scale) if self.dense.size else self.dense
         if self.matrix is None:
             return Columns(dense)
         return Columns(dense, self.matrix, self.transform, product(self.scale, scale))
 
-    def take(self, rows: Indices) -> "Columns":
+    def take(self, rows: Indices) -> Columns:
         scale = None if self.scale is None else self.scale[rows]
         return Columns(
             self.dense[rows], self.matrix and self.matrix.take(rows), self.transform, scale
@@ -106,7 +106,7 @@ class Columns:
         raw = self.matrix.grams(scale_rows(weights, product(self.scale, self.scale)))
         return self.transform.T @ raw @ self.transform
 
-    def cross_columns(self, other: "Columns", weights: Array | None = None) -> Array:
+    def cross_columns(self, other: Columns, weights: Array | None = None) -> Array:
         """The cross-product self' D(weights) other.
 
         The other's matrix must be the leading columns of this one's.
@@ -149,7 +149,7 @@ class Columns:
             values = matrix[start : start + step] @ self.transform
             yield slice(start, start + step), values, np.arange(len(values))
 
-    def sums(self, groups: Groups) -> "GroupSums":
+    def sums(self, groups: Groups) -> GroupSums:
         """The totals of the columns in each group."""
         if self.matrix is None:
             return GroupSums(np.empty((groups.count, 0)), self.transform, groups.sums(self.dense))
@@ -165,7 +165,7 @@ class GroupSums:
     transform: Array
     dense: Array
 
-    def __add__(self, other: "GroupSums") -> "GroupSums":
+    def __add__(self, other: GroupSums) -> GroupSums:
         return GroupSums(self.raw + other.raw, self.transform, self.dense + other.dense)
 
     def times(self, coefficients: Array) -> Array:
@@ -180,7 +180,7 @@ class GroupSums:
         first = np.vdot(T, gram @ T) if T.size else 0.0
         return float(first + np.vdot(self.dense, self.dense))
 
-    def cross(self, other: "GroupSums") -> Array:
+    def cross(self, other: GroupSums) -> Array:
         """The cross-product self' other."""
         last = self.dense.T.dot(other.dense)
         if not self.transform.size and not other.transform.size:

@@ -38,9 +38,9 @@ class DemeanedMatrix(SparseMatrix):
         on_groups = operator @ self.groups.summing(None).T
         return super().premultiply(operator) - self.means.premultiply(on_groups)
 
-    def select(self, columns: Indices) -> "DemeanedMatrix":
+    def select(self, columns: Indices) -> DemeanedMatrix:
         return DemeanedMatrix(self.values[:, columns], self.groups, self.means.values[:, columns])
 
-    def take(self, rows: Indices) -> "DemeanedMatrix":
+    def take(self, rows: Indices) -> DemeanedMatrix:
         groups = Groups(self.groups.codes[rows], self.groups.count)
         return DemeanedMatrix(self.values[rows], groups, self.means.values)

@@ -1,5 +1,7 @@
 """The projection by an explicit orthonormal basis, beside any sparse span taken out first."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fastiv import _machine
@@ -13,7 +15,7 @@ from fastiv._algebra.projection import Onto, PairSum, Projection, Ranks
 from fastiv._algebra.rank import ordered_cholesky
 from fastiv._algebra.sparse_products import row_pairs
 from fastiv._algebra.triangle import Split, Triangle, split_again
-from fastiv._types import Array, Indices, Sparse, lazy
+from fastiv._types import Array, Indices, Sparse
 
 
 class DenseProjection(Projection):
@@ -42,11 +44,11 @@ class DenseProjection(Projection):
         """The rows. A projection of chunks has none, until `on` gives it those of one chunk."""
         return in_memory(self.source)
 
-    def on(self, block: Block) -> "DenseProjection":
+    def on(self, block: Block) -> DenseProjection:
         """The same basis, on another block of rows."""
         return DenseProjection(block, self.triangle, self.control_count)
 
-    def leading(self, instruments: int) -> "DenseProjection":
+    def leading(self, instruments: int) -> DenseProjection:
         """This projection with only its first instruments."""
         triangle = self.triangle.leading(self.w + instruments)
         return DenseProjection(self.source, triangle, self.control_count)
@@ -55,30 +57,30 @@ class DenseProjection(Projection):
     def kept(self) -> Indices:
         return self.triangle.recoding.columns[self.hidden :] - self._dummy_count
 
-    @lazy
+    @cached_property
     def _whole(self) -> Columns:
         """The whole basis, with the hidden dummies."""
         block, triangle = self.block, self.triangle
         return Columns.of(triangle.recoding(block), triangle.inverse, block.root_weights)
 
-    @lazy
+    @cached_property
     def _controls(self) -> Columns:
         """The basis of the hidden dummies and the controls."""
         w, whole = self.w, self._whole
         assert whole.matrix is not None
         return Columns.of(whole.matrix.select(np.arange(w)), whole.transform[:w, :w], whole.scale)
 
-    @lazy
+    @cached_property
     def Q(self) -> Columns:
         """The basis of the controls and instruments, [Qw, Qz]."""
         return self._whole.from_column(self.hidden) if self.hidden else self._whole
 
-    @lazy
+    @cached_property
     def Qw(self) -> Columns:
         basis = self._controls.from_column(self.hidden) if self.hidden else self._controls
         return basis if basis.width > FEW else Columns(basis.array())
 
-    @lazy
+    @cached_property
     def Qz(self) -> Columns:
         """The instruments, each orthonormalised against everything before it."""
         return self._whole.from_column(self.w)
@@ -122,7 +124,7 @@ class DenseProjection(Projection):
     def apply(self, values: Array, onto: Onto) -> Array:
         return self.subspace(onto).apply(values)
 
-    @lazy
+    @cached_property
     def _basis_leverages(self) -> dict[Onto, Array]:
         matrix = self._whole.matrix
         assert matrix is not None
@@ -163,7 +165,7 @@ class DenseProjection(Projection):
         for j, onto in enumerate(ontos):
             if (space := self.subspace(onto)).span is not None:
                 sums[j] = pairs.inner_products(sums[j], sums[j]) + pairs.span_terms(space, space, a)
-        return tuple(map(PairSum, sums, diagonals))
+        return tuple(map(PairSum, sums, diagonals, strict=True))
 
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
         if self.span is not None:

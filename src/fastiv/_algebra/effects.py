@@ -8,7 +8,7 @@ of the equations stays sparse; where many do, it fills in but iteration is quick
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +20,8 @@ from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import Operator, gram, repeated_times, row_pairs, times
 from fastiv._algebra.sparse_span import Solver, SparseSpan
 from fastiv._errors import InputError, SolverError, TooLargeError
-from fastiv._types import Array, Mask, Sparse, lazy
+from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.standard_form import SUSPECT
-
-T = TypeVar("T")
 
 FIRST_STEPS = 100  # of the first attempt to iterate; well-connected panels need about 40
 MOST_STEPS = 60_000
@@ -38,8 +36,8 @@ class Effects(SparseSpan):
         self.largest = self.factors[0]
         self.mass = self.largest.sums(weights)  # the weight of each of its levels
 
-    @lazy
-    def _others(self) -> "_OtherFactors":
+    @cached_property
+    def _others(self) -> _OtherFactors:
         return _OtherFactors(self.factors, self.weights, self.mass)
 
     @property
@@ -63,7 +61,7 @@ class Effects(SparseSpan):
                 means -= self._others.means_of(out[:, count:].T).T
         return out
 
-    @lazy
+    @cached_property
     def cholesky(self) -> SparseCholesky:
         squares = np.append(self.mass, self._others.squares if len(self.factors) > 1 else [])
         try:
@@ -74,7 +72,7 @@ class Effects(SparseSpan):
                 "partial the effects out and do not need them; nor do 2SLS and LIML by default."
             ) from None
 
-    @lazy
+    @cached_property
     def leverages(self) -> Array:
         if len(self.factors) > 1:
             return super().leverages
@@ -112,7 +110,7 @@ class _OtherFactors:
         totals /= self.mass[:, None]
         return totals
 
-    @lazy
+    @cached_property
     def squares(self) -> Array:
         """The diagonal of R'R, with infinity for levels that are plainly redundant.
 
@@ -130,10 +128,11 @@ class _OtherFactors:
             out[~_OtherFactors(self.factors, None, self.factors[0].sums(None)).independent] = np.inf
         return out
 
-    @lazy
+    @cached_property
     def _has_light_rows(self) -> bool:
         least = 100 * SUSPECT * self.diagonal.max()
-        return self.weights is not None and self.weights.min() < min(least, self.weights.max() / 10)
+        weights = self.weights
+        return weights is not None and bool(weights.min() < min(least, weights.max() / 10))
 
     @property
     def _is_rank_known(self) -> bool:
@@ -197,7 +196,7 @@ class _OtherFactors:
         order = order.within(reduced.nnz * 2)
         return IterativeCore(reduced, order, squares, self.steps, is_full_rank)
 
-    def using(self, work: Callable[[Solver], T]) -> T:
+    def using[T](self, work: Callable[[Solver], T]) -> T:
         """Run ``work`` with a solver. If iteration is slow, choose again with more budget."""
         while self.steps <= MOST_STEPS:
             try:

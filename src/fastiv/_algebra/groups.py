@@ -48,20 +48,20 @@ class Groups:
     count: int
 
     @classmethod
-    def of(cls, labels: np.ndarray | pd.Series) -> "Groups":
+    def of(cls, labels: np.ndarray | pd.Series) -> Groups:
         """The groups of equal labels, coded in order of appearance."""
         codes, distinct = code_labels(labels)
         return cls(codes, len(distinct))
 
-    def pair_codes(self, other: "Groups") -> Indices:
+    def pair_codes(self, other: Groups) -> Indices:
         """For each row, a code for its pair of groups."""
         return self.codes * other.count + other.codes
 
-    def crossed(self, other: "Groups") -> "Groups":
+    def crossed(self, other: Groups) -> Groups:
         """The intersections of these groups with the other's."""
         return Groups.of(self.pair_codes(other))
 
-    def is_nested_in(self, other: "Groups") -> bool:
+    def is_nested_in(self, other: Groups) -> bool:
         """Whether each of these groups lies within one of the other's."""
         if self.count < other.count:
             return False
@@ -77,7 +77,7 @@ class Groups:
                 return False
         return True
 
-    def take(self, rows: Indices) -> "Groups":
+    def take(self, rows: Indices) -> Groups:
         """The groups of some rows, coded afresh so that none is empty."""
         return Groups.of(self.codes[rows])
 
@@ -99,7 +99,7 @@ class Groups:
         is_long = len(values) == len(self.codes) > max(50_000, 20 * self.count) and values.size > 0
         return is_long and values.flags.f_contiguous and values.dtype == np.float64
 
-    def table(self, other: "Groups", weights: Array | None) -> Array | Sparse:
+    def table(self, other: Groups, weights: Array | None) -> Array | Sparse:
         """The weight of the rows in each pair of groups; sparse if most pairs must be empty."""
         size, scale = len(self.codes), np.empty(0) if weights is None else weights
         if self.count * other.count <= 2 * size:
@@ -118,7 +118,7 @@ class Groups:
         rows[self.codes[among]] = among
         return rows
 
-    def connected_through(self, other: "Groups") -> "Groups":
+    def connected_through(self, other: Groups) -> Groups:
         """A partition of these groups into the sets that chains of the other's link."""
         roots = kernels.components(self.codes, other.codes, self.count + other.count, self.count)
         return Groups.of(roots[: self.count])

@@ -1,7 +1,6 @@
 """Refusing columns whose squares a float cannot hold."""
 
 import numpy as np
-from scipy import sparse
 
 from fastiv._algebra.block import Block, Source
 from fastiv._errors import InputError, listing
@@ -50,7 +49,9 @@ def _range_error(
 def _extremes(block: Block) -> Extremes:
     parts = block.columns.plain(), block.variables
     lows, highs = (
-        np.concatenate([each.toarray().ravel() if sparse.issparse(each) else each for each in ends])
+        np.concatenate(
+            [each if isinstance(each, np.ndarray) else each.toarray().ravel() for each in ends]
+        )
         for ends in ([part.min(axis=0) for part in parts], [part.max(axis=0) for part in parts])
     )
     return lows, highs, 1.0 if block.weights is None else float(block.weights.max())

@@ -108,19 +108,19 @@ class Matrix(ABC):
         """The R of D(sqrt(weights)) S by Householder QR."""
 
     @abstractmethod
-    def select(self, columns: Indices) -> "Matrix":
+    def select(self, columns: Indices) -> Matrix:
         """The matrix of some columns, whose positions must increase."""
 
     @abstractmethod
-    def take(self, rows: Indices) -> "Matrix":
+    def take(self, rows: Indices) -> Matrix:
         """The matrix of some rows."""
 
     @abstractmethod
-    def densified(self) -> "Matrix":
+    def densified(self) -> Matrix:
         """The same matrix, with every column read as a dense one."""
 
     @abstractmethod
-    def recoded(self, shift: Array | None, transform: Array | None) -> "Matrix":
+    def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
         """This matrix with its dense columns C replaced by (C - shift) transform.
 
         The transform is upper triangular.
@@ -154,11 +154,11 @@ class Matrix(ABC):
         """How many entries of the sparse columns a row has, on average."""
         return 0.0
 
-    def dense_and_sparse(self) -> tuple["Matrix", Sparse]:
+    def dense_and_sparse(self) -> tuple[Matrix, Sparse]:
         """The dense columns, and the sparse ones as one array."""
         return self, sparse.csr_array((self.shape[0], 0))
 
-    def recombined(self, places: Indices, recipes: Array) -> "Matrix":
+    def recombined(self, places: Indices, recipes: Array) -> Matrix:
         """This matrix with the columns at ``places`` replaced by the dense S recipes."""
         mix = np.eye(self.shape[1])
         mix[:, places] = recipes

@@ -39,7 +39,7 @@ class PairSum:
     everything: Array  # the sum with the pairs (i, i), or the moment matrices that give it
     diagonal: Array  # the sum over those pairs alone
 
-    def __add__(self, other: "PairSum") -> "PairSum":
+    def __add__(self, other: PairSum) -> PairSum:
         return PairSum(self.everything + other.everything, self.diagonal + other.diagonal)
 
     def value(self) -> Array:

@@ -52,7 +52,7 @@ class Recoding:
         replaced = () if self.residuals is None else self.residuals[0]
         return ~np.isin(np.arange(len(self.columns)), [*self.dense, *replaced])
 
-    def leading(self, count: int) -> "Recoding":
+    def leading(self, count: int) -> Recoding:
         """The recoding of the first kept columns alone."""
         first = replace(self, columns=self.columns[:count], residuals=None)
         if self.transform is not None:

@@ -47,7 +47,7 @@ class Space(Shared):
         return self.known
 
     @property
-    def with_basis(self) -> "Space":
+    def with_basis(self) -> Space:
         """The same columns with an explicit basis, however many and sparse they are."""
         if not self.is_sparse:
             return self

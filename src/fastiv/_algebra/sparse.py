@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +13,6 @@ from fastiv._algebra.sparse_products import csr_parts, times
 from fastiv._algebra.tiled import TiledMatrix
 from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels.sparse import add_upper_gram, quadratic_forms
-
-T = TypeVar("T")
 
 
 class _PartlySparse(Matrix):
@@ -71,7 +68,7 @@ class SparseMatrix(_PartlySparse):
     def cross(self, values: Array) -> Array:
         return times(self.values.T, values)
 
-    def _split(self, work: Callable[[int, int], T]) -> list[T]:
+    def _split[T](self, work: Callable[[int, int], T]) -> list[T]:
         """Run ``work(start, stop)`` on ranges of the rows, on threads if that pays."""
         pairs = float(self.values.nnz) ** 2 / self.shape[0]
         return _machine.split(work, self.shape[0], 10 * pairs if pairs > self.shape[1] ** 2 else 0)
@@ -102,14 +99,14 @@ class SparseMatrix(_PartlySparse):
     def premultiply(self, operator: Sparse) -> Sparse:
         return operator @ self.values
 
-    def select(self, columns: Indices) -> "SparseMatrix":
+    def select(self, columns: Indices) -> SparseMatrix:
         if not len(columns) or columns[-1] - columns[0] >= len(columns):
             return SparseMatrix(self.values[:, columns])
         if len(columns) == self.shape[1]:
             return self
         return SparseMatrix(self.values[:, columns[0] : columns[-1] + 1])
 
-    def take(self, rows: Indices) -> "SparseMatrix":
+    def take(self, rows: Indices) -> SparseMatrix:
         return SparseMatrix(self.values[rows])
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:

@@ -7,6 +7,7 @@ before it span is skipped, so inv(G) means the inverse for the other columns, pa
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ from fastiv._algebra.rank import ordered_cholesky
 from fastiv._algebra.sparse import SparseMatrix
 from fastiv._algebra.sparse_products import csr_parts, from_parts
 from fastiv._errors import TooLargeError
-from fastiv._types import Array, Indices, Mask, Sparse, lazy
+from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels import cholesky as kernels
 from fastiv.kernels.ordering import minimum_degree
 from fastiv.kernels.standard_form import SUSPECT
@@ -38,7 +39,7 @@ class EliminationOrder:
     members: Indices  # columns of G, in its own order
 
     @classmethod
-    def of(cls, pattern: Sparse, budget: float = _MOST_OPERATIONS) -> "EliminationOrder":
+    def of(cls, pattern: Sparse, budget: float = _MOST_OPERATIONS) -> EliminationOrder:
         """A minimum-degree order for a symmetric matrix with this pattern.
 
         The head ends where the rest is nearly dense, or would cost more than the budget.
@@ -64,7 +65,7 @@ class EliminationOrder:
         """The cost of the whole factorisation, in sparse operations."""
         return float(np.sum(np.diff(self.starts) ** 2.0)) + self.core**3 / (3 * _DENSE_SPEED)
 
-    def within(self, operations: float) -> "EliminationOrder":
+    def within(self, operations: float) -> EliminationOrder:
         """This order with its head cut short, to cost no more than so many operations."""
         head = int(np.cumsum(np.diff(self.starts) ** 2.0).searchsorted(operations))
         position = np.where(self.position < head, self.position, -1)
@@ -173,7 +174,7 @@ class SparseCholesky(Elimination):
         directions = np.random.default_rng(0).normal(size=(4, self.size)) * sizes
         return float(np.vdot(directions, self.solve(directions))) / len(directions)
 
-    @lazy
+    @cached_property
     def _inverse(self) -> kernels.Inverse:
         """The entries of inv(G) on the pattern of the factor."""
         core = np.zeros((self.size - self.head,) * 2)

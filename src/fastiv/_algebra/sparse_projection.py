@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +23,6 @@ from fastiv._algebra.storage import dense_matrix
 from fastiv._algebra.triangle import Split, find_triangle
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE
-
-Linear = TypeVar("Linear", float, Array)
 
 # Sums of variance inflation factors. Dummies have an exact cross-product, and can bear more.
 _TOLERABLE, _TOLERABLE_FOR_DUMMIES = 1e11, 1e14
@@ -155,7 +152,9 @@ class SparseProjection(Projection):
     def partialled(self, block: Block, split: Split, mix: Array) -> Array:
         return self.controls.partialled(block, split, mix)
 
-    def _select(self, onto: Onto, of: Callable[[DenseProjection], Linear]) -> Linear:
+    def _select[Linear: (float, Array)](
+        self, onto: Onto, of: Callable[[DenseProjection], Linear]
+    ) -> Linear:
         """A quantity that is linear in the projection, from its values for P and P_W."""
         if onto is Onto.INSTRUMENTS:
             return of(self.whole) - of(self.controls)

@@ -1,6 +1,7 @@
 """The projection on the span of sparse columns, without a basis for it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ from fastiv._algebra.matrix import product, scale_rows
 from fastiv._algebra.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.sparse_products import csr_parts, from_parts, gram, times
 from fastiv._errors import SolverError
-from fastiv._types import Array, Mask, Sparse, lazy
+from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.sparse import Csr
 from fastiv.kernels.sparse_products import sweep
 
@@ -50,7 +51,7 @@ class SparseSpan:
             self._parts = csr_parts(self.others)
         self.entries = self._parts[2]  # of the other columns
 
-    @lazy
+    @cached_property
     def columns(self) -> Sparse:
         """The matrix S."""
         count, size = self.dummies.shape
@@ -60,12 +61,12 @@ class SparseSpan:
         dummies = from_parts(starts, places, np.ones(count * size), self.width)
         return dummies if self.others is None else dummies + self.others
 
-    @lazy
+    @cached_property
     def gram(self) -> Sparse:
         """The cross-product G."""
         return gram(self.columns, self.weights)
 
-    @lazy
+    @cached_property
     def pattern(self) -> Sparse:
         """A matrix with an entry for each pair of columns that share a row."""
         if self.entries.min(initial=1.0) > 0:
@@ -73,7 +74,7 @@ class SparseSpan:
         # Entries of G can cancel, but leverages and pair sums still need them.
         return gram(abs(self.columns), None)
 
-    @lazy
+    @cached_property
     def cholesky(self) -> SparseCholesky:
         _progress.set_step(f"factorising {self.width:,} sparse columns")
         return SparseCholesky(self.gram, EliminationOrder.of(self.pattern), self.gram.diagonal())
@@ -108,7 +109,8 @@ class SparseSpan:
             # Where rounding stops all progress, a small error is accepted.
             is_off &= (errors < before / 10) | (errors > 1e-9 * np.sqrt(left[pending]))
             if not is_off.any():
-                return np.maximum(given - left, 0.0)
+                with np.errstate(invalid="ignore"):  # squares that overflow are refused by name
+                    return np.maximum(given - left, 0.0)
             pending, before = pending[is_off], errors[is_off]
             sums, left[pending] = self._sweep(values, pending, np.ascontiguousarray(step[is_off]))
         raise SolverError(
@@ -155,7 +157,7 @@ class SparseSpan:
         scale = values if self.weights is None else values * np.sqrt(self.weights)
         return self.cholesky.sum_of_forms(groups.summing(scale).tocsr() @ self.columns)
 
-    @lazy
+    @cached_property
     def leverages(self) -> Array:
         """The diagonal of the projection on this span."""
         return scale_rows(self.cholesky.row_forms(self.columns), self.weights)
@@ -164,7 +166,7 @@ class SparseSpan:
         """The cross-product S' D(weights a) S for each column of ``a``."""
         return [gram(self.columns, product(self.weights, column)) for column in a.T]
 
-    def pair_sums(self, a: Array, inner: "SparseSpan") -> Array:
+    def pair_sums(self, a: Array, inner: SparseSpan) -> Array:
         """The sum over all i, j of P_ij R_ij a_i a_j', for this span's P and the inner's R.
 
         The columns of ``inner`` are these, or the leading ones of them.
@@ -174,7 +176,7 @@ class SparseSpan:
             return self.cholesky.traces(grams)
         return self._beside(inner).traces([_linking(each, count) for each in grams]) / 2
 
-    def _beside(self, inner: "SparseSpan") -> SparseCholesky:
+    def _beside(self, inner: SparseSpan) -> SparseCholesky:
         """The factor of both cross-products as one block diagonal, with room to link them."""
         spans: Sequence[SparseSpan] = self, inner
         both = sparse.block_diag([span.gram for span in spans], format="csr")

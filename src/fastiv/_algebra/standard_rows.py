@@ -1,12 +1,14 @@
 """One block of rows in standard form: partialled variables, fits, residuals and leverages."""
 
+from functools import cached_property
+
 from fastiv._algebra.block import Block
 from fastiv._algebra.columns import Columns
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, Projection
 from fastiv._algebra.standard_form import StandardForm
-from fastiv._types import Array, Mask, Shared, lazy
+from fastiv._types import Array, Mask, Shared
 
 
 class StandardRows(Shared):
@@ -38,7 +40,7 @@ class StandardRows(Shared):
     def _standardised(self, variables: Array) -> Array:
         return self.form.unscale.T.dot(variables.T).T  # stored by columns
 
-    @lazy
+    @cached_property
     def Y(self) -> Array:
         """The variables [X, y], orthonormal and with the controls partialled out."""
         return self.projection.partialled(self.block, self.form.split, self.form.unscale)
@@ -49,7 +51,7 @@ class StandardRows(Shared):
         given = self.block.variables if self.block.original is None else self.block.original
         return self._standardised(scale_rows(given, self.block.root_weights))
 
-    @lazy
+    @cached_property
     def fitted(self) -> Array:
         """The first-stage fit, Pt Y."""
         known = self.form.split.fitted
@@ -57,27 +59,27 @@ class StandardRows(Shared):
             self.basis.Qz.times(self.form.explained) if known is None else self._standardised(known)
         )
 
-    @lazy
+    @cached_property
     def V(self) -> Array:
         """The first-stage residuals, M Y."""
         return self.Y - self.fitted
 
-    @lazy
+    @cached_property
     def U(self) -> Columns:
         """The regressors and the outcome, [Qw, X, y]."""
         return self.Qw.beside(self.Y)
 
-    @lazy
+    @cached_property
     def h(self) -> Array:
         """The diagonal of P."""
         return scale_rows(self.projection.leverages(Onto.BOTH), self.shares)
 
-    @lazy
+    @cached_property
     def hw(self) -> Array:
         """The diagonal of P_W."""
         return scale_rows(self.projection.leverages(Onto.CONTROLS), self.shares)
 
-    @lazy
+    @cached_property
     def ht(self) -> Array:
         """The diagonal of Pt."""
         return scale_rows(self.projection.leverages(Onto.INSTRUMENTS), self.shares)

@@ -3,7 +3,8 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, TypeGuard, TypeVar
+from functools import cached_property
+from typing import Literal, TypeGuard
 
 import numpy as np
 
@@ -12,10 +13,8 @@ from fastiv._algebra import linalg
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.matrix import Matrix, nested_leverages, scale_rows, weighted_gram
 from fastiv._algebra.sparse_products import times
-from fastiv._types import Array, Indices, RealArray, Sparse, lazy
+from fastiv._types import Array, Indices, RealArray, Sparse
 from fastiv.kernels.tiles import copy_shifted
-
-T = TypeVar("T")
 
 TILE = 100_000  # elements
 
@@ -81,7 +80,7 @@ class TiledMatrix(Matrix):
         count = len(range(*rows.indices(self.shape[0])))
         return self._read(rows, np.empty((count, self.shape[1]), order=self.layout))
 
-    def reduce(
+    def reduce[T](
         self,
         work: Callable[[slice, Array], T],
         merge: Callable[[T, T], T] = operator.iadd,
@@ -126,12 +125,12 @@ class TiledMatrix(Matrix):
         self.reduce(store)
         return out
 
-    @lazy
+    @cached_property
     def _float_pieces(self) -> list[Array]:
         """Those of the pieces that are float64 arrays."""
         return [piece for piece in self.pieces if _is_float64(piece)]
 
-    @lazy
+    @cached_property
     def _is_read_in_place(self) -> bool:
         """Whether a product can use the pieces as they are, and subtract the shift after."""
         if self.index is not None or self.transform is not None or len(self.pieces) > 4:
@@ -145,10 +144,10 @@ class TiledMatrix(Matrix):
         spread = np.abs(self[:: max(self.shape[0] // 64, 1)]).mean(axis=0)
         return bool((np.abs(self.shift) <= 30 * spread).all())  # or digits would be lost
 
-    def _in_place(self, work: Callable[[slice, Array, slice], T]) -> list[list[T]]:
+    def _in_place[T](self, work: Callable[[slice, Array, slice], T]) -> list[list[T]]:
         """The results of ``work(rows, values, columns)`` on every piece of every tile."""
         size, height = self.shape[0], max(4 * TILE // max(self.shape[1], 8), 1)
-        columns = list(map(slice, self.edges, self.edges[1:]))
+        columns = list(map(slice, self.edges, self.edges[1:], strict=False))
 
         def run(start: int, stop: int) -> list[list[T]]:
             tiles = (slice(top, min(top + height, stop)) for top in range(start, stop, height))
@@ -267,7 +266,7 @@ class TiledMatrix(Matrix):
 
         return self.reduce(work, linalg.stack_triangles)
 
-    def select(self, columns: Indices) -> "TiledMatrix":
+    def select(self, columns: Indices) -> TiledMatrix:
         pieces: list[RealArray | Matrix] = []
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
             own = columns[(first <= columns) & (columns < last)] - first
@@ -285,14 +284,14 @@ class TiledMatrix(Matrix):
             None if self.transform is None else self.transform[: len(columns), : len(columns)],
         )
 
-    def take(self, rows: Indices) -> "TiledMatrix":
+    def take(self, rows: Indices) -> TiledMatrix:
         index = rows if self.index is None else self.index[rows]
         return TiledMatrix(self.pieces, index, self.shift, self.transform)
 
     def densified(self) -> Matrix:
         return self
 
-    def recoded(self, shift: Array | None, transform: Array | None) -> "TiledMatrix":
+    def recoded(self, shift: Array | None, transform: Array | None) -> TiledMatrix:
         return TiledMatrix(self.pieces, self.index, shift, transform)
 
     def typical_row(self) -> Array:

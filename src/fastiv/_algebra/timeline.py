@@ -1,11 +1,12 @@
 """Where rows lie in time, whatever their order."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra.groups import Groups
-from fastiv._types import Indices, lazy
+from fastiv._types import Indices
 
 
 @dataclass
@@ -16,13 +17,13 @@ class Timeline:
     steps: Indices  # when each period is, in steps of time
     units: Groups | None = None
 
-    def take(self, rows: Indices) -> "Timeline":
+    def take(self, rows: Indices) -> Timeline:
         """The timeline of some rows."""
         periods = self.periods.take(rows)
         steps = self.steps[self.periods.codes[rows[periods.examples()]]]
         return Timeline(periods, steps, None if self.units is None else self.units.take(rows))
 
-    @lazy
+    @cached_property
     def _sorted(self) -> tuple[Indices, Indices]:
         """The order of the periods, or of the rows by unit and period, and the steps between them.
 
@@ -49,7 +50,7 @@ class Timeline:
         gaps = self._sorted[1]
         return gaps[gaps > 0]
 
-    @lazy
+    @cached_property
     def span(self) -> int:
         """The number of steps that the longest series covers, with both its ends."""
         gaps = np.append(-1, self._sorted[1])

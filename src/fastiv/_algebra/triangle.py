@@ -40,7 +40,7 @@ class Triangle:
     condition: float  # of the scaled cross-product, within a factor of its order
     sizes: Array  # of all the user's columns: their norms, raised if they were stored coarsely
 
-    def leading(self, count: int) -> "Triangle":
+    def leading(self, count: int) -> Triangle:
         """The triangle of the first columns alone."""
         inverse = self.inverse[:count, :count].copy()
         return replace(self, recoding=self.recoding.leading(count), inverse=inverse)
@@ -57,13 +57,13 @@ class Split:
     is_accurate: bool  # did Y'M Y keep its digits in the cross-product?
     fitted: Array | None = None  # Pt Y, if the instruments have no basis to give it
 
-    def leading(self, count: int) -> "Split":
+    def leading(self, count: int) -> Split:
         """The split on the first columns alone."""
         tail = self.tail.copy()
         add_rows(tail, self.coordinates[count:])
         return replace(self, coordinates=self.coordinates[:count], tail=tail)
 
-    def of_variable(self, j: int) -> "Split":
+    def of_variable(self, j: int) -> Split:
         """The split of one variable alone."""
         tail = np.full((1, 1), np.linalg.norm(self.tail[:, j]))
         coordinates = self.coordinates[:, [j]].copy()

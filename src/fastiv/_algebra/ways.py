@@ -7,13 +7,9 @@ themselves and then the intersection of every two, of every three, and so on.
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import TypeVar
 
 from fastiv._algebra.groups import Groups
 from fastiv._types import Array
-
-T = TypeVar("T")
-Sum = TypeVar("Sum", float, Array)
 
 MOST_WAYS = 8  # each one more doubles the work
 
@@ -36,12 +32,12 @@ def intersected(columns: Sequence[Groups], ways: Sequence[Sequence[int]]) -> tup
     return tuple(found.values())
 
 
-def ways_of(clusters: Sequence[T]) -> Sequence[T]:
+def ways_of[T](clusters: Sequence[T]) -> Sequence[T]:
     """The ways among a block's clusters, without their intersections: w of the 2^w - 1."""
     return clusters[: len(clusters).bit_length()]
 
 
-def combine_ways(parts: Sequence[Sum]) -> Sum:
+def combine_ways[Sum: (float, Array)](parts: Sequence[Sum]) -> Sum:
     """The sum over linked pairs of rows, from the sums within each of a block's clusterings."""
     total = parts[0]
     for subset, part in zip(_subsets(len(ways_of(parts)))[1:], parts[1:], strict=True):

@@ -17,7 +17,7 @@ class Precomputed:
     factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)
     missing: Mask | None = None
 
-    def in_order_of(self, hashes: Hashes) -> "Precomputed":
+    def in_order_of(self, hashes: Hashes) -> Precomputed:
         """The same values, for the same rows in the order that they have now."""
         places = former_places(hashes, self.hashes)
         if places is None:

@@ -5,7 +5,7 @@ import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING
 
 from fastiv import _machine
 from fastiv._chunks.notes import ChunkNotes
@@ -18,10 +18,9 @@ if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from dask.delayed import Delayed
 
-T = TypeVar("T")
 # From a data frame and that chunk's notes, if there are any yet. It gives None if it finds no rows.
-Work = Callable[[object, ChunkNotes | None], T | None]
-Merge = Callable[[T, T], T]
+type Work[T] = Callable[[object, ChunkNotes | None], T | None]
+type Merge[T] = Callable[[T, T], T]
 BarOptions = dict[str, object]  # for tqdm
 
 
@@ -40,7 +39,7 @@ def other_columns_error(names: Iterable[object]) -> InputError:
     )
 
 
-def _merge_present(merge: Merge[T], first: T | None, second: T | None) -> T | None:
+def _merge_present[T](merge: Merge[T], first: T | None, second: T | None) -> T | None:
     """Merge two results, where None stands for chunks without rows."""
     return second if first is None else first if second is None else merge(first, second)
 
@@ -55,7 +54,7 @@ class Passes(ABC):
         """Tasks refer to the model that sends them, but must not carry all its data along."""
         return {**vars(self), "data": None}
 
-    def reduce(
+    def reduce[T](
         self, work: Work[T], merge: Merge[T], notes: Sequence[ChunkNotes] | None
     ) -> T | None:
         """Make one pass: merge the results of ``work`` on the chunks, in order.
@@ -71,7 +70,7 @@ class Passes(ABC):
         return self._reduce(work, functools.partial(_merge_present, merge), notes, settings)
 
     @abstractmethod
-    def _reduce(
+    def _reduce[T](
         self,
         work: Work[T],
         merge: Merge[T | None],
@@ -87,13 +86,13 @@ class Passes(ABC):
     def narrow(self, columns: list[str]) -> None:  # noqa: B027
         """Read only these columns from now on, if the source can."""
 
-    def first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+    def first[T](self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         """The result of ``work`` on the first chunk that has rows."""
         self._require_data()
         return self._first(work, notes)
 
     @abstractmethod
-    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None: ...
+    def _first[T](self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None: ...
 
     def _require_data(self) -> None:
         if self.data is None:
@@ -120,7 +119,7 @@ class LocalPasses(Passes):
             raise NoRowsError()
         return frame
 
-    def _frames(self) -> Generator[object, None, None]:
+    def _frames(self) -> Generator[object]:
         """The chunks, from a new call of the source."""
         # A reader that is left part of the way through would keep its file open.
         with contextlib.ExitStack() as stack:
@@ -143,7 +142,7 @@ class LocalPasses(Passes):
                 yield first.pop()
                 yield from frames
 
-    def _results(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
+    def _results[T](self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> Iterator[T | None]:
         """The result of ``work`` on each chunk, with one chunk in memory at a time."""
         count = 0
         with contextlib.closing(self._frames()) as frames:
@@ -159,7 +158,7 @@ class LocalPasses(Passes):
                 f"there were {len(notes):,} chunks, and now there are {count:,}"
             )
 
-    def _reduce(
+    def _reduce[T](
         self,
         work: Work[T],
         merge: Merge[T | None],
@@ -169,25 +168,25 @@ class LocalPasses(Passes):
         with bar_class()(self._results(work, notes), total=notes and len(notes), **bar) as results:
             return functools.reduce(merge, results, None)
 
-    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+    def _first[T](self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         return next((found for found in self._results(work, notes) if found is not None), None)
 
 
-class _Opaque(Generic[T]):
+class _Opaque[T]:
     """A wrapper that hides a value from Dask, which would search it for tasks."""
 
     def __init__(self, value: T) -> None:
         self.value = value
 
 
-def _task(
+def _task[T](
     work: _Opaque[Work[T]], frame: object, notes: _Opaque[ChunkNotes | None]
 ) -> _Opaque[T | None]:
     with _machine.serial():  # Dask brings the threads
         return _Opaque(work.value(frame, notes.value))
 
 
-def _merge_task(merge: _Opaque[Merge[T | None]], *parts: _Opaque[T | None]) -> _Opaque[T | None]:
+def _merge_task[T](merge: _Opaque[Merge[T | None]], *parts: _Opaque[T | None]) -> _Opaque[T | None]:
     with _machine.serial():
         return _Opaque(functools.reduce(merge.value, [part.value for part in parts], None))
 
@@ -199,16 +198,16 @@ def _tick(part: object) -> None:
 class DaskPasses(Passes):
     """Passes on Dask's scheduler, over the partitions of a Dask DataFrame."""
 
-    data: "DataFrame"
+    data: DataFrame
 
     def header(self) -> FrameReader:
         return FrameReader(self.data._meta)
 
     def narrow(self, columns: list[str]) -> None:
-        labels = map(self.header().labels.get, columns, columns)
+        labels = map(self.header().labels.get, columns, columns, strict=True)
         self.data = self.data[[label for label in labels if label in self.data.columns]]
 
-    def _tasks(self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list["Delayed"]:
+    def _tasks[T](self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list[Delayed]:
         """A task for each partition, which runs ``work`` on it."""
         import dask
 
@@ -218,7 +217,7 @@ class DaskPasses(Passes):
             for j, part in enumerate(self.data.to_delayed())
         ]
 
-    def _reduce(
+    def _reduce[T](
         self,
         work: Work[T],
         merge: Merge[T | None],
@@ -243,15 +242,15 @@ class DaskPasses(Passes):
             raise
         return results[0].value
 
-    def _first(self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+    def _first[T](self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
         tasks = (
             task for task, note in zip(self._tasks(work, notes), notes, strict=True) if note.nobs
         )
         return next((found for task in tasks if (found := task.compute().value) is not None), None)
 
 
-def _compute(
-    tasks: Sequence["Delayed"], bar: BarOptions, steps: Sequence["Delayed"] = ()
+def _compute[T](
+    tasks: Sequence[Delayed], bar: BarOptions, steps: Sequence[Delayed] = ()
 ) -> Sequence[_Opaque[T]]:
     """The results of ``tasks``. On a cluster the bar also counts ``steps``, which they need."""
     import dask

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
@@ -26,10 +26,8 @@ from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
 from fastiv._needs import ROWS
 from fastiv._problem import LEVERAGE_ONE, Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
-T = TypeVar("T")
-View = TypeVar("View")
 Step = Callable[[Sample], Sample | None]
 
 
@@ -55,7 +53,7 @@ class Chunks:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "notes": []}  # a task is sent its own chunk's notes
 
-    def _on_sample(
+    def _on_sample[T](
         self, work: Callable[[Sample], T], data: object, notes: ChunkNotes | None
     ) -> T | None:
         """The result of ``work`` on one chunk's sample, or None if it has no usable rows."""
@@ -65,23 +63,23 @@ class Chunks:
             sample = sample and step(sample)
         return None if sample is None else work(sample)
 
-    def reduce(self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
+    def reduce[T](self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
         task: Work[T] = functools.partial(self._on_sample, lambda sample: work(sample.block))
         found = self.passes.reduce(task, merge, self.notes)
         assert found is not None  # the survey found rows
         return found
 
-    def first_sample(self, work: Callable[[Sample], T]) -> T:
+    def first_sample[T](self, work: Callable[[Sample], T]) -> T:
         """The result of ``work`` on the sample of the first chunk that has rows."""
         task: Work[T] = functools.partial(self._on_sample, work)
         found = self.passes.first(task, self.notes)
         assert found is not None
         return found
 
-    def first(self, work: Callable[[Block], T]) -> T:
+    def first[T](self, work: Callable[[Block], T]) -> T:
         return self.first_sample(lambda sample: work(sample.block))
 
-    def of_variable(self, j: int) -> "Chunks":
+    def of_variable(self, j: int) -> Chunks:
         step = functools.partial(as_regression, j=j)
         return replace(self, steps=(*self.steps, step), variable_count=1)
 
@@ -97,7 +95,7 @@ class ChunkedSample(Sample):
     def dependence(self) -> Dependence:
         return Dependence(self.nobs, self.cluster_counts, None)
 
-    def then(self, step: Step) -> "ChunkedSample":
+    def then(self, step: Step) -> ChunkedSample:
         """This sample with one more step for each chunk."""
         return replace(self, source=replace(self.source, steps=(*self.source.steps, step)))
 
@@ -112,7 +110,7 @@ class ChunkedProblem(Problem):
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_riders": {}}
 
-    @lazy
+    @cached_property
     def rows(self) -> StandardRows:
         raise InputError(ROWS.of("This").complaint)
 
@@ -124,7 +122,7 @@ class ChunkedProblem(Problem):
         form, projection = self.form, self.space.basis
         return lambda block: StandardRows(block, projection.on(block), form)
 
-    def total(self, work: Callable[[StandardRows], T]) -> T:
+    def total[T](self, work: Callable[[StandardRows], T]) -> T:
         standardise, riders, self._riders = self._standardiser(), self._riders, {}
 
         def together(block: Block) -> tuple[T, tuple[object, ...]]:
@@ -135,11 +133,11 @@ class ChunkedProblem(Problem):
         self.first_stage.keep(zip(riders, others, strict=True))
         return found
 
-    def along(self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
+    def along[T](self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
         if not self.first_stage.has_shared(key):
             self._riders = {**self._riders, key: work}
 
-    def first(self, work: Callable[[StandardRows], T]) -> T:
+    def first[T](self, work: Callable[[StandardRows], T]) -> T:
         standardise = self._standardiser()
         return self.sample.source.first(lambda block: work(standardise(block)))
 
@@ -149,7 +147,9 @@ class ChunkedProblem(Problem):
         coordinates = self.total(lambda rows: rows.basis.of(onto).cross(values(rows)))
         return lambda rows: rows.basis.of(onto).times(coordinates)
 
-    def mapped(self, view: Callable[[StandardRows], View]) -> Callable[[Callable[[View], T]], T]:
+    def mapped[View, T](
+        self, view: Callable[[StandardRows], View]
+    ) -> Callable[[Callable[[View], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
 
     def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:

@@ -28,7 +28,7 @@ from fastiv._errors import InputError, listing, unknown
 class Chunk:
     """One data frame, whose columns are read once and checked against earlier passes."""
 
-    def __init__(self, reader: "ChunkReader", data: object, notes: ChunkNotes | None) -> None:
+    def __init__(self, reader: ChunkReader, data: object, notes: ChunkNotes | None) -> None:
         self.reader, frame = reader, FrameReader(data, reader.columns)
         self.notes = ChunkNotes(len(frame), frozenset(frame.names))
         if notes and notes.names != self.notes.names:

@@ -49,7 +49,7 @@ class Survey:
     cautions: list[Warning] = field(default_factory=list)
     learnt: dict[Expression, LearntState] = field(default_factory=dict)
 
-    def merged(self, other: "Survey") -> "Survey":
+    def merged(self, other: Survey) -> Survey:
         """The survey of these chunks and then the other's."""
         factors = self.factors | {
             key: _united(key, self.factors.get(key, factor), factor)

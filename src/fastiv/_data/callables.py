@@ -116,7 +116,7 @@ class MomentSample:
                 answer = (
                     function(beta.copy()) if np.isfinite(beta).all() else np.full(shape, np.nan)
                 )
-        except (ArithmeticError, ValueError):  # a trial point outside the domain
+        except ArithmeticError, ValueError:  # a trial point outside the domain
             if np.array_equal(beta, self.start):
                 raise
             answer = np.full(shape, np.nan)
@@ -150,7 +150,7 @@ def real_array(answer: ArrayLike | None, role: str) -> Array:
     try:
         if answer is not None and not np.iscomplexobj(answer):
             return np.array(answer, dtype=float)  # a copy, since a callable may reuse its buffer
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         pass
     raise InputError(f"{role} must return an array of real numbers, not {type(answer).__name__}.")
 

@@ -1,7 +1,7 @@
 """Reading one number for each coefficient, matched by name when the numbers have labels."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fastiv._errors import InputError, InputWarning, finite_vector, listing, warn
 from fastiv._types import Array
 
-CoefficientsLike: TypeAlias = ArrayLike | Mapping[str, float]
+type CoefficientsLike = ArrayLike | Mapping[str, float]
 
 
 class Labelled(tuple[float, ...]):

@@ -29,7 +29,7 @@ def to_pandas(column: object) -> pd.Series:
     return pd.Series(values, name=series.name or None, copy=False)
 
 
-def _values(column: "narwhals.Series[IntoSeries]") -> np.ndarray | pd.api.extensions.ExtensionArray:
+def _values(column: narwhals.Series[IntoSeries]) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """The column's values, with what NumPy alone would lose: categories, zones and long ids."""
     import narwhals
 
@@ -53,7 +53,7 @@ def _values(column: "narwhals.Series[IntoSeries]") -> np.ndarray | pd.api.extens
     return column.to_numpy()
 
 
-def _from_dictionary(column: "pyarrow.ChunkedArray") -> pd.Categorical:
+def _from_dictionary(column: pyarrow.ChunkedArray) -> pd.Categorical:
     """An Arrow dictionary as categories of the type of its values, sorted unless it is ordered.
 
     Arrow's own conversion drops their time zone, and fails if one of them is missing.

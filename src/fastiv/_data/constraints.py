@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastiv._errors import InputError, finite_vector, unknown
 from fastiv._types import Array
 
-ConstraintsLike: TypeAlias = str | Sequence[str] | Mapping[str, float] | ArrayLike
+type ConstraintsLike = str | Sequence[str] | Mapping[str, float] | ArrayLike
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _END = r"(?![\w.(\[:`])"
@@ -59,7 +59,7 @@ def _matrix(given: object, names: Sequence[str]) -> Array:
         given = given.reindex(columns=list(names), fill_value=0.0)
     try:
         matrix = np.atleast_2d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError("Expected text such as 'x = 2, w = 1', or a matrix of numbers.") from None
     if matrix.shape[1:] != (len(names),) or not len(matrix) or not np.isfinite(matrix).all():
         raise InputError(

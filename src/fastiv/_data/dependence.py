@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from fastiv._algebra.groups import Groups
 from fastiv._algebra.timeline import Timeline
 from fastiv._data.hac import HAC, lag_count, lag_weights
 from fastiv._errors import InputError
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 class Panel(NamedTuple):
@@ -82,7 +83,7 @@ class Dependence:
         assert self.hac is not None
         return lag_count(self.hac, self.periods)
 
-    @lazy
+    @cached_property
     def lag_weights(self) -> Array:
         """The kernel's weights at lags 0, 1, ..., as far as they are not zero."""
         assert self.hac is not None
@@ -95,7 +96,7 @@ class Dependence:
         """
         return None if self.timeline is None else self.timeline.places(reach)
 
-    @lazy
+    @cached_property
     def places(self) -> Groups | None:
         """Each row's place on the `line` to which `lag_weights` apply."""
         return self.line(len(self.lag_weights) - 1)
@@ -119,7 +120,7 @@ class Dependence:
         """What a message calls the groups that `totals` counts."""
         return "periods" if self.kind == "hac" else "clusters"
 
-    @lazy
+    @cached_property
     def effective_rows(self) -> float:
         """About how many independent terms a covariance rests on."""
         terms = min(self.totals, self.nobs)
@@ -127,7 +128,7 @@ class Dependence:
             return terms
         return max(terms / (2 * self.lag_weights.sum() - 1), self.unit_count)
 
-    @lazy
+    @cached_property
     def counted_effects(self) -> float:
         """The most parameters that the effects count for under clustering, as in fixest.
 

@@ -53,7 +53,7 @@ class Cells:
         self.is_learning = is_learning
         self.known: dict[Hashable, np.ndarray] = {}
 
-    def merged(self, other: "Cells") -> "Cells":
+    def merged(self, other: Cells) -> Cells:
         """Add the cells that another chunk has learnt, in place."""
         for key, cells in other.known.items():
             self.known[key] = np.union1d(self.known.get(key, cells), cells)

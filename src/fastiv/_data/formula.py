@@ -7,11 +7,11 @@ import functools
 import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from fastiv._data.selectors import SELECTOR_CALL
 from fastiv._data.terms import QUOTED, Expression, Misreading, Term, parse_terms, term_name
 from fastiv._errors import IdentificationError, InputError
-from fastiv._types import lazy
 
 MOST_BRACKETS = 100  # open at one time
 _FORM = "outcome ~ controls + [endogenous ~ instruments]"
@@ -35,7 +35,7 @@ class ParsedFormula:
         """Does the model have a column of ones? Absorbed effects replace it."""
         return () in self.controls and not self.absorbed
 
-    @lazy
+    @cached_property
     def expressions(self) -> list[Expression]:
         """The factors that become columns, each once."""
         terms = (self.outcome, *self.endogenous, *self.controls, *self.instruments)

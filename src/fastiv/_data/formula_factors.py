@@ -23,10 +23,10 @@ class Numeric:
     values: np.ndarray  # one column or several; NaN where missing
     names: list[str]
 
-    def take(self, rows: Indices) -> "Numeric":
+    def take(self, rows: Indices) -> Numeric:
         return Numeric(self.values[rows], self.names)
 
-    def on_rows(self, rows: Indices | None) -> "Numeric":
+    def on_rows(self, rows: Indices | None) -> Numeric:
         """The factor itself, since numbers have no levels to lose."""
         return self
 
@@ -49,10 +49,10 @@ class Categorical:
         """Is this mere text, which neither ``C()`` nor its type declares to be categories?"""
         return not self.declared and self.order is None
 
-    def take(self, rows: Indices) -> "Categorical":
+    def take(self, rows: Indices) -> Categorical:
         return replace(self, codes=self.codes[rows])
 
-    def on_rows(self, rows: Indices | None) -> "Categorical":
+    def on_rows(self, rows: Indices | None) -> Categorical:
         """The factor with only the levels that these rows have, and missing elsewhere."""
         own = self.codes if rows is None else self.codes[rows]
         used = np.flatnonzero(np.bincount(own, minlength=len(self.levels)))

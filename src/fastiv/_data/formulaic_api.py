@@ -7,6 +7,7 @@ Its own model matrices are not used: they take seconds where index arithmetic ta
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from fastiv._data.lags import lag
 from fastiv._errors import InputError
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 @dataclass
@@ -63,8 +64,8 @@ class Node:
         else:
             self.text, self.kind = parsed.token, parsed.to_factor().eval_method.value
 
-    @lazy
-    def operands(self) -> list["Node"]:
+    @cached_property
+    def operands(self) -> list[Node]:
         return [Node(each) for each in self._operands]
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sized
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,13 +11,10 @@ import pandas as pd
 
 from fastiv._data.column_types import to_pandas, with_ordinary_type
 from fastiv._errors import InputError, unknown
-from fastiv._types import T, lazy
 
 if TYPE_CHECKING:  # a model from pandas or from arrays need not wait for its import
     import narwhals
     from narwhals.typing import IntoDataFrame, IntoLazyFrame
-
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class FrameReader:
@@ -53,7 +51,7 @@ class FrameReader:
     def __len__(self) -> int:
         return len(self.data)
 
-    @lazy
+    @cached_property
     def row_index(self) -> pd.Index:
         return pd.RangeIndex(len(self)) if self.index is None else self.index
 
@@ -77,7 +75,7 @@ class FrameReader:
             elif label in self.levels:
                 column = pd.Series(self.row_index.get_level_values(label), self.index, name=name)
             else:
-                column = self.data[label] if _COPIES_ON_WRITE else safe_from_edits(self.data[label])
+                column = self.data[label]
             self.columns_read[name] = with_ordinary_type(column)
         return self.columns_read[name]
 
@@ -93,7 +91,7 @@ def is_frame(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or (_is_foreign(value) and hasattr(value, "columns"))
 
 
-def as_series(value: T) -> T | pd.Series:
+def as_series[T](value: T) -> T | pd.Series:
     """A column of any data frame library as a pandas Series, and anything else unchanged."""
     if isinstance(value, pd.Series):
         return with_ordinary_type(value)
@@ -103,9 +101,9 @@ def as_series(value: T) -> T | pd.Series:
 def safe_from_edits(data: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
     """A copy that later edits of the original will not reach.
 
-    In pandas 3 it shares the memory: while it lives, pandas copies a frame that is written to.
+    It shares the memory: while it lives, pandas copies a frame that is written to.
     """
-    return data.copy(deep=not _COPIES_ON_WRITE)
+    return data.copy(deep=False)
 
 
 def check_aligned(inputs: Mapping[str, object]) -> pd.Index | None:
@@ -158,7 +156,7 @@ def _row_count(value: object) -> int | None:
         if hasattr(value, "shape"):
             return value.shape[0]
         return len(value) if isinstance(value, Sized) else None
-    except (TypeError, IndexError):
+    except TypeError, IndexError:
         return None
 
 
@@ -180,7 +178,7 @@ def column_names(data: object) -> list[Hashable]:
 
 def _as_narwhals(
     data: object,
-) -> "narwhals.DataFrame[IntoDataFrame] | narwhals.LazyFrame[IntoLazyFrame]":
+) -> narwhals.DataFrame[IntoDataFrame] | narwhals.LazyFrame[IntoLazyFrame]:
     """Another library's frame in narwhals' wrapper. Anything else is an `InputError`."""
     import narwhals
 
@@ -199,7 +197,7 @@ def _as_narwhals(
 
 def _through_narwhals(
     data: object, wanted: Collection[Hashable] | None
-) -> tuple["narwhals.DataFrame[IntoDataFrame]", list[Hashable]]:
+) -> tuple[narwhals.DataFrame[IntoDataFrame], list[Hashable]]:
     """An eager frame with at least the wanted columns, and the names of all the columns."""
     import narwhals
 

@@ -22,7 +22,7 @@ from fastiv._data.sample import Names, Origin, Sample
 from fastiv._data.time_order import TimeOrder
 from fastiv._data.values import as_numbers, is_finite, missing_rows, rounded_columns
 from fastiv._errors import IdentificationError, InputError, check_flag, listing, unknown
-from fastiv._types import Array, Mask, Sparse, T
+from fastiv._types import Array, Mask, Sparse
 
 _FLOAT = np.dtype(np.float64)
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
@@ -126,7 +126,7 @@ class _Arrays(NamedTuple):
         return mask.sample(*self[1:])
 
 
-def _protected(value: T) -> T:
+def _protected[T](value: T) -> T:
     """The same input, which later edits of a pandas object will not reach."""
     return safe_from_edits(value) if isinstance(value, (pd.Series, pd.DataFrame)) else value
 

@@ -39,7 +39,7 @@ from fastiv._data.sample import Names, Origin, Sample
 from fastiv._data.terms import Expression, Term, parse_terms, term_name
 from fastiv._data.time_order import TimeOrder
 from fastiv._errors import IdentificationError, InputError, unknown
-from fastiv._types import Indices, Mask, T
+from fastiv._types import Indices, Mask
 
 
 @dataclass
@@ -186,7 +186,7 @@ def sample_from_formula(
     named = {name for each in given if isinstance(each, str) for name in (each, *name_parts(each))}
     frame = FrameReader(data, parsed.variables | named)
 
-    def column(value: T, role: str) -> T | pd.Series:
+    def column[T](value: T, role: str) -> T | pd.Series:
         if isinstance(value, str):
             return frame[value]
         check_aligned({"the data": frame.data, role: value})

@@ -4,7 +4,7 @@ Frames and sparse matrices are described by what they have, so that no optional 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 from numpy.typing import ArrayLike
 
@@ -34,14 +34,14 @@ class SparseLike(Protocol):
 
 
 # The data of a formula: a frame, or a dict from names to columns.
-FrameLike: TypeAlias = Frame | Mapping[str, object]
+type FrameLike = Frame | Mapping[str, object]
 # One entry for each row. A list may hold what NumPy has no type for, such as None or dates.
-ColumnLike: TypeAlias = ArrayLike | TypedColumn | Sequence[object]
+type ColumnLike = ArrayLike | TypedColumn | Sequence[object]
 # One or several columns of numbers.
-MatrixLike: TypeAlias = ColumnLike | Frame | SparseLike
+type MatrixLike = ColumnLike | Frame | SparseLike
 # One or several columns of labels, or their names.
-LabelsLike: TypeAlias = ColumnLike | Frame
+type LabelsLike = ColumnLike | Frame
 # Starting values, which a dict or a Series also names.
-StartLike: TypeAlias = ArrayLike | Mapping[str, float]
+type StartLike = ArrayLike | Mapping[str, float]
 # The moments, the residual or the Jacobian of a `MomentModel`, as a function of the coefficients.
-MomentFunction: TypeAlias = Callable[[Array], ArrayLike]
+type MomentFunction = Callable[[Array], ArrayLike]

@@ -31,7 +31,7 @@ class Labels(NamedTuple):
     def groups(self) -> Groups:
         return Groups(self.codes, len(self.distinct))
 
-    def corrected(self, corrections: Corrections) -> "Labels":
+    def corrected(self, corrections: Corrections) -> Labels:
         """The same column, with some labels merged into others or made missing."""
         if not corrections:
             return self

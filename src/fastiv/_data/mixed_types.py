@@ -27,7 +27,7 @@ class Forms(NamedTuple):
     others: tuple[Hashable, ...]  # at most one value that is neither text nor missing
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Forms":
+    def of(cls, column: pd.Series) -> Forms:
         values = column.dropna()
         if values.dtype.kind not in "OU":
             return cls((), tuple(values.iloc[:1].tolist()))
@@ -37,7 +37,7 @@ class Forms(NamedTuple):
         other = next((each for each in values if not isinstance(each, str)), None)
         return cls(tuple(words)[:_MOST_WORDS], () if other is None else (other,))
 
-    def merged(self, other: "Forms") -> "Forms":
+    def merged(self, other: Forms) -> Forms:
         words = tuple(dict.fromkeys(self.words + other.words))
         return Forms(words[:_MOST_WORDS], self.others or other.others)
 

@@ -24,7 +24,7 @@ class Operand(pd.Series):
     """
 
     @property
-    def _constructor(self) -> type["Operand"]:
+    def _constructor(self) -> type[Operand]:
         return Operand
 
     def __array_ufunc__(
@@ -108,7 +108,7 @@ def _without_overflow(
         return rough
     try:
         exact = operation(left, right)
-    except (ValueError, ArithmeticError):  # a negative power, or a huge constant
+    except ValueError, ArithmeticError:  # a negative power, or a huge constant
         return rough
     # Nullable integers make 0 of a remainder by 0.
     return rough if "mod" in sign and (np.isnan(values) & pd.notna(exact)).any() else exact

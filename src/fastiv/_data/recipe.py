@@ -52,7 +52,7 @@ class Recipe:
             raise InputError(f"Pickling the model lost {listing(absent)}. Define it again here.")
         return {**self.constants, **{name: callers[name] for name in self.lost}}
 
-    def with_endogenous(self, names: Sequence[str]) -> "Recipe":
+    def with_endogenous(self, names: Sequence[str]) -> Recipe:
         """This recipe for other endogenous regressors, which are numeric columns of new data."""
         own = {Expression(name, True): Numeric(np.empty((0, 1)), [name]) for name in names}
         terms = tuple((expression,) for expression in own)
@@ -148,7 +148,7 @@ def _is_portable(value: object) -> bool:
         return False
     try:
         pickle.dumps(value)
-    except (pickle.PicklingError, TypeError, AttributeError):
+    except pickle.PicklingError, TypeError, AttributeError:
         return False
     return True
 

@@ -181,7 +181,7 @@ class RowMask:
         own = (missing for name, missing in self.causes if name in names)
         return functools.reduce(np.logical_or, own, np.zeros(self.size, dtype=bool))
 
-    def fork(self) -> "RowMask":
+    def fork(self) -> RowMask:
         """A mask that goes on from this one's present state, and leaves it as it is."""
         other = object.__new__(RowMask)
         vars(other).update(vars(self), causes=[], _read={}, effects=list(self.effects))
@@ -196,7 +196,7 @@ class RowMask:
             values, names = piece
             is_dense = isinstance(values, np.ndarray)
             worst = np.isnan(values[:: len(missing) // 1000 + 1]).sum(0).argmax() if is_dense else 0
-            self.exclude(missing, names[worst])
+            self.exclude(missing, names[int(worst)])
 
     def unusable(self) -> Mask:
         """The rows so far that have a missing value or a zero weight."""

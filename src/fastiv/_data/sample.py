@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from fastiv._data.hac import HAC
 from fastiv._data.named_columns import NamedColumns
 from fastiv._data.new_rows import NewRows
 from fastiv._errors import IdentificationError
-from fastiv._types import Array, Indices, Mask, lazy
+from fastiv._types import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class Names:
         """The regressors in the order of the coefficients, with any that are collinear."""
         return (*self.variables[:-1], *self.controls)
 
-    def with_variables(self, variables: Sequence[str], rounded: Mapping[str, float]) -> "Names":
+    def with_variables(self, variables: Sequence[str], rounded: Mapping[str, float]) -> Names:
         """These names with other variables, of which some may be ``rounded``."""
         others = {name: each for name, each in self.rounded.items() if name not in self.variables}
         own = {name: rounded[name] for name in variables if name in rounded}
         return replace(self, variables=variables, rounded=others | own)
 
-    @lazy
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """All the names, in the order [controls, instruments, variables]."""
         return (*self.controls, *self.instruments, *self.variables)
@@ -63,7 +64,7 @@ class Origin(NamedTuple):
     """
 
     # From the rows to drop, whether the endogenous regressors stay, and the caller's names.
-    read: Callable[[Mask, bool, Mapping[str, object]], "Sample"]
+    read: Callable[[Mask, bool, Mapping[str, object]], Sample]
     size: int
     kept: Indices | None = None  # before any rows of leverage one were dropped
     unusable: Mask | None = None  # whatever the variables are
@@ -82,9 +83,9 @@ class Formula(Protocol):
 class RowReader(Protocol):
     """A way to read other data as a sample's own were read."""
 
-    def read(self, data: object, sample: "Sample", context: Mapping[str, object]) -> NewRows: ...
+    def read(self, data: object, sample: Sample, context: Mapping[str, object]) -> NewRows: ...
 
-    def with_endogenous(self, names: Sequence[str]) -> "RowReader": ...
+    def with_endogenous(self, names: Sequence[str]) -> RowReader: ...
 
 
 @dataclass
@@ -142,12 +143,12 @@ class Sample:
         controls, instruments = self.names.controls, self.names.instruments
         return matrix_variables(self.block.columns, (*controls, *instruments), len(controls))
 
-    def with_variables(self, variables: Array, names: Names) -> "Sample":
+    def with_variables(self, variables: Array, names: Names) -> Sample:
         """This sample with another [X, y] on its rows."""
         source = replace(self.block, variables=variables, names=names.columns)
         return replace(self, source=source, names=names)
 
-    def without(self, rows: Mask, reason: str, like: Block | None = None) -> "Sample":
+    def without(self, rows: Mask, reason: str, like: Block | None = None) -> Sample:
         """This sample without some rows, which are counted as dropped for ``reason``.
 
         ``like`` may have the columns of the other rows already.

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from fastiv._data import formulaic_api
@@ -11,7 +12,6 @@ from fastiv._data.formulaic_api import Node
 from fastiv._data.product_names import product_name
 from fastiv._data.selectors import selected
 from fastiv._errors import InputError
-from fastiv._types import lazy
 
 MOST_TERMS = 100_000
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
@@ -37,7 +37,7 @@ class Expression:
     text: str
     is_column: bool
 
-    @lazy
+    @cached_property
     def code(self) -> Code:
         """The expression as Python, in which quoted names are replaced by aliases."""
         if self.is_column:

@@ -4,11 +4,11 @@ import re
 import string
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 
 import pandas as pd
 
 from fastiv._errors import InputError, InputWarning
-from fastiv._types import lazy
 
 # In lower case. Stata's missing values, and what spreadsheets and databases write for theirs.
 _MARKERS = {"", ".", "..", "?", "-", "--", "nan", "nat", "<na>", "na", "n/a", "#n/a", "null", "\\n"}
@@ -88,7 +88,7 @@ class Spellings:
         is_padded = " " not in self.joined and len(set(map(len, words))) == 1
         self.tidied = _tidied(self.joined, is_padded)
 
-    @lazy
+    @cached_property
     def keys(self) -> list[str]:
         """The tidied form of each word."""
         keys = self.tidied.split("\0")[1:-1]

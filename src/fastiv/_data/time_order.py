@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from fastiv._data.labels import read_labels
 from fastiv._data.periods import time_scale
 from fastiv._data.values import as_numbers
 from fastiv._errors import DependenceWarning, InputError
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 
 _DATES = {"date", "time", "year"}  # names that make any column a measure of time
 _PERIODS = _DATES | {"t", "yr", "period", "wave", "quarter", "qtr", "month", "week", "day"}
@@ -40,7 +41,7 @@ class TimeOrder:
     def __len__(self) -> int:
         return 0 if self.frame is None else len(self.frame)
 
-    @lazy
+    @cached_property
     def labels(self) -> dict[str, object]:
         """The absorbed factors and the levels of the index, by name."""
         labels, index = dict(self.effects), self.index
@@ -53,7 +54,7 @@ class TimeOrder:
         words = re.split(r"[\W_]+", name.lower())
         return holds_dates(self.labels[name]) or not _PERIODS.isdisjoint(words)
 
-    @lazy
+    @cached_property
     def unit(self) -> tuple[str, Groups] | None:
         """The name and groups of the factor that most likely marks a panel's units.
 
@@ -67,7 +68,7 @@ class TimeOrder:
         repeating = [each for each in factors if 1 < each[1].count < len(each[1].codes)]
         return max(repeating, key=lambda each: each[1].count, default=None)
 
-    @lazy
+    @cached_property
     def times(self) -> dict[str, object]:
         """Each measure of time, by name."""
         if self.time is not None:
@@ -80,7 +81,7 @@ class TimeOrder:
                     times[str(name)] = frame[name]
         return times
 
-    @lazy
+    @cached_property
     def steps(self) -> dict[str, Indices]:
         """For each measure of time, whether it falls, stays or rises from one row to the next."""
         steps = {}
@@ -174,7 +175,7 @@ def _places(labels: object, name: str) -> Array:
     try:
         steps = time_scale(distinct, name).steps
         steps = (steps - steps.min()) // max(np.gcd.reduce(steps - steps.min()), 1)
-    except (InputError, ValueError):
+    except InputError, ValueError:
         steps = np.arange(len(distinct))
     return np.append(steps, np.nan)[codes]
 

@@ -8,7 +8,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -24,10 +24,9 @@ from fastiv._needs import INSTRUMENTS, LINEAR, Needs
 from fastiv._problem import Problem
 from fastiv._types import Array
 
-T = TypeVar("T")
 BatchFit = Callable[[Batch], tuple[Array, ...]]  # estimates, variances, and perhaps KW+ and KW-
 
-_BY_NAME: dict[str, type["Estimator"]] = {}
+_BY_NAME: dict[str, type[Estimator]] = {}
 
 
 class Details:
@@ -71,7 +70,7 @@ class Estimate:
             message = f"The covariance is not positive definite. {INDEFINITE} {variances.REPAIR}"
             self.variance_warnings.insert(0, VarianceWarning(message))
 
-    def repaired(self) -> "Estimate":
+    def repaired(self) -> Estimate:
         """This estimate, with the negative eigenvalues of its covariance set to zero."""
         known = np.ix_(*[np.isfinite(self.cov.diagonal())] * 2)
         if not self.cov[known].size or not variances.is_indefinite(self.cov[known]):
@@ -165,7 +164,7 @@ class Estimator(ABC):
         """A label short enough for a narrow column of a table."""
         return str(self)
 
-    def _as_fitted(self, details: Details) -> "Estimator":
+    def _as_fitted(self, details: Details) -> Estimator:
         """This estimator with any default that the model settled spelled out, for a label."""
         return self
 
@@ -212,7 +211,7 @@ class Estimator(ABC):
         """Replace an option by its hashable form, while the estimator is being built."""
         object.__setattr__(self, option, value)
 
-    def _for_simulation(self) -> "Estimator":
+    def _for_simulation(self) -> Estimator:
         """The same estimator with the defaults that suit millions of fits."""
         return self
 
@@ -286,14 +285,14 @@ def label_of(estimator: object) -> str:
     return estimator if isinstance(estimator, str) else str(resolved)
 
 
-def one_or_several(items: Iterable[T] | T) -> tuple[T, ...]:
+def one_or_several[T](items: Iterable[T] | T) -> tuple[T, ...]:
     """The items of a collection, or a lone value such as a string, as a tuple."""
     if isinstance(items, Iterable) and not isinstance(items, str):
         return tuple(items)
     return (items,)
 
 
-def labelled(items: object, read: Callable[[object], tuple[str, T]]) -> dict[str, T]:
+def labelled[T](items: object, read: Callable[[object], tuple[str, T]]) -> dict[str, T]:
     """A dictionary by label, made from one estimator, a list of them or a mapping.
 
     ``read`` turns an item into its default label and its value.

@@ -14,7 +14,8 @@ g endogenous regressors and l controls. The families write their algebra in thes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, Self, TypeVar
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -30,9 +31,7 @@ from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._problem import Problem
-from fastiv._types import Array, lazy
-
-D = TypeVar("D", bound=Details)  # the record that a family keeps of a fit
+from fastiv._types import Array
 
 LARGEST_BREAD = 1e10  # times that of 2SLS; beyond it H is only rounding
 NO_DENOMINATOR = (
@@ -46,7 +45,7 @@ _KNOWN_COVARIANCES = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte"
 
 
 @dataclass
-class Solution(Generic[D]):
+class Solution[D: Details]:
     """The solution of an estimating equation F'(y - R theta) = 0, in standard form."""
 
     problem: Problem
@@ -131,7 +130,7 @@ class BatchSolution(ABC):
     def instrument(self) -> Array:
         """The one instrument F c that the first coefficient's variance needs."""
 
-    @lazy
+    @cached_property
     def e(self) -> Array:
         """The residuals."""
         batch = self.batch
@@ -161,7 +160,7 @@ BatchSolver = Callable[[Batch], BatchSolution]
 
 
 @dataclass(frozen=True)
-class ClosedForm(Estimator, Generic[D]):
+class ClosedForm[D: Details](Estimator):
     """The base of estimators that solve one linear estimating equation.
 
     A subclass supplies `_solve`. The classical, robust, cluster and HAC covariances follow from its

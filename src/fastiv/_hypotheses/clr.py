@@ -7,6 +7,7 @@ integral of Andrews, Moreira and Stock (2007).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,7 @@ from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible
 from fastiv._problem import Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class ConditionalLR(WeakTest):
 
 
 class _Forms(Forms):
-    @lazy
+    @cached_property
     def _extremes(self) -> tuple[float, float]:
         """The least and largest QS over all coefficients."""
         shares = np.linalg.eigvalsh(self.A).clip(0, 1 - 1e-15)

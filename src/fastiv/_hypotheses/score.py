@@ -9,6 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.weighting import checked_factor, whiten
 from fastiv._needs import BASIS
 from fastiv._problem import Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import LinearCUE, Minimum, Objective, Point, polish
 
@@ -184,7 +185,7 @@ class _NonlinearScores(_Scores):
             moments.weighting(np.eye(moments.K + 1)[-1], False)  # refuses a singular covariance
         self.paths: dict[float, list[tuple[float, Array]]] = {}
 
-    @lazy
+    @cached_property
     def _centre(self) -> tuple[float, float, Array]:
         """The tested coefficient at the CUE, its standard error, and the CUE's direction."""
         is_finite = self.best.value < np.inf and abs(self.best.a[-1]) >= 1e-4

@@ -10,6 +10,7 @@ lies in the span of V = [Y, U], so a null value costs a few operations a draw.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.robust_wald import Residual, meat_trace
 from fastiv._inference.sets import Interval, Invertible, by_counts, line_grid
 from fastiv._problem import Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 class KClassMember(NamedTuple):
@@ -162,7 +163,7 @@ class _Forms(WildForms):
         squares = slope**2 * total[0] - 2 * slope * left * total[1] + left**2 * total[2]
         return _Fits(slope, left, bread, squares)
 
-    @lazy
+    @cached_property
     def _sample(self) -> tuple[float, float]:
         """The sample's own estimate and its standard error."""
         A, M = (each[[0, 0, 1], [0, 1, 1]] for each in (self.A, self.df * self.Om))
@@ -172,7 +173,7 @@ class _Forms(WildForms):
         scores = self.flips.units.sums(rows.fitted[:, 0] * (rows.Y @ [-fit.slope, 1.0]))
         return float(fit.slope), float(np.linalg.norm(scores) / abs(fit.bread))
 
-    @lazy
+    @cached_property
     def _noise(self) -> Array:
         """The quadratic form in c that gives the sum over the units of |Qz'eta|^2."""
 

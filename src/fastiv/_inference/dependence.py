@@ -1,7 +1,7 @@
 """Sums over pairs of rows, weighted by w(s, t): one for the same row, cluster or nearby period."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from fastiv._data.dependence import Dependence
 from fastiv._data.hac import require_timeline_memory
 from fastiv._types import Array
 from fastiv.kernels import hac
-
-T = TypeVar("T")
 
 
 class LinkedRows(Protocol):
@@ -32,22 +30,22 @@ class LinkedRows(Protocol):
     def __len__(self) -> int: ...
 
 
-Rows = TypeVar("Rows", bound=LinkedRows)
-Rows_co = TypeVar("Rows_co", bound=LinkedRows, covariant=True)
-Scores = Callable[[Rows], Columns]  # from a block to a row of scores for each of its rows
+type Scores[Rows: LinkedRows] = Callable[
+    [Rows], Columns
+]  # from a block to a row of scores for each of its rows
 
 
-class RowSource(Protocol[Rows_co]):
+class RowSource[Rows: LinkedRows](Protocol):
     """Rows that can be summed block by block: a `Problem`, or the moments at one point."""
 
     @property
     def dependence(self) -> Dependence: ...
 
-    def total(self, work: Callable[[Rows_co], T]) -> T:
+    def total[T](self, work: Callable[[Rows], T]) -> T:
         """The sum of ``work`` over the blocks."""
 
 
-def meat(
+def meat[Rows: LinkedRows](
     source: RowSource[Rows], scores: Scores[Rows], kind: str, others: Scores[Rows] | None = None
 ) -> Array:
     """The middle of a sandwich covariance: the sum over s, t of w(s, t) scores_s others_t'.
@@ -70,7 +68,7 @@ def meat(
     return combine_ways([sides[0].cross(sides[-1]) for sides in source.total(sums)])
 
 
-def neighbour_sums(
+def neighbour_sums[Rows: LinkedRows](
     source: RowSource[Rows], values: Callable[[Rows], Array]
 ) -> Callable[[Rows], Array]:
     """The function that gives, for each row s of a block, sum over t of w(s, t) values_t."""
@@ -90,7 +88,7 @@ def copies_of(rows: LinkedRows) -> Array:
     return np.ones(len(rows)) if rows.copies is None else rows.copies
 
 
-def centred_meat(
+def centred_meat[Rows: LinkedRows](
     source: RowSource[Rows], scores: Scores[Rows], others: Scores[Rows] | None = None
 ) -> Array:
     """The `meat` of the demeaned scores, for the source's own kind of dependence."""

@@ -31,7 +31,7 @@ class TestResult:
     reason: str = ""
     _symbol: str = field(default="z", kw_only=True, repr=False, compare=False)  # without a df
 
-    def _noting(self, note: str) -> "TestResult":
+    def _noting(self, note: str) -> TestResult:
         """This test with a further caveat, if ``note`` is one."""
         return replace(self, reason=joined(self.reason, note))
 

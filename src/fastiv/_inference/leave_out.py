@@ -14,6 +14,7 @@ import functools
 import math
 from collections.abc import Sequence
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ from fastiv._inference.support.blocks import blocks_of
 from fastiv._inference.support.nested import none_left
 from fastiv._inference.support.units import obstacle, units_of
 from fastiv._problem import Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 FEWEST_SIMULATED = 10  # clusters
 
@@ -85,7 +86,7 @@ def is_doubtful(problem: Problem) -> bool:
     return bool(is_large or min(problem.dependence.totals, form.n) < FEWEST_SIMULATED)
 
 
-def leave_out(problem: Problem) -> "LeaveOut":
+def leave_out(problem: Problem) -> LeaveOut:
     """The model's `LeaveOut`, computed once. Without clusters, each row is one."""
     if reason := obstacle(problem):
         raise InputError(reason)
@@ -203,7 +204,7 @@ class LeaveOut:
         """The leave-out fit of the variables, G Y."""
         return self.Y - self.V - self._in_row_order(self._products(variant).removed)
 
-    @lazy
+    @cached_property
     def unbiased_instruments(self) -> Array:
         """The constructed instruments M_W G X of the unbiased variant."""
         return self.off_controls(self.GY(Variant.UNBIASED)[:, :-1])

@@ -1,6 +1,7 @@
 """Measures of the instruments' strength, computed in `StandardForm`."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fastiv._inference.robust_wald import (
     whitened_fit,
 )
 from fastiv._problem import HIGH_LEVERAGE, Problem
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 def is_weak(k: int, F: float) -> bool:
@@ -109,7 +110,7 @@ class Strength:
         df = sizes.sum() ** 2 * (1 + 2 * x) / (sizes @ sizes + 2 * x * sizes.sum() * sizes[-1])
         return float(ncx2.ppf(0.95, df, x * df) / df)
 
-    @lazy
+    @cached_property
     def _weakest(self) -> Array:
         """The combination of the regressors that the instruments explain least."""
         if self.form.g == 1:

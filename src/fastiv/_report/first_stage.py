@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.data_facts import summary_facts
 from fastiv._report.summary import Displayed, Summary
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 Statistic = Callable[[Strength, Array], float]
 
@@ -66,7 +67,7 @@ class FirstStage(Displayed):
         self._problem, self._strength, self._progress = problem, Strength(problem), progress
         self._names = problem.description.coefficients[: problem.form.g]
 
-    @lazy
+    @cached_property
     def _robust(self) -> Strength | None:
         """The strength of the instruments that the clusters can support, if enough are left."""
         left = usable(self._problem).problem
@@ -94,7 +95,7 @@ class FirstStage(Displayed):
             return math.nan
         return statistic(self._robust, self._robust.form.regressor(0))
 
-    @lazy
+    @cached_property
     def _fits(self) -> list[tuple[Array, Array]]:
         """The coefficients and standard errors of each regressor's first stage."""
         with showing("First stage", self._progress):
@@ -155,7 +156,7 @@ class FirstStage(Displayed):
         """The effective F of Montiel Olea and Pflueger; NaN with several regressors."""
         return self._of_one_regressor(Strength.effective_f)
 
-    @lazy
+    @cached_property
     def effective_f_critical(self) -> float:
         """The critical value that `effective_f` should exceed.
 
@@ -169,12 +170,12 @@ class FirstStage(Displayed):
         """The Cragg-Donald statistic, the classical F of the regressors' weakest combination."""
         return self._problem.description.cragg_donald
 
-    @lazy
+    @cached_property
     def kleibergen_paap(self) -> float:
         """The Kleibergen-Paap Wald F, the robust counterpart of Cragg-Donald."""
         return self._robust.kleibergen_paap_f() if self._robust else math.nan
 
-    @lazy
+    @cached_property
     def kleibergen_paap_lm(self) -> TestResult:
         """The Kleibergen-Paap test of the null that the model is not identified."""
         name = "Kleibergen-Paap LM"
@@ -184,7 +185,7 @@ class FirstStage(Displayed):
             return TestResult(name, reason=SINGULAR)
         return chi_squared_test(name, statistic, self._robust.form.k - len(self._names) + 1)
 
-    @lazy
+    @cached_property
     def _pretest(self) -> TestResult:
         """F-tilde, with the reason if it is missing."""
         if len(self._names) > 1:
@@ -199,7 +200,7 @@ class FirstStage(Displayed):
         """
         return self._pretest.statistic
 
-    @lazy
+    @cached_property
     def _leave_out(self) -> TestResult:
         """The leave-out F, with the reason if it is missing."""
         try:

@@ -52,7 +52,7 @@ def delta_method(
         try:
             flat = found if isinstance(found, (pd.Series, Mapping)) else np.ravel(found)
             values = pd.Series(flat, dtype=float)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise InputError(f"function must return numbers, not {found!r}.") from None
         if not np.isfinite(values).all():
             raise InputError("function must be finite at and around the estimates.")

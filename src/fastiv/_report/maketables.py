@@ -25,13 +25,13 @@ _LABELS = {
 }
 
 
-def coefficient_table(result: "Result") -> pd.DataFrame:
+def coefficient_table(result: Result) -> pd.DataFrame:
     """The frame of `Result.tidy`, under the column names that maketables expects."""
     table = result.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
     return table.rename_axis("Coefficient")
 
 
-def statistic(result: "Result", key: str) -> str | float | None:
+def statistic(result: Result, key: str) -> str | float | None:
     """One entry for the foot of a table, or None if the fit has no such statistic."""
     data, (kind, figure) = result._description, result._strength_figure or ("", None)
     statistics: dict[str, str | float | None] = {
@@ -49,25 +49,25 @@ def statistic(result: "Result", key: str) -> str | float | None:
     return statistics.get(key)
 
 
-def outcome(result: "Result") -> str:
+def outcome(result: Result) -> str:
     return result._description.outcome
 
 
-def effects(result: "Result") -> str | None:
+def effects(result: Result) -> str | None:
     """The names of the absorbed effects, joined by plus signs."""
     return "+".join(result._description.effects) or None
 
 
-def covariance_info(result: "Result") -> dict[str, str]:
+def covariance_info(result: Result) -> dict[str, str]:
     return {"vcov_type": result.cov_type, "se_type": result.cov_type}
 
 
-def statistic_labels(result: "Result") -> dict[str, str]:
+def statistic_labels(result: Result) -> dict[str, str]:
     """The text that a table shows for each key of `statistic`."""
     return dict(_LABELS)
 
 
-def default_statistics(result: "Result") -> list[str]:
+def default_statistics(result: Result) -> list[str]:
     """The keys of the statistics that a table shows unless it is told otherwise."""
     keys = ["estimator", "N", *["n_instruments"] * result._uses_instruments]
     figure = result._strength_figure

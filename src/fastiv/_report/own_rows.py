@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, InputWarning, listing, warn
 
-Entries: TypeAlias = Sequence[object] | Mapping[str, object] | pd.Series
+type Entries = Sequence[object] | Mapping[str, object] | pd.Series
 
 # The ways in which an entry's label may equal a column's, from the strictest.
 _READINGS: tuple[Callable[[Hashable], Hashable], ...] = (

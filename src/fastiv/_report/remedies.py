@@ -5,6 +5,7 @@ is unreliable there. docs/coverage.md has the measurements behind the order of p
 """
 
 import contextlib
+from functools import cached_property
 
 from fastiv._algebra import linalg
 from fastiv._data.dependence import Dependence
@@ -21,7 +22,6 @@ from fastiv._inference.support.persistence import persistence
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share
 from fastiv._inference.weighting import checked_factor
 from fastiv._problem import Problem
-from fastiv._types import lazy
 
 NOTHING = "no interval is reliable"
 MISSED = 1.25  # the long-run variance over what the lags take in, from which nothing covers
@@ -51,7 +51,7 @@ class _Remedies:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.form, self.dependence = problem, problem.form, problem.dependence
 
-    @lazy
+    @cached_property
     def hopeless(self) -> str:
         """The phrase for a model on which no method is reliable, or else ""."""
         problem = self.problem
@@ -127,11 +127,11 @@ class _Remedies:
         left = nested.usable(problem).problem
         return left is not None and not WildAR().cautions(left)
 
-    @lazy
+    @cached_property
     def _can_leave_out(self) -> bool:
         return not leave_out.is_doubtful(self.problem)
 
-    @lazy
+    @cached_property
     def _has_kj(self) -> bool:
         problem = self.problem
         return (

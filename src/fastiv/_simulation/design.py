@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 
 Draw = Callable[[np.random.Generator], BaseModel]  # a `Design`, or the user's own function
-DrawT = TypeVar("DrawT", bound=Draw)
 
 
 class Design(ABC):
@@ -51,7 +49,7 @@ class Design(ABC):
         """Draw one sample."""
 
 
-def grid(design: Callable[..., DrawT], **options: object) -> list[DrawT]:
+def grid[DrawT: Draw](design: Callable[..., DrawT], **options: object) -> list[DrawT]:
     """Make a list of designs, one for every combination of some options.
 
     Parameters

@@ -9,7 +9,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from typing import TypeAlias, TypeVar, overload
+from typing import overload
 
 import numpy as np
 
@@ -35,18 +35,15 @@ from fastiv._simulation.study import Studies, Study
 
 _STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
 
-_M = TypeVar("_M", bound=BaseModel)  # what the design draws is what a user's function is given
-_Key = TypeVar("_Key")
-_Label = TypeVar("_Label")
-_Draws: TypeAlias = Callable[[np.random.Generator], _M]
-_Fit: TypeAlias = Estimator | str | tuple[Estimator | str, str] | Callable[[_M], Answer]
-_Fits: TypeAlias = _Fit[_M] | Iterable[_Fit[_M]] | Mapping[_Label, _Fit[_M]]
+type _Draws[M: BaseModel] = Callable[[np.random.Generator], M]
+type _Fit[M: BaseModel] = Estimator | str | tuple[Estimator | str, str] | Callable[[M], Answer]
+type _Fits[M: BaseModel, Label] = _Fit[M] | Iterable[_Fit[M]] | Mapping[Label, _Fit[M]]
 
 
 @overload
-def simulate(
-    design: _Draws[_M],
-    estimators: _Fits[_M, _Label],
+def simulate[M: BaseModel, Label](
+    design: _Draws[M],
+    estimators: _Fits[M, Label],
     *,
     reps: int,
     seed: int,
@@ -56,9 +53,9 @@ def simulate(
     batch_size: int | None = None,
 ) -> Study: ...
 @overload
-def simulate(
-    design: Sequence[_Draws[_M]] | Mapping[_Key, _Draws[_M]],
-    estimators: _Fits[_M, _Label],
+def simulate[M: BaseModel, Label, Key](
+    design: Sequence[_Draws[M]] | Mapping[Key, _Draws[M]],
+    estimators: _Fits[M, Label],
     *,
     reps: int,
     seed: int,
@@ -67,9 +64,9 @@ def simulate(
     progress: bool | None = None,
     batch_size: int | None = None,
 ) -> Studies: ...
-def simulate(
-    design: _Draws[_M] | Sequence[_Draws[_M]] | Mapping[_Key, _Draws[_M]],
-    estimators: _Fits[_M, _Label],
+def simulate[M: BaseModel, Label, Key](
+    design: _Draws[M] | Sequence[_Draws[M]] | Mapping[Key, _Draws[M]],
+    estimators: _Fits[M, Label],
     *,
     reps: int,
     seed: int,
@@ -221,7 +218,7 @@ class _Run:
                 yield Task(position, start, stop)
                 start = stop
 
-    def _stretches(self, n_jobs: int | None) -> Generator[Stretch | Refusal, None, None]:
+    def _stretches(self, n_jobs: int | None) -> Generator[Stretch | Refusal]:
         import joblib
 
         workers = joblib.effective_n_jobs(n_jobs)
@@ -296,7 +293,7 @@ class _Run:
         return finished
 
 
-def _stop(stretches: Generator[Stretch | Refusal, None, None]) -> None:
+def _stop(stretches: Generator[Stretch | Refusal]) -> None:
     """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
     if inspect.getgeneratorstate(stretches) == inspect.GEN_CLOSED:
         return  # the filters are shared by all threads, so a run that has ended leaves them alone

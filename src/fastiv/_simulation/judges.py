@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fastiv._errors import InputError, check_count, check_flag, check_number
 from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._simulation.design import Design
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,14 @@ class ClusteredJudges(Design):
         if self.clusters < 3 * self.judges:
             raise InputError("There must be at least three clusters for each judge.")
 
-    @lazy
+    @cached_property
     def _labels(self) -> tuple[Indices, Indices, list[Indices]]:
         """Each row's cluster, judge and effects."""
         cluster = np.repeat(np.arange(self.clusters), 1 + np.arange(self.clusters) % 9)
         judge = (self.judges * (cluster / self.clusters) ** 1.25).astype(int)
         return cluster, judge, [cluster % 67, np.arange(len(judge)) % 50] if self.crossing else []
 
-    @lazy
+    @cached_property
     def _means(self) -> tuple[Array, Array]:
         """Each row's expected x and expected y."""
         _, judge, effects = self._labels

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
 from fastiv._simulation.design import Design
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 def _power_instruments(rng: np.random.Generator, z: Array, count: int) -> Array:
@@ -111,7 +112,7 @@ class HNWCS(Design):
         _check_sizes(self.n, self.moments, self.concentration)
         _ = self._share
 
-    @lazy
+    @cached_property
     def _share(self) -> float:
         return _heteroskedastic_share(self.r2, self.rho)
 
@@ -310,7 +311,7 @@ class CruduSandor(Design):
         check_number("pi", self.pi)
         _ = self._share
 
-    @lazy
+    @cached_property
     def _share(self) -> float:
         return _heteroskedastic_share(self.r2, self.rho)
 
@@ -365,7 +366,7 @@ class KuersteinerOkui(Design):
         check_number("r2", self.r2, least=0)
         _check_correlation("r2", self.r2)
 
-    @lazy
+    @cached_property
     def _pi(self) -> Array:
         j = np.arange(1.0, self.instruments + 1)
         skipped = self.instruments / 2 if self.model == "c" else 0

@@ -30,7 +30,7 @@ class Script:
         self._names = {module: frozenset(each) for module, each in self._globals.items()}
         self._values: dict[Request, object] = {}
 
-    def parcel(self) -> "Parcel":
+    def parcel(self) -> Parcel:
         """What a worker is sent with its task."""
         return Parcel(dict(self._names), dict(self._values))
 

@@ -21,7 +21,7 @@ class _Measures(NamedTuple):
     has_estimate: Mask
     no_std_error: int
 
-    def row(self, base: "_Measures | None") -> dict[str, float]:
+    def row(self, base: _Measures | None) -> dict[str, float]:
         """Its row of a summary, with the spreads relative to those of ``base`` if there is one."""
         measured = dict(self.measured)
         if base is not None:
@@ -189,7 +189,7 @@ class Studies(Sequence[Study]):
     @overload
     def __getitem__(self, position: int) -> Study: ...
     @overload
-    def __getitem__(self, position: slice) -> list[Study]: ...
+    def __getitem__(self, position: slice) -> list[Study]: ...  # type: ignore[overload-overlap]
     @overload
     def __getitem__(self, position: Hashable) -> Study: ...
     def __getitem__(self, position: slice | Hashable) -> Study | list[Study]:

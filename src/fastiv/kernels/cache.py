@@ -110,7 +110,7 @@ def _stored(folder: Path) -> frozenset[str]:
     return frozenset()
 
 
-def is_ready(dispatcher: "Dispatcher") -> bool:
+def is_ready(dispatcher: Dispatcher) -> bool:
     """Whether this kernel has been compiled before, by this process or another."""
     function, folders = dispatcher.py_func, vars(dispatcher).get("cache_folders", ())
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
@@ -118,7 +118,7 @@ def is_ready(dispatcher: "Dispatcher") -> bool:
 
 
 @functools.cache
-def _lock(folder: Path, process: int) -> "BaseFileLock":
+def _lock(folder: Path, process: int) -> BaseFileLock:
     """The lock that lets one process at a time compile into a folder.
 
     The operating system frees it if its holder dies. A forked process needs its own.
@@ -143,7 +143,7 @@ def _take_turn(folder: Path, turn: contextlib.ExitStack) -> None:
 
 
 @functools.cache
-def _reading_cache() -> "type[FunctionCache]":
+def _reading_cache() -> type[FunctionCache]:
     """Numba's class of caches, changed to accept a folder that is not writable."""
     from numba.core.caching import FunctionCache
 
@@ -162,7 +162,7 @@ def _folders(function: Callable[..., object]) -> list[Path]:
     return [Path(locator.get_cache_path()) for locator in locators if locator is not None]
 
 
-def attach(dispatcher: "Dispatcher") -> None:
+def attach(dispatcher: Dispatcher) -> None:
     """Give a kernel a disk cache that is keyed on all the sources, and whose failures are misses.
 
     It writes to the first writable folder, and also reads those that come before it. Processes

@@ -9,7 +9,6 @@ import time
 import typing
 from collections.abc import Callable, Iterator
 from operator import length_hint
-from typing import Generic, ParamSpec, TypeVar
 
 import numba
 import numpy as np
@@ -20,8 +19,6 @@ from fastiv.kernels import cache
 if typing.TYPE_CHECKING:
     from numba.core.dispatcher import Dispatcher
 
-P = ParamSpec("P")
-R = TypeVar("R")
 
 # A small kernel is interpreted until it passes one of these.
 MOST_ENTRIES, MOST_ORDER = 100_000, 128  # of any matrix that it is given
@@ -44,7 +41,7 @@ _FAST = _EXACT | {
 }
 
 
-def kernel(function: Callable[P, R]) -> Callable[P, R]:
+def kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function on first use, and cache it on disk where possible.
 
     Its sums may be reordered. Call the result with positional arguments only.
@@ -55,7 +52,7 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return _standing_for(compiled, _interruptible(compiled))
 
 
-def exact_kernel(function: Callable[P, R]) -> Callable[P, R]:
+def exact_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Make a `kernel` that keeps the order of its arithmetic: quick to compile, slow to sum."""
     if numba.config.DISABLE_JIT:
         return kernel(function)
@@ -63,7 +60,7 @@ def exact_kernel(function: Callable[P, R]) -> Callable[P, R]:
     return _standing_for(compiled, _interruptible(compiled))
 
 
-def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
+def small_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Make an `exact_kernel` that runs as plain Python until compiling would pay.
 
     Both ways give the same bits, if it writes squares as products and takes `np.sqrt` and the
@@ -72,12 +69,12 @@ def small_kernel(function: Callable[P, R]) -> Callable[P, R]:
     return _tiered(function, function)
 
 
-def kernel_like(in_numpy: Callable[..., R]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def kernel_like[**P, R](in_numpy: Callable[..., R]) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a `small_kernel` for which one NumPy call, with the same bits, stands in at first."""
     return lambda function: _tiered(function, in_numpy)
 
 
-def _tiered(function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P, R]:
+def _tiered[**P, R](function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P, R]:
     """A function that calls ``at_first`` for a while, and then the compiled ``function``."""
     if numba.config.DISABLE_JIT:
         return kernel(function)
@@ -91,7 +88,7 @@ def _tiered(function: Callable[P, R], at_first: Callable[..., R]) -> Callable[P,
     return _standing_for(compiled, call)
 
 
-def portable(function: Callable[P, R]) -> Callable[P, R]:
+def portable[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Leave a function as plain Python for Python's callers, and compile it inside kernels."""
     return typing.cast(Callable[P, R], register_jitable(**_EXACT)(function))
 
@@ -117,10 +114,10 @@ def eagerly() -> Iterator[None]:
         _interpreter.is_allowed = before
 
 
-class _Tiers(Generic[R]):
+class _Tiers[R]:
     """The interpreted and the compiled form of one kernel, and what the first has cost so far."""
 
-    def __init__(self, function: Callable[..., R], compiled: "Dispatcher") -> None:
+    def __init__(self, function: Callable[..., R], compiled: Dispatcher) -> None:
         self.function, self.compiled = function, compiled
         self.current: Callable[..., R] = self._choose
         self.calls, self.seconds = 0, 0.0
@@ -175,7 +172,7 @@ def _as_python(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> "Dispatcher":
+def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> Dispatcher:
     """Numba's compiled form of a function, with a guarded disk cache if there can be one."""
     compiled = numba.njit(**options)(function)
     # There is no folder for it, or the cache cannot be guarded and might give stale code.
@@ -184,7 +181,7 @@ def _dispatcher(function: Callable[..., object], options: dict[str, object]) -> 
     return compiled
 
 
-def _standing_for(compiled: "Dispatcher", wrapper: Callable[..., R]) -> Callable[..., R]:
+def _standing_for[R](compiled: Dispatcher, wrapper: Callable[..., R]) -> Callable[..., R]:
     """The wrapper for Python's callers, marked so that kernels call the compiled form."""
     if wrapper is not compiled:
         vars(wrapper)["_numba_type_"] = numba.typeof(compiled)
@@ -195,7 +192,7 @@ def _standing_for(compiled: "Dispatcher", wrapper: Callable[..., R]) -> Callable
     return wrapper
 
 
-def _interruptible(compiled: Callable[..., R]) -> Callable[..., R]:
+def _interruptible[R](compiled: Callable[..., R]) -> Callable[..., R]:
     """Let Ctrl-C out of a kernel that returns a tuple. Other kernels pass it on by themselves.
 
     Python handles a signal as soon as it next runs, which is while Numba converts the first array

@@ -5,12 +5,13 @@ For a batch, what depends on the data has the samples along a further, first axi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._estimators.averaging.nested import NestedModels, later_sums, matrix_times
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 from fastiv.kernels import averaging_criterion as kernels
 
 
@@ -34,19 +35,19 @@ class Criterion:
         """The arguments k, b, a, B and delta that the kernels take for a single sample."""
         return self.k, self.b, float(self.a), float(self.B), float(self.delta)
 
-    @lazy
+    @cached_property
     def by_sample(self) -> tuple[Array, Array, Array]:
         """The arguments for a batch: k, and a row for each sample of b and [a, B, delta, noise]."""
         numbers = np.array([self.a, self.B, self.delta, self.noise]).T.reshape(-1, 4)
         return self.k, self.b.reshape(-1, len(self.k)), np.ascontiguousarray(numbers)
 
-    @lazy
+    @cached_property
     def single_models(self) -> Array:
         """The criterion with all weight on each model in turn."""
         K, linear = self.k.cumsum(), self.delta - self.B
         return self.a[..., None] * K**2 + linear[..., None] * K + later_sums(self.k * self.b)
 
-    @lazy
+    @cached_property
     def ridge(self) -> Array:
         """For each sample, the least multiple of w'w that makes the criterion's matrix convex."""
         return kernels.ridges(*self.by_sample)

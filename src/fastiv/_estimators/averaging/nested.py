@@ -1,6 +1,7 @@
 """The nested instrument sets of a model, and the first-stage fit of each."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from fastiv._algebra.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife.deleted_diagonal import fuller_root
 from fastiv._problem import LEVERAGE_ONE, Problem
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 from fastiv.kernels import nested as kernels
 
 FAMILIES = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "b2sls": "B2SLS"}
@@ -53,13 +54,13 @@ class NestedModels:
         self.moments = products.cumsum(axis=-3).take(sizes - 1, axis=-3)  # each Y'P_g Y
 
     @classmethod
-    def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> "NestedModels":
+    def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> NestedModels:
         """The nested models of a problem, which fits with the same blocks share."""
         return problem.recent(
             "nested", blocks, lambda: cls(problem.form, _model_sizes(problem, blocks))
         )
 
-    @lazy
+    @cached_property
     def liml_roots(self) -> Array:
         """Each model's least e'P e / e'e, which is zero if it is just identified."""
         roots = np.maximum(linalg.smallest_eigenvalues(self.moments), 0.0)

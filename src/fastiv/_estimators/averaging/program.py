@@ -32,7 +32,7 @@ def _quiet_problem() -> type:
 
     class QuietProblem(cp.Problem):
         def unpack_results(
-            self, solution: object, chain: "SolvingChain", inverse_data: object
+            self, solution: object, chain: SolvingChain, inverse_data: object
         ) -> None:
             found = chain.invert(solution, inverse_data)
             if found.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

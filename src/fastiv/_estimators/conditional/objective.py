@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from fastiv import _machine
 from fastiv._algebra.block import add
 from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Windows
-from fastiv._types import Array, Indices, lazy
+from fastiv._types import Array, Indices
 from fastiv.kernels import euclidean, local_gel
 from fastiv.kernels.minimum import Point
 
@@ -30,20 +31,20 @@ class LocalObjective:
         self.c: Array = np.where(windows.has_neighbour, (1 - windows.s) ** 2 if adjust else 1.0, 0)
         self.is_scannable = residual.is_linear and residual.K == 1
 
-    @lazy
+    @cached_property
     def _shift(self) -> Array:
         """The multiple of each window's squared mean in the Euclidean denominator."""
         s = self.windows.s
         return s - self.c / (1 + s) if self.adjust else np.full(len(s), -1.0)
 
-    @lazy
+    @cached_property
     def _distinct(self) -> tuple[Indices, Array]:
         """The first row of each distinct window that is used, and how many rows share it."""
         rows, counts = self.windows.layout.distinct
         used = self.windows.has_neighbour[rows]
         return rows[used], counts[used].astype(float)
 
-    @lazy
+    @cached_property
     def _stored_means(self) -> Array:
         """Each window's means of a linear residual's columns u_i, and of u_i u_j for i <= j."""
         U = self.residual.U(np.ones(self.residual.K + 1))

@@ -1,7 +1,7 @@
 """The kernel weights w_ij of a bandwidth, as operations on vectors. No n x n matrix is formed."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +9,8 @@ from scipy import sparse
 from fastiv import _machine
 from fastiv._data.conditioning import Conditioning
 from fastiv._errors import InputError
-from fastiv._types import Array, Indices, Mask, Sparse, lazy
+from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels import windows as kernels
-
-T = TypeVar("T")
 
 
 class Layout:
@@ -27,7 +25,7 @@ class Layout:
         self.z = np.take(z, self.order, axis=1) if len(z) else np.zeros((1, self.nobs))
         self.default_bandwidth = 2.34 * z.std(axis=1, ddof=1) * self.nobs ** (-1 / (4 + len(z)))
 
-    @lazy
+    @cached_property
     def distinct(self) -> tuple[Indices, Indices]:
         """The first row of each run of tied rows, which share a window, and the run's length."""
         is_new = (np.diff(self.z, axis=1) != 0).any(axis=0) | (np.diff(self.cells) != 0)
@@ -48,26 +46,26 @@ class Windows:
         self.lo, self.hi = kernels.ranges(layout.cells, self.z[0], self.bandwidths[0])
         self.is_sliding = len(self.z) == 1
 
-    @lazy
+    @cached_property
     def pairs(self) -> float:
         """How many pairs of rows one visit of every distinct window looks at."""
         return float((self.hi - self.lo)[self.layout.distinct[0]].sum())
 
-    @lazy
+    @cached_property
     def _ones(self) -> Array:
         return np.ones((1, self.layout.nobs))
 
-    @lazy
+    @cached_property
     def totals(self) -> Array:
         """Each window's sum of kernel weights."""
         return self.sums(self._ones)[0]
 
-    @lazy
+    @cached_property
     def s(self) -> Array:
         """Each window's sum of w_ij^2, the reciprocal of its effective size."""
         return np.minimum(self.sums(self._ones, power=2)[0] / self.totals**2, 1.0)
 
-    @lazy
+    @cached_property
     def _members(self) -> Indices:
         """How many rows each window has."""
         return (
@@ -84,7 +82,7 @@ class Windows:
         """About how many numbers it will hold at most, which is known before it holds them."""
         return 7 * self.layout.nobs + 2 * min(int((self.hi - self.lo).sum()), self._most_stored)
 
-    @lazy
+    @cached_property
     def _stored(self) -> Sparse | None:
         """The sparse matrix k, if it is small. Otherwise each sum finds its neighbours again."""
         starts = np.append(0, self._members.cumsum())
@@ -93,7 +91,7 @@ class Windows:
         lists = kernels.neighbour_lists(self.z, self.bandwidths, self.lo, self.hi, starts)
         return sparse.csr_array((*lists, starts), shape=(self.layout.nobs,) * 2)
 
-    @lazy
+    @cached_property
     def has_neighbour(self) -> Mask:
         """Whether each window holds more than its own row. It refuses if none does."""
         members = self._members
@@ -134,7 +132,7 @@ class Windows:
         """Each window's weighted mean without its own row."""
         return (self.sums(values) - values) / (self.totals - 1)
 
-    def split(self, work: Callable[[slice], T], rows: Indices, visits: int) -> list[T]:
+    def split[T](self, work: Callable[[slice], T], rows: Indices, visits: int) -> list[T]:
         """Run ``work`` on ranges of ``rows`` whose windows are about equal in total size."""
         operations = 30.0 * self.pairs * visits
         if operations < _machine.WORTH_THREADS:

@@ -5,6 +5,7 @@ passes on its NaN, if it failed.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fastiv._data.dependence import Dependence
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments import linear
 from fastiv._estimators.moments.searches import Search
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 from fastiv.kernels import batch_moments as kernels
 
 _FINITE = 1e-6  # a[-1] of a unit direction; a single fit judges what is nearer infinity
@@ -46,7 +47,7 @@ class _BatchMoments:
         c = self.loadings(bread)[:, self.batch.l :]
         return a, np.vecdot(self.batch.to_first[:, :-1], c) + 0 * a[:, -1]
 
-    @lazy
+    @cached_property
     def two_step(self) -> tuple[Array, Array]:
         """The two-step GMM estimate, and its first coefficient's conventional variance."""
         return self.step(linalg.null_direction(self.m[:, :-1] @ self.m.mT)[0])

@@ -8,7 +8,7 @@ so an infinite coefficient is the ordinary point a[-1] = 0. All moments here are
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,9 +28,6 @@ from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import Objective, Point
-
-T = TypeVar("T")
-Rows_co = TypeVar("Rows_co", StandardRows, MomentRows, covariant=True)
 
 
 def finite_or_infinite(point: Point) -> Point:
@@ -60,24 +57,24 @@ class Explored(NamedTuple):
     is_settled: bool  # were the starts enough for so many minima?
 
 
-class Total(Protocol[Rows_co]):
+class Total[Rows: (StandardRows, MomentRows)](Protocol):
     """One pass over the data: the sum of ``work`` over the blocks of rows."""
 
-    def __call__(self, work: Callable[[Rows_co], T], /) -> T: ...
+    def __call__[T](self, work: Callable[[Rows], T], /) -> T: ...
 
 
-class RowsAtPoint(Generic[Rows_co]):
+class RowsAtPoint[Rows: (StandardRows, MomentRows)]:
     """The blocks of rows at one direction a, in the form that a covariance sums over."""
 
-    def __init__(self, dependence: Dependence, total: Total[Rows_co]) -> None:
+    def __init__(self, dependence: Dependence, total: Total[Rows]) -> None:
         self.dependence = dependence
-        self.total: Total[Rows_co] = total
+        self.total: Total[Rows] = total
 
     def meat(
         self,
         center: bool,
-        scores: Callable[[Rows_co], Columns],
-        others: Callable[[Rows_co], Columns] | None = None,
+        scores: Callable[[Rows], Columns],
+        others: Callable[[Rows], Columns] | None = None,
     ) -> Array:
         """The covariance of the scores' total with the others', or with itself."""
         if center:
@@ -104,7 +101,7 @@ class Moments(ABC):
     def cache(self) -> Shared:
         """The store of values that all fits of this model share."""
 
-    def searched(self, kind: str, key: Hashable, compute: Callable[[], T]) -> T:
+    def searched[T](self, kind: str, key: Hashable, compute: Callable[[], T]) -> T:
         """The cached outcome of a search, which related estimators start from.
 
         It is costly to find and no larger than a weight matrix, so several are always kept.
@@ -152,7 +149,7 @@ class Moments(ABC):
         """The variables given which the residual has mean zero."""
 
     @abstractmethod
-    def with_instruments(self, pieces: Sequence[NamedColumns]) -> "Moments":
+    def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:
         """The moment conditions of the same residual with other instruments."""
 
     def require_identified(self) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from fastiv._inference.weighting import (
     whiten,
 )
 from fastiv._problem import Problem
-from fastiv._types import Array, Shared, lazy
+from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import LinearCUE, Objective, Point, explore, local_minima, polish
 
@@ -67,12 +68,12 @@ class LinearMoments(Moments):
             self._is_small or self.K <= 3 or self._is_crowded
         )
 
-    @lazy
+    @cached_property
     def _is_crowded(self) -> bool:
         return is_crowded(self.M, self.K, self.dependence)
 
     @classmethod
-    def of(cls, problem: Problem) -> "LinearMoments":
+    def of(cls, problem: Problem) -> LinearMoments:
         """The moment conditions of a model, without instruments that live in one cluster."""
         left = usable(problem)
         moments = cls(left.required())

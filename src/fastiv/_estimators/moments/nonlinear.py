@@ -7,6 +7,7 @@ for a linear model, so that searches and difference quotients do not depend on u
 import copy
 import itertools
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import cover
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
 from fastiv._inference.weighting import cue_value, whiten
-from fastiv._types import Array, Shared, lazy
+from fastiv._types import Array, Shared
 from fastiv.kernels.minimum import Point
 
 
@@ -258,7 +259,7 @@ class NonlinearMoments(Shared, Moments):
         """The direction with the least sum of squared residuals, and whether it was found."""
         return _least_squares(lambda a: self.residual(a)[0], lambda a: self.residual(a)[1](), start)
 
-    @lazy
+    @cached_property
     def _least_squares_variance(self) -> float:
         a, _ = self._residual_least_squares(direction(np.zeros(self.K)))
         return float(np.mean(self.sample.values(self.to_user @ a) ** 2))

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra.columns import Columns, row_products
 from fastiv._algebra.groups import Groups
-from fastiv._types import Array, lazy
+from fastiv._types import Array
 
 
 class MomentRows(ABC):
@@ -54,11 +55,11 @@ class ProductRows(MomentRows):
         self.Z, self.e, self._U, self.clusters = Z, e, U, clusters
         self._latest: tuple[Array, Array] | None = None
 
-    @lazy
+    @cached_property
     def U(self) -> Columns:
         return self._U()
 
-    @lazy
+    @cached_property
     def g(self) -> Columns:
         return self.Z.scaled(self.e)
 
@@ -88,7 +89,7 @@ class GeneralRows(MomentRows):
     def __init__(self, g: Array, F: Callable[[], Array], clusters: Sequence[Groups]) -> None:
         self._g, self._F, self.clusters = Columns(g), F, clusters
 
-    @lazy
+    @cached_property
     def F(self) -> Array:
         return self._F()
 

@@ -72,7 +72,7 @@ def cluster_blocks(problem: Problem, way: int = 0) -> Blockwise | None:
         try:
             blocks = blocks_of(problem, way)
             AY = blocks.apply(lambda _, PW, Y: inverse_root_times(PW, Y), problem.rows.Y)
-        except (InputError, TooLargeError):
+        except InputError, TooLargeError:
             return None
         return Blockwise(AY[blocks.layout.places], blocks.overlap, blocks.strays)
 
