@@ -114,7 +114,7 @@ def test_a_lag_of_the_old_outcome_stays_that():
 
 
 def test_all_that_follows_a_fit_uses_the_new_variables():
-    d = cases()
+    d = cases()[1:]
     found, fresh = from_formula(d, "y").with_outcome(d.other, d.x2), from_formula(d, "other", "x2")
     for figure in (
         lambda m: m.predict(m.fit("2sls"), d[:9].drop(columns="x")),

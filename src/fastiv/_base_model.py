@@ -41,7 +41,7 @@ class BaseModel(DataFacts):
     _latest_params: Array | None = None  # lets `simulate` recognise unlabelled coefficients
 
     @abstractmethod
-    def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+    def _run(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         """Fit an estimator to this model's data, as plain arrays."""
 
     @abstractmethod
@@ -176,7 +176,7 @@ class BaseModel(DataFacts):
         estimator = resolve(estimator)
         with showing(estimator, self._progress):
             self._expect_advice(estimator)
-            estimate = self._estimate(estimator, cov, small)
+            estimate = self._run(estimator, cov, small)
             estimate = estimate.repaired() if repair else estimate
             self._advise(estimator, estimate)
         if estimate.description.dropped_rows or estimate.description.dropped_columns:

@@ -306,7 +306,7 @@ class Model(BaseModel):
     def _clear_cache(self) -> None:
         self._problem.forget()
 
-    def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+    def _run(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         check(estimator._needs, self._problem, estimator)
         return estimator._estimate(self._problem, cov, small)
 

@@ -149,7 +149,7 @@ class MomentModel(BaseModel):
     def _clear_cache(self) -> None:
         self._nonlinear.forget()
 
-    def _estimate(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
+    def _run(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
         check(estimator._needs, self._nonlinear, estimator)
         assert isinstance(estimator, (MomentEstimator, Conditional))  # the others need LINEAR
         return estimator._estimate_moments(self._nonlinear, cov, small)

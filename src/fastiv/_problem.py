@@ -4,12 +4,12 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.block import Source, in_memory
+from fastiv._algebra.block import Block, Source, in_memory
 from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.matrix import scale_rows
 from fastiv._algebra.projection import Onto, Projection
@@ -46,10 +46,8 @@ class Problem(Shared):
         super().__init__()
         self.sample, self.borrows_space = sample, space is not None
         if space is None:
-            controls = len(sample.names.controls)
-            space = Space(
-                sample.nobs, sample.intercept, controls, is_sparse(sample.source, controls)
-            )
+            l = len(sample.names.controls)
+            space = Space(sample.nobs, sample.intercept, l, is_sparse(sample.source, l))
         self.space, self.dependence = space, sample.dependence
         self.first_stage = first_stage or Shared()
         self.is_wide = sample.width > WIDE
@@ -167,8 +165,8 @@ class Problem(Shared):
 
         Under a ``key``, their space is kept for the equations that share this first stage.
         """
-        problem = Problem(with_instruments(self.sample, items))
-        if key:
+        problem = type(self)(self.sample.changed(partial(with_instruments, items=items)))
+        if key and self.is_in_memory:
             problem.space = self.first_stage.shared(key, lambda: problem.space)
         return problem
 
@@ -192,8 +190,10 @@ class Problem(Shared):
         return self.shared(("regression", j), lambda: self.dense._regression(j))
 
     def _regression(self, j: int) -> Problem:
-        sample, (source, split) = as_regression(self.sample, j), self.on_space
-        source = source.of_variable(j)
+        sample, (rows, split) = self.sample.changed(partial(as_regression, j=j)), self.on_space
+        source = sample.source
+        if isinstance(rows, Block):  # the effects are already out of these
+            source = replace(rows, variables=rows.variables[:, j : j + 1], lost=None, original=None)
         basis = DenseProjection(source, self.space.basis.triangle, len(sample.names.controls))
         return self._on(sample, source, basis, split.of_variable(j))
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol, cast
 
 import numpy as np
@@ -34,9 +34,6 @@ class Source(Protocol):
     @property
     def effects(self) -> tuple[Groups, ...]:
         """The factors to absorb."""
-
-    def of_variable(self, j: int) -> Source:
-        """The same rows, with variable j as the only one."""
 
     def reduce[T](self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
         """Make one pass over the rows: merge ``work(block)`` over the blocks, in order."""
@@ -94,16 +91,6 @@ class Block:
         It takes a product of two weighted columns, or a leverage, to that of one copy.
         """
         return None if self.copies is None else 1 / self.copies
-
-    def of_variable(self, j: int) -> Block:
-        """The same rows, with variable j as the only one."""
-        own, width = slice(j, j + 1), self.columns.shape[1]
-        return replace(
-            self,
-            variables=self.variables[:, own],
-            lost=None if self.lost is None else np.append(self.lost[:width], self.lost[width + j]),
-            original=None if self.original is None else self.original[:, own],
-        )
 
     def take(self, rows: Indices) -> Block:
         """A new block of some rows, in which the clusters and effects are coded afresh."""

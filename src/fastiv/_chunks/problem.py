@@ -1,7 +1,7 @@
 """A linear model whose rows are read afresh, one chunk at a time, for every sum."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +22,6 @@ from fastiv._data.formula import parse
 from fastiv._data.recipe import Recipe
 from fastiv._data.row_mask import label_columns
 from fastiv._data.sample import Sample
-from fastiv._data.subsets import as_regression, with_instruments
 from fastiv._errors import IdentificationError, InputError, check_flag
 from fastiv._needs import ROWS
 from fastiv._problem import LEVERAGE_ONE, Problem
@@ -79,10 +78,6 @@ class Chunks:
     def first[T](self, work: Callable[[Block], T]) -> T:
         return self.first_sample(lambda sample: work(sample.block))
 
-    def of_variable(self, j: int) -> Chunks:
-        step = functools.partial(as_regression, j=j)
-        return replace(self, steps=(*self.steps, step), variable_count=1)
-
 
 @dataclass
 class ChunkedSample(Sample):
@@ -94,6 +89,12 @@ class ChunkedSample(Sample):
     @property
     def dependence(self) -> Dependence:
         return Dependence(self.nobs, self.cluster_counts, None)
+
+    def changed(self, change: Callable[[Sample], Sample]) -> Sample:
+        sample = self.then(change)
+        sample.names = sample.source.first_sample(lambda each: each.names)
+        sample.source.variable_count = len(sample.names.variables)
+        return sample
 
     def then(self, step: Step) -> ChunkedSample:
         """This sample with one more step for each chunk."""
@@ -151,11 +152,6 @@ class ChunkedProblem(Problem):
         self, view: Callable[[StandardRows], View]
     ) -> Callable[[Callable[[View], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
-
-    def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:
-        sample = self.sample.then(functools.partial(with_instruments, items=items))
-        sample.names = sample.source.first_sample(lambda each: each.names)
-        return ChunkedProblem(sample)
 
     def _drop_leverage_one(self) -> Problem | None:
         def count(rows: StandardRows) -> tuple[float, tuple[Array, ...]]:

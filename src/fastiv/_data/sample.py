@@ -143,6 +143,10 @@ class Sample:
         controls, instruments = self.names.controls, self.names.instruments
         return matrix_variables(self.block.columns, (*controls, *instruments), len(controls))
 
+    def changed(self, change: Callable[[Sample], Sample]) -> Sample:
+        """This sample with other columns. If it is in chunks, ``change`` is made to each."""
+        return change(self)
+
     def with_variables(self, variables: Array, names: Names) -> Sample:
         """This sample with another [X, y] on its rows."""
         source = replace(self.block, variables=variables, names=names.columns)

@@ -57,7 +57,7 @@ def as_regression(sample: Sample, j: int) -> Sample:
         instruments=(),
         term_sizes=None,
     )
-    return replace(sample, source=sample.source.of_variable(j), names=names)
+    return sample.with_variables(sample.block.variables[:, j : j + 1], names)
 
 
 def replace_instruments(sample: Sample, pieces: Sequence[NamedColumns]) -> Sample:

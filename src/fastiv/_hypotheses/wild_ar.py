@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra.dense_projection import DenseProjection
 from fastiv._algebra.projection import Onto
 from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult
@@ -45,8 +44,8 @@ class _Forms(WildForms):
         flips, projection, Y = self.flips, self.problem.rows.projection, self.flipped
         span, basis = projection.subspace(Onto.BOTH)
         both, on_span = flips.coordinates(basis, Y), flips.span_forms(span, Y)
-        if isinstance(projection, DenseProjection):
-            H, F = both[..., : projection.w], both[..., projection.w :]
+        if self.problem.has_basis:
+            H, F = np.split(both, [self.problem.space.basis.w], axis=-1)
             return on_span + _squares(H), _squares(F)
         span, basis = projection.subspace(Onto.CONTROLS)
         on_controls = flips.span_forms(span, Y) + _squares(flips.coordinates(basis, Y))

@@ -19,7 +19,7 @@ from fastiv._types import Array, Mask
 _NOISE = 1e-6  # of a sum that should be zero, as a share of its terms
 
 
-class Equation(NamedTuple):
+class Coefficients(NamedTuple):
     """The coefficients of a linear equation, with its absorbed effects."""
 
     slopes: Array  # of all the regressors, also those dropped as collinear
@@ -56,7 +56,7 @@ def predictions(problem: Problem, params: Array, rows: NewRows) -> Array:
         causes = [f"the collinearity of {dropped}"] * bool(dropped)
         causes += ["the links between the effects"] * (len(effects) > 1)
         rows.refuse(_undetermined(problem, rows), f"they depart from {' or '.join(causes)}")
-    return np.where(rows.unusable, np.nan, Equation(slopes, effects).on(rows))
+    return np.where(rows.unusable, np.nan, Coefficients(slopes, effects).on(rows))
 
 
 def _controls_times(block: Block, slopes: Array) -> Array:
@@ -82,12 +82,12 @@ def _undetermined(problem: Problem, rows: NewRows) -> Mask:
     other rows it is almost surely not.
     """
     found = np.zeros(len(rows.index), dtype=bool)
-    for null, noise in problem.shared("null equations", lambda: list(_null_equations(problem))):
+    for null, noise in problem.shared("null equations", lambda: list(_null_coefficients(problem))):
         found |= np.abs(null.on(rows)) > noise * (1 + null.on(rows, absolute=True))
     return found
 
 
-def _null_equations(problem: Problem) -> Iterator[tuple[Equation, float]]:
+def _null_coefficients(problem: Problem) -> Iterator[tuple[Coefficients, float]]:
     """One such equation of the effects and one of the dropped controls, each with its rounding.
 
     Their terms are about one on the model's rows.
@@ -98,7 +98,10 @@ def _null_equations(problem: Problem) -> Iterator[tuple[Equation, float]]:
     if len(factors) > 1:
         effects = [rng.uniform(1, 2, groups.count) for groups in factors]
         fits = _effects_of(problem, _effects_times(factors, effects))
-        yield Equation(slopes.copy(), [a - b for a, b in zip(effects, fits, strict=True)]), _NOISE
+        yield (
+            Coefficients(slopes.copy(), [a - b for a, b in zip(effects, fits, strict=True)]),
+            _NOISE,
+        )
     if not len(dropped := np.delete(np.arange(len(slopes) - g), kept)):
         return
     whole = problem.sample.block if factors else None  # as it was before absorbing
@@ -122,7 +125,7 @@ def _null_equations(problem: Problem) -> Iterator[tuple[Equation, float]]:
         return rows.count(np.square(values + _effects_times(factors, effects)))
 
     # A column that was stored coarsely is collinear only up to its own rounding.
-    yield Equation(slopes, effects), 1e-11 + 30 * math.sqrt(problem.total(left) / form.n)
+    yield Coefficients(slopes, effects), 1e-11 + 30 * math.sqrt(problem.total(left) / form.n)
 
 
 def _effects_times(factors: Sequence[Groups], effects: Sequence[Array]) -> Array:

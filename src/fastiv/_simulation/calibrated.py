@@ -72,7 +72,7 @@ class Calibrated(Design):
                 "Wild errors cannot keep two-way clusters, or more. Use one, or errors='normal'."
             )
         resolve(estimator)._warn_of_unused()
-        b = model._estimate(resolve(estimator), None, None).params[: form.g]
+        b = model._run(resolve(estimator), None, None).params[: form.g]
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
         self.truth, self._errors = float(b[0]), errors

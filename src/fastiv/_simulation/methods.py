@@ -31,7 +31,7 @@ class Method:
     def __call__(self, model: BaseModel) -> tuple[float, ...]:
         """The first coefficient, its standard error, and KW+ and KW- if it has them."""
         if isinstance(self.fit, Estimator):
-            return _figures(model._estimate(self.fit, self.cov, None))
+            return _figures(model._run(self.fit, self.cov, None))
         answer = self.fit(model)
         if isinstance(answer, Result):
             return _figures(answer._estimate)
