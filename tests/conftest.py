@@ -38,8 +38,8 @@ def pytest_sessionfinish(session):
 @pytest.fixture
 def tiled(monkeypatch):
     """Send small samples down the route of large ones: kept as given, read in several tiles."""
-    monkeypatch.setattr("fastiv._algebra.matrix.SMALL", 0)
-    monkeypatch.setattr("fastiv._algebra.tiled.TILE", 500)
+    monkeypatch.setattr("fastiv._algebra.storage.matrix.SMALL", 0)
+    monkeypatch.setattr("fastiv._algebra.storage.tiled.TILE", 500)
 
 
 @pytest.fixture(params=["copied", "tiled"])

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import fastiv as iv
-from fastiv._data.no_rows import NoRowsError
+from fastiv._read.no_rows import NoRowsError
 from tests.algebra.routes import ROUTES, take
 from tests.cases import CASES, DATA, ESTIMATORS, FORMULA
 from tests.simulation.common import UNRELIABLE, assert_same_study, run

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from fastiv._algebra import flips
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.clusters import flips
+from fastiv._algebra.storage.groups import Groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 

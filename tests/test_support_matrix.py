@@ -3,7 +3,7 @@
 import pytest
 
 import fastiv as iv
-from fastiv._needs import BASIS
+from fastiv._equation.needs import BASIS
 from tests.cases import CASES, DATA, ESTIMATORS, FORMULA, LOCAL, Case, assert_right, read_table
 
 # Advice on precision, which any four conditioning variables draw.

@@ -25,7 +25,7 @@ QUICK = [
     "tests/algebra/test_projections.py",
     "tests/chunks/test_dask.py",
     "tests/chunks/test_reading.py",
-    "tests/data",
+    "tests/read",
     "tests/estimators/averaging/test_solvers.py",
     "tests/estimators/test_clusters.py",
     "tests/estimators/test_reference.py",

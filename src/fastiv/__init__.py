@@ -4,7 +4,6 @@ The names in ``__all__`` are the public interface. Everything else is private.
 """
 
 from fastiv import designs, plots
-from fastiv._data.hac import HAC
 from fastiv._errors import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -50,6 +49,7 @@ from fastiv._report.first_stage import FirstStage
 from fastiv._report.paper_table import table
 from fastiv._report.result import Result
 from fastiv._report.summary import Summary
+from fastiv._sample.hac import HAC
 from fastiv._simulation.engine import simulate
 from fastiv._simulation.study import Studies, Study
 

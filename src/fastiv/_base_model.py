@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv._data.coefficients import CoefficientsLike, in_order, labels_of, read_coefficients
-from fastiv._description import Description
+from fastiv._equation.description import Description
+from fastiv._equation.needs import LIKELIHOOD, SINGLE_ROWS, check
 from fastiv._errors import (
     InputError,
     check_choice,
@@ -25,11 +25,11 @@ from fastiv._estimators.moments.bias import higher_order_bias
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.likelihood import Likelihood
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._needs import LIKELIHOOD, SINGLE_ROWS, check
 from fastiv._progress import showing
 from fastiv._report.comparison import Comparison, fit_each
 from fastiv._report.data_facts import DataFacts
 from fastiv._report.result import Result
+from fastiv._sample.coefficients import CoefficientsLike, in_order, labels_of, read_coefficients
 from fastiv._types import Array
 
 

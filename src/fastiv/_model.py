@@ -7,14 +7,9 @@ import pandas as pd
 
 from fastiv import _postponing
 from fastiv._base_model import BaseModel
-from fastiv._data import outcomes
-from fastiv._data.caller import callers_names
-from fastiv._data.coefficients import CoefficientsLike
-from fastiv._data.frames import is_dask
-from fastiv._data.from_arrays import sample_from_arrays
-from fastiv._data.hac import HAC
-from fastiv._data.input_types import ColumnLike, FrameLike, LabelsLike, MatrixLike
-from fastiv._description import Description, row_warnings
+from fastiv._equation.description import Description, row_warnings
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS, ROWS, check
 from fastiv._errors import (
     InputError,
     VarianceWarning,
@@ -36,12 +31,17 @@ from fastiv._hypotheses.wu_hausman import WuHausman
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
 from fastiv._inference.support.nested import usable
-from fastiv._needs import INSTRUMENTS, ROWS, check
-from fastiv._problem import Problem
 from fastiv._progress import showing
+from fastiv._read import outcomes
+from fastiv._read.caller import callers_names
+from fastiv._read.frames import is_dask
+from fastiv._read.from_arrays import sample_from_arrays
 from fastiv._report import advice, row_values
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
+from fastiv._sample.coefficients import CoefficientsLike
+from fastiv._sample.hac import HAC
+from fastiv._sample.input_types import ColumnLike, FrameLike, LabelsLike, MatrixLike
 
 _NO_HAC = "hac needs the rows in memory, since neighbouring periods can lie in different chunks."
 
@@ -118,8 +118,8 @@ class Model(BaseModel):
         progress: bool | None = None,
     ) -> None:
         # These import formulaic, which a model from arrays need not wait for.
-        from fastiv._chunks.problem import chunked_problem
-        from fastiv._data.from_formula import sample_from_formula
+        from fastiv._chunks.equation import chunked_problem
+        from fastiv._read.formula.from_formula import sample_from_formula
 
         context = callers_names()
         if not is_dask(data):
@@ -185,7 +185,7 @@ class Model(BaseModel):
         >>> model.fit("liml").params.round(3).to_dict()
         {'educ': 0.066, 'Intercept': 0.15, 'exper': 0.015}
         """
-        from fastiv._chunks.problem import chunked_problem
+        from fastiv._chunks.equation import chunked_problem
 
         if hac is not None:
             raise InputError(_NO_HAC)

@@ -5,11 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from fastiv._base_model import BaseModel
-from fastiv._data.callables import MomentSample
-from fastiv._data.coefficients import CoefficientsLike
-from fastiv._data.hac import HAC
-from fastiv._data.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
-from fastiv._description import Description
+from fastiv._equation.description import Description
+from fastiv._equation.needs import check
 from fastiv._errors import check_level
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.conditional.local import Conditional
@@ -18,8 +15,11 @@ from fastiv._estimators.moments.nonlinear import NonlinearMoments
 from fastiv._hypotheses import registry
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet
-from fastiv._needs import check
+from fastiv._read.callables import MomentSample
 from fastiv._report import advice
+from fastiv._sample.coefficients import CoefficientsLike
+from fastiv._sample.hac import HAC
+from fastiv._sample.input_types import LabelsLike, MatrixLike, MomentFunction, StartLike
 
 
 class MomentModel(BaseModel):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from fastiv import _machine, _progress, designs
-from fastiv._data.hac import HAC
 from fastiv._errors import check_flag, silence
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.averaging.selection import DonaldNewey
@@ -15,6 +14,7 @@ from fastiv._estimators.base import Estimator
 from fastiv._estimators.jackknife.deleted_diagonal import HFUL
 from fastiv._estimators.jackknife.leave_one_out import UJIVE
 from fastiv._model import Model
+from fastiv._sample.hac import HAC
 from fastiv._simulation.engine import simulate
 from fastiv.kernels.compile import eagerly
 

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastiv._base_model import BaseModel
-from fastiv._data.product_names import NameFinder
 from fastiv._errors import InputError, check_level, finite_vector, silence
 from fastiv._estimators.averaging.details import AveragingDetails
 from fastiv._estimators.averaging.selection import SelectionDetails
@@ -21,6 +20,7 @@ from fastiv._estimators.base import Estimator, label_of, labelled, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._hypotheses import registry
 from fastiv._model import Model
+from fastiv._read.product_names import NameFinder
 from fastiv._report.paper_table import check_results, check_terms, main_terms
 from fastiv._report.result import Result
 from fastiv._report.summary import latex_text

@@ -9,9 +9,9 @@ import pytest
 from scipy import sparse
 
 import fastiv as iv
-from fastiv._algebra import sparse_cholesky
-from fastiv._algebra.conjugate_gradients import ConjugateGradients, IterativeCore
-from fastiv._algebra.sparse_projection import SparseProjection
+from fastiv._algebra.solvers import sparse_cholesky
+from fastiv._algebra.solvers.conjugate_gradients import ConjugateGradients, IterativeCore
+from fastiv._algebra.space.sparse_projection import SparseProjection
 from tests.algebra.routes import ROUTES, take
 from tests.support import METHODS, assert_same_fit
 
@@ -234,13 +234,13 @@ def test_the_predicted_fill_chooses_the_solver(reach, kind):
 def test_slow_iteration_gives_way_to_a_factor(monkeypatch):
     data = panel(1500, 2)
     expected = iv.Model(PANEL, data).fit("2sls")
-    monkeypatch.setattr("fastiv._algebra.effects.ALWAYS_AFFORDABLE", 0)
-    monkeypatch.setattr("fastiv._algebra.effects.FIRST_STEPS", 1)
+    monkeypatch.setattr("fastiv._algebra.solvers.effects.ALWAYS_AFFORDABLE", 0)
+    monkeypatch.setattr("fastiv._algebra.solvers.effects.FIRST_STEPS", 1)
     assert_same_fit(iv.Model(PANEL, data).fit("2sls"), expected)
 
 
 def test_an_unconverged_fit_is_never_returned(monkeypatch):
-    monkeypatch.setattr("fastiv._algebra.effects.MOST_STEPS", 100)
+    monkeypatch.setattr("fastiv._algebra.solvers.effects.MOST_STEPS", 100)
     with taking("iterative"), pytest.raises(iv.SolverError, match="did not converge in 100 steps"):
         iv.Model(PANEL, panel(1500, 1)).fit("2sls")
 
@@ -300,9 +300,9 @@ def test_a_column_that_dummies_nearly_span_stays_the_only_dense_one(
     data["age"] = 50 - data.year - data.quarter / 4 + noise * data.z2
     formula = "y ~ age + I(age**2) + w + C(year) + [x ~ z + C(quarter):C(year)]" + effects
     by_qr = iv.Model(formula, data, weights=weights)
-    monkeypatch.setattr("fastiv._algebra.matrix.SMALL", 0)
-    monkeypatch.setattr("fastiv._algebra.triangle.CHEAP", 0)
-    monkeypatch.setattr("fastiv._algebra.triangle._TOLERABLE", 1e6)
+    monkeypatch.setattr("fastiv._algebra.storage.matrix.SMALL", 0)
+    monkeypatch.setattr("fastiv._algebra.space.triangle.CHEAP", 0)
+    monkeypatch.setattr("fastiv._algebra.space.triangle._TOLERABLE", 1e6)
     model = iv.Model(formula, data, weights=weights)
     assert model._problem.projection.triangle.recoding.stays_sparse.sum() > 10
     assert model.dropped_columns == by_qr.dropped_columns

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastiv as iv
-from fastiv._data import from_arrays
+from fastiv._read import from_arrays
 from fastiv._simulation import batches
 from fastiv._simulation.methods import Method
 from tests import datasets

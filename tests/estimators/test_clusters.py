@@ -97,11 +97,11 @@ def both(name, weights=None):
 def test_against_the_definitions(name, weights, route, monkeypatch):
     take(route, monkeypatch)
     if weights:  # several stacks and slabs, no table of clusters, and a core with its own metric
-        monkeypatch.setattr("fastiv._algebra.cluster_blocks.STACK", 3000)
-        monkeypatch.setattr("fastiv._algebra.cluster_pairs.SLAB", 2000)
-        monkeypatch.setattr("fastiv._algebra.cluster_pairs.MOST_FOR_TABLE", 0)
-        monkeypatch.setattr("fastiv._algebra.sparse_cholesky._SPARSE_CORE", 0)
-        monkeypatch.setattr("fastiv._algebra.cluster_basis.MOST_COPIED", 0)
+        monkeypatch.setattr("fastiv._algebra.clusters.blocks.STACK", 3000)
+        monkeypatch.setattr("fastiv._algebra.clusters.pairs.SLAB", 2000)
+        monkeypatch.setattr("fastiv._algebra.clusters.pairs.MOST_FOR_TABLE", 0)
+        monkeypatch.setattr("fastiv._algebra.solvers.sparse_cholesky._SPARSE_CORE", 0)
+        monkeypatch.setattr("fastiv._algebra.clusters.basis.MOST_COPIED", 0)
     model, slow = both(name, weights)
     b0 = np.array([0.8, 0.1])[: slow.g]
     for test, expected in zip(TESTS, (slow.lm(b0), slow.ar(b0)), strict=True):
@@ -345,7 +345,7 @@ class TestRefusals:
         self.refuses(iv.Model(FORMULA, data, clusters=data.firm % 2), "at least 3 clusters")
 
     def test_a_block_that_is_too_large(self, monkeypatch):
-        monkeypatch.setattr("fastiv._algebra.cluster_blocks.LARGEST_BLOCK", 8)
+        monkeypatch.setattr("fastiv._algebra.clusters.blocks.LARGEST_BLOCK", 8)
         self.refuses(both("large with effects")[0], "finer")
 
     def test_options(self, data):

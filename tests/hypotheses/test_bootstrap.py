@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastiv as iv
-from fastiv._algebra.flips import Flips
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.clusters.flips import Flips
+from fastiv._algebra.storage.groups import Groups
 from replication import layouts
 from tests import datasets
 from tests.algebra.routes import take
@@ -76,7 +76,7 @@ def test_signs_are_fair_and_depend_only_on_the_seed_the_draw_and_the_unit(data, 
         assert abs(products.mean()) < 4 / np.sqrt(products.size)
     large = datasets.synthetic(n=700)
     whole = iv.Model(FORMULA, large).confidence_set("wild_ar", 0.99).intervals
-    monkeypatch.setattr("fastiv._algebra.flips.TILE", 10**9)
+    monkeypatch.setattr("fastiv._algebra.clusters.flips.TILE", 10**9)
     assert_allclose(iv.Model(FORMULA, large).confidence_set("wild_ar", 0.99).intervals, whole)
 
 

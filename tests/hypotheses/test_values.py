@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fastiv as iv
+from fastiv._equation.needs import BASIS
 from fastiv._hypotheses.registry import WEAK_TESTS, weak_test
-from fastiv._needs import BASIS
 from tests.cases import CASES, DATA, FORMULA
 
 

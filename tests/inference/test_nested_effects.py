@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fastiv as iv
-from fastiv._algebra.groups import MANY_LABELS, Groups
+from fastiv._algebra.storage.groups import MANY_LABELS, Groups
 
 FORMULA = "y ~ w + [x ~ z + q]"
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from tests.data.test_expressions import panel
+from tests.read.test_expressions import panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 import fastiv as iv
-from fastiv._data.hac import lag_weights
+from fastiv._sample.hac import lag_weights
 from tests.datasets import synthetic
 from tests.naive import linear
 from tests.naive.diagnostics import Diagnostics

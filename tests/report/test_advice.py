@@ -155,7 +155,9 @@ def test_a_first_stage_without_degrees_of_freedom_proves_no_strength():
 
 def test_advice_is_the_same_whatever_was_fitted_before(monkeypatch):
     take("sparse", monkeypatch)
-    monkeypatch.setattr("fastiv._problem.WIDE", 0)  # so that the first fit chooses the projection
+    monkeypatch.setattr(
+        "fastiv._equation.equation.WIDE", 0
+    )  # so that the first fit chooses the projection
     fresh, used = (layouts.cells(np.random.default_rng(0), 5, 12, 2, 0.1) for _ in range(2))
     used.fit("2sls")
     assert fresh.fit("gmm").advice == used.fit("gmm").advice != ()

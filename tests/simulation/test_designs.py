@@ -357,7 +357,7 @@ class TestCalibrated:
 
     def test_draws_do_not_factorise_the_instruments_again(self, monkeypatch):
         design = designs.Calibrated(model_of())
-        monkeypatch.delattr("fastiv._algebra.space.find_triangle")
+        monkeypatch.delattr("fastiv._algebra.space.space.find_triangle")
         first, second = (design(default_rng(seed)) for seed in (0, 1))
         assert first.fit("hful").params.iloc[0] != second.fit("hful").params.iloc[0]
         assert np.shares_memory(first._problem.rows.h, second._problem.rows.h)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.ways import intersected, ways_of
-from fastiv._data.labels import Labels
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.ways import intersected, ways_of
+from fastiv._read.labels import Labels
 from fastiv._types import Indices
 
 

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from fastiv._chunks.row_hashes import Hashes, former_places
-from fastiv._data.formula_factors import EvaluatedFactor
-from fastiv._data.terms import Expression
+from fastiv._read.formula.factors import EvaluatedFactor
+from fastiv._read.formula.terms import Expression
 from fastiv._types import Mask
 
 

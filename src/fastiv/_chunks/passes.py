@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from fastiv import _machine
 from fastiv._chunks.notes import ChunkNotes
-from fastiv._data.frames import FrameReader, is_dask, is_frame
-from fastiv._data.no_rows import NoRowsError
 from fastiv._errors import InputError, listing
 from fastiv._progress import bar_class
+from fastiv._read.frames import FrameReader, is_dask, is_frame
+from fastiv._read.no_rows import NoRowsError
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame

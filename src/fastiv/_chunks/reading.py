@@ -9,20 +9,20 @@ from fastiv._chunks.clusters import ClusterCodes
 from fastiv._chunks.notes import ChunkNotes, Precomputed
 from fastiv._chunks.passes import changed_data_error, other_columns_error
 from fastiv._chunks.row_hashes import row_hashes
-from fastiv._data.cluster_names import split_ways
-from fastiv._data.encoding import Cells, Factors
-from fastiv._data.expressions import Scope
-from fastiv._data.formula import ParsedFormula
-from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator
-from fastiv._data.frames import FrameReader
-from fastiv._data.from_formula import assemble
-from fastiv._data.labels import Corrections, object_index
-from fastiv._data.mixed_types import columns_in_code
-from fastiv._data.no_rows import NoRowsError
-from fastiv._data.row_mask import RowMask
-from fastiv._data.sample import Sample
-from fastiv._data.terms import Expression
 from fastiv._errors import InputError, listing, unknown
+from fastiv._read.cluster_names import split_ways
+from fastiv._read.formula.encoding import Cells, Factors
+from fastiv._read.formula.expressions import Scope
+from fastiv._read.formula.factors import Categorical, EvaluatedFactor, Evaluator
+from fastiv._read.formula.from_formula import assemble
+from fastiv._read.formula.grammar import ParsedFormula
+from fastiv._read.formula.mixed_types import columns_in_code
+from fastiv._read.formula.terms import Expression
+from fastiv._read.frames import FrameReader
+from fastiv._read.labels import Corrections, object_index
+from fastiv._read.no_rows import NoRowsError
+from fastiv._read.row_mask import RowMask
+from fastiv._sample.sample import Sample
 
 
 class Chunk:

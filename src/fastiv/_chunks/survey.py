@@ -14,22 +14,22 @@ from fastiv._chunks.clusters import ClusterCodes
 from fastiv._chunks.notes import ChunkNotes, Precomputed
 from fastiv._chunks.passes import Passes, changed_data_error, other_columns_error
 from fastiv._chunks.reading import Chunk, ChunkReader
-from fastiv._data.cautions import formula_cautions, lag_cautions
-from fastiv._data.encoding import Cells, encode
-from fastiv._data.endogenous import endogenous_terms
-from fastiv._data.expressions import ExpressionValue, Scope
-from fastiv._data.fitted_types import example_of
-from fastiv._data.formula_factors import Categorical, EvaluatedFactor, Evaluator, check_text
-from fastiv._data.frames import FrameReader
-from fastiv._data.labels import object_index, read_labels, review_labels
-from fastiv._data.learnt_state import LearntState
-from fastiv._data.mixed_types import Forms, clash_cautions, lost_spelling_cautions
-from fastiv._data.no_rows import NoRowsError
-from fastiv._data.row_mask import RowMask
-from fastiv._data.terms import Expression
-from fastiv._data.text import odd_one
-from fastiv._data.time_order import TimeOrder
 from fastiv._errors import InputError, listing
+from fastiv._read.formula.cautions import formula_cautions, lag_cautions
+from fastiv._read.formula.encoding import Cells, encode
+from fastiv._read.formula.endogenous import endogenous_terms
+from fastiv._read.formula.expressions import ExpressionValue, Scope
+from fastiv._read.formula.factors import Categorical, EvaluatedFactor, Evaluator, check_text
+from fastiv._read.formula.fitted_types import example_of
+from fastiv._read.formula.learnt_state import LearntState
+from fastiv._read.formula.mixed_types import Forms, clash_cautions, lost_spelling_cautions
+from fastiv._read.formula.terms import Expression
+from fastiv._read.frames import FrameReader
+from fastiv._read.labels import object_index, read_labels, review_labels
+from fastiv._read.no_rows import NoRowsError
+from fastiv._read.row_mask import RowMask
+from fastiv._read.text import odd_one
+from fastiv._read.time_order import TimeOrder
 from fastiv._types import Array, Mask
 
 _NO_ROWS = np.arange(0)

@@ -13,15 +13,15 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from fastiv._algebra.batch import Batch
-from fastiv._data.dependence import Dependence
-from fastiv._data.hac import INDEFINITE
-from fastiv._description import Description
+from fastiv._equation.batch import Batch
+from fastiv._equation.description import Description
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS, LINEAR, Needs
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
-from fastiv._needs import INSTRUMENTS, LINEAR, Needs
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.hac import INDEFINITE
 from fastiv._types import Array
 
 BatchFit = Callable[[Batch], tuple[Array, ...]]  # estimates, variances, and perhaps KW+ and KW-

@@ -20,17 +20,17 @@ from typing import ClassVar, Self
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import Batch
-from fastiv._algebra.batch_bases import times
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.dependence import Dependence
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.batch import Batch
+from fastiv._equation.batch_bases import times
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
 from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 
 LARGEST_BREAD = 1e10  # times that of 2SLS; beyond it H is only rounding

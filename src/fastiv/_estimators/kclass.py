@@ -12,11 +12,13 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import AnyForm, Batch
-from fastiv._algebra.batch_bases import times
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.batch import AnyForm, Batch
+from fastiv._equation.batch_bases import times
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import LINEAR, Needs
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import check_number
 from fastiv._estimators.base import Details
 from fastiv._estimators.closed_form import BatchSolution, BatchSolver, ClosedForm, Solution
@@ -24,8 +26,6 @@ from fastiv._inference.bekker import bekker, hansen_hausman_newey
 from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
-from fastiv._needs import LINEAR, Needs
-from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels import batch as batch_kernels
 from fastiv.kernels.kclass import moments

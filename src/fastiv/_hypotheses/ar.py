@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 from scipy import special
 
+from fastiv._equation.equation import Problem
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from fastiv._equation.equation import Problem
 from fastiv._errors import IdentificationError
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
@@ -20,7 +21,6 @@ from fastiv._inference.robust_wald import Residual, wald_statistic, whitened_fit
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import leverage_caveat
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

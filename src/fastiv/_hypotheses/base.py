@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INDEPENDENCE, Needs, check, if_linear
 from fastiv._errors import InputError, ManyControlsWarning, warn
 from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
@@ -16,8 +18,6 @@ from fastiv._inference.sets import Invertible, Untestable
 from fastiv._inference.support.nested import Usable, usable
 from fastiv._inference.support.shift import NOTICEABLE, row_shift
 from fastiv._inference.support.units import obstacle
-from fastiv._needs import INDEPENDENCE, Needs, check, if_linear
-from fastiv._problem import Problem
 
 INDEPENDENT_ROWS = INDEPENDENCE._replace(
     complaint="The {what} test assumes independent rows, unlike the model. hansen_j and 'kj' allow "

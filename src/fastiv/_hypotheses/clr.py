@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from fastiv._equation.equation import Problem
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

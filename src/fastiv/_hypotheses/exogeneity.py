@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.storage.columns import Columns
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._hypotheses.base import SpecificationTest
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support.nested import usable
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.wald import wald_test
-from fastiv._needs import INSTRUMENTS
-from fastiv._problem import Problem
 
 
 @dataclass(frozen=True)

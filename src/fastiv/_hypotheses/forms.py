@@ -9,9 +9,9 @@ from abc import abstractmethod
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from fastiv._equation.equation import Problem
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible, where_nonpositive
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 LINE = np.array([Polynomial([0.0, -1.0]), Polynomial([1.0])])  # a = [-theta, 1] as polynomials

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.standard_form import least_criterion
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS
+from fastiv._equation.standard_form import least_criterion
 from fastiv._hypotheses.base import SpecificationTest
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._inference.robust_wald import Residual, whitened_fit
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.support.nested import usable
-from fastiv._needs import INSTRUMENTS
-from fastiv._problem import Problem
 
 
 @dataclass(frozen=True)

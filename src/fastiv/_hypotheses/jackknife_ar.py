@@ -10,17 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fastiv._algebra import pairs
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.projection import Onto
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.space import pairs
+from fastiv._algebra.space.projection import Onto
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._hypotheses.base import WeakTest, check_controls
 from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.sets import Interval, Invertible, between_cuts, real_roots, where_nonpositive
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 EXACT_OPERATIONS = 2e11  # the most to spend on the exact cross-fit variance, a few seconds

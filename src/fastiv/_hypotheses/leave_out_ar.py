@@ -12,6 +12,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from fastiv._algebra import linalg
+from fastiv._equation.equation import Problem
 from fastiv._errors import ManyControlsWarning
 from fastiv._hypotheses.base import UNITS, WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
@@ -20,7 +21,6 @@ from fastiv._inference.leave_out import leave_out
 from fastiv._inference.leave_out_strength import ar_sums
 from fastiv._inference.sets import Interval, Invertible, between_cuts, real_roots
 from fastiv._inference.support import shift
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

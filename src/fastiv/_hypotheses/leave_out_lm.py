@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from fastiv._algebra import linalg
+from fastiv._equation.equation import Problem
 from fastiv._hypotheses.base import UNITS, WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.leave_out import Variant, leave_out, with_positive_part
 from fastiv._inference.sets import Interval, Invertible, between_cuts, real_roots
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from fastiv._algebra import linalg
+from fastiv._equation.equation import Problem
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.sets import Interval, Invertible, where_nonpositive
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

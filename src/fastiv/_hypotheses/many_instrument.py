@@ -7,16 +7,16 @@ chi-squared(k - g). Here V = sum P_ij^2 e_i^2 e_j^2 / K, and both sums are over 
 import math
 from dataclasses import dataclass
 
-from fastiv._algebra.projection import Onto, PairSum
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.space.projection import Onto, PairSum
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.jackknife.deleted_diagonal import HFUL
 from fastiv._hypotheses.base import INDEPENDENT_ROWS, SpecificationTest, check_controls
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._inference.pair_sums import pair_sum_of
 from fastiv._inference.specification import projected_square
 from fastiv._inference.support.variances import ROUNDING
-from fastiv._needs import INSTRUMENTS
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

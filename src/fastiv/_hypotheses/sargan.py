@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INSTRUMENTS
 from fastiv._hypotheses.base import INDEPENDENT_ROWS, SpecificationTest
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
-from fastiv._needs import INSTRUMENTS
-from fastiv._problem import Problem
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._data.dependence import Dependence
-from fastiv._description import Description
+from fastiv._equation.description import Description
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import BASIS
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
 from fastiv._estimators.moments.conditions import Chart, Moments, fix_coefficients
@@ -25,8 +26,7 @@ from fastiv._hypotheses.base import WeakTest
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.sets import Interval, Invertible, by_scan, line_grid
 from fastiv._inference.weighting import checked_factor, whiten
-from fastiv._needs import BASIS
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import LinearCUE, Minimum, Objective, Point, polish

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastiv._algebra.flips import Flips
+from fastiv._algebra.clusters.flips import Flips
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INDEPENDENCE, SINGLE_ROWS, Need, Needs
 from fastiv._errors import (
     InputError,
     ManyControlsWarning,
@@ -17,8 +19,6 @@ from fastiv._hypotheses.forms import Forms
 from fastiv._inference.leave_out import is_doubtful
 from fastiv._inference.support import shift
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share, units_of
-from fastiv._needs import INDEPENDENCE, SINGLE_ROWS, Need, Needs
-from fastiv._problem import Problem
 
 TIE = 1e-9  # a relative difference so small counts as none
 FEWEST_FOR_SIGNS = 6  # clusters, with which signs can reject at 5%

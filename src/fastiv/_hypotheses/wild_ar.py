@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.space.projection import Onto
+from fastiv._equation.equation import Problem
 from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible
-from fastiv._problem import Problem
 from fastiv._types import Array
 from fastiv.kernels.wild import sign_changes
 

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv import _machine
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.space.projection import Onto
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import Problem
 from fastiv._errors import InputError, WeakInstrumentsWarning, check_choice, check_flag, warn
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
@@ -25,7 +26,6 @@ from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult, joined
 from fastiv._inference.robust_wald import Residual, meat_trace
 from fastiv._inference.sets import Interval, Invertible, by_counts, line_grid
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

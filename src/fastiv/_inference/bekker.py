@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.standard_form import StandardForm
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._problem import Problem
+from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_form import StandardForm
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array
 from fastiv.kernels import kclass as kernels
 

@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns, GroupSums
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.ways import combine_ways
-from fastiv._data.dependence import Dependence
-from fastiv._data.hac import require_timeline_memory
+from fastiv._algebra.storage.columns import Columns, GroupSums
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._algebra.storage.ways import combine_ways
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.hac import require_timeline_memory
 from fastiv._types import Array
 from fastiv.kernels import hac
 

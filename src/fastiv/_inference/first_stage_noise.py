@@ -4,10 +4,10 @@ import contextlib
 import math
 from typing import NamedTuple
 
+from fastiv._equation.equation import Problem
 from fastiv._errors import TooLargeError
 from fastiv._inference.strength import Strength
 from fastiv._inference.support import nested
-from fastiv._problem import Problem
 
 
 class Noise(NamedTuple):

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.block import Block, in_memory
-from fastiv._problem import Problem
+from fastiv._algebra.space.block import Block, in_memory
+from fastiv._equation.equation import Problem
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
 

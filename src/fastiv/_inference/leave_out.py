@@ -21,14 +21,15 @@ import numpy as np
 
 from fastiv import _progress
 from fastiv._algebra import linalg
-from fastiv._algebra.cluster_blocks import (
+from fastiv._algebra.clusters.blocks import (
     LARGEST_BLOCK,
     ClusterBlocks,
     inverse_root_times,
     inverse_times,
 )
-from fastiv._algebra.own_directions import controls_with
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.clusters.own_directions import controls_with
+from fastiv._algebra.space.projection import Onto
+from fastiv._equation.equation import Problem
 from fastiv._errors import (
     CollinearityWarning,
     IdentificationError,
@@ -38,7 +39,6 @@ from fastiv._errors import (
 from fastiv._inference.support.blocks import blocks_of
 from fastiv._inference.support.nested import none_left
 from fastiv._inference.support.units import obstacle, units_of
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 FEWEST_SIMULATED = 10  # clusters

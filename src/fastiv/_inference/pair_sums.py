@@ -1,8 +1,8 @@
 """Sums over pairs of rows of P_ij^2 a_i a_j', the many-instrument term of a variance."""
 
-from fastiv._algebra.projection import Onto, PairSum
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._problem import Problem
+from fastiv._algebra.space.projection import Onto, PairSum
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array
 
 AFFORDABLE = 4e9  # operations, about a tenth of a second

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastiv._algebra.block import Block
-from fastiv._algebra.effects import Effects
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.new_rows import NewRows
+from fastiv._algebra.solvers.effects import Effects
+from fastiv._algebra.space.block import Block
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import listing
-from fastiv._problem import Problem
+from fastiv._sample.new_rows import NewRows
 from fastiv._types import Array, Mask
 
 _NOISE = 1e-6  # of a sum that should be zero, as a share of its terms

@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.conjugate_gradients import ConjugateGradients, NotConverged
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.projection import Onto
-from fastiv._algebra.standard_form import StandardForm
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._algebra.ways import combine_ways
+from fastiv._algebra.solvers.conjugate_gradients import ConjugateGradients, NotConverged
+from fastiv._algebra.space.projection import Onto
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._algebra.storage.ways import combine_ways
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.standard_form import StandardForm
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import TooLargeError
 from fastiv._inference.dependence import hac_trace, meat, neighbour_sums
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.weighting import regular_factor, whiten
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation

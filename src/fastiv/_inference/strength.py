@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.standard_form import least_criterion, least_squares_direction
+from fastiv._equation.equation import HIGH_LEVERAGE, Problem
+from fastiv._equation.standard_form import least_criterion, least_squares_direction
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.robust_wald import (
     Residual,
@@ -16,7 +17,6 @@ from fastiv._inference.robust_wald import (
     wald_statistic,
     whitened_fit,
 )
-from fastiv._problem import HIGH_LEVERAGE, Problem
 from fastiv._types import Array
 
 

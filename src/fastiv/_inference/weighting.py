@@ -3,10 +3,10 @@
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._data.dependence import Dependence
-from fastiv._data.hac import INDEFINITE
 from fastiv._errors import IdentificationError
 from fastiv._inference.support.variances import is_indefinite
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.hac import INDEFINITE
 from fastiv._types import Array
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.search import back_solve

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastiv._data.dependence import Dependence
-from fastiv._description import Description
+from fastiv._equation.description import Description
+from fastiv._equation.equation import Problem
 from fastiv._errors import VarianceWarning, listing
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.jackknife.details import JackknifeDetails
@@ -23,8 +23,8 @@ from fastiv._inference.strength import is_weak
 from fastiv._inference.support import nested, units
 from fastiv._inference.support.persistence import persistence
 from fastiv._inference.support.shift import from_counts
-from fastiv._problem import Problem
 from fastiv._report.remedies import MISSED, NOTHING, better_estimator, has_room_for_kj, robust_set
+from fastiv._sample.dependence import Dependence
 from fastiv.kernels.heteroskedasticity import fuller_mix
 
 _COVARIANCES_FOR_MANY = ("bekker", "hhn", "many", "hte", "curvature")

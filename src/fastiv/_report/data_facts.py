@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
-from fastiv._description import Description
+from fastiv._equation.description import Description
 
 
 class DataFacts(ABC):

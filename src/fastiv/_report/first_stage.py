@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from fastiv._equation.equation import Problem
 from fastiv._errors import IdentificationError, InputError, TooLargeError
 from fastiv._estimators.kclass import OLS
 from fastiv._hypotheses.jackknife_ar import JackknifeAR, JackknifeForms
@@ -17,7 +18,6 @@ from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._inference.support.nested import usable
 from fastiv._inference.support.shift import NOTICEABLE, row_shift
-from fastiv._problem import Problem
 from fastiv._progress import showing
 from fastiv._report.data_facts import summary_facts
 from fastiv._report.summary import Displayed, Summary

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv._data.constraints import ConstraintsLike, read_constraints
 from fastiv._errors import InputError, check_level, unknown, warn
 from fastiv._estimators.base import Estimate
 from fastiv._inference import wald
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.support import variances
+from fastiv._read.formula.constraints import ConstraintsLike, read_constraints
 from fastiv._types import Array
 
 

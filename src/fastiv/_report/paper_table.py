@@ -4,9 +4,9 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from fastiv._data.product_names import NameFinder, distinct_names
 from fastiv._errors import InputError, check_count, check_flag, unknown
 from fastiv._estimators.base import one_or_several
+from fastiv._read.product_names import NameFinder, distinct_names
 from fastiv._report.comparison import Comparison
 from fastiv._report.data_facts import ignores_dependence
 from fastiv._report.own_rows import Entries, own_rows

@@ -8,7 +8,7 @@ import contextlib
 from functools import cached_property
 
 from fastiv._algebra import linalg
-from fastiv._data.dependence import Dependence
+from fastiv._equation.equation import Problem
 from fastiv._errors import IdentificationError, TooLargeError
 from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._estimators.moments.base import coverage_warnings
@@ -21,7 +21,7 @@ from fastiv._inference.support import blocks, nested, shift
 from fastiv._inference.support.persistence import persistence
 from fastiv._inference.support.units import DOMINANT, LARGE, largest_share
 from fastiv._inference.weighting import checked_factor
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
 
 NOTHING = "no interval is reliable"
 MISSED = 1.25  # the long-run variance over what the lags take in, from which nothing covers

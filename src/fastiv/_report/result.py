@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastiv._data.constraints import ConstraintsLike
-from fastiv._description import Description
+from fastiv._equation.description import Description
 from fastiv._errors import WeakInstrumentsWarning, check_flag, check_level, warn
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._inference.hypothesis import TestResult
+from fastiv._read.formula.constraints import ConstraintsLike
 from fastiv._report import hypotheses, maketables
 from fastiv._report.advice import on_restrictions
 from fastiv._report.data_facts import DataFacts, summary_facts

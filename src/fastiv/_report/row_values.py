@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from fastiv._data.from_arrays import rows_from_arrays
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import ROWS, check
 from fastiv._errors import InputWarning, warn
 from fastiv._estimators.jackknife.base import Jackknife
 from fastiv._inference import prediction
-from fastiv._needs import ROWS, check
-from fastiv._problem import Problem
+from fastiv._read.from_arrays import rows_from_arrays
 from fastiv._types import Array
 
 

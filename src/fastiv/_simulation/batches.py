@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fastiv._algebra.batch import Batch
-from fastiv._algebra.matrix import DenseMatrix
-from fastiv._algebra.space import Space
+from fastiv._algebra.space.space import Space
+from fastiv._algebra.storage.matrix import DenseMatrix
 from fastiv._base_model import BaseModel
-from fastiv._data.sample import Names
+from fastiv._equation.batch import Batch
+from fastiv._equation.equation import Problem
 from fastiv._model import Model
-from fastiv._problem import Problem
+from fastiv._sample.sample import Names
 
 NUMBERS = 400_000  # in the rows of one batch, which then stay in the processor's cache
 MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances

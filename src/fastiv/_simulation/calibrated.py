@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import linalg
 
-from fastiv._algebra.matrix import product, scale_rows
+from fastiv._algebra.storage.matrix import product, scale_rows
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.needs import INSTRUMENTS, ROWS, SINGLE_ROWS, check
 from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._machine import require_memory
 from fastiv._model import Model
-from fastiv._needs import INSTRUMENTS, ROWS, SINGLE_ROWS, check
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._simulation.design import Design
 from fastiv._types import Array, Mask
 from fastiv.kernels.batch_rows import flipped

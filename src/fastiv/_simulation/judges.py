@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.storage.groups import Groups
 from fastiv._errors import InputError, check_count, check_flag, check_number
 from fastiv._machine import require_memory
 from fastiv._model import Model

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from fastiv._data.caller import Variables, completion
+from fastiv._read.caller import Variables, completion
 
 Request = tuple[str, str]  # the name of a module, and of one of its globals
 

@@ -6,7 +6,7 @@ Arrays hold float64 unless they are annotated otherwise, and an empty array ofte
 which would need a second compilation.
 
 In the shapes, n counts rows, g endogenous regressors, l controls and k instruments. D(v) is the
-diagonal matrix of v. `fastiv._algebra.standard_form` defines Y, U, a and the projections.
+diagonal matrix of v. `fastiv._equation.standard_form` defines Y, U, a and the projections.
 """
 
 __all__: list[str] = []

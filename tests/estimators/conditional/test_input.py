@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fastiv as iv
-from fastiv._data.conditioning import Conditioning
 from fastiv._estimators.conditional.windows import Layout, Windows
+from fastiv._sample.conditioning import Conditioning
 from tests.estimators.conditional.common import (
     LAYOUTS,
     SEARCH,

@@ -178,7 +178,7 @@ def test_the_partialled_start_finds_what_the_search_on_the_rows_does(
 ):
     monkeypatch.setattr("fastiv._estimators.moments.linear.PRECOMPUTE", 0)
     monkeypatch.setattr("fastiv._estimators.moments.likelihood.MANY_MOMENTS", 0)
-    monkeypatch.setattr("fastiv._algebra.tiled.TILE", 20_000)
+    monkeypatch.setattr("fastiv._algebra.storage.tiled.TILE", 20_000)
     rng, n, g = np.random.default_rng(seed), 900, 1 + (seed % 3 == 2)
     Z, W, V = (rng.normal(size=(n, k)) for k in (14, 10, g))
     X = np.sqrt(strength / n) * Z[:, :g] + V

@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.coefficients import in_order, labels_of, read_coefficients
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import Problem, require_relevance
+from fastiv._equation.needs import BASIS, INDEPENDENCE, INSTRUMENTS, LINEAR, Needs
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import (
     InputError,
     check_choice,
@@ -34,8 +35,7 @@ from fastiv._estimators.averaging.nested import (
 from fastiv._estimators.averaging.solvers import WEIGHT_SETS, Choice, choose_weights
 from fastiv._estimators.base import Estimator
 from fastiv._estimators.closed_form import BatchSolver, ClosedForm, Solution
-from fastiv._needs import BASIS, INDEPENDENCE, INSTRUMENTS, LINEAR, Needs
-from fastiv._problem import Problem, require_relevance
+from fastiv._sample.coefficients import in_order, labels_of, read_coefficients
 from fastiv._types import Array
 
 _MINIMISING = ("weights", "nonconvex", "solver")  # the options that act once the criteria are known

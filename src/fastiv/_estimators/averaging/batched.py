@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import RELEVANT, Batch
-from fastiv._algebra.batch_bases import times
+from fastiv._equation.batch import RELEVANT, Batch
+from fastiv._equation.batch_bases import times
 from fastiv._estimators.averaging.criterion import Criterion, Target, criteria
 from fastiv._estimators.averaging.nested import NestedModels
 from fastiv._estimators.closed_form import BatchSolution

@@ -1,9 +1,9 @@
 """The warnings that the averaging and selection estimators share."""
 
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INDEPENDENCE
 from fastiv._errors import DependenceWarning, WeakInstrumentsWarning
 from fastiv._inference.strength import is_weak
-from fastiv._needs import INDEPENDENCE
-from fastiv._problem import Problem
 
 
 def caveats(problem: Problem, is_biased: bool) -> list[Warning]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastiv._data.hac import parzen
 from fastiv._errors import (
     InputError,
     check_choice,
@@ -14,6 +13,7 @@ from fastiv._errors import (
     check_positive,
     listing,
 )
+from fastiv._sample.hac import parzen
 from fastiv._types import Array, Indices
 from fastiv.kernels.averaging_weights import from_tail_sums
 

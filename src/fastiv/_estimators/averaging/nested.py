@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import AnyForm
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._equation.batch import AnyForm
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife.deleted_diagonal import fuller_root
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
 from fastiv.kernels import nested as kernels
 

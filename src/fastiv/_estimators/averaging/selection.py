@@ -7,7 +7,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.needs import INDEPENDENCE, INSTRUMENTS, LINEAR, ONE_ENDOGENOUS, Needs
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError, check_choice, check_number
 from fastiv._estimators.averaging.caveats import caveats
 from fastiv._estimators.averaging.nested import (
@@ -18,8 +20,6 @@ from fastiv._estimators.averaging.nested import (
 )
 from fastiv._estimators.base import Details, Estimate, Estimator
 from fastiv._estimators.kclass import LIML, MBTSLS, TSLS, Fuller, KClassDetails, KClassFamily
-from fastiv._needs import INDEPENDENCE, INSTRUMENTS, LINEAR, ONE_ENDOGENOUS, Needs
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array, Indices
 
 Instrument = str | int  # a formula term, or a column's name or position

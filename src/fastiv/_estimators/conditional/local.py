@@ -7,6 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import BASIS, CONDITIONING, EQUAL_ROWS, INSTRUMENTS, Needs
 from fastiv._errors import (
     ConvergenceWarning,
     ThinWindowWarning,
@@ -24,8 +26,6 @@ from fastiv._estimators.moments.base import moments_of, searching
 from fastiv._estimators.moments.conditions import Moments, fix_coefficients
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import ConfidenceSet, by_scan, line_grid
-from fastiv._needs import BASIS, CONDITIONING, EQUAL_ROWS, INSTRUMENTS, Needs
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 _CHEAP_TEST = 1e10  # operations

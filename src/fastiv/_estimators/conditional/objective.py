@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fastiv import _machine
-from fastiv._algebra.block import add
+from fastiv._algebra.space.block import add
 from fastiv._estimators.conditional.residual import Residual
 from fastiv._estimators.conditional.windows import Windows
 from fastiv._types import Array, Indices

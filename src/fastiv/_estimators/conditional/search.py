@@ -6,7 +6,7 @@ Each minimum here has the value Q, which is half the likelihood ratio.
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.standard_form import direction
+from fastiv._equation.standard_form import direction
 from fastiv._estimators.conditional.objective import LocalObjective
 from fastiv._estimators.moments.conditions import Candidates
 from fastiv._estimators.moments.grids import cover

@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._data.conditioning import Conditioning
-from fastiv._data.named_columns import NamedColumns
+from fastiv._equation.needs import CONDITIONING, LIKELIHOOD, Needs
 from fastiv._errors import IdentificationError, check_count
 from fastiv._estimators.base import Estimate
 from fastiv._estimators.conditional.options import column_names
@@ -17,7 +16,8 @@ from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.linear import PRECOMPUTE
 from fastiv._estimators.moments.searches import GELSearch, Search
 from fastiv._machine import require_memory
-from fastiv._needs import CONDITIONING, LIKELIHOOD, Needs
+from fastiv._sample.conditioning import Conditioning
+from fastiv._sample.named_columns import NamedColumns
 from fastiv._types import Array
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from fastiv import _machine
-from fastiv._data.conditioning import Conditioning
 from fastiv._errors import InputError
+from fastiv._sample.conditioning import Conditioning
 from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels import windows as kernels
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from fastiv._algebra.batch import AnyRows
+from fastiv._equation.batch import AnyRows
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import INDEPENDENCE, Needs
 from fastiv._errors import (
     DependenceWarning,
     InputError,
@@ -20,8 +22,6 @@ from fastiv._inference.leave_out import Variant, refusal
 from fastiv._inference.pair_sums import CONTROLS_LEFT_OUT, affords_controls
 from fastiv._inference.support.nested import plainly_nested
 from fastiv._inference.support.units import obstacle
-from fastiv._needs import INDEPENDENCE, Needs
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

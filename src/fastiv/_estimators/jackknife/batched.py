@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import Batch
-from fastiv._algebra.batch_bases import by_columns, times
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.space.projection import Onto
+from fastiv._equation.batch import Batch
+from fastiv._equation.batch_bases import by_columns, times
+from fastiv._equation.equation import HIGH_LEVERAGE, LEVERAGE_ONE
 from fastiv._estimators.closed_form import BatchSolution
 from fastiv._estimators.jackknife.base import leverage_ratio
-from fastiv._problem import HIGH_LEVERAGE, LEVERAGE_ONE
 from fastiv._types import Array
 from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import jackknife_scores, weighted_grams

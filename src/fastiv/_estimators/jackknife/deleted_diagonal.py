@@ -18,10 +18,11 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows, weighted_gram
-from fastiv._algebra.projection import Onto, PairSum
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.space.projection import Onto, PairSum
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
+from fastiv._equation.equation import HIGH_LEVERAGE, Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import (
     IdentificationError,
     InputError,
@@ -40,7 +41,6 @@ from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._estimators.jackknife.leave_cluster_out import LeaveClusterOut
 from fastiv._inference.leave_out import Variant
 from fastiv._inference.pair_sums import pair_sum_of
-from fastiv._problem import HIGH_LEVERAGE, Problem
 from fastiv._types import Array
 from fastiv.kernels.kclass import purge
 

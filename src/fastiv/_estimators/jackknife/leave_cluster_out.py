@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
 from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.leave_out import LeaveOut, Variant, leave_out, with_positive_part
 from fastiv._inference.leave_out_strength import is_too_weak
 from fastiv._inference.support.shift import NOTICEABLE
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

@@ -15,11 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import AnyRows
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.projection import Onto, PairSum
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.space.projection import Onto, PairSum
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.batch import AnyRows
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.closed_form import BatchSolver, Solution
 from fastiv._estimators.jackknife.base import (
@@ -34,7 +35,6 @@ from fastiv._estimators.jackknife.details import JackknifeDetails
 from fastiv._inference.dependence import meat
 from fastiv._inference.leave_out import Variant
 from fastiv._inference.pair_sums import pair_sum_of
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

@@ -8,7 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastiv._data.dependence import Dependence
+from fastiv._equation.equation import Problem
+from fastiv._equation.needs import BASIS, INSTRUMENTS, Needs
 from fastiv._errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -24,8 +25,7 @@ from fastiv._estimators.moments.solution import MomentSolution, user_coefficient
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.hypothesis import TestResult, overidentification_test
 from fastiv._machine import one_blas_thread
-from fastiv._needs import BASIS, INSTRUMENTS, Needs
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective
 

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import Batch
-from fastiv._algebra.batch_bases import times
-from fastiv._data.coefficients import labels_of
-from fastiv._data.dependence import Dependence
+from fastiv._equation.batch import Batch
+from fastiv._equation.batch_bases import times
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments import linear
 from fastiv._estimators.moments.searches import Search
+from fastiv._sample.coefficients import labels_of
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels import batch_moments as kernels
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import row_products
+from fastiv._algebra.storage.columns import row_products
 from fastiv._errors import InputError
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.conditions import Moments

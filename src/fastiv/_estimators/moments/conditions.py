@@ -13,18 +13,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.conditioning import Conditioning
-from fastiv._data.dependence import Dependence
-from fastiv._data.named_columns import NamedColumns
-from fastiv._description import Description
+from fastiv._algebra.storage.columns import Columns
+from fastiv._equation.description import Description
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.first_weight import UserMoments
 from fastiv._estimators.moments.rows import MomentRows
 from fastiv._inference.dependence import centred_meat, copies_of, meat, neighbour_sums
 from fastiv._inference.weighting import checked_factor, cue_value
-from fastiv._problem import Problem
+from fastiv._sample.conditioning import Conditioning
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.named_columns import NamedColumns
 from fastiv._types import Array, Indices, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import Objective, Point

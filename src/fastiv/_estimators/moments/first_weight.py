@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import Matrix
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import Matrix
 from fastiv._errors import InputError, check_choice, finite_vector, listing
 from fastiv._types import Array, Indices
 

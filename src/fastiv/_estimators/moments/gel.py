@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastiv._data.coefficients import CoefficientsLike, read_coefficients
-from fastiv._data.dependence import Dependence
+from fastiv._equation.needs import LIKELIHOOD, Needs
 from fastiv._errors import InputError, check_flag, check_number
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.batched import cue_fit
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
-from fastiv._needs import LIKELIHOOD, Needs
+from fastiv._sample.coefficients import CoefficientsLike, read_coefficients
+from fastiv._sample.dependence import Dependence
 
 _GEL_COVARIANCES = ("many", "conventional", "implied")
 

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastiv._algebra import linalg
-from fastiv._algebra.standard_form import least_criterion
-from fastiv._data.dependence import Dependence
+from fastiv._equation.standard_form import least_criterion
 from fastiv._errors import IdentificationError, InputError, check_count, check_flag
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator, searching
@@ -20,6 +19,7 @@ from fastiv._estimators.moments.first_weight import FrozenWeight, frozen_weight
 from fastiv._estimators.moments.solution import MomentDetails, MomentSolution, efficient_covariance
 from fastiv._estimators.moments.steps import LastStep, efficient_steps, first_step
 from fastiv._inference.weighting import checked_factor, times_inverse, whiten
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels.minimum import Objective, Point, descents
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
+from fastiv._algebra.storage.columns import Columns
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Moments, finite_or_infinite
 from fastiv._estimators.moments.linear import PRECOMPUTE

@@ -7,13 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.standard_form import least_squares_direction
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._data.conditioning import Conditioning, conditioning
-from fastiv._data.dependence import Dependence
-from fastiv._data.named_columns import NamedColumns
-from fastiv._data.subsets import replace_instruments
+from fastiv._algebra.storage.columns import Columns
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_form import least_squares_direction
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, RowsAtPoint
 from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import Grid, cover, scatter
@@ -27,7 +24,10 @@ from fastiv._inference.weighting import (
     times_inverse,
     whiten,
 )
-from fastiv._problem import Problem
+from fastiv._sample.conditioning import Conditioning, conditioning
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.named_columns import NamedColumns
+from fastiv._sample.subsets import replace_instruments
 from fastiv._types import Array, Shared
 from fastiv.kernels import cue as kernels
 from fastiv.kernels.minimum import LinearCUE, Objective, Point, explore, local_minima, polish

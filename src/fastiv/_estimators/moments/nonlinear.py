@@ -12,13 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.standard_form import direction
-from fastiv._algebra.storage import side_by_side
-from fastiv._data.callables import MomentSample, orthonormal_basis
-from fastiv._data.conditioning import Conditioning, conditioning, matrix_variables
-from fastiv._data.named_columns import NamedColumns
-from fastiv._description import Description, Fingerprint
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.joining import side_by_side
+from fastiv._equation.description import Description, Fingerprint
+from fastiv._equation.standard_form import direction
 from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._estimators.moments.conditions import (
     Candidates,
@@ -30,6 +27,9 @@ from fastiv._estimators.moments.first_weight import UserMoments, coordinates_on
 from fastiv._estimators.moments.grids import cover
 from fastiv._estimators.moments.rows import GeneralRows, MomentRows, ProductRows
 from fastiv._inference.weighting import cue_value, whiten
+from fastiv._read.callables import MomentSample, orthonormal_basis
+from fastiv._sample.conditioning import Conditioning, conditioning, matrix_variables
+from fastiv._sample.named_columns import NamedColumns
 from fastiv._types import Array, Shared
 from fastiv.kernels.minimum import Point
 

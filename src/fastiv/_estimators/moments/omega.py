@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.moments.conditions import RowsAtPoint
-from fastiv._problem import Problem
 from fastiv._types import Array
 
 

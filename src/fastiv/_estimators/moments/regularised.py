@@ -15,11 +15,9 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.batch import Batch
-from fastiv._algebra.standard_form import direction
-from fastiv._data.callables import real_array
-from fastiv._data.coefficients import CoefficientsLike, in_order, labels_of, without_labels
-from fastiv._data.dependence import Dependence
+from fastiv._equation.batch import Batch
+from fastiv._equation.needs import LIKELIHOOD, Needs
+from fastiv._equation.standard_form import direction
 from fastiv._errors import InputError, check_choice, check_number, check_positive
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
@@ -31,7 +29,9 @@ from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 from fastiv._estimators.moments.solution import AT_INFINITY, MomentSolution, user_coefficients
 from fastiv._inference.wald import jacobian
 from fastiv._inference.weighting import times_inverse
-from fastiv._needs import LIKELIHOOD, Needs
+from fastiv._read.callables import real_array
+from fastiv._sample.coefficients import CoefficientsLike, in_order, labels_of, without_labels
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
 from fastiv.kernels.minimum import Point
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastiv._algebra.columns import Columns, row_products
-from fastiv._algebra.groups import Groups
+from fastiv._algebra.storage.columns import Columns, row_products
+from fastiv._algebra.storage.groups import Groups
 from fastiv._types import Array
 
 

@@ -10,7 +10,6 @@ from typing import ClassVar
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._data.coefficients import in_order, labels_of
 from fastiv._errors import InputError
 from fastiv._estimators.moments.conditions import Explored, Moments, fix_coefficients
 from fastiv._estimators.moments.likelihood import Likelihood
@@ -22,6 +21,7 @@ from fastiv._estimators.moments.solution import (
 )
 from fastiv._estimators.moments.steps import efficient_steps
 from fastiv._inference.weighting import whiten
+from fastiv._sample.coefficients import in_order, labels_of
 from fastiv._types import Array
 from fastiv.kernels.minimum import (
     Minimum,

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv import _machine
-from fastiv._algebra.cluster_basis import ClusterBasis, ClusterLayout
-from fastiv._algebra.cluster_blocks import ClusterBlocks, inverse_root_times
-from fastiv._algebra.projection import Onto
+from fastiv._algebra.clusters.basis import ClusterBasis, ClusterLayout
+from fastiv._algebra.clusters.blocks import ClusterBlocks, inverse_root_times
+from fastiv._algebra.space.projection import Onto
+from fastiv._equation.equation import Problem
 from fastiv._errors import InputError, TooLargeError
 from fastiv._inference.support.units import units_of
-from fastiv._problem import Problem
 from fastiv._types import Array, Sparse
 
 _QUICK, _AFFORDABLE = 1e8, 5e11  # operations

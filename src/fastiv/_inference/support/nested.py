@@ -15,14 +15,14 @@ import numpy as np
 from scipy import sparse
 
 from fastiv._algebra import linalg
-from fastiv._algebra.block import Block
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.ways import ways_of
+from fastiv._algebra.space.block import Block
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.ways import ways_of
+from fastiv._equation.equation import Problem
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
 from fastiv._inference.robust_wald import Residual, cluster_totals
 from fastiv._inference.support import blocks
 from fastiv._inference.support.units import GOLDEN, examined
-from fastiv._problem import Problem
 from fastiv._types import Array, Indices, Mask
 
 _ROW_MARKS = 1 + np.arange(1021) * GOLDEN % 1

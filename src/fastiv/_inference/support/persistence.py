@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._data.dependence import Dependence
-from fastiv._data.hac import lag_weights
+from fastiv._equation.equation import Problem
 from fastiv._inference.dependence import smooth
 from fastiv._inference.support.units import instrument_mixes, instrument_sources
-from fastiv._problem import Problem
+from fastiv._sample.dependence import Dependence
+from fastiv._sample.hac import lag_weights
 from fastiv._types import Array
 
 _WIDER = 4  # times the bandwidth

@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
-from fastiv._algebra.gathered import GatheredMatrix
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.matrix import scale_rows
-from fastiv._algebra.pairs import distinct_rows
-from fastiv._algebra.projection import Onto
-from fastiv._algebra.standard_rows import StandardRows
+from fastiv._algebra.space.pairs import distinct_rows
+from fastiv._algebra.space.projection import Onto
+from fastiv._algebra.storage.gathered import GatheredMatrix
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._inference.support.blocks import cluster_blocks
-from fastiv._problem import LEVERAGE_ONE, Problem
 from fastiv._types import Array
 
 NOTICEABLE = 0.1  # from here a method must allow for the shift

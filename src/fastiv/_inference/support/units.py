@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.columns import Columns
-from fastiv._algebra.groups import Groups
-from fastiv._algebra.standard_rows import StandardRows
-from fastiv._algebra.ways import ways_of
-from fastiv._data.dependence import Dependence
-from fastiv._problem import Problem
+from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.ways import ways_of
+from fastiv._equation.equation import Problem
+from fastiv._equation.standard_rows import StandardRows
+from fastiv._sample.dependence import Dependence
 from fastiv._types import Array, Indices
 
 FEW_CLUSTERS = 30

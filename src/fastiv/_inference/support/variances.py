@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from fastiv._description import Description
+from fastiv._equation.description import Description
 from fastiv._errors import VarianceWarning, listing
 from fastiv._types import Array
 

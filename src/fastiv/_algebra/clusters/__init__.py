@@ -1,0 +1,1 @@
+"""A space's projections, cut into blocks by clusters. Start at `blocks`."""

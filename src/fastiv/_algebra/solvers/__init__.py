@@ -1,0 +1,1 @@
+"""Least squares on sparse columns and fixed effects. Start at `sparse_span`."""

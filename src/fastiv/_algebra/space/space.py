@@ -1,0 +1,118 @@
+"""The space of a model's columns, which serves any outcome and any endogenous regressors."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from fastiv._algebra.space.absorbing import absorb
+from fastiv._algebra.space.block import Block, Source, in_memory
+from fastiv._algebra.space.dense_projection import DenseProjection
+from fastiv._algebra.space.projection import Projection
+from fastiv._algebra.space.sparse_projection import NearlyCollinear, SparseProjection
+from fastiv._algebra.space.triangle import Split, find_triangle, triangle_at_once
+from fastiv._errors import TooLargeError
+from fastiv._types import Array, Shared
+
+NARROW = 650  # columns; up to here a dense triangle takes a few milliseconds
+FEW_SPARSE = 30  # instruments; so many can be made dense
+_MOST_ENTRIES = 30  # in a typical row of columns that count as sparse
+DENSE_SHARE = 0.75  # of the columns: the most for which the sparse projection still pays
+
+
+class Space(Shared):
+    """A model's controls, instruments, effects and weights, and all that follows from them alone.
+
+    Its `projection` gives ranks, leverages and pair sums, and its cache keeps the clusters' blocks.
+    The first `split` factorises the columns, in the same pass. No rank is too high or too low here:
+    whether it identifies anything is a matter for an equation.
+    """
+
+    def __init__(self, nobs: int, intercept: bool, controls: int, is_sparse: bool) -> None:
+        super().__init__()
+        self.nobs, self.intercept, self.controls = nobs, intercept, controls
+        self.is_sparse = is_sparse  # has it no basis? Until it is factorised, this is the plan.
+        self.known: Projection | None = None
+
+    @property
+    def projection(self) -> Projection:
+        """The projections on the columns. Some variables must have been split."""
+        assert self.known is not None
+        return self.known
+
+    @property
+    def basis(self) -> DenseProjection:
+        """The projection of a space that is not sparse, with its explicit basis."""
+        assert isinstance(self.known, DenseProjection)
+        return self.known
+
+    @property
+    def with_basis(self) -> Space:
+        """The same columns with an explicit basis, however many and sparse they are."""
+        if not self.is_sparse:
+            return self
+        return self.shared("basis", lambda: Space(self.nobs, self.intercept, self.controls, False))
+
+    def split(self, source: Source, rounding: Array | None) -> tuple[Source, Split]:
+        """Rows of these columns with the effects taken out, and the split of their variables.
+
+        ``rounding`` is as for `find_triangle`. After the first time, the rows must be in memory.
+        """
+        if self.known is not None:
+            return self.known.split(in_memory(source), self.intercept, rounding)
+        found = None
+        if self.is_sparse:
+            with contextlib.suppress(NearlyCollinear, TooLargeError):
+                found = self._sparsely(in_memory(source), rounding)
+        if found is None:
+            dense, split = self._densely(source, rounding)
+            self.known, self.is_sparse = dense, False
+            return dense.source, split
+        self.known, split = found
+        return self.known.controls.block, split
+
+    def _densely(self, source: Source, rounding: Array | None) -> tuple[DenseProjection, Split]:
+        """Absorb any effects, and find an explicit basis of all the columns."""
+        found, given = None, source
+        if isinstance(source, Block):
+            source = absorb(source) if source.effects else source
+            if source.is_whole and rounding is None:
+                found = triangle_at_once(source, self.intercept)
+        triangle, split = found or find_triangle(source, self.nobs, self.intercept, rounding, given)
+        return DenseProjection(source, triangle, self.controls), split
+
+    def _sparsely(
+        self, block: Block, rounding: Array | None
+    ) -> tuple[SparseProjection, Split] | None:
+        """Find a basis of the controls and a sparse factor for the instruments, if that pays."""
+        controls, width = self.controls, block.columns.shape[1]
+        names = (*block.names[:controls], *block.names[width:])
+        own = replace(
+            block, columns=block.columns.select(np.arange(controls)), recoded=None, names=names
+        )
+        on_controls, split = self._densely(
+            own, None if rounding is None else np.delete(rounding, np.arange(controls, width))
+        )
+        if not on_controls.has_cheap_leverages and width <= NARROW / 4:
+            return None  # the effects would fill the factor in, and so few columns can iterate
+        projection = SparseProjection(block, on_controls, rounding, self.intercept)
+        return projection, projection.completed(on_controls.block, split)
+
+
+def is_sparse(source: Source, controls: int) -> bool:
+    """Whether the model is wide, and mostly because of its sparse instruments or effects."""
+    if not isinstance(source, Block) or not source.is_whole:
+        return False
+    columns = source.columns
+    if columns.shape[0] <= 3 * NARROW:
+        return False
+    width, levels = columns.shape[1], sorted(groups.count for groups in source.effects)
+    whole = width + sum(levels[:-1])
+    if whole <= NARROW:
+        return False
+    instruments = width - controls - int((columns.dense_columns >= controls).sum())
+    return (
+        instruments > FEW_SPARSE
+        and width - instruments < DENSE_SHARE * whole
+        and columns.sparse_entries <= _MOST_ENTRIES
+    )

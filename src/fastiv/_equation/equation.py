@@ -1,0 +1,280 @@
+"""The linear model that estimators work on: a sample, its projection and their shared results."""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fastiv._algebra import linalg
+from fastiv._algebra.space.block import Block, Source, in_memory
+from fastiv._algebra.space.dense_projection import DenseProjection
+from fastiv._algebra.space.projection import Onto, Projection
+from fastiv._algebra.space.space import NARROW, Space, is_sparse
+from fastiv._algebra.space.triangle import Split
+from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._equation.description import Description, Fingerprint
+from fastiv._equation.standard_form import StandardForm, direction
+from fastiv._equation.standard_rows import StandardRows
+from fastiv._errors import IdentificationError, InputError, listing
+from fastiv._machine import one_blas_thread
+from fastiv._sample.sample import Sample
+from fastiv._sample.subsets import as_regression, with_instruments
+from fastiv._types import Array, Indices, Shared
+
+LEVERAGE_ONE = 1 - 1e-6
+HIGH_LEVERAGE = 0.45  # from which a row nearly fits itself
+WIDE = 2000  # columns; from here a factorisation takes long enough to be worth avoiding
+
+
+class Problem(Shared):
+    """A linear equation: a space of columns with variables [X, y], and what all its fits share.
+
+    Nothing is computed until it is first used. `form` is the equation without its rows, and `total`
+    is the way to sum over them, whether they are in memory or in chunks. A ``space`` that is given
+    must be that of the sample's columns. The cache ``first_stage`` holds what does not depend on y,
+    so that equations with the same space and the same X can have one between them.
+    """
+
+    is_in_memory = True
+
+    def __init__(
+        self, sample: Sample, space: Space | None = None, first_stage: Shared | None = None
+    ) -> None:
+        super().__init__()
+        self.sample, self.borrows_space = sample, space is not None
+        if space is None:
+            l = len(sample.names.controls)
+            space = Space(sample.nobs, sample.intercept, l, is_sparse(sample.source, l))
+        self.space, self.dependence = space, sample.dependence
+        self.first_stage = first_stage or Shared()
+        self.is_wide = sample.width > WIDE
+
+    def threads(self) -> contextlib.AbstractContextManager[object]:
+        """A context that keeps BLAS on one thread if the time goes into our own row loops."""
+        if self.sample.nobs < 20_000 or not self.is_in_memory:
+            return one_blas_thread.only_if(False)
+        names = self.sample.names
+        order = len(names.controls) + (0 if self.space.is_sparse else len(names.instruments))
+        return one_blas_thread.only_if(order <= NARROW)
+
+    @cached_property
+    def on_space(self) -> tuple[Source, Split]:
+        """The rows without the effects, and the variables' split. It factorises a new space."""
+        with self.threads():
+            return self.space.split(self.sample.source, self.sample.names.rounding)
+
+    @property
+    def projection(self) -> Projection:
+        """The projections on the controls and instruments."""
+        _ = self.on_space
+        return self.space.projection
+
+    @cached_property
+    def form(self) -> StandardForm:
+        """The model in standard form. It raises `IdentificationError` if it is not identified."""
+        sample, (_, split), projection = self.sample, self.on_space, self.space.projection
+        absorbed, l, k = projection.ranks
+        if not sample.names.instruments:
+            _check_regression(sample, absorbed, l)
+        _check_counts(sample, absorbed + l, k)
+        form = StandardForm(projection, split, sample.nobs, sample.names.variables)
+        if form.g:
+            require_relevance(form.A, sample.names.variables, "The instruments")
+        return form
+
+    def checked(self) -> Problem:
+        """This problem, factorised now so that any error is raised here."""
+        _ = self.form
+        return self
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether the instruments have an explicit orthonormal basis."""
+        _ = self.on_space
+        return not self.space.is_sparse
+
+    @property
+    def dense(self) -> Problem:
+        """The same problem with an explicit basis of the instruments, refused if it cannot fit.
+
+        The standard form is the same, so directions and residuals carry over.
+        """
+        if not self.space.is_sparse:
+            return self
+        return self.shared("basis", lambda: Problem(self.sample, self.space.with_basis).checked())
+
+    @property
+    def kept_columns(self) -> Indices:
+        """The positions of the independent ones among the user's controls and instruments."""
+        return self.projection.kept
+
+    @cached_property
+    def rows(self) -> StandardRows:
+        """All the rows in standard form."""
+        return StandardRows(in_memory(self.on_space[0]), self.projection, self.form)
+
+    def total[T](self, work: Callable[[StandardRows], T]) -> T:
+        """The sum of ``work`` over the blocks of rows, which takes one pass."""
+        return work(self.rows)
+
+    def along[T](self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
+        """Have the next pass over chunks take this `total` too, and keep it in `first_stage`."""
+
+    def first[T](self, work: Callable[[StandardRows], T]) -> T:
+        """The result of ``work`` on the first block of rows alone."""
+        return work(self.rows)
+
+    def mapped[View, T](
+        self, view: Callable[[StandardRows], View]
+    ) -> Callable[[Callable[[View], T]], T]:
+        """A function like `total`, whose ``work`` is given ``view`` of each block.
+
+        If the rows are in memory, ``view`` runs only once.
+        """
+        seen = view(self.rows)
+        return lambda work: work(seen)
+
+    def projected(
+        self, values: Callable[[StandardRows], Array], onto: Onto
+    ) -> Callable[[StandardRows], Array]:
+        """The function that gives a block's rows of the projection of ``values``."""
+        found = self.rows.projection.apply(values(self.rows), onto)
+        return lambda rows: found
+
+    def without_leverage_one(self) -> Problem:
+        """This problem without the rows of leverage one, which predict themselves.
+
+        Dropping them changes no other leverage.
+        """
+        return self.shared("without leverage one", self._drop_leverage_one) or self
+
+    def _drop_leverage_one(self) -> Problem | None:
+        """A new problem without those rows, or None if there are none."""
+        sample, own_fit = self.sample, self.rows.h > LEVERAGE_ONE
+        if not own_fit.any():
+            return None
+        first = self.space.shared("rest", lambda: Problem(sample.without(own_fit, "leverage one")))
+        rest = sample.without(own_fit, "leverage one", first.sample.block)
+        return Problem(rest, first.space, self.first_stage.shared("rest", Shared))
+
+    def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:
+        """This problem with other instruments: terms, or names or positions of columns.
+
+        Under a ``key``, their space is kept for the equations that share this first stage.
+        """
+        problem = type(self)(self.sample.changed(partial(with_instruments, items=items)))
+        if key and self.is_in_memory:
+            problem.space = self.first_stage.shared(key, lambda: problem.space)
+        return problem
+
+    def _on(self, sample: Sample, source: Source, basis: DenseProjection, split: Split) -> Problem:
+        """An equation of the same kind, whose basis and split follow from this one's."""
+        problem = type(self)(sample)
+        problem.space.known, problem.space.is_sparse = basis, False
+        problem.on_space = source, split
+        return problem
+
+    def leading(self, k: int) -> Problem:
+        """This problem with only its first k instruments, from the same dense factor."""
+        names, (source, split), basis = self.sample.names, self.on_space, self.space.basis
+        count = basis.kept[self.form.l + k - 1] + 1 - len(names.controls)
+        names = replace(names, instruments=names.instruments[:count], term_sizes=None)
+        sample = replace(self.sample, names=names)
+        return self._on(sample, source, basis.leading(k), split.leading(basis.w + k))
+
+    def regression(self, j: int) -> Problem:
+        """The plain regression of column j of [X, y] on the controls and instruments."""
+        return self.shared(("regression", j), lambda: self.dense._regression(j))
+
+    def _regression(self, j: int) -> Problem:
+        sample, (rows, split) = self.sample.changed(partial(as_regression, j=j)), self.on_space
+        source = sample.source
+        if isinstance(rows, Block):  # the effects are already out of these
+            source = replace(rows, variables=rows.variables[:, j : j + 1], lost=None, original=None)
+        basis = DenseProjection(source, self.space.basis.triangle, len(sample.names.controls))
+        return self._on(sample, source, basis, split.of_variable(j))
+
+    def user_residuals(self, params: Array) -> Array:
+        """The residuals y - R params, less any effects; unweighted, in the user's units."""
+        form, block = self.form, self.sample.block
+        if form.absorbed:
+            e = self.rows.residuals(form.direction_of(params)) * form.scale[-1, -1]
+            return e if block.weights is None else scale_rows(e, block.weights**-0.5)
+        controls = block.columns.select(self.kept_columns[: form.l])
+        return block.variables @ direction(params[: form.g]) - controls.times(params[form.g :])
+
+    @cached_property
+    def description(self) -> Description:
+        """The names and counts that a result keeps of this model."""
+        sample, form, names = self.sample, self.form, self.sample.names
+        controls, dropped = tuple(names.controls), tuple(names.empty_terms)
+        if form.l + form.k < len(names.controls) + len(names.instruments):
+            columns = np.array([*names.controls, *names.instruments], dtype=object)
+            controls = tuple(columns[self.kept_columns[: form.l]])
+            dropped = (*np.delete(columns, self.kept_columns), *dropped)
+        coefficients = (*names.variables[:-1], *controls)
+        if len(set(coefficients)) < len(coefficients):
+            twice = [name for name in set(coefficients) if coefficients.count(name) > 1]
+            raise InputError(f"More than one regressor is named {listing(sorted(twice))}.")
+        return Description(
+            outcome=names.variables[-1],
+            coefficients=coefficients,
+            n_endogenous=form.g,
+            nobs=form.n,
+            n_instruments=form.k,
+            n_controls=form.rank_w,
+            dropped_columns=dropped,
+            dropped_rows=sample.dropped_rows,
+            cluster_counts=self.dependence.cluster_counts,
+            weighted=sample.is_weighted,
+            dependence=self.dependence.kind,
+            absorbed=form.absorbed,
+            effects=tuple(names.effects),
+            cragg_donald=form.cragg_donald() if form.g else math.nan,
+            fingerprint=Fingerprint(form.to_user, (form.scale.T, form.A)),
+            cautions=sample.cautions,
+            explained=form.A,
+            panel=self.dependence.panel,
+            reproduced=tuple(names.variables[j] for j in form.reproduced),
+        )
+
+
+def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:
+    """Refuse instruments whose first stage, for some mix of regressors, is only rounding error."""
+    if linalg.smallest_eigenvalue(YPY[:-1, :-1]) < (1e-26 if len(YPY) == 2 else 1e-16):
+        raise IdentificationError(
+            f"{instruments} explain nothing of {listing(names[:-1])}, or of a combination of "
+            "them, beyond the controls: the model is not identified."
+        )
+
+
+def _check_regression(sample: Sample, absorbed: int, l: int) -> None:
+    """Refuse a plain regression that has no regressor left, or that fits exactly."""
+    if not l:
+        raise IdentificationError(
+            f"No regressor is left: {listing(sample.names.controls)} is zero, or the absorbed "
+            "effects span it."
+        )
+    if absorbed + l >= sample.nobs:
+        raise IdentificationError(
+            f"There are as many regressors as rows ({sample.nobs:,}), so the fit is exact."
+        )
+
+
+def _check_counts(sample: Sample, l: int, k: int) -> None:
+    """Refuse a model with too many columns for its rows, or with too few instruments."""
+    names = sample.names
+    if k + l >= sample.nobs:
+        raise IdentificationError(
+            f"There are as many instruments and controls as rows ({sample.nobs:,}), so the first "
+            "stage is exact. Use fewer of them."
+        )
+    if k < len(names.variables) - 1:
+        lost = f" ({listing(names.instruments)}, less collinear ones)"
+        raise IdentificationError(
+            f"Too few instruments: {k}{lost if k < len(names.instruments) else ''} for the "
+            f"endogenous regressors {listing(names.variables[:-1])}."
+        )
