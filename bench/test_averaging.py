@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastiv.WeakInstrumentsWarning")
 
 def solver_inputs():
     """The function that finds one sample's weights with a given solver."""
-    models = NestedModels.of(iv.Model.from_arrays(*dense_sample(1000, 30, 0)[:3])._problem, None)
+    models = NestedModels.of(iv.Model.from_arrays(*dense_sample(1000, 30, 0)[:3])._equation, None)
     target = Target(models, np.ones(1))
     criterion = criteria(target, "liml", models.liml_roots)["liml"]
 

@@ -47,6 +47,15 @@ def test_no_module_imports_from_a_higher_layer():
     assert upward == []
 
 
+def test_the_rooms_of_the_algebra_are_layers_too():
+    rooms, upward = ["storage", "solvers", "space", "clusters"], []
+    for j, room in enumerate(rooms):
+        higher = tuple(f"fastiv._algebra.{each}" for each in rooms[j + 1 :])
+        for path in (PACKAGE / "_algebra" / room).glob("*.py"):
+            upward += [(path.name, name) for name in imported_by(path) if name.startswith(higher)]
+    assert upward == []
+
+
 def imported_by(path):
     """The dotted names that a file imports, even inside a function or only for type checkers."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):

@@ -87,7 +87,7 @@ def test_a_small_machine_flips_fewer_signs_at_once(frame, machine):
 @pytest.mark.parametrize("is_webb", [False, True])
 def test_tiles_of_draws_have_the_signs_of_the_whole(frame, is_webb):
     units, V = Groups.of(frame.id), frame[["x", "y"]].to_numpy()
-    basis = iv.Model(FORMULA, frame)._problem.rows.basis.Qz
+    basis = iv.Model(FORMULA, frame)._equation.rows.basis.Qz
     drawn = flips.Flips(units, 2100, 3, is_webb)
     signs = drawn.signs(range(units.count), range(2100))
     for j, column in enumerate(V.T):

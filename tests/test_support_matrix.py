@@ -17,7 +17,7 @@ def test_the_table_has_one_cell_for_each_estimator_and_feature():
 
 def declared_cell(name, feature):
     model = CASES[feature].model
-    data = model._problem if isinstance(model, iv.Model) else model._moments
+    data = model._equation if isinstance(model, iv.Model) else model._moments
     unmet = [n for n in ESTIMATORS[name]._needs if n is not BASIS and not n.is_met(data)]
     return "yes" if not unmet else "warns" if all(n.only_warns for n in unmet) else "refuses"
 

@@ -8,7 +8,7 @@ import pandas as pd
 from fastiv import _postponing
 from fastiv._base_model import BaseModel
 from fastiv._equation.description import Description, row_warnings
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS, ROWS, check
 from fastiv._errors import (
     InputError,
@@ -103,7 +103,7 @@ class Model(BaseModel):
     {'educ': 0.066, 'Intercept': 0.15, 'exper': 0.015}
     """
 
-    _problem: Problem
+    _equation: Equation
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Model(BaseModel):
         progress: bool | None = None,
     ) -> None:
         # These import formulaic, which a model from arrays need not wait for.
-        from fastiv._chunks.equation import chunked_problem
+        from fastiv._chunks.equation import chunked_equation
         from fastiv._read.formula.from_formula import sample_from_formula
 
         context = callers_names()
@@ -131,12 +131,12 @@ class Model(BaseModel):
                 sample = sample_from_formula(
                     formula, data, weights, clusters, hac, context, frequencies
                 )
-                self._set_up(Problem(sample), drop_leverage_one)
+                self._set_up(Equation(sample), drop_leverage_one)
         elif hac is None:
-            problem = chunked_problem(
+            equation = chunked_equation(
                 formula, data, True, weights, clusters, progress, context, frequencies
             )
-            self._set_up(problem, drop_leverage_one)
+            self._set_up(equation, drop_leverage_one)
         else:
             raise InputError(_NO_HAC)
 
@@ -185,14 +185,14 @@ class Model(BaseModel):
         >>> model.fit("liml").params.round(3).to_dict()
         {'educ': 0.066, 'Intercept': 0.15, 'exper': 0.015}
         """
-        from fastiv._chunks.equation import chunked_problem
+        from fastiv._chunks.equation import chunked_equation
 
         if hac is not None:
             raise InputError(_NO_HAC)
-        problem = chunked_problem(
+        equation = chunked_equation(
             formula, chunks, False, weights, clusters, progress, callers_names(), frequencies
         )
-        return cls.__new__(cls)._set_up(problem, drop_leverage_one)
+        return cls.__new__(cls)._set_up(equation, drop_leverage_one)
 
     @classmethod
     def from_arrays(
@@ -253,91 +253,91 @@ class Model(BaseModel):
         sample = sample_from_arrays(
             y, endog, instruments, controls, intercept, absorb, weights, clusters, hac, frequencies
         )
-        return cls.__new__(cls)._set_up(Problem(sample), drop_leverage_one)
+        return cls.__new__(cls)._set_up(Equation(sample), drop_leverage_one)
 
     @classmethod
-    def _derived(cls, problem: Problem, like: Description) -> Model:
-        """A model of a problem made from another model, whose warnings it does not repeat."""
+    def _derived(cls, equation: Equation, like: Description) -> Model:
+        """A model of an equation made from another model, whose warnings it does not repeat."""
         model = cls.__new__(cls)
         model._announced = tuple(map(str, like.warnings()))
-        return model._set_up(problem, False)
+        return model._set_up(equation, False)
 
-    def _set_up(self, problem: Problem, drop_leverage_one: bool) -> Model:
-        """Finish building the model around its problem, and return it."""
+    def _set_up(self, equation: Equation, drop_leverage_one: bool) -> Model:
+        """Finish building the model around its equation, and return it."""
         check_flag("drop_leverage_one", drop_leverage_one)
-        self._announce(list(problem.sample.cautions))  # they may explain an error below
-        if not problem.is_in_memory:
+        self._announce(list(equation.sample.cautions))  # they may explain an error below
+        if not equation.is_in_memory:
             self._progress = False  # each pass has a bar of its own
         if drop_leverage_one:
             with showing("Model", self._progress):
-                problem = problem.without_leverage_one()
-        self._problem, self._drops_leverage_one = problem, drop_leverage_one
+                equation = equation.without_leverage_one()
+        self._equation, self._drops_leverage_one = equation, drop_leverage_one
         _postponing.check(self)
         return self
 
     def _check_data(self) -> None:
-        problem = self._problem
-        if problem.is_wide:  # it waits: which projection it needs depends on the estimator
-            return self._announce(row_warnings(problem.sample.dropped_rows))
+        equation = self._equation
+        if equation.is_wide:  # it waits: which projection it needs depends on the estimator
+            return self._announce(row_warnings(equation.sample.dropped_rows))
         with showing("Model", self._progress):
-            warnings = problem.checked().description.warnings()
+            warnings = equation.checked().description.warnings()
         return self._announce(warnings)
 
     @property
     def _description(self) -> Description:
-        description = self._problem.description
-        if self._problem.is_wide:
+        description = self._equation.description
+        if self._equation.is_wide:
             self._announce(description.warnings())
         return description
 
     @property
     def _moments(self) -> Moments:
-        check([INSTRUMENTS], self._problem, "A moment estimator")
-        return moments_of(self._problem)
+        check([INSTRUMENTS], self._equation, "A moment estimator")
+        return moments_of(self._equation)
 
     @property
     def _row_labels(self) -> pd.Index:
-        return self._problem.sample.row_labels
+        return self._equation.sample.row_labels
 
     @property
     def _column_names(self) -> Sequence[str]:
-        return self._problem.sample.names.columns
+        return self._equation.sample.names.columns
 
     def _clear_cache(self) -> None:
-        self._problem.forget()
+        self._equation.forget()
 
     def _run(self, estimator: Estimator, cov: str | None, small: bool | None) -> Estimate:
-        check(estimator._needs, self._problem, estimator)
-        return estimator._estimate(self._problem, cov, small)
+        check(estimator._needs, self._equation, estimator)
+        return estimator._estimate(self._equation, cov, small)
 
     def _expect_advice(self, estimator: Estimator) -> None:
-        advice.expect(estimator, self._problem)
+        advice.expect(estimator, self._equation)
 
     def _advise(self, estimator: Estimator, estimate: Estimate) -> None:
-        advice.advise(estimator, estimate, self._problem)
+        advice.advise(estimator, estimate, self._equation)
 
     @contextlib.contextmanager
     def _instrumented_task(self, label: str) -> Iterator[None]:
         """Run work that needs instruments, with a status line and the right threads."""
-        check([INSTRUMENTS], self._problem, label)
-        with showing(label, self._progress), self._problem.threads():
+        check([INSTRUMENTS], self._equation, label)
+        with showing(label, self._progress), self._equation.threads():
             yield
 
-    def _problem_of(self, result: Result) -> Problem:
-        """The problem that a result of this model was fitted to.
+    def _equation_of(self, result: Result) -> Equation:
+        """The equation that a result of this model was fitted to.
 
         It may lack the rows of leverage one, or be the reduced form.
         """
-        problem = self._problem
+        equation = self._equation
         if isinstance(result, Result) and "leverage one" in result.dropped_rows:
-            problem = problem.without_leverage_one()
-        if isinstance(result, Result) and result._description.is_plain and problem.form.g:
-            problem = problem.regression(problem.form.g)  # the reduced form
-        self._check_own(result, problem.description)
-        return problem
+            equation = equation.without_leverage_one()
+        if isinstance(result, Result) and result._description.is_plain and equation.form.g:
+            equation = equation.regression(equation.form.g)  # the reduced form
+        self._check_own(result, equation.description)
+        return equation
 
     def _tested_positions(self, term: str | Sequence[str] | None) -> list[int]:
-        check([INSTRUMENTS], self._problem, "A weak-instrument test")
+        check([INSTRUMENTS], self._equation, "A weak-instrument test")
         return super()._tested_positions(term)
 
     def first_stage(self) -> FirstStage:
@@ -348,8 +348,8 @@ class Model(BaseModel):
         FirstStage
             The statistics, each of which is computed when it is asked for.
         """
-        check([INSTRUMENTS], self._problem, "A first stage")
-        return FirstStage(self._problem, self._progress)
+        check([INSTRUMENTS], self._equation, "A first stage")
+        return FirstStage(self._equation, self._progress)
 
     def sargan(self, result: Result | None = None) -> TestResult:
         """Run Sargan's test of the overidentifying restrictions, for homoskedastic errors.
@@ -364,9 +364,9 @@ class Model(BaseModel):
         TestResult
         """
         if result is None:
-            return Sargan().run(self._problem)
-        problem = self._problem_of(result)
-        return Sargan(tuple(result._estimate.params)).run(problem)
+            return Sargan().run(self._equation)
+        equation = self._equation_of(result)
+        return Sargan(tuple(result._estimate.params)).run(equation)
 
     def hansen_j(self) -> TestResult:
         """Run Hansen's J test of the overidentifying restrictions.
@@ -387,7 +387,7 @@ class Model(BaseModel):
         Hansen's J: chi2(1) = 0.4472, p = 0.5036
         """
         with self._instrumented_task("Hansen's J"):
-            return HansenJ().run(self._problem)
+            return HansenJ().run(self._equation)
 
     def many_instrument_overid(self, partial: bool | None = None) -> TestResult:
         """Test the overidentifying restrictions, with many instruments and heteroskedasticity.
@@ -404,7 +404,7 @@ class Model(BaseModel):
         TestResult
         """
         with self._instrumented_task("Overidentification test"):
-            return ManyInstrumentOverid(partial).run(self._problem)
+            return ManyInstrumentOverid(partial).run(self._equation)
 
     def wu_hausman(self) -> TestResult:
         """Run the Wu-Hausman F test that the regressors are exogenous, for homoskedastic errors.
@@ -413,7 +413,7 @@ class Model(BaseModel):
         -------
         TestResult
         """
-        return WuHausman().run(self._problem)
+        return WuHausman().run(self._equation)
 
     def exogeneity_test(self, *, small: bool = True) -> TestResult:
         """Test that the regressors are exogenous, allowing for heteroskedasticity and dependence.
@@ -432,7 +432,7 @@ class Model(BaseModel):
         """
         check_flag("small", small)
         with self._instrumented_task("The exogeneity test"):
-            return Exogeneity(small).run(self._problem)
+            return Exogeneity(small).run(self._equation)
 
     def weak_test(
         self,
@@ -512,7 +512,7 @@ class Model(BaseModel):
         )
         which, values = self._null(beta0, term)
         with self._instrumented_task("Test"):
-            return test.bind(self._problem, which, self._announce).at(values)
+            return test.bind(self._equation, which, self._announce).at(values)
 
     def confidence_set(
         self,
@@ -576,7 +576,7 @@ class Model(BaseModel):
         test = registry.weak_test(name, registry.LIKELIHOOD_SETS, variance=variance, **options)
         which = self._tested_positions(self._description.coefficients[0] if term is None else term)
         with self._instrumented_task("Confidence set"):
-            return test.bind(self._problem, which, self._announce).confidence_set(level)
+            return test.bind(self._equation, which, self._announce).confidence_set(level)
 
     def with_outcome(self, y: ColumnLike, endog: MatrixLike | None = None) -> Model:
         """Build the model of another outcome on the same controls, instruments and effects.
@@ -608,15 +608,15 @@ class Model(BaseModel):
         return self._with_outcome(y, endog, callers_names())
 
     def _with_outcome(self, y: object, endog: object, context: Mapping[str, object]) -> Model:
-        own, model = self._problem, Model.__new__(Model)
+        own, model = self._equation, Model.__new__(Model)
         check([ROWS], own, "Another outcome")
         if endog is not None:
             check([INSTRUMENTS], own, "An endogenous regressor")
         sample, has_same_rows = outcomes.with_outcome(own.sample, y, endog, context)
         model._announced, model._progress = self._announced, self._progress
         first_stage = own.first_stage if endog is None else None
-        problem = Problem(sample, own.space, first_stage) if has_same_rows else Problem(sample)
-        model._set_up(problem, self._drops_leverage_one and not has_same_rows)
+        equation = Equation(sample, own.space, first_stage) if has_same_rows else Equation(sample)
+        model._set_up(equation, self._drops_leverage_one and not has_same_rows)
         model._drops_leverage_one = self._drops_leverage_one
         return model
 
@@ -655,9 +655,9 @@ class Model(BaseModel):
         >>> {name: round(float(fit.params["educ"]), 2) for name, fit in fits.items()}
         {'lwage': 0.07, 'wage': 0.33}
         """
-        check([ROWS], self._problem, "Another outcome")
+        check([ROWS], self._equation, "Another outcome")
         estimator, context, fits = resolve(estimator), callers_names(), {}
-        names, groups = outcomes.by_gaps(self._problem.sample, frame)
+        names, groups = outcomes.by_gaps(self._equation.sample, frame)
         for group in groups:
             model = self
             for column in group:
@@ -692,9 +692,9 @@ class Model(BaseModel):
         """
         with self._instrumented_task("A reduced form"):
             regression = self._derived(
-                self._problem.regression(self._problem.form.g), self._description
+                self._equation.regression(self._equation.form.g), self._description
             )
-            if cov in (None, "cluster", "hac") and (left := usable(self._problem)).note:
+            if cov in (None, "cluster", "hac") and (left := usable(self._equation)).note:
                 said = "The errors of instruments that live in one cluster are far too small."
                 warn(VarianceWarning(f"{said} {left.note}"))
         regression._progress = self._progress
@@ -731,10 +731,10 @@ class Model(BaseModel):
         >>> model.predict(model.fit("liml"), people).round(3).tolist()
         [1.1, 1.364]
         """
-        problem, context = self._problem_of(result), callers_names()
+        equation, context = self._equation_of(result), callers_names()
         if new_data is None:
-            return row_values.fitted_values(problem, result._estimate.params)
-        return row_values.predictions(problem, result._estimate.params, new_data, context)
+            return row_values.fitted_values(equation, result._estimate.params)
+        return row_values.predictions(equation, result._estimate.params, new_data, context)
 
     def residuals(self, result: Result) -> pd.Series:
         """Compute a fit's residuals: the outcome less the regressors and effects, unweighted.
@@ -749,7 +749,7 @@ class Model(BaseModel):
         Series
             The residuals of the rows that the fit used, with the index of the data.
         """
-        return row_values.residuals(self._problem_of(result), result._estimate.params)
+        return row_values.residuals(self._equation_of(result), result._estimate.params)
 
     def leniency(self, estimator: Estimator | str) -> pd.Series | pd.DataFrame:
         """Compute the instrument that a jackknife estimator builds: a judge's leave-out leniency.
@@ -773,9 +773,9 @@ class Model(BaseModel):
             raise InputError(
                 f"leniency is for jackknife estimators such as UJIVE, not {estimator}."
             )
-        check([ROWS], self._problem, "The leniency")
+        check([ROWS], self._equation, "The leniency")
         with self._instrumented_task("Leniency"):
-            return row_values.leniency(self._problem, estimator, self._announce)
+            return row_values.leniency(self._equation, estimator, self._announce)
 
     def __repr__(self) -> str:
         data = self._description

@@ -262,9 +262,9 @@ def pvalues(
     chosen = registry.weak_test(name)
     found = model.confidence_set(name, level)
     with silence():  # the set has given the test's warnings
-        test = chosen.bind(model._problem, [0], model._announce)
+        test = chosen.bind(model._equation, [0], model._announce)
     if betas is None:
-        fit = resolve("fuller")._estimate(model._problem, None, None)
+        fit = resolve("fuller")._estimate(model._equation, None, None)
         ends = np.append(found.intervals, fit.params[0] + fit.std_errors[0] * np.array([-2, 2]))
         low, high = np.sort(ends[np.isfinite(ends)])[[0, -1]]
         betas = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 301)

@@ -84,7 +84,7 @@ def outcome(work):
 
 
 def solver_of(model):
-    return model._problem.rows.block.span._others.solver
+    return model._equation.rows.block.span._others.solver
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -105,7 +105,7 @@ def test_every_estimator_and_variance(route, formula, seed):
                 assert_same_fit(found, wanted, 1e-8, label=f"{estimator} {cov}")
                 assert found.dropped_columns == wanted.dropped_columns
     if route == "sparse":
-        assert isinstance(model._problem.projection, SparseProjection)
+        assert isinstance(model._equation.projection, SparseProjection)
     else:
         kinds = {"iterative": ConjugateGradients, "iterative core": IterativeCore}
         assert type(solver_of(model)) is kinds.get(route, sparse_cholesky.SparseCholesky)
@@ -173,7 +173,7 @@ def test_nearly_collinear_sparse_columns_take_the_dense_route():
     formula = "y ~ C(island) + [x ~ C(island):t + C(island):I(t**2) + C(island):I(t**3)]"
     with taking("sparse"):
         model = iv.Model(formula, data)
-    assert model._problem.has_basis
+    assert model._equation.has_basis
     assert_same_fit(
         model.fit("hful"),
         iv.Model(formula, data.assign(t=data.t - 2002)).fit("hful"),
@@ -304,7 +304,7 @@ def test_a_column_that_dummies_nearly_span_stays_the_only_dense_one(
     monkeypatch.setattr("fastiv._algebra.space.triangle.CHEAP", 0)
     monkeypatch.setattr("fastiv._algebra.space.triangle._TOLERABLE", 1e6)
     model = iv.Model(formula, data, weights=weights)
-    assert model._problem.projection.triangle.recoding.stays_sparse.sum() > 10
+    assert model._equation.projection.triangle.recoding.stays_sparse.sum() > 10
     assert model.dropped_columns == by_qr.dropped_columns
     for estimator in ("liml", "hful", iv.DonaldNewey()):
         assert_same_fit(model.fit(estimator), by_qr.fit(estimator), 1e-6, label=str(estimator))

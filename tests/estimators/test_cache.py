@@ -212,7 +212,7 @@ def test_a_sweep_adds_no_entries_beyond_the_bound(build, estimator, monkeypatch)
     model, counts = build(), []
     for j in range(8):
         model.fit(estimator(j))
-        kept = model._problem._shared.values()
+        kept = model._equation._shared.values()
         counts.append(sum(len(each) if isinstance(each, dict) else 1 for each in kept))
     assert counts[4] == counts[-1]
     assert_same(outcome(model.fit(estimator(0))), alone(build, estimator(0)))

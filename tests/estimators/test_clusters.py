@@ -109,7 +109,7 @@ def test_against_the_definitions(name, weights, route, monkeypatch):
         assert_allclose((found.statistic, found.pvalue), expected, rtol=1e-8)
     strength = slow.z(slow.Xt[:, 0]) if slow.g == 1 else np.nan
     assert_allclose(model.first_stage().leave_out_f, strength, rtol=1e-8)
-    shared = leave_out(model._problem)
+    shared = leave_out(model._equation)
     squares = np.sum(slow.table(slow.G, slow.A @ slow.Xt[:, 0], slow.A @ slow.Xt[:, :1]) ** 2)
     assert squares <= shared.squares_bound(0) * shared.problem.form.scale[0, 0] ** 4
     for each in NAMES if MODELS[name][4] else []:

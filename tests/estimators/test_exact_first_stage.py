@@ -132,7 +132,7 @@ def test_many_sparse_instruments():
     d["y"] = d.x0 + d.x1 + e
     written = iv.Model("y ~ [x0 + x1 ~ C(judge)]", d)
     moved = iv.Model("y ~ x1 + [x0 ~ C(judge)]", d)
-    assert not written._problem.has_basis
+    assert not written._equation.has_basis
     for name in ("mbtsls", "liml", "hful"):
         assert_same(written.fit(name), moved.fit(name))
     assert_allclose(written.wu_hausman().statistic, moved.wu_hausman().statistic)

@@ -50,7 +50,7 @@ def test_against_samples_built_in_full(name, route, weights, monkeypatch):
     multipliers = "webb" if route == "direct" else "rademacher"
     (model, slow), draws = both(name, weights, multipliers), {"draws": DRAWS, "seed": 5}
     draws["multipliers"] = multipliers
-    if not model._problem.rows.projection.has_cheap_leverages:  # the blocks of A cannot be had
+    if not model._equation.rows.projection.has_cheap_leverages:  # the blocks of A cannot be had
         slow.A = np.eye(slow.n)
     for b0 in (0.9, 1.3, -40.0):
         null = [b0, 0.1][: slow.X.shape[1]]

@@ -12,7 +12,7 @@ from tests.cases import CASES, DATA, FORMULA
 
 
 def bound(test, model):
-    return test.bind(model._problem, [0], model._announce)
+    return test.bind(model._equation, [0], model._announce)
 
 
 def test_a_name_and_options_make_a_hashable_value():
@@ -45,7 +45,7 @@ def test_the_caveat_of_a_set_does_not_stay_with_the_binding():
 )
 def test_a_test_refuses_or_warns_exactly_when_a_need_is_unmet(name, feature):
     model = CASES[feature].model
-    unmet = [n for n in WEAK_TESTS[name].needs if n is not BASIS and not n.is_met(model._problem)]
+    unmet = [n for n in WEAK_TESTS[name].needs if n is not BASIS and not n.is_met(model._equation)]
     if not all(need.only_warns for need in unmet):
         with pytest.raises(iv.InputError):
             model.weak_test(name, 0.8)

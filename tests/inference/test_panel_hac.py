@@ -105,7 +105,7 @@ class TestDefinition:
         model = iv.Model(FORMULA, data, hac=iv.HAC(2, **columns(names, data)))
         results = [model.fit(name) for name in ("2sls", "gmm")]
         assert max(len(pickle.dumps(each)) for each in results) < 12_000
-        timeline = weakref.ref(model._problem.dependence.timeline)
+        timeline = weakref.ref(model._equation.dependence.timeline)
         del model
         gc.collect()
         assert timeline() is None

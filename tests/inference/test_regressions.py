@@ -178,7 +178,7 @@ def test_a_model_without_a_basis_of_its_instruments():
     d = pd.DataFrame({"judge": np.arange(n) % 700, "u": rng.normal(size=n)})
     d["x"] = rng.normal(size=700)[d.judge] + d.u
     model = iv.Model("y ~ [x ~ C(judge)]", d.assign(y=d.x + rng.normal(size=n)))
-    assert not model._problem.has_basis
+    assert not model._equation.has_basis
     means = d.groupby("judge").x.mean().to_numpy()
     assert_allclose(model.first_stage().params.x, means[1:] - means[0], atol=1e-9)
 

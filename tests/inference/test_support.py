@@ -51,7 +51,7 @@ class TestEffectiveClusters:
         for j in range(X.shape[1]):
             others = np.hstack([W, np.delete(fits, j, axis=1)])
             expected.append(effective(fits[:, j] - projection(others) @ fits[:, j], d[clusters]))
-        problem = iv.Model(formula, d, clusters=clusters, weights=weights)._problem
+        problem = iv.Model(formula, d, clusters=clusters, weights=weights)._equation
         assert_allclose(units.effective_clusters(problem, uses_instruments).counts, expected)
 
     def test_the_least_of_several_ways_and_pooled_periods(self):
@@ -61,7 +61,7 @@ class TestEffectiveClusters:
             ({"clusters": ["c", "judge"]}, "judge"),
             ({"hac": iv.HAC(1, time="c")}, "c"),
         ):
-            problem = iv.Model("y ~ [x ~ z0]", d, **options)._problem
+            problem = iv.Model("y ~ [x ~ z0]", d, **options)._equation
             assert_allclose(units.effective_clusters(problem, True).counts, effective(F, d[labels]))
 
     @pytest.mark.parametrize("formula", ["y ~ w + d | s + t", "y ~ C(s) + C(t) + w + d"])
@@ -103,7 +103,7 @@ def test_the_shift_and_its_bounds(name, route, monkeypatch):
         weighted(d, "wt", Z, W),
         d[clusters].to_numpy() if clusters else d.index.to_numpy(),
     )
-    problem = iv.Model(formula, d, clusters=clusters, weights="wt")._problem
+    problem = iv.Model(formula, d, clusters=clusters, weights="wt")._equation
     Pt = projection(np.hstack([W, Z])) - projection(W)
     expected = np.sum(Pt * projection(W) * (labels[:, None] == labels)) / np.sqrt(2 * np.trace(Pt))
     assert shift.shift(problem) == pytest.approx(expected, abs=1e-8)
@@ -130,7 +130,7 @@ class TestNestedInstruments:
         take(route, monkeypatch)
         d = judges(which)
         text = "y ~ w + [x ~ C(judge)]" + (" | " + effects.replace(" ", " + ") if effects else "")
-        problem = iv.Model(text, d, clusters="c", weights="wt")._problem
+        problem = iv.Model(text, d, clusters="c", weights="wt")._equation
         W = np.column_stack(
             [np.ones(480), d.w, *(pd.get_dummies(d[each]) for each in effects.split())]
         )
@@ -194,7 +194,7 @@ class TestNestedInstruments:
         with pytest.warns(iv.VarianceWarning) as caught:
             model.reduced_form()
         assert any("far too small" in str(each.message) for each in caught)
-        for name in ROBUST_TESTS[: 3 if units.obstacle(model._problem) else None]:
+        for name in ROBUST_TESTS[: 3 if units.obstacle(model._equation) else None]:
             with pytest.warns(iv.VarianceWarning, match="nested in single"):
                 test, found = model.weak_test(name, 0), model.confidence_set(name)
             assert np.isnan(test.pvalue) and found.intervals == [(-np.inf, np.inf)]

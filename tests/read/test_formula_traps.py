@@ -192,7 +192,7 @@ class TestLimits:
         d = pd.DataFrame(rng.normal(size=(6000, 5000))).add_prefix("z")
         formula = f"y ~ C(f) + [x ~ {' + '.join(d.columns)}]"
         d = pd.concat([d, pd.DataFrame({"y": d.z0**2, "x": d.z1**3, "f": d.index % 3})], axis=1)
-        assert iv.Model(formula, d)._problem.sample.names.instruments == tuple(d.columns[:5000])
+        assert iv.Model(formula, d)._equation.sample.names.instruments == tuple(d.columns[:5000])
 
 
 def test_progress_must_be_a_flag(data):

@@ -255,7 +255,7 @@ def test_only_a_direct_call_for_an_interval_warns():
 
 def test_advice_needs_no_rows():
     model = iv.Model(formula(3), frame(3, 200, spread=1))
-    result, problem = model.fit("liml"), weakref.ref(model._problem)
+    result, problem = model.fit("liml"), weakref.ref(model._equation)
     del model
     gc.collect()
     assert problem() is None

@@ -26,12 +26,12 @@ PUBLISHED = [
 
 def columns(model):
     """[controls, instruments], with the intercept first if there is one."""
-    return model._problem.sample.source.columns[:]
+    return model._equation.sample.source.columns[:]
 
 
 def variables(model):
     """[endogenous regressors, outcome]."""
-    return model._problem.sample.source.variables
+    return model._equation.sample.source.variables
 
 
 def assert_mean(values, expected):
@@ -125,7 +125,7 @@ class TestPublished:
         model = design(default_rng(5))
         Z, (x, y) = columns(model), variables(model).T
         assert (design.truth, model.n_controls, model.n_instruments) == (1, 1, 3)
-        codes = model._problem.sample.source.clusters[0].codes
+        codes = model._equation.sample.source.clusters[0].codes
         assert_array_equal(np.bincount(codes), np.full(N // 4, 4))
 
         v = x - 0.5 * Z[:, 1]
@@ -360,7 +360,7 @@ class TestCalibrated:
         monkeypatch.delattr("fastiv._algebra.space.space.find_triangle")
         first, second = (design(default_rng(seed)) for seed in (0, 1))
         assert first.fit("hful").params.iloc[0] != second.fit("hful").params.iloc[0]
-        assert np.shares_memory(first._problem.rows.h, second._problem.rows.h)
+        assert np.shares_memory(first._equation.rows.h, second._equation.rows.h)
 
     @pytest.mark.parametrize("estimator", ["liml", "2sls", iv.HFUL(c=4)], ids=str)
     @pytest.mark.parametrize("kind", ["plain", "weights", "two", "two weighted"])

@@ -15,7 +15,7 @@ from fastiv._chunks.notes import ChunkNotes
 from fastiv._chunks.passes import DaskPasses, LocalPasses, Passes, Work
 from fastiv._chunks.reading import ChunkReader
 from fastiv._chunks.survey import survey
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.needs import ROWS
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import IdentificationError, InputError, check_flag
@@ -101,8 +101,8 @@ class ChunkedSample(Sample):
         return replace(self, source=replace(self.source, steps=(*self.source.steps, step)))
 
 
-class ChunkedProblem(Problem):
-    """A `Problem` on chunks, for which every sum over the rows is a pass over the data."""
+class ChunkedEquation(Equation):
+    """An `Equation` on chunks, for which every sum over the rows is a pass over the data."""
 
     sample: ChunkedSample
     is_in_memory = False
@@ -118,7 +118,7 @@ class ChunkedProblem(Problem):
     def _standardiser(self) -> Callable[[Block], StandardRows]:
         """The function that brings a chunk's block to standard form.
 
-        Tasks carry this function, and not the whole problem.
+        Tasks carry this function, and not the whole equation.
         """
         form, projection = self.form, self.space.basis
         return lambda block: StandardRows(block, projection.on(block), form)
@@ -153,7 +153,7 @@ class ChunkedProblem(Problem):
     ) -> Callable[[Callable[[View], T]], T]:
         return lambda work: self.total(lambda rows: work(view(rows)))
 
-    def _drop_leverage_one(self) -> Problem | None:
+    def _drop_leverage_one(self) -> Equation | None:
         def count(rows: StandardRows) -> tuple[float, tuple[Array, ...]]:
             others = (rows.h <= LEVERAGE_ONE).astype(float)
             return rows.count(others), tuple(each.sums(others) for each in ways_of(rows.clusters))
@@ -163,7 +163,7 @@ class ChunkedProblem(Problem):
             return None
         if left == 0:
             raise IdentificationError("No rows are left once those of leverage one are dropped.")
-        return ChunkedProblem(
+        return ChunkedEquation(
             replace(
                 sample.then(functools.partial(_without_leverage_one, self._standardiser())),
                 nobs=int(left),
@@ -187,7 +187,7 @@ def _without_leverage_one(
     return rest
 
 
-def chunked_problem(
+def chunked_equation(
     formula: str,
     data: object,
     is_dask: bool,
@@ -196,8 +196,8 @@ def chunked_problem(
     progress: bool | None,
     context: Mapping[str, object],
     frequencies: object,
-) -> ChunkedProblem:
-    """Survey the chunks, and build the problem of a formula on them."""
+) -> ChunkedEquation:
+    """Survey the chunks, and build the equation of a formula on them."""
     check_flag("progress", progress, optional=True)
     passes = DaskPasses(data, progress) if is_dask else LocalPasses(data, progress)
     parsed = parse(formula, lambda: passes.header().column_names)
@@ -221,7 +221,7 @@ def chunked_problem(
     endogenous = endogenous_terms(parsed, found.factors, None)
     known = reader.names, reader.context, found.learnt
     recipe = Recipe(parsed, endogenous, found.factors, *known, examples=found.examples)
-    return ChunkedProblem(
+    return ChunkedEquation(
         ChunkedSample(
             chunks,
             nobs,

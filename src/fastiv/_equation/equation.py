@@ -29,7 +29,7 @@ HIGH_LEVERAGE = 0.45  # from which a row nearly fits itself
 WIDE = 2000  # columns; from here a factorisation takes long enough to be worth avoiding
 
 
-class Problem(Shared):
+class Equation(Shared):
     """A linear equation: a space of columns with variables [X, y], and what all its fits share.
 
     Nothing is computed until it is first used. `form` is the equation without its rows, and `total`
@@ -85,8 +85,8 @@ class Problem(Shared):
             require_relevance(form.A, sample.names.variables, "The instruments")
         return form
 
-    def checked(self) -> Problem:
-        """This problem, factorised now so that any error is raised here."""
+    def checked(self) -> Equation:
+        """This equation, factorised now so that any error is raised here."""
         _ = self.form
         return self
 
@@ -97,14 +97,14 @@ class Problem(Shared):
         return not self.space.is_sparse
 
     @property
-    def dense(self) -> Problem:
-        """The same problem with an explicit basis of the instruments, refused if it cannot fit.
+    def with_basis(self) -> Equation:
+        """The same equation with an explicit basis of the instruments, refused if it cannot fit.
 
         The standard form is the same, so directions and residuals carry over.
         """
         if not self.space.is_sparse:
             return self
-        return self.shared("basis", lambda: Problem(self.sample, self.space.with_basis).checked())
+        return self.shared("basis", lambda: Equation(self.sample, self.space.with_basis).checked())
 
     @property
     def kept_columns(self) -> Indices:
@@ -144,52 +144,52 @@ class Problem(Shared):
         found = self.rows.projection.apply(values(self.rows), onto)
         return lambda rows: found
 
-    def without_leverage_one(self) -> Problem:
-        """This problem without the rows of leverage one, which predict themselves.
+    def without_leverage_one(self) -> Equation:
+        """This equation without the rows of leverage one, which predict themselves.
 
         Dropping them changes no other leverage.
         """
         return self.shared("without leverage one", self._drop_leverage_one) or self
 
-    def _drop_leverage_one(self) -> Problem | None:
-        """A new problem without those rows, or None if there are none."""
+    def _drop_leverage_one(self) -> Equation | None:
+        """A new equation without those rows, or None if there are none."""
         sample, own_fit = self.sample, self.rows.h > LEVERAGE_ONE
         if not own_fit.any():
             return None
-        first = self.space.shared("rest", lambda: Problem(sample.without(own_fit, "leverage one")))
+        first = self.space.shared("rest", lambda: Equation(sample.without(own_fit, "leverage one")))
         rest = sample.without(own_fit, "leverage one", first.sample.block)
-        return Problem(rest, first.space, self.first_stage.shared("rest", Shared))
+        return Equation(rest, first.space, self.first_stage.shared("rest", Shared))
 
-    def with_instruments(self, items: Sequence[object], key: str = "") -> Problem:
-        """This problem with other instruments: terms, or names or positions of columns.
+    def with_instruments(self, items: Sequence[object], key: str = "") -> Equation:
+        """This equation with other instruments: terms, or names or positions of columns.
 
         Under a ``key``, their space is kept for the equations that share this first stage.
         """
-        problem = type(self)(self.sample.changed(partial(with_instruments, items=items)))
+        equation = type(self)(self.sample.changed(partial(with_instruments, items=items)))
         if key and self.is_in_memory:
-            problem.space = self.first_stage.shared(key, lambda: problem.space)
-        return problem
+            equation.space = self.first_stage.shared(key, lambda: equation.space)
+        return equation
 
-    def _on(self, sample: Sample, source: Source, basis: DenseProjection, split: Split) -> Problem:
+    def _on(self, sample: Sample, source: Source, basis: DenseProjection, split: Split) -> Equation:
         """An equation of the same kind, whose basis and split follow from this one's."""
-        problem = type(self)(sample)
-        problem.space.known, problem.space.is_sparse = basis, False
-        problem.on_space = source, split
-        return problem
+        equation = type(self)(sample)
+        equation.space.known, equation.space.is_sparse = basis, False
+        equation.on_space = source, split
+        return equation
 
-    def leading(self, k: int) -> Problem:
-        """This problem with only its first k instruments, from the same dense factor."""
+    def leading(self, k: int) -> Equation:
+        """This equation with only its first k instruments, from the same dense factor."""
         names, (source, split), basis = self.sample.names, self.on_space, self.space.basis
         count = basis.kept[self.form.l + k - 1] + 1 - len(names.controls)
         names = replace(names, instruments=names.instruments[:count], term_sizes=None)
         sample = replace(self.sample, names=names)
         return self._on(sample, source, basis.leading(k), split.leading(basis.w + k))
 
-    def regression(self, j: int) -> Problem:
+    def regression(self, j: int) -> Equation:
         """The plain regression of column j of [X, y] on the controls and instruments."""
-        return self.shared(("regression", j), lambda: self.dense._regression(j))
+        return self.shared(("regression", j), lambda: self.with_basis._regression(j))
 
-    def _regression(self, j: int) -> Problem:
+    def _regression(self, j: int) -> Equation:
         sample, (rows, split) = self.sample.changed(partial(as_regression, j=j)), self.on_space
         source = sample.source
         if isinstance(rows, Block):  # the effects are already out of these

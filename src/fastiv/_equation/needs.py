@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 from fastiv._equation.description import Description
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import DependenceWarning, InputError
 from fastiv._sample.dependence import Dependence
 
@@ -16,10 +16,10 @@ class _Moments(Protocol):
     description: Description
 
     @property
-    def problem(self) -> Problem | None: ...
+    def equation(self) -> Equation | None: ...
 
 
-type AnyModel = Problem | _Moments
+type AnyModel = Equation | _Moments
 
 
 class Need(NamedTuple):
@@ -57,37 +57,37 @@ def check(needs: Iterable[Need], model: AnyModel, what: object = "") -> list[War
     return found
 
 
-def _problem_of(model: AnyModel) -> Problem | None:
-    """The problem of a linear model or of its moments. A `MomentModel` has none."""
-    return model if isinstance(model, Problem) else model.problem
+def _equation_of(model: AnyModel) -> Equation | None:
+    """The equation of a linear model or of its moments. A `MomentModel` has none."""
+    return model if isinstance(model, Equation) else model.equation
 
 
-def if_linear(is_met: Callable[[Problem], bool], complaint: str = "") -> Need:
+def if_linear(is_met: Callable[[Equation], bool], complaint: str = "") -> Need:
     """A need that only a linear model can lack."""
-    return Need(lambda model: (own := _problem_of(model)) is None or is_met(own), complaint)
+    return Need(lambda model: (own := _equation_of(model)) is None or is_met(own), complaint)
 
 
 LINEAR = Need(
-    lambda model: _problem_of(model) is not None,
+    lambda model: _equation_of(model) is not None,
     "{what} needs a linear Model. For a MomentModel use GMM, CUE or GEL.",
 )
 INSTRUMENTS = if_linear(
-    lambda problem: bool(problem.sample.names.instruments),
+    lambda equation: bool(equation.sample.names.instruments),
     "{what} needs instruments, and this is a plain regression. Use fit('ols'), or put "
     "[endogenous ~ instruments] in the formula, with the brackets.",
 )
 ROWS = if_linear(
-    lambda problem: problem.is_in_memory,
+    lambda equation: equation.is_in_memory,
     "{what} needs all the rows in memory, and these data are read in chunks. The "
     "closed-form estimators, GMM, CUE, RCUE and RCUE2 need only sums over them.",
 )
 SINGLE_ROWS = if_linear(
-    lambda problem: not problem.sample.has_copies,
+    lambda equation: not equation.sample.has_copies,
     "{what} treats each copy of a row by itself, so it cannot take frequencies. "
     "Repeat the rows instead, as with data.loc[data.index.repeat(counts)].",
 )
-BASIS = if_linear(lambda problem: problem.has_basis)  # or `problem.dense` builds one, at a cost
-ONE_ENDOGENOUS = if_linear(lambda problem: len(problem.sample.names.variables) <= 2)
+BASIS = if_linear(lambda equation: equation.has_basis)  # or `with_basis` builds one, at a cost
+ONE_ENDOGENOUS = if_linear(lambda equation: len(equation.sample.names.variables) <= 2)
 INDEPENDENCE = Need(lambda model: model.dependence.kind == "robust", only_warns=True)
 
 # Empirical likelihood gives a probability to each row, cluster or window of periods.
@@ -109,7 +109,7 @@ CONDITIONING: Needs = (
     ROWS.of("A conditional estimator"),
     SINGLE_ROWS.of("A conditional estimator"),
     if_linear(
-        lambda problem: not problem.form.absorbed,
+        lambda equation: not equation.form.absorbed,
         "Conditional estimators cannot absorb effects, since partialling them out breaks "
         "the conditional restriction. Write them as controls with C().",
     ),

@@ -33,7 +33,7 @@ class StandardRows(Shared):
 
     @property
     def basis(self) -> DenseProjection:
-        """The projection with its explicit bases Q and Qz, as in a `Problem.dense`."""
+        """The projection with its explicit bases Q and Qz, as in an `Equation.with_basis`."""
         assert isinstance(self.projection, DenseProjection)
         return self.projection
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from fastiv._equation.batch import Batch
 from fastiv._equation.description import Description
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS, LINEAR, Needs
 from fastiv._errors import InputError, UnusedOptionWarning, VarianceWarning, listing, unknown, warn
 from fastiv._inference.hypothesis import TestResult
@@ -216,7 +216,7 @@ class Estimator(ABC):
         return self
 
     @abstractmethod
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
         """Fit a linear model, with the named covariance or else the default one."""
 
     def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:

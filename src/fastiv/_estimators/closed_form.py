@@ -24,7 +24,7 @@ from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.batch import Batch
 from fastiv._equation.batch_bases import times
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
 from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
@@ -48,7 +48,7 @@ _KNOWN_COVARIANCES = (*_CONVENTIONAL, "sandwich", "bekker", "hhn", "many", "hte"
 class Solution[D: Details]:
     """The solution of an estimating equation F'(y - R theta) = 0, in standard form."""
 
-    problem: Problem
+    equation: Equation
     a: Array  # [-theta, 1]; without the controls if their equations are Qw'e = 0 and F'Qw = 0
     bread: Array  # inv(H), for the same coefficients
     instruments: Callable[[StandardRows], Columns]
@@ -60,7 +60,7 @@ class Solution[D: Details]:
     @classmethod
     def of(
         cls,
-        problem: Problem,
+        equation: Equation,
         FU: Array,
         instruments: Callable[[StandardRows], Columns],
         details: D,
@@ -69,10 +69,10 @@ class Solution[D: Details]:
         """Solve the estimating equation whose cross-products are FU = F'[R, y]."""
         a, bread = linalg.null_direction(FU)
         if np.vdot(bread, bread) > LARGEST_BREAD**2:
-            g = problem.form.g
-            if np.abs(bread[-g:, -g:] @ problem.form.A[:g, :g]).max() > LARGEST_BREAD:
+            g = equation.form.g
+            if np.abs(bread[-g:, -g:] @ equation.form.A[:g, :g]).max() > LARGEST_BREAD:
                 raise IdentificationError(NO_DENOMINATOR)
-        return cls(problem, a, bread, instruments, details, list(warnings))
+        return cls(equation, a, bread, instruments, details, list(warnings))
 
     @property
     def sum_of_squares(self) -> float:
@@ -82,7 +82,7 @@ class Solution[D: Details]:
     @property
     def parameters(self) -> int:
         """The rank of all the regressors."""
-        return self.problem.form.g + self.problem.form.rank_w
+        return self.equation.form.g + self.equation.form.rank_w
 
     def scores(self, rows: StandardRows) -> Columns:
         """Each row's instruments times its residual."""
@@ -90,7 +90,7 @@ class Solution[D: Details]:
 
     def user_instruments(self) -> Array:
         """The instruments of the endogenous regressors, unweighted and in their units."""
-        rows, g = self.problem.rows, self.problem.form.g
+        rows, g = self.equation.rows, self.equation.form.g
         values, root = self.instruments(rows).dense[:, -g:], rows.block.root_weights
         return scale_rows(values @ rows.form.scale[:g, :g], None if root is None else 1 / root)
 
@@ -171,16 +171,18 @@ class ClosedForm[D: Details](Estimator):
     _batch_covariances: ClassVar[Sequence[str]] = ()  # beside robust, cluster and classical
 
     @abstractmethod
-    def _solve(self, problem: Problem) -> Solution[D]:
+    def _solve(self, equation: Equation) -> Solution[D]:
         """Construct the instruments and solve the estimating equation."""
 
     def _covariance(self, solution: Solution[D], cov: str) -> Array:
         """The named covariance, without small-sample factors. Subclasses add their own kinds."""
-        problem = solution.problem
+        equation = solution.equation
         if cov != "classical":
-            return solution.sandwich(meat(problem, solution.scores, cov))
-        s2 = solution.sum_of_squares / problem.form.n
-        return s2 * solution.sandwich(problem.total(lambda rows: solution.instruments(rows).gram()))
+            return solution.sandwich(meat(equation, solution.scores, cov))
+        s2 = solution.sum_of_squares / equation.form.n
+        return s2 * solution.sandwich(
+            equation.total(lambda rows: solution.instruments(rows).gram())
+        )
 
     def _follows_model(self, cov: str) -> bool:
         """Whether this covariance allows for the model's own clusters or autocorrelation."""
@@ -204,25 +206,25 @@ class ClosedForm[D: Details](Estimator):
 
     def _scaled_covariance(self, solution: Solution[D], cov: str, kind: str, small: bool) -> Array:
         """The named covariance, times its small-sample factor if ``small`` asks for one."""
-        covariance, problem = self._covariance(solution, cov), solution.problem
+        covariance, equation = self._covariance(solution, cov), solution.equation
         if not small:
             return covariance
-        absorbed = problem.form.absorbed
+        absorbed = equation.form.absorbed
         return covariance * self._small_sample_factor(
-            problem.dependence, kind, solution.parameters, absorbed
+            equation.dependence, kind, solution.parameters, absorbed
         )
 
     def _overidentification(self, solution: Solution[D]) -> Callable[[], TestResult] | None:
         """A function that makes the fit's J test on demand, if it has one."""
         return None
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        dependence = problem.dependence.kind
-        cov, kind, small = self._covariance_settings(cov, small, problem.dependence)
-        with problem.threads():
-            solution = self._solve(problem)
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
+        dependence = equation.dependence.kind
+        cov, kind, small = self._covariance_settings(cov, small, equation.dependence)
+        with equation.threads():
+            solution = self._solve(equation)
             covariance = self._scaled_covariance(solution, cov, kind, small)
-        problem, form = solution.problem, solution.problem.form
+        equation, form = solution.equation, solution.equation.form
         warnings = list(solution.warnings)
         if dependence not in ("robust", kind):
             warnings.append(
@@ -233,7 +235,7 @@ class ClosedForm[D: Details](Estimator):
                 )
             )
         return Estimate(
-            problem.description,
+            equation.description,
             form.user_coefficients(solution.a),
             form.user_covariance(covariance),
             cov,
@@ -244,7 +246,7 @@ class ClosedForm[D: Details](Estimator):
             clustered=kind == "cluster",
             notes=solution.notes,
             is_weak=solution.is_weak,
-            is_truncated=kind == "hac" and problem.dependence.is_truncated,
+            is_truncated=kind == "hac" and equation.dependence.is_truncated,
         )
 
     def _batch_solver(self) -> BatchSolver | None:

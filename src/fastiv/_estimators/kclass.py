@@ -16,7 +16,7 @@ from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.batch import AnyForm, Batch
 from fastiv._equation.batch_bases import times
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import LINEAR, Needs
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import check_number
@@ -57,8 +57,8 @@ class KClassFamily(ClosedForm[KClassDetails]):
     def _batch_solver(self) -> BatchSolver:
         return functools.partial(_KClassBatch, self)
 
-    def _solve(self, problem: Problem) -> Solution[KClassDetails]:
-        form = problem.form
+    def _solve(self, equation: Equation) -> Solution[KClassDetails]:
+        form = equation.form
         g, excess = form.g, float(self._excess(form))
         FU = moments(form.A, form.unexplained, excess)  # (g, g + 1): X'(I - kappa M) Y
 
@@ -66,17 +66,17 @@ class KClassFamily(ClosedForm[KClassDetails]):
             # Stata's choice: the first-stage fit for every member but OLS.
             return rows.Qw.beside((rows.Y if excess == -1 else rows.fitted)[:, :g])
 
-        return Solution.of(problem, FU, instruments, KClassDetails(1 + excess))
+        return Solution.of(equation, FU, instruments, KClassDetails(1 + excess))
 
     def _covariance(self, solution: Solution[KClassDetails], cov: str) -> Array:
-        problem, a, kappa = solution.problem, solution.a, solution.details.kappa
+        equation, a, kappa = solution.equation, solution.a, solution.details.kappa
         if cov == "classical":
-            s2 = solution.sum_of_squares / problem.form.n
-            return linalg.after_identity(problem.form.l, s2 * solution.bread, s2)
+            s2 = solution.sum_of_squares / equation.form.n
+            return linalg.after_identity(equation.form.l, s2 * solution.bread, s2)
         if cov == "bekker":
-            return solution.sandwich(bekker(problem.form, a, kappa))
+            return solution.sandwich(bekker(equation.form, a, kappa))
         if cov == "hhn":
-            return solution.sandwich(hansen_hausman_newey(problem, a, kappa))
+            return solution.sandwich(hansen_hausman_newey(equation, a, kappa))
 
         def own_scores(rows: StandardRows) -> Columns:
             F = kappa * rows.fitted[:, :-1] + (1 - kappa) * rows.Y[:, :-1]  # (n, g)
@@ -88,16 +88,16 @@ class KClassFamily(ClosedForm[KClassDetails]):
             return rows.Qw.scaled(e).beside(own)
 
         if cov == "sandwich":
-            return solution.sandwich(meat(problem, own_scores, problem.dependence.kind))
+            return solution.sandwich(meat(equation, own_scores, equation.dependence.kind))
         if cov == "hte":
-            return solution.sandwich(meat(problem, hte_scores, "robust"))
+            return solution.sandwich(meat(equation, hte_scores, "robust"))
         return super()._covariance(solution, cov)
 
     def _overidentification(
         self, solution: Solution[KClassDetails]
     ) -> Callable[[], TestResult] | None:
-        form = solution.problem.form
-        if solution.details.kappa == 0 or solution.problem.dependence.kind != "robust":
+        form = solution.equation.form
+        if solution.details.kappa == 0 or solution.equation.dependence.kind != "robust":
             return None
         return functools.partial(sargan, form.A, solution.a, form.n, form.k - form.g)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
@@ -22,8 +22,8 @@ class AndersonRubin(WeakTest):
 
     name, title = "ar", "Anderson-Rubin"
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):

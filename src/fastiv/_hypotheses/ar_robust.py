@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import IdentificationError
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
@@ -31,39 +31,39 @@ class RobustAndersonRubin(WeakTest):
     name, title = "ar_robust", "Robust Anderson-Rubin"
     needs, sums_over_clusters = (), True
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):
-    def __init__(self, name: str, problem: Problem) -> None:
-        super().__init__(name, problem)
-        is_crowded = self.k**2 > problem.dependence.effective_rows / 4
+    def __init__(self, name: str, equation: Equation) -> None:
+        super().__init__(name, equation)
+        is_crowded = self.k**2 > equation.dependence.effective_rows / 4
         crowded = (
             "with so many instruments for the sample it rejects too often; use 'wild_ar' or 'kj'"
         )
-        self.note = joined(leverage_caveat(problem), crowded * bool(is_crowded))
+        self.note = joined(leverage_caveat(equation), crowded * bool(is_crowded))
 
     def test(self, a: Array) -> TestResult:
-        statistic = float(np.sum((whitened_fit(self.problem, Residual(a)) @ a) ** 2))
+        statistic = float(np.sum((whitened_fit(self.equation, Residual(a)) @ a) ** 2))
         if math.isnan(statistic):
             return TestResult(self.name, reason=SINGULAR)
         return replace(chi_squared_test(self.name, statistic, self.k), reason=self.note)
 
     def accepted(self, level: float) -> list[Interval]:
-        problem, critical = self.problem.dense, special.chdtri(self.k, 1 - level)
+        equation, critical = self.equation.with_basis, special.chdtri(self.k, 1 - level)
 
         def block(i: int, j: int) -> Array:
             x, y = (lambda rows, c=c: rows.basis.Qz.scaled(rows.V[:, c]) for c in (i, j))
-            return meat(problem, x, problem.dependence.kind, y)
+            return meat(equation, x, equation.dependence.kind, y)
 
         xx, xy, yy = block(0, 0), block(0, 1), block(1, 1)
         xy = xy + xy.T
 
         def excess(theta: float) -> float:
             covariance = theta**2 * xx - theta * xy + yy
-            statistic = wald_statistic(problem, covariance, problem.form.explained @ [-theta, 1])
-            is_rounding = covariance.trace() <= Residual(np.array([-theta, 1])).floor(problem.form)
+            statistic = wald_statistic(equation, covariance, equation.form.explained @ [-theta, 1])
+            is_rounding = covariance.trace() <= Residual(np.array([-theta, 1])).floor(equation.form)
             return self._or_untested(math.nan if is_rounding else statistic - critical)
 
         centre, error = _two_stage(self.A)

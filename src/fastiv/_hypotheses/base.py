@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INDEPENDENCE, Needs, check, if_linear
 from fastiv._errors import InputError, ManyControlsWarning, warn
 from fastiv._hypotheses.forms import Forms
@@ -23,7 +23,7 @@ INDEPENDENT_ROWS = INDEPENDENCE._replace(
     complaint="The {what} test assumes independent rows, unlike the model. hansen_j and 'kj' allow "
     "for their dependence, and with one-way clusters so do 'wild_ar' and 'leave_out_lm'."
 )
-UNITS = if_linear(lambda problem: not obstacle(problem))  # to flip or to leave out
+UNITS = if_linear(lambda equation: not obstacle(equation))  # to flip or to leave out
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ class SpecificationTest(Hypothesis):
     """A test of the overidentifying restrictions, or of exogeneity."""
 
     @abstractmethod
-    def _result(self, problem: Problem) -> TestResult:
+    def _result(self, equation: Equation) -> TestResult:
         """The test on a model that is not refused."""
 
-    def run(self, problem: Problem) -> TestResult:
+    def run(self, equation: Equation) -> TestResult:
         """The test on this model, with its warnings given."""
-        warnings, result = check(self.needs, problem, self), self._result(problem)
+        warnings, result = check(self.needs, equation, self), self._result(equation)
         for warning in warnings:
             warn(warning)
             result = replace(result, reason=result.reason or "it assumes independent rows")
@@ -62,48 +62,48 @@ class WeakTest(Hypothesis):
     takes_subsets: ClassVar[bool] = False  # of the endogenous regressors
 
     @abstractmethod
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
         """The test's forms on a model that is not refused."""
 
-    def cautions(self, problem: Problem) -> list[Warning]:
+    def cautions(self, equation: Equation) -> list[Warning]:
         """The warnings that the test is unreliable on a model, as far as advice asks for them."""
         return []
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, equation: Equation) -> bool:
         """Whether the model has all that the test needs."""
-        return all(need.is_met(problem) for need in self.needs)
+        return all(need.is_met(equation) for need in self.needs)
 
     def bind(
-        self, problem: Problem, which: Sequence[int], announce: Callable[[list[Warning]], None]
+        self, equation: Equation, which: Sequence[int], announce: Callable[[list[Warning]], None]
     ) -> Invertible:
         """The test of the coefficients at positions ``which``, with its warnings given.
 
         Warnings about the data go to ``announce``, which gives each only once.
         """
-        if not self.takes_subsets and list(which) != list(range(problem.form.g)):
+        if not self.takes_subsets and list(which) != list(range(equation.form.g)):
             raise InputError(
                 f"The {self.name!r} test is of all the endogenous regressors, in their order, and "
                 "its set is for the one endogenous regressor of a model. For one among several, "
                 "use 'kj' with term=."
             )
-        for warning in check(self.needs, problem, self):
+        for warning in check(self.needs, equation, self):
             warn(warning)
-        left = usable(problem) if self.sums_over_clusters else Usable(problem)
+        left = usable(equation) if self.sums_over_clusters else Usable(equation)
         bound = (
             Untestable(self.title, left.note)
-            if left.problem is None
-            else self._bound(left.problem, which)
+            if left.equation is None
+            else self._bound(left.equation, which)
         )
-        if isinstance(bound, Forms) and "leverage one" in bound.problem.sample.dropped_rows:
-            announce(bound.problem.description.warnings())
+        if isinstance(bound, Forms) and "leverage one" in bound.equation.sample.dropped_rows:
+            announce(bound.equation.description.warnings())
         for warning in (*left.warnings, *bound.warnings):
             warn(warning)
         return bound
 
 
-def check_controls(name: str, problem: Problem) -> None:
+def check_controls(name: str, equation: Equation) -> None:
     """Warn if the controls are so many that they shift a jackknife statistic."""
-    if (size := row_shift(problem)) > NOTICEABLE:
+    if (size := row_shift(equation)) > NOTICEABLE:
         warn(
             ManyControlsWarning(
                 f"This many controls shift the {name} statistic by about {size:.2f} standard "

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import Forms
 from fastiv._inference.hypothesis import TestResult
@@ -26,8 +26,8 @@ class ConditionalLR(WeakTest):
 
     name, title = "clr", "Conditional LR"
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):

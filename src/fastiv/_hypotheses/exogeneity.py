@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra.storage.columns import Columns
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._hypotheses.base import SpecificationTest
@@ -30,9 +30,9 @@ class Exogeneity(SpecificationTest):
 
     small: bool = True
 
-    def _result(self, problem: Problem) -> TestResult:
-        form, dependence, left = problem.form, problem.dependence, usable(problem)
-        if left.problem is None:
+    def _result(self, equation: Equation) -> TestResult:
+        form, dependence, left = equation.form, equation.dependence, usable(equation)
+        if left.equation is None:
             return TestResult(self.title, reason=left.note)
         _, roots, axes = np.linalg.svd(form.unexplained[:, :-1], full_matrices=False)
         axes = axes[roots > 1e-10 * roots[0]].T  # the instruments may reproduce a mix of X
@@ -50,7 +50,7 @@ class Exogeneity(SpecificationTest):
             added = rows.V[:, :-1] @ (axes * on_residual) - rows.fitted[:, :-1] @ (axes * on_fit)
             return Columns(added).scaled(rows.Y[:, -1] - added @ slopes)
 
-        cov = meat(problem, scores, dependence.kind)
+        cov = meat(equation, scores, dependence.kind)
         if (np.abs(cov.diagonal()) <= ROUNDING * (1 - slopes @ slopes) / form.n).any():
             return TestResult(self.title, reason="its variance is zero")
         if self.small:

@@ -9,7 +9,7 @@ from abc import abstractmethod
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible, where_nonpositive
 from fastiv._types import Array
@@ -24,9 +24,9 @@ class Forms(Invertible):
     reduced form's errors, Y'M Y / df.
     """
 
-    def __init__(self, name: str, problem: Problem) -> None:
-        form = problem.form
-        self.problem, self.k, self.df = problem, form.k, form.df_first_stage
+    def __init__(self, name: str, equation: Equation) -> None:
+        form = equation.form
+        self.equation, self.k, self.df = equation, form.k, form.df_first_stage
         self.name, self.warnings = name, []
         self.A, self.Om = form.A, form.unexplained.T @ form.unexplained / self.df
 
@@ -39,10 +39,10 @@ class Forms(Invertible):
         """The intervals of theta, in standard form, that the test does not reject."""
 
     def at(self, values: Array) -> TestResult:
-        return self.test(self.problem.form.direction_of(values))
+        return self.test(self.equation.form.direction_of(values))
 
     def intervals(self, level: float) -> list[Interval]:
-        slope, origin = self.problem.form.to_user[0, -2:]
+        slope, origin = self.equation.form.to_user[0, -2:]
         return [(origin - slope * low, origin - slope * high) for low, high in self.accepted(level)]
 
     def _QS(self, a: Array) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS
 from fastiv._equation.standard_form import least_criterion
 from fastiv._hypotheses.base import SpecificationTest
@@ -25,8 +25,8 @@ class HansenJ(SpecificationTest):
     name, title = "hansen_j", "Hansen's J"
     needs = (INSTRUMENTS,)
 
-    def _result(self, problem: Problem) -> TestResult:
-        name, (left, note) = self.title, usable(problem)
+    def _result(self, equation: Equation) -> TestResult:
+        name, (left, note) = self.title, usable(equation)
         if left is None:
             return TestResult(name, reason=note)
         form = left.form

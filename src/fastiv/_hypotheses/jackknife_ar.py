@@ -14,7 +14,7 @@ from fastiv._algebra.space import pairs
 from fastiv._algebra.space.projection import Onto
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._hypotheses.base import WeakTest, check_controls
 from fastiv._hypotheses.forms import LINE, Forms
@@ -39,27 +39,27 @@ class JackknifeAR(WeakTest):
 
     variance: str = "cross-fit"
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        check_controls(self.title, problem)
-        return JackknifeForms(self, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        check_controls(self.title, equation)
+        return JackknifeForms(self, equation)
 
 
 class JackknifeForms(Forms):
     """The forms of the jackknife test, which also give the first stage's F-tilde."""
 
-    def __init__(self, options: JackknifeAR, problem: Problem) -> None:
-        super().__init__(options.title, problem)
+    def __init__(self, options: JackknifeAR, equation: Equation) -> None:
+        super().__init__(options.title, equation)
         self.is_simple = options.variance == "simple"
-        self.YJY = self.A - problem.total(lambda rows: weighted_gram(rows.Y, rows.ht))
-        self.groups = None if self.is_simple else _few_equal_rows(problem)
+        self.YJY = self.A - equation.total(lambda rows: weighted_gram(rows.Y, rows.ht))
+        self.groups = None if self.is_simple else _few_equal_rows(equation)
         if self.groups is None and not self.is_simple:
             self.note = "approximate cross-fit variance, slightly too large"
 
     def _variance(self, products: Products, is_simple: bool = False) -> Array:
         """The variance v, as a matrix over the columns that ``products`` gives."""
-        problem = self.problem
+        equation = self.equation
         if self.groups is not None and not is_simple:
-            rows = problem.dense.rows
+            rows = equation.with_basis.rows
             return 2 * _cross_fit(rows, self.groups, products(rows.Y, rows.V))
 
         def values(rows: StandardRows) -> Array:
@@ -69,7 +69,7 @@ class JackknifeForms(Forms):
 
         return (
             2
-            * problem.total(lambda rows: pair_sum_of(rows, values(rows), Onto.INSTRUMENTS)).value()
+            * equation.total(lambda rows: pair_sum_of(rows, values(rows), Onto.INSTRUMENTS)).value()
         )
 
     def _cross_fit_and_floor(self, products: Products) -> tuple[Array, Array]:
@@ -124,13 +124,13 @@ def _slack(rows: StandardRows) -> Array:
     return np.maximum(1 - rows.ht, 1 - LEVERAGE_ONE)
 
 
-def _few_equal_rows(problem: Problem) -> Groups | None:
+def _few_equal_rows(equation: Equation) -> Groups | None:
     """Groups of equal rows of the instruments, if a sum over all pairs of them is affordable."""
-    k = problem.form.k
+    k = equation.form.k
     most = math.sqrt(EXACT_OPERATIONS / (k + 100))
-    if k > most or not problem.is_in_memory:
+    if k > most or not equation.is_in_memory:
         return None
-    groups = problem.shared("equal rows", lambda: _equal_rows(problem.rows))
+    groups = equation.shared("equal rows", lambda: _equal_rows(equation.rows))
     return groups if groups.count <= most else None
 
 

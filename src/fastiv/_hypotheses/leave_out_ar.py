@@ -12,7 +12,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import ManyControlsWarning
 from fastiv._hypotheses.base import UNITS, WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
@@ -31,17 +31,17 @@ class LeaveOutAR(WeakTest):
     name, title = "leave_out_ar", "Leave-out Anderson-Rubin"
     needs = (UNITS,)
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):
-    def __init__(self, name: str, problem: Problem) -> None:
-        left_out = leave_out(problem)
-        super().__init__(name, left_out.problem)
+    def __init__(self, name: str, equation: Equation) -> None:
+        left_out = leave_out(equation)
+        super().__init__(name, left_out.equation)
         self.warnings = left_out.warnings
-        self.YGY, self.variance = self.problem.shared(
-            self.name, lambda: ar_sums(left_out, linalg.identity(self.problem.form.g + 1))
+        self.YGY, self.variance = self.equation.shared(
+            self.name, lambda: ar_sums(left_out, linalg.identity(self.equation.form.g + 1))
         )
         self.ar_df = min(left_out.k, left_out.clusters.count - 1)
         if left_out.shift > shift.LARGE:

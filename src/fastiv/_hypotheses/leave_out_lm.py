@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._hypotheses.base import UNITS, WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
@@ -28,21 +28,21 @@ class LeaveOutLM(WeakTest):
     name, title = "leave_out_lm", "Leave-out LM"
     needs = (UNITS,)
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):
-    def __init__(self, name: str, problem: Problem) -> None:
-        self.left_out = leave_out(problem)
-        super().__init__(name, self.left_out.problem)
+    def __init__(self, name: str, equation: Equation) -> None:
+        self.left_out = leave_out(equation)
+        super().__init__(name, self.left_out.equation)
         self.warnings = self.left_out.warnings
-        self.FY, self.own, self.pair = self.problem.shared(self.name, self._sums)
+        self.FY, self.own, self.pair = self.equation.shared(self.name, self._sums)
 
     def _sums(self) -> tuple[Array, Array, Array]:
         """The product F'Y, and the own and pair terms of the variance as forms in a."""
         left_out, F = self.left_out, self.left_out.unbiased_instruments
-        identity = linalg.identity(self.problem.form.g + 1)
+        identity = linalg.identity(self.equation.form.g + 1)
         scores = left_out.cluster_products(left_out.AY, F)
         pair = left_out.pair_sums(Variant.UNBIASED, identity, identity[:, :-1], True)
         return F.T @ left_out.Y, np.tensordot(scores, scores, axes=(0, 0)), pair

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._hypotheses.base import WeakTest
 from fastiv._hypotheses.forms import LINE, Forms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
@@ -25,8 +25,8 @@ class KleibergenLM(WeakTest):
 
     name, title = "lm", "Kleibergen LM"
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self.title, equation)
 
 
 class _Forms(Forms):

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from fastiv._algebra.space.projection import Onto, PairSum
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.jackknife.deleted_diagonal import HFUL
@@ -29,23 +29,23 @@ class ManyInstrumentOverid(SpecificationTest):
 
     partial: bool | None = None
 
-    def _result(self, problem: Problem) -> TestResult:
-        fit = HFUL(partial=self.partial)._solve(problem)
-        result = _at_residual(self.title, fit.problem, fit.a, fit.details.partial)
-        check_controls(self.title, problem)
+    def _result(self, equation: Equation) -> TestResult:
+        fit = HFUL(partial=self.partial)._solve(equation)
+        result = _at_residual(self.title, fit.equation, fit.a, fit.details.partial)
+        check_controls(self.title, equation)
         return result
 
 
-def _at_residual(name: str, problem: Problem, a: Array, partial: bool) -> TestResult:
+def _at_residual(name: str, equation: Equation, a: Array, partial: bool) -> TestResult:
     """The test at the residual U a."""
-    form = problem.form
+    form = equation.form
     onto = Onto.INSTRUMENTS if partial else Onto.BOTH
 
     def sums(rows: StandardRows) -> tuple[float, PairSum]:
         squares = rows.residuals(a)[:, None] ** 2
         return ((rows.ht if partial else rows.h) @ squares).item(), pair_sum_of(rows, squares, onto)
 
-    own, pair_sum = problem.total(sums)
+    own, pair_sum = equation.total(sums)
     count, variance = form.k + (0 if partial else form.l), pair_sum.value()
     if not variance.item() > ROUNDING * count * (a @ a / form.n) ** 2:
         return TestResult(name, reason="its variance is zero")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS
 from fastiv._hypotheses.base import INDEPENDENT_ROWS, SpecificationTest
 from fastiv._inference.hypothesis import TestResult
@@ -24,7 +24,7 @@ class Sargan(SpecificationTest):
 
     params: tuple[float, ...] = ()
 
-    def _result(self, problem: Problem) -> TestResult:
-        form, params = problem.form, np.array(self.params)
+    def _result(self, equation: Equation) -> TestResult:
+        form, params = equation.form, np.array(self.params)
         a = form.direction_of(params) if self.params else linalg.null_direction(form.A[:-1])[0]
         return sargan(form.A, a, form.n, form.k - form.g)

@@ -15,7 +15,7 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._equation.description import Description
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import BASIS
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.moments.base import searching
@@ -46,15 +46,15 @@ class ScoreTest(WeakTest):
     def excess(self, S: float, K: float, spare: int, level: float) -> float:
         """How far the statistics of one coefficient are beyond their critical values."""
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _LinearScores(self, problem, which)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _LinearScores(self, equation, which)
 
     def bind_moments(self, moments: Moments, which: Sequence[int]) -> Invertible:
         """The test of a `MomentModel`'s coefficients at positions ``which``."""
         return _NonlinearScores(self, moments, which)
 
-    def cautions(self, problem: Problem) -> list[Warning]:
-        form = problem.form
+    def cautions(self, equation: Equation) -> list[Warning]:
+        form = equation.form
         if form.rank_w < form.n / 10:
             return []
         return [
@@ -140,16 +140,16 @@ class _EndogenousChart:
 class _LinearScores(_Scores):
     """A score test in a linear model, on the moments Qz_i e_i with the controls partialled out."""
 
-    def __init__(self, kind: ScoreTest, problem: Problem, which: Sequence[int]) -> None:
-        problem, form = problem.dense, problem.dense.form
+    def __init__(self, kind: ScoreTest, equation: Equation, which: Sequence[int]) -> None:
+        equation, form = equation.with_basis, equation.with_basis.form
         columns = lambda rows: rows.basis.Qz, lambda rows: rows.Y, form.g + 1
-        blocks = problem.shared("score blocks", lambda: omega_blocks(problem, *columns))
+        blocks = equation.shared("score blocks", lambda: omega_blocks(equation, *columns))
         m = form.explained.T.copy()
         self.explained, self.two_stage = form.explained, linalg.null_direction(form.A[:-1])[0]
-        checked_factor(kernels.covariance(blocks, self.two_stage), problem.dependence)
-        chart = _EndogenousChart(form.g, problem.description, form.to_user[: form.g, form.l :])
+        checked_factor(kernels.covariance(blocks, self.two_stage), equation.dependence)
+        chart = _EndogenousChart(form.g, equation.description, form.to_user[: form.g, form.l :])
         super().__init__(kind, chart, LinearCUE(blocks, m), form.k, which)
-        self.dependence, self.warnings = problem.dependence, kind.cautions(problem)
+        self.dependence, self.warnings = equation.dependence, kind.cautions(equation)
 
     def _restricted(self, values: Array) -> Point:
         a, free = fix_coefficients(self.chart, self.which, values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fastiv._algebra.clusters.flips import Flips
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INDEPENDENCE, SINGLE_ROWS, Need, Needs
 from fastiv._errors import (
     InputError,
@@ -44,18 +44,18 @@ class WildTest(WeakTest):
     seed: int = 0
     multipliers: str = "rademacher"
 
-    def cautions(self, problem: Problem) -> list[Warning]:
+    def cautions(self, equation: Equation) -> list[Warning]:
         found: list[Warning] = []
-        if shift.exceeds(problem, shift.LARGE):
+        if shift.exceeds(equation, shift.LARGE):
             found.append(
                 ManyControlsWarning(
-                    f"With this many controls (a shift of {shift.shift(problem):.2f}), the "
+                    f"With this many controls (a shift of {shift.shift(equation):.2f}), the "
                     f"{self.title} test can reject too often."
                     + " 'leave_out_lm' allows for them."
-                    * (not is_doubtful(problem))
+                    * (not is_doubtful(equation))
                 )
             )
-        if (share := largest_share(problem)) > DOMINANT:
+        if (share := largest_share(equation)) > DOMINANT:
             found.append(
                 VarianceWarning(
                     f"One cluster has {share:.0%} of the rows, so the {self.title} test can reject "
@@ -74,18 +74,18 @@ class WildForms(Forms):
 
     tails: ClassVar[int]
 
-    def __init__(self, options: WildTest, problem: Problem, held: int) -> None:
+    def __init__(self, options: WildTest, equation: Equation, held: int) -> None:
         draws, seed, multipliers = options.draws, options.seed, options.multipliers
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
         check_choice("multipliers", multipliers, ("rademacher", "webb"))
-        super().__init__(options.title, problem)
-        self.flips = Flips(units_of(problem), int(draws), int(seed), multipliers == "webb")
+        super().__init__(options.title, equation)
+        self.flips = Flips(units_of(equation), int(draws), int(seed), multipliers == "webb")
         self.flips.require_memory(held)
-        self.asked, self.warnings = int(draws), options.cautions(problem)
+        self.asked, self.warnings = int(draws), options.cautions(equation)
         self.note = "it can reject too often on this model" * bool(self.warnings)
-        is_uneven = largest_share(problem) > LARGE or shift.exceeds(problem, shift.NOTICEABLE)
-        self.flipped = shift.unshrunk(problem) if is_uneven else problem.rows.Y
+        is_uneven = largest_share(equation) > LARGE or shift.exceeds(equation, shift.NOTICEABLE)
+        self.flipped = shift.unshrunk(equation) if is_uneven else equation.rows.Y
 
     def pvalue(self, count: int) -> float:
         """The p-value when this many draws are at least as extreme as the sample."""

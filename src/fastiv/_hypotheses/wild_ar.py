@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastiv._algebra.space.projection import Onto
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._hypotheses.wild import TIE, WildForms, WildTest
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Interval, Invertible
@@ -25,15 +25,15 @@ class WildAR(WildTest):
 
     name, title = "wild_ar", "Wild Anderson-Rubin"
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self, equation)
 
 
 class _Forms(WildForms):
     tails = 1
 
-    def __init__(self, options: WildAR, problem: Problem) -> None:
-        super().__init__(options, problem, held=5 * (problem.form.g + 1) ** 2)
+    def __init__(self, options: WildAR, equation: Equation) -> None:
+        super().__init__(options, equation, held=5 * (equation.form.g + 1) ** 2)
         on_controls, self.explained = self._forms()
         self.unexplained = self.flips.grams(self.flipped) - on_controls - self.explained
         if self.flips.is_exhaustive:  # flipping every sign gives the sample again, whatever A is
@@ -41,11 +41,11 @@ class _Forms(WildForms):
 
     def _forms(self) -> tuple[Array, Array]:
         """The matrices (w Y)'P_W (w Y) and (w Y)'Pt (w Y) for each draw, of the flipped Y."""
-        flips, projection, Y = self.flips, self.problem.rows.projection, self.flipped
+        flips, projection, Y = self.flips, self.equation.rows.projection, self.flipped
         span, basis = projection.subspace(Onto.BOTH)
         both, on_span = flips.coordinates(basis, Y), flips.span_forms(span, Y)
-        if self.problem.has_basis:
-            H, F = np.split(both, [self.problem.space.basis.w], axis=-1)
+        if self.equation.has_basis:
+            H, F = np.split(both, [self.equation.space.basis.w], axis=-1)
             return on_span + _squares(H), _squares(F)
         span, basis = projection.subspace(Onto.CONTROLS)
         on_controls = flips.span_forms(span, Y) + _squares(flips.coordinates(basis, Y))

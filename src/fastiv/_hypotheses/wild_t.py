@@ -18,7 +18,7 @@ import numpy as np
 from fastiv import _machine
 from fastiv._algebra.space.projection import Onto
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import InputError, WeakInstrumentsWarning, check_choice, check_flag, warn
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._estimators.kclass import LIML, OLS, Fuller, KClassFamily, liml_excess
@@ -55,12 +55,12 @@ class WildT(WildTest):
     cov: str = "classical"
     shrink: bool = True
 
-    def _bound(self, problem: Problem, which: Sequence[int]) -> Invertible:
-        return _Forms(self, problem)
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return _Forms(self, equation)
 
-    def member(self, problem: Problem) -> KClassMember:
+    def member(self, equation: Equation) -> KClassMember:
         """The k-class estimator that the bootstrap refits, in the form that it needs."""
-        chosen, form = resolve(self.estimator), problem.form
+        chosen, form = resolve(self.estimator), equation.form
         if not isinstance(chosen, KClassFamily) or (
             isinstance(chosen, OLS) and self.cov == "cluster"
         ):
@@ -81,17 +81,17 @@ class WildT(WildTest):
 class _Forms(WildForms):
     tails = 2
 
-    def __init__(self, options: WildT, problem: Problem) -> None:
-        member, cov, shrink = options.member(problem), options.cov, options.shrink
+    def __init__(self, options: WildT, equation: Equation) -> None:
+        member, cov, shrink = options.member(equation), options.cov, options.shrink
         check_choice("cov", cov, ("classical", "cluster"))
         check_flag("shrink", shrink)
-        if problem.form.g > 1:
+        if equation.form.g > 1:
             raise InputError("'wild_t' is for one endogenous regressor. Use 'wild_ar' or 'kj'.")
-        if cov == "cluster" and problem.dependence.kind == "robust":
+        if cov == "cluster" and equation.dependence.kind == "robust":
             raise InputError("cov='cluster' needs a model built with clusters=.")
-        held = 120 + 10 * problem.form.k + 36**2 * (cov == "cluster")
-        super().__init__(options, problem.dense, held)
-        rows, form, flips = self.problem.rows, self.problem.form, self.flips
+        held = 120 + 10 * equation.form.k + 36**2 * (cov == "cluster")
+        super().__init__(options, equation.with_basis, held)
+        rows, form, flips = self.equation.rows, self.equation.form, self.flips
         self.member, self.shrink, self.is_clustered = member, shrink, cov == "cluster"
         if rows.clusters and form.k >= 0.3 * flips.units.count:
             crowded = "with so many instruments for the clusters it may reject too often"
@@ -114,7 +114,7 @@ class _Forms(WildForms):
 
         n lists the products within a cluster of [Pt Y, Pt w V] with [Pt Y, M_W w V].
         """
-        rows, flips, units = self.problem.rows, self.flips, self.flips.units
+        rows, flips, units = self.equation.rows, self.flips, self.flips.units
         Qz, (span, Qw) = rows.basis.Qz, rows.projection.subspace(Onto.CONTROLS)
         _machine.require_memory(
             2.0 * units.count * self.k * (Qw.width + 6 + 2 * 64 * 6),
@@ -167,9 +167,9 @@ class _Forms(WildForms):
     def _sample(self) -> tuple[float, float]:
         """The sample's own estimate and its standard error."""
         A, M = (each[[0, 0, 1], [0, 1, 1]] for each in (self.A, self.df * self.Om))
-        fit, rows = self._fit(A, M, 0.0), self.problem.rows
+        fit, rows = self._fit(A, M, 0.0), self.equation.rows
         if not self.is_clustered:
-            return float(fit.slope), math.sqrt(fit.squares / self.problem.form.n / abs(fit.bread))
+            return float(fit.slope), math.sqrt(fit.squares / self.equation.form.n / abs(fit.bread))
         scores = self.flips.units.sums(rows.fitted[:, 0] * (rows.Y @ [-fit.slope, 1.0]))
         return float(fit.slope), float(np.linalg.norm(scores) / abs(fit.bread))
 
@@ -178,7 +178,7 @@ class _Forms(WildForms):
         """The quadratic form in c that gives the sum over the units of |Qz'eta|^2."""
 
         def trace(*c: float) -> float:
-            return meat_trace(self.problem, Residual(np.array(c, float)))
+            return meat_trace(self.equation, Residual(np.array(c, float)))
 
         xx, yy, both = trace(1, 0), trace(0, 1), trace(1, 1)
         return self.inflation * np.array([[xx, (both - xx - yy) / 2], [(both - xx - yy) / 2, yy]])
@@ -194,7 +194,7 @@ class _Forms(WildForms):
         A, M = (pairs @ each.reshape(-1, 36).T for each in (self.explained, self.unexplained))
         fit = self._fit(A, M, rho)
         if self.score_squares is None:
-            return fit.slope / np.sqrt(fit.squares / self.problem.form.n / np.abs(fit.bread))
+            return fit.slope / np.sqrt(fit.squares / self.equation.form.n / np.abs(fit.bread))
         ends = np.array([np.outer(z + rho * e, each).ravel() for each in (e, z)])
         weights = np.column_stack([fit.left, -fit.slope])
         forms = ends @ self.score_squares @ ends.T

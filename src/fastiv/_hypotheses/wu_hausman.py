@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INSTRUMENTS
 from fastiv._hypotheses.base import INDEPENDENT_ROWS, SpecificationTest
 from fastiv._inference.hypothesis import TestResult
@@ -22,8 +22,8 @@ class WuHausman(SpecificationTest):
     name, title = "wu_hausman", "Wu-Hausman"
     needs = (INSTRUMENTS.of("The Wu-Hausman test"), INDEPENDENT_ROWS)
 
-    def _result(self, problem: Problem) -> TestResult:
-        form = problem.form
+    def _result(self, equation: Equation) -> TestResult:
+        form = equation.form
         # X and its residuals span two orthogonal spaces, and y is orthogonal to X with length one.
         left, ranks = 0.0, []
         for X, y in (

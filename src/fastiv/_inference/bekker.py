@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_form import StandardForm
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array
@@ -15,9 +15,9 @@ def bekker(form: StandardForm, a: Array, kappa: float) -> Array:
     return kernels.bekker(form.explained, form.unexplained, a, kappa, form.df_resid, form.l)
 
 
-def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
+def hansen_hausman_newey(equation: Equation, a: Array, kappa: float) -> Array:
     """Bekker's Sigma plus the terms for third and fourth moments of non-normal errors."""
-    form = problem.form
+    form = equation.form
     n, l, g = form.n, form.l, form.g
     t, s2, B = (form.k + form.rank_w) / n, a @ a / form.df_resid, kernels.purge(a)
 
@@ -28,7 +28,7 @@ def hansen_hausman_newey(problem: Problem, a: Array, kappa: float) -> Array:
         fourth = weighted_gram(Vb, scale_rows(e2, rows.shares) - s2)
         return tilt, (e2 / roots) @ Vb, fourth, rows.count(rows.h**2)
 
-    tilt, third, fourth, h_squares = problem.total(sums)
+    tilt, third, fourth, h_squares = equation.total(sums)
     m = h_squares / n
     extra = np.zeros((l + g, l + g))
     extra[:, l:] = np.outer(tilt, third / n)

@@ -36,7 +36,7 @@ type Scores[Rows: LinkedRows] = Callable[
 
 
 class RowSource[Rows: LinkedRows](Protocol):
-    """Rows that can be summed block by block: a `Problem`, or the moments at one point."""
+    """Rows that can be summed block by block: an `Equation`, or the moments at one point."""
 
     @property
     def dependence(self) -> Dependence: ...

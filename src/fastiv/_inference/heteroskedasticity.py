@@ -11,7 +11,7 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._algebra.space.block import Block, in_memory
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
 
@@ -20,28 +20,28 @@ SAMPLE = 4000  # rows
 _NONE, _FIRST, _UNIT = np.empty(0), np.array([1.0, 0.0]), np.eye(2)
 
 
-def is_heteroskedastic(problem: Problem) -> bool:
+def is_heteroskedastic(equation: Equation) -> bool:
     """Whether that ratio is above `UNEVEN` for some endogenous regressor."""
-    form = problem.form
+    form = equation.form
     if form.g == 1:
-        return _is_uneven(problem, _FIRST, kernels.fuller_mix(form.A, form.df_first_stage, _UNIT))
+        return _is_uneven(equation, _FIRST, kernels.fuller_mix(form.A, form.df_first_stage, _UNIT))
     (a, bread), mixes = linalg.null_direction(form.A[:-1]), np.zeros((form.g, form.g + 1))
     mixes[:, :-1] = form.unscale[:-1, :-1].dot(bread)  # each with the others partialled out
-    return any(_is_uneven(problem, x / math.sqrt(x.dot(x)), a) for x in mixes)
+    return any(_is_uneven(equation, x / math.sqrt(x.dot(x)), a) for x in mixes)
 
 
-def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:
+def _is_uneven(equation: Equation, x: Array, a: Array) -> bool:
     """Whether the ratio is above `UNEVEN` for f = Pt Y x and e = Y a.
 
     Of many rows some are tried first, and all are read only if those leave a doubt.
     """
-    form, (source, split) = problem.form, problem.on_space
-    if not problem.has_basis:
-        rows = problem.rows
+    form, (source, split) = equation.form, equation.on_space
+    if not equation.has_basis:
+        rows = equation.rows
         fits = np.array([rows.fitted @ x, np.zeros(len(rows))]).T
         sums = kernels.sums(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
         return _ratio(sums)[0] > UNEVEN
-    projection, mix = problem.space.basis, form.unscale.dot(a)
+    projection, mix = equation.space.basis, form.unscale.dot(a)
     triangle = projection.triangle
     coefficients = kernels.coefficients(
         triangle.inverse, split.coordinates, form.unscale.dot(x), mix, projection.w
@@ -56,9 +56,9 @@ def _is_uneven(problem: Problem, x: Array, a: Array) -> bool:
         size = len(rows.variables)
         return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
 
-    if not problem.is_in_memory or len(in_memory(source).variables) > 8 * SAMPLE:
+    if not equation.is_in_memory or len(in_memory(source).variables) > 8 * SAMPLE:
         ratio, doubt = source.first(on_some)
-        if abs(ratio - UNEVEN) > doubt or not problem.is_in_memory:  # chunks take no further pass
+        if abs(ratio - UNEVEN) > doubt or not equation.is_in_memory:  # chunks take no further pass
             return ratio - doubt > UNEVEN
     return on(in_memory(source))[0] > UNEVEN
 

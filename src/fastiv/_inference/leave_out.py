@@ -29,7 +29,7 @@ from fastiv._algebra.clusters.blocks import (
 )
 from fastiv._algebra.clusters.own_directions import controls_with
 from fastiv._algebra.space.projection import Onto
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import (
     CollinearityWarning,
     IdentificationError,
@@ -60,11 +60,11 @@ class _Products(NamedTuple):
     DtAY: Array  # D'A Y
 
 
-def refusal(problem: Problem) -> str:
+def refusal(equation: Equation) -> str:
     """The reason why this model's units cannot be left out, as far as counts show one."""
-    if reason := obstacle(problem):
+    if reason := obstacle(equation):
         return reason
-    least, count = problem.form.g + 2, min(problem.dependence.totals, problem.form.n)
+    least, count = equation.form.g + 2, min(equation.dependence.totals, equation.form.n)
     if count < least:
         return (
             f"Leaving out a cluster needs at least {least} clusters here, and there are {count}. "
@@ -73,24 +73,24 @@ def refusal(problem: Problem) -> str:
     return ""
 
 
-def is_doubtful(problem: Problem) -> bool:
+def is_doubtful(equation: Equation) -> bool:
     """Whether leaving out may be refused or draw a warning, judged without trying it.
 
     That enough instruments are left is for `support.nested` to say.
     """
-    if refusal(problem) or not problem.projection.has_cheap_leverages:
+    if refusal(equation) or not equation.projection.has_cheap_leverages:
         return True
-    form, rows = problem.form, problem.rows
+    form, rows = equation.form, equation.rows
     is_wide = rows.clusters and form.rank_w + form.k > LARGEST_BLOCK
     is_large = is_wide and rows.clusters[0].sums(None).max() > LARGEST_BLOCK
-    return bool(is_large or min(problem.dependence.totals, form.n) < FEWEST_SIMULATED)
+    return bool(is_large or min(equation.dependence.totals, form.n) < FEWEST_SIMULATED)
 
 
-def leave_out(problem: Problem) -> LeaveOut:
+def leave_out(equation: Equation) -> LeaveOut:
     """The model's `LeaveOut`, computed once. Without clusters, each row is one."""
-    if reason := obstacle(problem):
+    if reason := obstacle(equation):
         raise InputError(reason)
-    rest = problem.without_leverage_one()
+    rest = equation.without_leverage_one()
     return rest.shared("leave out", lambda: LeaveOut(rest))
 
 
@@ -128,19 +128,19 @@ class LeaveOut:
         sum tr(Pt_cc PW_cc) / sqrt(2 k): how far controls that cross clusters move a statistic.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, rows, form = problem, problem.rows, problem.form
-        if reason := refusal(problem):
+    def __init__(self, equation: Equation) -> None:
+        self.equation, rows, form = equation, equation.rows, equation.form
+        if reason := refusal(equation):
             raise InputError(reason)
-        self.clusters = units_of(problem)
+        self.clusters = units_of(equation)
         _progress.set_step(f"leaving out {self.clusters.count:,} clusters")
         self.Y, self.V, self.lost = rows.Y, rows.V, 0
         self._controls = rows.projection.subspace(Onto.CONTROLS)
         self._known: dict[Variant, _Products] = {}
-        blocks, space = blocks_of(problem), problem.space
+        blocks, space = blocks_of(equation), equation.space
         AY = self._visit(blocks, Variant.UNBIASED)
         if blocks.strays.shape[1]:
-            given = blocks.strays, problem.sample.block, problem.kept_columns[: form.l]
+            given = blocks.strays, equation.sample.block, equation.kept_columns[: form.l]
             wider = space.shared("wider controls", lambda: controls_with(*given))
             self.lost = sum(wider.ranks) - form.rank_w
         if self.lost:
@@ -173,9 +173,9 @@ class LeaveOut:
         return np.take(np.ascontiguousarray(values), self._layout.places, axis=0)
 
     def _check_identified(self) -> None:
-        form, fitted = self.problem.form, (self.Y - self.V)[:, :-1]
+        form, fitted = self.equation.form, (self.Y - self.V)[:, :-1]
         if form.k - self.lost < form.g or linalg.smallest_eigenvalue(fitted.T @ fitted) < 1e-16:
-            raise IdentificationError(none_left(self.problem, self.lost))
+            raise IdentificationError(none_left(self.equation, self.lost))
 
     @property
     def warnings(self) -> list[Warning]:
@@ -212,7 +212,7 @@ class LeaveOut:
     def unbiased_transposed(self, a: Array) -> Array:
         """The product G'e = Pt e - M D'e of the unbiased variant, for e = Y a."""
         De = self._in_row_order(self._products(Variant.UNBIASED).DtY @ a)
-        return (self.Y - self.V) @ a - De + self.problem.rows.projection.apply(De, Onto.BOTH)
+        return (self.Y - self.V) @ a - De + self.equation.rows.projection.apply(De, Onto.BOTH)
 
     def adjusted(self, is_adjusted: bool) -> Array:
         """The variables A Y if they are to be adjusted, and otherwise Y."""

@@ -24,7 +24,7 @@ def leave_out_f(left_out: LeaveOut) -> float:
         return n / math.sqrt(v) if v > 0 else math.nan
 
     return (
-        left_out.problem.first_stage.shared("leave-out F", statistic)
+        left_out.equation.first_stage.shared("leave-out F", statistic)
         if left_out.Y.shape[1] == 2
         else math.nan
     )
@@ -39,5 +39,5 @@ def is_too_weak(left_out: LeaveOut) -> bool | None:
         n = left_out.Y[:, 0] @ left_out.unbiased_instruments[:, 0]
         return bool(n > STRONG_ENOUGH * math.sqrt(2 * left_out.squares_bound(0)))
 
-    is_strong = left_out.problem.first_stage.shared("plainly strong", is_plainly_strong)
+    is_strong = left_out.equation.first_stage.shared("plainly strong", is_plainly_strong)
     return not (is_strong or leave_out_f(left_out) >= STRONG_ENOUGH)

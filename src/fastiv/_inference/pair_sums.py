@@ -1,7 +1,7 @@
 """Sums over pairs of rows of P_ij^2 a_i a_j', the many-instrument term of a variance."""
 
 from fastiv._algebra.space.projection import Onto, PairSum
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array
 
@@ -18,11 +18,11 @@ def pair_sum_of(rows: StandardRows, a: Array, onto: Onto) -> PairSum:
     return rows.projection.pair_sums(a, onto)[0]
 
 
-def affords_controls(problem: Problem) -> bool:
+def affords_controls(equation: Equation) -> bool:
     """Whether the pair sum is cheap with a column for every control too."""
-    form = problem.form
+    form = equation.form
     count, order = form.l + form.g, form.rank_w + form.k
     if form.l <= form.g or count * (form.n + 4 * order) * order**2 <= AFFORDABLE:
         return True
-    each_row = problem.first(lambda rows: rows.projection.wide_pair_operations(count) / len(rows))
+    each_row = equation.first(lambda rows: rows.projection.wide_pair_operations(count) / len(rows))
     return each_row * form.n <= AFFORDABLE

@@ -15,7 +15,7 @@ from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._algebra.storage.ways import combine_ways
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.standard_form import StandardForm
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import TooLargeError
@@ -47,15 +47,15 @@ class Residual(NamedTuple):
         return ROUNDING * self.squares(form) * form.k / form.n
 
 
-def instrument_meat(problem: Problem, residual: Residual, with_controls: bool = False) -> Array:
+def instrument_meat(equation: Equation, residual: Residual, with_controls: bool = False) -> Array:
     """The covariance Sigma of the instruments' moments, as a dense matrix. Rounding gives zero."""
 
     def scores(rows: StandardRows) -> Columns:
         return (rows.basis.Q if with_controls else rows.basis.Qz).scaled(residual(rows))
 
-    problem = problem.dense
-    sigma = meat(problem, scores, problem.dependence.kind)
-    return sigma * (np.abs(sigma.diagonal()).sum() > residual.floor(problem.form))
+    equation = equation.with_basis
+    sigma = meat(equation, scores, equation.dependence.kind)
+    return sigma * (np.abs(sigma.diagonal()).sum() > residual.floor(equation.form))
 
 
 class Totals(NamedTuple):
@@ -65,11 +65,11 @@ class Totals(NamedTuple):
     sigma: Array | None = None  # if it is small and costs no more
 
 
-def cluster_totals(problem: Problem, residual: Residual) -> list[Totals]:
+def cluster_totals(equation: Equation, residual: Residual) -> list[Totals]:
     """Sigma for each way of clustering and each intersection, for rows in memory."""
 
     def of(rows: StandardRows, r: Array, groups: Groups) -> Totals:
-        if not problem.has_basis or problem.form.k > _SMALL_SIGMA:
+        if not equation.has_basis or equation.form.k > _SMALL_SIGMA:
             return Totals(rows.projection.block_sum(r, groups, Onto.INSTRUMENTS))
         sums = rows.basis.Qz.scaled(r).sums(groups)
         raw = sums.raw.T @ sums.raw
@@ -77,88 +77,92 @@ def cluster_totals(problem: Problem, residual: Residual) -> list[Totals]:
         return Totals(float(sigma.trace()), sigma)
 
     def totals() -> list[Totals]:
-        rows, r = problem.rows, residual(problem.rows)
-        return [of(rows, r, groups) for groups in problem.dependence.totalled(rows.clusters)]
+        rows, r = equation.rows, residual(equation.rows)
+        return [of(rows, r, groups) for groups in equation.dependence.totalled(rows.clusters)]
 
-    return problem.recent("totals", (residual.mix.tobytes(), residual.is_structural), totals)
+    return equation.recent("totals", (residual.mix.tobytes(), residual.is_structural), totals)
 
 
-def meat_trace(problem: Problem, residual: Residual) -> float:
+def meat_trace(equation: Equation, residual: Residual) -> float:
     """The trace of Sigma, or zero if it is negative or only rounding."""
-    kind = problem.dependence.kind
+    kind = equation.dependence.kind
     if kind == "robust":
-        trace = problem.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
+        trace = equation.total(lambda rows: float(rows.ht @ residual(rows) ** 2))
     elif kind == "hac":
-        problem = problem.dense
-        trace = hac_trace(problem.rows.basis.Qz.scaled(residual(problem.rows)), problem.dependence)
-    elif not problem.is_in_memory:
-        trace = float(instrument_meat(problem, residual).trace())
+        equation = equation.with_basis
+        trace = hac_trace(
+            equation.rows.basis.Qz.scaled(residual(equation.rows)), equation.dependence
+        )
+    elif not equation.is_in_memory:
+        trace = float(instrument_meat(equation, residual).trace())
     else:
-        trace = combine_ways([each.trace for each in cluster_totals(problem, residual)])
-    return trace if trace > residual.floor(problem.form) else 0.0
+        trace = combine_ways([each.trace for each in cluster_totals(equation, residual)])
+    return trace if trace > residual.floor(equation.form) else 0.0
 
 
-def whitened(problem: Problem, covariance: Array, values: Array) -> Array:
+def whitened(equation: Equation, covariance: Array, values: Array) -> Array:
     """The values times inv(R'), where R'R is the covariance; or NaN if that is singular."""
-    factor = regular_factor(covariance, problem.dependence)
+    factor = regular_factor(covariance, equation.dependence)
     return np.full(values.shape, np.nan) if factor is None else whiten(factor, values)
 
 
-def wald_statistic(problem: Problem, covariance: Array, vector: Array) -> float:
+def wald_statistic(equation: Equation, covariance: Array, vector: Array) -> float:
     """The quadratic form vector' inv(covariance) vector, or NaN if that is singular."""
-    return float(np.sum(whitened(problem, covariance, vector) ** 2))
+    return float(np.sum(whitened(equation, covariance, vector) ** 2))
 
 
-def whitened_fit(problem: Problem, residual: Residual) -> Array:
+def whitened_fit(equation: Equation, residual: Residual) -> Array:
     """A matrix m with m'm = Y'Qz inv(Sigma) Qz'Y, or NaN if Sigma is singular or nearly so."""
-    form = problem.form
+    form = equation.form
     missing = np.full((1, form.g + 1), np.nan)
-    if least_deficiency(problem, residual) > 0:
+    if least_deficiency(equation, residual) > 0:
         return missing
-    if problem.has_basis or form.k**3 < ITERATION_COST * form.n:
-        return _by_basis(problem, residual)
-    if not problem.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
+    if equation.has_basis or form.k**3 < ITERATION_COST * form.n:
+        return _by_basis(equation, residual)
+    if not equation.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
         with contextlib.suppress(NotConverged):
-            return _by_iteration(problem, residual)
+            return _by_iteration(equation, residual)
     with contextlib.suppress(TooLargeError):
-        return _by_basis(problem, residual)
+        return _by_basis(equation, residual)
     return missing
 
 
-def least_deficiency(problem: Problem, residual: Residual) -> int:
+def least_deficiency(equation: Equation, residual: Residual) -> int:
     """A lower bound, from counts alone, on how far Sigma is from full rank.
 
     Either there are too few clusters or periods. Or some rows fit themselves and have no residual:
     the mixes of them that the controls do not see are instruments without variance.
     """
-    form = problem.form
-    by_clusters = form.k + 1 - int(min(problem.dependence.totals, form.k + 1))
-    if by_clusters > 0 or problem.has_basis:  # with a basis, Sigma costs no more than leverages
+    form = equation.form
+    by_clusters = form.k + 1 - int(min(equation.dependence.totals, form.k + 1))
+    if by_clusters > 0 or equation.has_basis:  # with a basis, Sigma costs no more than leverages
         return by_clusters
-    rows = problem.rows
+    rows = equation.rows
     idle = np.flatnonzero((rows.h > LEVERAGE_ONE) & (np.abs(residual(rows)) < 1e-9 / form.n**0.5))
     if not len(idle):
         return 0
-    block = problem.sample.block
-    controls = block.columns.take(idle).select(problem.kept_columns[: form.l])
+    block = equation.sample.block
+    controls = block.columns.take(idle).select(equation.kept_columns[: form.l])
     seen = len(controls.used_columns()) + sum(groups.take(idle).count for groups in block.effects)
     return len(idle) - seen
 
 
-def _by_basis(problem: Problem, residual: Residual) -> Array:
+def _by_basis(equation: Equation, residual: Residual) -> Array:
     """The `whitened_fit` from Sigma itself."""
-    return whitened(problem, instrument_meat(problem, residual), problem.dense.form.explained)
+    return whitened(
+        equation, instrument_meat(equation, residual), equation.with_basis.form.explained
+    )
 
 
-def _by_iteration(problem: Problem, residual: Residual) -> Array:
+def _by_iteration(equation: Equation, residual: Residual) -> Array:
     """The `whitened_fit` without Sigma, by solving Pt Omega Pt f = Pt Y on the rows.
 
     One more column is random: it can be solved, and moderately, only if Sigma is regular.
     """
-    rows, r = problem.rows, residual(problem.rows)
+    rows, r = equation.rows, residual(equation.rows)
 
     def times(f: Array) -> Array:
-        sums = neighbour_sums(problem, lambda _: scale_rows(f, r))(rows)
+        sums = neighbour_sums(equation, lambda _: scale_rows(f, r))(rows)
         return rows.projection.apply(scale_rows(sums, r), Onto.INSTRUMENTS)
 
     probe = rows.projection.apply(np.random.default_rng(0).normal(size=len(r)), Onto.INSTRUMENTS)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import HIGH_LEVERAGE, Problem
+from fastiv._equation.equation import HIGH_LEVERAGE, Equation
 from fastiv._equation.standard_form import least_criterion, least_squares_direction
 from fastiv._inference.dependence import small_sample_factor
 from fastiv._inference.robust_wald import (
@@ -29,14 +29,14 @@ def is_weak(k: int, F: float) -> bool:
     return k * (F - 1) < 9 * math.sqrt(k)
 
 
-def leverage_caveat(problem: Problem) -> str:
+def leverage_caveat(equation: Equation) -> str:
     """A caveat if some rows have high leverage, or else "".
 
     Residuals nearly vanish on rows of high leverage, and a robust covariance with them.
     """
-    count = problem.shared(
+    count = equation.shared(
         "high leverage",
-        lambda: problem.total(lambda rows: int(rows.count(rows.ht > HIGH_LEVERAGE))),
+        lambda: equation.total(lambda rows: int(rows.count(rows.ht > HIGH_LEVERAGE))),
     )
     if not count:
         return ""
@@ -49,11 +49,11 @@ def leverage_caveat(problem: Problem) -> str:
 class Strength:
     """Statistics of the first stage of x = Y v, for a unit vector v in standard form."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.form = problem, problem.form
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.form = equation, equation.form
         parameters = self.form.n - self.form.df_first_stage
         self.correction = small_sample_factor(
-            problem.dependence, problem.dependence.kind, parameters, self.form.absorbed
+            equation.dependence, equation.dependence.kind, parameters, self.form.absorbed
         )
 
     def partial_r2(self, v: Array) -> float:
@@ -76,7 +76,7 @@ class Strength:
         if self._is_reproduced(v):
             return math.inf
         key = ("first-stage Wald", v.tobytes())
-        statistic = self.problem.shared(key, lambda: self._wald(v, Residual(v)))
+        statistic = self.equation.shared(key, lambda: self._wald(v, Residual(v)))
         return statistic / (self.form.k * self.correction)
 
     def conditional(self, j: int) -> Array:
@@ -89,7 +89,7 @@ class Strength:
         return v / np.linalg.norm(v)
 
     def _wald(self, v: Array, residual: Residual) -> float:
-        return float(np.sum((whitened_fit(self.problem, residual) @ v) ** 2))
+        return float(np.sum((whitened_fit(self.equation, residual) @ v) ** 2))
 
     def effective_f(self, v: Array) -> float:
         """The effective F statistic of Montiel Olea and Pflueger (2013).
@@ -97,7 +97,7 @@ class Strength:
         It is NaN if its variance is negative or only rounding.
         """
         key = ("first-stage trace", v.tobytes())
-        trace = self.problem.shared(key, lambda: meat_trace(self.problem, Residual(v)))
+        trace = self.equation.shared(key, lambda: meat_trace(self.equation, Residual(v)))
         return self.partial_r2(v) / (self.correction * trace) if trace else math.nan
 
     def effective_f_critical(self, v: Array) -> float:
@@ -106,7 +106,7 @@ class Strength:
 
         if math.isnan(self.effective_f(v)):
             return math.nan
-        sizes, x = np.linalg.eigvalsh(instrument_meat(self.problem, Residual(v))), 10.0
+        sizes, x = np.linalg.eigvalsh(instrument_meat(self.equation, Residual(v))), 10.0
         df = sizes.sum() ** 2 * (1 + 2 * x) / (sizes @ sizes + 2 * x * sizes.sum() * sizes[-1])
         return float(ncx2.ppf(0.95, df, x * df) / df)
 
@@ -129,26 +129,26 @@ class Strength:
         v = self._weakest
         if self.form.g == 1:
             return self.robust_f(v)
-        statistic = self.problem.shared(
+        statistic = self.equation.shared(
             "Kleibergen-Paap Wald", lambda: self._rank_statistic(Residual(v))
         )
         return statistic / (self.form.k_excluded * self.correction)
 
     def _rank_statistic(self, residual: Residual) -> float:
         """The rank statistic, with the covariance that this residual gives."""
-        problem, v, g = self.problem, self._weakest, self.form.g
+        equation, v, g = self.equation, self._weakest, self.form.g
         if g == 1:
             return self._wald(v, residual)
-        if least_deficiency(problem, residual) >= g:
+        if least_deficiency(equation, residual) >= g:
             return math.nan
         # Leave out the directions that the other regressors need.
-        if not problem.has_basis:
-            m, others = whitened_fit(problem, residual), linalg.complement(v[:-1])
+        if not equation.has_basis:
+            m, others = whitened_fit(equation, residual), linalg.complement(v[:-1])
             if np.isnan(m).any():
                 return math.nan
             m = np.column_stack([m[:, :-1] @ others, m @ v])
             return least_criterion(m)
         explained = self.form.explained
         rest = np.linalg.svd(explained[:, :g])[0][:, g - 1 :]
-        covariance = rest.T @ instrument_meat(problem, residual) @ rest
-        return wald_statistic(problem, covariance, rest.T @ explained @ v)
+        covariance = rest.T @ instrument_meat(equation, residual) @ rest
+        return wald_statistic(equation, covariance, rest.T @ explained @ v)

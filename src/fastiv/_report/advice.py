@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastiv._equation.description import Description
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import VarianceWarning, listing
 from fastiv._estimators.base import Estimate, Estimator
 from fastiv._estimators.jackknife.details import JackknifeDetails
@@ -34,35 +34,35 @@ _FEW_BANDWIDTHS = 10  # in effect, of a HAC that pools no rows
 _UNEVEN = 0.15  # of the rows, in the largest cluster
 
 
-def expect(estimator: Estimator, problem: Problem) -> None:
+def expect(estimator: Estimator, equation: Equation) -> None:
     """Before a fit to clustered chunks, ask for the advice's sums, so that they need no pass."""
-    if not problem.is_in_memory and problem.dependence.kind == "cluster":
-        uses_instruments = estimator._uses_instruments and problem.form.g > 0
-        units.expect_shares(problem, uses_instruments)
+    if not equation.is_in_memory and equation.dependence.kind == "cluster":
+        uses_instruments = estimator._uses_instruments and equation.form.g > 0
+        units.expect_shares(equation, uses_instruments)
         if uses_instruments:
-            nested.expect_suspects(problem)
+            nested.expect_suspects(equation)
 
 
-def advise(estimator: Estimator, estimate: Estimate, problem: Problem) -> None:
+def advise(estimator: Estimator, estimate: Estimate, equation: Equation) -> None:
     """Add its advice and its first-stage figure to an estimate of a linear model."""
     uses_instruments = estimator._uses_instruments
-    estimate.units = problem.dependence.effective_rows
-    if not uses_instruments and problem.dependence.kind == "robust":
+    estimate.units = equation.dependence.effective_rows
+    if not uses_instruments and equation.dependence.kind == "robust":
         return
-    with problem.threads():
-        few = _too_few_units(estimate, problem, uses_instruments)
+    with equation.threads():
+        few = _too_few_units(estimate, equation, uses_instruments)
         if uses_instruments:
-            found = list(_on_instruments(estimator, estimate, problem, few))
+            found = list(_on_instruments(estimator, estimate, equation, few))
         else:
             why = "for such a coefficient, since the robust sets need instruments"
             found = [f"{few}; {NOTHING} {why}."] if few else []
-            estimate.notes += nested.dummy_notes(problem) if estimate.clustered else ()
-        if problem.dependence.kind == "hac" and _follows_model(estimate):
-            ratio, lags = persistence(problem, uses_instruments)
+            estimate.notes += nested.dummy_notes(equation) if estimate.clustered else ()
+        if equation.dependence.kind == "hac" and _follows_model(estimate):
+            ratio, lags = persistence(equation, uses_instruments)
             if ratio > MISSED:
                 found.append(
-                    f"The errors are correlated beyond {problem.dependence.lags} lags, and "
-                    f"{NOTHING} with so few; {_more_lags(problem.dependence, lags)}."
+                    f"The errors are correlated beyond {equation.dependence.lags} lags, and "
+                    f"{NOTHING} with so few; {_more_lags(equation.dependence, lags)}."
                 )
     estimate.advice = tuple(found)
 
@@ -106,19 +106,19 @@ def _too_few_periods(dependence: Dependence) -> str:
     )
 
 
-def _too_few_units(estimate: Estimate, problem: Problem, uses_instruments: bool) -> str:
+def _too_few_units(estimate: Estimate, equation: Equation, uses_instruments: bool) -> str:
     """The complaint that the covariance rests on too few terms, or else "".
 
     If it rests on fewer than two, the estimate also gets a warning.
     """
-    dependence = problem.dependence
+    dependence = equation.dependence
     if dependence.kind == "robust":
         return ""
     counted, name = _too_few_counted(dependence), dependence.totals_name
     if not _follows_model(estimate):
         return counted
     if dependence.totals < math.inf:
-        effective = units.effective_clusters(problem, uses_instruments)
+        effective = units.effective_clusters(equation, uses_instruments)
         if alone := effective.below(2 - 1e-9):
             estimate.variance_warnings.append(
                 VarianceWarning(
@@ -131,15 +131,15 @@ def _too_few_units(estimate: Estimate, problem: Problem, uses_instruments: bool)
                 f"In effect {min(effective.counts):.2g} of the {dependence.totals:,} {name} "
                 f"determine {listing(few, 3)}, and such {name} are too few for this interval"
             )
-    elif few := units.effective_clusters(problem, uses_instruments).below(_FEW_BANDWIDTHS):
+    elif few := units.effective_clusters(equation, uses_instruments).below(_FEW_BANDWIDTHS):
         counted = counted or (
             f"Few stretches of time determine {listing(few, 3)}, and such periods are too few for "
             "this interval"
         )
-    if not counted and (share := units.largest_share(problem)) > _UNEVEN:
+    if not counted and (share := units.largest_share(equation)) > _UNEVEN:
         return f"With {share:.0%} of the rows in one, the clusters are too few for this interval"
     if not counted and dependence.kind == "hac":
-        ratio = persistence(problem, uses_instruments).ratio
+        ratio = persistence(equation, uses_instruments).ratio
         if 1.3 / (1 + 4 / dependence.effective_rows) < ratio <= MISSED:
             return _too_few_periods(dependence)
     return counted
@@ -154,17 +154,17 @@ def _more_lags(dependence: Dependence, lags: int) -> str:
 
 
 def _on_instruments(
-    estimator: Estimator, estimate: Estimate, problem: Problem, few: str
+    estimator: Estimator, estimate: Estimate, equation: Equation, few: str
 ) -> Iterator[str]:
     """The advice to an estimator that uses instruments. ``few`` is any complaint so far."""
-    if nested.lost_at_a_glance(problem) > problem.form.k - problem.form.g:
+    if nested.lost_at_a_glance(equation) > equation.form.k - equation.form.g:
         yield (
-            f"The instruments are {nested.nesting(problem)}, and {NOTHING} with these "
-            f"{problem.dependence.totals_name}. {nested.remedy(problem)}"
+            f"The instruments are {nested.nesting(equation)}, and {NOTHING} with these "
+            f"{equation.dependence.totals_name}. {nested.remedy(equation)}"
         )
         return
     data = estimate.description.whole or estimate.description
-    fitted = problem if data.nobs == problem.sample.nobs else problem.without_leverage_one()
+    fitted = equation if data.nobs == equation.sample.nobs else equation.without_leverage_one()
     estimate.figure, design_effect = first_stage_noise(fitted)
     F, k = data.cragg_donald / max(design_effect, 1.0), data.n_excluded
 
@@ -174,29 +174,29 @@ def _on_instruments(
     if is_too_weak:
         few = "The instruments are too weak for this interval"
     if few:
-        yield f"{few}; {robust_set(problem)}."
+        yield f"{few}; {robust_set(equation)}."
     is_noisy = F < 10 and data.n_instruments > data.n_endogenous + 1
     if estimator._is_biased_by_many and (is_noisy or _is_biased(data, F)):
-        yield f"With this many instruments {estimator} is biased; {better_estimator(problem)}."
+        yield f"With this many instruments {estimator} is biased; {better_estimator(equation)}."
     elif is_noisy and not few and estimate.cov_type not in _COVARIANCES_FOR_MANY:
         yield (
             f"cov={estimate.cov_type!r} ignores the noise from many instruments; "
-            f"{better_estimator(problem)}."
+            f"{better_estimator(equation)}."
         )
     elif not few and _has_noisy_weight(estimator, estimate):
         yield (
             f"{estimator} weighs the moments by a covariance from too few independent terms, which "
-            f"cov={estimate.cov_type!r} ignores; {better_estimator(problem)}."
+            f"cov={estimate.cov_type!r} ignores; {better_estimator(equation)}."
         )
     elif _is_biased_by_controls(estimator, estimate, fitted, F):
         yield (
-            f"Partialling out this many controls can bias {estimator}; {better_estimator(problem)}."
+            f"Partialling out this many controls can bias {estimator}; {better_estimator(equation)}."
         )
     is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
-    if is_classical and problem.shared("spread", lambda: is_heteroskedastic(problem)):
+    if is_classical and equation.shared("spread", lambda: is_heteroskedastic(equation)):
         yield (
             f"The errors are heteroskedastic, which cov={estimate.cov_type!r} does not allow for; "
-            f"{better_estimator(problem)}."
+            f"{better_estimator(equation)}."
         )
 
 
@@ -210,7 +210,7 @@ def _has_noisy_weight(estimator: Estimator, estimate: Estimate) -> bool:
 
 
 def _is_biased_by_controls(
-    estimator: Estimator, estimate: Estimate, problem: Problem, F: float
+    estimator: Estimator, estimate: Estimate, equation: Equation, F: float
 ) -> bool:
     """Whether the controls put enough of a row's own error back into a partial jackknife's fit.
 
@@ -222,8 +222,8 @@ def _is_biased_by_controls(
     if not is_partial or isinstance(estimator, UnbiasedJackknife):
         return False
     limit = (0.8 if estimator._minimises_j else 0.4) * math.sqrt(F / 2)
-    is_known = problem.dependence.kind == "robust" and problem.is_in_memory
-    return is_known and problem.form.k > 2 * limit**2 and from_counts(problem) > limit
+    is_known = equation.dependence.kind == "robust" and equation.is_in_memory
+    return is_known and equation.form.k > 2 * limit**2 and from_counts(equation) > limit
 
 
 def _is_biased(data: Description, F: float) -> bool:

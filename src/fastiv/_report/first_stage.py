@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import IdentificationError, InputError, TooLargeError
 from fastiv._estimators.kclass import OLS
 from fastiv._hypotheses.jackknife_ar import JackknifeAR, JackknifeForms
@@ -26,7 +26,7 @@ from fastiv._types import Array
 Statistic = Callable[[Strength, Array], float]
 
 
-def least_squares(regression: Problem) -> tuple[Array, Array]:
+def least_squares(regression: Equation) -> tuple[Array, Array]:
     """The OLS coefficients and standard errors of one first-stage regression.
 
     If the fit is exact, the errors are zero and the intercept is not to be used.
@@ -63,14 +63,14 @@ class FirstStage(Displayed):
     55.6 against 19.8
     """
 
-    def __init__(self, problem: Problem, progress: bool | None = None) -> None:
-        self._problem, self._strength, self._progress = problem, Strength(problem), progress
-        self._names = problem.description.coefficients[: problem.form.g]
+    def __init__(self, equation: Equation, progress: bool | None = None) -> None:
+        self._equation, self._strength, self._progress = equation, Strength(equation), progress
+        self._names = equation.description.coefficients[: equation.form.g]
 
     @cached_property
     def _robust(self) -> Strength | None:
         """The strength of the instruments that the clusters can support, if enough are left."""
-        left = usable(self._problem).problem
+        left = usable(self._equation).equation
         return None if left is None else Strength(left)
 
     def _per_regressor(
@@ -99,13 +99,13 @@ class FirstStage(Displayed):
     def _fits(self) -> list[tuple[Array, Array]]:
         """The coefficients and standard errors of each regressor's first stage."""
         with showing("First stage", self._progress):
-            return [least_squares(self._problem.regression(j)) for j in range(len(self._names))]
+            return [least_squares(self._equation.regression(j)) for j in range(len(self._names))]
 
     def _of_instruments(self, columns: list[Array]) -> pd.DataFrame:
         """Label the instruments' part of one vector for each regressor, as a frame."""
-        problem = self._problem.dense
-        names, l = problem.sample.names, problem.form.l
-        kept = [names.instruments[j - len(names.controls)] for j in problem.kept_columns[l:]]
+        equation = self._equation.with_basis
+        names, l = equation.sample.names, equation.form.l
+        kept = [names.instruments[j - len(names.controls)] for j in equation.kept_columns[l:]]
         return pd.DataFrame(np.column_stack(columns)[l:], kept, list(self._names))
 
     @property
@@ -123,7 +123,9 @@ class FirstStage(Displayed):
         They are NaN for instruments that are nested in single clusters.
         """
         errors, left = self._of_instruments([errors for _, errors in self._fits]), self._robust
-        errors[~errors.index.isin(left.problem.sample.names.instruments if left else [])] = math.nan
+        errors[~errors.index.isin(left.equation.sample.names.instruments if left else [])] = (
+            math.nan
+        )
         return errors
 
     @property
@@ -168,7 +170,7 @@ class FirstStage(Displayed):
     @property
     def cragg_donald(self) -> float:
         """The Cragg-Donald statistic, the classical F of the regressors' weakest combination."""
-        return self._problem.description.cragg_donald
+        return self._equation.description.cragg_donald
 
     @cached_property
     def kleibergen_paap(self) -> float:
@@ -190,7 +192,7 @@ class FirstStage(Displayed):
         """F-tilde, with the reason if it is missing."""
         if len(self._names) > 1:
             return TestResult("F-tilde")
-        return JackknifeForms(JackknifeAR(), self._problem).test(self._problem.form.regressor(0))
+        return JackknifeForms(JackknifeAR(), self._equation).test(self._equation.form.regressor(0))
 
     @property
     def f_tilde(self) -> float:
@@ -204,10 +206,10 @@ class FirstStage(Displayed):
     def _leave_out(self) -> TestResult:
         """The leave-out F, with the reason if it is missing."""
         try:
-            with self._problem.threads():
+            with self._equation.threads():
                 is_single = len(self._names) == 1
                 return TestResult(
-                    "", leave_out_f(leave_out(self._problem)) if is_single else math.nan
+                    "", leave_out_f(leave_out(self._equation)) if is_single else math.nan
                 )
         except (InputError, TooLargeError) as error:
             return TestResult("", reason=str(error))
@@ -224,27 +226,27 @@ class FirstStage(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """The reasons why some statistics are missing or should be doubted."""
-        notes = list(self._problem.description.notes)
+        notes = list(self._equation.description.notes)
         if len(self._names) > 1:
             notes.append("The effective F and F-tilde need one endogenous regressor.")
         elif self._pretest.reason:
             notes.append(f"F-tilde: {self._pretest.reason}.")
-        if len(self._names) == 1 and row_shift(self._problem) > NOTICEABLE:
+        if len(self._names) == 1 and row_shift(self._equation) > NOTICEABLE:
             notes.append("F-tilde is distorted by this many controls.")
-        if self._problem.dependence.kind != "robust":
+        if self._equation.dependence.kind != "robust":
             notes.append("F, Cragg-Donald and F-tilde assume independent rows, unlike the model.")
-        nested = usable(self._problem).note
+        nested = usable(self._equation).note
         if self._robust is None:
             notes.append(
                 f"The robust, effective, Kleibergen-Paap and leave-out F are missing. {nested}"
             )
         else:
             notes += [nested] * bool(nested)
-            if self._problem.dependence.kind != "robust" and self._leave_out.reason:
+            if self._equation.dependence.kind != "robust" and self._leave_out.reason:
                 notes.append(f"The leave-out F is missing. {self._leave_out.reason}")
             if math.isnan(self.kleibergen_paap):
                 notes.append(f"Robust statistics are missing: {SINGULAR}.")
-        if caveat := leverage_caveat(self._problem):
+        if caveat := leverage_caveat(self._equation):
             notes.append(f"{caveat}.")
         return tuple(notes)
 
@@ -255,7 +257,7 @@ class FirstStage(Displayed):
         -------
         Summary
         """
-        with showing("First stage", self._progress), self._problem.threads():
+        with showing("First stage", self._progress), self._equation.threads():
             return self._summary()
 
     def _summary(self) -> Summary:
@@ -273,13 +275,13 @@ class FirstStage(Displayed):
             ("Kleibergen-Paap Wald F", self.kleibergen_paap),
             ("F-tilde (Mikusheva-Sun)", self.f_tilde),
         ]
-        if self._problem.dependence.kind == "cluster":
+        if self._equation.dependence.kind == "cluster":
             values.append(("Leave-out F", self.leave_out_f))
         rows = [(label, f"{value:.4g}") for label, value in values]
         notes = [str(self.kleibergen_paap_lm), *self.notes]
         return Summary(
             "First stage",
-            summary_facts(self._problem.description, None),
+            summary_facts(self._equation.description, None),
             ("", "statistic"),
             rows,
             notes,

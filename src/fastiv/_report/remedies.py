@@ -8,7 +8,7 @@ import contextlib
 from functools import cached_property
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import IdentificationError, TooLargeError
 from fastiv._estimators.jackknife.base import is_crowded
 from fastiv._estimators.moments.base import coverage_warnings
@@ -35,56 +35,56 @@ def has_room_for_kj(dependence: Dependence, moments: int) -> bool:
     return dependence.effective_rows > moments * (4 if ways > 1 else 1)
 
 
-def robust_set(problem: Problem) -> str:
+def robust_set(equation: Equation) -> str:
     """Recommend a set that is valid with weak instruments and with few clusters."""
-    return problem.shared("robust set", lambda: _Remedies(problem).robust_set())
+    return equation.shared("robust set", lambda: _Remedies(equation).robust_set())
 
 
-def better_estimator(problem: Problem) -> str:
+def better_estimator(equation: Equation) -> str:
     """Recommend an estimator that is valid with many instruments, or else a set."""
-    return problem.shared("better estimator", lambda: _Remedies(problem).estimator())
+    return equation.shared("better estimator", lambda: _Remedies(equation).estimator())
 
 
 class _Remedies:
     """What to run on a linear model in place of a doubtful interval. It looks only when asked."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.form, self.dependence = problem, problem.form, problem.dependence
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.form, self.dependence = equation, equation.form, equation.dependence
 
     @cached_property
     def hopeless(self) -> str:
         """The phrase for a model on which no method is reliable, or else ""."""
-        problem = self.problem
-        if (share := largest_share(problem)) > DOMINANT:
+        equation = self.equation
+        if (share := largest_share(equation)) > DOMINANT:
             return f"{NOTHING}, since one cluster has {share:.0%} of the rows"
-        if self.dependence.kind == "hac" and persistence(problem, True).ratio > MISSED:
+        if self.dependence.kind == "hac" and persistence(equation, True).ratio > MISSED:
             return f"{NOTHING} with these lags"
         return ""
 
     def robust_set(self) -> str:
         if self.hopeless:
             return self.hopeless
-        problem = self.problem
-        if WildAR().suits(problem):
-            is_even = largest_share(problem) <= LARGE
+        equation = self.equation
+        if WildAR().suits(equation):
+            is_even = largest_share(equation) <= LARGE
             is_plain = is_even and self._has_small_shift
             is_many = self.dependence.kind == "cluster" and self.form.k >= _MANY_INSTRUMENTS
             if (is_many or not is_plain) and self._can_leave_out:
-                also = f", or {self._wild_ar}" if is_plain and problem.has_basis else ""
+                also = f", or {self._wild_ar}" if is_plain and equation.has_basis else ""
                 return f"use {self._call('leave_out_lm')}{also}"
             if is_plain or self._can_flip:
                 return f"use {self._wild_ar}"
         return f"use {self._call('kj')}" if self._has_kj else f"{NOTHING} here"
 
     def estimator(self) -> str:
-        problem, form = self.problem, self.form
+        equation, form = self.equation, self.form
         if self.hopeless:
             return self.hopeless
         if self.dependence.kind == "cluster" and self._can_leave_out:
             return f"use UJIVE(leave_out='cluster') with {self._call('leave_out_lm')}"
         also = f", or {self._call('kj')}" if self._has_kj else ""
         if self.dependence.kind == "robust":
-            has_leverages = problem.projection.has_cheap_leverages
+            has_leverages = equation.projection.has_cheap_leverages
             if has_leverages and not self._has_small_shift:
                 score = f" with {self._call('leave_out_lm')}" * self._can_leave_out
                 return f"use UJIVE(partial=True){score}"
@@ -95,7 +95,7 @@ class _Remedies:
         is_roomy &= not coverage_warnings(self.dependence, moments, form.g + form.l)
         if also and is_roomy and self._has_weight(with_controls=True):
             return f"use RCUE(){also}"
-        return robust_set(problem)
+        return robust_set(equation)
 
     def _call(self, test: str, options: str = "") -> str:
         """The code that gives this test's set, or the test itself if it has no set here."""
@@ -114,41 +114,41 @@ class _Remedies:
     def _has_small_shift(self) -> bool:
         """Whether the controls are too few for a large shift, or counts show it to be small."""
         is_few = self.form.rank_w**2 <= 2 * self.form.k * shift.LARGE**2
-        return is_few or shift.is_surely_within(self.problem, shift.LARGE / 2)
+        return is_few or shift.is_surely_within(self.equation, shift.LARGE / 2)
 
     @property
     def _can_flip(self) -> bool:
         """Whether the wild bootstrap gives no warning. Counts answer where its blocks are slow."""
-        problem = self.problem
-        if self.dependence.kind == "cluster" and not blocks.are_quick(problem):
-            has_blocks = problem.projection.has_cheap_leverages
-            is_even = largest_share(problem) <= LARGE
-            return (is_even or has_blocks) and shift.from_counts(problem) <= shift.LARGE
-        left = nested.usable(problem).problem
+        equation = self.equation
+        if self.dependence.kind == "cluster" and not blocks.are_quick(equation):
+            has_blocks = equation.projection.has_cheap_leverages
+            is_even = largest_share(equation) <= LARGE
+            return (is_even or has_blocks) and shift.from_counts(equation) <= shift.LARGE
+        left = nested.usable(equation).equation
         return left is not None and not WildAR().cautions(left)
 
     @cached_property
     def _can_leave_out(self) -> bool:
-        return not leave_out.is_doubtful(self.problem)
+        return not leave_out.is_doubtful(self.equation)
 
     @cached_property
     def _has_kj(self) -> bool:
-        problem = self.problem
+        equation = self.equation
         return (
-            KleibergenKJ().suits(problem)
+            KleibergenKJ().suits(equation)
             and has_room_for_kj(self.dependence, self.form.k)
-            and not KleibergenKJ().cautions(problem)
+            and not KleibergenKJ().cautions(equation)
             and self._has_weight(with_controls=False)
         )
 
     def _has_weight(self, with_controls: bool) -> bool:
         """Whether the moments' covariance at 2SLS has an inverse. Counts settle the usual case."""
-        problem = self.problem
-        if not self.dependence.may_be_indefinite or not problem.is_in_memory:
+        equation = self.equation
+        if not self.dependence.may_be_indefinite or not equation.is_in_memory:
             return True
         with contextlib.suppress(IdentificationError, TooLargeError):
-            problem = nested.usable(problem).required()
-            residual = Residual(linalg.null_direction(problem.form.A[:-1])[0], is_structural=True)
-            checked_factor(instrument_meat(problem, residual, with_controls), self.dependence)
+            equation = nested.usable(equation).required()
+            residual = Residual(linalg.null_direction(equation.form.A[:-1])[0], is_structural=True)
+            checked_factor(instrument_meat(equation, residual, with_controls), self.dependence)
             return True
         return False

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import ROWS, check
 from fastiv._errors import InputWarning, warn
 from fastiv._estimators.jackknife.base import Jackknife
@@ -13,30 +13,30 @@ from fastiv._read.from_arrays import rows_from_arrays
 from fastiv._types import Array
 
 
-def residuals(problem: Problem, params: Array) -> pd.Series:
+def residuals(equation: Equation, params: Array) -> pd.Series:
     """The unweighted residuals of these coefficients, on the rows of the fit."""
-    check([ROWS], problem, "A vector of residuals")
-    return pd.Series(problem.user_residuals(params), problem.sample.row_labels, name="residual")
+    check([ROWS], equation, "A vector of residuals")
+    return pd.Series(equation.user_residuals(params), equation.sample.row_labels, name="residual")
 
 
-def fitted_values(problem: Problem, params: Array) -> pd.Series:
+def fitted_values(equation: Equation, params: Array) -> pd.Series:
     """The predictions for the rows of the fit."""
-    check([ROWS], problem, "Predicting without new_data")
-    outcome = problem.sample.block.variables[:, -1]
-    return (outcome - residuals(problem, params)).rename("prediction")
+    check([ROWS], equation, "Predicting without new_data")
+    outcome = equation.sample.block.variables[:, -1]
+    return (outcome - residuals(equation, params)).rename("prediction")
 
 
 def predictions(
-    problem: Problem, params: Array, new_data: object, context: Mapping[str, object]
+    equation: Equation, params: Array, new_data: object, context: Mapping[str, object]
 ) -> pd.Series:
     """The predictions for new rows. ``context`` has the caller's names, for the formula."""
-    sample = problem.sample
+    sample = equation.sample
     rows = (
         rows_from_arrays(new_data, sample)
         if sample.recipe is None
         else sample.recipe.read(new_data, sample, context)
     )
-    values = prediction.predictions(problem, params, rows)
+    values = prediction.predictions(equation, params, rows)
     for reason, refused in rows.refused.items():
         share = f"{refused.sum():,} of {len(refused):,} rows"
         warn(InputWarning(f"The prediction is NaN for {share}, as {reason}."))
@@ -44,12 +44,12 @@ def predictions(
 
 
 def leniency(
-    problem: Problem, estimator: Jackknife, announce: Callable[[list[Warning]], None]
+    equation: Equation, estimator: Jackknife, announce: Callable[[list[Warning]], None]
 ) -> pd.Series | pd.DataFrame:
     """The instrument that the estimator constructs. ``announce`` takes warnings about the data."""
-    solution = estimator._fitter()._solve(problem)
-    values, sample = solution.user_instruments(), solution.problem.sample
-    announce(solution.problem.description.warnings())
+    solution = estimator._fitter()._solve(equation)
+    values, sample = solution.user_instruments(), solution.equation.sample
+    announce(solution.equation.description.warnings())
     for warning in solution.warnings:
         warn(warning)
     if values.shape[1] == 1:

@@ -7,7 +7,7 @@ from fastiv._algebra.space.space import Space
 from fastiv._algebra.storage.matrix import DenseMatrix
 from fastiv._base_model import BaseModel
 from fastiv._equation.batch import Batch
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._model import Model
 from fastiv._sample.sample import Names
 
@@ -43,8 +43,8 @@ class Shape(NamedTuple):
         fits = g <= k < self.nobs - len(self.names.controls)
         return (fits or self.space is not None) and len(set(regressors)) == len(regressors)
 
-    def batch(self, problems: Sequence[Problem]) -> Batch:
-        blocks = [problem.sample.block for problem in problems]
+    def batch(self, equations: Sequence[Equation]) -> Batch:
+        blocks = [equation.sample.block for equation in equations]
         if self.space is None:
             return Batch.of(blocks, len(self.names.controls), self.intercept)
         return Batch.sharing(blocks, self.space)
@@ -52,14 +52,14 @@ class Shape(NamedTuple):
 
 def shape_of(model: BaseModel) -> Shape | None:
     """The shape of the batch that a model can join, or None if it must be fitted by itself."""
-    if type(model) is not Model or not model._problem.is_in_memory:
+    if type(model) is not Model or not model._equation.is_in_memory:
         return None
-    problem = model._problem
-    sample, counts = problem.sample, problem.dependence.cluster_counts
+    equation = model._equation
+    sample, counts = equation.sample, equation.dependence.cluster_counts
     names, block = sample.names, sample.block
     if sample.hac or sample.has_copies or block.effects or len(counts) > 1 or not names.instruments:
         return None
-    if problem.borrows_space and (space := problem.space).known is not None:
+    if equation.borrows_space and (space := equation.space).known is not None:
         is_plain = not space.is_sparse and names.rounded.keys().isdisjoint(names.variables)
         return Shape(sample.nobs, names, sample.intercept, counts, space) if is_plain else None
     is_plain = type(block.columns) is DenseMatrix and not names.rounded

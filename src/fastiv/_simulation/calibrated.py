@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from fastiv._algebra.storage.matrix import product, scale_rows
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.needs import INSTRUMENTS, ROWS, SINGLE_ROWS, check
 from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
@@ -64,10 +64,10 @@ class Calibrated(Design):
         check_flag("shrink", shrink)
         if not isinstance(model, Model):
             raise InputError(f"Calibrated needs a linear Model, not {type(model).__name__}.")
-        problem = self._problem = model._problem
-        check([INSTRUMENTS, ROWS, SINGLE_ROWS], problem, "A calibrated design")
-        form, rows = problem.form, problem.rows
-        if errors == "wild" and len(problem.dependence.cluster_counts) > 1:
+        equation = self._equation = model._equation
+        check([INSTRUMENTS, ROWS, SINGLE_ROWS], equation, "A calibrated design")
+        form, rows = equation.form, equation.rows
+        if errors == "wild" and len(equation.dependence.cluster_counts) > 1:
             raise InputError(
                 "Wild errors cannot keep two-way clusters, or more. Use one, or errors='normal'."
             )
@@ -76,16 +76,16 @@ class Calibrated(Design):
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
         self.truth, self._errors = float(b[0]), errors
-        self._names = problem.sample.names.with_variables(problem.sample.names.variables, {})
+        self._names = equation.sample.names.with_variables(equation.sample.names.variables, {})
 
         first_stage = rows.fitted[:, :-1]
         if shrink:
-            first_stage = first_stage @ _shrinkage(problem)
+            first_stage = first_stage @ _shrinkage(equation)
         X = first_stage @ form.scale[:-1, :-1]
         unweight = None if rows.block.weights is None else rows.block.weights**-0.5
         partialled = np.column_stack([X, X @ b]) - rows.Y @ form.scale
         self._mean = np.asfortranarray(
-            problem.sample.block.variables + scale_rows(partialled, unweight)
+            equation.sample.block.variables + scale_rows(partialled, unweight)
         )
         self._unweight = unweight
         if errors == "wild":  # residuals are smaller than errors by the root of 1 - h
@@ -97,26 +97,28 @@ class Calibrated(Design):
             self._noise = form.unexplained @ form.scale / np.sqrt(form.df_first_stage)
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        problem = self._problem
-        sample = problem.sample.with_variables(np.asfortranarray(self._variables(rng)), self._names)
-        return Model._derived(Problem(sample, problem.space), problem.description)
+        equation = self._equation
+        sample = equation.sample.with_variables(
+            np.asfortranarray(self._variables(rng)), self._names
+        )
+        return Model._derived(Equation(sample, equation.space), equation.description)
 
     def _variables(self, rng: np.random.Generator) -> Array:
-        dependence = self._problem.dependence
+        dependence = self._equation.dependence
         if self._errors == "normal":
             errors = (self._noise.T @ rng.standard_normal(self._mean.shape[::-1])).T
             return self._mean + scale_rows(errors, self._unweight)
         if dependence.kind == "hac":
             return self._mean + scale_rows(self._noise, self._correlated_signs(rng))
         if dependence.kind == "cluster":
-            groups = self._problem.rows.clusters[0]
+            groups = self._equation.rows.clusters[0]
             is_plus = _coins(rng, groups.count)[groups.codes]
         else:
             is_plus = _coins(rng, dependence.nobs)
         return flipped(self._mean.T, self._noise.T, is_plus).T
 
     def _correlated_signs(self, rng: np.random.Generator) -> Array:
-        dependence = self._problem.dependence
+        dependence = self._equation.dependence
         require_memory(
             3 * dependence.unit_count * dependence.lags, "So long a HAC", "Use fewer lags."
         )
@@ -132,12 +134,12 @@ def _coins(rng: np.random.Generator, count: int) -> Mask:
     return rng.integers(2, size=count, dtype=bool)
 
 
-def _shrinkage(problem: Problem) -> Array:
+def _shrinkage(equation: Equation) -> Array:
     """The matrix T that takes the noise out of the fitted first stage.
 
     T'(X'Pt X)T is X'Pt X less its expectation under no first stage, where that is positive.
     """
-    form = problem.form
+    form = equation.form
     tail = form.unexplained[:, :-1]
     noise = tail.T @ tail * (form.k / form.df_first_stage)
     shares, vectors = linalg.eigh(noise, form.A[:-1, :-1])

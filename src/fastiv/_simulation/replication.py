@@ -135,7 +135,7 @@ class _Worker:
         if shape and shape.is_possible and isinstance(model, Model):
             for j, method in enumerate(self.methods):
                 if isinstance(method.fit, Estimator):
-                    fit = batch_fit(method.fit, method.cov, model._problem.dependence)
+                    fit = batch_fit(method.fit, method.cov, model._equation.dependence)
                     together |= {j: fit} if fit else {}
         alone = [j for j in range(len(self.methods)) if j not in together]
         has_moments = bool(self._moment_estimators(together))
@@ -150,7 +150,7 @@ class _Worker:
             return
         values = self.values[self.done : self.done + len(models)]
         with np.errstate(all="ignore"), eagerly():
-            batch = shape.batch([model._problem for model in models])
+            batch = shape.batch([model._equation for model in models])
             for j, fit in together.items():
                 with contextlib.suppress(InputError):  # the single fits will give the reason
                     estimates, variances, *more = fit(batch)
@@ -163,8 +163,8 @@ class _Worker:
         if shape.cluster_counts and (weighted := self._moment_estimators(together)):
             # Nesting that a coding hides takes a factorisation to find, so one sample is searched.
             sound = np.flatnonzero(batch.is_sound)[:1].tolist()
-            is_nested = any(usable(models[i]._problem).note for i in sound)
-            are_suspect = [is_nested or has_suspects(model._problem) for model in models]
+            is_nested = any(usable(models[i]._equation).note for i in sound)
+            are_suspect = [is_nested or has_suspects(model._equation) for model in models]
             is_left[np.ix_(are_suspect, weighted)] = True  # they drop nested instruments
         is_left[:, self.plan.alone] = False
         for i in np.flatnonzero(is_left.any(axis=1)).tolist():

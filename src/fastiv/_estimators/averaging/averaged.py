@@ -9,7 +9,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._equation.equation import Problem, require_relevance
+from fastiv._equation.equation import Equation, require_relevance
 from fastiv._equation.needs import BASIS, INDEPENDENCE, INSTRUMENTS, LINEAR, Needs
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import (
@@ -206,15 +206,15 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
 
         return lambda batch: AveragedBatch(batch, self.family, self.c, choose)
 
-    def _solve(self, problem: Problem) -> Solution[AveragingDetails]:
-        problem = problem.dense
-        target, roots, every = problem.recent(
-            "criteria", self._key(*_MINIMISING), lambda: self._criteria(problem)
+    def _solve(self, equation: Equation) -> Solution[AveragingDetails]:
+        equation = equation.with_basis
+        target, roots, every = equation.recent(
+            "criteria", self._key(*_MINIMISING), lambda: self._criteria(equation)
         )
-        form, models, criterion = problem.form, target.models, every[self._criterion_name]
+        form, models, criterion = equation.form, target.models, every[self._criterion_name]
         w, ridge, fallback = self._choose(models, criterion)
         average = models.average(w, roots)
-        names, t, L = problem.sample.names.variables, average.tails, float(average.root)
+        names, t, L = equation.sample.names.variables, average.tails, float(average.root)
         require_relevance(average.second, names, "The instruments that get weight")
 
         def instruments(rows: StandardRows) -> Columns:
@@ -238,42 +238,44 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
             target.block_fit * models.k,
             (form.scale, average.first, average.second),
         )
-        warnings = caveats(problem, self._is_biased_by_many)
+        warnings = caveats(equation, self._is_biased_by_many)
         a, bread = linalg.null_direction(average.equations)
-        return _AveragedSolution(problem, a, bread, instruments, details, warnings, average=average)
+        return _AveragedSolution(
+            equation, a, bread, instruments, details, warnings, average=average
+        )
 
     def _covariance(self, solution: Solution[AveragingDetails], cov: str) -> Array:
         if cov != "classical":
             return super()._covariance(solution, cov)
         assert isinstance(solution, _AveragedSolution)
-        form = solution.problem.form
+        form = solution.equation.form
         s2 = solution.sum_of_squares / form.n
         return linalg.after_identity(form.l, s2 * solution.sandwich(solution.average.FF), s2)
 
-    def _criteria(self, problem: Problem) -> tuple[Target, Array, dict[str, Criterion]]:
+    def _criteria(self, equation: Equation) -> tuple[Target, Array, dict[str, Criterion]]:
         """The target, each model's root, and the criteria that start from this family."""
-        models = NestedModels.of(problem, self.blocks)
-        target = problem.recent(
+        models = NestedModels.of(equation, self.blocks)
+        target = equation.recent(
             "target",
             self._key(*_MINIMISING, "family", "c"),
-            lambda: self._preliminary(problem, models),
+            lambda: self._preliminary(equation, models),
         )
         roots = models.roots(self.family, self.c)
         return target, roots, criteria(target, self.family, roots)
 
-    def _preliminary(self, problem: Problem, models: NestedModels) -> Target:
+    def _preliminary(self, equation: Equation, models: NestedModels) -> Target:
         """The target's first stage, with the model chosen for the preliminary estimates."""
 
         def cross_validation(v: Array) -> Array:
-            scores = models.cross_validation(problem, v)
+            scores = models.cross_validation(equation, v)
             refuse_leverage_one(scores, models.sizes.tolist(), "preliminary='mallows'")
             return scores
 
         rule = cross_validation if self.preliminary == "cv" else None
-        target = Target(models, self._target(problem), rule)
+        target = Target(models, self._target(equation), rule)
         require_relevance(
             target.moments,
-            problem.sample.names.variables,
+            equation.sample.names.variables,
             f"The first {models.sizes[target.g0]} instruments, which give the "
             "preliminary estimates,",
         )
@@ -285,9 +287,9 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
             return "simple" if self.weights in ("Ps", "DN", "KGMM") else "full"
         return "b2sls" if self.family == "b2sls" else "liml"
 
-    def _target(self, problem: Problem) -> Array:
+    def _target(self, equation: Equation) -> Array:
         """The combination of the endogenous coefficients whose error is minimised."""
-        names = problem.sample.names.variables[:-1]
+        names = equation.sample.names.variables[:-1]
         target = names[0] if self.target is None else self.target
         if isinstance(target, str):
             check_choice("target", target, names)
@@ -296,7 +298,7 @@ class Averaged(ClosedForm[AveragingDetails], title="Averaged", batched=True):
             raise InputError(
                 f"target has {len(target)} entries, for {len(names)} endogenous regressors."
             )
-        labels, columns = labels_of(target), problem.sample.names.columns
+        labels, columns = labels_of(target), equation.sample.names.columns
         if others := [label for label in labels if label in columns and label not in names]:
             raise InputError(
                 f"target names {listing(others)}, but takes only the endogenous regressors "

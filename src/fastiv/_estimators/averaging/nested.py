@@ -8,7 +8,7 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._equation.batch import AnyForm
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError
 from fastiv._estimators.jackknife.deleted_diagonal import fuller_root
@@ -54,10 +54,10 @@ class NestedModels:
         self.moments = products.cumsum(axis=-3).take(sizes - 1, axis=-3)  # each Y'P_g Y
 
     @classmethod
-    def of(cls, problem: Problem, blocks: str | Sequence[int] | None) -> NestedModels:
-        """The nested models of a problem, which fits with the same blocks share."""
-        return problem.recent(
-            "nested", blocks, lambda: cls(problem.form, _model_sizes(problem, blocks))
+    def of(cls, equation: Equation, blocks: str | Sequence[int] | None) -> NestedModels:
+        """The nested models of an equation, which fits with the same blocks share."""
+        return equation.recent(
+            "nested", blocks, lambda: cls(equation.form, _model_sizes(equation, blocks))
         )
 
     @cached_property
@@ -98,7 +98,7 @@ class NestedModels:
         """KW+ and KW-: the sums of size times weight over the positive and negative weights."""
         return np.vecdot(np.maximum(w, 0), self.sizes), np.vecdot(np.maximum(-w, 0), self.sizes)
 
-    def cross_validation(self, problem: Problem, v: Array) -> Array:
+    def cross_validation(self, equation: Equation, v: Array) -> Array:
         """Each model's mean squared leave-one-out residual for x = X v; inf at leverage one."""
         coordinates = self.form.explained[:, :-1] @ v
 
@@ -120,7 +120,7 @@ class NestedModels:
                 )
             return out
 
-        return problem.total(sums)[self.sizes - 1] / self.form.n
+        return equation.total(sums)[self.sizes - 1] / self.form.n
 
 
 def matrix_times(matrix: Array, vector: Array) -> Array:
@@ -145,9 +145,9 @@ def refuse_leverage_one(scores: Array, labels: Sequence[object], instead: str) -
         )
 
 
-def _model_sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indices:
+def _model_sizes(equation: Equation, blocks: str | Sequence[int] | None) -> Indices:
     """How many independent instruments each nested model has, from the first identified one."""
-    form, names = problem.form, problem.sample.names
+    form, names = equation.form, equation.sample.names
     if blocks is None:
         return np.arange(form.g, form.k + 1)
     if isinstance(blocks, str):
@@ -160,5 +160,5 @@ def _model_sizes(problem: Problem, blocks: str | Sequence[int] | None) -> Indice
             f"{len(names.instruments):,} instrument columns."
         )
     ends = len(names.controls) + np.cumsum(blocks)
-    sizes = np.unique(problem.kept_columns.searchsorted(ends) - form.l)
+    sizes = np.unique(equation.kept_columns.searchsorted(ends) - form.l)
     return sizes[sizes >= form.g]

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.needs import INDEPENDENCE, INSTRUMENTS, LINEAR, ONE_ENDOGENOUS, Needs
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError, check_choice, check_number
@@ -70,45 +70,45 @@ class _CandidateSets:
 class _NestedSets(_CandidateSets):
     """The default candidates: the first 1, 2, ... instruments."""
 
-    def __init__(self, problem: Problem) -> None:
-        models, x = NestedModels.of(problem, None), np.ones(1)
-        self.union = problem
-        self.labels, self.sizes = models.sizes.tolist(), models.sizes + problem.form.rank_w
-        self.mean_squares = models.residual_squares(x) / problem.form.n
-        self.cv = models.cross_validation(problem, x)
+    def __init__(self, equation: Equation) -> None:
+        models, x = NestedModels.of(equation, None), np.ones(1)
+        self.union = equation
+        self.labels, self.sizes = models.sizes.tolist(), models.sizes + equation.form.rank_w
+        self.mean_squares = models.residual_squares(x) / equation.form.n
+        self.cv = models.cross_validation(equation, x)
 
-    def problem(self, position: int) -> Problem:
+    def equation(self, position: int) -> Equation:
         return self.union.leading(position + 1)
 
 
 class _ListedSets(_CandidateSets):
     """Candidates that the user listed, each of which is factorised by itself."""
 
-    def __init__(self, problem: Problem, sets: FrozenSets) -> None:
-        self.whole, self.sets = problem, sets
+    def __init__(self, equation: Equation, sets: FrozenSets) -> None:
+        self.whole, self.sets = equation, sets
         self.labels = [label for label, _ in sets]
         # One set at a time, so that only one set's residuals are in memory.
-        table = np.array([_first_stage_errors(self.problem(j)) for j in range(len(sets))])
+        table = np.array([_first_stage_errors(self.equation(j)) for j in range(len(sets))])
         self.sizes, self.mean_squares, self.cv = table[:, 0].astype(int), table[:, 1], table[:, 2]
         self.union = self._restricted("(union)", [item for _, items in sets for item in items])
 
-    def problem(self, position: int) -> Problem:
+    def equation(self, position: int) -> Equation:
         return self._restricted(*self.sets[position])
 
-    def _restricted(self, label: Hashable, items: Iterable[Instrument]) -> Problem:
+    def _restricted(self, label: Hashable, items: Iterable[Instrument]) -> Equation:
         try:
             return self.whole.with_instruments(list(dict.fromkeys(items))).checked()
         except InputError as error:
             raise type(error)(f"In the instrument set {label!r}: {error}") from None
 
 
-def _numbers_held(problem: Problem) -> int:
-    """About how many numbers a problem's columns and factor hold at most, for the cache."""
-    width = problem.sample.width
-    return width * (width + (problem.sample.nobs if problem.is_in_memory else 0))
+def _numbers_held(equation: Equation) -> int:
+    """About how many numbers an equation's columns and factor hold at most, for the cache."""
+    width = equation.sample.width
+    return width * (width + (equation.sample.nobs if equation.is_in_memory else 0))
 
 
-def _first_stage_errors(problem: Problem) -> tuple[int, float, float]:
+def _first_stage_errors(equation: Equation) -> tuple[int, float, float]:
     """A set's rank, and the mean squares of its plain and leave-one-out first-stage residuals."""
 
     def leave_one_out(rows: StandardRows) -> float:
@@ -116,9 +116,9 @@ def _first_stage_errors(problem: Problem) -> tuple[int, float, float]:
             return np.inf
         return float(np.sum((rows.V[:, 0] / (1 - rows.h)) ** 2))
 
-    form = problem.form
+    form = equation.form
     squares = float(np.sum(form.unexplained[:, 0] ** 2))
-    return form.k + form.rank_w, squares / form.n, problem.total(leave_one_out) / form.n
+    return form.k + form.rank_w, squares / form.n, equation.total(leave_one_out) / form.n
 
 
 @dataclass(frozen=True)
@@ -219,24 +219,24 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             return Fuller(self.c)
         return LIML() if family == "liml" else TSLS() if family == "2sls" else MBTSLS()
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        problem = problem.dense if self.sets is None else problem
-        form = problem.form
-        sets = problem.recent(
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
+        equation = equation.with_basis if self.sets is None else equation
+        form = equation.form
+        sets = equation.recent(
             "sets",
             self._key("family", "preliminary", "criterion", "c"),
             lambda: (
-                _NestedSets(problem)
+                _NestedSets(equation)
                 if self.sets is None
-                else _ListedSets(problem, _frozen_sets(self.sets))
+                else _ListedSets(equation, _frozen_sets(self.sets))
             ),
-            lambda sets: 0 if sets.union is problem else _numbers_held(sets.union),
+            lambda sets: 0 if sets.union is equation else _numbers_held(sets.union),
         )
         if "cv" in (self.criterion, self.preliminary):
             refuse_leverage_one(sets.cv, sets.labels, "criterion='mallows' with the union")
         scores = self._scores(sets)
         best = int(scores.argmin())
-        estimate = self._k_class_estimator(self.family)._estimate(sets.problem(best), cov, small)
+        estimate = self._k_class_estimator(self.family)._estimate(sets.equation(best), cov, small)
 
         x_units, e_units = form.scale[0, 0] ** 2, form.scale[1, 1] ** 2
         table = {
@@ -249,13 +249,13 @@ class DonaldNewey(Estimator, title="DonaldNewey"):
             sets.labels[best], sets.sizes.item(best), estimate.details.kappa, sets.labels, table
         )
         estimate.details = details
-        estimate.description = estimate.description.as_part_of(problem.description)
-        estimate.warnings += caveats(problem, self._is_biased_by_many)
+        estimate.description = estimate.description.as_part_of(equation.description)
+        estimate.warnings += caveats(equation, self._is_biased_by_many)
         return estimate
 
     def _scores(self, sets: _NestedSets | _ListedSets) -> Array:
         """Each set's approximate mean squared error, in standard form."""
-        start = sets.union if self.preliminary == "union" else sets.problem(int(sets.cv.argmin()))
+        start = sets.union if self.preliminary == "union" else sets.equation(int(sets.cv.argmin()))
         n, K, tail = start.form.n, sets.sizes, start.form.unexplained
         a = (
             self._k_class_estimator("2sls" if self.family == "b2sls" else self.family)

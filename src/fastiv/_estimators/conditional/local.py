@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import BASIS, CONDITIONING, EQUAL_ROWS, INSTRUMENTS, Needs
 from fastiv._errors import (
     ConvergenceWarning,
@@ -44,8 +44,8 @@ class Conditional(WindowOptions):
     def _for_simulation(self) -> Estimator:
         return replace(self, test=bool(self.test), progress=False)
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        return self._estimate_moments(moments_of(problem), cov, small)
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
+        return self._estimate_moments(moments_of(equation), cov, small)
 
     def _local_fit(self, moments: Moments) -> AtBandwidth:
         return Fitter(self, moments).fit()

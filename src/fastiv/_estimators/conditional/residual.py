@@ -37,7 +37,7 @@ class Residual:
         for _ in range(20):
             kept = np.abs(e) < _OUTLYING * typical
             origin = origin - axes @ np.linalg.lstsq(R[:, kept].T, e[kept])[0]
-            e = moments.problem.user_residuals(origin)[self.layout.order]
+            e = moments.equation.user_residuals(origin)[self.layout.order]
             before, typical = typical, np.median(np.abs(e))
             if not 0 < typical < before / 2:
                 break

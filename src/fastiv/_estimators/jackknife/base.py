@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from fastiv._equation.batch import AnyRows
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INDEPENDENCE, Needs
 from fastiv._errors import (
     DependenceWarning,
@@ -40,8 +40,8 @@ class Jackknife(ClosedForm[JackknifeDetails]):
     def _needs(self) -> Needs:
         return (*super()._needs, INDEPENDENCE) if self._fitter() is self else super()._needs
 
-    def _is_partial(self, problem: Problem) -> bool:
-        return bool(problem.sample.source.effects if self.partial is None else self.partial)
+    def _is_partial(self, equation: Equation) -> bool:
+        return bool(equation.sample.source.effects if self.partial is None else self.partial)
 
     def _as_fitted(self, details: Details) -> Estimator:
         assert isinstance(details, JackknifeDetails)
@@ -57,13 +57,14 @@ class Jackknife(ClosedForm[JackknifeDetails]):
         """The estimator that solves the equation that the options ask for."""
         return self
 
-    def _warnings(self, problem: Problem, biased_by_controls: bool) -> list[Warning]:
-        """The warnings of dependent rows and of many controls that apply to this problem."""
+    def _warnings(self, equation: Equation, biased_by_controls: bool) -> list[Warning]:
+        """The warnings of dependent rows and of many controls that apply to this equation."""
         found: list[Warning] = []
-        if not INDEPENDENCE.is_met(problem):
+        if not INDEPENDENCE.is_met(equation):
             remedy = f" With one-way clusters, use {self._by_cluster_name}(leave_out='cluster')."
-            is_refused = not obstacle(problem) and (
-                refusal(problem) or len(plainly_nested(problem)) > problem.form.k - problem.form.g
+            is_refused = not obstacle(equation) and (
+                refusal(equation)
+                or len(plainly_nested(equation)) > equation.form.k - equation.form.g
             )
             found.append(
                 DependenceWarning(
@@ -73,7 +74,7 @@ class Jackknife(ClosedForm[JackknifeDetails]):
                     * (not is_refused)
                 )
             )
-        form = problem.form
+        form = equation.form
         if biased_by_controls and form.rank_w > max(10, form.k / 4):
             found.append(
                 ManyControlsWarning(
@@ -112,8 +113,8 @@ class RowOrCluster(Jackknife):
             return self
         return replace(self._by_cluster(), measures_strength=False)
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        return ClosedForm._estimate(self._fitter(), problem, cov, small)
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
+        return ClosedForm._estimate(self._fitter(), equation, cov, small)
 
 
 def is_crowded(controls: int, rows: int) -> bool:
@@ -123,10 +124,10 @@ def is_crowded(controls: int, rows: int) -> bool:
 
 def affordable_columns(solution: Solution[JackknifeDetails], mix: Array) -> Array:
     """The columns of ``mix`` that get a pair sum. The solution notes any that are left out."""
-    if affords_controls(solution.problem):
+    if affords_controls(solution.equation):
         return mix
     solution.notes = (CONTROLS_LEFT_OUT,)
-    return mix[:, solution.problem.form.l :]
+    return mix[:, solution.equation.form.l :]
 
 
 def add_pair_sum(sigma: Array, pair_sum: Array) -> Array:

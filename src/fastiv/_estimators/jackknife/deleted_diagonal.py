@@ -21,7 +21,7 @@ from fastiv._algebra import linalg
 from fastiv._algebra.space.projection import Onto, PairSum
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
-from fastiv._equation.equation import HIGH_LEVERAGE, Problem
+from fastiv._equation.equation import HIGH_LEVERAGE, Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import (
     IdentificationError,
@@ -68,18 +68,18 @@ class DeletedDiagonal(RowOrCluster):
         partial = bool(self.partial)
         return lambda batch: DeletedDiagonalBatch(batch, self._alpha, partial, self._has_root)
 
-    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
-        partial = self._is_partial(problem)
-        if not partial and problem.form.absorbed:
+    def _solve(self, equation: Equation) -> Solution[JackknifeDetails]:
+        partial = self._is_partial(equation)
+        if not partial and equation.form.absorbed:
             raise InputError(
                 f"The full {self._title} needs the effects as regressors. Leave partial at its "
                 "default, or write the effects as controls with C()."
             )
-        UJU, own_fits = problem.shared(
-            ("U'JU", partial), lambda: _jackknife_moments(problem, partial)
+        UJU, own_fits = equation.shared(
+            ("U'JU", partial), lambda: _jackknife_moments(equation, partial)
         )
-        _require_pairs(problem, own_fits)
-        alpha = float(self._alpha(UJU, problem.form.n))
+        _require_pairs(equation, own_fits)
+        alpha = float(self._alpha(UJU, equation.form.n))
 
         def instruments(rows: StandardRows) -> Columns:
             removed = (rows.ht if partial else rows.h) + alpha
@@ -87,11 +87,11 @@ class DeletedDiagonal(RowOrCluster):
             return (rows.Qw if partial else rows.Qw.scaled(1 - removed)).beside(dense)
 
         FU = (UJU - alpha * linalg.identity(len(UJU)))[:-1]
-        is_short = own_fits and not partial and _loses_a_control(FU, problem.form.l)
-        if is_short and (rest := problem.without_leverage_one()) is not problem:
+        is_short = own_fits and not partial and _loses_a_control(FU, equation.form.l)
+        if is_short and (rest := equation.without_leverage_one()) is not equation:
             return self._solve(rest)
-        warnings = self._warnings(problem, not (partial or self._has_root))
-        form = problem.form
+        warnings = self._warnings(equation, not (partial or self._has_root))
+        form = equation.form
         if self._has_root and not partial and is_crowded(form.l, form.n):
             warnings.append(
                 ManyControlsWarning(
@@ -99,7 +99,7 @@ class DeletedDiagonal(RowOrCluster):
                     "under-covers. Use partial=True."
                 )
             )
-        return Solution.of(problem, FU, instruments, JackknifeDetails(partial, alpha), warnings)
+        return Solution.of(equation, FU, instruments, JackknifeDetails(partial, alpha), warnings)
 
     def _covariance(self, solution: Solution[JackknifeDetails], cov: str) -> Array:
         if cov != "many":
@@ -109,16 +109,16 @@ class DeletedDiagonal(RowOrCluster):
         return (_many_partial if solution.details.partial else _many_full)(solution, B)
 
 
-def _jackknife_moments(problem: Problem, partial: bool) -> tuple[Array, int]:
+def _jackknife_moments(equation: Equation, partial: bool) -> tuple[Array, int]:
     """U'J U, where J is the projection without its diagonal, and how many leverages are high."""
-    form = problem.form
+    form = equation.form
 
     def sums(rows: StandardRows) -> tuple[Array, int]:
         h = rows.ht if partial else rows.h
         diagonal = weighted_gram(rows.Y, h) if partial else rows.U.gram(h)
         return diagonal, int(np.count_nonzero(h > HIGH_LEVERAGE))
 
-    diagonal, own_fits = problem.total(sums)
+    diagonal, own_fits = equation.total(sums)
     return (form.A if partial else linalg.after_identity(form.l, form.A)) - diagonal, own_fits
 
 
@@ -128,7 +128,7 @@ def _many_full(solution: Solution[JackknifeDetails], B: Array) -> Array:
     It is the sandwich of sum (J Rb)_i (J Rb)_i' e_i^2 and the pair sum of Rb e, with Rb = U B. The
     bread is applied inside the pair sum, so that each coefficient needs one column of it.
     """
-    problem, a, mix = solution.problem, solution.a, B.dot(solution.bread.T)
+    equation, a, mix = solution.equation, solution.a, B.dot(solution.bread.T)
     wanted = affordable_columns(solution, mix)
 
     def sums(rows: StandardRows) -> tuple[Array, PairSum]:
@@ -138,7 +138,7 @@ def _many_full(solution: Solution[JackknifeDetails], B: Array) -> Array:
             rows.U.scaled(e), wanted
         )
 
-    own, pair_sum = problem.total(sums)
+    own, pair_sum = equation.total(sums)
     return add_pair_sum(mix.T.dot(own).dot(mix), pair_sum.value())
 
 
@@ -153,7 +153,7 @@ def _many_partial(solution: Solution[JackknifeDetails], B: Array) -> Array:
         pair_sum = pair_sum_of(rows, scale_rows(rows.Y @ B, e), Onto.INSTRUMENTS)
         return rows.Qw.beside(JY @ B).gram(scale_rows(e**2, rows.shares)), pair_sum
 
-    own, pair_sum = solution.problem.total(sums)
+    own, pair_sum = solution.equation.total(sums)
     return solution.sandwich(add_pair_sum(own, pair_sum.value()))
 
 
@@ -163,12 +163,12 @@ def fuller_root(root: float | Array, share: float | Array) -> float | Array:
     return (root - shrink) / (1 - shrink)
 
 
-def _require_pairs(problem: Problem, own_fits: int) -> None:
+def _require_pairs(equation: Equation, own_fits: int) -> None:
     """Refuse a model in which J links no rows by their instruments, so that alpha alone is left."""
-    form = problem.form
-    if own_fits > form.k - form.g and problem.projection.has_cheap_leverages:
+    form = equation.form
+    if own_fits > form.k - form.g and equation.projection.has_cheap_leverages:
         try:
-            problem.without_leverage_one().checked()
+            equation.without_leverage_one().checked()
         except IdentificationError:
             raise IdentificationError(NO_DENOMINATOR) from None
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import InputError, ManyControlsWarning, VarianceWarning
 from fastiv._estimators.closed_form import ClosedForm, Solution
@@ -24,15 +24,15 @@ class _ClusterSolution(Solution[JackknifeDetails]):
     """A solution in which what single clusters fit by themselves counts among the controls."""
 
     def scores(self, rows: StandardRows) -> Columns:
-        F = self.instruments(rows).dense[:, -self.problem.form.g :]
-        return self.scores_of(F, leave_out(self.problem).Y @ self.a)
+        F = self.instruments(rows).dense[:, -self.equation.form.g :]
+        return self.scores_of(F, leave_out(self.equation).Y @ self.a)
 
     def scores_of(self, F: Array, e: Array) -> Columns:
         """The scores for instruments F and residuals e, after those of the controls.
 
         The controls' coefficients are fitted without what clusters fit by themselves.
         """
-        rows, shared = self.problem.rows, leave_out(self.problem)
+        rows, shared = self.equation.rows, leave_out(self.equation)
         on_controls = e + (rows.Y - shared.Y) @ self.a if shared.lost else e
         return rows.Qw.scaled(on_controls).beside(scale_rows(F, e))
 
@@ -61,21 +61,21 @@ class LeaveClusterOut(ClosedForm[JackknifeDetails]):
     def _follows_model(self, cov: str) -> bool:
         return cov in ("many", "hte")
 
-    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
-        if problem.dependence.kind == "robust":
+    def _solve(self, equation: Equation) -> Solution[JackknifeDetails]:
+        if equation.dependence.kind == "robust":
             raise InputError(
                 "leave_out='cluster' needs a model built with clusters=. For independent rows, "
                 "leave it at 'row'."
             )
-        shared, alpha = leave_out(problem), 0.0
+        shared, alpha = leave_out(equation), 0.0
         Y = shared.Y
         F = shared.unbiased_instruments if self.form is Variant.UNBIASED else shared.GY(self.form)
         if self.root is not None:
             whiten = linalg.triangular_inverse(linalg.triangle(Y)) if shared.lost else None
             YJY = F.T @ Y if whiten is None else linalg.congruence(whiten.T, F.T @ Y)
-            alpha = float(self.root(YJY, shared.problem.form.n))
+            alpha = float(self.root(YJY, shared.equation.form.n))
             F = F - alpha * Y
-        F, warnings = F[:, : problem.form.g], shared.warnings
+        F, warnings = F[:, : equation.form.g], shared.warnings
         if self.form is not Variant.UNBIASED and shared.shift > NOTICEABLE:
             warnings.append(
                 ManyControlsWarning(
@@ -86,7 +86,7 @@ class LeaveClusterOut(ClosedForm[JackknifeDetails]):
         count = shared.clusters.count
         details = JackknifeDetails(True, alpha, "cluster", count, shared.lost, shared.shift)
         solution = _ClusterSolution.of(
-            shared.problem, F.T @ Y, lambda rows: rows.Qw.beside(F), details, warnings
+            shared.equation, F.T @ Y, lambda rows: rows.Qw.beside(F), details, warnings
         )
         solution.is_weak = is_too_weak(shared) if self.measures_strength else None
         return solution
@@ -97,7 +97,7 @@ class LeaveClusterOut(ClosedForm[JackknifeDetails]):
         if not self._follows_model(cov):
             return super()._scaled_covariance(solution, cov, kind, small)
         assert isinstance(solution, _ClusterSolution)
-        shared, a, g = leave_out(solution.problem), solution.a, solution.problem.form.g
+        shared, a, g = leave_out(solution.equation), solution.a, solution.equation.form.g
         F, regressors = self._for_variance(shared, a)
         scores = solution.scores_of(F, shared.adjusted(small) @ a)
         if cov == "hte":

@@ -19,7 +19,7 @@ from fastiv._algebra.space.projection import Onto, PairSum
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.batch import AnyRows
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import ManyControlsWarning
 from fastiv._estimators.closed_form import BatchSolver, Solution
@@ -53,7 +53,7 @@ class LeaveOneOut(Jackknife):
         )
 
     def _instruments(
-        self, problem: Problem, partial: bool, off_controls: bool
+        self, equation: Equation, partial: bool, off_controls: bool
     ) -> Callable[[StandardRows], Columns]:
         """The function that gives a block's instruments, with the controls in front.
 
@@ -65,7 +65,7 @@ class LeaveOneOut(Jackknife):
 
         if not off_controls:
             return lambda rows: rows.Qw.beside(F(rows))
-        on_controls = problem.projected(F, Onto.CONTROLS)
+        on_controls = equation.projected(F, Onto.CONTROLS)
         return lambda rows: rows.Qw.beside(F(rows) - on_controls(rows))
 
 
@@ -124,16 +124,16 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1", batched=True):
             rows.Y[..., :-1] - rows.V[..., :-1] / (1 - (rows.ht if partial else rows.h))[..., None]
         )
 
-    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
-        problem = problem.without_leverage_one()
-        partial = self._is_partial(problem)
+    def _solve(self, equation: Equation) -> Solution[JackknifeDetails]:
+        equation = equation.without_leverage_one()
+        partial = self._is_partial(equation)
         return Solution.of(
-            problem,
-            problem.total(lambda rows: self._first_stage(rows, partial).T @ rows.Y),
+            equation,
+            equation.total(lambda rows: self._first_stage(rows, partial).T @ rows.Y),
             # With the controls among the instruments, only F's part beyond them matters for b.
-            self._instruments(problem, partial, off_controls=not partial),
+            self._instruments(equation, partial, off_controls=not partial),
             JackknifeDetails(partial),
-            self._warnings(problem, biased_by_controls=not partial),
+            self._warnings(equation, biased_by_controls=not partial),
         )
 
     def _covariance(self, solution: Solution[JackknifeDetails], cov: str) -> Array:
@@ -142,7 +142,7 @@ class JIVE1(LeaveOneOut, RowOrCluster, title="JIVE1", batched=True):
         pair_sum = (_partial_jive1_pair_sum if solution.details.partial else _full_jive1_pair_sum)(
             solution
         )
-        own = meat(solution.problem, solution.scores, "robust")
+        own = meat(solution.equation, solution.scores, "robust")
         return solution.sandwich(add_pair_sum(own, pair_sum))
 
 
@@ -152,7 +152,7 @@ def _partial_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
     def values(rows: StandardRows) -> Array:
         return scale_rows(rows.Y[:, :-1], rows.residuals(solution.a) / (1 - rows.ht))
 
-    return solution.problem.total(
+    return solution.equation.total(
         lambda rows: pair_sum_of(rows, values(rows), Onto.INSTRUMENTS)
     ).value()
 
@@ -162,7 +162,7 @@ def _full_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
 
     Its R is the one that goes with instruments orthogonal to the controls.
     """
-    problem, form = solution.problem, solution.problem.form
+    equation, form = solution.equation, solution.equation.form
     wanted = affordable_columns(solution, np.eye(form.l + form.g))
 
     def sums(rows: StandardRows) -> PairSum:
@@ -172,7 +172,7 @@ def _full_jive1_pair_sum(solution: Solution[JackknifeDetails]) -> Array:
         scores = R.scaled(rows.residuals(solution.a) / (1 - rows.h))
         return rows.projection.wide_pair_sum(scores, wanted)
 
-    return problem.total(sums).value()
+    return equation.total(sums).value()
 
 
 @dataclass(frozen=True)
@@ -182,22 +182,22 @@ class UnbiasedJackknife(LeaveOneOut):
     X and y keep their levels. The partial version takes the controls out of F instead.
     """
 
-    def _solve(self, problem: Problem) -> Solution[JackknifeDetails]:
-        problem = problem.without_leverage_one()
-        partial = self._is_partial(problem)
+    def _solve(self, equation: Equation) -> Solution[JackknifeDetails]:
+        equation = equation.without_leverage_one()
+        partial = self._is_partial(equation)
 
         def moments(rows: StandardRows) -> tuple[Array, Array, Array]:
             F = self._first_stage(rows, partial)
             FY = F.T @ rows.Y  # (g, g + 1)
             return FY if partial else F.T @ rows.Y_with_levels, FY, F.T @ F
 
-        FU, FY, FF = problem.total(moments)
+        FU, FY, FF = equation.total(moments)
         solution = Solution.of(
-            problem,
+            equation,
             FU,
-            self._instruments(problem, partial, off_controls=partial),
+            self._instruments(equation, partial, off_controls=partial),
             JackknifeDetails(partial),
-            self._warnings(problem, biased_by_controls=False),
+            self._warnings(equation, biased_by_controls=False),
         )
         if self.partial is None and not partial:
             solution.warnings += self._origin_warnings(solution, FY, FF)
@@ -208,7 +208,7 @@ class UnbiasedJackknife(LeaveOneOut):
     ) -> list[Warning]:
         """A warning if the full version is over half a standard error from the partial one."""
         a, bread = linalg.null_direction(FY)
-        form, gap = full.problem.form, (full.a - a)[:-1]
+        form, gap = full.equation.form, (full.a - a)[:-1]
         # The squared gap in classical standard errors, by the smaller of the two versions'.
         moved = np.array([linalg.solve(each, gap) for each in (bread, full.bread)])
         if np.vecdot(moved, linalg.solve(FF, moved.T).T).max() * form.n <= 0.25 * a.dot(a):
@@ -287,9 +287,9 @@ class UJIVE(UnbiasedJackknife, RowOrCluster, title="UJIVE", batched=True):
         if cov == "hte":
             return solution.sandwich(_heterogeneous_effects(solution))
         if cov == "many":
-            own = meat(solution.problem, solution.scores, "robust")
+            own = meat(solution.equation, solution.scores, "robust")
             return solution.sandwich(
-                add_pair_sum(own, _ujive_pair_sum(solution.problem, solution.a))
+                add_pair_sum(own, _ujive_pair_sum(solution.equation, solution.a))
             )
         return super()._covariance(solution, cov)
 
@@ -299,14 +299,14 @@ def _heterogeneous_effects(solution: Solution[JackknifeDetails]) -> Array:
 
     It is the robust sum for the scores F_i e_i + V_i (G'r)_i, where G'r = Pt r - M (u r).
     """
-    problem, a = solution.problem, solution.a
+    equation, a = solution.equation, solution.a
 
     def ur(rows: StandardRows) -> Array:
         return leverage_ratio(rows) * (
             (rows.Y if solution.details.partial else rows.Y_with_levels) @ a
         )
 
-    projected = problem.projected(ur, Onto.BOTH)
+    projected = equation.projected(ur, Onto.BOTH)
 
     def scores(rows: StandardRows) -> Columns:
         own, V = solution.scores(rows), rows.V[:, :-1]
@@ -314,21 +314,21 @@ def _heterogeneous_effects(solution: Solution[JackknifeDetails]) -> Array:
         own.dense[:, -V.shape[1] :] += scale_rows(V, Gr)
         return own
 
-    return meat(problem, scores, "robust")
+    return meat(equation, scores, "robust")
 
 
-def _ujive_pair_sum(problem: Problem, a: Array) -> Array:
+def _ujive_pair_sum(equation: Equation, a: Array) -> Array:
     """The pair term of UJIVE's covariance: the sum over i != j of G_ij G_ji s_i s_j'.
 
     Here s = X e and G_ij = (1 + u_i) Pt_ij + u_i PW_ij.
     """
-    g = problem.form.g
+    g = equation.form.g
 
     def values(rows: StandardRows) -> Array:
         s, u = scale_rows(rows.Y[:, :-1], rows.residuals(a)), leverage_ratio(rows)
         return np.hstack([scale_rows(s, 1 + u), scale_rows(s, u)])
 
-    sums = problem.total(lambda rows: rows.projection.pair_sums(values(rows), *Onto))
+    sums = equation.total(lambda rows: rows.projection.pair_sums(values(rows), *Onto))
     ww, tt, whole = (each.value() for each in sums)
     tw = (whole - tt - ww) / 2
     return tt[:g, :g] + tw[:g, g:] + tw[g:, :g] + ww[g:, g:]

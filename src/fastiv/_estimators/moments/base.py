@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.needs import BASIS, INSTRUMENTS, Needs
 from fastiv._errors import (
     ConvergenceWarning,
@@ -40,9 +40,9 @@ def searching(moment_count: int) -> Iterator[None]:
         yield
 
 
-def moments_of(problem: Problem) -> Moments:
+def moments_of(equation: Equation) -> Moments:
     """A linear model's moment conditions, which all its moment estimators share."""
-    return problem.shared("moments", lambda: LinearMoments.of(problem))
+    return equation.shared("moments", lambda: LinearMoments.of(equation))
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class MomentEstimator(Estimator):
         """The criterion that the estimator, or its parent, minimises."""
         return self._search.objective(moments)
 
-    def _estimate(self, problem: Problem, cov: str | None, small: bool | None) -> Estimate:
-        return self._estimate_moments(moments_of(problem), cov, small)
+    def _estimate(self, equation: Equation, cov: str | None, small: bool | None) -> Estimate:
+        return self._estimate_moments(moments_of(equation), cov, small)
 
     @property
     def _minimises_j(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
 from fastiv._equation.description import Description
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import IdentificationError, InputError
 from fastiv._estimators.moments.first_weight import UserMoments
@@ -91,7 +91,7 @@ class Moments(ABC):
     description: Description
     to_user: Array  # (K, K + 1): maps [-theta, 1] to the user's coefficients
     is_linear: bool
-    problem: Problem | None = None  # of a linear model
+    equation: Equation | None = None  # of a linear model
     has_instruments = True  # or are the moments general?
     cautions: Sequence[Warning] = ()  # about moments that were dropped
     residual_unit: float  # what a residual of one is in the user's units

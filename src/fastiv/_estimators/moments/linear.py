@@ -8,7 +8,7 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_form import least_squares_direction
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, RowsAtPoint
@@ -46,15 +46,15 @@ class LinearMoments(Moments):
     """The moment conditions of a linear model, whose Jacobian m is constant."""
 
     is_linear = True
-    problem: Problem
+    equation: Equation
 
-    def __init__(self, problem: Problem) -> None:
-        problem = problem.dense
-        form = problem.form
-        self.problem, self.form = problem, form
-        self.whole = problem  # with any instruments that were dropped
+    def __init__(self, equation: Equation) -> None:
+        equation = equation.with_basis
+        form = equation.form
+        self.equation, self.form = equation, form
+        self.whole = equation  # with any instruments that were dropped
         self.M, self.K = form.k + form.l, form.g + form.l
-        self.dependence, self.description = problem.dependence, problem.description
+        self.dependence, self.description = equation.dependence, equation.description
         self.to_user, self.residual_unit = form.to_user, form.scale.item(-1)
         self.m = np.zeros((self.M, self.K + 1))
         self.m[: form.l, : form.l] = linalg.identity(form.l)
@@ -73,18 +73,18 @@ class LinearMoments(Moments):
         return is_crowded(self.M, self.K, self.dependence)
 
     @classmethod
-    def of(cls, problem: Problem) -> LinearMoments:
+    def of(cls, equation: Equation) -> LinearMoments:
         """The moment conditions of a model, without instruments that live in one cluster."""
-        left = usable(problem)
+        left = usable(equation)
         moments = cls(left.required())
         if left.note:
-            moments.description = moments.description.as_part_of(problem.description)
-            moments.cautions, moments.whole = left.warnings, problem
+            moments.description = moments.description.as_part_of(equation.description)
+            moments.cautions, moments.whole = left.warnings, equation
         return moments
 
     @property
     def cache(self) -> Shared:
-        return self.problem
+        return self.equation
 
     def _instruments(self, rows: StandardRows) -> Columns:
         Q = rows.basis.Q
@@ -100,7 +100,7 @@ class LinearMoments(Moments):
             found.copies, found.shares = rows.copies, rows.shares
             return found
 
-        return RowsAtPoint(self.dependence, self.problem.mapped(moments))
+        return RowsAtPoint(self.dependence, self.equation.mapped(moments))
 
     def jacobian(self, a: Array) -> Array:
         return self.m
@@ -123,34 +123,35 @@ class LinearMoments(Moments):
     def _omega_blocks(self, center: bool) -> Array:
         """The blocks S for which Omega(a) is the sum of a_i a_j S[i, j]."""
         columns = self._instruments, lambda rows: rows.U.array(), self.K + 1
-        return self.problem.shared(
-            ("S", center), lambda: omega_blocks(self.problem, *columns, center, self._is_small)
+        return self.equation.shared(
+            ("S", center), lambda: omega_blocks(self.equation, *columns, center, self._is_small)
         )
 
     def _omega_blocks_of_Y(self, center: bool) -> Array:
         """The blocks that give Omega when the controls are at their least-squares values."""
         columns = lambda rows: rows.basis.Q, lambda rows: rows.Y, self.form.g + 1
-        return self.problem.shared(
-            ("S of Y", center), lambda: omega_blocks(self.problem, *columns, center, self._is_small)
+        return self.equation.shared(
+            ("S of Y", center),
+            lambda: omega_blocks(self.equation, *columns, center, self._is_small),
         )
 
     def as_written(self) -> UserMoments:
-        problem, names = self.problem, self.problem.sample.names
+        equation, names = self.equation, self.equation.sample.names
 
         def coordinates(rows: StandardRows) -> Array:
             block = rows.block
             own = block.columns.select(np.arange(block.hidden, block.columns.shape[1]))
             return coordinates_on(rows.basis.Q, own, block.root_weights)
 
-        found = problem.shared("user's moments", lambda: problem.total(coordinates))
+        found = equation.shared("user's moments", lambda: equation.total(coordinates))
         written, count = self.whole.sample.names.instruments, len(names.controls)
         used = np.flatnonzero([True] * count + np.isin(written, names.instruments).tolist())
         padded = np.zeros((len(found), count + len(written)))  # a dropped moment is zero
         padded[:, used] = found * self.residual_unit
-        return UserMoments(padded, used[problem.kept_columns], (*names.controls, *written))
+        return UserMoments(padded, used[equation.kept_columns], (*names.controls, *written))
 
     def user_multipliers(self, lam: Array) -> Array:
-        projection = self.problem.space.basis
+        projection = self.equation.space.basis
         return projection.user_coefficients(lam) / self.residual_unit
 
     def first_step(self, root: Array | None) -> tuple[Array, bool]:
@@ -187,7 +188,7 @@ class LinearMoments(Moments):
     def rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         if self._keeps_blocks or self.M > TRUSTED_SHARE * self.dependence.effective_rows:
             return None
-        return self.problem.shared(("rough minima", center), lambda: self._rough_minima(center))
+        return self.equation.shared(("rough minima", center), lambda: self._rough_minima(center))
 
     def _rough_minima(self, center: bool) -> list[tuple[Array, float]] | None:
         """The local minima of the partialled criterion, or None if a search failed."""
@@ -221,14 +222,14 @@ class LinearMoments(Moments):
             is_settled = self.M < DOUBTFUL_SHARE * self.dependence.effective_rows
             return Explored(nowhere, nowhere, np.empty(0), is_settled)
         S, starts = self._omega_blocks(center), scattered_starts(self.M, self.K, self.dependence)
-        return self.problem.shared(
+        return self.equation.shared(
             ("explored", center), lambda: Explored(starts, *explore(S, self._transposed, starts))
         )
 
     def explored_along(self, center: bool, a: Array, free: Array) -> Explored | None:
         if not (self._is_crowded and self._keeps_blocks):
             return None
-        # The directions in the span of these columns are a smaller problem of the same kind.
+        # The directions in the span of these columns are a smaller equation of the same kind.
         basis = np.column_stack([free, a / np.linalg.norm(a)])
         S = np.einsum("ijrc,ia,jb->abrc", self._omega_blocks(center), basis, basis, optimize=True)
         starts = scattered_starts(self.M, free.shape[1], self.dependence)
@@ -246,7 +247,7 @@ class LinearMoments(Moments):
         return lambda a: ratio * linalg.identity(self.K + 1)[:-1]
 
     def residual(self, a: Array) -> tuple[Array, Callable[[], Array]]:
-        U = self.problem.rows.U
+        U = self.equation.rows.U
         return U.times(a), U.array
 
     def conditioning(self, discrete: Sequence[str]) -> Conditioning:
@@ -254,7 +255,7 @@ class LinearMoments(Moments):
         return conditioning(variables, self.description.dropped_columns, discrete)
 
     def with_instruments(self, pieces: Sequence[NamedColumns]) -> Moments:
-        moments = LinearMoments.of(Problem(replace_instruments(self.whole.sample, pieces)))
+        moments = LinearMoments.of(Equation(replace_instruments(self.whole.sample, pieces)))
         moments.description = moments.description.as_part_of(self.whole.description)
         return moments
 

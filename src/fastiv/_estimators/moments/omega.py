@@ -6,14 +6,14 @@ import numpy as np
 
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._estimators.moments.conditions import RowsAtPoint
 from fastiv._types import Array
 
 
 def omega_blocks(
-    problem: Problem,
+    equation: Equation,
     Z: Callable[[StandardRows], Columns],
     U: Callable[[StandardRows], Array],
     count: int,
@@ -24,7 +24,7 @@ def omega_blocks(
 
     Z is (n, M) and U is (n, count). With ``at_once``, all their products are held together.
     """
-    source = RowsAtPoint(problem.dependence, problem.total)
+    source = RowsAtPoint(equation.dependence, equation.total)
     if at_once:
 
         def products(rows: StandardRows) -> Columns:
@@ -34,8 +34,8 @@ def omega_blocks(
         flat = source.meat(center, products)
         return flat.reshape(count, len(flat) // count, count, -1).transpose(0, 2, 1, 3).copy()
 
-    if problem.dependence.kind == "robust" and not center:
-        return problem.total(lambda rows: _symmetric_blocks(Z(rows), U(rows), rows.shares))
+    if equation.dependence.kind == "robust" and not center:
+        return equation.total(lambda rows: _symmetric_blocks(Z(rows), U(rows), rows.shares))
 
     def scores(i: int) -> Callable[[StandardRows], Columns]:
         return lambda rows: Z(rows).scaled(U(rows)[:, i])

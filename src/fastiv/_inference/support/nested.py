@@ -18,7 +18,7 @@ from fastiv._algebra import linalg
 from fastiv._algebra.space.block import Block
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.ways import ways_of
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
 from fastiv._inference.robust_wald import Residual, cluster_totals
 from fastiv._inference.support import blocks
@@ -32,102 +32,102 @@ _QUIET = 20  # times less noise in the clusters' totals than in independent rows
 class Usable(NamedTuple):
     """A model without the instruments that live in one cluster."""
 
-    problem: Problem | None  # None if too few instruments are left
+    equation: Equation | None  # None if too few instruments are left
     note: str = ""  # what was lost, if anything
 
     @property
     def warnings(self) -> list[Warning]:
         """The warning that some instruments were dropped, if others are left."""
-        return [CollinearityWarning(self.note)] if self.note and self.problem else []
+        return [CollinearityWarning(self.note)] if self.note and self.equation else []
 
-    def required(self) -> Problem:
-        """The problem, or an `IdentificationError` with the reason why there is none."""
-        if self.problem is None:
+    def required(self) -> Equation:
+        """The equation, or an `IdentificationError` with the reason why there is none."""
+        if self.equation is None:
             raise IdentificationError(self.note)
-        return self.problem
+        return self.equation
 
 
-def usable(problem: Problem) -> Usable:
+def usable(equation: Equation) -> Usable:
     """The model with the instruments that its clusters can support."""
-    if problem.dependence.totals == math.inf or not len(lost := _lost(problem)):
-        return Usable(problem)
-    return problem.shared("usable", lambda: _without(problem, lost))
+    if equation.dependence.totals == math.inf or not len(lost := _lost(equation)):
+        return Usable(equation)
+    return equation.shared("usable", lambda: _without(equation, lost))
 
 
-def none_left(problem: Problem, lost: int) -> str:
+def none_left(equation: Equation, lost: int) -> str:
     """The reason to refuse a model that has lost so many instruments, and too many."""
     return (
-        f"Of the {problem.form.k:,} instruments, {lost:,} are {nesting(problem)}. Their totals say "
+        f"Of the {equation.form.k:,} instruments, {lost:,} are {nesting(equation)}. Their totals say "
         "nothing of such an instrument's noise, and too little is left to identify "
-        f"{listing(problem.sample.names.variables[:-1])}. {remedy(problem)}"
+        f"{listing(equation.sample.names.variables[:-1])}. {remedy(equation)}"
     )
 
 
-def nesting(problem: Problem) -> str:
+def nesting(equation: Equation) -> str:
     """The words for the fault."""
-    if problem.dependence.kind == "hac":
+    if equation.dependence.kind == "hac":
         return "nested in single periods"
     return "nested in single clusters, as judge dummies are when clustering by judge"
 
 
-def remedy(problem: Problem) -> str:
+def remedy(equation: Equation) -> str:
     """The sentence that says what does hold."""
-    if problem.dependence.kind == "hac":
+    if equation.dependence.kind == "hac":
         return "Cluster by unit instead, if the units are independent."
     return "Cluster where cases were assigned, or not at all if they were assigned one by one."
 
 
-def has_suspects(problem: Problem) -> bool:
+def has_suspects(equation: Equation) -> bool:
     """Whether some instrument, or a term's omitted base level, is zero outside one cluster.
 
     It is cheap, and needs no factorisation.
     """
-    is_nested, bases = _suspects(problem)
+    is_nested, bases = _suspects(equation)
     return bool(bases) or True in is_nested.tolist()
 
 
-def plainly_nested(problem: Problem) -> Indices:
+def plainly_nested(equation: Equation) -> Indices:
     """The positions of the independent instruments that are zero outside one cluster."""
-    kept = _kept_instruments(problem)
-    return kept[_suspects(problem)[0][kept]]
+    kept = _kept_instruments(equation)
+    return kept[_suspects(equation)[0][kept]]
 
 
-def lost_at_a_glance(problem: Problem) -> int:
+def lost_at_a_glance(equation: Equation) -> int:
     """How many instruments `usable` loses, or as many as is plain if that would slow a fit.
 
     It is at least one if a column or a base level is suspected, and all if too few are left.
     """
-    if problem.dependence.totals == math.inf or not _may_have_any(problem):
+    if equation.dependence.totals == math.inf or not _may_have_any(equation):
         return 0
-    plain = len(plainly_nested(problem))
-    if plain == problem.form.k or not problem.is_in_memory:
+    plain = len(plainly_nested(equation))
+    if plain == equation.form.k or not equation.is_in_memory:
         return max(plain, 1)
-    if is_quiet(problem) or blocks.are_quick(problem):
-        return len(_lost(problem)) if usable(problem).problem else problem.form.k
-    return max(plain, int(has_suspects(problem)))
+    if is_quiet(equation) or blocks.are_quick(equation):
+        return len(_lost(equation)) if usable(equation).equation else equation.form.k
+    return max(plain, int(has_suspects(equation)))
 
 
-def is_quiet(problem: Problem) -> bool:
+def is_quiet(equation: Equation) -> bool:
     """Whether the clusters' totals show next to none of the first stage's noise."""
-    return _quietness(problem)[0]
+    return _quietness(equation)[0]
 
 
-def _may_have_any(problem: Problem) -> bool:
-    return has_suspects(problem) or any(_quietness(problem))
+def _may_have_any(equation: Equation) -> bool:
+    return has_suspects(equation) or any(_quietness(equation))
 
 
-def _quietness(problem: Problem) -> tuple[bool, bool]:
+def _quietness(equation: Equation) -> tuple[bool, bool]:
     """Whether the totals lack noise for all the instruments, and for some mix of them.
 
     That betrays nested instruments however they are coded. Chunks are not read again for it.
     """
-    form = problem.form
+    form = equation.form
 
     def measure() -> tuple[bool, bool]:
         residual = Residual(form.regressor(form.first_noisy))
         usual, has_all, has_some = residual.squares(form) / form.df_first_stage, False, False
-        counts = problem.dependence.cluster_counts or (problem.dependence.periods,)
-        for (trace, sigma), count in zip(cluster_totals(problem, residual), counts, strict=False):
+        counts = equation.dependence.cluster_counts or (equation.dependence.periods,)
+        for (trace, sigma), count in zip(cluster_totals(equation, residual), counts, strict=False):
             has_all |= trace * _QUIET < form.k * usual
             if sigma is not None and count > form.k:
                 # Even noise of one size gives a least eigenvalue of about this share of it.
@@ -135,17 +135,23 @@ def _quietness(problem: Problem) -> tuple[bool, bool]:
                 has_some |= linalg.cholesky(sigma - least / 4 * linalg.identity(form.k)) is None
         return has_all, has_some
 
-    return problem.first_stage.shared("quiet", measure) if problem.is_in_memory else (False, False)
-
-
-def dummy_notes(problem: Problem) -> tuple[str, ...]:
-    """A note if some regressors of a plain regression in memory are zero outside one cluster."""
-    if problem.form.g or not problem.is_in_memory or len(examined(problem)) >= problem.form.l - 1:
-        return ()  # the effective number of clusters speaks for those that are examined
-    moments = problem.first_stage.shared(
-        "cluster moments", lambda: _cluster_moments(problem.sample.block, ())
+    return (
+        equation.first_stage.shared("quiet", measure) if equation.is_in_memory else (False, False)
     )
-    if not (count := int(_is_one_point(moments[problem.kept_columns], 0.0).sum())):
+
+
+def dummy_notes(equation: Equation) -> tuple[str, ...]:
+    """A note if some regressors of a plain regression in memory are zero outside one cluster."""
+    if (
+        equation.form.g
+        or not equation.is_in_memory
+        or len(examined(equation)) >= equation.form.l - 1
+    ):
+        return ()  # the effective number of clusters speaks for those that are examined
+    moments = equation.first_stage.shared(
+        "cluster moments", lambda: _cluster_moments(equation.sample.block, ())
+    )
+    if not (count := int(_is_one_point(moments[equation.kept_columns], 0.0).sum())):
         return ()
     return (
         f"{count:,} regressors are zero outside one cluster, so their own standard errors are not "
@@ -153,21 +159,21 @@ def dummy_notes(problem: Problem) -> tuple[str, ...]:
     )
 
 
-def expect_suspects(problem: Problem) -> None:
+def expect_suspects(equation: Equation) -> None:
     """Have the sums for `has_suspects` taken in a pass that is made anyway."""
-    problem.along("cluster moments", lambda rows: _cluster_moments(rows.block, ()))
+    equation.along("cluster moments", lambda rows: _cluster_moments(rows.block, ()))
 
 
-def _without(problem: Problem, lost: Indices) -> Usable:
-    form, names = problem.form, problem.sample.names.instruments
-    left = np.setdiff1d(_kept_instruments(problem), lost)
+def _without(equation: Equation, lost: Indices) -> Usable:
+    form, names = equation.form, equation.sample.names.instruments
+    left = np.setdiff1d(_kept_instruments(equation), lost)
     try:
         if len(left) < form.g:
             raise IdentificationError
-        rest = problem.with_instruments(left.tolist(), "usable space").checked()
+        rest = equation.with_instruments(left.tolist(), "usable space").checked()
     except IdentificationError:
-        return Usable(None, none_left(problem, len(lost)))
-    name = problem.dependence.totals_name
+        return Usable(None, none_left(equation, len(lost)))
+    name = equation.dependence.totals_name
     return Usable(
         rest,
         f"Of the {form.k:,} instruments, {len(lost):,} are nested in single {name}. What rests "
@@ -176,48 +182,48 @@ def _without(problem: Problem, lost: Indices) -> Usable:
     )
 
 
-def _kept_instruments(problem: Problem) -> Indices:
-    return problem.kept_columns[problem.form.l :] - len(problem.sample.names.controls)
+def _kept_instruments(equation: Equation) -> Indices:
+    return equation.kept_columns[equation.form.l :] - len(equation.sample.names.controls)
 
 
-def _lost(problem: Problem) -> Indices:
+def _lost(equation: Equation) -> Indices:
     """The positions of the last instruments, without which none lives in one cluster.
 
     If the clusters' blocks cannot be had, they are only those that plainly do.
     """
 
     def find() -> Indices:
-        kept, plain = _kept_instruments(problem), plainly_nested(problem)
-        if len(plain) < len(kept) and not problem.is_in_memory:
-            return kept if _are_all_nested(problem) else plain
-        if len(plain) == len(kept) or not _may_have_any(problem):
+        kept, plain = _kept_instruments(equation), plainly_nested(equation)
+        if len(plain) < len(kept) and not equation.is_in_memory:
+            return kept if _are_all_nested(equation) else plain
+        if len(plain) == len(kept) or not _may_have_any(equation):
             return plain
-        ways = range(len(problem.dependence.cluster_counts) or 1)
-        found = [blocks.cluster_blocks(problem, way) for way in ways]
+        ways = range(len(equation.dependence.cluster_counts) or 1)
+        found = [blocks.cluster_blocks(equation, way) for way in ways]
         own = [each.strays.T for each in found if each is not None]
         if len(own) < len(found):
             return plain
         directions = sparse.vstack(own, format="csr")
-        return kept[problem.rows.projection.instruments_spanned_with(directions)]
+        return kept[equation.rows.projection.instruments_spanned_with(directions)]
 
-    return problem.first_stage.shared("lost instruments", find)
+    return equation.first_stage.shared("lost instruments", find)
 
 
-def _are_all_nested(problem: Problem) -> bool:
+def _are_all_nested(equation: Equation) -> bool:
     """Whether the instruments add no rank to the clusters' totals of the controls' moments.
 
     Chunks have no blocks, but no absorbed effects either, so this is exact. It takes a pass.
     """
-    form, first = problem.form, len(problem.sample.names.controls)
-    if problem.sample.source.first(lambda block: _is_continuous(block, (), first)):
+    form, first = equation.form, len(equation.sample.names.controls)
+    if equation.sample.source.first(lambda block: _is_continuous(block, (), first)):
         return False
     residual = Residual(form.regressor(form.first_noisy))
-    totals = problem.total(
+    totals = equation.total(
         lambda rows: tuple(
             rows.basis.Q.scaled(residual(rows)).sums(w) for w in ways_of(rows.clusters)
         )
     )
-    for sums, count in zip(totals, problem.dependence.cluster_counts, strict=True):
+    for sums, count in zip(totals, equation.dependence.cluster_counts, strict=True):
         sigma, floor = sums.cross(sums), residual.floor(form) + 1e-12 * sums.sum_of_squares()
         whole, own = (
             (np.linalg.eigvalsh(s) > floor).sum() for s in (sigma, sigma[: form.l, : form.l])
@@ -227,19 +233,19 @@ def _are_all_nested(problem: Problem) -> bool:
     return False
 
 
-def _suspects(problem: Problem) -> tuple[Mask, int]:
+def _suspects(equation: Equation) -> tuple[Mask, int]:
     """Which instruments are zero outside one cluster, and how many terms' base levels are."""
 
     def find() -> tuple[Mask, int]:
-        names, source = problem.sample.names, problem.sample.source
+        names, source = equation.sample.names, equation.sample.source
         first = len(names.controls)
         is_known, periods = (
-            problem.first_stage.has_shared("cluster moments"),
-            problem.dependence.totalled(()),
+            equation.first_stage.has_shared("cluster moments"),
+            equation.dependence.totalled(()),
         )
         if not is_known and source.first(lambda block: _is_continuous(block, periods, first)):
             return np.zeros(len(names.instruments), dtype=bool), 0
-        moments = problem.first_stage.shared(
+        moments = equation.first_stage.shared(
             "cluster moments",
             lambda: source.reduce(functools.partial(_cluster_moments, periods=periods)),
         )
@@ -248,7 +254,7 @@ def _suspects(problem: Problem) -> tuple[Mask, int]:
         bases = ones - np.add.reduceat(own, starts)
         return _is_one_point(own, 0.0), int(_is_one_point(bases, 1e-14 * ones[0, 0]).sum())
 
-    return problem.first_stage.shared("suspect instruments", find)
+    return equation.first_stage.shared("suspect instruments", find)
 
 
 def _is_continuous(block: Block, periods: Sequence[Groups], first: int) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._inference.dependence import smooth
 from fastiv._inference.support.units import instrument_mixes, instrument_sources
 from fastiv._sample.dependence import Dependence
@@ -23,18 +23,18 @@ class Persistence(NamedTuple):
     lags: int  # about how many would take in most of it
 
 
-def persistence(problem: Problem, uses_instruments: bool) -> Persistence:
+def persistence(equation: Equation, uses_instruments: bool) -> Persistence:
     """Measure the autocorrelation of the scores of 2SLS, or else of OLS."""
 
     def measure() -> Persistence:
-        rows, form = problem.rows, problem.form
+        rows, form = equation.rows, equation.form
         e = rows.Y @ linalg.null_direction(form.A[:-1])[0] if uses_instruments else rows.Y[:, -1]
         F = instrument_sources(rows, uses_instruments).times(
-            instrument_mixes(problem, uses_instruments)
+            instrument_mixes(equation, uses_instruments)
         )
-        return _of_scores(F * e[:, None], problem.dependence)
+        return _of_scores(F * e[:, None], equation.dependence)
 
-    return problem.shared(("persistence", uses_instruments), measure)
+    return equation.shared(("persistence", uses_instruments), measure)
 
 
 def _of_scores(scores: Array, dependence: Dependence) -> Persistence:

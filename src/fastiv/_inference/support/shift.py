@@ -15,7 +15,7 @@ from fastiv._algebra.space.projection import Onto
 from fastiv._algebra.storage.gathered import GatheredMatrix
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._equation.equation import LEVERAGE_ONE, Problem
+from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._inference.support.blocks import cluster_blocks
 from fastiv._types import Array
@@ -24,57 +24,57 @@ NOTICEABLE = 0.1  # from here a method must allow for the shift
 LARGE = 0.5  # from here only UJIVE's score test does so well enough
 
 
-def row_shift(problem: Problem) -> float:
+def row_shift(equation: Equation) -> float:
     """The shift with rows for units, whatever the model's clusters."""
 
     def overlap(rows: StandardRows) -> float:
         return rows.count(rows.ht * _control_leverages(rows))
 
-    return problem.first_stage.shared(
-        "row shift", lambda: problem.total(overlap) / math.sqrt(2 * problem.form.k)
+    return equation.first_stage.shared(
+        "row shift", lambda: equation.total(overlap) / math.sqrt(2 * equation.form.k)
     )
 
 
-def from_counts(problem: Problem) -> float:
+def from_counts(equation: Equation) -> float:
     """An estimate of the shift that errs upwards, and needs no blocks and no factor of the effects.
 
     The rows must be in memory.
     """
-    rows = problem.rows
-    if not rows.clusters and (len(rows.block.effects) < 2 or not problem.has_basis):
-        return row_shift(problem)  # whose leverages come with those of the instruments
+    rows = equation.rows
+    if not rows.clusters and (len(rows.block.effects) < 2 or not equation.has_basis):
+        return row_shift(equation)  # whose leverages come with those of the instruments
 
     def overlap() -> float:
         reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
         return rows.count(rows.ht * reach)
 
-    return problem.first_stage.shared("counted overlap", overlap) / math.sqrt(2 * problem.form.k)
+    return equation.first_stage.shared("counted overlap", overlap) / math.sqrt(2 * equation.form.k)
 
 
-def shift(problem: Problem) -> float:
+def shift(equation: Equation) -> float:
     """The shift of a model's own units, or a bound from counts if its blocks cannot be had."""
-    if problem.dependence.kind == "robust":
-        return row_shift(problem)
-    if (blocks := cluster_blocks(problem)) is None:
-        return from_counts(problem)
-    return max(blocks.overlap, 0.0) / math.sqrt(2 * problem.form.k)
+    if equation.dependence.kind == "robust":
+        return row_shift(equation)
+    if (blocks := cluster_blocks(equation)) is None:
+        return from_counts(equation)
+    return max(blocks.overlap, 0.0) / math.sqrt(2 * equation.form.k)
 
 
-def is_surely_within(problem: Problem, limit: float) -> bool:
+def is_surely_within(equation: Equation, limit: float) -> bool:
     """Whether counts and the controls' leverages alone show that the shift is at most ``limit``.
 
     The instruments' leverages, which cost far more, are at most one and add up to k.
     """
-    form = problem.form
+    form = equation.form
     allowed, k = limit * math.sqrt(2 * form.k), form.k
     if min(k, form.rank_w) <= allowed:
         return True
     is_typically_within = k * form.rank_w / form.n <= allowed
-    if not problem.is_in_memory or not (is_typically_within or problem.rows.clusters):
+    if not equation.is_in_memory or not (is_typically_within or equation.rows.clusters):
         return is_typically_within  # chunks are not read again, and other rows would be no better
 
     def most_overlap() -> float:
-        rows = problem.rows
+        rows = equation.rows
         block, basis = rows.block, rows.projection.subspace(Onto.CONTROLS).basis
         is_repeated = isinstance(basis.matrix, GatheredMatrix) and block.weights is None
         if is_repeated and not (block.effects or block.clusters):
@@ -82,22 +82,22 @@ def is_surely_within(problem: Problem, limit: float) -> bool:
         reach = _reach(rows, rows.clusters[0] if rows.clusters else None)
         return float(np.partition(reach, -k)[-k:].sum() if k < len(reach) else k * reach.max())
 
-    return problem.first_stage.shared("most overlap", most_overlap) <= allowed
+    return equation.first_stage.shared("most overlap", most_overlap) <= allowed
 
 
-def exceeds(problem: Problem, limit: float) -> bool:
+def exceeds(equation: Equation, limit: float) -> bool:
     """Whether the shift is above ``limit``."""
-    return not is_surely_within(problem, limit) and shift(problem) > limit
+    return not is_surely_within(equation, limit) and shift(equation) > limit
 
 
-def unshrunk(problem: Problem) -> Array:
+def unshrunk(equation: Equation) -> Array:
     """The variables A Y, where A = B(M_W)^(-1/2) undoes their shrinkage by the controls.
 
     Clusters whose blocks cannot be had are left as they are.
     """
-    rows = problem.rows
+    rows = equation.rows
     if rows.clusters:
-        blocks = cluster_blocks(problem)
+        blocks = cluster_blocks(equation)
         return rows.Y if blocks is None else blocks.values
     hw = _control_leverages(rows)
     return scale_rows(rows.Y, np.where(hw > LEVERAGE_ONE, np.inf, 1 - hw) ** -0.5)

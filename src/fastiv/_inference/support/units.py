@@ -17,7 +17,7 @@ from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.ways import ways_of
-from fastiv._equation.equation import Problem
+from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._sample.dependence import Dependence
 from fastiv._types import Array, Indices
@@ -31,49 +31,49 @@ _SAMPLE = 8000  # rows
 GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly between zero and one
 
 
-def obstacle(problem: Problem) -> str:
+def obstacle(equation: Equation) -> str:
     """The reason why this model's units cannot be left out or flipped, or "" if they can.
 
     Both need independent rows or one-way clusters, in memory.
     """
-    if problem.dependence.kind == "hac":
+    if equation.dependence.kind == "hac":
         return (
             "Leaving out needs independent clusters or rows, and the model has hac. Cluster by "
             "long blocks of periods instead."
         )
-    if len(problem.dependence.cluster_counts) > 1:
+    if len(equation.dependence.cluster_counts) > 1:
         return (
             "Leaving out needs one-way clusters, and the model has several ways. Cluster by the "
             "coarsest, and absorb the effects of the others."
         )
-    if problem.dependence.kind == "robust" and problem.sample.has_copies:
+    if equation.dependence.kind == "robust" and equation.sample.has_copies:
         return "Without clusters this treats each copy by itself, so it cannot take frequencies."
-    if not problem.is_in_memory:
+    if not equation.is_in_memory:
         return (
             "Leaving out needs a cluster's rows together in memory, and these are read in chunks."
         )
     return ""
 
 
-def units_of(problem: Problem) -> Groups:
+def units_of(equation: Equation) -> Groups:
     """The clusters of a model without an `obstacle`, or its rows if it has none."""
-    rows = problem.rows
+    rows = equation.rows
     return rows.clusters[0] if rows.clusters else Groups(np.arange(len(rows)), len(rows))
 
 
-def largest_share(problem: Problem) -> float:
+def largest_share(equation: Equation) -> float:
     """The share of the rows, by weight, in the largest cluster; zero without clusters.
 
     Below a tenth it may be an estimate.
     """
-    if problem.dependence.kind != "cluster":
+    if equation.dependence.kind != "cluster":
         return 0.0
 
     def measure() -> float:
-        sizes = problem.first_stage.shared("sizes", lambda: problem.total(_cluster_sizes))
+        sizes = equation.first_stage.shared("sizes", lambda: equation.total(_cluster_sizes))
         return max([float(each.max() / each.sum()) for each in sizes])
 
-    return problem.first_stage.shared("largest share", measure)
+    return equation.first_stage.shared("largest share", measure)
 
 
 def _cluster_sizes(rows: StandardRows) -> tuple[Array, ...]:
@@ -104,33 +104,33 @@ class Effective(NamedTuple):
         return [name for name, count in zip(*self, strict=True) if count < limit]
 
 
-def effective_clusters(problem: Problem, uses_instruments: bool) -> Effective:
+def effective_clusters(equation: Equation, uses_instruments: bool) -> Effective:
     """C* of each endogenous regressor, or of a plain regression's regressors.
 
     F is the instrument of 2SLS, or else the regressor itself. Well above `FEW_EFFECTIVE`, a count
     may be an estimate.
     """
-    chosen, key = examined(problem), ("shares", uses_instruments)
-    sums = problem.first_stage.shared(
-        key, lambda: problem.total(_share_sums(problem, uses_instruments))
+    chosen, key = examined(equation), ("shares", uses_instruments)
+    sums = equation.first_stage.shared(
+        key, lambda: equation.total(_share_sums(equation, uses_instruments))
     )
     counts = [[float(s.sum()) ** 2 / float(s.dot(s)) for s in each.T] for each in sums]
-    names = [problem.description.coefficients[j] for j in chosen]
+    names = [equation.description.coefficients[j] for j in chosen]
     return Effective(names, [min(each) for each in zip(*counts, strict=True)])
 
 
-def expect_shares(problem: Problem, uses_instruments: bool) -> None:
+def expect_shares(equation: Equation, uses_instruments: bool) -> None:
     """Have the sums for `effective_clusters` and `largest_share` taken in a pass made anyway."""
-    problem.along("sizes", _cluster_sizes)
-    problem.along(("shares", uses_instruments), _share_sums(problem, uses_instruments))
+    equation.along("sizes", _cluster_sizes)
+    equation.along(("shares", uses_instruments), _share_sums(equation, uses_instruments))
 
 
-def instrument_mixes(problem: Problem, uses_instruments: bool) -> Array:
+def instrument_mixes(equation: Equation, uses_instruments: bool) -> Array:
     """The combinations of `instrument_sources` that give each F, of length one."""
-    form = problem.form
+    form = equation.form
     if form.g == 1:
         return np.array([[form.A.item(0) ** -0.5 if uses_instruments else 1.0]])
-    mix = form.to_user[examined(problem), -1 - (form.g or form.l) : -1].T
+    mix = form.to_user[examined(equation), -1 - (form.g or form.l) : -1].T
     mix = mix / np.abs(mix).max(axis=0)
     solved = linalg.solve(form.A[:-1, :-1], mix) if uses_instruments else mix
     return solved / np.sqrt(np.vecdot(solved.T, mix.T))
@@ -154,10 +154,10 @@ def _stretches(dependence: Dependence) -> Sequence[Groups]:
 
 
 def _share_sums(
-    problem: Problem, uses_instruments: bool
+    equation: Equation, uses_instruments: bool
 ) -> Callable[[StandardRows], tuple[Array, ...]]:
     """The work that gives each cluster's share of F'F: for each way, an array [cluster, F]."""
-    periods, mix = _stretches(problem.dependence), instrument_mixes(problem, uses_instruments)
+    periods, mix = _stretches(equation.dependence), instrument_mixes(equation, uses_instruments)
 
     def work(rows: StandardRows) -> tuple[Array, ...]:
         ways = periods or ways_of(rows.clusters)
@@ -181,16 +181,16 @@ def _share_sums(
     return work
 
 
-def examined(problem: Problem) -> list[int]:
+def examined(equation: Equation) -> list[int]:
     """The positions of the coefficients that a user is likely to be after.
 
     In a plain regression that leaves out the intercept, and sets of dummies so large that they are
     fixed effects.
     """
-    if problem.form.g:
-        return list(range(problem.form.g))
-    terms = [re.sub(r"\[.*?\]", "", name) for name in problem.description.coefficients]
-    sizes, most = Counter(terms), max(min(FEW_CLUSTERS, problem.dependence.totals) - 2, 1)
+    if equation.form.g:
+        return list(range(equation.form.g))
+    terms = [re.sub(r"\[.*?\]", "", name) for name in equation.description.coefficients]
+    sizes, most = Counter(terms), max(min(FEW_CLUSTERS, equation.dependence.totals) - 2, 1)
     chosen = [j for j, term in enumerate(terms) if term != "Intercept" and sizes[term] <= most]
     chosen = chosen or list(range(len(terms)))
     half = _MOST_EXAMINED // 2
