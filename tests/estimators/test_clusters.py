@@ -111,7 +111,7 @@ def test_against_the_definitions(name, weights, route, monkeypatch):
     assert_allclose(model.first_stage().leave_out_f, strength, rtol=1e-8)
     shared = leave_out(model._equation)
     squares = np.sum(slow.table(slow.G, slow.A @ slow.Xt[:, 0], slow.A @ slow.Xt[:, :1]) ** 2)
-    assert squares <= shared.squares_bound(0) * shared.problem.form.scale[0, 0] ** 4
+    assert squares <= shared.squares_bound(0) * shared.equation.form.scale[0, 0] ** 4
     for each in NAMES if MODELS[name][4] else []:
         covs = ["many", "cluster", *["hte"] * (each == "ujive")]
         for cov, small in itertools.product(covs, (True, False)):

@@ -135,7 +135,7 @@ class TestNestedInstruments:
             [np.ones(480), d.w, *(pd.get_dummies(d[each]) for each in effects.split())]
         )
         Z, W = weighted(d, "wt", pd.get_dummies(d.judge), W)
-        left = nested.usable(problem).problem
+        left = nested.usable(problem).equation
         if problem.rows.projection.has_cheap_leverages:
             assert problem.form.k - left.form.k == lost_by_definition(Z, W, d.c.to_numpy())
         kept = [int(name[11:-1]) for name in left.sample.names.instruments]

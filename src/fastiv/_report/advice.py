@@ -190,7 +190,8 @@ def _on_instruments(
         )
     elif _is_biased_by_controls(estimator, estimate, fitted, F):
         yield (
-            f"Partialling out this many controls can bias {estimator}; {better_estimator(equation)}."
+            f"Partialling out this many controls can bias {estimator}; "
+            f"{better_estimator(equation)}."
         )
     is_classical = estimate.cov_type in ("bekker", "hhn") and data.dependence == "robust"
     if is_classical and equation.shared("spread", lambda: is_heteroskedastic(equation)):

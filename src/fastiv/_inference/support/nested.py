@@ -57,8 +57,8 @@ def usable(equation: Equation) -> Usable:
 def none_left(equation: Equation, lost: int) -> str:
     """The reason to refuse a model that has lost so many instruments, and too many."""
     return (
-        f"Of the {equation.form.k:,} instruments, {lost:,} are {nesting(equation)}. Their totals say "
-        "nothing of such an instrument's noise, and too little is left to identify "
+        f"Of the {equation.form.k:,} instruments, {lost:,} are {nesting(equation)}. Their totals "
+        "say nothing of such an instrument's noise, and too little is left to identify "
         f"{listing(equation.sample.names.variables[:-1])}. {remedy(equation)}"
     )
 
