@@ -81,3 +81,26 @@ def solve_complements(blocks: Array, values: Array) -> None:
                         rest[i, j] -= share * rest[p, j]
                     for j in range(count):
                         values[c, i, j] -= share * values[c, p, j]
+
+
+@kernel
+def inverse_root_series(blocks: Array, powers: int, values: Array) -> None:
+    """Overwrite each cluster's values with (I - block)^(-1/2) values, by a power series.
+
+    The shapes are as for `solve_complements`.
+    """
+    height = values.shape[1]
+    total, step = np.empty(height), np.empty(height)
+    for c in range(len(blocks)):
+        for j in range(values.shape[2]):
+            for i in range(height):
+                total[i] = values[c, i, j]
+            for power in range(powers, 0, -1):
+                for i in range(height):
+                    product = 0.0
+                    for m in range(height):
+                        product += blocks[c, i, m] * total[m]
+                    step[i] = values[c, i, j] + product * (1 - 0.5 / power)
+                total, step = step, total
+            for i in range(height):
+                values[c, i, j] = total[i]

@@ -29,7 +29,7 @@ OWN = 1 - 1e-6  # an eigenvalue above this counts as one
 LARGEST_BLOCK = 5000  # rows or columns, whichever are fewer
 STACK = 400_000  # numbers
 MOST_KEPT = 32  # numbers for each row
-_TINY = 12  # rows; up to here our own loop solves a block sooner than LAPACK is called
+_TINY = 12  # rows; up to here our own loops finish a block sooner than BLAS is called
 _SERIES_NORM = 0.25  # up to this norm of a block, a power series beats its eigenvectors
 
 # From stacks of P_cc, PW_cc and the clusters' values, to a result that is linear in the values.
@@ -337,10 +337,14 @@ def inverse_root_times(blocks: Array, values: Array) -> Array:
     """The product (I - block)^(-1/2) values, for blocks with eigenvalues below one."""
     norms = _norms(blocks)
     is_large = norms > _SERIES_NORM
-    out, term, bound = values.copy(), values, norms[~is_large].max(initial=0.0)
-    for power in range(1, 1 if bound < 1e-14 else int(np.log(1e-14) / np.log(bound)) + 1):
-        term = blocks @ term * (1 - 0.5 / power)
-        out += term
+    bound = norms[~is_large].max(initial=0.0)
+    powers = 0 if bound < 1e-14 else int(np.log(1e-14) / np.log(bound))
+    out = np.array(values, order="C")
+    if blocks.shape[1] <= _TINY:
+        kernels.inverse_root_series(np.ascontiguousarray(blocks), powers, out)
+    else:
+        for power in range(powers, 0, -1):  # by Horner's rule, as in that kernel
+            out = values + blocks @ out * (1 - 0.5 / power)
     roots, vectors = np.linalg.eigh(blocks[is_large])
     out[is_large] = vectors @ (vectors.mT @ values[is_large] / np.sqrt(1 - roots)[:, :, None])
     return out

@@ -13,7 +13,7 @@ from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import product, scale_rows
 from fastiv._algebra.storage.sparse_products import csr_parts, from_parts, gram, times
 from fastiv._errors import SolverError
-from fastiv._types import Array, Mask, Sparse
+from fastiv._types import Array, Mask, Shared, Sparse
 from fastiv.kernels.sparse import Csr
 from fastiv.kernels.sparse_products import sweep
 
@@ -29,7 +29,7 @@ class Solver(Protocol):
     def solve(self, vectors: Array, tolerances: Array) -> Array: ...
 
 
-class SparseSpan:
+class SparseSpan(Shared):
     """The span of S = [the dummies of some factors, the largest first; other sparse columns].
 
     It is found from the sparse factor of G = S' D(weights) S.
@@ -38,6 +38,7 @@ class SparseSpan:
     def __init__(
         self, factors: Sequence[Groups], others: Sparse | None, weights: Array | None
     ) -> None:
+        super().__init__()
         self.factors, self.weights = sorted(factors, key=lambda groups: -groups.count), weights
         size = len(factors[0].codes) if others is None else others.shape[0]
         self.dummies, self.width = np.empty((len(factors), size), dtype=np.uint32), 0
@@ -174,7 +175,8 @@ class SparseSpan:
         grams, count = self.weighted_grams(a), inner.width
         if inner is self:
             return self.cholesky.traces(grams)
-        return self._beside(inner).traces([_linking(each, count) for each in grams]) / 2
+        both = self.shared(("beside", count), lambda: self._beside(inner))
+        return both.traces([_linking(each, count) for each in grams]) / 2
 
     def _beside(self, inner: SparseSpan) -> SparseCholesky:
         """The factor of both cross-products as one block diagonal, with room to link them."""
