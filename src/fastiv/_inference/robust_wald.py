@@ -69,7 +69,7 @@ def cluster_totals(equation: Equation, residual: Residual) -> list[Totals]:
     """Sigma for each way of clustering and each intersection, for rows in memory."""
 
     def of(rows: StandardRows, r: Array, groups: Groups) -> Totals:
-        if not equation.has_basis or equation.form.k > _SMALL_SIGMA:
+        if not equation.has_basis or equation.form.k > min(_SMALL_SIGMA, groups.count):
             return Totals(rows.projection.block_sum(r, groups, Onto.INSTRUMENTS))
         sums = rows.basis.Qz.scaled(r).sums(groups)
         raw = sums.raw.T @ sums.raw
