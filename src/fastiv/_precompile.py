@@ -85,6 +85,7 @@ def _examples() -> Iterator[Callable[[], object]]:
     yield later(_infer, plain, "wild_ar", "wild_t", "kj", "jackknife_ar", "leave_out_lm")
     yield later(plain.objective, "cue", [0.0, 1.0])
     yield later(_fit, by_day, *left_out)
+    yield later(_fit, Model(_FORMULA, small, clusters=small.index // 2), *left_out)
     yield later(_infer, by_day, "wild_ar", "leave_out_lm")
     yield later(by_day.confidence_set, "wild_ar", multipliers="webb")
     yield later(_fit, Model(_FORMULA + " + v", large), "cue")

@@ -5,6 +5,7 @@ import pytest
 
 import fastiv as iv
 from fastiv._algebra import linalg
+from fastiv._algebra.clusters import blocks
 
 
 def with_a_zero_pivot(size):
@@ -41,3 +42,16 @@ def test_eigenvalues_that_do_not_converge(data, monkeypatch):
     monkeypatch.setattr(linalg.lapack, "dsyev", lambda matrix, _: (matrix.diagonal(), None, 1))
     with pytest.raises(iv.SolverError):
         model.fit("hlim")
+
+
+@pytest.mark.parametrize("count", [3, 300], ids=["by NumPy", "in kernels"])
+@pytest.mark.parametrize("height", [1, 5])
+def test_functions_of_blocks(count, height):
+    rng = np.random.default_rng(0)
+    roots, values = rng.normal(size=(2, count, height, 7))
+    shares = rng.uniform(0, 0.95, (count, 1, 1))  # on both sides of the series' limit
+    P = shares * (roots @ roots.mT) / np.square(roots).sum(axis=(1, 2), keepdims=True)
+    wanted = np.linalg.solve(np.eye(height) - P, values)
+    assert_allclose(blocks.inverse_times(P, values), wanted, atol=1e-11)
+    half = blocks.inverse_root_times(P, values)
+    assert_allclose(blocks.inverse_root_times(P, half), wanted, atol=1e-11)

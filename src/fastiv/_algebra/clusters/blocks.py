@@ -29,7 +29,6 @@ OWN = 1 - 1e-6  # an eigenvalue above this counts as one
 LARGEST_BLOCK = 5000  # rows or columns, whichever are fewer
 STACK = 400_000  # numbers
 MOST_KEPT = 32  # numbers for each row
-_TINY = 12  # rows; up to here our own loops finish a block sooner than BLAS is called
 _SERIES_NORM = 0.25  # up to this norm of a block, a power series beats its eigenvectors
 
 # From stacks of P_cc, PW_cc and the clusters' values, to a result that is linear in the values.
@@ -324,9 +323,14 @@ def _take_out_own(blocks: Array) -> tuple[Indices, Array]:
     return suspects[is_own.nonzero()[0]], vectors.mT[is_own]
 
 
+def _are_tiny(blocks: Array) -> bool:
+    """Whether the blocks are so many and so small that calling BLAS for each takes the time."""
+    return len(blocks) >= 200 and blocks.shape[1] <= 12
+
+
 def inverse_times(blocks: Array, values: Array) -> Array:
     """The product inv(I - block) values, for blocks with eigenvalues below one."""
-    if blocks.shape[1] > _TINY:
+    if not _are_tiny(blocks):
         return np.asarray(np.linalg.solve(np.eye(blocks.shape[1]) - blocks, values), dtype=float)
     out = np.array(values, order="C")
     kernels.solve_complements(np.ascontiguousarray(blocks), out)
@@ -340,7 +344,7 @@ def inverse_root_times(blocks: Array, values: Array) -> Array:
     bound = norms[~is_large].max(initial=0.0)
     powers = 0 if bound < 1e-14 else int(np.log(1e-14) / np.log(bound))
     out = np.array(values, order="C")
-    if blocks.shape[1] <= _TINY:
+    if _are_tiny(blocks):
         kernels.inverse_root_series(np.ascontiguousarray(blocks), powers, out)
     else:
         for power in range(powers, 0, -1):  # by Horner's rule, as in that kernel
