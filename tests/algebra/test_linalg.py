@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import fastiv as iv
 from fastiv._algebra import linalg
