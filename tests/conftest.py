@@ -57,5 +57,11 @@ def data():
 
 
 @pytest.fixture(autouse=True)
+def always_in_batches(monkeypatch):
+    """A short study would otherwise take whichever route earlier tests happened to compile."""
+    monkeypatch.setattr("fastiv._simulation.engine.SHORT", 0)
+
+
+@pytest.fixture(autouse=True)
 def no_windows(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -607,12 +607,14 @@ class Model(BaseModel):
         """
         return self._with_outcome(y, endog, callers_names())
 
-    def _with_outcome(self, y: object, endog: object, context: Mapping[str, object]) -> Model:
+    def _with_outcome(
+        self, y: object, endog: object, context: Mapping[str, object], names: Sequence[str] = ()
+    ) -> Model:
         own, model = self._equation, Model.__new__(Model)
         check([ROWS], own, "Another outcome")
         if endog is not None:
             check([INSTRUMENTS], own, "An endogenous regressor")
-        sample, has_same_rows = outcomes.with_outcome(own.sample, y, endog, context)
+        sample, has_same_rows = outcomes.with_outcome(own.sample, y, endog, context, names)
         model._announced, model._progress = self._announced, self._progress
         first_stage = own.first_stage if endog is None else None
         equation = Equation(sample, own.space, first_stage) if has_same_rows else Equation(sample)

@@ -8,10 +8,6 @@ import threading
 from collections.abc import Callable
 from typing import NoReturn, Protocol
 
-import numpy as np
-
-type _Design[T] = Callable[[np.random.Generator], T]
-
 
 class _Checked(Protocol):
     """A model, whose checks raise if its data cannot be used."""
@@ -50,7 +46,7 @@ def check_late(model: _Checked) -> None:
         raise Missed from error
 
 
-def draw[T](design: _Design[T], rng: np.random.Generator) -> T:
+def draw[T, R](design: Callable[[R], T], rng: R) -> T:
     """Call a design. The caller must `check_late` the model that it returns."""
     waiting: list[_Checked] = []
     try:
@@ -64,7 +60,7 @@ def draw[T](design: _Design[T], rng: np.random.Generator) -> T:
     return drawn
 
 
-def draw_again[T](design: _Design[T], rng: np.random.Generator, missed: Missed) -> T:
+def draw_again[T, R](design: Callable[[R], T], rng: R, missed: Missed) -> T:
     """Call a design with nothing put off, so that its first model raises the error it missed.
 
     That error is reused, since a design with a generator of its own now draws another sample.
@@ -76,9 +72,7 @@ def draw_again[T](design: _Design[T], rng: np.random.Generator, missed: Missed) 
     return _call(design, rng, fail)
 
 
-def _call[T](
-    design: _Design[T], rng: np.random.Generator, instead: Callable[[_Checked], None]
-) -> T:
+def _call[T, R](design: Callable[[R], T], rng: R, instead: Callable[[_Checked], None]) -> T:
     before, _drawing.instead = _drawing.instead, instead
     try:
         return design(rng)

@@ -6,6 +6,7 @@ coefficient.
 
 from fastiv._simulation.calibrated import Calibrated
 from fastiv._simulation.design import Design, grid
+from fastiv._simulation.fixed import Fixed
 from fastiv._simulation.judges import ClusteredJudges
 from fastiv._simulation.published import (
     HNWCS,
@@ -22,6 +23,7 @@ __all__ = [
     "ClusteredJudges",
     "CruduSandor",
     "Design",
+    "Fixed",
     "HMLNClustered",
     "HMLNLinear",
     "HMLNNonlinear",

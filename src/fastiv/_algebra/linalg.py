@@ -14,10 +14,11 @@ from scipy.linalg import blas, lapack
 from fastiv._errors import IdentificationError, SolverError
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array
-from fastiv.kernels import batch
+from fastiv.kernels import batch, lanes
 from fastiv.kernels import linalg as kernels
 
 _TINY = 16  # up to this order a compiled loop beats the call to LAPACK
+_WORST_EQUATIONS = 1e10  # about their condition; beyond it a single fit must judge them
 _SINGULAR = "The estimating equations are singular for these data."
 
 
@@ -75,7 +76,7 @@ def null_direction(equations: Array) -> tuple[Array, Array]:
     In a batch of them, along a first axis, the a of any that are nearly singular is NaN.
     """
     if equations.ndim == 3:
-        return batch.solve(np.ascontiguousarray(equations))
+        return _null_directions(equations)
     if len(equations) > _TINY:
         solution = solve(
             equations[:, :-1], np.column_stack([equations[:, -1], np.eye(len(equations))])
@@ -85,6 +86,28 @@ def null_direction(equations: Array) -> tuple[Array, Array]:
     if not is_regular:
         raise IdentificationError(_SINGULAR)
     return a, inverse
+
+
+def _null_directions(equations: Array) -> tuple[Array, Array]:
+    count, size, _ = equations.shape
+    systems = np.empty((count, size, 2 * size + 1))
+    systems[..., : size + 1], systems[..., size + 1 :] = equations, identity(size)
+    batch.reduce_rows(systems, lanes.empty(size, 2 * size + 1))
+    a, inverses = np.ones((count, size + 1)), np.ascontiguousarray(systems[..., size + 1 :])
+    a[:, :-1] = -systems[..., size]
+    norms = (
+        np.abs(each).reshape(count, -1).sum(axis=1) for each in (equations[..., :-1], inverses)
+    )
+    a[~(math.prod(norms) < _WORST_EQUATIONS)] = np.nan
+    return a, inverses
+
+
+def factors(matrices: Array) -> tuple[Array, Array]:
+    """For each matrix of a batch, the upper triangular R with R'R = matrix, and inv(R); or NaN."""
+    count, size, _ = matrices.shape
+    out = np.empty((count, 2 * size, size))
+    batch.factorise(np.ascontiguousarray(matrices), out, lanes.zeros(2 * size, size))
+    return np.triu(out[:, :size].mT), np.ascontiguousarray(out[:, size:])
 
 
 def congruence(outer: Array, inner: Array) -> Array:

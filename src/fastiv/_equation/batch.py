@@ -1,22 +1,17 @@
 """Many small samples of one shape, in standard form together."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.space.block import Block
 from fastiv._algebra.space.projection import Onto
-from fastiv._algebra.space.space import Space
-from fastiv._algebra.storage import matrix
-from fastiv._equation.batch_bases import Bases, DenseBases, SharedBasis, by_columns, times
+from fastiv._equation.batch_bases import Bases, by_columns, times
 from fastiv._equation.standard_form import StandardForm
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array, Indices, Shared
-from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import partial_out
-from fastiv.kernels.standard_form import centre
+from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE, VARIABLE_MARGIN
 
 RELEVANT = 1e-12  # the least share of a regressor that the instruments must explain
 
@@ -30,61 +25,48 @@ class Batch(Shared):
 
     def __init__(
         self,
-        blocks: Sequence[Block],
         bases: Bases,
-        centred: Array,
-        split: tuple[Array, Array, Array],
+        variables: Array,
+        roots: Array | None,
+        intercept: bool,
+        clusters: Indices,
     ) -> None:
-        """Standardise samples that have been split on their bases.
+        """Split each [X, y] on its basis, and make it orthonormal.
 
-        ``centred`` is each [X, y] less its shift. ``split`` has its coordinates, tail and sizes, as
-        in `Split`.
+        ``variables`` is [sample, column, row]. The weights' ``roots`` and the codes of the
+        ``clusters`` are [sample, row]; one row may serve all, and no clusters have no columns.
         """
         super().__init__()
-        self.blocks, self.bases, self._centred, self._coordinates = blocks, bases, centred, split[0]
+        self.bases, self._variables, self._roots, self.clusters = bases, variables, roots, clusters
+        shifts = variables[..., :: variables.shape[2] // 16 + 1].sum(axis=2, keepdims=True)
+        shifts *= intercept / len(range(0, variables.shape[2], variables.shape[2] // 16 + 1))
+        centred = self._centred = self._weighted(variables - shifts).mT
+        coordinates = self._coordinates = bases.cross(centred)
         self.n, self.g, self.l = centred.shape[1], centred.shape[2] - 1, bases.l
         self.rank_w = self.l
-        self.k = self.k_excluded = self._coordinates.shape[1] - self.l
+        self.k = self.k_excluded = coordinates.shape[1] - self.l
         self.df_first_stage, self.df_resid = self.n - self.l - self.k, self.n - self.l - self.g
-        self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(*split, self.l)
-        self.is_sound = linalg.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT
 
-    @classmethod
-    def of(cls, blocks: Sequence[Block], l: int, intercept: bool) -> Batch:
-        """The batch of samples that each have their own dense columns."""
-        (n, width), count = blocks[0].columns.shape, blocks[0].variable_count
-        columns, centred = np.empty((len(blocks), n, width)), np.empty((len(blocks), count, n)).mT
-        shifts = np.zeros((len(blocks), width + count))
-        for block, own, variables, shift in zip(blocks, columns, centred, shifts, strict=True):
-            if intercept:
-                centre(block.columns[:], block.variables, shift, own, variables)
-            else:
-                own[:], variables[:] = block.columns[:], block.variables
-        _weigh(columns, blocks)
-        _weigh(centred, blocks)
-        inverse, *split = kernels.factorise(columns, centred.mT, shifts)
-        return cls(blocks, DenseBases(columns, inverse, l), centred, (split[0], split[1], split[2]))
+        gram, fit = np.vecdot(centred.mT[:, None], centred.mT[:, :, None]), coordinates[:, self.l :]
+        residual = gram - coordinates.mT @ coordinates  # Y'M Y
+        tail = linalg.factors(residual)[0]
+        self.unscale = linalg.factors(residual + fit.mT @ fit)[1]
+        self.explained, self.unexplained = fit @ self.unscale, tail @ self.unscale
+        self.A = self.explained.mT @ self.explained
 
-    @classmethod
-    def sharing(cls, blocks: Sequence[Block], space: Space) -> Batch:
-        """The batch of samples that have the same columns, whose basis is known."""
-        projection = space.basis
-        block, triangle = projection.block, projection.triangle
-        bases: Bases = SharedBasis(projection)
-        if block.columns.shape[0] * block.columns.shape[1] <= matrix.SMALL:
-            columns = matrix.scale_rows(triangle.recoding(block)[:], block.root_weights)
-            bases = DenseBases(columns[None].copy(), triangle.inverse[None].copy(), projection.w)
-        centred = np.empty((len(blocks), *block.variables.shape[::-1])).mT
-        for own, each in zip(centred, blocks, strict=True):
-            own[:] = each.variables
-        shifts = centred.mean(axis=1) * space.intercept
-        centred -= shifts[:, None]
-        _weigh(centred, blocks)
-        coordinates = np.ascontiguousarray(bases.cross(centred))
-        grams = np.vecdot(centred.mT[:, None], centred.mT[:, :, None])
-        sizes = np.sqrt(grams.diagonal(axis1=1, axis2=2)) + np.abs(shifts) * triangle.sizes[0]
-        tails = kernels.tails(coordinates, grams, triangle.condition)
-        return cls(blocks, bases, centred, (coordinates, tails, sizes))
+        # The limits are those of `kernels.standard_form`, within which a single fit takes no care.
+        squares, pivots = (each.diagonal(axis1=1, axis2=2) for each in (gram, tail))
+        sizes = np.sqrt(squares) + np.abs(shifts[..., 0]) * bases.sizes[:, :1]
+        is_accurate = pivots**2 > np.maximum(1e-8 * bases.condition[:, None], 1e-5) * squares
+        every = np.hstack([sizes, np.broadcast_to(bases.sizes, (len(sizes), bases.sizes.shape[1]))])
+        self.is_sound = (
+            (is_accurate & (pivots > VARIABLE_MARGIN * NEGLIGIBLE * sizes)).all(axis=1)
+            & (every.min(axis=1, initial=1.0) >= TINY_SIZE * every.max(axis=1, initial=1.0))
+            & (linalg.smallest_eigenvalues(self.A[:, :-1, :-1]) > RELEVANT)
+        )
+
+    def _weighted(self, columns: Array) -> Array:
+        return columns if self._roots is None else columns * self._roots[:, None]
 
     @cached_property
     def to_first(self) -> Array:
@@ -104,9 +86,7 @@ class Batch(Shared):
     @property
     def Y_with_levels(self) -> Array:
         """The combinations of the variables that `Y` takes, with nothing partialled out."""
-        given = np.array([block.variables.T for block in self.blocks]).mT
-        _weigh(given, self.blocks)
-        return times(given, self.unscale)
+        return times(self._weighted(self._variables).mT, self.unscale)
 
     def on_instruments(self, coordinates: Array) -> Array:
         """The columns that have these coordinates on the instruments: Qz coordinates."""
@@ -157,31 +137,12 @@ class Batch(Shared):
         count = self.l if onto is Onto.CONTROLS else self.l + self.k
         return self.bases.times(self.bases.cross(values)[:, :count]) if count else 0 * values
 
-    def all_pairs(self, a: Array, onto: Onto) -> Array:
-        """The sum over all i, j of P_ij^2 a_i a_j, with one of the projections as P."""
-        T = self.bases.grams(a, onto).reshape(len(a), -1)
-        return np.vecdot(T, T)
-
-    @cached_property
-    def clusters(self) -> Indices:
-        """The cluster of each row, if there are clusters. All the samples have as many."""
-        codes = [block.clusters[0].codes if block.clusters else () for block in self.blocks]
-        return np.array(codes, dtype=np.intp)
-
     def cluster_sums(self, values: Array) -> Array:
-        """The totals of a vector in each cluster."""
-        places = self.clusters + self.blocks[0].clusters[0].count * np.arange(len(values))[:, None]
-        return np.asarray(np.bincount(places.ravel(), values.ravel()), float).reshape(
-            len(values), -1
-        )
+        """The totals of a vector in each cluster. All the samples have as many clusters."""
+        places = self.clusters + (self.clusters[0].max() + 1) * np.arange(len(values))[:, None]
+        totals = np.bincount(places.ravel(), values.ravel())
+        return np.asarray(totals, float).reshape(len(values), -1)
 
 
 AnyForm = StandardForm | Batch
 AnyRows = StandardRows | Batch
-
-
-def _weigh(values: Array, blocks: Sequence[Block]) -> None:
-    """Multiply each row by the root of its weight, in place."""
-    for own, block in zip(values, blocks, strict=True):
-        if block.weights is not None:
-            own *= np.sqrt(block.weights)[:, None]

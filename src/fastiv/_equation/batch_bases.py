@@ -15,6 +15,9 @@ from fastiv._algebra.space.projection import Onto
 from fastiv._algebra.storage.gathered import GatheredMatrix
 from fastiv._types import Array, Indices
 from fastiv.kernels import batch as kernels
+from fastiv.kernels import lanes
+from fastiv.kernels.lane_algebra import PANEL
+from fastiv.kernels.standard_form import WELL_CONDITIONED
 
 
 def times(columns: Array, mix: Array) -> Array:
@@ -33,6 +36,8 @@ class Bases(ABC):
     """The interface to the bases of a batch. The first ``l`` columns are the controls."""
 
     l: int
+    sizes: Array  # [sample, column]: the norms of the columns that were orthonormalised
+    condition: Array  # of their cross-product, or NaN if it leaves too few digits
 
     @abstractmethod
     def times(self, coordinates: Array) -> Array:
@@ -52,8 +57,8 @@ class Bases(ABC):
         """The diagonal of a projection, with one row for all the samples if they share it."""
 
     @abstractmethod
-    def grams(self, weights: Array, onto: Onto) -> Array:
-        """The cross-product Q'D(weights)Q, for the basis of one projection."""
+    def all_pairs(self, a: Array, onto: Onto) -> Array:
+        """The sum over all i, j of P_ij^2 a_i a_j, with one of the projections as P."""
 
     def array(self, count: int) -> Array:
         """The leading columns of Q."""
@@ -65,48 +70,61 @@ class Bases(ABC):
         return self.array(self.l)
 
 
-class DenseBases(Bases):
-    """Bases held as dense arrays in C order, Q = columns inverse.
+class LaneBases(Bases):
+    """Explicit bases, with a sample in each lane of a vector; or one basis for all the samples."""
 
-    There is one for each sample or, along a first axis of length one, one for all.
-    """
+    def __init__(self, columns: Array, roots: Array, has_intercept: bool, l: int) -> None:
+        """Orthonormalise columns [sample, row, column], given the weights' roots [sample, row]."""
+        (count, n, p), self.l = columns.shape, l
+        self.count, self.Q = count, lanes.empty(lanes.group_count(count), n, p)
+        h, facts = np.empty((count, 2, n)), np.empty((count, 3, p))
+        room = lanes.zeros(2 * p + 2, p), lanes.zeros(1, n), lanes.zeros(n, PANEL)
+        kernels.orthonormalise(columns, roots[:, None], has_intercept, l, self.Q, h, facts, room)
+        self._leverages = {Onto.CONTROLS: h[:, 0], Onto.BOTH: np.ascontiguousarray(h[:, 1])}
+        shifts, norms = facts[:, 0], np.sqrt(facts[:, 1])
+        self.sizes = norms + np.abs(shifts) * norms[:, :1]
+        # Beyond these limits a single fit recodes the columns, or drops one.
+        condition, varies = facts[:, 2].sum(axis=1), (norms > 1e-9 * self.sizes).all(axis=1)
+        self.condition = np.where(varies & (condition <= WELL_CONDITIONED), condition, np.nan)
 
-    def __init__(self, columns: Array, inverse: Array, l: int) -> None:
-        self.columns, self.inverse, self.l = columns, inverse, l
+    def _multiply(self, given: Array, is_cross: bool) -> Array:
+        rows = by_columns(given[..., None] if given.ndim == 2 else given)
+        (count, c, _), (_, n, p, _) = rows.shape, self.Q.shape
+        out = np.empty((count, c, p if is_cross else n))
+        kernels.multiply(self.Q, is_cross, rows, out, lanes.empty(2, c, n))
+        return out[:, 0] if given.ndim == 2 else out.mT
 
     def times(self, coordinates: Array) -> Array:
-        count = coordinates.shape[1]
-        mix = times(self.inverse[:, :count, :count], coordinates)
-        if count == 1 and mix.ndim == 3:  # NumPy has no fast product for one column
-            return (mix.mT * self.columns.mT[:, :1]).mT
-        return times(self.columns[..., :count], mix)
+        if coordinates.shape[1] == self.l == 1 and coordinates.ndim == 3:
+            return (coordinates.mT * self.Qw.mT).mT  # which spares a pass over all of Q
+        return self._multiply(coordinates, False)
 
     def cross(self, values: Array) -> Array:
-        return times(self.inverse.mT, times(self.columns.mT, values))
+        return self._multiply(values, True)
 
-    @cached_property
-    def _leverages(self) -> dict[Onto, Array]:
-        on_controls, on_both = kernels.leverages(self.columns, self.inverse, self.l)
-        return {
-            Onto.CONTROLS: on_controls,
-            Onto.BOTH: on_both,
-            Onto.INSTRUMENTS: on_both - on_controls,
-        }
+    def array(self, count: int) -> Array:
+        by_samples = np.ascontiguousarray(self.Q[:, :, :count].transpose(0, 3, 2, 1))
+        return by_samples.reshape(len(self.Q) * lanes.WIDTH, *by_samples.shape[2:])[: self.count].mT
 
     def leverages(self, onto: Onto) -> Array:
-        return self._leverages[onto]
+        known = self._leverages
+        return known[onto] if onto in known else known[Onto.BOTH] - known[Onto.CONTROLS]
 
-    def grams(self, weights: Array, onto: Onto) -> Array:
-        own = {Onto.CONTROLS: slice(self.l), Onto.INSTRUMENTS: slice(self.l, None)}
-        inverse = self.inverse[..., own.get(onto, slice(None))]
-        return inverse.mT @ kernels.grams(self.columns, weights) @ inverse
+    def all_pairs(self, a: Array, onto: Onto) -> Array:
+        (_, n, p, _), out = self.Q.shape, np.empty((len(a), 1, 1))
+        first, last = self.l * (onto is Onto.INSTRUMENTS), self.l if onto is Onto.CONTROLS else p
+        room = lanes.zeros(p, p), lanes.empty(1, n), lanes.empty(n, PANEL)
+        kernels.pair_sums(self.Q, first, last - first, np.ascontiguousarray(a)[:, None], out, room)
+        return out[:, 0, 0]
 
 
 class SharedBasis(Bases):
     """One model's basis for all the samples, left in its own storage because it is large."""
 
     def __init__(self, projection: DenseProjection) -> None:
-        self.projection, self.l = projection, projection.w
+        self.projection, self.l, triangle = projection, projection.w, projection.triangle
+        self.sizes = triangle.sizes[None, triangle.recoding.columns]
+        self.condition = np.array([triangle.condition])
 
     def times(self, coordinates: Array) -> Array:
         Q = self.projection.Qw if coordinates.shape[1] == self.l else self.projection.Q
@@ -126,8 +144,8 @@ class SharedBasis(Bases):
     def leverages(self, onto: Onto) -> Array:
         return self.projection.leverages(onto)[None]
 
-    def grams(self, weights: Array, onto: Onto) -> Array:
-        return np.array([self.projection.of(onto).gram(each) for each in weights])
+    def all_pairs(self, a: Array, onto: Onto) -> Array:
+        return np.array([np.square(self.projection.of(onto).gram(each)).sum() for each in a])
 
 
 @functools.lru_cache(maxsize=1)

@@ -141,6 +141,11 @@ class BatchSolution(ABC):
         """The mean squared residual."""
         return np.vecdot(self.a, self.a) / self.batch.n
 
+    def purged(self) -> Array:
+        """The mix of U that gives R c less its regression on the residual."""
+        mix, a = np.hstack([self.c, np.zeros((len(self.c), 1))]), self.a
+        return mix - a * (np.vecdot(a, mix) / np.vecdot(a, a))[:, None]
+
     def meat(self, scores: Array, kind: str) -> Array:
         """Each sample's sum of squared scores, or of their squared cluster totals."""
         totals = self.batch.cluster_sums(scores) if kind == "cluster" else scores

@@ -27,7 +27,6 @@ from fastiv._inference.dependence import meat
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.specification import sargan
 from fastiv._types import Array
-from fastiv.kernels import batch as batch_kernels
 from fastiv.kernels.kclass import moments
 
 
@@ -107,24 +106,23 @@ class _KClassBatch(BatchSolution):
 
     def __init__(self, estimator: KClassFamily, batch: Batch) -> None:
         excess = np.full(len(batch.A), estimator._excess(batch))
-        super().__init__(batch, batch_kernels.kclass_moments(batch.A, batch.unexplained, excess))
+        self.YMY = batch.shared("Y'M Y", lambda: batch.unexplained.mT @ batch.unexplained)
+        super().__init__(batch, (batch.A - excess[:, None, None] * self.YMY)[:, :-1])
         self.kappa = 1 + excess
 
     def instrument(self) -> Array:
         batch = self.batch
         if not self.kappa.any():
             return times(batch.Y[..., :-1], self.c)
-        return batch.on_instruments(times(batch.explained[..., :-1], self.c))
+        return times(batch.fitted[..., :-1], self.c)
 
     def classical(self) -> Array:
         return self.s2 * np.vecdot(self.batch.to_first[:, :-1], self.c)
 
     def bekker(self) -> Array:
-        batch = self.batch
-        sigma = batch_kernels.bekker(
-            batch.explained, batch.unexplained, self.a, self.kappa, batch.df_resid
-        )
-        return np.vecdot(self.c, times(sigma, self.c))
+        batch, mix = self.batch, self.purged()
+        sigma = batch.A + (self.kappa[:, None, None] - 1) ** 2 * self.YMY
+        return self.s2 * batch.n / batch.df_resid * np.vecdot(mix, times(sigma, mix))
 
 
 def liml_excess(form: AnyForm) -> float | Array:

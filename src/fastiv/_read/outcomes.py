@@ -74,11 +74,12 @@ def _gaps_in(pieces: Sequence[NamedColumns], size: int) -> Mask:
 
 
 def with_outcome(
-    sample: Sample, y: object, endog: object, context: Mapping[str, object]
+    sample: Sample, y: object, endog: object, context: Mapping[str, object], called: Sequence[str]
 ) -> tuple[Sample, bool]:
     """The sample that reading the data afresh would give, and whether it has the same rows.
 
     ``context`` has the caller's names, for a formula that a pickle has parted from its functions.
+    The variables may be ``called`` by other names than their own.
     """
     origin = sample.origin
     assert origin is not None
@@ -90,6 +91,11 @@ def with_outcome(
         if not given:
             raise InputError("endog has no columns.")
         given = [NamedColumns(values.copy(), names) for values, names in given]
+        if called:
+            if (count := len(piece_names(given))) != len(called) - 1:
+                raise InputError(f"X has {count} columns, and the model has {len(called) - 1}.")
+            given = [NamedColumns(dense_values(given), called[:-1])]
+            outcome = [NamedColumns(outcome[0].values, called[-1:])]
         origin = origin._replace(endogenous=given, endogenous_gaps=_gaps_in(given, origin.size))
     gaps = _either([_gaps_in(outcome, origin.size), origin.endogenous_gaps], origin.size)
     usable, before = ~_either([gaps, origin.unusable], origin.size), origin.kept

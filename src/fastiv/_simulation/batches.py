@@ -1,19 +1,25 @@
-"""Which drawn models can be fitted together, and the `Batch` that they make."""
+"""Which drawn samples can be fitted together, and the tray on which they wait for that."""
 
-from collections.abc import Sequence
+import copy
 from typing import NamedTuple
 
+import numpy as np
+
 from fastiv._algebra.space.space import Space
-from fastiv._algebra.storage.matrix import DenseMatrix
+from fastiv._algebra.storage import matrix
 from fastiv._base_model import BaseModel
 from fastiv._equation.batch import Batch
-from fastiv._equation.equation import Equation
+from fastiv._equation.batch_bases import Bases, LaneBases, SharedBasis
 from fastiv._model import Model
+from fastiv._sample.input_types import LabelsLike
 from fastiv._sample.sample import Names
+from fastiv._simulation.design import Arrays, Drawn, Variables, is_floats
+from fastiv._types import Array, Indices
+from fastiv.kernels.lanes import WIDTH
 
-NUMBERS = 400_000  # in the rows of one batch, which then stay in the processor's cache
+NUMBERS = 1_000_000  # in the rows of one batch, which then stay in the processor's cache
 MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances
-MOST_SAMPLES = 200
+MOST_SAMPLES = 256
 
 
 class Shape(NamedTuple):
@@ -23,6 +29,7 @@ class Shape(NamedTuple):
     names: Names
     intercept: bool
     cluster_counts: tuple[int, ...]
+    is_weighted: bool
     space: Space | None  # if they all have the same columns
 
     def capacity(self, has_moments: bool) -> int:
@@ -30,10 +37,12 @@ class Shape(NamedTuple):
         variables, l, k = map(
             len, (self.names.variables, self.names.controls, self.names.instruments)
         )
-        most = min(NUMBERS // (self.nobs * (variables + l + k)), MOST_SAMPLES)
+        width = 4 * variables + (l + k) * (self.space is None)
+        most = min(NUMBERS // (self.nobs * width), MOST_SAMPLES)
         if has_moments:
             most = min(most, MOMENT_NUMBERS // ((variables + l) * (l + k)) ** 2)
-        return max(most, 1)
+        is_in_lanes = self.nobs * (l + k) <= matrix.SMALL
+        return max(most // WIDTH * WIDTH, WIDTH) if is_in_lanes else max(most, 1)
 
     @property
     def is_possible(self) -> bool:
@@ -42,12 +51,6 @@ class Shape(NamedTuple):
         regressors = (*self.names.variables[:-1], *self.names.controls)
         fits = g <= k < self.nobs - len(self.names.controls)
         return (fits or self.space is not None) and len(set(regressors)) == len(regressors)
-
-    def batch(self, equations: Sequence[Equation]) -> Batch:
-        blocks = [equation.sample.block for equation in equations]
-        if self.space is None:
-            return Batch.of(blocks, len(self.names.controls), self.intercept)
-        return Batch.sharing(blocks, self.space)
 
 
 def shape_of(model: BaseModel) -> Shape | None:
@@ -59,8 +62,127 @@ def shape_of(model: BaseModel) -> Shape | None:
     names, block = sample.names, sample.block
     if sample.hac or sample.has_copies or block.effects or len(counts) > 1 or not names.instruments:
         return None
+    shape = Shape(sample.nobs, names, sample.intercept, counts, block.weights is not None, None)
     if equation.borrows_space and (space := equation.space).known is not None:
         is_plain = not space.is_sparse and names.rounded.keys().isdisjoint(names.variables)
-        return Shape(sample.nobs, names, sample.intercept, counts, space) if is_plain else None
-    is_plain = type(block.columns) is DenseMatrix and not names.rounded
-    return Shape(sample.nobs, names, sample.intercept, counts, None) if is_plain else None
+        return shape._replace(space=space) if is_plain else None
+    return shape if type(block.columns) is matrix.DenseMatrix and not names.rounded else None
+
+
+class _Kind(NamedTuple):
+    """The kind of arrays that a tray takes, from some that have passed a model's checks."""
+
+    key: list[object]
+    example: Arrays | Variables
+    labels: LabelsLike | None  # of the clusters, and their codes
+    codes: Indices
+
+
+class Tray:
+    """The samples of one shape that wait for their batch, side by side in a few arrays.
+
+    Arrays that are like the last ones that were made a model are copied in without one.
+    """
+
+    def __init__(self, shape: Shape, capacity: int) -> None:
+        self.shape, self.capacity, names, n = shape, capacity, shape.names, shape.nobs
+        own, self.l = capacity * (shape.space is None), len(names.controls)
+        self.columns = np.ones((own, n, self.l + len(names.instruments)))
+        self.variables = np.empty((capacity, len(names.variables), n))
+        self.weights = np.empty((own or 1, n * shape.is_weighted))
+        self.clusters = np.empty((own or 1, n * len(shape.cluster_counts)), dtype=np.intp)
+        self.waiting: list[Model | _Kind] = []
+        self._kind: _Kind | None = None
+
+    def add(self, model: Model, drawn: Drawn) -> None:
+        """Copy in the sample of a model of this shape, which was made of ``drawn``."""
+        sample, s = model._equation.sample, len(self.waiting)
+        block = sample.block
+        self.variables[s] = block.variables.T
+        if self.shape.space is None:
+            self.columns[s] = block.columns[:]
+        if self.shape.is_weighted:
+            self.weights[s % len(self.weights)] = block.weights
+        if self.shape.cluster_counts:
+            self.clusters[s % len(self.clusters)] = block.clusters[0].codes
+        self.waiting.append(model)
+        if isinstance(drawn, (Arrays, Variables)) and (key := _key_of(drawn, self.shape.nobs)):
+            labels = copy.copy(drawn.clusters) if isinstance(drawn, Arrays) else None
+            self._kind = _Kind(key, drawn, labels, self.clusters[s % len(self.clusters)].copy())
+
+    def takes(self, drawn: Arrays | Variables) -> bool:
+        """Copy in plain arrays, if they are of the known kind. Their values are checked later."""
+        kind, s = self._kind, len(self.waiting)
+        if kind is None or _key_of(drawn, self.shape.nobs) != kind.key:
+            return False
+        if isinstance(drawn, Arrays):
+            if kind.codes.size:
+                if not np.array_equal(np.asarray(drawn.clusters), np.asarray(kind.labels)):
+                    return False
+                self.clusters[s] = kind.codes
+            if drawn.weights is not None:
+                self.weights[s] = np.asarray(drawn.weights)
+            if drawn.controls is not None:
+                self.columns[s].T[self.shape.intercept : self.l] = np.asarray(drawn.controls).T
+            self.columns[s].T[self.l :] = np.asarray(drawn.instruments).T
+        self.variables[s, -1] = np.asarray(drawn.y)
+        self.variables[s, :-1] = np.asarray(drawn.endog).T
+        self.waiting.append(kind)
+        return True
+
+    def model(self, s: int) -> Model:
+        """The model of a sample that waits. If it is built now, it makes the usual checks."""
+        if isinstance(kind := self.waiting[s], Model):
+            return kind
+        y, X, first = self.variables[s, -1], self.variables[s, :-1].T, self.shape.intercept
+        if isinstance(kind.example, Variables):
+            return kind.example.model_of(y, X)
+        controls, instruments = np.hsplit(self.columns[s, :, first:], [self.l - first])
+        weights = self.weights[s] if self.shape.is_weighted else None
+        given = y, X, instruments, controls if controls.size else None
+        return Arrays(*given, first, weights, kind.labels).model()
+
+    def batch(self) -> Batch:
+        """The batch of the samples that wait."""
+        count, space, intercept = len(self.waiting), self.shape.space, self.shape.intercept
+        weights = self.weights[:count]
+        # A row of weight zero is dropped, which is left to a single fit.
+        roots = np.sqrt(np.where(weights > 0, weights, np.nan)) if weights.size else None
+        given = np.ones((1, self.shape.nobs)) if roots is None else roots
+        bases = (
+            LaneBases(self.columns[:count], given, intercept, self.l)
+            if space is None
+            else space.shared("bases", lambda: _bases_of(space, given))
+        )
+        return Batch(bases, self.variables[:count], roots, intercept, self.clusters[:count])
+
+
+def _bases_of(space: Space, roots: Array) -> Bases:
+    """The one basis of a space, in lanes if it is small and needs no special care."""
+    basis = space.basis
+    if basis.block.columns.shape[0] * basis.block.columns.shape[1] <= matrix.SMALL:
+        columns = np.ascontiguousarray(basis.triangle.recoding(basis.block)[:])[None]
+        if np.isfinite((bases := LaneBases(columns, roots, False, basis.w)).condition[0]):
+            bases.sizes = SharedBasis(basis).sizes
+            return bases
+    return SharedBasis(basis)
+
+
+def _key_of(drawn: Arrays | Variables, n: int) -> list[object] | None:
+    """All that their model's shape depends on, if these are NumPy's own floats on n rows."""
+    key: list[object]
+    numbers: tuple[object, ...]
+    if isinstance(drawn, Variables):
+        key, numbers = [drawn.model_of], drawn[:2]
+    elif drawn.clusters is None or type(drawn.clusters) is np.ndarray:
+        key, numbers = [drawn.intercept, drawn.clusters is None], (*drawn[:4], drawn.weights)
+    else:
+        return None
+    for each in numbers:
+        if is_floats(each):
+            key.append(each.shape)
+        elif each is None:
+            key.append(None)
+        else:
+            return None
+    return key if key[-len(numbers)] == (n,) else None

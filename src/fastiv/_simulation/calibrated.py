@@ -10,12 +10,12 @@ from fastiv._errors import InputError, check_choice, check_flag
 from fastiv._estimators.base import Estimator, resolve
 from fastiv._machine import require_memory
 from fastiv._model import Model
-from fastiv._simulation.design import Design
+from fastiv._simulation.fixed import Fixed
 from fastiv._types import Array, Mask
 from fastiv.kernels.batch_rows import flipped
 
 
-class Calibrated(Design):
+class Calibrated(Fixed):
     """A design that mimics your own model: it keeps the instruments and redraws the errors.
 
     Every draw has the model's controls, and reuses its factorisation and leverages. The true
@@ -75,8 +75,8 @@ class Calibrated(Design):
         b = model._run(resolve(estimator), None, None).params[: form.g]
         if not np.isfinite(b).all():
             raise InputError(f"The fit by {estimator} is not finite, so it cannot be the truth.")
-        self.truth, self._errors = float(b[0]), errors
-        self._names = equation.sample.names.with_variables(equation.sample.names.variables, {})
+        super().__init__(model, self._redraw, float(b[0]))
+        self._errors = errors
 
         first_stage = rows.fitted[:, :-1]
         if shrink:
@@ -96,12 +96,9 @@ class Calibrated(Design):
         else:
             self._noise = form.unexplained @ form.scale / np.sqrt(form.df_first_stage)
 
-    def __call__(self, rng: np.random.Generator) -> Model:
-        equation = self._equation
-        sample = equation.sample.with_variables(
-            np.asfortranarray(self._variables(rng)), self._names
-        )
-        return Model._derived(Equation(sample, equation.space), equation.description)
+    def _redraw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        variables = self._variables(rng)
+        return variables[:, -1], variables[:, :-1]
 
     def _variables(self, rng: np.random.Generator) -> Array:
         dependence = self._equation.dependence

@@ -1,18 +1,88 @@
 """What a design is, and grids of designs."""
 
 import dataclasses
+import inspect
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from fastiv._base_model import BaseModel
+from fastiv._errors import InputError, listing
 from fastiv._estimators.base import one_or_several
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
+from fastiv._sample.input_types import ColumnLike, LabelsLike, MatrixLike
+from fastiv._types import Array
 
-Draw = Callable[[np.random.Generator], BaseModel]  # a `Design`, or the user's own function
+_ARGUMENTS = set(inspect.signature(Model.from_arrays).parameters)
+_FLOAT = np.dtype(np.float64)
+_NEEDED = {"y", "endog", "instruments"}
+_COMMON = _NEEDED | {"controls", "intercept", "weights", "clusters"}
+
+
+class Arrays(NamedTuple):
+    """The commonest arguments of `Model.from_arrays`, of which no model has been built yet."""
+
+    y: MatrixLike
+    endog: MatrixLike
+    instruments: MatrixLike
+    controls: MatrixLike | None = None
+    intercept: bool = True
+    weights: ColumnLike | None = None
+    clusters: LabelsLike | None = None
+
+    def model(self) -> Model:
+        return Model.from_arrays(**self._asdict())
+
+
+class Variables(NamedTuple):
+    """An outcome and regressors, and the function that sets them beside a model's own columns."""
+
+    y: MatrixLike
+    endog: MatrixLike
+    model_of: Callable[[object, object], Model]
+
+    def model(self) -> Model:
+        return self.model_of(self.y, self.endog)
+
+
+type Drawn = BaseModel | tuple[object, ...] | Mapping[str, object]
+type Draw = Callable[[np.random.Generator], Drawn]  # a `Design`, or the user's own function
+
+
+class Unusable(InputError):
+    """A design returns something that is no sample, so it is not one replication that fails."""
+
+
+def is_floats(value: object) -> TypeGuard[Array]:
+    """Whether this is a plain NumPy array of float64."""
+    return type(value) is np.ndarray and value.dtype is _FLOAT
+
+
+def as_arrays(drawn: object) -> BaseModel | Arrays | Variables | Mapping[str, MatrixLike]:
+    """What a design returned, as `Arrays` if it is no more than those."""
+    if isinstance(drawn, (BaseModel, Arrays, Variables)):
+        return drawn
+    if isinstance(drawn, tuple) and len(drawn) in (3, 4):
+        return Arrays(*drawn)
+    if isinstance(drawn, Mapping) and _NEEDED <= drawn.keys() <= _ARGUMENTS:
+        return Arrays(**drawn) if drawn.keys() <= _COMMON else drawn
+    given = f" with the keys {listing(drawn)}" if isinstance(drawn, Mapping) else ""
+    raise Unusable(
+        "A design must return a Model or MomentModel, or the arguments of Model.from_arrays as a "
+        f"dict or as (y, endog, instruments[, controls]), not {type(drawn).__name__}{given}."
+    )
+
+
+def as_model(drawn: object) -> BaseModel:
+    """The model of what a design returned."""
+    drawn = as_arrays(drawn)
+    if isinstance(drawn, (Arrays, Variables)):
+        return drawn.model()
+    return drawn if isinstance(drawn, BaseModel) else Model.from_arrays(**drawn)  # type: ignore[arg-type]
 
 
 class Design(ABC):
@@ -47,6 +117,23 @@ class Design(ABC):
     @abstractmethod
     def __call__(self, rng: np.random.Generator) -> Model | MomentModel:
         """Draw one sample."""
+
+
+class ArrayDesign(Design):
+    """A design that can hand a simulation its arrays, which spares building a model of each."""
+
+    @abstractmethod
+    def _arrays(self, rng: np.random.Generator) -> Arrays | Variables:
+        """Draw one sample."""
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        return self._arrays(rng).model()
+
+
+def quickest(design: Draw) -> Draw:
+    """The function that draws a design's samples with the least work."""
+    is_plain = isinstance(design, ArrayDesign) and type(design).__call__ is ArrayDesign.__call__
+    return design._arrays if isinstance(design, ArrayDesign) and is_plain else design
 
 
 def grid[DrawT: Draw](design: Callable[..., DrawT], **options: object) -> list[DrawT]:

@@ -33,6 +33,7 @@ from fastiv._simulation.replication import Stretch, Task, count_figures, run_str
 from fastiv._simulation.script import Script
 from fastiv._simulation.study import Studies, Study
 
+SHORT = 300  # replications; fewer take less time one by one than a batch takes to compile
 _STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
 
 type _Draws[M: BaseModel] = Callable[[np.random.Generator], M]
@@ -209,13 +210,13 @@ class _Run:
     def _tasks(self, workers: int) -> Iterator[Task]:
         """Cut stretches from the replications that are still to be sent."""
         while self.unsent:
-            position, start, end = self.unsent.popleft()
+            position, start, end, _ = self.unsent.popleft()
             while start < end and position not in self.kept_here:
                 # The last stretches shrink, so that the workers finish together.
                 left = self.reps * (len(self.designs) - position) - start
                 size = self.stretch_size or min(self.sizes[position], left // (2 * workers) + 4)
                 stop = min(start + size, end)
-                yield Task(position, start, stop)
+                yield Task(position, start, stop, self.reps * len(self.designs) < SHORT)
                 start = stop
 
     def _stretches(self, n_jobs: int | None) -> Generator[Stretch | Refusal]:

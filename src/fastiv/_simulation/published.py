@@ -8,9 +8,8 @@ import numpy as np
 
 from fastiv._errors import InputError, check_choice, check_count, check_flag, check_number
 from fastiv._machine import require_memory
-from fastiv._model import Model
 from fastiv._moment_model import MomentModel
-from fastiv._simulation.design import Design
+from fastiv._simulation.design import ArrayDesign, Arrays, Design
 from fastiv._types import Array
 
 
@@ -68,7 +67,7 @@ def _draw(
 
 
 @dataclass(frozen=True)
-class HNWCS(Design):
+class HNWCS(ArrayDesign):
     r"""A design with many weak instruments and heteroskedastic errors.
 
     It is that of Hausman, Newey, Woutersen, Chao and Swanson (2012). The first stage is
@@ -116,10 +115,10 @@ class HNWCS(Design):
     def _share(self) -> float:
         return _heteroskedastic_share(self.r2, self.rho)
 
-    def __call__(self, rng: np.random.Generator) -> Model:
+    def _arrays(self, rng: np.random.Generator) -> Arrays:
         z, x, e = _draw(rng, self.n, math.sqrt(self.concentration / self.n), self.rho, self._share)
         instruments = _power_instruments(rng, z, self.moments)[:, 1:]
-        return Model.from_arrays(self.truth * x + e, x, instruments)
+        return Arrays(self.truth * x + e, x, instruments)
 
 
 @dataclass(frozen=True)
@@ -148,7 +147,7 @@ class HMLNLinear(HNWCS):
 
 
 @dataclass(frozen=True)
-class HMLNClustered(Design):
+class HMLNClustered(ArrayDesign):
     r"""The clustered design of Hausman, Menzel, Lewis and Newey (2007).
 
     The first stage is :math:`x = \sqrt{\mu^2 / n}\, z + v`, and :math:`y = x + e` is fitted with an
@@ -207,7 +206,7 @@ class HMLNClustered(Design):
         if self.n % self.clusters:
             raise InputError(f"{self.n} rows do not make {self.clusters} equal clusters.")
 
-    def __call__(self, rng: np.random.Generator) -> Model:
+    def _arrays(self, rng: np.random.Generator) -> Arrays:
         cluster = np.arange(self.n) // (self.n // self.clusters)
         Z = rng.standard_normal((self.n, self.moments - 1))
         if self.z_clustered:
@@ -219,7 +218,7 @@ class HMLNClustered(Design):
         v = shared[cluster] + math.sqrt(1 - self.v_correlation) * own
         x = math.sqrt(self.concentration / self.n) * Z[:, 0] + v
         y = x + self.rho * v + math.sqrt(1 - self.rho**2) * noise
-        return Model.from_arrays(y, x, Z, clusters=cluster)
+        return Arrays(y, x, Z, clusters=cluster)
 
 
 @dataclass(frozen=True)
@@ -268,7 +267,7 @@ class HMLNNonlinear(Design):
 
 
 @dataclass(frozen=True)
-class CruduSandor(Design):
+class CruduSandor(ArrayDesign):
     r"""The design of Crudu and Sándor (2015), with one conditioning variable.
 
     The first stage is :math:`x = \pi z + v`, and :math:`y = e` is fitted without an intercept, so
@@ -315,14 +314,14 @@ class CruduSandor(Design):
     def _share(self) -> float:
         return _heteroskedastic_share(self.r2, self.rho)
 
-    def __call__(self, rng: np.random.Generator) -> Model:
+    def _arrays(self, rng: np.random.Generator) -> Arrays:
         z, x, e = _draw(rng, self.n, self.pi, self.rho, self._share)
         instruments = z if self.moments is None else _power_instruments(rng, z, self.moments)
-        return Model.from_arrays(e, x, instruments, intercept=False)
+        return Arrays(e, x, instruments, intercept=False)
 
 
 @dataclass(frozen=True)
-class KuersteinerOkui(Design):
+class KuersteinerOkui(ArrayDesign):
     """The design of Kuersteiner and Okui (2009), for choosing among or averaging instruments.
 
     The outcome :math:`y = 0.1 x + e` is fitted without an intercept. The instruments are
@@ -374,9 +373,9 @@ class KuersteinerOkui(Design):
         shape = np.ones(self.instruments) if self.model == "a" else falling
         return shape * math.sqrt(self.r2 / (1 - self.r2) / (shape @ shape))
 
-    def __call__(self, rng: np.random.Generator) -> Model:
+    def _arrays(self, rng: np.random.Generator) -> Arrays:
         Z = rng.standard_normal((self.n, self.instruments))
         u, own = rng.standard_normal((2, self.n))
         x = Z @ self._pi + u
         y = self.truth * x + self.c * u + math.sqrt(1 - self.c**2) * own
-        return Model.from_arrays(y, x, Z, intercept=False)
+        return Arrays(y, x, Z, intercept=False)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,11 +18,18 @@ from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._inference.support.nested import has_suspects, usable
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._model import Model
-from fastiv._simulation.batches import Shape, shape_of
-from fastiv._simulation.design import Draw
+from fastiv._simulation.batches import Shape, Tray, shape_of
+from fastiv._simulation.design import (
+    Draw,
+    Drawn,
+    Unusable,
+    as_arrays,
+    as_model,
+    quickest,
+)
 from fastiv._simulation.methods import Failed, Method
-from fastiv._types import Array
-from fastiv.kernels.compile import eagerly
+from fastiv._types import Array, Mask
+from fastiv.kernels.compile import NotCompiled, reluctantly
 
 
 class Task(NamedTuple):
@@ -31,6 +38,7 @@ class Task(NamedTuple):
     position: int  # of the design among those of the run
     start: int
     stop: int
+    is_short: bool = False  # is the whole study too short to be worth compiling for?
 
 
 @dataclass
@@ -53,7 +61,8 @@ def run_stretch(task: Task, design: Draw, chosen: Mapping[str, Method], seed: in
     worker = _Worker(design, chosen, seed, range(start, task.stop))
     _machine.keep_freed_memory()
     # After Ctrl-C the caller keeps what has finished.
-    with _machine.serial(), silence(), contextlib.suppress(KeyboardInterrupt):
+    policy = reluctantly if task.is_short else contextlib.nullcontext
+    with _machine.serial(), silence(), policy(), contextlib.suppress(KeyboardInterrupt):
         try:
             for i in range(task.stop - start):
                 worker.replicate(i)
@@ -80,7 +89,13 @@ class _Plan(NamedTuple):
     shape: Shape | None
     together: dict[int, BatchFit]
     alone: list[int]
-    capacity: int
+    tray: Tray | None
+    wary: Sequence[int] = ()  # those that drop instruments which are nested in clusters
+
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether a sample needs no model, unless its batch fails."""
+        return not (self.alone or self.wary)
 
 
 class _Worker:
@@ -92,23 +107,38 @@ class _Worker:
     def __init__(
         self, design: Draw, chosen: Mapping[str, Method], seed: int, replications: range
     ) -> None:
-        self.design, self.seed, self.replications = design, seed, replications
+        self.design, self.seed, self.replications = quickest(design), seed, replications
         self.methods = list(chosen.values())
         self.values = np.full((len(replications), len(chosen), count_figures(chosen)), np.nan)
         self.reasons: dict[tuple[int, int], str] = {}  # by replication and estimator
         self.done = 0  # the waiting replications come next
-        self.waiting: list[Model] = []
-        self.plan = _Plan(None, {}, list(range(len(chosen))), 1)
+        self.plan = _Plan(None, {}, list(range(len(chosen))), None)
 
     def _generator(self, i: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.replications[i]])
 
     def replicate(self, i: int) -> None:
+        tray = self.plan.tray
         try:
-            model = _postponing.draw(self.design, self._generator(i))
+            drawn = as_arrays(_postponing.draw(self.design, self._generator(i)))
+            if isinstance(drawn, BaseModel):
+                model = drawn
+            elif tray and self.plan.takes_arrays and isinstance(drawn, tuple) and tray.takes(drawn):
+                model = None
+            else:
+                model = _postponing.draw(as_model, drawn)
+        except Unusable:
+            raise
         except Exception as error:  # whatever the user's code raises is this replication's reason
             return self._finish_failed(i, error)
-        _require_model(model)
+        if model is not None:
+            self._place(i, model, drawn)
+        if (tray := self.plan.tray) and len(tray.waiting) >= tray.capacity:
+            self.fit_waiting()
+        return None
+
+    def _place(self, i: int, model: BaseModel, drawn: Drawn) -> None:
+        """Fit a model by the estimators that have no batch, and leave it waiting for the others."""
         if (shape := shape_of(model)) != self.plan.shape:
             self.fit_waiting()
             self.plan = self._plan_for(shape, model)
@@ -117,12 +147,9 @@ class _Worker:
                 self._fit_alone(i, model, self.plan.alone)
             except _postponing.Missed as missed:
                 return self._finish_failed(i, missed)
-        if isinstance(model, Model) and self.plan.together:
-            self.waiting.append(model)
-        else:
-            self.done += 1
-        if len(self.waiting) >= self.plan.capacity:
-            self.fit_waiting()
+        if isinstance(model, Model) and self.plan.tray:
+            return self.plan.tray.add(model, drawn)
+        self.done += 1
         return None
 
     def _finish_failed(self, i: int, error: Exception) -> None:
@@ -138,21 +165,40 @@ class _Worker:
                     fit = batch_fit(method.fit, method.cov, model._equation.dependence)
                     together |= {j: fit} if fit else {}
         alone = [j for j in range(len(self.methods)) if j not in together]
-        has_moments = bool(self._moment_estimators(together))
-        return _Plan(shape, together, alone, shape.capacity(has_moments) if shape else 1)
-
-    def _moment_estimators(self, positions: Iterable[int]) -> list[int]:
-        return [j for j in positions if isinstance(self.methods[j].fit, MomentEstimator)]
+        if not (shape and together):
+            return _Plan(shape, together, alone, None)
+        moments = [j for j in together if isinstance(self.methods[j].fit, MomentEstimator)]
+        tray = Tray(shape, min(shape.capacity(bool(moments)), len(self.replications)))
+        return _Plan(shape, together, alone, tray, moments if shape.cluster_counts else [])
 
     def fit_waiting(self) -> None:
-        models, self.waiting, (shape, together, *_) = self.waiting, [], self.plan
-        if not models or shape is None:
+        if not ((tray := self.plan.tray) and tray.waiting):
             return
-        values = self.values[self.done : self.done + len(models)]
-        with np.errstate(all="ignore"), eagerly():
-            batch = shape.batch([model._equation for model in models])
-            for j, fit in together.items():
-                with contextlib.suppress(InputError):  # the single fits will give the reason
+        try:
+            values = self.values[self.done : self.done + len(tray.waiting)]
+            is_left = self._fit_together(tray, values)
+            is_left[:, self.plan.alone] = False
+            for s in np.flatnonzero(is_left.any(axis=1)).tolist():
+                values[s, is_left[s]] = np.nan
+                try:
+                    self._fit_alone(
+                        self.done + s, tray.model(s), np.flatnonzero(is_left[s]).tolist()
+                    )
+                except Exception as error:
+                    self._after_failed_draw(self.done + s, error)
+            self.done += len(tray.waiting)
+        finally:
+            tray.waiting.clear()
+
+    def _fit_together(self, tray: Tray, values: Array) -> Mask:
+        """Fill in the figures of a batch. Returns which of them are left to single fits."""
+        with np.errstate(all="ignore"):
+            try:
+                batch = tray.batch()
+            except NotCompiled:
+                return np.ones(values.shape[:2], dtype=bool)
+            for j, fit in self.plan.together.items():
+                with contextlib.suppress(InputError, NotCompiled):  # single fits give the reason
                     estimates, variances, *more = fit(batch)
                     for figure, found in enumerate((estimates, np.sqrt(variances), *more)):
                         values[:, j, figure] = found
@@ -160,20 +206,14 @@ class _Worker:
             least = np.square(batch.to_first[:, :-1]).sum(axis=1) * (100 * ROUNDING / batch.n)
             is_left |= values[..., 1] ** 2 <= least[:, None]
         batch.forget()
-        if shape.cluster_counts and (weighted := self._moment_estimators(together)):
+        if self.plan.wary:
+            equations = [tray.model(s)._equation for s in range(len(values))]
             # Nesting that a coding hides takes a factorisation to find, so one sample is searched.
-            sound = np.flatnonzero(batch.is_sound)[:1].tolist()
-            is_nested = any(usable(models[i]._equation).note for i in sound)
-            are_suspect = [is_nested or has_suspects(model._equation) for model in models]
-            is_left[np.ix_(are_suspect, weighted)] = True  # they drop nested instruments
-        is_left[:, self.plan.alone] = False
-        for i in np.flatnonzero(is_left.any(axis=1)).tolist():
-            values[i, is_left[i]] = np.nan
-            try:
-                self._fit_alone(self.done + i, models[i], np.flatnonzero(is_left[i]).tolist())
-            except _postponing.Missed as missed:
-                self._after_failed_draw(self.done + i, missed)
-        self.done += len(models)
+            is_nested = any(usable(equations[s]).note for s in np.flatnonzero(batch.is_sound)[:1])
+            is_left[np.ix_([is_nested or has_suspects(e) for e in equations], self.plan.wary)] = (
+                True
+            )
+        return is_left
 
     def _fit_alone(self, i: int, model: BaseModel, positions: Iterable[int]) -> None:
         _postponing.check_late(model)
@@ -193,24 +233,18 @@ class _Worker:
         self.values[i] = np.nan
         if isinstance(error, _postponing.Missed):
             try:
-                model = _postponing.draw_again(self.design, self._generator(i), error)
-                if isinstance(model, BaseModel):  # the design may have kept the one that failed
-                    model._check_data()
-            except Exception as again:
-                error = again
+                again = self._generator(i)
+                model = _postponing.draw_again(lambda rng: as_model(self.design(rng)), again, error)
+                model._check_data()  # the design may have kept the one that failed
+            except Unusable:
+                raise
+            except Exception as repeated:
+                error = repeated
             else:
-                _require_model(model)
                 return self._fit_alone(i, model, range(len(self.methods)))
         for j in range(len(self.methods)):
             self.reasons[i, j] = f"The draw failed: {_reason(error)}"
         return None
-
-
-def _require_model(drawn: object) -> None:
-    if not isinstance(drawn, BaseModel):
-        raise InputError(
-            f"A design must return a Model or MomentModel, not {type(drawn).__name__}."
-        )
 
 
 def _reason(error: Exception) -> str:

@@ -8,7 +8,7 @@ and t_1 = 1. Weights and tail sums have shape (G,).
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import exact_kernel, portable, small_kernel
+from fastiv.kernels.compile import batch_kernel, portable, small_kernel
 
 
 @small_kernel
@@ -41,7 +41,7 @@ def pool(k: Array, b: Array) -> Array:
     return out
 
 
-@exact_kernel
+@batch_kernel
 def minima(k: Array, b: Array, numbers: Array, rho: Array, bounds: Array) -> Array:
     """Each sample's best weights, of shape (samples, G), or NaN where none are found.
 

@@ -1,257 +1,185 @@
-"""The steps of a linear fit, for a batch of samples of one shape.
+"""The linear algebra of a batch of B samples of one shape, a group of `lanes` at a time.
 
-Each function loops over the B samples, and calls the kernels that a single fit calls. A sample for
-which a step fails gets NaN. S is [controls, instruments], with p columns, and Y is [X, y], with v =
-g + 1.
+An array of shape (B, ...) has a sample in each place of its first axis, and one of shape [G, ...]
+has a group of them, in vectors. Either may have a single entry for all. S is the p columns
+[controls, instruments] on n rows, and Q is their orthonormal basis. No kernel allocates: ``room``
+is vectors that it may overwrite. A sample for which a step fails gets NaN.
 """
 
-import numpy as np
-
 from fastiv._types import Array
-from fastiv.kernels import kclass, standard_form
-from fastiv.kernels.compile import exact_kernel, portable
-from fastiv.kernels.linalg import null_direction
-from fastiv.kernels.tiles import scaled_copy
-
-WORST_EQUATIONS = 1e10  # about their condition; beyond it a single fit must judge them
-
-
-@portable
-def store(values: Array, out: Array) -> None:
-    """Copy an array into another, since Numba takes seconds to compile ``out[:] =``.
-
-    Parameters
-    ----------
-    values : (any shape)
-        Read in C order.
-    out : (any shape)
-        C-contiguous, and at least as large. Its start is overwritten.
-    """
-    source, target = values.ravel(), out.ravel()
-    for j in range(len(source)):
-        target[j] = source[j]
+from fastiv.kernels.compile import batch_kernel
+from fastiv.kernels.lane_algebra import (
+    add_gram,
+    copy,
+    dot,
+    eliminate,
+    fill,
+    invert_factor,
+    subtract_product,
+    tile_height,
+)
+from fastiv.kernels.lanes import WIDTH, corner, full, gathered, packed, where
 
 
-@exact_kernel
-def factorise(columns: Array, centred: Array, shifts: Array) -> tuple[Array, Array, Array, Array]:
-    """Run `standard_form.factorise` on the rows of each sample.
-
-    Parameters
-    ----------
-    columns : (B, n, p)
-        S, weighted and less its shift.
-    centred : (B, v, n)
-        Y', likewise.
-    shifts : (B, p + v)
-        What was subtracted from each column of [S, Y].
-
-    Returns
-    -------
-    inverses : (B, p, p)
-        The inverse Cholesky factors of S'S.
-    coordinates : (B, p, v)
-        Q'Y.
-    tails : (B, v, v)
-        The Cholesky factors of Y'M Y. The first entry is NaN if the sample is not sound.
-    sizes : (B, v)
-        The norms of the variables before the shift.
-    """
-    count, width, variables = len(columns), columns.shape[2], centred.shape[1]
-    side = np.empty((width + variables, variables))
-    inverses, coordinates = np.empty((count, width, width)), np.empty((count, width, variables))
-    tails, sizes = np.empty((count, variables, variables)), np.empty((count, variables))
-    for s in range(count):
-        S, Y = columns[s], centred[s].T
-        gram = np.dot(S.T, S)
-        store(np.dot(S.T, Y), side[:width])
-        store(np.dot(Y.T, Y), side[width:])
-        inverse, projected, tail, every, _, is_sound = standard_form.factorise(
-            gram, side, shifts[s]
-        )
-        store(inverse, inverses[s])
-        store(projected, coordinates[s])
-        store(tail, tails[s])
-        store(every[width:], sizes[s])
-        tails[s, 0, 0] = tail[0, 0] if is_sound else np.nan
-    return inverses, coordinates, tails, sizes
-
-
-@exact_kernel
-def leverages(columns: Array, inverses: Array, controls: int) -> tuple[Array, Array]:
-    """The diagonals of P_W and P, as the squared row norms of Q = columns inverse.
+@batch_kernel
+def orthonormalise(
+    columns: Array,
+    roots: Array,
+    has_intercept: bool,
+    controls: int,
+    bases: Array,
+    leverages: Array,
+    facts: Array,
+    room: tuple[Array, Array, Array],
+) -> None:
+    """Find each sample's Q, from the Cholesky factor of S'S.
 
     Parameters
     ----------
-    columns : (B, n, p)
-        S.
-    inverses : (B, p, p)
-        The inverse Cholesky factors of S'S.
+    columns, roots : (B, n, p), (B, 1, n)
+        S, and the roots of the rows' weights.
+    has_intercept : bool
+        Whether the first column is ones, so that the others can be centred.
     controls : int
-        How many leading columns are controls; fewer than p.
-
-    Returns
-    -------
-    leading, whole : (B, n)
-        The norms over the controls, and over all the columns.
+        How many columns are controls.
+    bases : [G, n, p]
+        Overwritten with Q.
+    leverages : (B, 2, n)
+        Overwritten with the diagonals of P_W and P.
+    facts : (B, 3, p)
+        Overwritten with each column's shift, its sum of squares after that, and its variance
+        inflation factor.
+    room : [2 p + 2, p], [1, n], [n, 4]
     """
-    leading, whole = np.empty(columns.shape[:2]), np.zeros(columns.shape[:2])
-    for s in range(len(columns)):
-        Q, total = np.dot(inverses[s].T, columns[s].T), whole[s]
-        for j in range(len(Q)):
-            if j == controls:
-                store(total, leading[s])
-            for i in range(len(total)):
-                total[i] += Q[j, i] * Q[j, i]
-    return leading, whole
+    n, p = columns.shape[1], columns.shape[2]
+    L, ones, panel, height = packed(room[0]), packed(room[1]), packed(room[2]), tile_height(p)
+    inverse, shift, squares = corner(L, p, 0), corner(L, 2 * p, 0), corner(L, 2 * p + 1, 0)
+    fill(ones, 1.0, 1, n)
+    for g in range(len(bases)):
+        S, root, Q = gathered(columns, g), gathered(roots, g), packed(bases[g])
+        fill(L, 0.0, 2 * p + 1, p)
+        count = min(n, 16) * has_intercept  # any shift near the mean will do
+        for i in range(count):
+            for j in range(1, p):
+                shift[0, j] += S[i * (n // count), j] * (1 / count)
+        for top in range(0, n, height):
+            rows, tile = min(height, n - top), corner(Q, top, 0)
+            for i in range(top, top + rows):
+                scale = root[0, i]
+                for j in range(p):
+                    Q[i, j] = (S[i, j] - shift[0, j]) * scale
+            add_gram(L, tile, tile, ones, rows, p, panel)
+        for j in range(p):
+            squares[0, j] = L[j, j]
+        invert_factor(L, p)
+
+        h, known = gathered(leverages, g), gathered(facts, g)
+        for top in range(0, n, height):
+            rows, rest = min(height, n - top), corner(Q, 0, controls)
+            eliminate(L, corner(Q, top, 0), rows, p, False)
+            for i in range(top, top + rows):
+                h[0, i] = leading = dot(Q, i, Q, i, controls)
+                h[1, i] = leading + dot(rest, i, rest, i, p - controls)
+        for j in range(p):
+            known[0, j], known[1, j] = shift[0, j], squares[0, j]
+            known[2, j] = squares[0, j] * dot(inverse, j, inverse, j, p)
 
 
-@exact_kernel
-def grams(columns: Array, weights: Array) -> Array:
-    """The weighted cross-product S' D(weights) S of each sample, of shape (B, p, p).
+@batch_kernel
+def multiply(bases: Array, is_cross: bool, given: Array, out: Array, room: Array) -> None:
+    """Multiply each row of ``given`` by Q', or by Q if ``is_cross``.
 
     Parameters
     ----------
-    columns : (B, n, p) or (1, n, p)
-        S, for each sample or for all.
-    weights : (B, n)
-        A weight of either sign for each row.
+    bases : [G, n, p]
+        Q. If fewer than p columns are called for, they are the first.
+    given, out : (B, c, p), (B, c, n), or the other way round
+        The rows, and the array to overwrite with their products.
+    room : [2, c, n]
     """
-    out = np.empty((len(weights), columns.shape[2], columns.shape[2]))
-    for s in range(len(weights)):
-        own = columns[s % len(columns)]
-        store(np.dot(scaled_copy(own, weights[s]).T, own), out[s])
-    return out
+    count, inner, outer = given.shape[1], given.shape[2], out.shape[2]
+    X, C, height = packed(room[0]), packed(room[1]), tile_height(bases.shape[2])
+    for g in range(-(-len(out) // WIDTH)):
+        Q, source = packed(bases[g % len(bases)]), gathered(given, g)
+        A = Q.T if is_cross else Q
+        for i in range(count):
+            for t in range(inner):
+                X[i, t] = -source[i, t]
+        fill(C, 0.0, count, outer)
+        for t in range(0, inner, height if is_cross else inner):
+            depth = min(height, inner - t) if is_cross else inner
+            subtract_product(C.T, corner(A, 0, t), corner(X, 0, t), outer, count, depth)
+        copy(gathered(out, g), C, count, outer)
 
 
-@exact_kernel
-def tails(coordinates: Array, grams: Array, condition: float) -> Array:
-    """The Cholesky factor of each Y'M Y, of shape (B, v, v).
-
-    Its first entry is NaN if too many digits cancelled.
+@batch_kernel
+def pair_sums(
+    bases: Array, first: int, size: int, a: Array, out: Array, room: tuple[Array, Array, Array]
+) -> None:
+    """The sum over all i, j of P_ij^2 a_i a_j, which is the sum of the squares of Q'D(a)Q.
 
     Parameters
     ----------
-    coordinates : (B, p, v)
-        Q'Y.
-    grams : (B, v, v)
-        Y'Y.
-    condition : float
-        That of the columns' cross-product.
+    bases : [G, n, p]
+        Q. P projects on ``size`` of its columns, from ``first`` on.
+    a, out : (B, 1, n), (B, 1, 1)
+        The values, and the array to overwrite with the sums.
+    room : [size, size], [1, n], [n, 4]
     """
-    out = np.empty(grams.shape)
-    for s in range(len(grams)):
-        tail, is_accurate = standard_form.residual_root(coordinates[s], grams[s], condition)
-        store(tail, out[s])
-        out[s, 0, 0] = tail[0, 0] if is_accurate else np.nan
-    return out
-
-
-@exact_kernel
-def standardize(
-    coordinates: Array, tails: Array, sizes: Array, l: int
-) -> tuple[Array, Array, Array, Array]:
-    """Run `standard_form.standardize` on each sample.
-
-    Parameters
-    ----------
-    coordinates, tails, sizes : (B, p, v), (B, v, v), (B, v)
-        As `factorise` returns them.
-    l : int
-        How many leading columns are controls.
-
-    Returns
-    -------
-    unscale, explained, unexplained, A : (B, v, v), (B, p - l, v), (B, v, v), (B, v, v)
-        As in `StandardForm`. The first entry of A is NaN if a variable is degenerate.
-    """
-    count, width, variables = coordinates.shape
-    unscales, unexplained, A = np.empty(tails.shape), np.empty(tails.shape), np.empty(tails.shape)
-    explained = np.empty((count, width - l, variables))
-    for s in range(count):
-        scale, unscale, fit, rest, moments = standard_form.standardize(coordinates[s][l:], tails[s])
-        store(unscale, unscales[s])
-        store(fit, explained[s])
-        store(rest, unexplained[s])
-        store(moments, A[s])
-        if standard_form.find_degenerate(scale, tails[s], sizes[s])[0] >= 0:
-            A[s, 0, 0] = np.nan
-    return unscales, explained, unexplained, A
-
-
-@exact_kernel
-def solve(equations: Array) -> tuple[Array, Array]:
-    """Solve each sample's estimating equations [H, h] a = 0, by `null_direction`.
-
-    Parameters
-    ----------
-    equations : (B, K, K + 1)
-        [H, h].
-
-    Returns
-    -------
-    directions : (B, K + 1)
-        a = [-theta, 1], or NaN if H is singular or nearly so.
-    breads : (B, K, K)
-        inv(H).
-    """
-    count, size = equations.shape[:2]
-    directions, breads = np.empty((count, size + 1)), np.empty((count, size, size))
-    for s in range(count):
-        a, bread, is_regular = null_direction(equations[s])
-        forward = backward = 0.0
+    n, T, w, panel = a.shape[2], packed(room[0]), packed(room[1]), packed(room[2])
+    for g in range(-(-len(out) // WIDTH)):
+        Q, total = corner(packed(bases[g % len(bases)]), 0, first), full(0.0)
+        copy(w, gathered(a, g), 1, n)
+        fill(T, 0.0, size, size)
+        add_gram(T, Q, Q, w, n, size, panel)
         for i in range(size):
-            for j in range(size):
-                forward += abs(equations[s, i, j])
-                backward += abs(bread[i, j])
-        mark = 0.0 if is_regular and forward * backward < WORST_EQUATIONS else np.nan
-        for i in range(size + 1):
-            directions[s, i] = a[i] + mark
-        store(bread, breads[s])
-    return directions, breads
+            total += 2 * dot(T, i, T, i, i) + T[i, i] * T[i, i]
+        gathered(out, g)[0, 0] = total
 
 
-@exact_kernel
-def kclass_moments(A: Array, unexplained: Array, excess: Array) -> Array:
-    """Each sample's k-class equations from `kclass.moments`, of shape (B, g, v).
+@batch_kernel
+def factorise(matrices: Array, out: Array, room: Array) -> None:
+    """The Cholesky factor L of each symmetric matrix, above inv(L').
 
     Parameters
     ----------
-    A, unexplained : (B, v, v)
-        As in `StandardForm`.
-    excess : (B,)
-        kappa - 1.
+    matrices, out : (B, v, v), (B, 2 v, v)
+        Only the lower triangle of L is to be read.
+    room : [2 v, v]
     """
-    out = np.empty((len(A), A.shape[1] - 1, A.shape[1]))
-    for s in range(len(A)):
-        store(kclass.moments(A[s], unexplained[s], excess[s]), out[s])
-    return out
+    size, L = matrices.shape[1], packed(room)
+    for g in range(-(-len(out) // WIDTH)):
+        copy(L, gathered(matrices, g), size, size)
+        invert_factor(L, size)
+        copy(gathered(out, g), L, 2 * size, size)
 
 
-@exact_kernel
-def bekker(explained: Array, unexplained: Array, a: Array, kappa: Array, df: int) -> Array:
-    """Each sample's `kclass.bekker` for the endogenous regressors, of shape (B, g, g).
+@batch_kernel
+def reduce_rows(systems: Array, room: Array) -> None:
+    """Overwrite each [H, R] with [I, inv(H) R], by Gauss-Jordan elimination with pivoting.
 
     Parameters
     ----------
-    explained, unexplained : (B, k, v), (B, v, v)
-        As in `StandardForm`.
-    a : (B, v)
-        The estimate, as [-theta, 1].
-    kappa : (B,)
-        The estimator's kappa.
-    df : int
-        The residual degrees of freedom.
+    systems : (B, K, K + any)
+    room : [K, K + any]
     """
-    out = np.empty((len(a), a.shape[1] - 1, a.shape[1] - 1))
-    for s in range(len(a)):
-        store(kclass.bekker(explained[s], unexplained[s], a[s], kappa[s], df, 0), out[s])
-    return out
-
-
-@exact_kernel
-def purge(a: Array) -> Array:
-    """Each sample's `kclass.purge`: shape (B, K + 1, K), from directions of shape (B, K + 1)."""
-    out = np.empty((len(a), a.shape[1], a.shape[1] - 1))
-    for s in range(len(a)):
-        store(kclass.purge(a[s]), out[s])
-    return out
+    size, width, M = systems.shape[1], systems.shape[2], packed(room)
+    for g in range(-(-len(systems) // WIDTH)):
+        copy(M, gathered(systems, g), size, width)
+        for j in range(size):
+            for i in range(j + 1, size):
+                is_larger = abs(M[i, j]) > abs(M[j, j])
+                for c in range(j, width):
+                    upper, lower = M[j, c], M[i, c]
+                    M[j, c], M[i, c] = (
+                        where(is_larger, lower, upper),
+                        where(is_larger, upper, lower),
+                    )
+            pivot = M[j, j]
+            for c in range(j, width):
+                M[j, c] /= pivot
+            for i in range(size):
+                multiple = M[i, j] * (1.0 * (i != j))
+                for c in range(j, width):
+                    M[i, c] -= multiple * M[j, c]
+        copy(gathered(systems, g), M, size, width)

@@ -52,16 +52,31 @@ def kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     return _standing_for(compiled, _interruptible(compiled))
 
 
-def exact_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
-    """Make a `kernel` that keeps the order of its arithmetic: quick to compile, slow to sum."""
+def batch_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Make a `kernel` for a batch of samples, which keeps the order of its arithmetic.
+
+    Within `reluctantly` it raises `NotCompiled` unless it has been compiled before.
+    """
     if numba.config.DISABLE_JIT:
         return kernel(function)
     compiled = _dispatcher(function, _EXACT)
-    return _standing_for(compiled, _interruptible(compiled))
+    guarded = _interruptible(compiled)
+
+    @functools.wraps(compiled, updated=())
+    def call(*arguments: object) -> R:
+        if _interpreter.patience > 1 and not cache.is_ready(compiled):
+            raise NotCompiled
+        return guarded(*arguments)
+
+    return _standing_for(compiled, call)
+
+
+class NotCompiled(Exception):
+    """A `batch_kernel` would have to be compiled, and the work is too short to be worth that."""
 
 
 def small_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
-    """Make an `exact_kernel` that runs as plain Python until compiling would pay.
+    """Make a kernel that runs as plain Python until compiling would pay, and reorders nothing.
 
     Both ways give the same bits, if it writes squares as products and takes `np.sqrt` and the
     like from NumPy. It may call only small kernels and `portable` functions.
@@ -96,7 +111,7 @@ def portable[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 class _Interpreter(threading.local):
     """One thread's record of the small kernels that it is running as plain Python."""
 
-    is_allowed = True
+    patience = 1.0  # a multiple of the limits, up to which they are run so
     depth = 0
     seconds = 0.0  # that kernels have already been charged with
 
@@ -104,14 +119,23 @@ class _Interpreter(threading.local):
 _interpreter = _Interpreter()
 
 
-@contextlib.contextmanager
-def eagerly() -> Iterator[None]:
+def eagerly() -> contextlib.AbstractContextManager[None]:
     """Compile each small kernel at once, when this thread calls it."""
-    before, _interpreter.is_allowed = _interpreter.is_allowed, False
+    return _with_patience(0.0)
+
+
+def reluctantly() -> contextlib.AbstractContextManager[None]:
+    """Compile as little as possible, since this thread's work is known to end soon."""
+    return _with_patience(10.0 if _interpreter.patience else 0.0)
+
+
+@contextlib.contextmanager
+def _with_patience(patience: float) -> Iterator[None]:
+    before, _interpreter.patience = _interpreter.patience, patience
     try:
         yield
     finally:
-        _interpreter.is_allowed = before
+        _interpreter.patience = before
 
 
 class _Tiers[R]:
@@ -125,9 +149,8 @@ class _Tiers[R]:
     def _choose(self, *arguments: object) -> R:
         """Run one call as plain Python or, once that has cost enough, switch to compiled code."""
         if (
-            _interpreter.is_allowed
-            and self.calls < MOST_CALLS
-            and self.seconds < MOST_SECONDS
+            self.calls < MOST_CALLS * _interpreter.patience**2
+            and self.seconds < MOST_SECONDS * _interpreter.patience
             and all(map(_is_small, arguments))
             and not cache.is_ready(self.compiled)
         ):

@@ -12,7 +12,6 @@ from fastiv._equation.equation import HIGH_LEVERAGE, LEVERAGE_ONE
 from fastiv._estimators.closed_form import BatchSolution
 from fastiv._estimators.jackknife.base import leverage_ratio
 from fastiv._types import Array
-from fastiv.kernels import batch as kernels
 from fastiv.kernels.batch_rows import jackknife_scores, weighted_grams
 
 
@@ -49,13 +48,10 @@ class DeletedDiagonalBatch(BatchSolution):
         return fit - (self.h + self.alpha) * times(self.U[..., :-1], self.c)
 
     def many(self) -> Array:
-        size = self.a.shape[1]
-        mix = times(
-            kernels.purge(self.a) if self.is_purged else np.eye(size, size - 1)[None], self.c
-        )
+        mix = self.purged() if self.is_purged else np.pad(self.c, ((0, 0), (0, 1)))
         fit, codes = self.batch.bases.coded(times(self.m, mix))
         own, scores = jackknife_scores(by_columns(self.U), self.a, mix, fit, codes, self.h)
-        return own + self.batch.all_pairs(scores, self.onto)
+        return own + self.batch.bases.all_pairs(scores, self.onto)
 
 
 class LeaveOneOutBatch(BatchSolution):
@@ -76,7 +72,7 @@ class LeaveOneOutBatch(BatchSolution):
         onto = Onto.INSTRUMENTS if self.partial else Onto.BOTH
         h = batch.bases.leverages(onto)
         scores = (F + times(batch.V[..., :-1], self.c) / (1 - h)) * self.e / (1 - h)
-        pairs = batch.all_pairs(scores, onto) - self.meat(h * scores, "robust")
+        pairs = batch.bases.all_pairs(scores, onto) - self.meat(h * scores, "robust")
         return self.meat(F * self.e, "robust") + pairs
 
     def hte(self) -> Array:
