@@ -16,6 +16,7 @@ from fastiv._estimators.jackknife.leave_one_out import UJIVE
 from fastiv._model import Model
 from fastiv._sample.hac import HAC
 from fastiv._simulation.engine import simulate
+from fastiv._simulation.streams import Streams
 from fastiv.kernels.compile import eagerly
 
 _CLOSED_FORM = ("ols", "2sls", "liml", "hful", HFUL(partial=True), "jive1", "ujive")
@@ -112,6 +113,7 @@ def _examples() -> Iterator[Callable[[], object]]:
         Z = np.array(large.filter(like="z"), order=order)
         yield later(_fit, Model.from_arrays(large.y, large.x, Z, clusters=large.a), "liml", "gmm")
 
+    yield later(Streams, 0, is_compiled=True)
     every = [*_CLOSED_FORM, *_AVERAGES, *_MOMENTS]
     cells = Model("y ~ C(c) + [x ~ C(day)]", large)
     for design in (designs.HMLNLinear(), designs.HMLNClustered(), designs.Calibrated(plain)):
