@@ -11,7 +11,7 @@ from fastiv._errors import InputError, check_count, check_flag, check_number
 from fastiv._machine import require_memory
 from fastiv._model import Model
 from fastiv._simulation.design import Design
-from fastiv._types import Array, Indices
+from fastiv._types import Array, Indices, Sparse
 
 
 @dataclass(frozen=True)
@@ -82,15 +82,19 @@ class ClusteredJudges(Design):
             earlier = np.column_stack([earlier, rest])
         return math.sqrt(self.strength) * units[0], math.sqrt(self.variation) * units[1]
 
+    @cached_property
+    def _instruments(self) -> Sparse:
+        return Groups.of(self._labels[1]).dummies()[:, 1:]
+
     def __call__(self, rng: np.random.Generator) -> Model:
         (cluster, judge, effects), (x, y) = self._labels, self._means
-        a, b = rng.normal(size=(2, self.clusters))[:, cluster]
+        a, b = rng.normal(size=(2, self.clusters)).take(cluster, axis=1)
         u, w = rng.normal(size=(2, len(cluster)))
         error = (0.8 * a + 0.6 * b + 0.3 * u + math.sqrt(0.91) * w) / math.sqrt(2)
         return Model.from_arrays(
             y + (0.5 + judge / self.judges) * error,
             x + (a + u) / math.sqrt(2),
-            Groups.of(judge).dummies()[:, 1:],
+            self._instruments,
             absorb=effects or None,
             clusters=cluster,
         )

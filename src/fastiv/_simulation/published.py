@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastiv._errors import InputError, check_choice, check_count, check_flag, check_number
 from fastiv._machine import require_memory
@@ -20,8 +21,16 @@ def _power_instruments(rng: np.random.Generator, z: Array, count: int) -> Array:
     for power in range(1, min(count, 5)):
         np.multiply(columns[power - 1], z, out=columns[power])
     if count > 5:
-        np.multiply(rng.integers(2, size=(count - 5, len(z)), dtype=bool), z, out=columns[5:])
+        dummies = columns[5:]
+        dummies[:] = _fair_bits(rng, dummies.size).reshape(dummies.shape)
+        dummies *= z
     return columns.T
+
+
+def _fair_bits(rng: np.random.Generator, count: int) -> NDArray[np.uint8]:
+    """The draws of ``rng.integers(2, size=count, dtype=bool)``, unpacked a word at a time."""
+    words = rng.integers(2**32, size=-(-count // 32), dtype=np.uint32).astype("<u4", copy=False)
+    return np.unpackbits(words.view(np.uint8), count=count, bitorder="little")
 
 
 def _heteroskedastic_share(r2: float, rho: float) -> float:
@@ -207,12 +216,13 @@ class HMLNClustered(ArrayDesign):
             raise InputError(f"{self.n} rows do not make {self.clusters} equal clusters.")
 
     def _arrays(self, rng: np.random.Generator) -> Arrays:
-        cluster = np.arange(self.n) // (self.n // self.clusters)
+        cluster = np.arange(self.clusters).repeat(self.n // self.clusters)
         Z = rng.standard_normal((self.n, self.moments - 1))
         if self.z_clustered:
             odds = self.z_correlation / (1 - self.z_correlation)
             shared = math.sqrt(odds) * rng.standard_normal((self.clusters, self.moments - 1))
-            Z = math.sqrt(1 - self.z_correlation) * (Z + shared[cluster])
+            Z += shared.take(cluster, axis=0)
+            Z *= math.sqrt(1 - self.z_correlation)
         own, noise = rng.standard_normal((2, self.n))
         shared = math.sqrt(self.v_correlation) * rng.standard_normal(self.clusters)
         v = shared[cluster] + math.sqrt(1 - self.v_correlation) * own
