@@ -12,7 +12,7 @@ from numpy.random import default_rng
 
 from fastiv._simulation import streams
 from fastiv._simulation.published import _fair_bits
-from fastiv._simulation.streams import Streams, are_streams_ready
+from fastiv._simulation.streams import Streams
 
 compiled = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="NumPy draws with the JIT off")
 LINE = np.linspace(0.5, 2, 300)
@@ -41,7 +41,6 @@ def unchecked():
 @compiled
 def test_normals_come_from_the_kernel_and_the_bit_generator_is_reused(monkeypatch):
     source, sizes, fill = Streams(1, True), [], streams.fill_normal
-    assert are_streams_ready()
     monkeypatch.setattr(
         streams, "fill_normal", lambda *given: sizes.append(len(given[1])) or fill(*given)
     )

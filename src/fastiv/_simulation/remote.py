@@ -38,7 +38,7 @@ def _repeats(stretch: Stretch, design: Draw, chosen: Mapping[str, Method], seed:
     """
     r = int(np.isfinite(stretch.values[:, 0]).any(axis=1).argmax())
     task, methods = (
-        Task(stretch.task.position, r, r + 1),
+        stretch.task._replace(start=r, stop=r + 1),
         [*chosen.values(), Method(_sample_digest)],
     )
     numbered = {str(j): method for j, method in enumerate(methods)}

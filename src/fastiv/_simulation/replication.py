@@ -28,6 +28,7 @@ from fastiv._simulation.design import (
     quickest,
 )
 from fastiv._simulation.methods import Failed, Method
+from fastiv._simulation.streams import Streams
 from fastiv._types import Array, Mask
 from fastiv.kernels.compile import NotCompiled, reluctantly
 
@@ -58,7 +59,7 @@ class Stretch:
 def run_stretch(task: Task, design: Draw, chosen: Mapping[str, Method], seed: int) -> Stretch:
     """Run the replications of a task in this process."""
     began, start = time.perf_counter(), task.start
-    worker = _Worker(design, chosen, seed, range(start, task.stop))
+    worker = _Worker(design, chosen, seed, task)
     _machine.keep_freed_memory()
     # After Ctrl-C the caller keeps what has finished.
     policy = reluctantly if task.is_short else contextlib.nullcontext
@@ -104,18 +105,17 @@ class _Worker:
     Samples wait for the estimators that have a batch form. The others are fitted at once.
     """
 
-    def __init__(
-        self, design: Draw, chosen: Mapping[str, Method], seed: int, replications: range
-    ) -> None:
-        self.design, self.seed, self.replications = quickest(design), seed, replications
+    def __init__(self, design: Draw, chosen: Mapping[str, Method], seed: int, task: Task) -> None:
+        self.design, self.replications = quickest(design), range(task.start, task.stop)
+        self.streams = Streams(seed, is_compiled=not task.is_short)
         self.methods = list(chosen.values())
-        self.values = np.full((len(replications), len(chosen), count_figures(chosen)), np.nan)
+        self.values = np.full((len(self.replications), len(chosen), count_figures(chosen)), np.nan)
         self.reasons: dict[tuple[int, int], str] = {}  # by replication and estimator
         self.done = 0  # the waiting replications come next
         self.plan = _Plan(None, {}, list(range(len(chosen))), None)
 
     def _generator(self, i: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, self.replications[i]])
+        return self.streams.generator(self.replications[i])
 
     def replicate(self, i: int) -> None:
         tray = self.plan.tray

@@ -19,7 +19,6 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 from numpy.typing import DTypeLike
 
 from fastiv._types import Array
-from fastiv.kernels import cache
 from fastiv.kernels.normals import Words, fill_normal, restart
 
 type _Size = SupportsIndex | Sequence[SupportsIndex] | None
@@ -49,11 +48,6 @@ class Streams:
         if source.is_revealed or source.user() is not None:
             source = self._source = _Source(self._seed)
         return source.generator(r)
-
-
-def are_streams_ready() -> bool:
-    """Whether compiled `Streams` would start without compiling, by this process or another's."""
-    return bool(numba.config.DISABLE_JIT) or all(map(cache.is_ready, (restart, fill_normal)))
 
 
 class _Source(ISpawnableSeedSequence):
