@@ -15,7 +15,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from fastiv.kernels.compile import exact_kernel
+from fastiv.kernels.compile import batch_kernel
 
 type Words = NDArray[np.uint64]
 
@@ -65,7 +65,7 @@ def _step(
     return types.Tuple([half, half, types.int64])(half, half, half, half), build
 
 
-@exact_kernel
+@batch_kernel
 def restart(state: Words, spare: Words, entropy: NDArray[np.int64], last: int) -> None:
     """Seed a PCG64 as `SeedSequence` does from the 32-bit words of ``entropy``.
 
@@ -107,7 +107,7 @@ def restart(state: Words, spare: Words, entropy: NDArray[np.int64], last: int) -
     state[2], state[3], spare[0] = step_low, step_high, 0
 
 
-@exact_kernel
+@batch_kernel
 def fill_normal(state: Words, out: NDArray[np.float64], loc: float, scale: float) -> None:
     """Draw ``loc + scale * z`` for each place of ``out`` (n,). It and ``state`` are overwritten."""
     low, high, step_low, step_high = state[0], state[1], state[2], state[3]
