@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import pandas as pd
 
@@ -35,7 +36,7 @@ from fastiv._progress import showing
 from fastiv._read import outcomes
 from fastiv._read.caller import callers_names
 from fastiv._read.frames import is_dask
-from fastiv._read.from_arrays import sample_from_arrays
+from fastiv._read.from_arrays import Arrays, sample_from_arrays
 from fastiv._report import advice, row_values
 from fastiv._report.first_stage import FirstStage
 from fastiv._report.result import Result
@@ -103,7 +104,8 @@ class Model(BaseModel):
     {'educ': 0.066, 'Intercept': 0.15, 'exper': 0.015}
     """
 
-    _equation: Equation
+    _unread: Arrays | None = None
+    _drops_leverage_one = False
 
     def __init__(
         self,
@@ -250,10 +252,26 @@ class Model(BaseModel):
         >>> model.fit("liml").params.round(3).to_dict()
         {'educ': 0.066, 'Intercept': 0.15, 'exper': 0.015}
         """
+        model = cls.__new__(cls)
+        is_plain = absorb is frequencies is None and hac is None and drop_leverage_one is False
+        if is_plain and cls is Model and _postponing.is_waiting():
+            model._unread = Arrays.copied(
+                y, endog, instruments, controls, intercept, weights, clusters
+            )
+        if model._unread is not None:
+            _postponing.check(model)
+            return model
         sample = sample_from_arrays(
             y, endog, instruments, controls, intercept, absorb, weights, clusters, hac, frequencies
         )
-        return cls.__new__(cls)._set_up(Equation(sample), drop_leverage_one)
+        return model._set_up(Equation(sample), drop_leverage_one)
+
+    @cached_property
+    def _equation(self) -> Equation:
+        """Set when a model is built, unless a simulation had it leave its arrays unread."""
+        assert self._unread is not None
+        equation, self._unread = Equation(self._unread.sample()), None
+        return equation
 
     @classmethod
     def _derived(cls, equation: Equation, like: Description) -> Model:

@@ -28,6 +28,11 @@ class _Drawing(threading.local):
 _drawing = _Drawing()
 
 
+def is_waiting() -> bool:
+    """Whether the next model's check will be put off."""
+    return _drawing.instead is not None
+
+
 def check(model: _Checked) -> None:
     """Check a model that is being built, unless it is the first of a simulation's draw."""
     # Later ones do not wait, since a design may build models until one of them fails.
@@ -40,8 +45,13 @@ def check(model: _Checked) -> None:
 
 def check_late(model: _Checked) -> None:
     """Make a check that was put off. It raises `Missed` if it fails."""
+    late(type(model)._check_data, model)
+
+
+def late[T, R](work: Callable[[R], T], given: R) -> T:
+    """Do work that may build or check a model late. It raises `Missed` if that fails."""
     try:
-        model._check_data()
+        return work(given)
     except Exception as error:
         raise Missed from error
 

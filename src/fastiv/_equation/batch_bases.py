@@ -73,6 +73,8 @@ class Bases(ABC):
 class LaneBases(Bases):
     """Explicit bases, with a sample in each lane of a vector; or one basis for all the samples."""
 
+    is_fixed = False  # does it serve every batch of a study?
+
     def __init__(self, columns: Array, roots: Array, has_intercept: bool, l: int) -> None:
         """Orthonormalise columns [sample, row, column], given the weights' roots [sample, row]."""
         (count, n, p), self.l = columns.shape, l
@@ -81,6 +83,9 @@ class LaneBases(Bases):
         room = lanes.zeros(2 * p + 2, p), lanes.zeros(1, n), lanes.zeros(n, PANEL)
         kernels.orthonormalise(columns, roots[:, None], has_intercept, l, self.Q, h, facts, room)
         self._leverages = {Onto.CONTROLS: h[:, 0], Onto.BOTH: np.ascontiguousarray(h[:, 1])}
+        self._squares: dict[
+            Onto, Array
+        ] = {}  # the lower triangle of P_ij^2, doubled off its diagonal
         shifts, norms = facts[:, 0], np.sqrt(facts[:, 1])
         self.sizes = norms + np.abs(shifts) * norms[:, :1]
         # Beyond these limits a single fit recodes the columns, or drops one.
@@ -113,8 +118,15 @@ class LaneBases(Bases):
     def all_pairs(self, a: Array, onto: Onto) -> Array:
         (_, n, p, _), out = self.Q.shape, np.empty((len(a), 1, 1))
         first, last = self.l * (onto is Onto.INSTRUMENTS), self.l if onto is Onto.CONTROLS else p
-        room = lanes.zeros(p, p), lanes.empty(1, n), lanes.empty(n, PANEL)
-        kernels.pair_sums(self.Q, first, last - first, np.ascontiguousarray(a)[:, None], out, room)
+        given = np.ascontiguousarray(a)[:, None]
+        if self.is_fixed and n <= min((last - first) ** 2, 1024):  # then the pairs are fewer
+            if onto not in self._squares:
+                Q = self.array(last)[0, :, first:]
+                self._squares[onto] = np.square(Q @ Q.T) * (2 * np.tri(n) - np.eye(n))
+            kernels.quadratic_forms(self._squares[onto], given, out, lanes.empty(2, 8, n))
+        else:
+            room = lanes.zeros(p, p), lanes.empty(1, n), lanes.empty(n, PANEL)
+            kernels.pair_sums(self.Q, first, last - first, given, out, room)
         return out[:, 0, 0]
 
 

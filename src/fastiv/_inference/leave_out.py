@@ -11,6 +11,7 @@ All is in `StandardForm`, with what single clusters fit by themselves added to t
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from enum import Enum
@@ -99,7 +100,8 @@ def _on_blocks(variants: Sequence[Variant], P: Array, PW: Array, values: Array) 
 
     ``values`` is [Y, V]. The result is A Y, and then each variant's `_Products`.
     """
-    (Y, V), Pt, count = np.split(values, 2, axis=2), P - PW, values.shape[2] // 2
+    count = values.shape[2] // 2
+    Y, V, Pt = values[..., :count], values[..., count:], P - PW
     found = [AY := inverse_root_times(PW, Y)]
     fits = Pt @ np.concatenate([V, Y, AY], axis=2)
     for variant in variants:
@@ -158,10 +160,13 @@ class LeaveOut:
     def _visit(self, blocks: ClusterBlocks, variant: Variant) -> Array:
         """Find a variant's products, and the others' too if blocks must be formed. Returns A Y."""
         variants = [variant] if blocks.are_kept else list(Variant)
-        found = blocks.apply(functools.partial(_on_blocks, variants), np.hstack([self.Y, self.V]))
-        AY, rest = np.hsplit(found, [self.Y.shape[1]])
-        for each, own in zip(variants, np.hsplit(rest, len(variants)), strict=True):
-            self._known[each] = _Products(*np.hsplit(own, len(_Products._fields)))
+        count, work = self.Y.shape[1], functools.partial(_on_blocks, variants)
+        width = 1 + len(_Products._fields) * len(variants)
+        found = blocks.apply(work, np.hstack([self.Y, self.V]), width * count)
+        parts = iter(found.reshape(-1, width, count).swapaxes(0, 1))
+        AY = next(parts)
+        for each in variants:
+            self._known[each] = _Products(*itertools.islice(parts, len(_Products._fields)))
         return AY
 
     def _products(self, variant: Variant) -> _Products:

@@ -28,6 +28,35 @@ _FLOAT = np.dtype(np.float64)
 _ADVICE = "Convert it to numbers, or use a formula with C() to make dummies."
 
 
+class Arrays(NamedTuple):
+    """The commonest arguments of `Model.from_arrays`, before they are read."""
+
+    y: MatrixLike
+    endog: MatrixLike
+    instruments: MatrixLike
+    controls: MatrixLike | None = None
+    intercept: bool = True
+    weights: ColumnLike | None = None
+    clusters: LabelsLike | None = None
+
+    @classmethod
+    def copied(cls, *given: object) -> Arrays | None:
+        """A copy of these arguments, or None unless they are all small NumPy arrays."""
+        copies = []
+        for each in given:
+            if type(each) is np.ndarray and each.size <= matrix.SMALL:
+                each = each.copy("K")
+            elif each is not None and type(each) is not bool:
+                return None
+            copies.append(each)
+        return cls._make(copies)
+
+    def sample(self) -> Sample:
+        return sample_from_arrays(
+            *self[:4], self.intercept, None, self.weights, self.clusters, None
+        )
+
+
 def sample_from_arrays(
     y: MatrixLike,
     endog: MatrixLike,
@@ -103,14 +132,14 @@ def sample_from_arrays(
     parts = side_by_side(columns), variables, names, bool(intercept), index
     sample = mask.sample(*parts)
     sample.views = None if index is None else (instruments, controls)
-    sample.origin = Origin(_Arrays(before, *parts).read, size, sample.kept)
+    sample.origin = Origin(_AllRows(before, *parts).read, size, sample.kept)
     if sample.kept is not None:
         gaps = missing_rows(variables[:, :-1], names.variables)
         sample.origin = sample.origin._replace(unusable=before.unusable(), endogenous_gaps=gaps)
     return sample
 
 
-class _Arrays(NamedTuple):
+class _AllRows(NamedTuple):
     """A model's arrays on all their rows, as an `Origin` reads them."""
 
     mask: RowMask | None  # without the variables' gaps
@@ -161,7 +190,7 @@ def _quick_sample(
     block = Block(DenseMatrix(columns), variables, names=names.columns)
     sample = Sample(block, size, names, intercept, None, {}, None, None)
     sample.origin = Origin(
-        _Arrays(None, block.columns, variables, names, intercept, None).read, size
+        _AllRows(None, block.columns, variables, names, intercept, None).read, size
     )
     return sample
 

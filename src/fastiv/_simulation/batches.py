@@ -11,15 +11,17 @@ from fastiv._base_model import BaseModel
 from fastiv._equation.batch import Batch
 from fastiv._equation.batch_bases import Bases, LaneBases, SharedBasis
 from fastiv._model import Model
+from fastiv._read.from_arrays import Arrays
 from fastiv._sample.input_types import LabelsLike
 from fastiv._sample.sample import Names
-from fastiv._simulation.design import Arrays, Drawn, Variables, is_floats
+from fastiv._simulation.design import Drawn, Variables, model_of
 from fastiv._types import Array, Indices
 from fastiv.kernels.lanes import WIDTH
 
 NUMBERS = 1_000_000  # in the rows of one batch, which then stay in the processor's cache
 MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances
 MOST_SAMPLES = 256
+_FLOAT = np.dtype(np.float64)
 
 
 class Shape(NamedTuple):
@@ -87,7 +89,8 @@ class Tray:
     def __init__(self, shape: Shape, capacity: int) -> None:
         self.shape, self.capacity, names, n = shape, capacity, shape.names, shape.nobs
         own, self.l = capacity * (shape.space is None), len(names.controls)
-        self.columns = np.ones((own, n, self.l + len(names.instruments)))
+        self.columns = np.empty((own, n, self.l + len(names.instruments)))
+        self.columns[..., : shape.intercept] = 1.0
         self.variables = np.empty((capacity, len(names.variables), n))
         self.weights = np.empty((own or 1, n * shape.is_weighted))
         self.clusters = np.empty((own or 1, n * len(shape.cluster_counts)), dtype=np.intp)
@@ -106,16 +109,20 @@ class Tray:
         if self.shape.cluster_counts:
             self.clusters[s % len(self.clusters)] = block.clusters[0].codes
         self.waiting.append(model)
-        if isinstance(drawn, (Arrays, Variables)) and (key := _key_of(drawn, self.shape.nobs)):
+        if (
+            isinstance(drawn, (Arrays, Variables))
+            and (key := _key_of(drawn))
+            and key[0] == (self.shape.nobs,)
+        ):
             labels = copy.copy(drawn.clusters) if isinstance(drawn, Arrays) else None
             self._kind = _Kind(key, drawn, labels, self.clusters[s % len(self.clusters)].copy())
 
     def takes(self, drawn: Arrays | Variables) -> bool:
         """Copy in plain arrays, if they are of the known kind. Their values are checked later."""
         kind, s = self._kind, len(self.waiting)
-        if kind is None or _key_of(drawn, self.shape.nobs) != kind.key:
+        if kind is None or _key_of(drawn) != kind.key:
             return False
-        if isinstance(drawn, Arrays):
+        if type(drawn) is Arrays:
             if kind.codes.size:
                 if not np.array_equal(np.asarray(drawn.clusters), np.asarray(kind.labels)):
                     return False
@@ -140,7 +147,7 @@ class Tray:
         controls, instruments = np.hsplit(self.columns[s, :, first:], [self.l - first])
         weights = self.weights[s] if self.shape.is_weighted else None
         given = y, X, instruments, controls if controls.size else None
-        return Arrays(*given, first, weights, kind.labels).model()
+        return model_of(Arrays(*given, first, weights, kind.labels))
 
     def batch(self) -> Batch:
         """The batch of the samples that wait."""
@@ -163,26 +170,22 @@ def _bases_of(space: Space, roots: Array) -> Bases:
     if basis.block.columns.shape[0] * basis.block.columns.shape[1] <= matrix.SMALL:
         columns = np.ascontiguousarray(basis.triangle.recoding(basis.block)[:])[None]
         if np.isfinite((bases := LaneBases(columns, roots, False, basis.w)).condition[0]):
-            bases.sizes = SharedBasis(basis).sizes
+            bases.sizes, bases.is_fixed = SharedBasis(basis).sizes, True
             return bases
     return SharedBasis(basis)
 
 
-def _key_of(drawn: Arrays | Variables, n: int) -> list[object] | None:
-    """All that their model's shape depends on, if these are NumPy's own floats on n rows."""
-    key: list[object]
-    numbers: tuple[object, ...]
-    if isinstance(drawn, Variables):
-        key, numbers = [drawn.model_of], drawn[:2]
-    elif drawn.clusters is None or type(drawn.clusters) is np.ndarray:
-        key, numbers = [drawn.intercept, drawn.clusters is None], (*drawn[:4], drawn.weights)
-    else:
-        return None
-    for each in numbers:
-        if is_floats(each):
+def _key_of(drawn: Arrays | Variables) -> list[object] | None:
+    """All that their model's shape depends on, if these are NumPy's own floats."""
+    key: list[object] = []
+    for each in (*drawn[:4], drawn.weights) if isinstance(drawn, Arrays) else drawn[:2]:
+        if type(each) is np.ndarray and each.dtype is _FLOAT:
             key.append(each.shape)
         elif each is None:
             key.append(None)
         else:
             return None
-    return key if key[-len(numbers)] == (n,) else None
+    if isinstance(drawn, Variables):
+        return [*key, drawn.model_of]
+    is_plain = drawn.clusters is None or type(drawn.clusters) is np.ndarray
+    return [*key, drawn.intercept, drawn.clusters is None] if is_plain else None

@@ -14,7 +14,8 @@ from fastiv._errors import InputError, listing
 from fastiv._estimators.base import one_or_several
 from fastiv._model import Model
 from fastiv._moment_model import MomentModel
-from fastiv._sample.input_types import ColumnLike, LabelsLike, MatrixLike
+from fastiv._read.from_arrays import Arrays
+from fastiv._sample.input_types import MatrixLike
 from fastiv._types import Array
 
 _ARGUMENTS = set(inspect.signature(Model.from_arrays).parameters)
@@ -23,30 +24,12 @@ _NEEDED = {"y", "endog", "instruments"}
 _COMMON = _NEEDED | {"controls", "intercept", "weights", "clusters"}
 
 
-class Arrays(NamedTuple):
-    """The commonest arguments of `Model.from_arrays`, of which no model has been built yet."""
-
-    y: MatrixLike
-    endog: MatrixLike
-    instruments: MatrixLike
-    controls: MatrixLike | None = None
-    intercept: bool = True
-    weights: ColumnLike | None = None
-    clusters: LabelsLike | None = None
-
-    def model(self) -> Model:
-        return Model.from_arrays(**self._asdict())
-
-
 class Variables(NamedTuple):
     """An outcome and regressors, and the function that sets them beside a model's own columns."""
 
     y: MatrixLike
     endog: MatrixLike
     model_of: Callable[[object, object], Model]
-
-    def model(self) -> Model:
-        return self.model_of(self.y, self.endog)
 
 
 type Drawn = BaseModel | tuple[object, ...] | Mapping[str, object]
@@ -64,7 +47,7 @@ def is_floats(value: object) -> TypeGuard[Array]:
 
 def as_arrays(drawn: object) -> BaseModel | Arrays | Variables | Mapping[str, MatrixLike]:
     """What a design returned, as `Arrays` if it is no more than those."""
-    if isinstance(drawn, (BaseModel, Arrays, Variables)):
+    if isinstance(drawn, (Variables, Arrays, Model, MomentModel)):
         return drawn
     if isinstance(drawn, tuple) and len(drawn) in (3, 4):
         return Arrays(*drawn)
@@ -77,11 +60,17 @@ def as_arrays(drawn: object) -> BaseModel | Arrays | Variables | Mapping[str, Ma
     )
 
 
+def model_of(given: Arrays | Variables) -> Model:
+    if isinstance(given, Variables):
+        return given.model_of(given.y, given.endog)
+    return Model.from_arrays(**given._asdict())
+
+
 def as_model(drawn: object) -> BaseModel:
     """The model of what a design returned."""
     drawn = as_arrays(drawn)
     if isinstance(drawn, (Arrays, Variables)):
-        return drawn.model()
+        return model_of(drawn)
     return drawn if isinstance(drawn, BaseModel) else Model.from_arrays(**drawn)  # type: ignore[arg-type]
 
 
@@ -127,7 +116,7 @@ class ArrayDesign(Design):
         """Draw one sample."""
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        return self._arrays(rng).model()
+        return model_of(self._arrays(rng))
 
 
 def quickest(design: Draw) -> Draw:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from fastiv._errors import InputError, check_choice, check_count, check_flag, check_number
 from fastiv._machine import require_memory
 from fastiv._moment_model import MomentModel
-from fastiv._simulation.design import ArrayDesign, Arrays, Design
+from fastiv._read.from_arrays import Arrays
+from fastiv._simulation.design import ArrayDesign, Design
 from fastiv._types import Array
 
 

@@ -121,25 +121,25 @@ class _Worker:
         tray = self.plan.tray
         try:
             drawn = as_arrays(_postponing.draw(self.design, self._generator(i)))
-            if isinstance(drawn, BaseModel):
-                model = drawn
-            elif tray and self.plan.takes_arrays and isinstance(drawn, tuple) and tray.takes(drawn):
+            given = (drawn._unread or drawn) if type(drawn) is Model else drawn
+            if tray and self.plan.takes_arrays and isinstance(given, tuple) and tray.takes(given):
                 model = None
             else:
-                model = _postponing.draw(as_model, drawn)
+                model = drawn if isinstance(drawn, BaseModel) else _postponing.draw(as_model, drawn)
+                shape = _postponing.late(shape_of, model)
         except Unusable:
             raise
         except Exception as error:  # whatever the user's code raises is this replication's reason
             return self._finish_failed(i, error)
         if model is not None:
-            self._place(i, model, drawn)
+            self._place(i, model, shape, given)
         if (tray := self.plan.tray) and len(tray.waiting) >= tray.capacity:
             self.fit_waiting()
         return None
 
-    def _place(self, i: int, model: BaseModel, drawn: Drawn) -> None:
+    def _place(self, i: int, model: BaseModel, shape: Shape | None, drawn: Drawn) -> None:
         """Fit a model by the estimators that have no batch, and leave it waiting for the others."""
-        if (shape := shape_of(model)) != self.plan.shape:
+        if shape != self.plan.shape:
             self.fit_waiting()
             self.plan = self._plan_for(shape, model)
         if self.plan.alone:
@@ -181,11 +181,10 @@ class _Worker:
             for s in np.flatnonzero(is_left.any(axis=1)).tolist():
                 values[s, is_left[s]] = np.nan
                 try:
-                    self._fit_alone(
-                        self.done + s, tray.model(s), np.flatnonzero(is_left[s]).tolist()
-                    )
-                except Exception as error:
-                    self._after_failed_draw(self.done + s, error)
+                    model = _postponing.late(tray.model, s)
+                    self._fit_alone(self.done + s, model, np.flatnonzero(is_left[s]).tolist())
+                except _postponing.Missed as missed:
+                    self._after_failed_draw(self.done + s, missed)
             self.done += len(tray.waiting)
         finally:
             tray.waiting.clear()

@@ -9,6 +9,7 @@ is vectors that it may overwrite. A sample for which a step fails gets NaN.
 from fastiv._types import Array
 from fastiv.kernels.compile import batch_kernel
 from fastiv.kernels.lane_algebra import (
+    PANEL,
     add_gram,
     copy,
     dot,
@@ -18,7 +19,7 @@ from fastiv.kernels.lane_algebra import (
     subtract_product,
     tile_height,
 )
-from fastiv.kernels.lanes import WIDTH, corner, full, gathered, packed, where
+from fastiv.kernels.lanes import WIDTH, corner, full, gathered, packed, shared, where
 
 
 @batch_kernel
@@ -135,6 +136,31 @@ def pair_sums(
         for i in range(size):
             total += 2 * dot(T, i, T, i, i) + T[i, i] * T[i, i]
         gathered(out, g)[0, 0] = total
+
+
+@batch_kernel
+def quadratic_forms(lower: Array, a: Array, out: Array, room: Array) -> None:
+    """The number a' lower a of each sample, for one lower triangular matrix.
+
+    Parameters
+    ----------
+    lower : (n, n)
+    a, out : (B, 1, n), (B, 1, 1)
+        The vectors, and the array to overwrite with the numbers.
+    room : [2, some, n]
+        For some groups at once, which then share each reading of the matrix.
+    """
+    n, groups, X, C = len(lower), -(-len(out) // WIDTH), packed(room[0]), packed(room[1])
+    for first in range(0, groups, room.shape[1]):
+        count = min(room.shape[1], groups - first)
+        fill(C, 0.0, count, n)
+        for j in range(count):
+            copy(corner(X, j, 0), gathered(a, first + j), 1, n)
+        for top in range(0, n, PANEL):
+            rows, own = min(PANEL, n - top), corner(shared(lower), top, 0)
+            subtract_product(corner(C.T, top, 0), own, X, rows, count, top + rows)
+        for j in range(count):
+            gathered(out, first + j)[0, 0] = -dot(X, j, C, j, n)
 
 
 @batch_kernel

@@ -85,6 +85,11 @@ def gathered(samples: Array, group: int) -> Matrix:
     return Matrix(samples, np.minimum(group * WIDTH + np.arange(WIDTH), len(samples) - 1))
 
 
+def shared(matrix: Array) -> Matrix:
+    """One C-contiguous matrix of plain numbers, to be read alike in every lane."""
+    return Matrix(matrix[None], np.zeros(WIDTH, dtype=int))
+
+
 def corner(matrix: Matrix, row: int, column: int) -> Matrix:
     """The part of a matrix from this entry on."""
     return Matrix(matrix.values[:, row:, column:], matrix.own)
@@ -107,7 +112,7 @@ def any_lane(mask: Mask) -> bool:
 
 
 class _Type(types.Type):
-    """One of the four types in `_FORMS`, as Numba knows it."""
+    """One of the types in `_FORMS`, as Numba knows it."""
 
     def __init__(self, kind: str) -> None:
         super().__init__(f"{kind} x {WIDTH}")
@@ -121,9 +126,10 @@ _FORMS = {
     "lanes": _VECTOR,
     "mask": ir.VectorType(ir.IntType(1), WIDTH),
     "packed": ir.LiteralStructType(_VIEW),
+    "shared": ir.LiteralStructType([*_VIEW, _INTEGER]),  # with one step for all the lanes
     "gathered": ir.LiteralStructType(_VIEW + [_INTEGER] * WIDTH),  # with the step to each lane
 }
-_LANES, _MASK, _PACKED, _GATHERED = map(_Type, _FORMS)
+_LANES, _MASK, _PACKED, _SHARED, _GATHERED = map(_Type, _FORMS)
 register_model(_Type)(lambda manager, own: models.PrimitiveModel(manager, own, _FORMS[own.kind]))
 
 type Emitter = Callable[..., ir.Value | None]  # takes an `ir.IRBuilder` and the arguments
@@ -199,6 +205,11 @@ def _packed(b: ir.IRBuilder, array: Sequence[ir.Value]) -> ir.Value:
     return _joined(b, _FORMS["packed"], [data, b.mul(columns, _INTEGER(WIDTH)), _INTEGER(WIDTH)])
 
 
+def _shared(b: ir.IRBuilder, array: Sequence[ir.Value]) -> ir.Value:
+    data, _, columns = array
+    return _joined(b, _FORMS["shared"], [data, columns, _INTEGER(1), _INTEGER(0)])
+
+
 def _gathered(b: ir.IRBuilder, array: Sequence[ir.Value], group: ir.Value) -> ir.Value:
     data, count, rows, columns = array
     last, steps = b.sub(count, _INTEGER(1)), []
@@ -216,6 +227,8 @@ def _corner(b: ir.IRBuilder, view: ir.Value, row: ir.Value, column: ir.Value) ->
 
 def _load(b: ir.IRBuilder, view: ir.Value, place: Sequence[ir.Value]) -> ir.Value:
     first, _, _, *steps = _parts(b, _corner(b, view, *place))
+    if len(steps) == 1:
+        return _vector(b, b.load(first))
     if steps:
         return _joined(b, _VECTOR, [b.load(b.gep(first, [step])) for step in steps])
     return b.load(b.bitcast(first, _VECTOR.as_pointer()), align=8)
@@ -260,5 +273,6 @@ _define(full, _LANES, _vector)
 _define(where, _LANES, lambda b, mask, x, y: b.select(mask, _vector(b, x), _vector(b, y)))
 _define(any_lane, types.boolean, lambda b, mask: cgutils.is_not_null(b, b.bitcast(mask, _BITS)))
 _define(packed, _PACKED, _packed)
+_define(shared, _SHARED, _shared)
 _define(gathered, _GATHERED, _gathered)
 _define(corner, None, _corner)

@@ -161,16 +161,19 @@ class _Formed(NamedTuple):
     def size(self) -> int:
         return 2 * self.P.size + (0 if self.rotation is None else self.rotation.S.size)
 
-    def apply(self, function: BlockFunction, values: Array, untouched: Array) -> Array:
-        """The function's result on these rows. ``untouched`` is its matrix for blocks of zeros."""
+    def apply(self, function: BlockFunction, values: Array) -> Array:
+        """The function's result on these rows."""
         stack, P, PW, rotation = self
         given = stack.padded(values)
-        if not P.size:
-            return values @ untouched
-        own = given if rotation is None else rotation.forth(given)
-        result = function(P, PW, own)
-        if rotation is not None:
-            result = given @ untouched + rotation.back(result - own @ untouched)
+        if P.size and rotation is None:
+            result = function(P, PW, given)
+        else:
+            zero = np.zeros((values.shape[1], 1, 1))
+            untouched = function(zero, zero, np.eye(len(zero))[:, None])[:, 0]  # where P is zero
+            result = given @ untouched
+            if rotation is not None:
+                own = rotation.forth(given)
+                result += rotation.back(function(P, PW, own) - own @ untouched)
         return result.reshape(len(values), -1) if stack.is_real.all() else result[stack.is_real]
 
 
@@ -205,12 +208,13 @@ class ClusterBlocks:
         """The sums over the blocks off the diagonal."""
         return ClusterPairs(self.whole, self.controls, self.layout)
 
-    def apply(self, function: BlockFunction, values: Array) -> Array:
-        """A function of the blocks applied to each cluster's rows, in the order of the layout."""
-        layout, count, is_first = self.layout, values.shape[1], not hasattr(self, "strays")
-        values, zero = layout.arranged(values), np.zeros((count, 1, 1))
-        untouched = function(zero, zero, np.eye(count)[:, None, :])[:, 0]
-        out = np.empty((len(values), untouched.shape[1]))
+    def apply(self, function: BlockFunction, values: Array, width: int) -> Array:
+        """A function of the blocks applied to each cluster's rows, in the order of the layout.
+
+        The result has ``width`` columns.
+        """
+        layout, is_first = self.layout, not hasattr(self, "strays")
+        values, out = layout.arranged(values), np.empty((len(values), width))
         # How many more own directions each cluster has than the controls give it.
         excess = np.bincount(self.whole.homes, minlength=layout.count)
         excess -= np.bincount(self.controls.homes, minlength=layout.count)
@@ -219,7 +223,7 @@ class ClusterBlocks:
             kept, members = None if is_first else self._kept.get(j), self._members[j]
             formed, own, known = (kept, [], []) if kept else self._form(members, excess[members])
             rows = formed.stack.rows
-            out[rows] = formed.apply(function, values[rows], untouched)
+            out[rows] = formed.apply(function, values[rows])
             if formed.size <= MOST_KEPT * (rows.stop - rows.start):
                 self._kept[j] = formed
             return float(np.vdot(formed.P - formed.PW, formed.PW)) if is_first else 0.0, own, known
@@ -349,6 +353,7 @@ def inverse_root_times(blocks: Array, values: Array) -> Array:
     else:
         for power in range(powers, 0, -1):  # by Horner's rule, as in that kernel
             out = values + blocks @ out * (1 - 0.5 / power)
-    roots, vectors = np.linalg.eigh(blocks[is_large])
-    out[is_large] = vectors @ (vectors.mT @ values[is_large] / np.sqrt(1 - roots)[:, :, None])
+    if is_large.any():
+        roots, vectors = np.linalg.eigh(blocks[is_large])
+        out[is_large] = vectors @ (vectors.mT @ values[is_large] / np.sqrt(1 - roots)[:, :, None])
     return out

@@ -70,8 +70,8 @@ def cluster_blocks(equation: Equation, way: int = 0) -> Blockwise | None:
         if _operations(equation, way) > _AFFORDABLE:
             return None
         try:
-            blocks = blocks_of(equation, way)
-            AY = blocks.apply(lambda _, PW, Y: inverse_root_times(PW, Y), equation.rows.Y)
+            blocks, Y = blocks_of(equation, way), equation.rows.Y
+            AY = blocks.apply(lambda _, PW, Y: inverse_root_times(PW, Y), Y, Y.shape[1])
         except InputError, TooLargeError:
             return None
         return Blockwise(AY[blocks.layout.places], blocks.overlap, blocks.strays)
