@@ -12,6 +12,7 @@ from fastiv._equation.batch import Batch
 from fastiv._equation.batch_bases import Bases, LaneBases, SharedBasis
 from fastiv._model import Model
 from fastiv._read.from_arrays import Arrays
+from fastiv._read.values import is_finite
 from fastiv._sample.input_types import LabelsLike
 from fastiv._sample.sample import Names
 from fastiv._simulation.design import Drawn, Variables, model_of
@@ -118,7 +119,7 @@ class Tray:
             self._kind = _Kind(key, drawn, labels, self.clusters[s % len(self.clusters)].copy())
 
     def takes(self, drawn: Arrays | Variables) -> bool:
-        """Copy in plain arrays, if they are of the known kind. Their values are checked later."""
+        """Copy in plain arrays, if they are of the known kind and would lose no row."""
         kind, s = self._kind, len(self.waiting)
         if kind is None or _key_of(drawn) != kind.key:
             return False
@@ -129,11 +130,17 @@ class Tray:
                 self.clusters[s] = kind.codes
             if drawn.weights is not None:
                 self.weights[s] = np.asarray(drawn.weights)
+                if not 0 < self.weights[s].min() <= self.weights[s].max() < np.inf:
+                    return False
             if drawn.controls is not None:
                 self.columns[s].T[self.shape.intercept : self.l] = np.asarray(drawn.controls).T
             self.columns[s].T[self.l :] = np.asarray(drawn.instruments).T
+            if not is_finite(self.columns[s]):
+                return False
         self.variables[s, -1] = np.asarray(drawn.y)
         self.variables[s, :-1] = np.asarray(drawn.endog).T
+        if not is_finite(self.variables[s]):
+            return False
         self.waiting.append(kind)
         return True
 
@@ -153,8 +160,7 @@ class Tray:
         """The batch of the samples that wait."""
         count, space, intercept = len(self.waiting), self.shape.space, self.shape.intercept
         weights = self.weights[:count]
-        # A row of weight zero is dropped, which is left to a single fit.
-        roots = np.sqrt(np.where(weights > 0, weights, np.nan)) if weights.size else None
+        roots = np.sqrt(weights) if weights.size else None
         given = np.ones((1, self.shape.nobs)) if roots is None else roots
         bases = (
             LaneBases(self.columns[:count], given, intercept, self.l)
