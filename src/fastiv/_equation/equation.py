@@ -27,6 +27,7 @@ from fastiv._types import Array, Indices, Shared
 LEVERAGE_ONE = 1 - 1e-6
 HIGH_LEVERAGE = 0.45  # from which a row nearly fits itself
 WIDE = 2000  # columns; from here a factorisation takes long enough to be worth avoiding
+_AS_THEY_ARE = contextlib.nullcontext()
 
 
 class Equation(Shared):
@@ -55,7 +56,7 @@ class Equation(Shared):
     def threads(self) -> contextlib.AbstractContextManager[object]:
         """A context that keeps BLAS on one thread if the time goes into our own row loops."""
         if self.sample.nobs < 20_000 or not self.is_in_memory:
-            return one_blas_thread.only_if(False)
+            return _AS_THEY_ARE
         names = self.sample.names
         order = len(names.controls) + (0 if self.space.is_sparse else len(names.instruments))
         return one_blas_thread.only_if(order <= NARROW)
@@ -238,7 +239,7 @@ class Equation(Shared):
             cautions=sample.cautions,
             explained=form.A,
             panel=self.dependence.panel,
-            reproduced=tuple(names.variables[j] for j in form.reproduced),
+            reproduced=tuple([names.variables[j] for j in form.reproduced]),
         )
 
 

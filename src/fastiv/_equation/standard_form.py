@@ -21,6 +21,8 @@ from fastiv._errors import IdentificationError, InputError, listing
 from fastiv._types import Array
 from fastiv.kernels import standard_form as kernels
 
+FEW_COEFFICIENTS = 16  # up to here a compiled loop beats the calls to BLAS
+
 
 class StandardForm:
     """Everything about a linear model that takes no further pass over the rows.
@@ -54,15 +56,13 @@ class StandardForm:
         self.rank_w = self.absorbed + self.l
         self.df_first_stage, self.df_resid = n - self.rank_w - self.k, n - self.rank_w - self.g
         w = len(split.coordinates) - (self.k if split.fitted is None else self.g + 1)
-        self.scale, self.unscale, self.explained, self.unexplained, self.A = kernels.standardize(
-            split.coordinates[w:], split.tail
+        *matrices, status, j = kernels.from_split(
+            split.coordinates, split.tail, split.sizes, split.shift, projection.control_map(), w, n
         )
-        self.reproduced = _reproduced(names, self.scale, split)
+        self.scale, self.unscale, self.explained, self.unexplained, self.A, self.to_user = matrices
+        self.reproduced = () if status == kernels.SOUND else _reproduced(names, self.scale, split)
         self.k_excluded = self.k - len(self.reproduced)
-        levels = split.coordinates[w - self.l : w]
-        self.to_user = kernels.user_map(projection.control_map(), levels, split.shift, self.unscale)
-        self._jacobian = self.to_user[:, :-1].copy()
-        if (j := kernels.find_out_of_range(self.to_user, n)) >= 0:
+        if j >= 0:
             regressor = repr(names[j]) if j < self.g else "a control"
             raise InputError(
                 f"The units of {names[-1]!r} and {regressor} are so far apart that the square of "
@@ -106,9 +106,11 @@ class StandardForm:
         exact = self.scale[:-1, list(self.reproduced)]
         return np.linalg.qr(exact, mode="complete")[0][:, len(self.reproduced) :]
 
-    def user_covariance(self, covariance: Array) -> Array:
-        """The covariance of the user's coefficients, from that of theta."""
-        return linalg.congruence(self._jacobian, covariance)
+    def in_user_units(self, a: Array, covariance: Array) -> tuple[Array, Array]:
+        """The user's coefficients and their covariance, from a and the covariance of theta."""
+        if len(covariance) <= FEW_COEFFICIENTS:
+            return kernels.in_user_units(self.to_user, a, covariance)
+        return self.user_coefficients(a), linalg.congruence(self.to_user[:, :-1], covariance)
 
 
 def direction(theta: Array) -> Array:

@@ -257,13 +257,13 @@ def _short_repr(value: object) -> str:
 
 def resolve(estimator: object) -> Estimator:
     """The estimator itself, or the default one of that name."""
+    if isinstance(estimator, str):
+        return _default_estimator(estimator)
     if isinstance(estimator, Estimator):
         return estimator
     if isinstance(estimator, type) and issubclass(estimator, Estimator):
         raise InputError(f"Pass an instance, such as {estimator.__name__}(), not the class.")
-    if not isinstance(estimator, str):
-        raise unknown("estimator", estimator, _BY_NAME)
-    return _default_estimator(estimator)
+    raise unknown("estimator", estimator, _BY_NAME)
 
 
 @functools.cache

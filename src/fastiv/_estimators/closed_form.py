@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.linalg import blas
 
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
@@ -25,6 +26,7 @@ from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.batch import Batch
 from fastiv._equation.batch_bases import times
 from fastiv._equation.equation import Equation
+from fastiv._equation.standard_form import FEW_COEFFICIENTS
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
 from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
@@ -32,6 +34,7 @@ from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._sample.dependence import Dependence
 from fastiv._types import Array
+from fastiv.kernels.linalg import sandwich
 
 LARGEST_BREAD = 1e10  # times that of 2SLS; beyond it H is only rounding
 NO_DENOMINATOR = (
@@ -68,10 +71,10 @@ class Solution[D: Details]:
     ) -> Self:
         """Solve the estimating equation whose cross-products are FU = F'[R, y]."""
         a, bread = linalg.null_direction(FU)
-        if np.vdot(bread, bread) > LARGEST_BREAD**2:
-            g = equation.form.g
-            if np.abs(bread[-g:, -g:] @ equation.form.A[:g, :g]).max() > LARGEST_BREAD:
-                raise IdentificationError(NO_DENOMINATOR)
+        g, A = equation.form.g, equation.form.A
+        is_large = g and blas.dasum(bread[-g:].ravel()) > LARGEST_BREAD  # a quick bound
+        if is_large and np.abs(bread[-g:, -g:] @ A[:g, :g]).max() > LARGEST_BREAD:
+            raise IdentificationError(NO_DENOMINATOR)
         return cls(equation, a, bread, instruments, details, list(warnings))
 
     @property
@@ -100,13 +103,13 @@ class Solution[D: Details]:
         A bread that leaves the controls out is the identity for them.
         """
         bread, l = self.bread, len(sigma) - len(self.bread)
-        if l > 16:
+        if len(sigma) <= FEW_COEFFICIENTS:
+            return sandwich(bread, sigma)
+        if l:
             out = sigma.copy()
             out[l:] = bread @ out[l:]
             out[:, l:] = out[:, l:] @ bread.T
             return out
-        if l:
-            bread = linalg.after_identity(l, bread)
         return linalg.congruence(bread, sigma)
 
 
@@ -239,10 +242,11 @@ class ClosedForm[D: Details](Estimator):
                     "dependence."
                 )
             )
+        params, covariance = form.in_user_units(solution.a, covariance)
         return Estimate(
             equation.description,
-            form.user_coefficients(solution.a),
-            form.user_covariance(covariance),
+            params,
+            covariance,
             cov,
             small,
             solution.details,

@@ -17,6 +17,7 @@ from fastiv.kernels import heteroskedasticity as kernels
 
 UNEVEN = 1.15**2  # the ratio of variances at which robust errors are 15% larger
 SAMPLE = 4000  # rows
+_FEW_ENTRIES = 20_000  # of the columns; up to here one kernel beats a copy and a call to BLAS
 _NONE, _FIRST, _UNIT = np.empty(0), np.array([1.0, 0.0]), np.eye(2)
 
 
@@ -39,18 +40,21 @@ def _is_uneven(equation: Equation, x: Array, a: Array) -> bool:
     if not equation.has_basis:
         rows = equation.rows
         fits = np.array([rows.fitted @ x, np.zeros(len(rows))]).T
-        sums = kernels.sums(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
-        return _ratio(sums)[0] > UNEVEN
-    projection, mix = equation.space.basis, form.unscale.dot(a)
+        ratio, _ = kernels.ratio(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
+        return ratio > UNEVEN
+    projection = equation.space.basis
     triangle = projection.triangle
-    coefficients = kernels.coefficients(
-        triangle.inverse, split.coordinates, form.unscale.dot(x), mix, projection.w
-    )
+    on_basis = triangle.inverse, split.coordinates, form.unscale, x, a, projection.w
+    if isinstance(source, Block) and (plain := triangle.recoding.as_shift(source, _FEW_ENTRIES)):
+        weights, copies = _or_empty(source.weights), _or_empty(source.copies)
+        arguments = *plain, *on_basis, source.variables, split.shift, weights, copies
+        return kernels.dense_ratio(*arguments) > UNEVEN
+    coefficients, mix = kernels.coefficients(*on_basis)
 
     def on(rows: Block) -> tuple[float, float]:
         fits = triangle.recoding(rows).times(coefficients)
         parts = np.asfortranarray(fits), rows.variables, split.shift, mix
-        return _ratio(kernels.sums(*parts, _or_empty(rows.weights), _or_empty(rows.copies)))
+        return kernels.ratio(*parts, _or_empty(rows.weights), _or_empty(rows.copies))
 
     def on_some(rows: Block) -> tuple[float, float]:
         size = len(rows.variables)
@@ -65,10 +69,3 @@ def _is_uneven(equation: Equation, x: Array, a: Array) -> bool:
 
 def _or_empty(values: Array | None) -> Array:
     return _NONE if values is None else values
-
-
-def _ratio(sums: Array) -> tuple[float, float]:
-    """The ratio on some rows, and how far that may be from its value on all."""
-    n, ff, ee, both, squares = sums.tolist()
-    scale = n / (ff * ee) if ff * ee > 0 else math.nan
-    return both * scale, 3 * math.sqrt(squares) * scale

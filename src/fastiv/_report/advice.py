@@ -204,10 +204,12 @@ def _on_instruments(
 def _has_noisy_weight(estimator: Estimator, estimate: Estimate) -> bool:
     """Whether dependent rows leave fewer than 12 terms for each overidentifying restriction."""
     data = estimate.description
+    if data.dependence == "robust":
+        return False
     is_weighted = isinstance(estimator, MomentEstimator) and estimator._is_efficient
     is_ignored = is_weighted and estimate.cov_type not in (*_COVARIANCES_FOR_MANY, "windmeijer")
     spare = data.n_instruments - data.n_endogenous
-    return is_ignored and data.dependence != "robust" and 12 * spare > estimate.units
+    return is_ignored and 12 * spare > estimate.units
 
 
 def _is_biased_by_controls(

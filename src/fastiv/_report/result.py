@@ -1,6 +1,5 @@
 """The result of a fit. Labels and tables are made when they are asked for."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,16 +15,11 @@ from fastiv._read.formula.constraints import ConstraintsLike
 from fastiv._report import hypotheses, maketables
 from fastiv._report.advice import on_restrictions
 from fastiv._report.data_facts import DataFacts, summary_facts
+from fastiv._report.series import labelled
 from fastiv._report.summary import Displayed, Summary, format_number, interval_header
 from fastiv._types import Array
 
 _MOST_CONTROLS_SHOWN = 12
-
-
-@functools.lru_cache(maxsize=16)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    """The index of a model's coefficients, cached since it costs more than a small fit."""
-    return pd.Index(names)
 
 
 class Result(DataFacts, Displayed):
@@ -67,8 +61,7 @@ class Result(DataFacts, Displayed):
         return self.estimator._as_fitted(self.details)
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        index = _index(self._description.coefficients).view()
-        return pd.Series(values, index, name=name, copy=False)
+        return labelled(values, self._estimate.description.coefficients, name)
 
     @property
     def params(self) -> pd.Series:

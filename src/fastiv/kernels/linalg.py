@@ -68,9 +68,9 @@ def skipping_cholesky(gram: Array, floors: Array) -> tuple[Array, int]:
         for b in range(size - j):
             row[b] = gram[j, j + b]
         for i in range(j):
-            above = factor[i, j:]
+            weight, above = factor[i, j], factor[i, j:]
             for b in range(size - j):
-                row[b] -= above[0] * above[b]
+                row[b] -= weight * above[b]
         is_kept = row[0] > floors[j]
         scale = 1 / np.sqrt(row[0]) if is_kept else 0.0
         skipped += not is_kept
@@ -122,13 +122,25 @@ def add_rows(upper: Array, rows: Array) -> None:
 
 @small_kernel
 def congruence(outer: Array, inner: Array) -> Array:
-    """The product outer inner outer', of shape (q, q), from shapes (q, p) and (p, p)."""
-    half, out = times(outer, inner), np.zeros((len(outer), len(outer)))
+    """The product outer inner outer', of shape (q, q), from shapes (q, p) and (p, p).
+
+    Any further columns of ``outer`` are ignored.
+    """
+    out = np.zeros((len(outer), len(outer)))
     for a in range(len(outer)):
-        for b in range(len(outer)):
-            for j in range(len(inner)):
-                out[a, b] += half[a, j] * outer[b, j]
+        for j in range(len(inner)):
+            half = 0.0
+            for i in range(len(inner)):
+                half += outer[a, i] * inner[i, j]
+            for b in range(len(outer)):
+                out[a, b] += half * outer[b, j]
     return out
+
+
+@small_kernel
+def sandwich(bread: Array, sigma: Array) -> Array:
+    """The `congruence` of a (p, p) sigma with a smaller bread, which an identity precedes."""
+    return congruence(after_identity(len(sigma) - len(bread), bread, 1.0), sigma)
 
 
 @small_kernel
@@ -176,6 +188,14 @@ def null_direction(equations: Array) -> tuple[Array, Array, bool]:
 
 
 @small_kernel
+def smaller_eigenvalue(xx: float, xy: float, yy: float) -> float:
+    """The smaller eigenvalue of the matrix [[xx, xy], [xy, yy]]."""
+    mean, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    # From the determinant where the difference would cancel.
+    return (xx * yy - xy * xy) / (mean + radius) if mean > 0 else mean - radius
+
+
+@small_kernel
 def smaller_eigenvalues(matrices: Array) -> Array:
     """The smaller eigenvalue of each of some symmetric 2 x 2 matrices.
 
@@ -183,8 +203,5 @@ def smaller_eigenvalues(matrices: Array) -> Array:
     """
     out = np.empty(len(matrices))
     for s in range(len(matrices)):
-        xx, xy, yy = matrices[s, 0], matrices[s, 1], matrices[s, 3]
-        mean, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-        # From the determinant where the difference would cancel.
-        out[s] = (xx * yy - xy * xy) / (mean + radius) if mean > 0 else mean - radius
+        out[s] = smaller_eigenvalue(matrices[s, 0], matrices[s, 1], matrices[s, 3])
     return out

@@ -9,7 +9,14 @@ import numpy as np
 
 from fastiv._types import Array
 from fastiv.kernels.compile import small_kernel
-from fastiv.kernels.linalg import add_rows, cross, skipping_cholesky, times, upper_inverse
+from fastiv.kernels.linalg import (
+    add_rows,
+    congruence,
+    cross,
+    skipping_cholesky,
+    times,
+    upper_inverse,
+)
 from fastiv.kernels.tiles import copy_shifted
 
 # A combination of columns counts as zero below this share of the sizes of its terms. Rounding
@@ -47,7 +54,7 @@ def centre(columns: Array, variables: Array, shift: Array, out: Array, centred: 
         S and Y.
     shift : (p + v,)
         Overwritten with the means, and zero for the intercept.
-    out, centred : (n, p), (n, v)
+    out, centred : (n, at least p), (n, v)
         Overwritten with S and Y less their shifts. ``out`` is in C order.
     """
     width, of_columns, of_variables = columns.shape[1], rough_means(columns), rough_means(variables)
@@ -150,8 +157,8 @@ def factorise(
 
     Parameters
     ----------
-    gram, side : (p, p), (p + v, v)
-        S'S and [S, Y]'Y.
+    gram, side : (at least p, at least p), (p + v, v)
+        S'S and [S, Y]'Y. Only the upper triangles of S'S and Y'Y matter.
     shift : (p + v,)
         What was subtracted from [S, Y].
 
@@ -282,3 +289,49 @@ def find_out_of_range(to_user: Array, nobs: int) -> int:
         if is_huge or error < LEAST_ROOT:
             return a
     return -1
+
+
+@small_kernel
+def from_split(
+    coordinates: Array, tail: Array, sizes: Array, shift: Array, control_map: Array, w: int, n: int
+) -> tuple[Array, Array, Array, Array, Array, Array, int, int]:
+    """Take all the steps from the split of the variables to their standard form.
+
+    Parameters
+    ----------
+    coordinates : (w + k, v)
+        Q'Y. Its first ``w`` rows end with those of the l controls.
+    tail, sizes, shift, control_map : (v, v), (v,), (v,), (l, l)
+        As `standardize`, `find_degenerate` and `user_map` take them.
+
+    Returns
+    -------
+    scale, unscale, explained, unexplained, A, to_user
+        As in `StandardForm`.
+    status, out_of_range : int
+        What `find_degenerate` and `find_out_of_range` say, for ``n`` observations.
+    """
+    scale, unscale, explained, unexplained, A = standardize(coordinates[w:], tail)
+    to_user = user_map(control_map, coordinates[w - len(control_map) : w], shift, unscale)
+    status, out_of_range = find_degenerate(scale, tail, sizes)[1], find_out_of_range(to_user, n)
+    return scale, unscale, explained, unexplained, A, to_user, status, out_of_range
+
+
+@small_kernel
+def in_user_units(to_user: Array, a: Array, covariance: Array) -> tuple[Array, Array]:
+    """The user's coefficients, (K,), and their covariance, (K, K).
+
+    Parameters
+    ----------
+    to_user : (K, K + 1)
+        The result of `user_map`.
+    a : (K + 1,) or (g + 1,)
+        [-theta, 1], with the controls or without.
+    covariance : (K, K)
+        That of theta.
+    """
+    params, first = np.zeros(len(to_user)), to_user.shape[1] - len(a)
+    for i in range(len(params)):
+        for j in range(len(a)):
+            params[i] += to_user[i, first + j] * a[j]
+    return params, congruence(to_user, covariance)

@@ -1,5 +1,6 @@
 """The projection by an explicit orthonormal basis, beside any sparse span taken out first."""
 
+from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -34,8 +35,8 @@ class DenseProjection(Projection):
         )
         self._dummy_count = dummies  # the hidden dummies, with any that are collinear
         columns = triangle.recoding.columns
-        self.hidden = int(columns.searchsorted(dummies)) if dummies else 0
-        self.w = int(columns.searchsorted(dummies + controls))  # hidden dummies and controls
+        self.hidden = bisect_left(columns, dummies) if dummies else 0
+        self.w = bisect_left(columns, dummies + controls)  # hidden dummies and controls
         absorbed = self.hidden + (0 if self.span is None else self.span.rank)
         self.ranks = Ranks(absorbed, self.w - self.hidden, len(columns) - self.w)
 

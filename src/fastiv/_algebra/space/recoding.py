@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastiv._algebra.space.block import Block
-from fastiv._algebra.storage.matrix import Matrix
+from fastiv._algebra.storage.matrix import DenseMatrix, Matrix
 from fastiv._types import Array, Indices, Mask
 
 
@@ -38,6 +38,16 @@ class Recoding:
             return matrix.densified().recoded(shift, self.transform)
         matrix = matrix.recoded(None if shift is None else shift[self.dense], self.transform)
         return matrix if self.residuals is None else matrix.recombined(*self.residuals)
+
+    def as_shift(self, block: Block, most: int) -> tuple[Array, Array] | None:
+        """A small dense block's columns and their shifts, if subtracting those is all it does."""
+        matrix = block.columns
+        if type(matrix) is not DenseMatrix or self.transform is not None or self.residuals:
+            return None
+        values, width = matrix.values, len(self.columns)
+        if values.shape[1] > width or values.size > most or not values.flags.c_contiguous:
+            return None
+        return values, np.zeros(width) if self.shift is None else self.shift
 
     @property
     def dense(self) -> Indices:

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import blas
 
 from fastiv import _machine, _progress
 from fastiv._algebra import linalg
@@ -26,6 +27,7 @@ from fastiv.kernels.standard_form import NEGLIGIBLE
 
 _TOLERABLE = 3e7  # accepted only where the alternative is a costly dense pass over dummies
 _UNBLOCKED = 128  # columns
+_ONE_THREAD = 20_000  # entries; for more, SciPy's BLAS may wake its own threads
 CHEAP = 2e9  # operations
 
 
@@ -164,19 +166,27 @@ def triangle_at_once(block: Block, intercept: bool) -> TriangleAndSplit | None:
     if not 0 < width <= _UNBLOCKED:
         return None
     shift = np.zeros(width + Y.shape[1])
+    both = np.empty((len(S), len(shift)))
     if intercept:
-        S, Y = np.empty(S.shape), np.empty(Y.shape, order="F")
-        kernels.centre(block.columns.values, block.variables, shift, S, Y)
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram, weighted = weighted_gram(S, block.weights), scale_rows(Y, block.weights)
-        side = np.concatenate([S.T.dot(weighted), Y.T.dot(weighted)])
+        kernels.centre(S, Y, shift, both, both[:, width:])
+    else:
+        np.concatenate([S, Y], axis=1, out=both)
+    gram = _upper_gram(both, block.weights)
+    side = gram[:, width:].copy()
     inverse, coordinates, tail, sizes, condition, is_sound = kernels.factorise(gram, side, shift)
     if not is_sound:
         return None
     recoding = Recoding(np.arange(width), None, shift[:width] if intercept else None)
-    block.recoded = recoding, DenseMatrix(S)
     split = Split(shift[width:], sizes[width:], coordinates, tail, True)
     return Triangle(recoding, inverse, condition, sizes[:width]), split
+
+
+def _upper_gram(values: Array, weights: Array | None) -> Array:
+    """At least the upper triangle of the weighted cross-product, which may have overflowed."""
+    if weights is None and values.size < _ONE_THREAD:
+        return blas.dsyrk(1.0, values.T, lower=1).T
+    with np.errstate(over="ignore", invalid="ignore"):
+        return weighted_gram(values, weights)
 
 
 def split_again(
