@@ -183,9 +183,10 @@ def smallest_eigenvalue(symmetric: Array) -> float:
     if len(symmetric) == 1:
         return symmetric.item()
     if len(symmetric) == 2:
-        values, status = kernels.smaller_eigenvalues(symmetric.reshape(1, 4)), 0
-    else:
-        values, _, status = lapack.dsyev(symmetric, 0)
+        (xx, xy), (_, yy) = symmetric.tolist()
+        if math.isfinite(xx + xy + yy):
+            return kernels.smaller_eigenvalue(xx, xy, yy)
+    values, _, status = lapack.dsyev(symmetric, 0)
     # With NaN on the diagonal LAPACK can report success, and eigenvalues of zero.
     if status or not math.isfinite(blas.dasum(symmetric.ravel())):
         raise SolverError("The eigenvalues that this estimate needs could not be computed.")

@@ -188,6 +188,17 @@ def null_direction(equations: Array) -> tuple[Array, Array, bool]:
 
 
 @small_kernel
+def row_squares(matrix: Array, columns: int, scale: float) -> Array:
+    """``scale`` times each row's sum of squares over the first columns, of shape (n,)."""
+    out = np.zeros(len(matrix))
+    for i in range(len(matrix)):
+        for j in range(columns):
+            out[i] += matrix[i, j] * matrix[i, j]
+        out[i] *= scale
+    return out
+
+
+@small_kernel
 def smaller_eigenvalue(xx: float, xy: float, yy: float) -> float:
     """The smaller eigenvalue of the matrix [[xx, xy], [xy, yy]]."""
     mean, radius = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)

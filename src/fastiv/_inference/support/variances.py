@@ -1,5 +1,6 @@
 """Telling a variance from rounding error, and from the negative number that some sums give."""
 
+import operator
 from collections.abc import Sequence
 from itertools import compress
 
@@ -8,6 +9,7 @@ import numpy as np
 from fastiv._equation.description import Description
 from fastiv._errors import VarianceWarning, listing
 from fastiv._types import Array
+from fastiv.kernels.linalg import row_squares
 
 ROUNDING = 1e-12  # of what a variance would be with independent errors of one size
 _CANCELLED = 1e-14  # the same for one coefficient, whose rows may have far smaller errors
@@ -22,8 +24,8 @@ def floors(description: Description) -> Array:
     """
     if description.explained is None or description.fingerprint is None:
         return np.zeros(len(description.coefficients))
-    axes = description.fingerprint.to_user[:, :-1]
-    return np.vecdot(axes, axes) * (_CANCELLED / description.nobs)
+    to_user = description.fingerprint.to_user
+    return row_squares(to_user, len(to_user), _CANCELLED / description.nobs)
 
 
 def vetted(
@@ -33,10 +35,9 @@ def vetted(
 
     One within its floor of zero is rounding. ``cov`` names the covariance that gave them.
     """
-    is_unusable = variances <= floors
-    if True not in is_unusable.tolist():
+    if not any(map(operator.le, variances.tolist(), floors.tolist(), strict=True)):
         return variances, []
-    is_negative = variances < -floors
+    is_unusable, is_negative = variances <= floors, variances < -floors
     found: list[Warning] = []
     if is_negative.any():
         found.append(
