@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastiv as iv
+from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._read import from_arrays
 from fastiv._simulation import batches
 from fastiv._simulation.methods import Method
@@ -143,7 +144,10 @@ def assert_like_single_fits(design, estimators, reps, monkeypatch):
 def test_every_estimator_and_covariance(name, monkeypatch):
     design, estimators = DESIGNS[name](), labelled(COVERED)
     if "cells" in name:
-        estimators = dict(list(estimators.items())[::4])
+        # A large basis is not held in lanes, which the moment estimators need.
+        estimators = labelled(
+            [each for each in COVERED[::4] if not isinstance(each[0], MomentEstimator)]
+        )
     study, alone = assert_like_single_fits(design, estimators, 3, monkeypatch)
     assert len(alone) == len(study.failures)
     assert len(study.failures) == (9 if name == "exact identification" else 0)

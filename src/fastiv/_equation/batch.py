@@ -43,7 +43,7 @@ class Batch(Shared):
         centred = self._centred = self._weighted(variables - shifts).mT
         coordinates = self._coordinates = bases.cross(centred)
         self.n, self.g, self.l = centred.shape[1], centred.shape[2] - 1, bases.l
-        self.rank_w = self.l
+        self.rank_w, self.has_level_control = self.l, intercept and roots is None
         self.k = self.k_excluded = coordinates.shape[1] - self.l
         self.df_first_stage, self.df_resid = self.n - self.l - self.k, self.n - self.l - self.g
 

@@ -57,7 +57,7 @@ def cluster_totals(bases: Array, U: Array, means: Array, clusters: Indices, out:
 
 
 @batch_kernel
-def blocks(columns: Array, U: Array, out: Array, room: tuple[Array, Array]) -> None:
+def blocks(columns: Array, U: Array, is_level: bool, out: Array, room: tuple[Array, Array]) -> None:
     """Each sample's T_ij: the symmetric part of A_i' D(u_i u_j) A_j.
 
     Parameters
@@ -66,6 +66,8 @@ def blocks(columns: Array, U: Array, out: Array, room: tuple[Array, Array]) -> N
         The A_i. They are all Q for independent rows, or else the `cluster_totals`.
     U : (B, d, rows)
         The u_i, which are ones beside totals.
+    is_level : bool
+        Whether the A_i are Q and u_0 is constant, which leaves T_00 nothing to sum.
     out : [G, pairs M, M]
         Overwritten with T.
     room : [1, rows], [rows, 4]
@@ -82,6 +84,10 @@ def blocks(columns: Array, U: Array, out: Array, room: tuple[Array, Array]) -> N
                 for t in range(rows):
                     w[0, t] = u[i, t] * u[j, t] * (1.0 if is_symmetric else 0.5)
                 fill(T, 0.0, M, M)
+                if is_level and i == 0:
+                    for r in range(M):
+                        T[r, r] = w[0, 0]
+                    continue
                 add_gram(T, A, B, w, rows, M, panel)
                 if not is_symmetric:
                     add_gram(T, B, A, w, rows, M, panel)
@@ -94,14 +100,20 @@ def _block(T: Matrix, i: int, j: int, M: int) -> Matrix:
 
 @portable
 def _form_omega(omega: Matrix, T: Matrix, a: Matrix, d: int, M: int) -> None:
-    for r in range(M):
-        for c in range(r + 1):
-            omega[r, c] = 0.0
-        for i in range(d):
-            for j in range(i + 1):
-                weight, own = a[0, i] * a[0, j] * (2.0 - (i == j)), _block(T, i, j, M)
-                for c in range(r + 1):
-                    omega[r, c] += weight * own[r, c]
+    """Add up the blocks, three at a time so that Omega is seldom stored. ``a`` has room below."""
+    weights, count = corner(a, 1, 0).T, 0
+    for i in range(d):
+        for j in range(i + 1):
+            weights[0, count], count = a[0, i] * a[0, j] * (2.0 - (i == j)), count + 1
+    weights[0, count] = weights[0, count + 1] = 0.0
+    for q in range(0, count, 3):
+        u, v, w = weights[0, q], weights[0, q + 1], weights[0, q + 2]
+        A, B = corner(T, q * M, 0), corner(T, min(q + 1, count - 1) * M, 0)
+        C = corner(T, min(q + 2, count - 1) * M, 0)
+        for r in range(M):
+            for c in range(r + 1):
+                part = u * A[r, c] + v * B[r, c] + w * C[r, c]
+                omega[r, c] = omega[r, c] + part if q else part
 
 
 @portable
@@ -210,7 +222,7 @@ def descend(
         Whether a point starts from the solution of the one before.
     out : (B, count, 2)
         Overwritten with the least value, and the fall that the last step predicted.
-    room : [5, M + d + 2, M + 1]
+    room : [5, 2 M + pairs + 4, M + 1]
     """
     d, M = m.shape[1], m.shape[2]
     F, H, small, totals, a = (
@@ -220,7 +232,7 @@ def descend(
         packed(room[3]),
         packed(room[4]),
     )
-    base, step, is_on_sphere = corner(a, 1, 0), corner(a, 2, 0), free == d
+    base, step, is_on_sphere = corner(small, d + 2, 0), corner(small, d + 3, 0), free == d
     enough, most, longest = (1e-10, 200, 1.0) if is_on_sphere else (0.1, 12, 0.5)
     for g in range(len(blocks)):
         T, own, found, least = (
@@ -273,7 +285,7 @@ def examine(
     out : (B, M, M), (B, wanted, wanted), (B, 1, 1)
         Overwritten with the upper triangular R that has R R' = inv(Omega), the lower triangle of
         the Hessian, and a bound on Omega's condition number.
-    room : [4, 2 M + d + 2, M + 1]
+    room : as for `descend`
     """
     d, M = m.shape[1], m.shape[2]
     F, H, totals, at = packed(room[0]), packed(room[1]), packed(room[2]), packed(room[3])

@@ -35,16 +35,18 @@ class _BatchMoments:
         assert isinstance(batch.bases, LaneBases)
         (count, d, M), U, Q = self.m.shape, by_columns(batch.U), batch.bases.Q
         self.means, groups = self.m * (center / batch.n), lanes.group_count(count)
-        columns = Q[:, None]
+        columns, is_level = Q[:, None], batch.has_level_control
         if center or batch.clusters.size:
             codes = batch.clusters if batch.clusters.size else np.arange(batch.n)
             codes, rows = np.broadcast_to(codes, (count, batch.n)).copy(), int(codes.max()) + 1
             columns = lanes.zeros(groups, d, rows, M)
             kernels.cluster_totals(Q, U, self.means, codes, columns)
-            U = np.ones((1, d, rows))
+            U, is_level = np.ones((1, d, rows)), False
         self.T = lanes.empty(groups, d * (d + 1) // 2 * M, M)
-        kernels.blocks(columns, U, self.T, (lanes.empty(1, batch.n), lanes.empty(batch.n, PANEL)))
-        self._room = lanes.zeros(5, 2 * M + d + 2, M + 1)
+        kernels.blocks(
+            columns, U, is_level, self.T, (lanes.empty(1, batch.n), lanes.empty(batch.n, PANEL))
+        )
+        self._room = lanes.zeros(5, 2 * M + d * d + 4, M + 1)
 
     def examine(self, a: Array, wanted: int = 0) -> tuple[Array, Array]:
         """At a: R with R R' = inv(Omega), or NaN if that is near singular; and half the Hessian."""
