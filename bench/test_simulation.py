@@ -10,6 +10,7 @@ import fastiv as iv
 from bench import by_hand, peers
 from bench.conftest import best_time, peak_megabytes, repeated
 from bench.test_averaging import solver_inputs
+from fastiv.kernels.lanes import WIDTH
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastiv.FastivWarning")
 
@@ -35,39 +36,68 @@ def replicate(race, label, design, estimators, reps, rounds=10):
     return study
 
 
-def drawing(draw, reps):
-    return lambda: [draw(np.random.default_rng([1, r])) is None for r in range(reps)]
-
-
-@pytest.mark.parametrize(("rows", "instruments", "target"), [(400, 30, 2), (100, 10, None)])
-def test_closed_form(race, rows, instruments, target):
-    def ours():
-        return iv.simulate(
-            lambda rng: design(rng, rows, instruments), CLOSED_FORM, reps=1000, seed=1
-        )
-
+@pytest.mark.parametrize("gives", ["a model", "arrays"])
+@pytest.mark.parametrize(("rows", "instruments"), [(400, 30), (100, 10)])
+def test_closed_form(race, rows, instruments, gives):
     def draw(rng):
         return arrays(rng, rows, instruments)
 
-    study = race.run(
-        f"replication: 2SLS, LIML, Fuller, HFUL; {rows} x {instruments}", ours, memory=False
-    )
-    seconds, _ = race.alternate(ours, drawing(draw, 1000), rounds=15, per_call=1000)
-    race.costs("its drawing", seconds / 1000, target)
-    times = []
+    own = draw if gives == "arrays" else lambda rng: iv.Model.from_arrays(*draw(rng))
+    beside_numpy(race, f"{rows} x {instruments}, {gives}", own, draw)
+
+
+def test_fixed_instruments(race):
+    Z = np.random.default_rng(99).normal(size=(400, 30))
+
+    def draw(rng):
+        v, e = rng.normal(size=(2, 400))
+        return 0.3 * Z[:, 0] + 1.5 * v + e, 0.3 * Z[:, 0] + v
+
+    fixed = iv.designs.Fixed(iv.Model.from_arrays(*draw(np.random.default_rng(0)), Z), draw)
+    beside_numpy(race, "400 x 30, fixed", fixed, lambda rng: (*draw(rng), Z), reps=4000)
+
+
+def beside_numpy(race, label, design, draw, reps=2000):
+    ours = functools.partial(iv.simulate, design, CLOSED_FORM, reps=reps, seed=1)
+    study = race.run(f"replication of four, {WIDTH} lanes: {label}", ours, memory=False)
+    times, few = [], 500
     for stack in (8, 32, 128):
-        plain = functools.partial(by_hand.simulate, draw, 1000, 1, stack)
+        plain = functools.partial(by_hand.simulate, draw, few, 1, stack)
         with threadpool_limits(1):
-            seconds, other = race.alternate(ours, plain, rounds=6, per_call=1000)
-        times.append((seconds / 1000 / race.seconds, race.seconds))
-        np.testing.assert_allclose([study.estimates, study.std_errors], other, rtol=1e-8)
+            seconds, other = race.alternate(ours, plain, rounds=4, per_call=reps)
+        times.append((seconds / few / race.seconds, race.seconds))
+        found = [study.estimates[:few], study.std_errors[:few]]
+        np.testing.assert_allclose(found, other, rtol=1e-8)
     ratio, race.seconds = min(times)
-    race.faster_than("NumPy by hand", ratio * race.seconds, target=1)
+    race.faster_than("NumPy by hand", ratio * race.seconds, target=2)
 
 
-def against_single_fits(race, label, design, estimators, reps):
+def test_fixed_judges(race):
+    shift = np.repeat(np.arange(400), 5)
+    Z, estimators = np.eye(60)[shift % 60, 1:], ["2sls", iv.UJIVE(leave_out="cluster")]
+
+    def draw(rng):
+        v, e = rng.normal(size=(2, len(shift)))
+        return 0.5 * np.cos(shift % 60) + 1.5 * v + e, 0.5 * np.cos(shift % 60) + v
+
+    def build(rng):
+        return iv.Model.from_arrays(*draw(rng), Z, absorb=shift % 23, clusters=shift)
+
+    fixed = iv.designs.Fixed(build(np.random.default_rng(0)), draw)
+    against_single_fits(race, "60 fixed judges, shifts left out", fixed, estimators, 320, build)
+
+
+def test_published_closed_form(race):
+    against_single_fits(race, "four on HNWCS(32, 30)", iv.designs.HNWCS(32, 30), CLOSED_FORM, 600)
+
+
+def test_likelihoods(race):
+    against_single_fits(race, "EL and ET", iv.designs.HMLNLinear(32, 10), ["el", "et"], 320)
+
+
+def against_single_fits(race, label, design, estimators, reps, build=None):
     def singly():
-        models = (design(np.random.default_rng([1, r])) for r in range(few))
+        models = ((build or design)(np.random.default_rng([1, r])) for r in range(few))
         with threadpool_limits(1):
             return [[model.fit(e).params.iloc[0] for e in estimators] for model in models]
 
@@ -105,7 +135,7 @@ def test_calibrated_census(race, census):
 
 def test_moments(race):
     estimators = ["gmm", "cue", iv.RCUE(1), iv.RCUE(4), iv.RCUE2(1), iv.RCUE2(0.25)]
-    study = replicate(race, "replication: GMM, CUE, 4 regularised", design, estimators, 100)
+    study = replicate(race, "replication: GMM, CUE, 4 regularised", design, estimators, 400)
 
     def loop():
         draws = (arrays(np.random.default_rng([1, r])) for r in range(40))

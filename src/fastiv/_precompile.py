@@ -116,7 +116,12 @@ def _examples() -> Iterator[Callable[[], object]]:
     yield later(Streams, 0, is_compiled=True)
     every = [*_CLOSED_FORM, *_AVERAGES, *_MOMENTS]
     cells = Model("y ~ C(c) + [x ~ C(day)]", large)
-    for design in (designs.HMLNLinear(), designs.HMLNClustered(), designs.Calibrated(plain)):
+    wide = Model("y ~ [x ~ C(day)]", small)  # whose pair sums come from the squares of P
+    for design in (
+        designs.HMLNLinear(),
+        designs.HMLNClustered(),
+        *map(designs.Calibrated, (plain, wide)),
+    ):
         yield later(simulate, design, every, reps=2, seed=0, n_jobs=1, progress=False)
     yield later(
         simulate, designs.Calibrated(cells), _CLOSED_FORM, reps=1, seed=0, n_jobs=1, progress=False

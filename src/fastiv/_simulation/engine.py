@@ -36,7 +36,9 @@ from fastiv._simulation.study import Studies, Study
 SHORT = 300  # replications; fewer take less time one by one than a batch takes to compile
 _STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
 
-type _Draws[M: BaseModel] = Callable[[np.random.Generator], M]
+type _Draws[M: BaseModel] = Callable[
+    [np.random.Generator], M | tuple[object, ...] | Mapping[str, object]
+]
 type _Fit[M: BaseModel] = Estimator | str | tuple[Estimator | str, str] | Callable[[M], Answer]
 type _Fits[M: BaseModel, Label] = _Fit[M] | Iterable[_Fit[M]] | Mapping[Label, _Fit[M]]
 
@@ -86,7 +88,8 @@ def simulate[M: BaseModel, Label, Key](
     Parameters
     ----------
     design : Design, callable, or a list or dict of them
-        One of `fastiv.designs`, or any function from a NumPy generator to a model.
+        One of `fastiv.designs`, or any function from a NumPy generator to a model, or to the
+        arguments of `Model.from_arrays` as a tuple or dict.
     estimators : list, or dict from labels
         Each is an estimator, its name, a pair ``(estimator, cov)``, or a function from a model to
         a `Result`, to an estimate, or to an estimate and its standard error.
