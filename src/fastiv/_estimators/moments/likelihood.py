@@ -36,6 +36,27 @@ class Tilted(NamedTuple):
     factor: Array
 
 
+class LinearLikelihood:
+    """The likelihood ratio of q_j that are linear in a, with all of F in one small array.
+
+    It is a `Likelihood` with s = 1 in one kernel, and F is as in `fastiv.kernels.gel`. It takes the
+    same steps, since near infinity even the last of them shows in a standard error.
+    """
+
+    def __init__(self, F: Array, gamma: float) -> None:
+        self.F, self.gamma, self.lam = F, gamma, np.zeros(F.shape[1])
+
+    def values(self, points: Array) -> Array:
+        """The likelihood ratio at each row of ``points``, closely enough to rank them."""
+        return 2 * kernels.compiled_scan(self.F, points, self.gamma)
+
+    def __call__(self, a: Array) -> Point:
+        value, gradient, hessian, D, lam = kernels.linear_point(self.F, a, self.lam, self.gamma)
+        if value < np.inf:
+            self.lam = lam
+        return Point(a, 2 * value, gradient, hessian, D, multipliers=lam)
+
+
 class Likelihood:
     """The likelihood ratio of one member of the GEL family, callable on a direction a.
 
@@ -65,27 +86,26 @@ class Likelihood:
         rows = self.moments.at(a).total(lambda rows: rows)
         q, lam = self._pool(rows.g), self.lam.copy()
         if q.matrix is None:
-            value, v, factor = kernels.maximize_dense(
-                np.ascontiguousarray(q.dense), lam, self.gamma
-            )
+            transposed = np.ascontiguousarray(q.dense.T)
+            value, v, factor = kernels.maximize_dense(transposed, lam, self.gamma, kernels.EXACT)
         else:
             if len(q.matrix.dense_columns) >= MANY_MOMENTS:
                 self._approach(q, lam, a)
-            value, v, factor = kernels.maximize(q, lam, self.gamma)
+            value, v, factor = kernels.maximize(q, lam, self.gamma, kernels.EXACT)
         if value < np.inf:
             self.lam, self.factor = lam, factor
         return Tilted(rows, q, lam, v, 2 * value / self.s**2, factor)
 
     def values(self, points: Array) -> Array:
-        """The likelihood ratio at each row of ``points``."""
+        """The likelihood ratio at each row of ``points``, closely enough to rank them."""
         moments, count = self.moments, points.shape[1]
         terms = moments.dependence.nobs if self.pooling is None else self.pooling.shape[0]
         is_small = terms * moments.M * count <= PRECOMPUTE
         if not (moments.is_linear and is_small and len(points) > count):
             return np.array([self.tilt(a).value for a in points])
         units = [moments.at(unit).total(lambda rows: rows.g) for unit in np.eye(count)]
-        F = np.array([self._pool(each).array() for each in units])
-        return 2 * kernels.scan(F, points, self.lam, self.gamma) / self.s**2
+        F = np.array([self._pool(each).array().T for each in units], order="C")
+        return 2 * kernels.scan(F, points, self.gamma) / self.s**2
 
     def _approach(self, q: Columns, lam: Array, a: Array) -> None:
         """Move ``lam`` by Newton steps with an old Hessian, which is renewed if they are slow.
@@ -98,19 +118,20 @@ class Likelihood:
             else self.factor
         )
         v, before, renewals = q.times(lam), np.inf, 3
-        value = kernels.criterion(v, self.gamma)
+        value, first, second = kernels.criterion(v, self.gamma)
         if not value > 0:
-            value, lam[:], v[:] = 0.0, 0.0, 0.0
+            value, lam[:], v[:], first[:], second[:] = 0.0, 0.0, 0.0, 1.0, 1.0
         while factor is not None:
-            half = whiten(factor, q.cross(kernels.slopes(v, self.gamma)[0]))
+            half = whiten(factor, q.cross(first))
             rise, step = float(half @ half), linalg.solve_upper(factor, half)
             if not rise > 1e-15 or (rise > before / 3 and not renewals):
                 return
             if rise > before / 3:
-                factor = linalg.cholesky(q.gram(kernels.slopes(v, self.gamma)[1]))
+                factor = linalg.cholesky(q.gram(second))
                 before, renewals = np.inf, renewals - 1
                 continue
-            value, length = kernels.line_search(v, q.times(step), value, rise, self.gamma)
+            change = q.times(step)
+            value, length, first, second = kernels.line_search(v, change, value, rise, self.gamma)
             lam -= length * step
             before = rise
 
@@ -118,7 +139,7 @@ class Likelihood:
         rows, q, lam, v, value, factor = self.tilt(a)
         if value == np.inf:
             return Point(a, value)
-        first, second = kernels.slopes(v, self.gamma)  # minus rho' and minus rho''
+        _, first, second = kernels.criterion(v, self.gamma)  # minus rho' and minus rho''
         weights, slopes = self.spread(first), self._pool(rows.slopes(lam))
         D = rows.jacobian(weights)
         B = whiten(factor, D + q.cross_columns(slopes, second))
@@ -131,7 +152,7 @@ class Likelihood:
 
     def probabilities(self, tilted: Tilted) -> Array:
         """The implied probabilities p_j, for which sum p_j q_j = 0."""
-        first = kernels.slopes(tilted.v, self.gamma)[0]
+        first = kernels.criterion(tilted.v, self.gamma)[1]
         return first / first.sum()
 
     def row_probabilities(self, a: Array) -> Array:
@@ -148,13 +169,18 @@ class Likelihood:
     def regularised_loadings(self, a: Array, alpha: float) -> Array:
         """The matrix by which RGEL's equations combine the moments.
 
-        It is inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, with k_j = -(rho'_j + 1) / v_j.
+        It is inv(sum k_j q_j q_j') sum (alpha - rho'_j) F_j, where the k_j are the `secants`.
         """
         rows, q, _, v, _, _ = self.tilt(a)
-        first, second = kernels.slopes(v, self.gamma)
-        # Near v = 0 the quotient cancels, and the trapezoid rule is exact to rounding.
-        k = np.divide(first - 1, v, out=(1 + second) / 2, where=np.abs(v) > 1e-5)
-        return linalg.solve(q.gram(k), rows.jacobian(self.spread(alpha + first)))
+        weights = self.spread(alpha + kernels.criterion(v, self.gamma)[1])
+        return linalg.solve(q.gram(secants(v, self.gamma)), rows.jacobian(weights))
+
+
+def secants(v: Array, gamma: float) -> Array:
+    """The weights k_j = -(rho'_j + 1) / v_j of the covariance in GEL's first-order condition."""
+    _, first, second = kernels.criterion(v, gamma)
+    # Near v = 0 the quotient cancels, and the trapezoid rule is exact to rounding.
+    return np.divide(first - 1, v, out=(1 + second) / 2, where=np.abs(v) > 1e-5)
 
 
 def _pooling(moments: Moments) -> tuple[Sparse | None, float]:

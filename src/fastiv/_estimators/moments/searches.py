@@ -4,6 +4,7 @@ An estimator holds one, and a regularised estimator starts from it. Equal search
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,8 +12,8 @@ import numpy as np
 
 from fastiv._algebra import linalg
 from fastiv._errors import InputError
-from fastiv._estimators.moments.conditions import Explored, Moments, fix_coefficients
-from fastiv._estimators.moments.likelihood import Likelihood
+from fastiv._estimators.moments.conditions import Candidates, Explored, Moments, fix_coefficients
+from fastiv._estimators.moments.likelihood import Likelihood, LinearLikelihood
 from fastiv._estimators.moments.solution import (
     AT_INFINITY,
     MomentDetails,
@@ -27,6 +28,7 @@ from fastiv.kernels.minimum import (
     Minimum,
     Objective,
     Point,
+    Start,
     as_starts,
     best_of,
     descents,
@@ -214,28 +216,15 @@ class GELSearch(Search):
             and (found := polish(objective, start, negligible=_CLOSE_ENOUGH)).converged
         ):
             return found
-        cue = CUESearch().minimum(moments)
-        starts = [(cue.a, 0.0), (efficient_steps(moments, False).a, 1e-12)]
-        if moments.M > moments.K:
-            grid = moments.shared_candidates(False)
-            values = np.full(len(grid.points), np.inf)
-            rivals = grid.values < cue.value + _RIVAL_MARGIN
-            values[rivals] = objective.values(grid.points[rivals])
-            starts += local_minima(*grid._replace(values=values), most=3)
-        if (explored := moments.explored(False)) is not None:
-            starts += [(a, 0.0) for a in self._promising(moments, explored)]
+        cue, gmm = CUESearch().minimum(moments), efficient_steps(moments, False)
+        grid = moments.shared_candidates(False) if moments.M > moments.K else None
+        starts = likelihood_starts(
+            objective, cue.a, cue.value, gmm.a, grid, moments.explored(False)
+        )
         return best_of(objective, starts, moments.is_tame)
 
     def _promising(self, moments: Moments, explored: Explored) -> Array:
-        objective = self.objective(moments)
-        is_inside = objective.values(explored.points) < np.inf
-        if is_inside.all():
-            return explored.points
-        # The criterion is finite only in patches, and some may hold no minimum of the CUE.
-        values = objective.values(explored.starts)
-        lowest = np.argsort(values)[:_MOST_INSIDE]
-        scanned = explored.starts[lowest[values[lowest] < np.inf]]
-        return np.vstack([explored.points[is_inside], scanned])
+        return _inside_hull(self.objective(moments), explored)
 
     def _doubt(self, moments: Moments, explored: Explored) -> str:
         rivals = explored.points[explored.values < self.minimum(moments).value]
@@ -265,6 +254,40 @@ class GELSearch(Search):
     def _multipliers(self, moments: Moments) -> Array | None:
         point = self.minimum(moments).point
         return moments.user_multipliers(point.multipliers * point.a[-1])
+
+
+def likelihood_starts(
+    objective: Likelihood | LinearLikelihood,
+    cue: Array,
+    least: float,
+    gmm: Array,
+    grid: Candidates | None,
+    explored: Explored | None,
+) -> Iterator[Start]:
+    """The starts of the search for the least likelihood ratio.
+
+    They are the CUE, whose criterion is ``least``; two-step GMM; the ratio's dips on the part of
+    the grid where the CUE's criterion is low; and any other minima that the CUE has.
+    """
+    yield from ((cue, 0.0), (gmm, 1e-12))
+    if grid is not None:
+        values, rivals = np.full(len(grid.points), np.inf), grid.values < least + _RIVAL_MARGIN
+        values[rivals] = objective.values(grid.points[rivals])
+        yield from local_minima(grid.points, values, grid.neighbours, grid.is_profiled, most=3)
+    if explored is not None:
+        yield from ((a, 0.0) for a in _inside_hull(objective, explored))
+
+
+def _inside_hull(objective: Likelihood | LinearLikelihood, explored: Explored) -> Array:
+    """The CUE's local minima at which the likelihood ratio is finite, with more if not all are."""
+    is_inside = objective.values(explored.points) < np.inf
+    if is_inside.all():
+        return explored.points
+    # The criterion is finite only in patches, and some may hold no minimum of the CUE.
+    values = objective.values(explored.starts)
+    lowest = np.argsort(values)[:_MOST_INSIDE]
+    scanned = explored.starts[lowest[values[lowest] < np.inf]]
+    return np.vstack([explored.points[is_inside], scanned])
 
 
 def _approach(objective: Objective, known: Point, target: Array, free: Array) -> Array:
