@@ -201,7 +201,7 @@ def arrays(rng, n=60):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("beside", [[], ["el"]], ids=["waiting", "at once"])
+@pytest.mark.parametrize("beside", [[], ["din"]], ids=["waiting", "at once"])
 def test_a_sample_that_needs_care_is_fitted_by_itself(fault, beside, monkeypatch):
     def design(rng):
         given = arrays(rng)

@@ -8,6 +8,7 @@ from fastiv._errors import InputError, check_flag, check_number
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.batched import cue_fit
+from fastiv._estimators.moments.batched_likelihood import likelihood_fit
 from fastiv._estimators.moments.searches import CUESearch, GELSearch, Search
 from fastiv._sample.coefficients import CoefficientsLike, read_coefficients
 from fastiv._sample.dependence import Dependence
@@ -87,7 +88,7 @@ def check_gamma(gamma: float) -> None:
 
 
 @dataclass(frozen=True)
-class GEL(MomentEstimator, title="GEL"):
+class GEL(MomentEstimator, title="GEL", batched=True):
     r"""Generalised empirical likelihood of the Cressie-Read family, which holds EL, ET and CUE.
 
     .. math::
@@ -141,9 +142,12 @@ class GEL(MomentEstimator, title="GEL"):
     def _search(self) -> Search:
         return GELSearch(gamma=float(self.gamma))
 
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        return likelihood_fit(self._search, cov, dependence)
+
 
 @dataclass(frozen=True)
-class EL(MomentEstimator, title="EL"):
+class EL(MomentEstimator, title="EL", batched=True):
     r"""Empirical likelihood, which reweights the rows so that the moment conditions hold.
 
     .. math::
@@ -188,9 +192,12 @@ class EL(MomentEstimator, title="EL"):
     def _search(self) -> Search:
         return GELSearch(gamma=-1.0)
 
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        return likelihood_fit(self._search, cov, dependence)
+
 
 @dataclass(frozen=True)
-class ET(MomentEstimator, title="ET"):
+class ET(MomentEstimator, title="ET", batched=True):
     r"""Exponential tilting, which reweights the rows with the least change in entropy.
 
     .. math::
@@ -231,3 +238,6 @@ class ET(MomentEstimator, title="ET"):
     @property
     def _search(self) -> Search:
         return GELSearch(gamma=0.0)
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        return likelihood_fit(self._search, cov, dependence)

@@ -22,6 +22,7 @@ from fastiv._errors import InputError, check_choice, check_number, check_positiv
 from fastiv._estimators.base import BatchFit
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._estimators.moments.batched import BatchCUE, cue_fit
+from fastiv._estimators.moments.batched_likelihood import likelihood_fit
 from fastiv._estimators.moments.conditions import Moments
 from fastiv._estimators.moments.gel import check_gamma, checked_start
 from fastiv._estimators.moments.likelihood import Likelihood
@@ -336,7 +337,7 @@ def _linearised(penalty: Penalty, moments: Moments, a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RGEL(Regularised, title="RGEL"):
+class RGEL(Regularised, title="RGEL", batched=True):
     r"""Regularised generalised empirical likelihood, the counterpart of RCUE for GEL.
 
     The estimate solves
@@ -410,3 +411,9 @@ class RGEL(Regularised, title="RGEL"):
         alpha = regularisation(self.c, self.alpha, moments.M - moments.K)
         B = Likelihood(moments, self.gamma).regularised_loadings(parent.a, alpha)[:, :-1].T
         return lambda a: B.dot(moments.jacobian(a)), alpha
+
+    def _batch_fit(self, cov: str | None, dependence: Dependence) -> BatchFit | None:
+        def alpha(batch: Batch) -> float:
+            return regularisation(self.c, self.alpha, batch.k - batch.g)
+
+        return likelihood_fit(self._search, cov, dependence, alpha)
