@@ -19,9 +19,9 @@ N, REPS = 61, 11
 ESTIMATORS = {"2sls": "2sls", "hful": "hful", "ujive": "ujive", "gmm": "gmm"}
 
 
-def assert_like_fits(design, build, estimators=ESTIMATORS, **options):
+def assert_like_fits(design, build, estimators=ESTIMATORS, rtol=1e-9):
     """The study has the figures of ``build(rng).fit``, and fails where that does."""
-    study, wanted = iv.simulate(design, estimators, reps=REPS, seed=3, **options), []
+    study, wanted = iv.simulate(design, estimators, reps=REPS, seed=3), []
     for r in range(REPS):
         for each in estimators.values():
             try:
@@ -30,7 +30,7 @@ def assert_like_fits(design, build, estimators=ESTIMATORS, **options):
             except iv.InputError:
                 wanted.append((np.nan, np.nan))
     found = np.stack([study.estimates, study.std_errors], axis=2).reshape(-1, 2)
-    assert_allclose(found, wanted, rtol=1e-9)
+    assert_allclose(found, wanted, rtol=rtol)
     assert np.isfinite(found).mean() > 0.3
     return study
 
@@ -141,6 +141,16 @@ def variables(rng, g=1):
     V = rng.normal(size=(3 * N, g))
     X = np.cos(JUDGE[:, None] * np.arange(1, g + 1)) + V
     return 1e6 * (X.sum(1) + V[:, 0] + rng.normal(size=3 * N)), X.squeeze()
+
+
+def test_searches_on_fixed_clusters():
+    def build(rng):
+        return iv.Model.from_arrays(
+            *variables(rng), np.cos(JUDGE[:, None] * [1, 2, 3]), clusters=np.arange(3 * N) // 2
+        )
+
+    design = iv.designs.Fixed(build(default_rng(0)), variables)
+    assert_like_fits(design, build, {"cue": "cue", "el": "el"}, rtol=1e-6)
 
 
 @pytest.mark.parametrize("g", [1, 2])

@@ -37,7 +37,8 @@ class Batch(Shared):
         ``clusters`` are [sample, row]; one row may serve all, and no clusters have no columns.
         """
         super().__init__()
-        self.bases, self._variables, self._roots, self.clusters = bases, variables, roots, clusters
+        self.bases, self._variables, self._roots = bases, variables, roots
+        self.clusters = np.broadcast_to(clusters, (len(variables), clusters.shape[1]))
         shifts = variables[..., :: variables.shape[2] // 16 + 1].sum(axis=2, keepdims=True)
         shifts *= intercept / len(range(0, variables.shape[2], variables.shape[2] // 16 + 1))
         centred = self._centred = self._weighted(variables - shifts).mT

@@ -164,7 +164,7 @@ class BatchCUE:
         else:
             lowest.polish(moments.direction(start)[:, None], is_wanted)
         a = np.where((is_wanted & ~lowest.is_doubtful)[:, None], lowest.a, np.nan)
-        R, hessians = moments.examine(a, d)
+        (R, hessians), self.value = moments.examine(a, d), lowest.value
         self.m = moments.m @ R
         self.D = moments.corrected(a, times(R, times(self.m.mT, a))) @ R
         self.last = np.where(np.abs(a[:, -1:]) > _FINITE, a[:, -1:], np.nan)

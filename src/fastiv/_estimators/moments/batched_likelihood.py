@@ -36,7 +36,7 @@ class _Terms:
         self.U, self.Q = np.ascontiguousarray(batch.U.mT), np.broadcast_to(Q, (count, *Q.shape[1:]))
 
         self.cue = batch.shared(search, lambda: BatchCUE(moments, search.start))
-        self.least, self.gmm = moments.minima(self.cue.a)[1], moments.two_step[0]
+        self.least, self.gmm = self.cue.value + 0 * self.cue.last[:, 0], moments.two_step[0]
         self.neighbours = linear.grid(batch.l, batch.g)[1]
         self.scattered = linear.scattered_starts(self.M, self.K, dependence)
         self.explored: dict[int, Explored] = {}
