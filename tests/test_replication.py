@@ -17,6 +17,7 @@ SLICES = {
 
 
 @pytest.mark.parametrize("name", SLICES)
+@pytest.mark.slow
 def test_nine_in_ten_cells_agree(name):
     query, reps = SLICES[name]
     cells = compare.run(jobs.ALL[name]().query(f"status == 'reproduced' and {query}"), reps=reps)

@@ -212,6 +212,7 @@ class TestCluster:
         client.wait_for_workers(2, timeout=120)
         return set(client.run(os.getpid).values())
 
+    @pytest.mark.slow
     def test_both_workers_read_parquet(self, workers, tmp_path):
         frame, log = with_gaps(), tmp_path / "reads"
         log.touch()

@@ -47,6 +47,7 @@ CHUNKED_FORMULAS = [
     clusters=st.sampled_from([None, "firm", ["firm", "period"]]),
     drop=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_chunking(formula, seed, sizes, blank, gaps, weightless, weights, clusters, drop):
     frame = untidy(seed).astype({"firm": float})
     cuts = list(itertools.accumulate(sizes))

@@ -144,6 +144,7 @@ class TestRelativeSpreads:
             assert table.loc["base", f"relative_{name}_se"] == 0
 
     @pytest.mark.parametrize("shape", ["normal", "skewed"])
+    @pytest.mark.slow
     def test_errors_allow_for_the_shared_draws(self, shape):
         pairs = [self.pair(generator(j), 1500, shape) for j in range(40)]
         studies = [replay({"base": base, "own": own}) for base, own in pairs]

@@ -240,6 +240,7 @@ class TestWorkers:
     def test_the_default_is_the_calling_thread(self):
         assert (run(estimators=[thread]).estimates["thread"] == threading.get_native_id()).all()
 
+    @pytest.mark.slow
     def test_workers_use_one_thread_and_restore_the_rest(self, backend):
         def allowed():
             calls = [joblib.delayed(blas_threads)()] * 4
@@ -300,6 +301,7 @@ class TestWorkers:
         assert_frame_equal(study.estimates[:20], run(reps=20).estimates, check_exact=True)
 
     @mock.patch.dict(os.environ)  # starting a cluster changes the caller's environment
+    @pytest.mark.slow
     def test_a_dask_cluster_changes_no_bit(self, serial_study, tmp_path):
         distributed = pytest.importorskip("distributed")
         cluster = distributed.LocalCluster(

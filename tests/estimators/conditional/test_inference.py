@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastiv.ThinWindowWarning")
 
 class TestSpecification:
     @cel_and_ceel
+    @pytest.mark.slow
     def test_rejects_an_omitted_square(self, gamma):
         y, x, z = draw(10, n=250)
         assert simple(y, x, z).fit(estimator(gamma)).j_stat.pvalue > 0.05
