@@ -143,6 +143,26 @@ def variables(rng, g=1):
     return 1e6 * (X.sum(1) + V[:, 0] + rng.normal(size=3 * N)), X.squeeze()
 
 
+def test_weights_may_be_a_column():
+    def build(rng):
+        return iv.Model.from_arrays(**arguments(rng), weights=rng.uniform(1, 2, (N, 1)))
+
+    assert_like_fits(build, build)
+
+
+def test_nesting_that_a_coding_hides_in_some_samples():
+    def build(rng):
+        cluster = np.arange(3 * N) // 6
+        judge = np.append(np.arange(4), rng.integers(4, size=27) * (rng.random(27) < 0.35))[cluster]
+        v, e = rng.normal(size=(2, 3 * N))
+        Z = np.eye(4)[judge, 1:] @ rng.normal(size=(3, 3)) + 0.1
+        return iv.Model.from_arrays(judge + 2 * v + e, judge + v, Z, clusters=cluster)
+
+    notes = [str(build(default_rng([3, r])).fit("gmm").notes) for r in range(REPS)]
+    assert 0 < sum("nested" in each for each in notes) < REPS
+    assert_like_fits(build, build, {"gmm": "gmm"})
+
+
 def test_searches_on_fixed_clusters():
     def build(rng):
         return iv.Model.from_arrays(
@@ -179,6 +199,15 @@ class TestFixed:
             iv.Model.from_arrays(*variables(default_rng(0)), DUMMIES), self.draw
         )
         assert_like_fits(pickle.loads(pickle.dumps(design)), self.model)
+
+    def test_rows_that_only_the_model_lacks_come_back(self):
+        def build(rng):
+            return iv.Model.from_arrays(*variables(rng), DUMMIES, clusters=np.arange(3 * N) // 2)
+
+        y, x = variables(default_rng(0))
+        y[0] = np.nan
+        gappy = iv.Model.from_arrays(y, x, DUMMIES, clusters=np.arange(3 * N) // 2)
+        assert_like_fits(iv.designs.Fixed(gappy, variables), build)
 
     def test_draws_have_the_models_names(self):
         data = pd.DataFrame(dict(zip(("wage", "educ"), variables(default_rng(0)), strict=True)))

@@ -5,11 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from fastiv._algebra import linalg
+from fastiv._algebra.clusters.blocks import OWN
 from fastiv._algebra.space.projection import Onto
 from fastiv._equation.batch_bases import Bases, by_columns, times
 from fastiv._equation.standard_form import StandardForm
 from fastiv._equation.standard_rows import StandardRows
-from fastiv._types import Array, Indices, Shared
+from fastiv._types import Array, Indices, Mask, Shared
 from fastiv.kernels.batch_rows import partial_out
 from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE, VARIABLE_MARGIN
 
@@ -138,9 +139,22 @@ class Batch(Shared):
         count = self.l if onto is Onto.CONTROLS else self.l + self.k
         return self.bases.times(self.bases.cross(values)[:, :count]) if count else 0 * values
 
+    @cached_property
+    def has_own_direction(self) -> Mask:
+        """For each sample, whether some mix of its columns is zero outside one cluster."""
+        found = np.zeros(len(self.h), dtype=bool)
+        traces = self.cluster_sums(self.h) if self.clusters.size else np.zeros((0, 0))
+        Q = self.bases.array(self.l + self.k) if (traces > OWN).any() else np.empty(0)
+        for s, c in np.argwhere(traces > OWN).tolist():
+            rows = Q[s, self.clusters[s] == c]
+            block = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+            found[s] |= np.vdot(block, block) > OWN**2 and np.linalg.eigvalsh(block)[-1] > OWN
+        return found
+
     def cluster_sums(self, values: Array) -> Array:
         """The totals of a vector in each cluster. All the samples have as many clusters."""
-        places = self.clusters + (self.clusters[0].max() + 1) * np.arange(len(values))[:, None]
+        codes = self.clusters[: len(values)]
+        places = codes + (codes[0].max() + 1) * np.arange(len(values))[:, None]
         totals = np.bincount(places.ravel(), values.ravel())
         return np.asarray(totals, float).reshape(len(values), -1)
 

@@ -75,10 +75,11 @@ class LaneBases(Bases):
 
     is_fixed = False  # does it serve every batch of a study?
 
-    def __init__(self, columns: Array, roots: Array, has_intercept: bool, l: int) -> None:
+    def __init__(self, columns: Array, roots: Array | None, has_intercept: bool, l: int) -> None:
         """Orthonormalise columns [sample, row, column], given the weights' roots [sample, row]."""
         (count, n, p), self.l = columns.shape, l
         self.count, self.Q = count, lanes.empty(lanes.group_count(count), n, p)
+        roots = np.ones((1, n)) if roots is None else roots
         h, facts = np.empty((count, 2, n)), np.empty((count, 3, p))
         room = lanes.zeros(2 * p + 2, p), lanes.zeros(1, n), lanes.zeros(n, PANEL)
         kernels.orthonormalise(columns, roots[:, None], has_intercept, l, self.Q, h, facts, room)

@@ -112,6 +112,7 @@ class Tray:
         self.waiting.append(model)
         if (
             isinstance(drawn, (Arrays, Variables))
+            and isinstance(drawn, Variables) == (self.shape.space is not None)
             and (key := _key_of(drawn))
             and key[0] == (self.shape.nobs,)
         ):
@@ -129,7 +130,7 @@ class Tray:
                     return False
                 self.clusters[s] = kind.codes
             if drawn.weights is not None:
-                self.weights[s] = np.asarray(drawn.weights)
+                self.weights[s] = np.asarray(drawn.weights).ravel()
                 if not 0 < self.weights[s].min() <= self.weights[s].max() < np.inf:
                     return False
             if drawn.controls is not None:
@@ -161,16 +162,15 @@ class Tray:
         count, space, intercept = len(self.waiting), self.shape.space, self.shape.intercept
         weights = self.weights[:count]
         roots = np.sqrt(weights) if weights.size else None
-        given = np.ones((1, self.shape.nobs)) if roots is None else roots
         bases = (
-            LaneBases(self.columns[:count], given, intercept, self.l)
+            LaneBases(self.columns[:count], roots, intercept, self.l)
             if space is None
-            else space.shared("bases", lambda: _bases_of(space, given))
+            else space.shared("bases", lambda: _bases_of(space, roots))
         )
         return Batch(bases, self.variables[:count], roots, intercept, self.clusters[:count])
 
 
-def _bases_of(space: Space, roots: Array) -> Bases:
+def _bases_of(space: Space, roots: Array | None) -> Bases:
     """The one basis of a space, in lanes if it is small and needs no special care."""
     basis = space.basis
     if basis.block.columns.shape[0] * basis.block.columns.shape[1] <= matrix.SMALL:

@@ -217,7 +217,8 @@ class _Run:
             while start < end and position not in self.kept_here:
                 # The last stretches shrink, so that the workers finish together.
                 left = self.reps * (len(self.designs) - position) - start
-                size = self.stretch_size or min(self.sizes[position], left // (2 * workers) + 4)
+                most = left // (2 * workers) + 4 if workers > 1 else left
+                size = self.stretch_size or min(self.sizes[position], most)
                 stop = min(start + size, end)
                 yield Task(position, start, stop, self.reps * len(self.designs) < SHORT)
                 start = stop

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from fastiv._errors import InputError, silence
 from fastiv._estimators.averaging.averaged import Averaged
 from fastiv._estimators.base import BatchFit, Estimator, batch_fit
 from fastiv._estimators.moments.base import MomentEstimator
-from fastiv._inference.support.nested import has_suspects, usable
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._model import Model
 from fastiv._simulation.batches import Shape, Tray, shape_of
@@ -91,12 +90,6 @@ class _Plan(NamedTuple):
     together: dict[int, BatchFit]
     alone: list[int]
     tray: Tray | None
-    wary: Sequence[int] = ()  # those that drop instruments which are nested in clusters
-
-    @property
-    def takes_arrays(self) -> bool:
-        """Whether a sample needs no model, unless its batch fails."""
-        return not (self.alone or self.wary)
 
 
 class _Worker:
@@ -122,7 +115,7 @@ class _Worker:
         try:
             drawn = as_arrays(_postponing.draw(self.design, self._generator(i)))
             given = (drawn._unread or drawn) if type(drawn) is Model else drawn
-            if tray and self.plan.takes_arrays and isinstance(given, tuple) and tray.takes(given):
+            if tray and not self.plan.alone and isinstance(given, tuple) and tray.takes(given):
                 model = None
             else:
                 model = drawn if isinstance(drawn, BaseModel) else _postponing.draw(as_model, drawn)
@@ -167,9 +160,9 @@ class _Worker:
         alone = [j for j in range(len(self.methods)) if j not in together]
         if not (shape and together):
             return _Plan(shape, together, alone, None)
-        moments = [j for j in together if isinstance(self.methods[j].fit, MomentEstimator)]
-        tray = Tray(shape, min(shape.capacity(bool(moments)), len(self.replications)))
-        return _Plan(shape, together, alone, tray, moments if shape.cluster_counts else [])
+        has_moments = any(isinstance(self.methods[j].fit, MomentEstimator) for j in together)
+        tray = Tray(shape, min(shape.capacity(has_moments), len(self.replications)))
+        return _Plan(shape, together, alone, tray)
 
     def fit_waiting(self) -> None:
         if not ((tray := self.plan.tray) and tray.waiting):
@@ -205,13 +198,6 @@ class _Worker:
             least = np.square(batch.to_first[:, :-1]).sum(axis=1) * (100 * ROUNDING / batch.n)
             is_left |= values[..., 1] ** 2 <= least[:, None]
         batch.forget()
-        if self.plan.wary:
-            equations = [tray.model(s)._equation for s in range(len(values))]
-            # Nesting that a coding hides takes a factorisation to find, so one sample is searched.
-            is_nested = any(usable(equations[s]).note for s in np.flatnonzero(batch.is_sound)[:1])
-            is_left[np.ix_([is_nested or has_suspects(e) for e in equations], self.plan.wary)] = (
-                True
-            )
         return is_left
 
     def _fit_alone(self, i: int, model: BaseModel, positions: Iterable[int]) -> None:

@@ -198,7 +198,8 @@ def _on_moments(
             ("moments", center), lambda: _BatchMoments(batch, dependence, center)
         )
         a, variances = fit(moments)
-        return moments.first(a), variances
+        # A single fit drops the instruments that live in one cluster.
+        return np.where(batch.has_own_direction, np.nan, moments.first(a)), variances
 
     return fit_batch
 
