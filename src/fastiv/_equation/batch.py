@@ -43,7 +43,8 @@ class Batch(Shared):
         shifts = variables[..., :: variables.shape[2] // 16 + 1].sum(axis=2, keepdims=True)
         shifts *= intercept / len(range(0, variables.shape[2], variables.shape[2] // 16 + 1))
         centred = self._centred = self._weighted(variables - shifts).mT
-        coordinates = self._coordinates = bases.cross(centred)
+        coordinates, self._fit = bases.split(centred)
+        self._coordinates = coordinates
         self.n, self.g, self.l = centred.shape[1], centred.shape[2] - 1, bases.l
         self.rank_w, self.has_level_control = self.l, intercept and roots is None
         self.k = self.k_excluded = coordinates.shape[1] - self.l
@@ -98,7 +99,17 @@ class Batch(Shared):
     @cached_property
     def fitted(self) -> Array:
         """The first-stage fit, Pt Y."""
-        return self.on_instruments(self.explained)
+        if self._fit is None:
+            return self.on_instruments(self.explained)
+        return times(self._fit, self.unscale)
+
+    def fit_of(self, mix: Array) -> tuple[Array, Indices]:
+        """P U mix as `Bases.coded` gives it. A mix of length g + 1 is of Y."""
+        mix = np.hstack([np.zeros((len(mix), self.l + self.g + 1 - mix.shape[1])), mix])
+        if self._fit is None:
+            return self.bases.coded(times(self.m, mix))
+        on_controls = times(self.bases.Qw, mix[:, : self.l])
+        return times(self.fitted, mix[:, self.l :]) + on_controls, np.arange(self.n)
 
     @cached_property
     def V(self) -> Array:

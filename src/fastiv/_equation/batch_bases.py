@@ -52,6 +52,10 @@ class Bases(ABC):
     def cross(self, values: Array) -> Array:
         """The product Q' values."""
 
+    def split(self, values: Array) -> tuple[Array, Array | None]:
+        """Q' values, and Pt values if that costs little more."""
+        return self.cross(values), None
+
     @abstractmethod
     def leverages(self, onto: Onto) -> Array:
         """The diagonal of a projection, with one row for all the samples if they share it."""
@@ -93,20 +97,28 @@ class LaneBases(Bases):
         condition, varies = facts[:, 2].sum(axis=1), (norms > 1e-9 * self.sizes).all(axis=1)
         self.condition = np.where(varies & (condition <= WELL_CONDITIONED), condition, np.nan)
 
-    def _multiply(self, given: Array, is_cross: bool) -> Array:
+    def _project(self, given: Array, is_values: bool, has_fit: bool, first: int = 0) -> list[Array]:
+        """The coordinates and the fit, from values or from coordinates."""
         rows = by_columns(given[..., None] if given.ndim == 2 else given)
         (count, c, _), (_, n, p, _) = rows.shape, self.Q.shape
-        out = np.empty((count, c, p if is_cross else n))
-        kernels.multiply(self.Q, is_cross, rows, out, lanes.empty(2, c, n))
-        return out[:, 0] if given.ndim == 2 else out.mT
+        values, known = (
+            (rows, np.empty((count, c, p))) if is_values else (np.empty((1, c, 0)), rows)
+        )
+        fits = np.empty((count, c, n * has_fit))
+        kernels.project(self.Q, first, values, known, fits, lanes.empty(2, c, n))
+        return [each[:, 0] if given.ndim == 2 else each.mT for each in (known, fits)]
 
     def times(self, coordinates: Array) -> Array:
         if coordinates.shape[1] == self.l == 1 and coordinates.ndim == 3:
             return (coordinates.mT * self.Qw.mT).mT  # which spares a pass over all of Q
-        return self._multiply(coordinates, False)
+        return self._project(coordinates, False, True)[1]
 
     def cross(self, values: Array) -> Array:
-        return self._multiply(values, True)
+        return self._project(values, True, False)[0]
+
+    def split(self, values: Array) -> tuple[Array, Array | None]:
+        coordinates, fit = self._project(values, True, True, self.l)
+        return coordinates, fit
 
     def array(self, count: int) -> Array:
         by_samples = np.ascontiguousarray(self.Q[:, :, :count].transpose(0, 3, 2, 1))

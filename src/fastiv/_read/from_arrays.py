@@ -169,7 +169,7 @@ def _quick_sample(
     """
     pieces = []
     for each in (y, endog, instruments) if controls is None else (y, endog, instruments, controls):
-        if type(each) is not np.ndarray or each.dtype is not _FLOAT or not 0 < each.ndim < 3:
+        if type(each) is not np.ndarray or each.dtype != _FLOAT or not 0 < each.ndim < 3:
             return None
         pieces.append(each[:, None] if each.ndim == 1 else each)
         if len(each) != len(pieces[0]) or not each.size:

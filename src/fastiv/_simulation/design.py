@@ -42,7 +42,7 @@ class Unusable(InputError):
 
 def is_floats(value: object) -> TypeGuard[Array]:
     """Whether this is a plain NumPy array of float64."""
-    return type(value) is np.ndarray and value.dtype is _FLOAT
+    return type(value) is np.ndarray and value.dtype == _FLOAT
 
 
 def as_arrays(drawn: object) -> BaseModel | Arrays | Variables | Mapping[str, MatrixLike]:

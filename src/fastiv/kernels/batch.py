@@ -87,30 +87,41 @@ def orthonormalise(
 
 
 @batch_kernel
-def multiply(bases: Array, is_cross: bool, given: Array, out: Array, room: Array) -> None:
-    """Multiply each row of ``given`` by Q', or by Q if ``is_cross``.
+def project(
+    bases: Array, first: int, values: Array, coordinates: Array, fits: Array, room: Array
+) -> None:
+    """Find the coordinates Q'values, and then the fit that they give, while Q is in the cache.
 
     Parameters
     ----------
     bases : [G, n, p]
-        Q. If fewer than p columns are called for, they are the first.
-    given, out : (B, c, p), (B, c, n), or the other way round
-        The rows, and the array to overwrite with their products.
+        Q. The fit is on its columns from ``first`` on.
+    values : (B, c, n or 0)
+        Without rows, the coordinates are given, perhaps for only the leading columns.
+    coordinates, fits : (B, c, p), (B, c, n or 0)
     room : [2, c, n]
     """
-    count, inner, outer = given.shape[1], given.shape[2], out.shape[2]
-    X, C, height = packed(room[0]), packed(room[1]), tile_height(bases.shape[2])
-    for g in range(-(-len(out) // WIDTH)):
-        Q, source = packed(bases[g % len(bases)]), gathered(given, g)
-        A = Q.T if is_cross else Q
-        for i in range(count):
-            for t in range(inner):
-                X[i, t] = -source[i, t]
-        fill(C, 0.0, count, outer)
-        for t in range(0, inner, height if is_cross else inner):
-            depth = min(height, inner - t) if is_cross else inner
-            subtract_product(C.T, corner(A, 0, t), corner(X, 0, t), outer, count, depth)
-        copy(gathered(out, g), C, count, outer)
+    count, p, n = coordinates.shape[1], coordinates.shape[2], bases.shape[1]
+    long, short, height = packed(room[0]), packed(room[1]), tile_height(p)
+    for g in range(-(-len(coordinates) // WIDTH)):
+        Q, known = packed(bases[g % len(bases)]), gathered(coordinates, g)
+        if values.shape[2]:
+            copy(long, gathered(values, g), count, n)
+            fill(short, 0.0, count, p)
+            for t in range(0, n, height):
+                tile = corner(Q, t, 0).T
+                subtract_product(short.T, tile, corner(long, 0, t), p, count, min(height, n - t))
+        for i in range(count):  # `short` has minus the coordinates
+            for j in range(p):
+                if values.shape[2]:
+                    known[i, j] = -short[i, j]
+                short[i, j] = -known[i, j]
+        if fits.shape[2]:
+            fill(long, 0.0, count, n)
+            subtract_product(
+                long.T, corner(Q, 0, first), corner(short, 0, first), n, count, p - first
+            )
+            copy(gathered(fits, g), long, count, n)
 
 
 @batch_kernel

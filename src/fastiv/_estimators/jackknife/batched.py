@@ -49,7 +49,7 @@ class DeletedDiagonalBatch(BatchSolution):
 
     def many(self) -> Array:
         mix = self.purged() if self.is_purged else np.pad(self.c, ((0, 0), (0, 1)))
-        fit, codes = self.batch.bases.coded(times(self.m, mix))
+        fit, codes = self.batch.fit_of(mix)
         own, scores = jackknife_scores(by_columns(self.U), self.a, mix, fit, codes, self.h)
         return own + self.batch.bases.all_pairs(scores, self.onto)
 
