@@ -45,7 +45,8 @@ FAMILIES = {
     "CEL": "iv.Model.from_arrays(y, x, Z[:, 0]).fit('cel')",
     "CEEL": "iv.Model.from_arrays(y, x, Z[:, 0]).fit('ceel')",
     "absorbed effects": "iv.Model.from_arrays(y, x, Z, absorb=group, clusters=group).fit('2sls')",
-    "simulation": "iv.simulate(iv.designs.HNWCS(), ['liml', 'hful'], reps=100, seed=1)",
+    "short study": "iv.simulate(iv.designs.HNWCS(), ['liml', 'hful'], reps=100, seed=1)",
+    "study": "iv.simulate(iv.designs.HNWCS(), ['liml', 'hful'], reps=1000, seed=1)",
 }
 
 

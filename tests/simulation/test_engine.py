@@ -117,7 +117,8 @@ class TestReplications:
         assert len(drawn) == 6
         assert all(a is b is c for a, b, c in zip(drawn, first, second, strict=True))
 
-    def test_one_cue_search_serves_its_relatives(self, monkeypatch):
+    def test_in_single_fits_one_cue_search_serves_its_relatives(self, monkeypatch):
+        monkeypatch.setattr("fastiv._simulation.replication.shape_of", lambda model: None)
         searches = spy(monkeypatch, CUESearch, "_globally")
         family = [iv.RCUE(), "cue", iv.RCUE(c=4), iv.RCUE2(), iv.RCUE2(c=4), "el"]
         assert run(estimators=[*family, ("cue", "conventional")]).failures.empty

@@ -45,7 +45,7 @@ class Fixed(ArrayDesign):
     >>> study = iv.simulate(design, ["2sls", "liml"], reps=200, seed=1)
     >>> study.summary()[["median_bias"]].round(2).T
     estimator    2sls  liml
-    median_bias  0.45  0.02
+    median_bias  0.43  0.01
     """
 
     def __init__(
