@@ -14,8 +14,8 @@ import fastiv as iv
 from fastiv import designs
 
 TABLES = Path(__file__).with_name("tables")
-# Fewer than the authors ran, which keeps the whole run under ten minutes on two cores.
-FEWER_REPS = {designs.HNWCS: 10_000, designs.HMLNClustered: 2000, designs.HMLNNonlinear: 100}
+# Fewer than the authors ran, since this design is a stand-in and its cells are not compared.
+FEWER_REPS = {designs.HMLNNonlinear: 100}
 
 
 def _read(name, design, method, **columns):
