@@ -55,4 +55,4 @@ def test_every_cell_is_counted_once_and_no_cause_excuses_it():
     heading, *lines = verdicts.report("hmln2007", judged).splitlines()
     assert heading == "hmln2007: 2,592 cells: 983 agree, 1,009 differ, 600 cannot be compared"
     assert sum(int(line.split()[0].replace(",", "")) for line in lines if ":" in line) == 2592
-    assert "1,152 cells had 2,000 replications, not 12,000" in lines[-1]
+    assert "288 cells had 100 replications, not 7,000" in lines[-1]

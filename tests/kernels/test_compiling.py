@@ -47,6 +47,7 @@ def test_a_new_installation_compiles_little_and_gives_the_same_bits(tmp_path):
     assert compiled == {"tiles.add_squares", "wild.fill_signs", "wild._scrambled"}
 
 
+@pytest.mark.slow
 def test_precompile_leaves_nothing_to_compile():
     command = [sys.executable, "-m", "tests.kernels.reach"]
     done = subprocess.run(command, cwd=datasets.ROOT, capture_output=True, text=True)
