@@ -41,5 +41,5 @@ $(BIN)/python:
 
 # One stamp for each extra, renewed when the dependencies change.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@

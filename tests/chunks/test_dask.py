@@ -222,6 +222,7 @@ class TestCluster:
         assert set(readers(log)) == workers
         assert os.getpid() not in workers
 
+    @pytest.mark.slow
     def test_text_clusters_and_local_functions_reach_the_workers(self, workers, tmp_path):
         # Each process hashes text differently, and cannot import a local function.
         def centred(column):

@@ -60,6 +60,7 @@ class TestSummary:
     @pytest.mark.parametrize(
         ("shape", "reps"), [("normal", 1000), ("skewed", 1000), ("heavy", 4000)]
     )
+    @pytest.mark.slow
     def test_monte_carlo_errors_match_the_spread_over_studies(self, shape, reps):
         draw = SHAPES[shape]
         answers = {j: [(b, 0.8) for b in draw(generator(j), reps).tolist()] for j in range(50)}

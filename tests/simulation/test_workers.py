@@ -277,6 +277,7 @@ class TestWorkers:
             assert study.failures.empty
             assert_same_study(study, expected)
 
+    @pytest.mark.slow
     def test_an_interrupted_worker_gives_back_what_it_finished(self, backend):
         with pytest.warns(iv.InterruptedWarning):
             study = run(STOPS_AT_13, reps=40, n_jobs=2, batch_size=5)

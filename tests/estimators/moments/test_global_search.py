@@ -199,6 +199,7 @@ def test_the_partialled_start_finds_what_the_search_on_the_rows_does(
         assert_same_fit(found, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_of_two_equal_minima_the_one_nearer_least_squares_wins():
     rng, judge = np.random.default_rng([1, 1]), np.repeat(np.arange(4), 5)
     u = rng.random(20)
