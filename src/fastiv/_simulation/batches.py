@@ -15,14 +15,13 @@ from fastiv._read.from_arrays import Arrays
 from fastiv._read.values import is_finite
 from fastiv._sample.input_types import LabelsLike
 from fastiv._sample.sample import Names
-from fastiv._simulation.design import Drawn, Variables, model_of
+from fastiv._simulation.design import Drawn, Variables, is_floats, model_of
 from fastiv._types import Array, Indices
 from fastiv.kernels.lanes import WIDTH
 
 NUMBERS = 1_500_000  # in the rows of one batch: enough to spread the cost of its NumPy calls
 MOMENT_NUMBERS = 2**22  # in the blocks of one batch's moment covariances
 MOST_SAMPLES = 256
-_FLOAT = np.dtype(np.float64)
 
 
 class Shape(NamedTuple):
@@ -185,7 +184,7 @@ def _key_of(drawn: Arrays | Variables) -> list[object] | None:
     """All that their model's shape depends on, if these are NumPy's own floats."""
     key: list[object] = []
     for each in (*drawn[:4], drawn.weights) if isinstance(drawn, Arrays) else drawn[:2]:
-        if type(each) is np.ndarray and each.dtype == _FLOAT:
+        if is_floats(each):
             key.append(each.shape)
         elif each is None:
             key.append(None)
