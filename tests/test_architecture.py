@@ -23,7 +23,7 @@ LAYERS = [
     "_hypotheses",
     "_chunks _report",
     "_base_model _model _moment_model",
-    "_simulation designs plots",
+    "_simulation _table designs plots",
     "_precompile",
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}

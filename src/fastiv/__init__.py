@@ -17,6 +17,7 @@ from fastiv._errors import (
     InterruptedWarning,
     ManyControlsWarning,
     SolverError,
+    StorageWarning,
     ThinWindowWarning,
     TooLargeError,
     UnusedOptionWarning,
@@ -46,12 +47,12 @@ from fastiv._moment_model import MomentModel
 from fastiv._precompile import precompile
 from fastiv._report.comparison import Comparison
 from fastiv._report.first_stage import FirstStage
-from fastiv._report.paper_table import table
 from fastiv._report.result import Result
 from fastiv._report.summary import Summary
 from fastiv._sample.hac import HAC
 from fastiv._simulation.engine import simulate
 from fastiv._simulation.study import Studies, Study
+from fastiv._table import table
 
 __version__ = "0.1.0"
 
@@ -111,6 +112,7 @@ __all__ = [
     "SelectionDetails",
     "ShrinkageWeights",
     "SolverError",
+    "StorageWarning",
     "Studies",
     "Study",
     "Summary",

@@ -112,12 +112,17 @@ class ThinWindowWarning(FastivWarning):
 class FailedFitWarning(FastivWarning):
     """A warning that one estimator of a comparison could not be fitted to these data.
 
-    `Comparison.failures` has the reasons.
+    `Comparison.failures` has the reasons. It is also given for a test or a set that fails in every
+    replication of a study.
     """
 
 
 class InterruptedWarning(FastivWarning):
     """A warning that a simulation was stopped before all its replications had run."""
+
+
+class StorageWarning(FastivWarning):
+    """A warning that a checkpoint could not be written or was damaged, or of what a file omits."""
 
 
 class UnusedOptionWarning(FastivWarning):
@@ -217,7 +222,8 @@ def check_flag(what: str, value: object, optional: bool = False) -> None:
         raise InputError(f"{what} must be True or False, not {value!r}.")
 
 
-def check_level(level: object) -> None:
-    """Refuse a confidence level that is not strictly between 0 and 1."""
-    if not 0 < check_number("level", level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+def check_level(level: object, usual: float = 0.95) -> float:
+    """Refuse a level that is not strictly between 0 and 1. Returns it as a float."""
+    if not 0 < (value := check_number("level", level)) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as {usual}, not {level!r}.")
+    return value

@@ -123,6 +123,10 @@ def _examples() -> Iterator[Callable[[], object]]:
         *map(designs.Calibrated, (plain, wide)),
     ):
         yield later(simulate, design, every, reps=2, seed=0, n_jobs=1, progress=False)
+    tests = ["ar", "lm", "clr", "jackknife_ar"]
+    yield later(
+        simulate, designs.HMLNLinear(), tests=tests, reps=2, seed=0, n_jobs=1, progress=False
+    )
     yield later(
         simulate, designs.Calibrated(cells), _CLOSED_FORM, reps=1, seed=0, n_jobs=1, progress=False
     )

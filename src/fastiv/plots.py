@@ -24,13 +24,14 @@ from fastiv._read.product_names import NameFinder
 from fastiv._report.paper_table import check_results, check_terms, main_terms
 from fastiv._report.result import Result
 from fastiv._report.summary import latex_text
+from fastiv._sample.coefficients import labels_of
 from fastiv._simulation.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-__all__ = ["criterion", "distributions", "estimates", "objective", "pvalues", "weights"]
+__all__ = ["criterion", "distributions", "estimates", "objective", "power", "pvalues", "weights"]
 
 _GUIDE: dict[str, object] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 
@@ -321,6 +322,54 @@ def distributions(study: Study, *, ax: Axes | None = None) -> Axes:
     if np.isnan(study.truth):
         return _legend(ax, steps, draws)
     return _legend(ax, [*steps, ax.axvline(study.truth, **_GUIDE)], [*draws, "truth"])
+
+
+def power(
+    study: Study, level: float = 0.05, size_adjusted: bool = False, *, ax: Axes | None = None
+) -> Axes:
+    """Plot how often each test of a simulation rejects, against the null.
+
+    Parameters
+    ----------
+    study : Study
+        The result of `simulate` for one design, with ``tests`` and ``nulls``. The nulls must
+        differ in just one coefficient.
+    level, size_adjusted
+        As for `Study.rejections`. Dashed lines mark the level and the truth.
+    ax : Axes, optional
+        The matplotlib axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import fastiv as iv
+    >>> study = iv.simulate(
+    ...     iv.designs.HMLNLinear(), tests=["ar", "clr"], nulls=[0, 0.5, 1, 1.5, 2], reps=50, seed=0
+    ... )
+    >>> ax = iv.plots.power(study)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['ar', 'clr']
+    """
+    if not isinstance(study, Study):
+        raise InputError("power takes one Study. Of several designs, pick one, as in studies[0].")
+    rates, results = study.rejections(level, size_adjusted), study._results
+    nulls = np.array(results.nulls)
+    varying = np.flatnonzero(np.ptp(nulls, axis=0))
+    if rates.isna().all(axis=None) or len(varying) != 1:
+        raise InputError("power needs a study of tests, at nulls that differ in one coefficient.")
+    j, order = varying[0], nulls[:, varying[0]].argsort()
+    term = (labels_of(results.nulls[0]) or results.terms)[j]
+    label = "Size-adjusted rejection rate" if size_adjusted else "Rejection rate"
+    ax, rates = _axes(ax, f"Coefficient of {term} under the null", label), rates.dropna(axis=1)
+    curves = ax.plot(nulls[order, j], rates.to_numpy()[order])
+    ax.axhline(level, **_GUIDE)
+    if np.isfinite(truth := results.truth[results.terms.index(term)]):
+        ax.axvline(truth, **_GUIDE)
+    ax.set_ylim(0, 1.02)
+    return _legend(ax, curves, rates)
 
 
 def _axes(ax: Axes | None, x_label: str, y_label: str, height: float = 3.6) -> Axes:

@@ -13,7 +13,7 @@ import fastiv as iv
 from fastiv._estimators.moments.base import MomentEstimator
 from fastiv._read import from_arrays
 from fastiv._simulation import batches
-from fastiv._simulation.methods import Method
+from fastiv._simulation.methods import Fit
 from tests import datasets
 from tests.simulation.common import assert_same_study
 
@@ -120,9 +120,11 @@ def labelled(pairs):
 
 def assert_like_single_fits(design, estimators, reps, monkeypatch):
     """Returns the study, and the fits that it made one by one."""
-    alone, call = [], Method.__call__
+    alone, call = [], Fit.__call__
     with monkeypatch.context() as patch:
-        patch.setattr(Method, "__call__", lambda self, m: alone.append(self.fit) or call(self, m))
+        patch.setattr(
+            Fit, "__call__", lambda self, m: alone.append(self.estimator) or call(self, m)
+        )
         study = iv.simulate(design, estimators, reps=reps, seed=3)
     with monkeypatch.context() as patch:
         patch.setattr("fastiv._simulation.replication.shape_of", lambda model: None)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from fastiv._simulation.methods import Method
+from fastiv._simulation.methods import Fit
 from tests.simulation.common import assert_same_study, generator, run
 
 REPS = 16
@@ -84,7 +84,7 @@ def test_a_replication_is_what_calling_the_design_gives(design, beside):
 def test_only_the_models_that_fail_leave_the_batch(monkeypatch):
     failed = run(sometimes_exact, reps=REPS).failures["replication"].tolist()
     assert 0 < len(failed) < REPS
-    monkeypatch.setattr(Method, "__call__", lambda *_: (99.0, 1.0))
+    monkeypatch.setattr(Fit, "__call__", lambda *_: {"estimate": (99.0, 1.0)})
     assert np.flatnonzero(run(retries, reps=REPS).estimates["2sls"] == 99).tolist() == failed
 
 

@@ -70,6 +70,14 @@ def solve(matrix: Array, right: Array) -> Array:
     return solution
 
 
+def solve_each(matrices: Array, right: Array) -> Array:
+    """`solve` for each matrix along any leading axes."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        raise IdentificationError(_SINGULAR) from None
+
+
 def null_direction(equations: Array) -> tuple[Array, Array]:
     """The a = [-theta, 1] that solves the equations [H, h] a = 0, and inv(H).
 

@@ -53,7 +53,7 @@ class Batch(Shared):
         gram, fit = np.vecdot(centred.mT[:, None], centred.mT[:, :, None]), coordinates[:, self.l :]
         residual = gram - coordinates.mT @ coordinates  # Y'M Y
         tail = linalg.factors(residual)[0]
-        self.unscale = linalg.factors(residual + fit.mT @ fit)[1]
+        self.scale, self.unscale = linalg.factors(residual + fit.mT @ fit)
         self.explained, self.unexplained = fit @ self.unscale, tail @ self.unscale
         self.A = self.explained.mT @ self.explained
 
@@ -72,9 +72,21 @@ class Batch(Shared):
         return columns if self._roots is None else columns * self._roots[:, None]
 
     @cached_property
-    def to_first(self) -> Array:
-        """The map from the last g + 1 entries of a = [-theta, 1] to the first coefficient."""
-        return -self.unscale[:, 0] / self.unscale[:, -1, -1:]
+    def to_user(self) -> Array:
+        """The map from the last g + 1 entries of a = [-theta, 1] to the endogenous coefficients."""
+        return -self.unscale[:, :-1] / self.unscale[:, -1:, -1:]
+
+    def user_coefficients(self, a: Array) -> Array:
+        """The endogenous coefficients for each sample's direction a."""
+        return np.vecdot(self.to_user, a[:, None, -self.g - 1 :])
+
+    def loadings(self, bread: Array) -> Array:
+        """The rows j' bread, for the slopes j of each endogenous coefficient in theta."""
+        return self.to_user[..., :-1] @ bread[:, -self.g :]
+
+    def variances(self, covariance: Array) -> Array:
+        """The endogenous coefficients' variances, from the covariance of theta."""
+        return np.vecdot(self.loadings(covariance)[..., -self.g :], self.to_user[..., :-1])
 
     @cached_property
     def Y(self) -> Array:

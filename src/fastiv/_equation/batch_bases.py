@@ -142,6 +142,17 @@ class LaneBases(Bases):
             kernels.pair_sums(self.Q, first, last - first, given, out, room)
         return out[:, 0, 0]
 
+    def distinct_pairs(self, a: Array, slack: Array | None) -> Array:
+        """The sum over i != j of w_ij a_i a_j', where w_ij is Pt_ij^2.
+
+        If there is ``slack``, w_ij is Pt_ij^2 / (slack_i slack_j + Pt_ij^2).
+        """
+        (count, n, c), is_damped = a.shape, slack is not None
+        out, slack = np.empty((count, c, c)), np.ones((1, n)) if slack is None else slack
+        room = lanes.empty(c + 1 + PANEL, n), lanes.empty(c + PANEL, c)
+        kernels.earlier_pairs(self.Q, self.l, by_columns(a), slack[:, None], is_damped, out, room)
+        return out + out.mT
+
 
 class SharedBasis(Bases):
     """One model's basis for all the samples, left in its own storage because it is large."""

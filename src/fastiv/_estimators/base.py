@@ -8,7 +8,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,15 +24,31 @@ from fastiv._sample.dependence import Dependence
 from fastiv._sample.hac import INDEFINITE
 from fastiv._types import Array
 
-BatchFit = Callable[[Batch], tuple[Array, ...]]  # estimates, variances, and perhaps KW+ and KW-
-
 _BY_NAME: dict[str, type[Estimator]] = {}
+ESTIMATOR_NAMES = _BY_NAME.keys()  # in lower case
 
 
 class Details:
     """The base of the records that each family of estimators keeps of a fit."""
 
     __slots__ = ()
+
+
+class BatchEstimate(NamedTuple):
+    """The fits of a batch, as arrays [sample, endogenous coefficient]."""
+
+    params: Array
+    variances: Array
+    t_df: int | None = None
+    weighted_sizes: tuple[Array, ...] = ()  # an averaging estimator's KW+ and KW-
+
+
+BatchFit = Callable[[Batch], BatchEstimate]
+
+
+def student_df(cluster_counts: Sequence[int], df_resid: int) -> int:
+    """The degrees of freedom of Student's t, given the clusters that a covariance rests on."""
+    return min(cluster_counts) - 1 if cluster_counts else df_resid
 
 
 @dataclass
@@ -87,11 +103,8 @@ class Estimate:
     @property
     def t_df(self) -> int | None:
         """The degrees of freedom of Student's t, or None for the normal distribution."""
-        if not self.small:
-            return None
-        if self.clustered:
-            return min(self.description.cluster_counts) - 1
-        return self.description.df_resid
+        counts = self.description.cluster_counts if self.clustered else ()
+        return student_df(counts, self.description.df_resid) if self.small else None
 
     def pvalues(self, statistics: Array) -> Array:
         """The two-sided p-values of these t statistics."""
@@ -225,7 +238,7 @@ class Estimator(ABC):
 
 
 def batch_fit(estimator: Estimator, cov: str | None, dependence: Dependence) -> BatchFit | None:
-    """The function, if any, that gives each sample's first coefficient and its variance.
+    """The function, if any, that gives each sample's endogenous coefficients and variances.
 
     Figures that are not finite mean that the sample must be fitted by itself.
     """

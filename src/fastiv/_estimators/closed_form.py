@@ -29,7 +29,14 @@ from fastiv._equation.equation import Equation
 from fastiv._equation.standard_form import FEW_COEFFICIENTS
 from fastiv._equation.standard_rows import StandardRows
 from fastiv._errors import DependenceWarning, IdentificationError, InputError, unknown
-from fastiv._estimators.base import BatchFit, Details, Estimate, Estimator
+from fastiv._estimators.base import (
+    BatchEstimate,
+    BatchFit,
+    Details,
+    Estimate,
+    Estimator,
+    student_df,
+)
 from fastiv._inference.dependence import meat, small_sample_factor
 from fastiv._inference.hypothesis import TestResult
 from fastiv._sample.dependence import Dependence
@@ -114,24 +121,30 @@ class Solution[D: Details]:
 
 
 class BatchSolution(ABC):
-    """The first coefficient of each sample of a batch, with its variances.
+    """The endogenous coefficients of each sample of a batch, with their variances.
 
-    With H = F'R, j the slopes of that coefficient and c = inv(H)'j, a variance is c'Sigma c. Each
+    With H = F'R, j the slopes of one coefficient and c = inv(H)'j, a variance is c'Sigma c. Each
     covariance is the method of that name, without small-sample factors.
     """
 
     def __init__(self, batch: Batch, FU: Array) -> None:
         """Solve from FU = F'[R, y], where R may leave the controls out."""
-        self.batch, last = batch, batch.g + 1
+        self.batch = batch
         self.a, self.bread = linalg.null_direction(FU)
         self.a[np.square(self.bread).sum(axis=(1, 2)) > (LARGEST_BREAD / 10) ** 2] = np.nan
-        self.estimates = np.vecdot(batch.to_first, self.a[:, -last:])
-        self.c = times(self.bread[:, -batch.g :].mT, batch.to_first[:, :-1])
-        self.extras: tuple[Array, ...] = ()
+        self.weighted_sizes: tuple[Array, ...] = ()
+
+    def variances(self, cov: str) -> Array:
+        """The named variance of each coefficient, whose j and c are set in turn."""
+        loadings, out = self.batch.loadings(self.bread), np.empty((len(self.a), self.batch.g))
+        for term in range(self.batch.g):
+            self.j, self.c = self.batch.to_user[:, term, :-1], loadings[:, term].copy()
+            out[:, term] = getattr(self, cov)()
+        return out
 
     @abstractmethod
     def instrument(self) -> Array:
-        """The one instrument F c that the first coefficient's variance needs."""
+        """The one instrument F c that a coefficient's variance needs."""
 
     @cached_property
     def e(self) -> Array:
@@ -268,10 +281,16 @@ class ClosedForm[D: Details](Estimator):
         if solve is None or cov not in ("robust", "cluster", "classical", *self._batch_covariances):
             return None
 
-        def fit(batch: Batch) -> tuple[Array, ...]:
+        def fit(batch: Batch) -> BatchEstimate:
             found, parameters = batch.shared(self, lambda: solve(batch)), batch.g + batch.l
             factor = self._small_sample_factor(dependence, kind, parameters, 0) if small else 1.0
-            return found.estimates, factor * getattr(found, cov)(), *found.extras
+            counts = dependence.cluster_counts if kind == "cluster" else ()
+            return BatchEstimate(
+                batch.user_coefficients(found.a),
+                factor * found.variances(cov),
+                student_df(counts, batch.df_resid) if small else None,
+                found.weighted_sizes,
+            )
 
         return fit
 

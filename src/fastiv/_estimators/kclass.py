@@ -117,7 +117,7 @@ class _KClassBatch(BatchSolution):
         return times(batch.fitted[..., :-1], self.c)
 
     def classical(self) -> Array:
-        return self.s2 * np.vecdot(self.batch.to_first[:, :-1], self.c)
+        return self.s2 * np.vecdot(self.j, self.c)
 
     def bekker(self) -> Array:
         batch, mix = self.batch, self.purged()

@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from fastiv._equation.batch import AnyForm, Batch
 from fastiv._equation.equation import Equation
 from fastiv._equation.needs import INDEPENDENCE, Needs, check, if_linear
 from fastiv._errors import InputError, ManyControlsWarning, warn
-from fastiv._hypotheses.forms import Forms
+from fastiv._hypotheses.forms import Forms, SmallForms
 from fastiv._inference.hypothesis import TestResult
 from fastiv._inference.sets import Invertible, Untestable
 from fastiv._inference.support.nested import Usable, usable
@@ -60,10 +61,18 @@ class WeakTest(Hypothesis):
     needs: ClassVar[Needs] = (INDEPENDENT_ROWS,)
     sums_over_clusters: ClassVar[bool] = False  # the instruments' moments, as they are
     takes_subsets: ClassVar[bool] = False  # of the endogenous regressors
+    is_batched: ClassVar[bool] = False  # does it have `bind_batch`?
 
     @abstractmethod
     def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
         """The test's forms on a model that is not refused."""
+
+    def check_options(self) -> None:
+        """Refuse options that are wrong whatever the model."""
+
+    def bind_batch(self, batch: Batch) -> SmallForms | None:
+        """The test of all the coefficients in each sample of a batch, if it has such a form."""
+        return None
 
     def cautions(self, equation: Equation) -> list[Warning]:
         """The warnings that the test is unreliable on a model, as far as advice asks for them."""
@@ -99,6 +108,22 @@ class WeakTest(Hypothesis):
         for warning in (*left.warnings, *bound.warnings):
             warn(warning)
         return bound
+
+
+class HomoskedasticTest(WeakTest):
+    """A test that needs only Y'Pt Y and Y'M Y."""
+
+    is_batched = True
+
+    @abstractmethod
+    def _forms(self, form: AnyForm) -> SmallForms:
+        """The test's forms, for one sample or for a batch."""
+
+    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
+        return self._forms(equation.form)
+
+    def bind_batch(self, batch: Batch) -> SmallForms | None:
+        return self._forms(batch)
 
 
 def check_controls(name: str, equation: Equation) -> None:

@@ -1,89 +1,104 @@
 """The conditional likelihood-ratio test of Moreira (2003).
 
-LR = QS - min QS, where QS = e'Pt e / (e'M e / df). Its p-value given the strength QT is the
-integral of Andrews, Moreira and Stock (2007).
+LR = QS - min QS, where QS = e'Pt e / (e'M e / df). Given the strength QT, its p-value is the chance
+that Q1 / LR + Q / (LR + QT) > 1, for independent chi-squared Q1 and Q with 1 and k - 1 degrees of
+freedom (Andrews, Moreira and Stock 2007).
 """
 
+import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from fastiv._equation.equation import Equation
-from fastiv._hypotheses.base import WeakTest
-from fastiv._hypotheses.forms import Forms
+from fastiv._equation.batch import AnyForm
+from fastiv._hypotheses.base import HomoskedasticTest
+from fastiv._hypotheses.forms import Place, SmallForms
 from fastiv._inference.hypothesis import TestResult
-from fastiv._inference.sets import Interval, Invertible
+from fastiv._inference.sets import Interval
 from fastiv._types import Array
+
+_NODES = 56
+_DEPTH = 30  # how far the logarithm of an integrand falls before it is left out
 
 
 @dataclass(frozen=True)
-class ConditionalLR(WeakTest):
+class ConditionalLR(HomoskedasticTest):
     """Moreira's conditional likelihood-ratio test, for one endogenous regressor."""
 
     name, title = "clr", "Conditional LR"
 
-    def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
-        return _Forms(self.title, equation)
+    def _forms(self, form: AnyForm) -> SmallForms:
+        return _Forms(self.title, form)
 
 
-class _Forms(Forms):
-    @cached_property
-    def _extremes(self) -> tuple[float, float]:
-        """The least and largest QS over all coefficients."""
-        shares = np.linalg.eigvalsh(self.A).clip(0, 1 - 1e-15)
-        low, high = self.df * shares / (1 - shares)
-        return low if self.k > 1 else 0.0, high
+class _Forms(SmallForms):
+    def __init__(self, name: str, form: AnyForm) -> None:
+        super().__init__(name, form)
+        shares = np.linalg.eigvalsh(np.nan_to_num(self.A)).clip(0, 1 - 1e-15)
+        extremes = self.df * shares / (1 - shares)  # of QS over all coefficients
+        self.low, self.high = extremes[..., 0] * (self.k > 1), extremes[..., -1]
+        self._limits: dict[float, Array] = {}
 
-    def _pvalue(self, QS: float) -> float:
-        """The p-value at a null with this QS, conditional on the strength QT."""
-        from scipy.integrate import quad
-
-        low, high = self._extremes
-        LR, QT, k = QS - low, max(low + high - QS, 0.0), self.k
-        if k == 1 or LR <= 0:
-            return float(special.chdtrc(1, max(LR, 0.0)))
-
-        def integrand(t: float) -> float:
-            tail = special.chdtrc(k, (QT + LR) / (1 + QT * math.sin(t) ** 2 / LR))
-            return tail * math.cos(t) ** (k - 2)
-
-        # The tail turns on where its argument passes k, which can be very near zero.
-        turn = math.asin(min(math.sqrt(LR / k), 1.0))
-        breaks = [
-            t for t in (turn / 4, turn, 4 * turn, 32 * turn, 3 / math.sqrt(k)) if t < math.pi / 2
-        ]
-        area = quad(
-            integrand,
-            0,
-            math.pi / 2,
-            points=breaks,
-            epsabs=0,
-            epsrel=1e-10,
-            limit=200,
-            full_output=1,
-        )[0]
-        return min(2 * area / special.beta(0.5, (k - 1) / 2), 1.0)
+    def statistics(self, a: Array) -> tuple[Array, Array]:
+        LR = np.maximum(self._QS(a) - self.low[..., None], 0.0)
+        if a.shape[-1] > 2:
+            return LR * np.nan, LR * np.nan
+        return LR, conditional_pvalue(LR, np.maximum(self.high[..., None] - LR, 0.0), self.k)
 
     def test(self, a: Array) -> TestResult:
         if len(a) > 2:
             return TestResult(self.name, reason="it needs one endogenous regressor")
-        QS = self._QS(a)
-        return TestResult(
-            self.name, max(QS - self._extremes[0], 0.0), self._pvalue(QS), _symbol="LR"
-        )
+        return TestResult(self.name, *self._figures(a), _symbol="LR")
 
-    def accepted(self, level: float) -> list[Interval]:
-        from scipy.optimize import brentq
+    def _critical(self, level: float) -> Array:
+        """The largest LR that is accepted, or infinity if every one is."""
+        from scipy.optimize.elementwise import find_root
 
-        low, high = self._extremes
-        if self._pvalue(high) >= 1 - level:
-            return [(-math.inf, math.inf)]
-        # LR never needs more than the chi-squared quantile with k degrees of freedom.
-        top = min(high, low + special.chdtri(self.k, 1 - level) + 1)
-        return self._QS_at_most(
-            brentq(lambda QS: self._pvalue(QS) - (1 - level), low, top, xtol=1e-13)
-        )
+        def excess(LR: Array, high: Array) -> Array:
+            return conditional_pvalue(LR, np.maximum(high - LR, 0.0), self.k) - (1 - level)
+
+        # It lies between the chi-squared quantiles with one and with k degrees of freedom.
+        least, most = special.chdtri([1, self.k], 1 - level)
+        roots = find_root(excess, (least / 2, most + 1), args=(self.high,)).x
+        return np.where(roots >= self.high - self.low, np.inf, roots)
+
+    def accepted(self, level: float, s: Place) -> list[Interval]:
+        if level not in self._limits:
+            self._limits[level] = np.asarray(self.low + self._critical(level))
+        limit = float(self._limits[level][s])
+        return [(-math.inf, math.inf)] if limit == math.inf else self._QS_at_most(limit, s)
+
+
+def conditional_pvalue(LR: Array, QT: Array, k: int) -> Array:
+    """The p-value of each LR given its QT, by Gauss's quadrature over Q = (LR + QT) sin(t)^2.
+
+    The integrand is nearly s^(k - 2) exp(-QT s^2 / 2) in s = sin t. That is log-concave, so its
+    slope and curvature at the peak give a range outside which it is negligible.
+    """
+    if k == 1:
+        return special.chdtrc(1, LR)
+    total, QT = np.maximum(LR + QT, 1e-300), np.maximum(QT, 1e-300)
+    peak = np.minimum(np.sqrt((k - 2) / QT), 1.0)
+    pull = np.maximum(np.sqrt((k - 2) * QT), k - 2)  # (k - 2) / peak
+    slope, curvature = np.maximum(pull - QT * peak, 0.0), np.maximum(QT * (k > 2), k - 2) + QT
+    below = 2 * _DEPTH / (slope + np.sqrt(slope**2 + 2 * _DEPTH * curvature))
+    ends = np.array([peak - below, peak + np.sqrt(2 * _DEPTH / QT)]).clip(0.0, 1.0)
+    first, last = ends / (1 + np.sqrt(1 - ends**2))  # in u = tan(t / 2), which needs no sines
+    nodes, weights = _rule()
+    u = first[..., None] + (last - first)[..., None] * nodes
+    share = 1 / (1 + u * u)
+    sin, cos, half = 2 * u * share, 2 * share - 1, (k - 1) / 2
+    logs = (k - 2) * np.log(sin) - QT[..., None] / 2 * sin**2
+    logs += (half * np.log(total / 2) - LR / 2 - special.gammaln(half))[..., None]
+    values = np.exp(logs) * special.erfcx(np.sqrt(LR / 2)[..., None] * cos) * cos * share
+    area = 4 * (last - first) * np.vecdot(values, weights)
+    return np.where(LR == 0, 1.0, np.minimum(area + special.chdtrc(k - 1, total), 1.0))
+
+
+@functools.cache
+def _rule() -> tuple[Array, Array]:
+    """Gauss and Legendre's nodes and weights on the unit interval."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return (nodes + 1) / 2, weights / 2

@@ -6,17 +6,22 @@ from dataclasses import fields
 from fastiv._errors import InputError, UnusedOptionWarning, check_choice, warn
 from fastiv._hypotheses.ar import AndersonRubin
 from fastiv._hypotheses.ar_robust import RobustAndersonRubin
-from fastiv._hypotheses.base import WeakTest
+from fastiv._hypotheses.base import SpecificationTest, WeakTest
 from fastiv._hypotheses.clr import ConditionalLR
+from fastiv._hypotheses.exogeneity import Exogeneity
+from fastiv._hypotheses.hansen_j import HansenJ
 from fastiv._hypotheses.jackknife_ar import JackknifeAR
 from fastiv._hypotheses.kj import KleibergenKJ
 from fastiv._hypotheses.leave_out_ar import LeaveOutAR
 from fastiv._hypotheses.leave_out_lm import LeaveOutLM
 from fastiv._hypotheses.lm import KleibergenLM
+from fastiv._hypotheses.many_instrument import ManyInstrumentOverid
 from fastiv._hypotheses.s import StockWright
+from fastiv._hypotheses.sargan import Sargan
 from fastiv._hypotheses.score import ScoreTest
 from fastiv._hypotheses.wild_ar import WildAR
 from fastiv._hypotheses.wild_t import WildT
+from fastiv._hypotheses.wu_hausman import WuHausman
 
 WEAK_TESTS: dict[str, type[WeakTest]] = {
     kind.name: kind
@@ -33,6 +38,9 @@ WEAK_TESTS: dict[str, type[WeakTest]] = {
         KleibergenKJ,
         StockWright,
     )
+}
+SPECIFICATION_TESTS: dict[str, type[SpecificationTest]] = {
+    kind.name: kind for kind in (Sargan, HansenJ, ManyInstrumentOverid, WuHausman, Exogeneity)
 }
 _SCORE_TESTS = {name: kind for name, kind in WEAK_TESTS.items() if issubclass(kind, ScoreTest)}
 _TAKEN_BY = {

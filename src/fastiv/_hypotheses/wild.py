@@ -44,6 +44,11 @@ class WildTest(WeakTest):
     seed: int = 0
     multipliers: str = "rademacher"
 
+    def check_options(self) -> None:
+        check_count("draws", self.draws, 1)
+        check_count("seed", self.seed, 0)
+        check_choice("multipliers", self.multipliers, ("rademacher", "webb"))
+
     def cautions(self, equation: Equation) -> list[Warning]:
         found: list[Warning] = []
         if shift.exceeds(equation, shift.LARGE):
@@ -76,9 +81,7 @@ class WildForms(Forms):
 
     def __init__(self, options: WildTest, equation: Equation, held: int) -> None:
         draws, seed, multipliers = options.draws, options.seed, options.multipliers
-        check_count("draws", draws, 1)
-        check_count("seed", seed, 0)
-        check_choice("multipliers", multipliers, ("rademacher", "webb"))
+        options.check_options()
         super().__init__(options.title, equation)
         self.flips = Flips(units_of(equation), int(draws), int(seed), multipliers == "webb")
         self.flips.require_memory(held)

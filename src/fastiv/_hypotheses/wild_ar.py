@@ -52,10 +52,12 @@ class _Forms(WildForms):
         return on_controls, on_span + _squares(both) - on_controls
 
     def test(self, a: Array) -> TestResult:
-        ratio = self._QS(a) / self.df
-        is_extreme = self.explained @ a @ a >= (1 - TIE) * ratio * (self.unexplained @ a @ a)
-        p = self.pvalue(int(is_extreme.sum()))
-        return TestResult(self.name, self._QS(a) / self.k, p, (self.k, self.df), self.note)
+        QS, squares = float(self._QS(a)), np.outer(a, a).ravel()
+        explained, unexplained = (
+            each.reshape(-1, len(squares)) @ squares for each in (self.explained, self.unexplained)
+        )
+        p = self.pvalue(int((explained >= (1 - TIE) * QS / self.df * unexplained).sum()))
+        return TestResult(self.name, QS / self.k, p, (self.k, self.df), self.note)
 
     def accepted(self, level: float) -> list[Interval]:
         """The exact set, from counting the extreme draws along the line.

@@ -57,6 +57,10 @@ class Invertible(ABC):
     def at(self, values: Array) -> TestResult:
         """The test that the coefficients have these values, in the user's units."""
 
+    def pvalues(self, nulls: Array) -> Array:
+        """The p-value of `at` for each row of values."""
+        return np.array([self.at(values).pvalue for values in nulls])
+
     @abstractmethod
     def intervals(self, level: float) -> list[Interval]:
         """The values of the one coefficient that are not rejected, in the user's units."""
@@ -177,3 +181,12 @@ def real_roots(polynomial: Polynomial) -> list[float]:
 def where_nonpositive(polynomial: Polynomial) -> list[Interval]:
     """The intervals where a polynomial is at most zero."""
     return between_cuts(real_roots(polynomial), lambda value: bool(polynomial(value) <= 0))
+
+
+def where_quadratic_nonpositive(a: float, b: float, c: float) -> list[Interval]:
+    """The intervals where a x^2 + b x + c is at most zero. It is far quicker than a polynomial."""
+    roots = []
+    if (discriminant := b * b - 4 * a * c) >= 0:
+        half = -(b + math.copysign(math.sqrt(discriminant), b)) / 2  # without cancellation
+        roots = [top / bottom for top, bottom in ((half, a), (c, half)) if bottom]
+    return between_cuts(roots, lambda x: (a * x + b) * x + c <= 0)

@@ -1,11 +1,12 @@
 """What a design is, and grids of designs."""
 
+import annotationlib
 import dataclasses
 import inspect
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeGuard
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple, TypeGuard, cast, overload
 
 import numpy as np
 
@@ -37,7 +38,7 @@ type Draw = Callable[[np.random.Generator], Drawn]  # a `Design`, or the user's 
 
 
 class Unusable(InputError):
-    """A design returns something that is no sample, so it is not one replication that fails."""
+    """A fault of the whole study and not of one replication, such as a design without a sample."""
 
 
 def is_floats(value: object) -> TypeGuard[Array]:
@@ -83,7 +84,7 @@ class Design(ABC):
     Attributes
     ----------
     truth : float
-        The true value of the first coefficient.
+        The true value of the first coefficient. A subclass may give a dict of several by name.
 
     Examples
     --------
@@ -125,20 +126,49 @@ def quickest(design: Draw) -> Draw:
     return design._arrays if isinstance(design, ArrayDesign) and is_plain else design
 
 
-def grid[DrawT: Draw](design: Callable[..., DrawT], **options: object) -> list[DrawT]:
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The name and the options of a design, which are also its attributes."""
+
+    settings: Mapping[str, object]
+
+    def __getattr__(self, name: str) -> object:
+        if name in (own := vars(self).get("settings", {})):  # which is absent while unpickling
+            return own[name]
+        raise AttributeError(f"The design has no setting {name!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class FunctionDesign(Settings):
+    """The user's function of a generator, with the values of its other arguments."""
+
+    function: Callable[..., Drawn]
+    arguments: Mapping[str, object]
+
+    def __call__(self, rng: np.random.Generator) -> Drawn:
+        return self.function(rng, **self.arguments)
+
+
+@overload
+def grid[DrawT: Draw](design: Callable[..., DrawT], **options: object) -> list[DrawT]: ...
+@overload
+def grid(design: Callable[..., Drawn], **options: object) -> list[Draw]: ...
+def grid(design: Callable[..., Draw] | Callable[..., Drawn], **options: object) -> Sequence[object]:
     """Make a list of designs, one for every combination of some options.
 
     Parameters
     ----------
     design : callable
-        A design class, such as `HMLNLinear`.
+        A design class, such as `HMLNLinear`, or a function ``design(rng, **options)`` that draws a
+        sample.
     **options
-        Each is one value, or a list of values to cross with the others.
+        Each is one value, or a list of values to cross with the others. For a function, an option
+        named ``truth`` is also each design's truth.
 
     Returns
     -------
     list
-        The designs, to pass to `fastiv.simulate`.
+        The designs, to pass to `fastiv.simulate`. Their options are their attributes.
 
     Examples
     --------
@@ -146,16 +176,66 @@ def grid[DrawT: Draw](design: Callable[..., DrawT], **options: object) -> list[D
     >>> designs = iv.designs.grid(iv.designs.HNWCS, concentration=[8, 32], moments=[10, 30], n=400)
     >>> [(design.concentration, design.moments) for design in designs]
     [(8, 10), (8, 30), (32, 10), (32, 30)]
+    >>> def draw(rng, n, truth):
+    ...     z, v, e = rng.standard_normal((3, n))
+    ...     return truth * (z + v) + v + e, z + v, z
+    >>> [(design.n, design.truth) for design in iv.designs.grid(draw, n=100, truth=[0, 1])]
+    [(100, 0), (100, 1)]
     """
-    axes = map(one_or_several, options.values())
-    return [
-        design(**dict(zip(options, values, strict=True))) for values in itertools.product(*axes)
+    taken = _options_after_generator(design, options)
+    axes = [
+        (value,) if taken is not None and isinstance(value, Mapping) else one_or_several(value)
+        for value in options.values()
     ]
+    chosen = [dict(zip(options, values, strict=True)) for values in itertools.product(*axes)]
+    if taken is None:
+        return [design(**each) for each in chosen]
+    name, function = settings(design)["design"], cast("Callable[..., Drawn]", design)
+    return [
+        FunctionDesign({"design": name, **each}, function, {own: each[own] for own in taken})
+        for each in chosen
+    ]
+
+
+def _options_after_generator(design: object, options: Mapping[str, object]) -> list[str] | None:
+    """The options that a function takes, if it also needs a generator; or else None."""
+    if isinstance(design, type) or (signature := signature_of(design)) is None:
+        return None
+
+    def takes(count: int, names: Collection[str]) -> bool:
+        try:
+            signature.bind(*[None] * count, **dict.fromkeys(names))
+        except TypeError:
+            return False
+        return True
+
+    if takes(0, options):  # it makes a design
+        return None
+    for names in (list(options), [name for name in options if name != "truth"]):
+        if takes(1, names):
+            return names
+    return None
+
+
+def signature_of(function: object) -> inspect.Signature | None:
+    """The parameters of the user's function, if Python knows them."""
+    if not callable(function):
+        return None
+    lazily = annotationlib.Format.FORWARDREF  # an annotation may name what is never imported
+    try:
+        # Not those of a wrapped function, to which a decorator may supply arguments.
+        return inspect.signature(function, follow_wrapped=False, annotation_format=lazily)
+    except TypeError, ValueError:
+        return None
 
 
 def settings(design: object) -> dict[str, object]:
     """The columns that identify a design in a tidy frame."""
+    if isinstance(design, Settings):
+        return dict(design.settings)
     if dataclasses.is_dataclass(design):
-        options = {f.name: getattr(design, f.name) for f in dataclasses.fields(design) if f.repr}
+        options = {
+            f.name: getattr(design, f.name, None) for f in dataclasses.fields(design) if f.repr
+        }
         return {"design": type(design).__name__, **options}
     return {"design": getattr(design, "__name__", type(design).__name__)}

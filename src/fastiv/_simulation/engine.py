@@ -1,89 +1,117 @@
-"""Run replications in stretches, on joblib's workers."""
+"""`simulate`, which checks its arguments, runs what is missing and makes the studies."""
 
-import collections
 import contextlib
-import inspect
-import itertools
-import math
 import numbers
+import os
 import sys
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from typing import overload
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Concatenate, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastiv import _machine
 from fastiv._base_model import BaseModel
 from fastiv._errors import (
+    FailedFitWarning,
     InputError,
     InputWarning,
     InterruptedWarning,
     check_count,
     check_flag,
-    check_number,
     warn,
 )
 from fastiv._estimators.base import Estimator
-from fastiv._progress import bar_class, unannounced
-from fastiv._simulation.design import Draw
-from fastiv._simulation.methods import Answer, Method, methods
-from fastiv._simulation.remote import Refusal, run_remotely
-from fastiv._simulation.replication import Stretch, Task, count_figures, run_stretch
+from fastiv._progress import unannounced
+from fastiv._sample.coefficients import CoefficientsLike
+from fastiv._simulation.agreement import first_sample
+from fastiv._simulation.checkpoint import Checkpoint
+from fastiv._simulation.choices import Chosen, read_methods
+from fastiv._simulation.design import Draw, FunctionDesign, settings
+from fastiv._simulation.methods import Answer, Own
+from fastiv._simulation.question import Question, read_nulls, read_truths
+from fastiv._simulation.remote import Task
+from fastiv._simulation.replication import EARLY, Finished, Job
+from fastiv._simulation.results import Key, Results, Stretch, gaps
+from fastiv._simulation.running import Run
+from fastiv._simulation.samples import is_same_sample
 from fastiv._simulation.script import Script
+from fastiv._simulation.storage import Saved, as_path
 from fastiv._simulation.study import Studies, Study
 
 SHORT = 300  # replications; fewer take less time one by one than a batch takes to compile
-_STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
 
 type _Draws[M: BaseModel] = Callable[
     [np.random.Generator], M | tuple[object, ...] | Mapping[str, object]
 ]
-type _Fit[M: BaseModel] = Estimator | str | tuple[Estimator | str, str] | Callable[[M], Answer]
+type _Fit[M: BaseModel] = (
+    Estimator | str | tuple[Estimator | str, str] | Callable[Concatenate[M, ...], Answer]
+)
+type _Test[M: BaseModel] = _Fit[M] | tuple[Estimator | str, Mapping[str, object]]
 type _Fits[M: BaseModel, Label] = _Fit[M] | Iterable[_Fit[M]] | Mapping[Label, _Fit[M]]
+type _Tests[M: BaseModel, Label] = _Test[M] | Iterable[_Test[M]] | Mapping[Label, _Test[M]]
+type _Nulls = ArrayLike | Iterable[CoefficientsLike] | Mapping[str, ArrayLike]
+type _Truth = CoefficientsLike | Iterable[object] | Callable[..., CoefficientsLike]
 
 
 @overload
 def simulate[M: BaseModel, Label](
     design: _Draws[M],
-    estimators: _Fits[M, Label],
+    estimators: _Fits[M, Label] = (),
     *,
     reps: int,
     seed: int,
+    tests: _Tests[M, Label] = (),
+    nulls: _Nulls | None = None,
+    sets: _Tests[M, Label] = (),
     n_jobs: int | None = None,
-    truth: float | None = None,
+    truth: _Truth | None = None,
+    start: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
 ) -> Study: ...
 @overload
-def simulate[M: BaseModel, Label, Key](
-    design: Sequence[_Draws[M]] | Mapping[Key, _Draws[M]],
-    estimators: _Fits[M, Label],
+def simulate[M: BaseModel, Label, Name](
+    design: Sequence[_Draws[M]] | Mapping[Name, _Draws[M]],
+    estimators: _Fits[M, Label] = (),
     *,
     reps: int,
     seed: int,
+    tests: _Tests[M, Label] = (),
+    nulls: _Nulls | None = None,
+    sets: _Tests[M, Label] = (),
     n_jobs: int | None = None,
-    truth: float | None = None,
+    truth: _Truth | None = None,
+    start: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
 ) -> Studies: ...
-def simulate[M: BaseModel, Label, Key](
-    design: _Draws[M] | Sequence[_Draws[M]] | Mapping[Key, _Draws[M]],
-    estimators: _Fits[M, Label],
+def simulate[M: BaseModel, Label, Name](
+    design: _Draws[M] | Sequence[_Draws[M]] | Mapping[Name, _Draws[M]],
+    estimators: _Fits[M, Label] = (),
     *,
     reps: int,
     seed: int,
+    tests: _Tests[M, Label] = (),
+    nulls: _Nulls | None = None,
+    sets: _Tests[M, Label] = (),
     n_jobs: int | None = None,
-    truth: float | None = None,
+    truth: _Truth | None = None,
+    start: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
 ) -> Study | Studies:
-    """Run a Monte Carlo study: fit estimators to many samples drawn from a design.
+    """Run a Monte Carlo study: apply estimators, tests and sets to many samples from a design.
 
     Replication r draws from ``numpy.random.default_rng([seed, r])``, so its results do not depend
-    on the workers, batches or backend. A fit that raises an error or does not converge is recorded
-    as a failure. After Ctrl-C the replications that have finished are returned. A design that has
-    other randomness than that generator's is run without workers, with an `InputWarning`.
+    on the workers, batches or backend. A method that raises an error or does not converge is
+    recorded as a failure. After Ctrl-C or the death of a worker, the replications that have
+    finished are returned. A design that has other randomness than that generator's is run without
+    workers, with an `InputWarning`.
 
     Parameters
     ----------
@@ -91,14 +119,31 @@ def simulate[M: BaseModel, Label, Key](
         One of `fastiv.designs`, or any function from a NumPy generator to a model, or to the
         arguments of `Model.from_arrays` as a tuple or dict.
     estimators : list, or dict from labels
-        Each is an estimator, its name, a pair ``(estimator, cov)``, or a function from a model to
-        a `Result`, to an estimate, or to an estimate and its standard error.
+        Each is an estimator, its name, a pair ``(estimator, cov)``, or your own function of
+        ``(model)`` or ``(model, rng)``. That may return a `Result`, an estimate, an estimate and
+        its standard error, a `TestResult`, a `ConfidenceSet` or a dict of named numbers.
     reps, seed : int
+    tests : list, or dict from labels
+        Each is a name of `Model.weak_test`; an estimator, for its t-test; one of "sargan",
+        "hansen_j", "many_instrument_overid", "j_stat", "wu_hausman" and "exogeneity_test"; a pair
+        of one of those and a dict of its options; or a function that returns a `TestResult`.
+    nulls : sequence, optional
+        The values at which the tests are run, by default the truth. Each is a number for the first
+        coefficient, or a sequence or dict for several. Those that it omits have their true values.
+    sets : list, or dict from labels
+        Each is a name of `Model.confidence_set`; an estimator, for its interval; a pair of one of
+        those and a dict of options, such as ``level``; or a function that returns a set.
     n_jobs : int, optional
         Workers, as in joblib; -1 uses every core. The default is one, unless
         ``joblib.parallel_config`` says otherwise, as it does with ``backend="dask"``.
-    truth : float, optional
-        The first coefficient's true value. The built-in designs know theirs.
+    truth : float or dict, optional
+        The first coefficient's true value, or those of several by name. The built-in designs know
+        theirs. For several designs it may also be a list, a dict with their labels, or a function
+        of a design.
+    start : int, default 0
+        The number of the first replication. `Study.combine` joins studies of different ones.
+    checkpoint : str or path, optional
+        A folder that keeps the results as they come. A later call computes only what it lacks.
     progress : bool, optional
         Show a progress bar. The default is to show one on long runs in a terminal or notebook.
     batch_size : int, optional
@@ -129,36 +174,57 @@ def simulate[M: BaseModel, Label, Key](
     estimator    midpoint
     median_bias     -0.08
     iqr              0.24
+
+    The size and power of two tests, where the truth is 1:
+
+    >>> study = iv.simulate(design, tests=["2sls", "clr"], nulls=[0, 1], reps=200, seed=1)
+    >>> study.rejections()
+    test   2sls    clr
     """
     check_count("reps", reps, 1)
     check_count("seed", seed, 0)
+    check_count("start", start, 0)
     check_flag("progress", progress, optional=True)
     if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     check_count("n_jobs", max(n_jobs or 1, 1), 1, most=10**6)
-    if truth is not None:
-        check_number("truth", truth)
     if batch_size is not None:
         check_count("batch_size", batch_size, 1)
+    folder = None if checkpoint is None else as_path("checkpoint", checkpoint)
     is_grid = isinstance(design, (Mapping, list, tuple))
-    designs, chosen = _listed(design), methods(estimators)
-    _check_room(int(reps), min(int(reps), int(batch_size or 1)), len(designs), chosen)
-    script = Script([*designs, *(each.fit for each in chosen.values())], sys._getframe(1).f_globals)
-    run = _Run(designs, chosen, int(reps), int(seed), batch_size, script)
+    labels = list(design) if isinstance(design, Mapping) else None
+    designs, chosen, tested = (
+        _listed(design),
+        read_methods(estimators, tests, sets),
+        read_nulls(nulls),
+    )
+    span = range(int(start), int(start) + int(reps))
+    is_short = span.stop * len(designs) < SHORT
+    jobs = [
+        _job(each, chosen, int(seed), Question(values, tested), is_short)
+        for each, values in zip(designs, read_truths(truth, designs, labels, is_grid), strict=True)
+    ]
+    _check_room(span, int(batch_size or 1), jobs)
+    script = Script(_functions(designs, chosen), sys._getframe(1).f_globals)
 
     with unannounced() if progress is False else contextlib.nullcontext():
-        stretches = run.collect(n_jobs, progress)
-    studies = []
-    for each, own in zip(designs, stretches, strict=True):
-        value = getattr(each, "truth", math.nan) if truth is None else truth
-        interrupted = sum(len(stretch.values) for stretch in own) < reps
-        studies.append(Study(each, float(value), list(chosen), own, interrupted))
-        own.clear()
+        blanks = [_blank(job, span, folder is not None) for job in jobs]
+        keeper = None if folder is None else Checkpoint(folder, Saved(blanks, is_grid, labels))
+        known = keeper.resume(jobs, span) if keeper else [[] for _ in jobs]
+        missing = [
+            Task(position, gap, keys, is_checked=True)
+            for position, job in enumerate(jobs)
+            for gap, keys in gaps(known[position], list(job.methods), span)
+        ]
+        run = Run(jobs, missing, batch_size, script, keeper)
+        finished = run.collect(n_jobs, progress)
+    studies = list(map(_study, jobs, blanks, known, finished, strict=True))
     if any(study.interrupted for study in studies):
-        warn(InterruptedWarning("The simulation was interrupted; these replications had finished."))
-    if not is_grid:
-        return studies[0]
-    return Studies(studies, list(design) if isinstance(design, Mapping) else None)
+        cause = "A worker died, perhaps for lack of memory. " * run.has_lost_worker
+        resuming = " The same call resumes from the checkpoint." * bool(keeper)
+        said = "The simulation was interrupted; these replications had finished."
+        warn(InterruptedWarning(f"{cause}{said}{resuming}"))
+    return Studies(studies, labels) if is_grid else studies[0]
 
 
 def _listed(design: object) -> list[Draw]:
@@ -175,133 +241,81 @@ def _listed(design: object) -> list[Draw]:
     return draws
 
 
-def _check_room(reps: int, at_once: int, designs: int, chosen: Mapping[str, Method]) -> None:
+def _job(design: Draw, chosen: Chosen, seed: int, question: Question, is_short: bool) -> Job:
+    takes_nulls = any(method.takes_nulls for method in chosen.values())
+    if takes_nulls and not (question.truth or question.nulls):
+        raise InputError("The tests need a null. Give truth= or nulls=.")
+    if question.nulls and not takes_nulls:
+        raise InputError(
+            "nulls= needs a test of the coefficients in tests=, or a function with a parameter "
+            "named null."
+        )
+    methods = {Key(*name, method.recipe(question)): method for name, method in chosen.items()}
+    return Job(design, methods, seed, question, is_short)
+
+
+def _functions(designs: Sequence[Draw], chosen: Chosen) -> list[object]:
+    """The user's code in a study."""
+    drawing = [each.function if isinstance(each, FunctionDesign) else each for each in designs]
+    return [*drawing, *(each.function for each in chosen.values() if isinstance(each, Own))]
+
+
+def _check_room(span: range, at_once: int, jobs: Sequence[Job]) -> None:
     """Refuse a stretch that cannot fit. A study may be too large, if Ctrl-C is to end it."""
-    if reps > sys.maxsize:
-        raise InputError(f"reps must be at most {sys.maxsize:,}.")
-    each = len(chosen) * count_figures(chosen)
+    if span.stop > sys.maxsize:
+        raise InputError(f"reps must be at most {max(sys.maxsize - span.start, 0):,}.")
+    nulls, at_once = len(jobs[0].question.rows), min(at_once, len(span))
+    each = sum(nulls + 1 if method.takes_nulls else 3 for method in jobs[0].methods.values())
     _machine.require_memory(
         at_once * each, f"A batch of {at_once:,} replications", "Lower reps or batch_size."
     )
-    if not _machine.fits_in_memory(2 * reps * designs * (each + 1)):  # they are copied at the end
+    if not _machine.fits_in_memory(len(span) * len(jobs) * each):
         warn(
             InputWarning(
-                f"The results of {reps:,} replications will not fit in memory. Lower reps, or stop "
-                "the run in time with Ctrl-C."
+                f"The results of {len(span):,} replications will not fit in memory. Lower reps, or "
+                "stop the run in time with Ctrl-C."
             )
         )
 
 
-class _Run:
-    """One call of `simulate`: cuts the replications into stretches and collects their results."""
-
-    def __init__(
-        self,
-        designs: Sequence[Draw],
-        chosen: Mapping[str, Method],
-        reps: int,
-        seed: int,
-        stretch_size: int | None,
-        script: Script,
-    ) -> None:
-        self.designs, self.chosen, self.reps, self.seed = designs, chosen, reps, seed
-        self.stretch_size, self.script = stretch_size, script
-        self.sizes = [4] * len(designs)  # grows as the pace of each design becomes known
-        self.unsent = collections.deque(Task(j, 0, reps) for j in range(len(designs)))
-        self.kept_here: set[int] = set()  # the designs that workers would get wrong
-
-    def _tasks(self, workers: int) -> Iterator[Task]:
-        """Cut stretches from the replications that are still to be sent."""
-        while self.unsent:
-            position, start, end, _ = self.unsent.popleft()
-            while start < end and position not in self.kept_here:
-                # The last stretches shrink, so that the workers finish together.
-                left = self.reps * (len(self.designs) - position) - start
-                most = left // (2 * workers) + 4 if workers > 1 else left
-                size = self.stretch_size or min(self.sizes[position], most)
-                stop = min(start + size, end)
-                yield Task(position, start, stop, self.reps * len(self.designs) < SHORT)
-                start = stop
-
-    def _stretches(self, n_jobs: int | None) -> Generator[Stretch | Refusal]:
-        import joblib
-
-        workers = joblib.effective_n_jobs(n_jobs)
-        if workers != 1:
-            while self.unsent:  # a refused task may come back after the last one was sent
-                yield from self._from_workers(n_jobs, max(workers, 1))
-            self.unsent.extend(Task(j, 0, self.reps) for j in sorted(self.kept_here))
-            self.kept_here.clear()
-        for task in self._tasks(1):
-            yield run_stretch(task, self.designs[task.position], self.chosen, self.seed)
-
-    def _from_workers(self, n_jobs: int | None, workers: int) -> Iterator[Stretch | Refusal]:
-        import joblib
-
-        tasks = (
-            joblib.delayed(run_remotely)(
-                task, self.designs[task.position], self.chosen, self.seed, self.script.parcel()
-            )
-            for task in self._tasks(workers)
+def _blank(job: Job, span: range, is_stored: bool) -> Results:
+    """A design's results before the run. They identify it, unless the run's first sample will."""
+    nulls = job.question.rows, bool(job.question.nulls)
+    blank = Results(job.seed, settings(job.design), list(job.methods), [span], *nulls)
+    if not (span.start or is_stored):
+        return blank
+    first = first_sample(job)
+    if is_stored and not first.digest:
+        raise InputError(
+            f"None of the first {EARLY} samples can be drawn, so a checkpoint cannot tell this "
+            "design from another. Run a few replications without one, and read study.failures."
         )
-        backend = joblib.parallel.get_active_backend()[0]
-        settings = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
-        if backend.supports_return_generator:
-            yield from joblib.Parallel(return_as="generator_unordered", **settings)(tasks)
-            return
-        with joblib.Parallel(**settings) as parallel:  # in rounds, so an interruption loses one
-            while some := list(itertools.islice(tasks, 2 * workers)):
-                yield from parallel(some)
-
-    def _answer(self, refusal: Refusal) -> None:
-        """Send a refused task again with what it lacked, or else keep its design from workers."""
-        task, request = refusal
-        if request is None:
-            reason = (
-                "A replication gave other results when it was run again, so the design or an "
-                "estimator has a generator or a state of its own, and workers would repeat its "
-                "draws. Draw only from the generator that the design is given."
-            )
-        elif self.script.grant(request):
-            return self.unsent.append(task)
-        else:
-            reason = f"A formula names {request[1]!r}, which cannot be pickled for the workers."
-        self.kept_here.add(task.position)
-        return warn(InputWarning(f"{reason} This design is run without workers."))
-
-    def collect(self, n_jobs: int | None, progress: bool | None) -> list[list[Stretch]]:
-        finished: list[list[Stretch]] = [[] for _ in self.designs]
-        settings = {} if progress else {"delay": 2, "disable": None if progress is None else True}
-        stretches, total = self._stretches(n_jobs), self.reps * len(self.designs)
-        # Workers that are threads share this process, and only this thread can limit its BLAS.
-        with bar_class()(total=total, unit=" reps", **settings) as bar, _machine.serial():
-            try:
-                for stretch in stretches:
-                    position = stretch.task.position
-                    if position in self.kept_here:
-                        continue
-                    if isinstance(stretch, Refusal):
-                        self._answer(stretch)
-                        while position in self.kept_here and finished[position]:
-                            bar.update(-len(finished[position].pop().values))
-                        continue
-                    finished[position].append(stretch)
-                    bar.update(len(stretch.values))
-                    if stretch.interrupted:
-                        break
-                    pace = len(stretch.values) / max(stretch.seconds, 1e-6)
-                    self.sizes[position] = max(int(pace * _STRETCH_SECONDS), 1)
-            except KeyboardInterrupt:
-                pass
-            finally:
-                _stop(stretches)
-        return finished
+    if is_stored and not is_same_sample(first.digest, first_sample(job).digest):
+        raise InputError(
+            "The design drew two different samples from one seed, so a run could not be resumed. "
+            "Draw only from the generator that the design is given."
+        )
+    return _identified(blank, job, [first])
 
 
-def _stop(stretches: Generator[Stretch | Refusal]) -> None:
-    """Cancel what is pending. joblib warns of that, but here it is what was asked for."""
-    if inspect.getgeneratorstate(stretches) == inspect.GEN_CLOSED:
-        return  # the filters are shared by all threads, so a run that has ended leaves them alone
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*adjusting the input task iterator.*")
-        stretches.close()
+def _identified(results: Results, job: Job, finished: Sequence[Finished]) -> Results:
+    """The results with what their earliest sample shows: its coefficients, and its digest."""
+    drawn = (each for each in finished if each.terms)
+    first = min(drawn, key=lambda each: each.stretch.span.start, default=None)
+    if results.terms or first is None:
+        return results if results.terms else replace(results, truth=job.question.leading_truth)
+    truth = tuple(job.question.true_values(first.terms).values())
+    digest = first.digest if first.digest and first.digest[0] < EARLY else ()
+    return replace(results, terms=first.terms, truth=truth, digest=digest)
+
+
+def _study(job: Job, blank: Results, known: list[Stretch], finished: list[Finished]) -> Study:
+    results = _identified(blank, job, finished).completed(
+        [*known, *(each.stretch for each in finished)]
+    )
+    for key in results.keys:
+        if key.role != "estimator" and results.stretches and not results.names(key):
+            reason = next(iter(results.stretches[0].records[key].failures.values()))
+            said = f"The {key.role} {key.label!r} failed in every replication."
+            warn(FailedFitWarning(f"{said} {reason}"))
+    return Study(job.design, results)

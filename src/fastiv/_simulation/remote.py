@@ -1,56 +1,48 @@
 """Running a task on a worker, which refuses it unless the caller would get the same results."""
 
-from collections.abc import Mapping
+import contextlib
 from typing import NamedTuple
 
-import numpy as np
-
-from fastiv._base_model import BaseModel
-from fastiv._simulation.design import Draw
-from fastiv._simulation.methods import Method
-from fastiv._simulation.replication import Stretch, Task, run_stretch
+from fastiv._simulation.agreement import changed, run_one, witnesses
+from fastiv._simulation.replication import Finished, Job, run_stretch
+from fastiv._simulation.results import Key
+from fastiv._simulation.samples import is_same_sample
 from fastiv._simulation.script import Parcel, Request
 
 
-class Refusal(NamedTuple):
-    """A task that a worker hands back, without results."""
+class Task(NamedTuple):
+    """Some methods on some replications of one design."""
 
-    task: Task
+    position: int  # of the design among those of the run
+    span: range
+    keys: tuple[Key, ...]
+    is_checked: bool = False  # is a worker to test that the seed fixes the results?
+
+
+class Refusal(NamedTuple):
+    """A worker's answer if it has no results."""
+
     request: Request | None  # the global that it lacks; None if the seed does not fix the results
 
 
-def run_remotely(
-    task: Task, design: Draw, chosen: Mapping[str, Method], seed: int, parcel: Parcel
-) -> Stretch | Refusal:
-    """Run a task. The first of each design also tests that the seed fixes its results."""
+def run_remotely(task: Task, job: Job, parcel: Parcel) -> tuple[Task, Finished | Refusal]:
+    """Run a task, and return it with the answer."""
     with parcel.opened():
-        stretch = run_stretch(task, design, chosen, seed)
-        is_sound = task.start > 0 or stretch.interrupted or _repeats(stretch, design, chosen, seed)
-        if is_sound and not parcel.requests:
-            return stretch
-    return Refusal(task, next(iter(parcel.requests), None))
+        finished = run_stretch(job, task.span, has_digest=task.is_checked)
+        is_trusted = not task.is_checked or finished.stretch.span != task.span
+        if (is_trusted or _repeats(job, finished)) and not parcel.requests:
+            return task, finished
+    return task, Refusal(next(iter(parcel.requests), None))
 
 
-def _repeats(stretch: Stretch, design: Draw, chosen: Mapping[str, Method], seed: int) -> bool:
-    """Whether a replication gives the same sample and figures when it is run twice more.
-
-    It is the first of the stretch that has any estimate.
-    """
-    r = int(np.isfinite(stretch.values[:, 0]).any(axis=1).argmax())
-    task, methods = (
-        stretch.task._replace(start=r, stop=r + 1),
-        [*chosen.values(), Method(_sample_digest)],
-    )
-    numbered = {str(j): method for j, method in enumerate(methods)}
-    one, two = (run_stretch(task, design, numbered, seed) for _ in range(2))
-    if one.interrupted or two.interrupted:
-        return True
-    pairs = (one.values, two.values), (one.values[0, :, :-1], stretch.values[r])
-    return all(np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in pairs)
-
-
-def _sample_digest(model: BaseModel) -> float:
-    """A number that tells samples apart, as the figures may not if they are a test's verdicts."""
-    fingerprint = model._description.fingerprint
-    assert fingerprint is not None
-    return float(np.linalg.norm(fingerprint.to_user))
+def _repeats(job: Job, finished: Finished) -> bool:
+    """Whether the first sample, and the first figures of each method, come again."""
+    with contextlib.suppress(KeyboardInterrupt):
+        if finished.digest:  # figures alone may agree by chance, if they are a test's verdicts
+            again = run_one(job.only([]), int(finished.digest[0]))
+            if not is_same_sample(finished.digest, again.digest):
+                return False
+        for known in 2 * witnesses([finished.stretch], job.methods):
+            if changed(known, run_one(job.only(known.records), known.span.start).stretch):
+                return False
+    return True

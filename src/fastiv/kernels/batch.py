@@ -150,6 +150,54 @@ def pair_sums(
 
 
 @batch_kernel
+def earlier_pairs(
+    bases: Array,
+    first: int,
+    values: Array,
+    slacks: Array,
+    is_damped: bool,
+    out: Array,
+    room: tuple[Array, Array],
+) -> None:
+    """The sum over j < i of w_ij a_i a_j', where w_ij = P_ij^2 / (s_i s_j + P_ij^2).
+
+    Parameters
+    ----------
+    bases : [G, n, p]
+        Q. P projects on its columns from ``first`` on.
+    values, slacks : (B, c, n), (B, 1, n)
+        The a_i and the s_i.
+    is_damped : bool
+        If not, the denominator is s_i s_j alone.
+    out : (B, c, c)
+        Overwritten with the sums.
+    room : [c + 5, n], [c + 4, c]
+    """
+    c, n, size = values.shape[1], values.shape[2], bases.shape[2] - first
+    a, total, damping = packed(room[0]), packed(room[1]), 1.0 * is_damped
+    s, w, sums = corner(a, c, 0), corner(a, c + 1, 0), corner(total, c, 0)
+    for g in range(-(-len(out) // WIDTH)):
+        Q = corner(packed(bases[g % len(bases)]), 0, first)
+        copy(a, gathered(values, g), c, n)
+        copy(s, gathered(slacks, g), 1, n)
+        fill(total, 0.0, c, c)
+        for top in range(0, n, PANEL):
+            rows = min(PANEL, n - top)
+            fill(w, 0.0, rows, top + rows)
+            subtract_product(w, corner(Q, top, 0), Q, rows, top + rows, size)
+            for i in range(rows):
+                own = s[0, top + i]
+                for j in range(top + i):
+                    square = w[i, j] * w[i, j]
+                    w[i, j] = square / (own * s[0, j] + damping * square)
+                fill(corner(w, i, top + i), 0.0, 1, rows - i)
+            fill(sums, 0.0, rows, c)
+            subtract_product(sums, w, a, rows, c, top + rows)
+            subtract_product(total, corner(a, 0, top), sums.T, c, c, rows)
+        copy(gathered(out, g), total, c, c)
+
+
+@batch_kernel
 def quadratic_forms(lower: Array, a: Array, out: Array, room: Array) -> None:
     """The number a' lower a of each sample, for one lower triangular matrix.
 

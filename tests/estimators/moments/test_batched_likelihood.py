@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastiv as iv
-from fastiv._simulation.methods import Method
+from fastiv._simulation.methods import Fit
 from fastiv.kernels import elementary, gel
 from tests.estimators.test_batch import DESIGNS, FAULTS, Design, arrays, labelled
 from tests.simulation.common import assert_same_study
@@ -27,9 +27,9 @@ EVERY = labelled(
 
 def fitted_alone(design, estimators, reps, monkeypatch):
     """Checks a study against single fits. Returns how many fits its batches left to them."""
-    alone, call = [], Method.__call__
+    alone, call = [], Fit.__call__
     with monkeypatch.context() as patch:
-        patch.setattr(Method, "__call__", lambda self, m: alone.append(self) or call(self, m))
+        patch.setattr(Fit, "__call__", lambda self, m: alone.append(self) or call(self, m))
         study = iv.simulate(design, estimators, reps=reps, seed=5)
     with monkeypatch.context() as patch:
         for kind in (iv.EL, iv.ET, iv.GEL, iv.RGEL):

@@ -27,7 +27,7 @@ class AveragedBatch(BatchSolution):
         self.average = average = target.models.average(w, roots)
         is_sound = _is_relevant(target.moments) & _is_relevant(average.second)
         super().__init__(batch, average.equations + np.where(is_sound, 0, np.nan)[:, None, None])
-        self.extras = target.models.weighted_sizes(w)
+        self.weighted_sizes = target.models.weighted_sizes(w)
 
     def instrument(self) -> Array:
         batch, average = self.batch, self.average

@@ -12,7 +12,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._equation.batch import Batch
 from fastiv._equation.batch_bases import LaneBases, by_columns, times
-from fastiv._estimators.base import BatchFit
+from fastiv._estimators.base import BatchEstimate, BatchFit
 from fastiv._estimators.moments import linear
 from fastiv._estimators.moments.searches import Search
 from fastiv._sample.coefficients import labels_of
@@ -73,30 +73,21 @@ class _BatchMoments:
         covariances = batch.bases.cross((U.mT * w[:, None]).mT).mT
         return self.m - covariances + self.means * w.sum(axis=1)[:, None, None]
 
-    def first(self, a: Array) -> Array:
-        """The user's first coefficient, for a = [-theta, 1]."""
-        return np.vecdot(self.batch.to_first, a[:, self.batch.l :])
-
-    def loadings(self, bread: Array) -> Array:
-        """The product bread' j, for the slopes j of the user's first coefficient."""
-        return times(bread[:, self.batch.l :].mT, self.batch.to_first[:, :-1])
-
     def step(self, a: Array) -> tuple[Array, Array]:
-        """The GMM estimate with Omega at a, and its first coefficient's conventional variance."""
+        """The GMM estimate with Omega at a, and its conventional variances."""
         m = self.m @ self.examine(a)[0]
         a, bread = linalg.null_direction(m[:, :-1] @ m.mT)
-        c = self.loadings(bread)[:, self.batch.l :]
-        return a, np.vecdot(self.batch.to_first[:, :-1], c) + 0 * a[:, -1]
+        return a, self.batch.variances(bread) + 0 * a[:, -1:]
 
     @cached_property
     def two_step(self) -> tuple[Array, Array]:
-        """The two-step GMM estimate, and its first coefficient's conventional variance."""
+        """The two-step GMM estimate, and its conventional variances."""
         return self.step(linalg.null_direction(self.m[:, :-1] @ self.m.mT)[0])
 
     def direction(self, start: Sequence[float]) -> Array:
         """The a with these endogenous coefficients, and the controls at least squares."""
         batch = self.batch
-        equations = -batch.unscale[:, :-1] / batch.unscale[:, -1:, -1:]
+        equations = batch.to_user.copy()
         equations[..., -1] -= start
         return np.pad(linalg.null_direction(equations)[0], ((0, 0), (batch.l, 0)))
 
@@ -170,8 +161,8 @@ class BatchCUE:
         self.last = np.where(np.abs(a[:, -1:]) > _FINITE, a[:, -1:], np.nan)
         self.a = a / self.last
         solved, bread = linalg.null_direction(hessians[:, :-1])
-        half = times(self.D[:, :-1].mT, moments.loadings(bread)) / self.last
-        self.variances = np.vecdot(half, half) + 0 * solved[:, -1]
+        half = batch.loadings(bread) @ self.D[:, :-1] / self.last[..., None]
+        self.variances = np.vecdot(half, half) + 0 * solved[:, -1:]
 
 
 def _on_moments(
@@ -182,7 +173,7 @@ def _on_moments(
 ) -> BatchFit:
     """A batched form from ``fit``, which gives the directions a and the variances."""
 
-    def fit_batch(batch: Batch) -> tuple[Array, ...]:
+    def fit_batch(batch: Batch) -> BatchEstimate:
         size = batch.l + batch.k
         width = size * (batch.l + batch.g + 1)
         is_large = max(batch.n, width) * width > linear.PRECOMPUTE
@@ -193,13 +184,14 @@ def _on_moments(
             or needs_names
             or not isinstance(batch.bases, LaneBases)
         ):
-            return (np.full(len(batch.A), np.nan),) * 2
+            return BatchEstimate(*np.full((2, len(batch.A), batch.g), np.nan))
         moments = batch.shared(
             ("moments", center), lambda: _BatchMoments(batch, dependence, center)
         )
         a, variances = fit(moments)
         # A single fit drops the instruments that live in one cluster.
-        return np.where(batch.has_own_direction, np.nan, moments.first(a)), variances
+        params = np.where(batch.has_own_direction[:, None], np.nan, batch.user_coefficients(a))
+        return BatchEstimate(params, variances)
 
     return fit_batch
 

@@ -102,19 +102,17 @@ class BatchLikelihood:
         return linalg.null_direction(loadings @ m)[0]
 
     def variances(self, a: Array, cov: str | None) -> Array:
-        """The first coefficient's variance. As in a single fit, all but "many" are taken at a."""
+        """The coefficients' variances. As in a single fit, all but "many" are taken at a."""
         if cov in (None, "many"):
             q = self.terms.at(self.a)
-            loadings = self.moments.loadings(_inverse(self.hessians[:, :-1, :-1]))
-            total = loadings[:, None] @ self.D
-            return (total @ _inverse(q @ q.mT) @ total.mT)[:, 0, 0]
+            total = self.moments.batch.loadings(_inverse(self.hessians[:, :-1, :-1])) @ self.D
+            return np.vecdot(total @ _inverse(q @ q.mT), total)
         q = weighted = self.terms.at(a)
         if cov == "implied":
             first = np.array([kernels.criterion(v, self.gamma)[1] for v in self._v(q)])
             weighted = q * (first / first.mean(axis=1, keepdims=True))[:, None]
         G, batch = self.terms.m[..., :-1], self.moments.batch
-        loadings = self.moments.loadings(_inverse(G.mT @ _inverse(weighted @ q.mT) @ G))
-        return np.vecdot(batch.to_first[:, :-1], loadings[:, batch.l :])
+        return batch.variances(_inverse(G.mT @ _inverse(weighted @ q.mT) @ G))
 
 
 def _inverse(matrices: Array) -> Array:
