@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastiv._algebra.clusters.flips import TILE
 from fastiv._algebra.space.projection import Onto
 from fastiv._equation.equation import Equation
 from fastiv._hypotheses.wild import TIE, WildForms, WildTest
@@ -51,13 +52,23 @@ class _Forms(WildForms):
         on_controls = flips.span_forms(span, Y) + _squares(flips.coordinates(basis, Y))
         return on_controls, on_span + _squares(both) - on_controls
 
-    def test(self, a: Array) -> TestResult:
-        QS, squares = float(self._QS(a)), np.outer(a, a).ravel()
+    def _pvalues(self, a: Array) -> Array:
+        """The p-value for each row a."""
+        squares = (a[:, :, None] * a[:, None]).reshape(len(a), -1)
         explained, unexplained = (
-            each.reshape(-1, len(squares)) @ squares for each in (self.explained, self.unexplained)
+            squares @ each.reshape(-1, squares.shape[1]).T
+            for each in (self.explained, self.unexplained)
         )
-        p = self.pvalue(int((explained >= (1 - TIE) * QS / self.df * unexplained).sum()))
-        return TestResult(self.name, QS / self.k, p, (self.k, self.df), self.note)
+        is_extreme = explained >= (1 - TIE) * self._QS(a)[:, None] / self.df * unexplained
+        return np.array([self.pvalue(count) for count in is_extreme.sum(axis=1).tolist()])
+
+    def pvalues(self, nulls: Array) -> Array:
+        a, step = self._directions(nulls), TILE // self.flips.count + 1
+        return np.concatenate([self._pvalues(a[j : j + step]) for j in range(0, len(a), step)])
+
+    def test(self, a: Array) -> TestResult:
+        F, p = float(self._QS(a)) / self.k, self._pvalues(a[None]).item()
+        return TestResult(self.name, F, p, (self.k, self.df), self.note)
 
     def accepted(self, level: float) -> list[Interval]:
         """The exact set, from counting the extreme draws along the line.

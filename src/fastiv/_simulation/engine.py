@@ -180,6 +180,9 @@ def simulate[M: BaseModel, Label, Name](
     >>> study = iv.simulate(design, tests=["2sls", "clr"], nulls=[0, 1], reps=200, seed=1)
     >>> study.rejections()
     test   2sls    clr
+    null
+    0.0   0.985  0.495
+    1.0   0.090  0.070
     """
     check_count("reps", reps, 1)
     check_count("seed", seed, 0)

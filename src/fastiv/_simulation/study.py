@@ -155,7 +155,7 @@ class Study(_Storable):
 
     @property
     def terms(self) -> list[str]:
-        """The names of the coefficients that were kept: the endogenous ones, or else the first."""
+        """The names of the coefficients that were kept, which are the endogenous ones."""
         return list(self._results.terms)
 
     def for_term(self, term: str) -> Study:
@@ -206,7 +206,7 @@ class Study(_Storable):
 
     @property
     def failures(self) -> pd.DataFrame:
-        """What failed: the ``replication``, the label as ``estimator``, and the ``reason``."""
+        """Each failure's ``replication``, its method's label as ``estimator``, and ``reason``."""
         found = sorted(
             (r, j, key.label, reason)
             for stretch in self._results.stretches
@@ -282,8 +282,11 @@ class Study(_Storable):
         >>> import fastiv as iv
         >>> design = iv.designs.HMLNLinear(concentration=32)
         >>> study = iv.simulate(design, tests=["2sls", "clr"], nulls=[0.5, 1], reps=200, seed=1)
-        >>> study.rejections(size_adjusted=True).round(2).to_dict()
-        {}
+        >>> study.rejections(size_adjusted=True).round(2)
+        test  2sls   clr
+        null
+        0.5   0.84  0.43
+        1.0   0.05  0.05
         """
         return self._rejections(level, size_adjusted)[0]
 
