@@ -1,6 +1,7 @@
 """`Model`, the public face of linear models. Its methods check their input and pass it on."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
@@ -137,7 +138,7 @@ class Model(BaseModel):
                 self._set_up(Equation(sample), drop_leverage_one)
         elif hac is None:
             equation = chunked_equation(
-                formula, data, True, weights, clusters, progress, context, frequencies
+                formula, data, weights, clusters, progress, context, frequencies
             )
             self._set_up(equation, drop_leverage_one)
         else:
@@ -147,7 +148,7 @@ class Model(BaseModel):
     def from_chunks(
         cls,
         formula: str,
-        chunks: Callable[[], Iterable[FrameLike]],
+        chunks: Callable[[], Iterable[FrameLike]] | str | os.PathLike[str] | FrameLike,
         *,
         weights: str | None = None,
         frequencies: str | None = None,
@@ -155,16 +156,19 @@ class Model(BaseModel):
         hac: HAC | None = None,
         drop_leverage_one: bool = False,
         progress: bool | None = None,
+        scratch: bool | str | os.PathLike[str] = True,
     ) -> Model:
         """Build a model of data that are larger than memory, by reading them in chunks.
 
         Parameters
         ----------
         formula : str
-            As for `Model`, without absorbed effects.
-        chunks : callable
-            A function without arguments that yields data frames. It is called once for each pass
-            over the data, and must yield the same frames every time.
+            As for `Model`.
+        chunks : path, LazyFrame, relation, data set or callable
+            A Parquet file or folder, a polars ``LazyFrame``, a DuckDB relation or an Arrow data
+            set, of which only the columns in use are read. Or else a function without arguments
+            that yields data frames. Without a scratch file it is called once for each pass over
+            the data, and must then yield the same frames every time.
         weights, frequencies : str, optional
             As for `Model`, but only as names of columns.
         clusters : str or list of str, optional
@@ -173,6 +177,10 @@ class Model(BaseModel):
             It is refused, since neighbouring periods can lie in different chunks.
         drop_leverage_one, progress : bool, optional
             As for `Model`.
+        scratch : bool or path, default True
+            Keep the columns in a temporary file, in this folder or the system's, so that the source
+            is parsed once. Only its owner can read it, and it disappears with the model or the
+            process. If this is False or the disk fills, the source is read again in each pass.
 
         Returns
         -------
@@ -193,7 +201,7 @@ class Model(BaseModel):
         if hac is not None:
             raise InputError(_NO_HAC)
         equation = chunked_equation(
-            formula, chunks, False, weights, clusters, progress, callers_names(), frequencies
+            formula, chunks, weights, clusters, progress, callers_names(), frequencies, scratch
         )
         return cls.__new__(cls)._set_up(equation, drop_leverage_one)
 
@@ -778,6 +786,8 @@ class Model(BaseModel):
         [1.1, 1.364]
         """
         equation, context = self._equation_of(result), callers_names()
+        if equation.form.absorbed:
+            check([ROWS], equation, "Recovering the absorbed effects for a prediction")
         if new_data is None:
             return row_values.fitted_values(equation, result._estimate.params)
         return row_values.predictions(equation, result._estimate.params, new_data, context)

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastiv._chunks.clusters import ClusterCodes
-from fastiv._chunks.notes import ChunkNotes, Precomputed
+from fastiv._algebra.storage.groups import Groups
+from fastiv._chunks.groupings import ClusterCodes, GroupCodes, Grouping
+from fastiv._chunks.notes import ChunkNotes, Narrowed
 from fastiv._chunks.passes import changed_data_error, other_columns_error
 from fastiv._chunks.row_hashes import row_hashes
 from fastiv._errors import InputError, listing, unknown
 from fastiv._read.cluster_names import split_ways
+from fastiv._read.formula.absorbed import read_effects
 from fastiv._read.formula.encoding import Cells, Factors
 from fastiv._read.formula.expressions import Scope
 from fastiv._read.formula.factors import Categorical, EvaluatedFactor, Evaluator
@@ -23,14 +25,17 @@ from fastiv._read.labels import Corrections, object_index
 from fastiv._read.no_rows import NoRowsError
 from fastiv._read.row_mask import RowMask
 from fastiv._sample.sample import Sample
+from fastiv._types import Indices
 
 
 class Chunk:
     """One data frame, whose columns are read once and checked against earlier passes."""
 
     def __init__(self, reader: ChunkReader, data: object, notes: ChunkNotes | None) -> None:
-        self.reader, frame = reader, FrameReader(data, reader.columns)
-        self.notes = ChunkNotes(len(frame), frozenset(frame.names))
+        narrowed = data if isinstance(data, Narrowed) else None
+        self.reader = reader
+        frame = FrameReader(data if narrowed is None else narrowed.frame, reader.columns)
+        self.notes = ChunkNotes(len(frame), narrowed.names if narrowed else frozenset(frame.names))
         if notes and notes.names != self.notes.names:
             raise changed_data_error(
                 f"a chunk has other columns ({listing(notes.names ^ self.notes.names)})"
@@ -38,8 +43,11 @@ class Chunk:
         if len(frame) and not self.notes.names.issuperset(reader.columns):
             raise other_columns_error(self.notes.names ^ reader.names)
         self.columns = {name: frame[name] for name in reader.columns if len(frame)}
-        self.hashes, self.finite = row_hashes(self.columns, len(frame))
-        self.notes.checksum = int(self.hashes.sum())
+        if notes and narrowed and narrowed.is_stored:  # so it is as it was
+            self.hashes, self.notes.finite, self.notes.checksum = None, notes.finite, notes.checksum
+        else:
+            self.hashes, self.notes.finite = row_hashes(self.columns, len(frame))
+            self.notes.checksum = int(self.hashes.sum())
         if notes and (notes.size, notes.checksum) != (len(frame), self.notes.checksum):
             raise changed_data_error("a chunk has other rows or values")
         self.notes.precomputed = None if notes is None else notes.precomputed
@@ -54,14 +62,31 @@ class Chunk:
         mask = RowMask(
             self.notes.size, weights, clusters, None, reader.corrections, frequencies, reader.ways
         )
-        return Evaluator(self.scope, mask, self.finite)
+        evaluator = Evaluator(self.scope, mask, self.notes.finite)
+        _, levels = read_effects(reader.parsed.absorbed, evaluator)
+        self.labels = dict(zip(reader.clusters, mask.clusters, strict=True))
+        self.labels |= {expression.text: labels for expression, labels in levels.items()}
+        mask.clusters, mask.effects = [], []  # they get the codes of all the chunks instead
+        mask.constant_within = reader.constant_within
+        return evaluator
+
+    def groupings(self, kept: Indices | None) -> dict[Grouping, Groups]:
+        """The clusters' cells and the absorbed effects of the usable rows, in the shared codes."""
+        rows = slice(None) if kept is None else kept
+        return {
+            names: codes.cells([self.labels[name] for name in names], rows)
+            for names, codes in self.reader.codes.items()
+        }
 
     def evaluate(self) -> tuple[Factors | None, RowMask]:
         """The formula's factors, or None if no row is usable; and the mask of the rows."""
         evaluator = self.new_evaluator()
-        precomputed = (self.notes.precomputed or Precomputed(self.hashes)).in_order_of(self.hashes)
-        evaluator.mask.exclude(precomputed.missing, listing(e.text for e in precomputed.factors))
-        factors = evaluator.evaluate_all(self.reader.row_wise) | precomputed.factors
+        known: Factors = {}
+        if self.notes.precomputed is not None:
+            precomputed = self.notes.precomputed.in_order_of(self.hashes)
+            known = precomputed.factors
+            evaluator.mask.exclude(precomputed.missing, listing(e.text for e in known))
+        factors = evaluator.evaluate_all(self.reader.row_wise) | dict(known)
         try:
             kept = evaluator.mask.kept()
         except NoRowsError:
@@ -93,24 +118,45 @@ class ChunkReader:
         scope = Scope(header, context)
         used = {e: list(scope.columns_of(e).values()) for e in parsed.expressions}
         labels = [n for n in (self.weights, self.frequencies, *self.clusters) if n is not None]
+        absorbed = {e: scope.columns_of(e).values() for term in parsed.absorbed for e in term}
+        if unsure := [e.text for e in absorbed if not scope.is_row_wise(e)]:
+            raise InputError(
+                f"The absorbed {listing(unsure)} may depend on other rows, and these data are read "
+                "in chunks. Compute it beforehand and store it as a column."
+            )
+        labels += [name for names in absorbed.values() for name in names]
+        self.effects: list[Grouping] = [tuple(e.text for e in term) for term in parsed.absorbed]
         self.columns = list(dict.fromkeys([*labels, *(n for each in used.values() for n in each)]))
         self.whole_column = {e: names for e, names in used.items() if not scope.is_row_wise(e)}
         self.row_wise = [e for e in used if e not in self.whole_column]
         self.in_code = columns_in_code(parsed, scope)
-        self.context = {name: value for e in used for name, value in scope.constants_of(e).items()}
+        self.context = {
+            name: value for e in (*used, *absorbed) for name, value in scope.constants_of(e).items()
+        }
 
         self.corrections: dict[str, Corrections] = {}
         self.levels: dict[Expression, list[Hashable]] = {}
         self.cells = Cells()
+        self.codes: dict[Grouping, GroupCodes] = {}
         self.cluster_codes: ClusterCodes | None = None
+        self.constant_within: list[set[Expression]] = [set() for _ in self.effects]
 
-    def factors(self, data: object, notes: ChunkNotes) -> tuple[Factors, RowMask, Scope] | None:
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The columns of the clusters, and those of each absorbed factor, each set once."""
+        return list(dict.fromkeys(filter(None, [tuple(self.clusters), *self.effects])))
+
+    @property
+    def effect_counts(self) -> tuple[int, ...]:
+        return tuple(self.codes[names].count for names in self.effects)
+
+    def factors(self, data: object, notes: ChunkNotes) -> tuple[Factors, RowMask, Chunk] | None:
         """A chunk's factors with the levels of all the data; None if it has no rows."""
         chunk = Chunk(self, data, notes)
         factors, mask = chunk.evaluate() if notes.nobs else (None, None)
         if factors is None or mask is None:
             return None
-        return {e: self._with_all_levels(e, f) for e, f in factors.items()}, mask, chunk.scope
+        return {e: self._with_all_levels(e, f) for e, f in factors.items()}, mask, chunk
 
     def _with_all_levels(self, expression: Expression, factor: EvaluatedFactor) -> EvaluatedFactor:
         if not isinstance(factor, Categorical):
@@ -124,12 +170,12 @@ class ChunkReader:
         found = self.factors(data, notes)
         if found is None:
             return None
-        factors, mask, scope = found
-        labels, mask.clusters = mask.clusters, []  # they get the codes of all the chunks instead
-        sample = assemble(self.parsed, factors, mask, scope, index=None, cells=self.cells)
+        factors, mask, chunk = found
+        sample = assemble(self.parsed, factors, mask, chunk.scope, index=None, cells=self.cells)
+        groups = chunk.groupings(sample.kept)
+        sample.block.effects = tuple(groups[names] for names in self.effects)
         if self.cluster_codes is not None:
-            rows = slice(None) if sample.kept is None else sample.kept
-            sample.block.clusters = self.cluster_codes.of_rows(labels, rows)
+            sample.block.clusters = self.cluster_codes.of(groups[tuple(self.clusters)])
         sample.block.is_whole = False
         return sample
 

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from fastiv import _machine
-from fastiv._chunks.clusters import ClusterCodes
+from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.totals import SparseTotals, add
+from fastiv._chunks.groupings import (
+    ClusterCodes,
+    Distinct,
+    GroupCodes,
+    Grouping,
+    is_nested,
+    shared_pairs,
+)
 from fastiv._chunks.notes import ChunkNotes, Precomputed
 from fastiv._chunks.passes import Passes, changed_data_error, other_columns_error
 from fastiv._chunks.reading import Chunk, ChunkReader
@@ -43,7 +52,7 @@ class Survey:
     dropped: Counter[str] = field(default_factory=Counter)
     gaps: Counter[str] = field(default_factory=Counter)  # of each column
     factors: dict[Expression, EvaluatedFactor] = field(default_factory=dict)  # without their rows
-    clusters: pd.DataFrame | None = None  # the distinct labels
+    labels: dict[Grouping, Distinct] = field(default_factory=dict)  # of clusters and effects
     forms: dict[str, Forms] = field(default_factory=dict)  # of the columns that code reads
     examples: dict[str, pd.Series] = field(default_factory=dict)  # a value of each of those
     cautions: list[Warning] = field(default_factory=list)
@@ -55,16 +64,18 @@ class Survey:
             key: _united(key, self.factors.get(key, factor), factor)
             for key, factor in other.factors.items()
         }
-        clusters = self.clusters
-        if other.clusters is not None:
-            clusters = pd.concat([clusters, other.clusters]).drop_duplicates()
+        labels = self.labels | other.labels
+        labels |= {
+            key: self.labels[key].merged(other.labels[key])
+            for key in self.labels.keys() & other.labels
+        }
         counts = self.dropped + other.dropped, self.gaps + other.gaps
         forms = self.forms | {
             name: self.forms.get(name, each).merged(each) for name, each in other.forms.items()
         }
         notes, examples = self.notes + other.notes, other.examples | self.examples
         cautions = _each_once(self.cautions + other.cautions)
-        return Survey(notes, *counts, factors, clusters, forms, examples, cautions)
+        return Survey(notes, *counts, factors, labels, forms, examples, cautions)
 
 
 def _each_once(cautions: list[Warning]) -> list[Warning]:
@@ -86,8 +97,10 @@ def survey(reader: ChunkReader, passes: Passes) -> Survey:
     found.cautions = _each_once(cautions + found.cautions + clash_cautions(found.forms))
     found.examples = {n: each for n, each in found.examples.items() if not found.forms[n].clash()}
 
-    if found.clusters is not None:
-        reader.cluster_codes = ClusterCodes(found.clusters, reader.ways)
+    reader.codes = {names: GroupCodes(each.frame()) for names, each in found.labels.items()}
+    if reader.clusters:
+        reader.cluster_codes = ClusterCodes(reader.codes[tuple(reader.clusters)], reader.ways)
+    _find_constant_within(reader, passes, found)
     terms = reader.parsed.controls + reader.parsed.instruments + reader.parsed.endogenous
     if any(sum(factor in reader.levels for factor in term) > 1 for term in terms):
         cells = passes.reduce(functools.partial(_cells, reader), Cells.merged, found.notes)
@@ -120,8 +133,11 @@ def _count(reader: ChunkReader, passes: Passes) -> tuple[Survey, dict[Expression
 
 def _review_labels(reader: ChunkReader, found: Survey) -> list[Warning]:
     """Check all the chunks' labels together, and give the reader its corrections."""
-    columns = {} if found.clusters is None else dict(found.clusters.items())
-    distinct = {reader.clusters[j]: pd.Index(each.unique()) for j, each in columns.items()}
+    distinct = {
+        name: pd.Index(column if len(names) == 1 else column.unique())
+        for names, each in found.labels.items()
+        for name, (_, column) in zip(names, each.frame().items(), strict=True)
+    }
     for expression in reader.row_wise:
         factor = found.factors[expression]
         if isinstance(factor, Categorical) and not factor.is_listed:
@@ -147,12 +163,10 @@ def _survey_chunk(reader: ChunkReader, data: object, notes: ChunkNotes | None) -
         kept = mask.kept()
         chunk.notes.nobs = mask.count(~mask.unusable())
         found.factors = {key: factor.take(_NO_ROWS) for key, factor in factors.items()}
-        if reader.clusters:
-            codes = pd.DataFrame({j: labels.codes for j, labels in enumerate(mask.clusters)})
-            codes = (codes if kept is None else codes.iloc[kept]).drop_duplicates()
-            found.clusters = pd.DataFrame(
-                {j: each.distinct[codes[j].to_numpy()] for j, each in enumerate(mask.clusters)}
-            )
+        found.labels = {
+            names: Distinct.of(names, [chunk.labels[name] for name in names], kept)
+            for names in reader.groupings
+        }
     return found
 
 
@@ -182,6 +196,29 @@ def _ordered(factor: Categorical) -> list[Hashable]:
         return read_labels(column, factor.name, sort=True).distinct.tolist()
     seen = set(factor.levels)
     return [level for level in factor.order if level in seen]
+
+
+def _find_constant_within(reader: ChunkReader, passes: Passes, found: Survey) -> None:
+    """Tell the reader which endogenous categories are constant within each absorbed factor."""
+    categorical = {e for term in reader.parsed.endogenous for e in term if e in reader.levels}
+    pairs = [(j, e) for j in range(len(reader.effects)) for e in categorical]
+
+    def tables(data: object, notes: ChunkNotes | None) -> tuple[SparseTotals, ...] | None:
+        assert notes is not None
+        if (evaluated := reader.factors(data, notes)) is None:
+            return None
+        factors, mask, chunk = evaluated
+        rows, effects = ~mask.unusable(), chunk.groupings(mask.kept())
+        own = {
+            e: Groups(f.codes[rows], len(f.levels))
+            for e, f in factors.items()
+            if isinstance(f, Categorical)
+        }
+        return tuple(shared_pairs(effects[reader.effects[j]], own[e]) for j, e in pairs)
+
+    totals = passes.reduce(tables, add, found.notes) if pairs else None
+    for (j, expression), table in zip(pairs, totals or (), strict=True):
+        reader.constant_within[j] |= {expression} if is_nested(table) else set()
 
 
 def _cells(reader: ChunkReader, data: object, notes: ChunkNotes | None) -> Cells | None:
@@ -257,6 +294,7 @@ def _gather(
     chunk = Chunk(reader, data, None)
     if not chunk.notes.size:
         return [_Gathered(chunk.notes, pd.DataFrame(), np.empty(0, bool), np.empty(0, bool))]
+    assert chunk.hashes is not None
     chunk.notes.precomputed, evaluator = Precomputed(chunk.hashes), chunk.new_evaluator()
     evaluator.evaluate_gaps(reader.row_wise)
     mask = evaluator.mask

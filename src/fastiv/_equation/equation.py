@@ -2,17 +2,18 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.space.block import Block, Source, in_memory
+from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.dense_projection import DenseProjection
 from fastiv._algebra.space.projection import Onto, Projection
-from fastiv._algebra.space.space import NARROW, Space, is_sparse
+from fastiv._algebra.space.space import NARROW, Space, in_tiles, is_sparse
+from fastiv._algebra.space.tiles import changed
 from fastiv._algebra.space.triangle import Split
 from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.description import Description, Fingerprint
@@ -40,6 +41,7 @@ class Equation(Shared):
     """
 
     is_in_memory = True
+    _riders: Mapping[Hashable, Callable[[StandardRows], object]] = {}  # for the next pass
 
     def __init__(
         self, sample: Sample, space: Space | None = None, first_stage: Shared | None = None
@@ -48,10 +50,17 @@ class Equation(Shared):
         self.sample, self.borrows_space = sample, space is not None
         if space is None:
             l = len(sample.names.controls)
-            space = Space(sample.nobs, sample.intercept, l, is_sparse(sample.source, l))
+            counts = sample.source.effect_counts
+            # Chunks have no other way to keep dummies sparse beside effects.
+            narrow = 0 if counts and not self.is_in_memory else None
+            is_wide = is_sparse(lambda: sample.layout, sample.width, l, narrow)
+            space = Space(sample.nobs, sample.intercept, l, is_wide)
         self.space, self.dependence = space, sample.dependence
         self.first_stage = first_stage or Shared()
         self.is_wide = sample.width > WIDE
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_riders": {}}
 
     def threads(self) -> contextlib.AbstractContextManager[object]:
         """A context that keeps BLAS on one thread if the time goes into our own row loops."""
@@ -64,8 +73,11 @@ class Equation(Shared):
     @cached_property
     def on_space(self) -> tuple[Source, Split]:
         """The rows without the effects, and the variables' split. It factorises a new space."""
+        source = self.sample.source
+        if isinstance(source, Block) and self.sample.hac is None and self.space.known is None:
+            source = in_tiles(source, self.space)
         with self.threads():
-            return self.space.split(self.sample.source, self.sample.names.rounding)
+            return self.space.split(source, self.sample.names.rounding)
 
     @property
     def projection(self) -> Projection:
@@ -105,7 +117,9 @@ class Equation(Shared):
         """
         if not self.space.is_sparse:
             return self
-        return self.shared("basis", lambda: Equation(self.sample, self.space.with_basis).checked())
+        return self.shared(
+            "basis", lambda: type(self)(self.sample, self.space.with_basis).checked()
+        )
 
     @property
     def kept_columns(self) -> Indices:
@@ -115,26 +129,56 @@ class Equation(Shared):
     @cached_property
     def rows(self) -> StandardRows:
         """All the rows in standard form."""
-        return StandardRows(in_memory(self.on_space[0]), self.projection, self.form)
+        return StandardRows(self.on_space[0].whole, self.projection, self.form)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a pass has all the rows as one block: they are few, or `rows` was asked for."""
+        return "rows" in vars(self) or isinstance(self.on_space[0], Block)
+
+    def standardiser(self) -> Callable[[Block], StandardRows]:
+        """The function that brings a block to standard form.
+
+        Tasks carry this function, and not the whole equation.
+        """
+        form, projection = self.form, self.projection
+        return lambda block: StandardRows(block, projection.on(block), form)
 
     def total[T](self, work: Callable[[StandardRows], T]) -> T:
         """The sum of ``work`` over the blocks of rows, which takes one pass."""
-        return work(self.rows)
+        if self.is_whole:
+            return work(self.rows)
+        standardise, riders, self._riders = self.standardiser(), self._riders, {}
+
+        def together(block: Block) -> tuple[T, tuple[object, ...]]:
+            rows = standardise(block)
+            return work(rows), tuple(each(rows) for each in riders.values())
+
+        found, others = self.on_space[0].reduce(together)
+        self.first_stage.keep(zip(riders, others, strict=True))
+        return found
 
     def along[T](self, key: Hashable, work: Callable[[StandardRows], T]) -> None:
-        """Have the next pass over chunks take this `total` too, and keep it in `first_stage`."""
+        """Have the next pass over blocks take this `total` too, and keep it in `first_stage`."""
+        if not self.first_stage.has_shared(key):
+            self._riders = {**self._riders, key: work}
 
     def first[T](self, work: Callable[[StandardRows], T]) -> T:
         """The result of ``work`` on the first block of rows alone."""
-        return work(self.rows)
+        if self.is_whole:
+            return work(self.rows)
+        standardise = self.standardiser()
+        return self.on_space[0].first(lambda block: work(standardise(block)))
 
     def mapped[View, T](
         self, view: Callable[[StandardRows], View]
     ) -> Callable[[Callable[[View], T]], T]:
         """A function like `total`, whose ``work`` is given ``view`` of each block.
 
-        If the rows are in memory, ``view`` runs only once.
+        If the rows are in memory, ``view`` runs only once, on all of them.
         """
+        if not self.is_in_memory:
+            return lambda work: self.total(lambda rows: work(view(rows)))
         seen = view(self.rows)
         return lambda work: work(seen)
 
@@ -142,8 +186,13 @@ class Equation(Shared):
         self, values: Callable[[StandardRows], Array], onto: Onto
     ) -> Callable[[StandardRows], Array]:
         """The function that gives a block's rows of the projection of ``values``."""
-        found = self.rows.projection.apply(values(self.rows), onto)
-        return lambda rows: found
+        if self.is_whole:
+            found = self.rows.projection.apply(values(self.rows), onto)
+            return lambda rows: found
+        project = self.projection.projector(
+            lambda work: self.total(lambda rows: work(rows.projection, values(rows))), onto
+        )
+        return lambda rows: project(rows.projection, values(rows))
 
     def without_leverage_one(self) -> Equation:
         """This equation without the rows of leverage one, which predict themselves.
@@ -154,7 +203,8 @@ class Equation(Shared):
 
     def _drop_leverage_one(self) -> Equation | None:
         """A new equation without those rows, or None if there are none."""
-        sample, own_fit = self.sample, self.rows.h > LEVERAGE_ONE
+        sample = self.sample
+        own_fit = np.concatenate(self.total(lambda rows: [rows.h > LEVERAGE_ONE]))
         if not own_fit.any():
             return None
         first = self.space.shared("rest", lambda: Equation(sample.without(own_fit, "leverage one")))
@@ -166,7 +216,11 @@ class Equation(Shared):
 
         Under a ``key``, their space is kept for the equations that share this first stage.
         """
-        equation = type(self)(self.sample.changed(partial(with_instruments, items=items)))
+        columns = set(self.sample.names.instruments)
+        has_terms = any(isinstance(item, str) and item not in columns for item in items)
+        equation = type(self)(
+            self.sample.changed(partial(with_instruments, items=items), has_terms)
+        )
         if key and self.is_in_memory:
             equation.space = self.first_stage.shared(key, lambda: equation.space)
         return equation
@@ -192,9 +246,7 @@ class Equation(Shared):
 
     def _regression(self, j: int) -> Equation:
         sample, (rows, split) = self.sample.changed(partial(as_regression, j=j)), self.on_space
-        source = sample.source
-        if isinstance(rows, Block):  # the effects are already out of these
-            source = replace(rows, variables=rows.variables[:, j : j + 1], lost=None, original=None)
+        source = changed(rows, partial(_one_variable, j))  # the effects are already out of these
         basis = DenseProjection(source, self.space.basis.triangle, len(sample.names.controls))
         return self._on(sample, source, basis, split.of_variable(j))
 
@@ -241,6 +293,10 @@ class Equation(Shared):
             panel=self.dependence.panel,
             reproduced=tuple([names.variables[j] for j in form.reproduced]),
         )
+
+
+def _one_variable(j: int, block: Block) -> Block:
+    return replace(block, variables=block.variables[:, j : j + 1], lost=None, original=None)
 
 
 def require_relevance(YPY: Array, names: Sequence[str], instruments: str) -> None:

@@ -56,7 +56,9 @@ class StandardRows(Shared):
         """The first-stage fit, Pt Y."""
         known = self.form.split.fitted
         return (
-            self.basis.Qz.times(self.form.explained) if known is None else self._standardised(known)
+            self.basis.Qz.times(self.form.explained)
+            if known is None
+            else self._standardised(known(self.projection, self.block))
         )
 
     @cached_property

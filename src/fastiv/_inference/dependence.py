@@ -8,6 +8,7 @@ import numpy as np
 from fastiv._algebra.storage.columns import Columns, GroupSums
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._algebra.storage.totals import Totals
 from fastiv._algebra.storage.ways import combine_ways
 from fastiv._sample.dependence import Dependence
 from fastiv._sample.hac import require_timeline_memory
@@ -77,7 +78,8 @@ def neighbour_sums[Rows: LinkedRows](
         return lambda rows: scale_rows(values(rows), rows.shares)
     if dependence.kind == "hac":
         return lambda rows: _nearby_sums(values(rows), dependence)
-    totals = source.total(lambda rows: tuple(groups.sums(values(rows)) for groups in rows.clusters))
+    sums = source.total(lambda rows: tuple(Totals.of(each, values(rows)) for each in rows.clusters))
+    totals = [each.array() for each in sums]
     return lambda rows: combine_ways(
         [total[groups.codes] for total, groups in zip(totals, rows.clusters, strict=True)]
     )

@@ -10,8 +10,11 @@ import math
 import numpy as np
 
 from fastiv._algebra import linalg
-from fastiv._algebra.space.block import Block, in_memory
+from fastiv._algebra.space.block import Block
+from fastiv._algebra.space.tiles import Tiles
+from fastiv._algebra.storage.matrix import scale_rows
 from fastiv._equation.equation import Equation
+from fastiv._equation.standard_rows import StandardRows
 from fastiv._types import Array
 from fastiv.kernels import heteroskedasticity as kernels
 
@@ -38,10 +41,13 @@ def _is_uneven(equation: Equation, x: Array, a: Array) -> bool:
     """
     form, (source, split) = equation.form, equation.on_space
     if not equation.has_basis:
-        rows = equation.rows
-        fits = np.array([rows.fitted @ x, np.zeros(len(rows))]).T
-        ratio, _ = kernels.ratio(fits, rows.Y, np.zeros(len(a)), a, _NONE, _or_empty(rows.copies))
-        return ratio > UNEVEN
+
+        def sums(rows: StandardRows) -> Array:
+            f, e = np.square(rows.fitted @ x), np.square(rows.Y @ a)
+            return np.array([scale_rows(f, rows.shares) @ e, f.sum(), e.sum()])
+
+        both, of_fit, of_residual = equation.total(sums)
+        return bool(form.n * both > UNEVEN * of_fit * of_residual)
     projection = equation.space.basis
     triangle = projection.triangle
     on_basis = triangle.inverse, split.coordinates, form.unscale, x, a, projection.w
@@ -57,14 +63,16 @@ def _is_uneven(equation: Equation, x: Array, a: Array) -> bool:
         return kernels.ratio(*parts, _or_empty(rows.weights), _or_empty(rows.copies))
 
     def on_some(rows: Block) -> tuple[float, float]:
-        size = len(rows.variables)
-        return on(rows.take(np.arange(0, size, size // SAMPLE + 1)))
+        return on(rows.spread(SAMPLE))
 
-    if not equation.is_in_memory or len(in_memory(source).variables) > 8 * SAMPLE:
-        ratio, doubt = source.first(on_some)
+    if not equation.is_in_memory or len(equation.sample.block.variables) > 8 * SAMPLE:
+        if isinstance(source, Tiles):  # some of all the rows, and not just of the first tile
+            ratio, doubt = source.rows.first(lambda rows: on(source.changed(rows.spread(SAMPLE))))
+        else:
+            ratio, doubt = source.first(on_some)
         if abs(ratio - UNEVEN) > doubt or not equation.is_in_memory:  # chunks take no further pass
             return ratio - doubt > UNEVEN
-    return on(in_memory(source))[0] > UNEVEN
+    return on(source.whole)[0] > UNEVEN
 
 
 def _or_empty(values: Array | None) -> Array:

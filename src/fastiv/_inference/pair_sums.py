@@ -15,7 +15,7 @@ CONTROLS_LEFT_OUT = (
 
 def pair_sum_of(rows: StandardRows, a: Array, onto: Onto) -> PairSum:
     """The sum over i != j of P_ij^2 a_i a_j', for one block and one projection."""
-    return rows.projection.pair_sums(a, onto)[0]
+    return rows.projection.pair_sum(a, onto)
 
 
 def affords_controls(equation: Equation) -> bool:

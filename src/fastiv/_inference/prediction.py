@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastiv._algebra.solvers.effects import Effects
+from fastiv._algebra.solvers.sparse_span import SparseSpan
 from fastiv._algebra.space.block import Block
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
@@ -47,7 +47,7 @@ def predictions(equation: Equation, params: Array, rows: NewRows) -> Array:
     g, kept = form.g, equation.kept_columns[: form.l]
     slopes, effects = np.zeros(len(names.regressors)), []
     slopes[:g], slopes[g + kept] = params[:g], params[g:]
-    if equation.sample.source.effects:
+    if equation.sample.source.effect_counts:
         block = equation.sample.block
         rest = block.variables[:, -1] - block.variables[:, :-1] @ slopes[:g]
         effects = _effects_of(equation, rest - _controls_times(block, slopes[g:]))
@@ -68,7 +68,7 @@ def _controls_times(block: Block, slopes: Array) -> Array:
 def _effects_of(equation: Equation, values: Array) -> list[Array]:
     """One least-squares solution for the levels of each factor, in the user's order."""
     block = equation.sample.block
-    span = equation.space.shared("effects", lambda: Effects(block.effects, block.weights))
+    span = equation.space.shared("effects", lambda: SparseSpan(block.effects, None, block.weights))
     found = span.coefficients(values[:, None])[0]
     order = np.argsort([-groups.count for groups in block.effects], kind="stable")
     parts = np.split(found, np.cumsum([groups.count for groups in span.factors])[:-1])
@@ -94,7 +94,8 @@ def _null_coefficients(equation: Equation) -> Iterator[tuple[Coefficients, float
 
     Their terms are about one on the model's rows.
     """
-    form, factors, rng = equation.form, equation.sample.source.effects, np.random.default_rng(0)
+    form, rng = equation.form, np.random.default_rng(0)
+    factors = equation.rows.block.effects if form.absorbed else ()  # and passes have all the rows
     g, kept = form.g, equation.kept_columns[: form.l]
     slopes = np.zeros(len(equation.sample.names.regressors))
     if len(factors) > 1:

@@ -11,9 +11,10 @@ import numpy as np
 
 from fastiv._algebra.solvers.conjugate_gradients import ConjugateGradients, NotConverged
 from fastiv._algebra.space.projection import Onto
-from fastiv._algebra.storage.columns import Columns
+from fastiv._algebra.storage.columns import Columns, GroupSums
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
+from fastiv._algebra.storage.totals import Later
 from fastiv._algebra.storage.ways import combine_ways
 from fastiv._equation.equation import LEVERAGE_ONE, Equation
 from fastiv._equation.standard_form import StandardForm
@@ -66,19 +67,25 @@ class Totals(NamedTuple):
 
 
 def cluster_totals(equation: Equation, residual: Residual) -> list[Totals]:
-    """Sigma for each way of clustering and each intersection, for rows in memory."""
+    """Sigma for each way of clustering and each intersection."""
+    k, has_basis, periods = equation.form.k, equation.has_basis, equation.dependence.totalled(())
 
-    def of(rows: StandardRows, r: Array, groups: Groups) -> Totals:
-        if not equation.has_basis or equation.form.k > min(_SMALL_SIGMA, groups.count):
-            return Totals(rows.projection.block_sum(r, groups, Onto.INSTRUMENTS))
-        sums = rows.basis.Qz.scaled(r).sums(groups)
-        raw = sums.raw.T @ sums.raw
-        sigma = sums.transform.T.dot(raw @ sums.transform)
+    def of_basis(sums: GroupSums) -> Totals:
+        sigma = sums.transform.T.dot((sums.raw.T @ sums.raw) @ sums.transform)
         return Totals(float(sigma.trace()), sigma)
 
+    def of(rows: StandardRows, r: Array, groups: Groups) -> Later[Totals]:
+        if not has_basis or k > min(_SMALL_SIGMA, groups.count):
+            trace = rows.projection.block_sum(r, groups, Onto.INSTRUMENTS)
+            return Later(trace, lambda total: Totals(total.value()))
+        return Later(rows.basis.Qz.scaled(r).sums(groups), of_basis)
+
+    def of_block(rows: StandardRows) -> tuple[Later[Totals], ...]:
+        r = residual(rows)
+        return tuple([of(rows, r, groups) for groups in periods or rows.clusters])
+
     def totals() -> list[Totals]:
-        rows, r = equation.rows, residual(equation.rows)
-        return [of(rows, r, groups) for groups in equation.dependence.totalled(rows.clusters)]
+        return [each.value() for each in equation.total(of_block)]
 
     return equation.recent("totals", (residual.mix.tobytes(), residual.is_structural), totals)
 
@@ -93,8 +100,6 @@ def meat_trace(equation: Equation, residual: Residual) -> float:
         trace = hac_trace(
             equation.rows.basis.Qz.scaled(residual(equation.rows)), equation.dependence
         )
-    elif not equation.is_in_memory:
-        trace = float(instrument_meat(equation, residual).trace())
     else:
         trace = combine_ways([each.trace for each in cluster_totals(equation, residual)])
     return trace if trace > residual.floor(equation.form) else 0.0
@@ -117,7 +122,7 @@ def whitened_fit(equation: Equation, residual: Residual) -> Array:
     missing = np.full((1, form.g + 1), np.nan)
     if least_deficiency(equation, residual) > 0:
         return missing
-    if equation.has_basis or form.k**3 < ITERATION_COST * form.n:
+    if equation.has_basis or form.k**3 < ITERATION_COST * form.n or not equation.is_in_memory:
         return _by_basis(equation, residual)
     if not equation.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
         with contextlib.suppress(NotConverged):
@@ -135,7 +140,8 @@ def least_deficiency(equation: Equation, residual: Residual) -> int:
     """
     form = equation.form
     by_clusters = form.k + 1 - int(min(equation.dependence.totals, form.k + 1))
-    if by_clusters > 0 or equation.has_basis:  # with a basis, Sigma costs no more than leverages
+    # With a basis Sigma costs no more than the leverages, and chunks have no other way to it.
+    if by_clusters > 0 or equation.has_basis or not equation.is_in_memory:
         return by_clusters
     rows = equation.rows
     idle = np.flatnonzero((rows.h > LEVERAGE_ONE) & (np.abs(residual(rows)) < 1e-9 / form.n**0.5))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, unknown
+from fastiv._machine import require_memory
 from fastiv._read.column_types import to_pandas, with_ordinary_type
 
 if TYPE_CHECKING:  # a model from pandas or from arrays need not wait for its import
@@ -191,7 +192,7 @@ def _as_narwhals(
     except TypeError:
         raise InputError(
             f"data must be a data frame, not {type(data).__name__}. For arrays, use "
-            "Model.from_arrays."
+            "Model.from_arrays, and for a Parquet file or an Arrow data set, Model.from_chunks."
         ) from None
 
 
@@ -205,5 +206,11 @@ def _through_narwhals(
     names = frame.collect_schema().names()
     if isinstance(frame, narwhals.LazyFrame):
         used = [name for name in names if wanted is None or name in wanted]
+        rows = frame.select(narwhals.len()).collect().item()
+        require_memory(
+            rows * (len(used) + 2),
+            f"Loading {rows:,} rows of a lazy frame",
+            "Use Model.from_chunks, which takes it as it is and reads a part at a time.",
+        )
         frame = frame.select(used or names[:1]).collect()
     return frame, list(names)

@@ -99,6 +99,8 @@ class RowMask:
             self._read_frequencies(frequencies)
         self.clusters = [self.grouping(each, name_of(each, "clusters")) for each in clusters]
         self.effects: list[Groups] = []
+        # A chunk has no effects here, and is told the factors that are constant within each.
+        self.constant_within: Sequence[Collection[object]] = ()
         self._time = None if hac is None or hac.time is None else self._read_time(hac.time)
         unit = hac and hac.unit
         self.units = None if unit is None else self.labels(unit, name_of(unit, "unit"))

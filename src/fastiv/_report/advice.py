@@ -35,11 +35,11 @@ _UNEVEN = 0.15  # of the rows, in the largest cluster
 
 
 def expect(estimator: Estimator, equation: Equation) -> None:
-    """Before a fit to clustered chunks, ask for the advice's sums, so that they need no pass."""
-    if not equation.is_in_memory and equation.dependence.kind == "cluster":
+    """Before a fit to clustered blocks, ask for the advice's sums, so that they need no pass."""
+    if equation.dependence.kind == "cluster" and not equation.is_whole:
         uses_instruments = estimator._uses_instruments and equation.form.g > 0
         units.expect_shares(equation, uses_instruments)
-        if uses_instruments:
+        if uses_instruments and not equation.is_in_memory:
             nested.expect_suspects(equation)
 
 

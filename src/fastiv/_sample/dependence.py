@@ -1,7 +1,7 @@
 """How the rows of a model depend on each other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -40,8 +40,8 @@ class Dependence:
     cluster_counts: tuple[int, ...]
     hac: HAC | None
     timeline: Timeline | None = None  # without one, hac takes the rows for consecutive periods
-    effects: Sequence[Groups] = ()
-    ways: Sequence[Groups] = ()  # of clustering, in which those may be nested
+    effect_counts: Sequence[int] = ()
+    are_nested: Callable[[], Sequence[bool]] = tuple  # each of those factors, in any way
 
     def __post_init__(self) -> None:
         if 1 in self.cluster_counts:
@@ -135,8 +135,10 @@ class Dependence:
         A factor that is nested in any way counts for none, beyond the constant. Infinite if no
         factor is nested, and their rank counts.
         """
-        free = [f for f in self.effects if not any(f.is_nested_in(way) for way in self.ways)]
-        return math.inf if len(free) == len(self.effects) else 1 + sum(f.count - 1 for f in free)
+        if not any(are_nested := self.are_nested()):
+            return math.inf
+        pairs = zip(self.effect_counts, are_nested, strict=True)
+        return 1 + sum(count - 1 for count, is_nested in pairs if not is_nested)
 
     @property
     def panel(self) -> Panel | None:

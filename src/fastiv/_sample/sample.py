@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from fastiv._algebra.space.block import Block, Source, in_memory
+from fastiv._algebra.space.block import Block, Source
+from fastiv._algebra.space.space import Layout
+from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import Matrix
 from fastiv._algebra.storage.timeline import Timeline
 from fastiv._algebra.storage.ways import ways_of
@@ -112,7 +114,7 @@ class Sample:
     @property
     def block(self) -> Block:
         """The rows, if they are in memory."""
-        return in_memory(self.source)
+        return self.source.whole
 
     @property
     def dependence(self) -> Dependence:
@@ -122,12 +124,18 @@ class Sample:
             return Dependence(self.nobs, (), self.hac, self.timeline)
         ways = ways_of(block.clusters)
         counts = tuple([groups.count for groups in ways])
-        return Dependence(self.nobs, counts, self.hac, self.timeline, block.effects, ways)
+        nested = partial(_are_nested, block.effects, ways)
+        return Dependence(self.nobs, counts, self.hac, self.timeline, block.effect_counts, nested)
+
+    @property
+    def layout(self) -> Layout:
+        """How the controls and instruments are stored."""
+        return Layout.of(self.block.columns)
 
     @property
     def width(self) -> int:
         """The order of the cross-product: all columns but the largest absorbed factor's."""
-        levels = [groups.count for groups in self.source.effects]
+        levels = self.source.effect_counts
         columns = len(self.names.controls) + len(self.names.instruments)
         return columns + sum(levels) - max(levels) if levels else columns
 
@@ -143,7 +151,7 @@ class Sample:
         controls, instruments = self.names.controls, self.names.instruments
         return matrix_variables(self.block.columns, (*controls, *instruments), len(controls))
 
-    def changed(self, change: Callable[[Sample], Sample]) -> Sample:
+    def changed(self, change: Callable[[Sample], Sample], needs_formula: bool = False) -> Sample:
         """This sample with other columns. If it is in chunks, ``change`` is made to each."""
         return change(self)
 
@@ -173,6 +181,10 @@ class Sample:
             kept=rest if self.kept is None else self.kept[rest],
             timeline=self.timeline and self.timeline.take(rest),
         )
+
+
+def _are_nested(effects: Sequence[Groups], ways: Sequence[Groups]) -> list[bool]:
+    return [any(factor.is_nested_in(way) for way in ways) for factor in effects]
 
 
 def row_labels(index: pd.Index | None, kept: Indices | None, nobs: int) -> pd.Index:

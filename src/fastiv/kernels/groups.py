@@ -46,32 +46,28 @@ def add_column_sums(codes: Indices, columns: Array, sums: Array) -> None:
 
 
 @kernel
-def components(first: Indices, second: Indices, count: int, offset: int) -> Indices:
-    """The connected components of the levels of two factors, which the rows link.
+def join_columns(starts: Indices, places: Indices, root: Indices) -> None:
+    """Join the columns of a sparse table that share a row, into connected components.
 
     Unlike SciPy's search, this needs no graph.
 
     Parameters
     ----------
-    first, second : (n,)
-        Row i joins the nodes first[i] and second[i] + offset.
-
-    Returns
-    -------
-    root : (count,)
-        For each of the ``count`` nodes, the least node that is connected to it.
+    starts, places : (rows + 1,), (entries,)
+        The table's pattern.
+    root : (columns,)
+        For each column, the least that is known to be connected to it. It is brought up to date.
     """
-    root = np.arange(count)
-    for i in range(len(first)):
-        a, b = first[i], second[i] + offset
-        while root[a] != root[b]:  # Rem's algorithm
-            if root[a] < root[b]:
-                a, b = b, a
-            above, root[a] = root[a], root[b]
-            a = above
-    for node in range(count):
+    for i in range(len(starts) - 1):
+        for p in range(starts[i] + 1, starts[i + 1]):
+            a, b = np.int64(places[p]), np.int64(places[starts[i]])
+            while root[a] != root[b]:  # Rem's algorithm
+                if root[a] < root[b]:
+                    a, b = b, a
+                above, root[a] = root[a], root[b]
+                a = above
+    for node in range(len(root)):
         root[node] = root[root[node]]
-    return root
 
 
 @kernel
@@ -115,18 +111,53 @@ def add_table(first: Indices, second: Indices, weights: Array, table: Array) -> 
 
 
 @kernel
-def list_by_group(first: Indices, second: Indices, weights: Array, lists: Csr) -> None:
-    """List each row's second group and weight under its first group.
+def count_cells(first: Indices, second: Indices, table: Array) -> int:
+    """As `add_table` without weights, for a table of bytes. It stops at a full cell.
+
+    Returns the number of rows that were counted.
+    """
+    for i in range(len(first)):
+        a, b = np.uint64(first[i]), np.uint64(second[i])
+        if table[a, b] == 255:
+            return i
+        table[a, b] += 1
+    return len(first)
+
+
+@kernel
+def list_runs(first: Indices, second: Indices, weights: Array, runs: Csr) -> int:
+    """List the runs of consecutive rows that have one pair of groups, and return their number.
 
     Parameters
     ----------
     first, second, weights : (n,)
         As in `add_table`.
-    lists : tuple of (first groups + 1,), (n,), (n,)
+    runs : tuple of three (n,)
+        Their starts are overwritten with each run's two groups and its weight.
+    """
+    (firsts, seconds, totals), last = runs, -1
+    for i in range(len(first)):
+        weight = weights[i] if len(weights) else 1.0
+        if i and first[i] == first[i - 1] and second[i] == second[i - 1]:
+            totals[last] += weight
+        else:
+            last += 1
+            firsts[last], seconds[last], totals[last] = first[i], second[i], weight
+    return last + 1
+
+
+@kernel
+def list_by_group(first: Indices, second: Indices, weights: Array, lists: Csr) -> None:
+    """List each entry's second group and weight under its first group.
+
+    Parameters
+    ----------
+    first, second, weights : (n,)
+    lists : tuple of (first groups + 1,), (entries,), (entries,)
         The next free place in each list, the second groups, and the weights. All are overwritten.
     """
     ends, codes, listed = lists
     for i in range(len(first)):
         place = ends[first[i]]
-        codes[place], listed[place] = second[i], weights[i] if len(weights) else 1.0
+        codes[place], listed[place] = second[i], weights[i]
         ends[first[i]] = place + 1

@@ -1,4 +1,4 @@
-"""Cross-products and residuals of a CSR matrix S, with n short rows and p columns.
+"""Products of a CSR matrix S, with n short rows and p columns.
 
 The cross-product lists the pairs of entries of each row under one of their columns, and then merges
 repeats. Unlike SciPy's, it reads S only in order. Sums with a common column c are kept densely
@@ -12,9 +12,6 @@ import numpy as np
 from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel
 from fastiv.kernels.sparse import Csr
-
-TILE = 2048  # rows
-ONE = np.uint32(1)
 
 
 @kernel
@@ -106,56 +103,3 @@ def times_four(matrix: Csr, vectors: Array, out: Array) -> None:
                 c += entries[p] * vectors[columns[p], j + 2]
                 d += entries[p] * vectors[columns[p], j + 3]
             out[i, j], out[i, j + 1], out[i, j + 2], out[i, j + 3] = a, b, c, d
-
-
-@kernel
-def sweep(
-    dummies: Indices, matrix: Csr, weights: Array, coefficients: Array, values: Array, sums: Array
-) -> float:
-    """Subtract a fit from one vector, and take the sums that the next fit needs.
-
-    Here S is the dummies of some factors, and then the entries of ``matrix``. The weighted sum of
-    squares that is left is returned.
-
-    Parameters
-    ----------
-    dummies : (factors, n)
-        The column of S in which each row has its one, for each factor.
-    matrix : Csr of (n, p) or (0, p)
-        The other entries of S, if there are any.
-    coefficients : (p,) or empty
-        Those of the fit. Empty ones stand for zeros.
-    values : (n,)
-        Overwritten with values - S coefficients.
-    sums : (p,)
-        Overwritten: S'D(weights) times the new values is added to it.
-    """
-    starts, columns, entries = matrix
-    squares, weighted = 0.0, np.empty(TILE)
-    for first in range(0, len(values), TILE):
-        tile, bounds = values[first : first + TILE], starts[first : first + TILE + 1]
-        if len(coefficients):
-            for f in range(len(dummies)):
-                codes = dummies[f, first : first + TILE]
-                for i in range(len(tile)):
-                    tile[i] -= coefficients[codes[i]]
-            for i in range(len(bounds) - 1):
-                p = bounds[i]
-                # Unlike a range this is not unrolled, as suits short rows.
-                while p != bounds[i + 1]:
-                    tile[i] -= entries[p] * coefficients[columns[p]]
-                    p += ONE
-        own = weights[first : first + TILE]
-        for i in range(len(tile)):
-            weighted[i] = own[i] * tile[i] if len(own) else tile[i]
-            squares += weighted[i] * tile[i]
-        for f in range(len(dummies)):
-            codes = dummies[f, first : first + TILE]
-            for i in range(len(tile)):
-                sums[codes[i]] += weighted[i]
-        for i in range(len(bounds) - 1):
-            p = bounds[i]
-            while p != bounds[i + 1]:
-                sums[columns[p]] += entries[p] * weighted[i]
-                p += ONE
-    return squares

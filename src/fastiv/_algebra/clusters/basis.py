@@ -105,7 +105,7 @@ class ClusterBasis:
 
     def _add_span(self, span: SparseSpan, root: Array | None, layout: ClusterLayout) -> None:
         columns = scaled_rows(span.columns, root)[layout.order]
-        transform, to_core, core_metric = span.cholesky.inverse_root()
+        transform, to_core, core_metric = span.equations.cholesky.inverse_root()
         if len(core_metric):
             self.parts.append(ProjectionPart(layout, None, None, columns @ to_core, core_metric))
         vectors, clusters = (

@@ -132,7 +132,11 @@ class Flips:
             sums = np.stack([(each.T @ signs).T for each in totals], axis=1)
             del signs  # before the next range's are drawn
             flat = sums.reshape(-1, span.width)
-            yield draws, sums, span.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape)
+            yield (
+                draws,
+                sums,
+                span.equations.solve(flat, np.full(len(flat), 1e-10)).reshape(sums.shape),
+            )
 
     def span_forms(self, span: SparseSpan | None, V: Array) -> Array:
         """The matrix (w V)'P (w V) for each draw, where P projects on the span."""

@@ -10,6 +10,8 @@ from fastiv._algebra.storage.sparse_products import Operator, repeated_times
 from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.standard_form import SUSPECT
 
+_PACE_STEPS = 6  # over which the pace is measured
+
 
 class NotConverged(Exception):
     """The iteration took all the steps that it was allowed."""
@@ -19,13 +21,20 @@ class ConjugateGradients:
     """A solver by conjugate gradients, with a diagonal preconditioner. Vectors are rows.
 
     ``squares`` are as for `Elimination`. Unless the columns that they leave are known to be
-    independent, the redundant ones are found first, so the rank is exact.
+    independent, the redundant ones are found first, so the rank is exact. If it ``is_impatient``,
+    it gives up as soon as its pace shows that it would need too many steps.
     """
 
     def __init__(
-        self, times: Operator, diagonal: Array, squares: Array, most_steps: int, is_full_rank: bool
+        self,
+        times: Operator,
+        diagonal: Array,
+        squares: Array,
+        most_steps: int,
+        is_full_rank: bool,
+        is_impatient: bool = False,
     ) -> None:
-        self.times, self.most_steps = times, most_steps
+        self.times, self.most_steps, self.is_impatient = times, most_steps, is_impatient
         self.scale = linalg.reciprocals(np.where(diagonal > SUSPECT * squares, diagonal, 0.0))
         count, rng = 4, np.random.default_rng(0)
         # A rough answer can already show that the null space is empty.
@@ -56,12 +65,18 @@ class ConjugateGradients:
         tolerances = np.ldexp(tolerances, -powers[:, 0]).clip(max=1e100)
         tolerances[tolerances == 0] = 1e-14  # it has underflowed, and could never be met
         solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
+        gaps: list[float] = []  # the logarithm of how far each step is from the tolerance
         for step in range(self.most_steps):
             scaled = self.scale * residual
             squares = np.einsum("ij,ij->i", scaled, residual)
             squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
             if not squares.any():
                 return np.ldexp(solution, powers)
+            gaps.append(float(np.max(np.log(squares + 1e-300) - 2 * np.log(tolerances))))
+            if self.is_impatient and step >= 2 * _PACE_STEPS:
+                pace = (gaps[-1 - _PACE_STEPS] - min(gaps)) / _PACE_STEPS
+                if min(gaps) > pace * (self.most_steps - step):
+                    break
             _progress.set_step(f"conjugate gradients, step {step + 1}")
             direction *= (squares * linalg.reciprocals(previous))[:, None]
             direction += scaled

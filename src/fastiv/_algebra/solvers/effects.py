@@ -1,4 +1,4 @@
-"""The span of fixed effects.
+"""The normal equations of fixed effects.
 
 The factor with the most levels goes first, by demeaning, since its cross-product is diagonal. That
 leaves equations for the levels of the other factors. Where few rows link those levels, the factor
@@ -6,9 +6,9 @@ of the equations stays sparse; where many do, it fills in but iteration is quick
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -18,11 +18,13 @@ from fastiv._algebra.solvers.conjugate_gradients import (
     IterativeCore,
     NotConverged,
 )
+from fastiv._algebra.solvers.level_tables import LevelTables
+from fastiv._algebra.solvers.links import Links, has_stayers_for_all
+from fastiv._algebra.solvers.normal_equations import NormalEquations
+from fastiv._algebra.solvers.span_rows import SpanPass, SpanRows
 from fastiv._algebra.solvers.sparse_cholesky import EliminationOrder, SparseCholesky
-from fastiv._algebra.solvers.sparse_span import Solver, SparseSpan
-from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._algebra.storage.sparse_products import Operator, gram, repeated_times, row_pairs, times
+from fastiv._algebra.storage.sparse_products import Operator, gram, repeated_times, row_pairs
 from fastiv._errors import InputError, SolverError, TooLargeError
 from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.standard_form import SUSPECT
@@ -30,44 +32,56 @@ from fastiv.kernels.standard_form import SUSPECT
 FIRST_STEPS = 100  # of the first attempt to iterate; well-connected panels need about 40
 MOST_STEPS = 60_000
 ALWAYS_AFFORDABLE = 2e7  # sparse operations
+MANY_LINKED = 4000  # levels; from here, iterating on the links may take less than choosing a solver
 
 
-class Effects(SparseSpan):
-    """The span of the dummies of one or several factors, which are to be absorbed."""
+class Solver(Protocol):
+    """A solver of the normal equations G x = v, for each row v of ``vectors``."""
 
-    def __init__(self, factors: Sequence[Groups], weights: Array | None) -> None:
-        super().__init__(factors, None, weights)
-        self.largest = self.factors[0]
-        self.mass = self.largest.sums(weights)  # the weight of each of its levels
+    independent: Mask  # the columns that it does not skip
+
+    def solve(self, vectors: Array, tolerances: Array) -> Array: ...
+
+
+class EffectEquations(NormalEquations):
+    """The normal equations of the dummies of one or several factors, on ``size`` rows."""
+
+    def __init__(self, passing: SpanPass, size: int) -> None:
+        super().__init__()
+        self.tables = tables = LevelTables(passing, size)
+        self.mass, self.width = tables.mass, sum(tables.counts)
+        self._others = _OtherFactors(tables) if tables.pairs else None
+        lightest, heaviest = tables.weight_range
+        # A row may be so light that its link could pass for rounding.
+        is_light = lightest < min(100 * SUSPECT * tables.diagonal.max(initial=0), heaviest / 10)
+        if self._others and len(tables.counts) > 2 and is_light:
+            self._others.skip_as(_OtherFactors(LevelTables(passing, size, is_weighted=False)))
 
     @cached_property
-    def _others(self) -> _OtherFactors:
-        return _OtherFactors(self.factors, self.weights, self.mass)
+    def gram(self) -> Sparse:
+        return self.tables.gram(0)
 
     @property
     def is_iterative(self) -> bool:
-        return len(self.factors) > 1 and not self._others.using(
-            lambda solver: isinstance(solver, SparseCholesky)
-        )
+        return self._others is not None and self._others.is_iterative
 
     @property
     def rank(self) -> int:
-        others = self._others.independent.sum() if len(self.factors) > 1 else 0
-        return self.largest.count + int(others)
+        return len(self.mass) + (int(self._others.independent.sum()) if self._others else 0)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
-        count, out = self.largest.count, np.empty(vectors.shape)
-        means = np.divide(vectors[:, :count], self.mass, out=out[:, :count])
-        if len(self.factors) > 1:
-            reduced = vectors[:, count:] - self._others.totals_of(means.T).T
-            out[:, count:] = self._others.using(lambda solver: solver.solve(reduced, tolerances))
-            if out[:, count:].any():
-                means -= self._others.means_of(out[:, count:].T).T
-        return out
+        count, out = len(self.mass), np.empty(vectors.shape[::-1])
+        means = np.divide(vectors.T[:count], self.mass[:, None], out=out[:count])
+        if self._others:
+            reduced = vectors[:, count:] - self.tables.totals_of(means).T
+            out[count:] = self._others.using(lambda solver: solver.solve(reduced, tolerances)).T
+            if out[count:].any():
+                self.tables.subtract_means(out[count:], means)
+        return out.T
 
     @cached_property
     def cholesky(self) -> SparseCholesky:
-        squares = np.append(self.mass, self._others.squares if len(self.factors) > 1 else [])
+        squares = np.append(self.mass, self._others.squares if self._others else [])
         try:
             return SparseCholesky(self.gram, EliminationOrder.of(self.gram), squares)
         except TooLargeError as error:
@@ -76,105 +90,69 @@ class Effects(SparseSpan):
                 "partial the effects out and do not need them; nor do 2SLS and LIML by default."
             ) from None
 
-    @cached_property
-    def leverages(self) -> Array:
-        if len(self.factors) > 1:
-            return super().leverages
-        return scale_rows((1 / self.mass)[self.largest.codes], self.weights)
+    def leverages(self, rows: SpanRows) -> Array:
+        if self._others:
+            return super().leverages(rows)
+        return scale_rows(1 / self.mass[rows.factors[0].codes], rows.weights)
 
 
 class _OtherFactors:
     """The normal equations of the other factors' dummies R, once they are demeaned by the largest.
 
-    With B the weight that each level of the largest shares with each other level, their matrix is
-    R'R - B' inv(D(mass)) B. B is [wide, narrow]: sparse, and dense for factors such as the year.
+    Their matrix is R'R - B' inv(D(mass)) B, with the B of the `LevelTables`.
     """
 
-    def __init__(self, factors: Sequence[Groups], weights: Array | None, mass: Array) -> None:
-        self.factors, self.weights, self.mass = factors, weights, mass
-        tables = [factors[0].table(groups, weights) for groups in factors[1:]]
-        wide = [each for each in tables if not isinstance(each, np.ndarray)]
-        narrow = tables[len(wide) :] or [np.empty((len(mass), 0))]
-        self.wide = sparse.hstack(wide, format="csr") if wide else sparse.csr_array((len(mass), 0))
-        self.narrow = narrow[0] if len(narrow) == 1 else np.hstack(narrow)
-        self.diagonal = np.append(self.wide.sum(axis=0), np.ones(len(mass)) @ self.narrow)
-        self.steps = FIRST_STEPS
+    def __init__(self, tables: LevelTables) -> None:
+        self.tables, self.wide, self.mass = tables, tables.wide, tables.mass
+        self.steps, self.is_rank_known = FIRST_STEPS, len(tables.counts) == 2
         self.solver: Solver | None = None
-
-    def totals_of(self, means: Array) -> Array:
-        """The product B' means, for values on the levels of the largest factor."""
-        return np.vstack([times(self.wide.T, means), self.narrow.T @ means])
-
-    def means_of(self, coefficients: Array) -> Array:
-        """The means of R coefficients within the levels of the largest factor."""
-        split = self.wide.shape[1]
-        totals = (coefficients[split:].T @ self.narrow.T).T
-        if split:
-            totals += times(self.wide, coefficients[:split])
-        totals /= self.mass[:, None]
-        return totals
+        self._may_hurry = tables.wide_factors == 1 and self.wide.shape[1] >= MANY_LINKED
+        self._is_hurried = False
 
     @cached_property
     def squares(self) -> Array:
         """The diagonal of R'R, with infinity for levels that are plainly redundant.
 
         Those are one level of a factor in each set that is connected through a larger factor. For
-        two factors there are no others. Skipping the heaviest leaves the best condition. If a row
-        is so light that its link could pass for rounding, the others are found without weights.
+        two factors there are no others. Skipping the heaviest leaves the best condition.
         """
-        out, first = self.diagonal.copy(), 0
-        for j, groups in enumerate(self.factors[1:], 1):
-            own = out[first : (first := first + groups.count)]
-            partitions = [groups.connected_through(larger) for larger in self.factors[:j]]
+        out, first = self.tables.diagonal.copy(), 0
+        for j, count in enumerate(self.tables.counts[1:], 1):
+            own = out[first : (first := first + count)]
+            partitions = [self.tables.connected(j, larger) for larger in range(j)]
             own[max(partitions, key=lambda each: each.count).examples(own.argsort())] = np.inf
-        if len(self.factors) > 2 and self._has_light_rows:
-            out[:] = self.diagonal
-            out[~_OtherFactors(self.factors, None, self.factors[0].sums(None)).independent] = np.inf
         return out
 
-    @cached_property
-    def _has_light_rows(self) -> bool:
-        least = 100 * SUSPECT * self.diagonal.max()
-        weights = self.weights
-        return weights is not None and bool(weights.min() < min(least, weights.max() / 10))
-
-    @property
-    def _is_rank_known(self) -> bool:
-        return len(self.factors) == 2 or self._has_light_rows
+    def skip_as(self, unweighted: _OtherFactors) -> None:
+        """Skip the levels that are redundant without weights, where that is easier to tell."""
+        self.squares = np.where(unweighted.independent, self.tables.diagonal, np.inf)
+        self.is_rank_known = True
 
     @property
     def independent(self) -> Mask:
         """The levels that are left when the redundant ones are skipped."""
-        if self._is_rank_known:
+        if self.is_rank_known:
             return np.isfinite(self.squares)
         return self.using(lambda solver: solver.independent)
 
-    def gram(self) -> Sparse:
-        """The cross-product R'R of the dummies."""
-        others = self.factors[1:]
-        blocks = [[sparse.csr_array((a.count, b.count)) for b in others] for a in others]
-        for i, j in itertools.combinations(range(len(others)), 2):
-            blocks[i][j] = sparse.csr_array(others[i].table(others[j], self.weights))
-            blocks[j][i] = blocks[i][j].T.tocsr()
-        return sparse.block_array(blocks, format="csr") + sparse.diags_array(self.diagonal)
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a factor would cost too much. That is only known once a solver is chosen."""
+        if self._is_hurried:
+            self.solver = None
+        self._may_hurry = self._is_hurried = False
+        return not self.using(lambda solver: isinstance(solver, SparseCholesky))
 
     def reduced(self) -> Sparse:
-        """The matrix of the equations, R'R - B' inv(D(mass)) B."""
-        means = self.narrow / self.mass[:, None]
-        side, corner = sparse.csr_array(self.wide.T @ means), self.narrow.T @ means
-        blocks = [
-            [gram(self.wide, 1 / self.mass), side],
-            [side.T.tocsr(), sparse.csr_array((corner + corner.T) / 2)],
-        ]
-        return self.gram() - sparse.block_array(blocks, format="csr")
-
-    def _reduced_times(self, gram_times: Operator, columns: Array) -> Array:
-        """The product of `reduced` with columns, without forming it."""
-        return gram_times(columns) - self.totals_of(self.means_of(columns))
+        """The matrix of the equations."""
+        split = self.wide.shape[1]
+        side, corner = map(sparse.csr_array, np.split(self.tables.with_narrow(), [split]))
+        blocks = [[gram(self.wide, 1 / self.mass), side], [side.T.tocsr(), corner]]
+        return self.tables.gram(1) - sparse.block_array(blocks, format="csr")
 
     def _choose_solver(self) -> Solver:
         """A sparse factor if it should cost less than iterating, or else iteration."""
-        is_full_rank = self._is_rank_known
+        is_full_rank, tables = self.is_rank_known, self.tables
         squares = self.squares * (1e-4 if is_full_rank else 1)  # a small pivot is then real
         is_costly = row_pairs(self.wide) > ALWAYS_AFFORDABLE + self.steps * self.wide.nnz / 3
         if (is_costly or self.wide.nnz) and self.mass.min() < 1 / np.finfo(float).max:
@@ -182,11 +160,22 @@ class _OtherFactors:
                 "The weights are so small in a level of the absorbed effects that dividing by "
                 "their sum overflows. Rescale them, or drop those rows."
             )
-        if is_costly:  # even to form the equations
-            lost = [self.wide.power(2).T @ (1 / self.mass), (1 / self.mass) @ self.narrow**2]
+        self._is_hurried, self._may_hurry = self._may_hurry and not is_costly, False
+        if self._is_hurried:  # a well-connected panel is solved sooner than a factor is predicted
+            links = Links(tables)
+            is_full_rank = is_full_rank or has_stayers_for_all(tables, np.isfinite(squares))
             return ConjugateGradients(
-                functools.partial(self._reduced_times, repeated_times(self.gram())),
-                self.diagonal - np.concatenate(lost),
+                links.times, links.diagonal, squares, self.steps, is_full_rank, is_impatient=True
+            )
+        if is_costly:  # even to form the equations
+            on_narrow = sum(1 / self.mass[rows] @ part**2 for rows, part in tables.narrow_parts())
+            lost = [
+                self.wide.power(2).T @ (1 / self.mass),
+                on_narrow * np.ones(tables.narrow.shape[1]),
+            ]
+            return ConjugateGradients(
+                functools.partial(_reduced_times, tables, repeated_times(tables.gram(1))),
+                tables.diagonal - np.concatenate(lost),
                 squares,
                 self.steps,
                 is_full_rank,
@@ -207,8 +196,17 @@ class _OtherFactors:
                 self.solver = self.solver or self._choose_solver()
                 return work(self.solver)
             except NotConverged:
-                self.steps, self.solver = 8 * self.steps, None
+                self.steps *= 1 if self._is_hurried else 8
+                self.solver, self._is_hurried = None, False
         raise SolverError(
             f"Absorbing the effects did not converge in {self.steps // 8:,} steps, and they are "
             "too many to factorise. Coarsen a factor, or check for rows with tiny weights."
         )
+
+
+def _reduced_times(tables: LevelTables, gram_times: Operator, columns: Array) -> Array:
+    """The product of the other factors' reduced matrix with columns, without forming it."""
+    means = tables.subtract_means(
+        columns, np.zeros((len(tables.mass), columns.shape[1]), order="F")
+    )
+    return gram_times(columns) + tables.totals_of(means)

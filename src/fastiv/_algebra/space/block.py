@@ -1,30 +1,39 @@
 """Blocks of rows, and the interface through which sums are taken over them."""
 
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, cast
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastiv._algebra.solvers.normal_equations import NormalEquations
 from fastiv._algebra.solvers.sparse_span import SparseSpan
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import Matrix
-from fastiv._types import Array, Indices
+from fastiv._algebra.storage.totals import add
+from fastiv._types import Array, Indices, Sparse
 
 
-def add[T](first: T, second: T) -> T:
-    """The sum of two values that have ``+``. Tuples of such values are added entry by entry."""
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return cast("T", tuple(map(add, first, second, strict=True)))
-    return operator.add(first, second)
+class Shelf(Protocol):
+    """A place outside memory for values that were computed of a block's rows."""
+
+    def put(self, value: Array, /) -> Callable[[], Array] | None:
+        """Keep a value. Returns the function that fetches it, or None if there was no room."""
+
+
+class Place(NamedTuple):
+    """Where a block lies among the rows, if it is the same in every pass."""
+
+    start: int
+    shelf: Shelf | None = None  # None if the rows are in memory
 
 
 class Source(Protocol):
     """A model's rows, which can be read one `Block` at a time.
 
     It is a single `Block` if the data are in memory, and `Chunks` if they are not. Code that takes
-    a source serves both. Code that needs all the rows at once gets them from `in_memory`.
+    a source serves both. Code that needs all the rows at once asks for the `whole`.
     """
 
     @property
@@ -32,8 +41,16 @@ class Source(Protocol):
         """The number of endogenous regressors, plus one for the outcome."""
 
     @property
-    def effects(self) -> tuple[Groups, ...]:
-        """The factors to absorb."""
+    def effect_counts(self) -> tuple[int, ...]:
+        """The number of levels of each factor to absorb."""
+
+    @property
+    def equations(self) -> NormalEquations | None:
+        """The normal equations of the span that has been partialled out, if one has."""
+
+    @property
+    def whole(self) -> Block:
+        """All the rows as one block. The caller must already have refused chunks."""
 
     def reduce[T](self, work: Callable[[Block], T], merge: Callable[[T, T], T] = add) -> T:
         """Make one pass over the rows: merge ``work(block)`` over the blocks, in order."""
@@ -59,6 +76,9 @@ class Block:
     copies: Array | None = None  # how many equal rows each stands for; the weights include them
     names: Sequence[str] = ()  # of the user's [columns, variables], for errors about their values
 
+    place: Place | None = None  # if it is one of many
+    given: Block | None = None  # the same rows with all their columns, if this has only some
+
     # Set by `absorbing`:
     span: SparseSpan | None = None  # what has been partialled out of the columns and variables
     hidden: int = 0  # leading columns that are dummies of absorbed effects
@@ -74,6 +94,23 @@ class Block:
     @property
     def variable_count(self) -> int:
         return self.variables.shape[1]
+
+    @property
+    def effect_counts(self) -> tuple[int, ...]:
+        return tuple([groups.count for groups in self.effects])
+
+    @property
+    def equations(self) -> NormalEquations | None:
+        return None if self.span is None else self.span.equations
+
+    @property
+    def whole(self) -> Block:
+        return self
+
+    @cached_property
+    def dense_and_sparse(self) -> tuple[Matrix, Sparse]:
+        """The dense columns, and the sparse ones as one array."""
+        return self.columns.dense_and_sparse()
 
     @property
     def root_weights(self) -> Array | None:
@@ -104,8 +141,34 @@ class Block:
             names=self.names,
         )
 
+    def spread(self, count: int) -> Block:
+        """About so many rows from all over the block, whose groups keep their codes."""
+        rows = np.arange(0, len(self.variables), len(self.variables) // count + 1)
+        return self.part(rows)
 
-def in_memory(source: Source) -> Block:
-    """The one block that a source in memory is. The caller must already have refused chunks."""
-    assert isinstance(source, Block), "this needs all the rows in memory"
-    return source
+    def part(self, rows: Indices) -> Block:
+        """Some rows as one block of many, whose groups keep their codes."""
+        part = replace(self, clusters=(), effects=()).take(rows)
+        part.clusters, part.effects = (
+            tuple([Groups(groups.codes[rows], groups.count) for groups in each])
+            for each in (self.clusters, self.effects)
+        )
+        part.is_whole = False
+        return part
+
+    def cut(self, rows: slice) -> Block:
+        """A range of the rows as one block of many, on the same memory."""
+        place = Place(0) if self.is_whole else self.place
+        parts = {id(each): each.cut(rows) for each in (*self.clusters, *self.effects)}  # once each
+        return replace(
+            self,
+            columns=self.columns.cut(rows),
+            variables=self.variables[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            clusters=tuple([parts[id(groups)] for groups in self.clusters]),
+            effects=tuple([parts[id(groups)] for groups in self.effects]),
+            is_whole=False,
+            recoded=None,
+            copies=None if self.copies is None else self.copies[rows],
+            place=place and Place(place.start + rows.start, place.shelf),
+        )

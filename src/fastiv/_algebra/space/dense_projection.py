@@ -2,21 +2,37 @@
 
 from bisect import bisect_left
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra.solvers.rank import ordered_cholesky
+from fastiv._algebra.solvers.span_rows import SpanRows
+from fastiv._algebra.solvers.sparse_span import SparseSpan, fit_on_span, reweighted, unweighted
 from fastiv._algebra.space import pairs
 from fastiv._algebra.space.absorbing import with_variables
-from fastiv._algebra.space.block import Block, Source, in_memory
-from fastiv._algebra.space.projection import Onto, PairSum, Projection, Ranks
+from fastiv._algebra.space.block import Block, Source
+from fastiv._algebra.space.projection import Onto, PairSum, Passing, Projection, Projector, Ranks
+from fastiv._algebra.space.tiles import Kept
 from fastiv._algebra.space.triangle import Split, Triangle, split_again
 from fastiv._algebra.storage.columns import FEW, Columns
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
 from fastiv._algebra.storage.sparse_products import row_pairs
+from fastiv._algebra.storage.totals import Later
 from fastiv._types import Array, Indices, Sparse
+
+_FOR_ALL_ROWS = [
+    "triangle",
+    "control_count",
+    "equations",
+    "_kept",
+    "_dummy_count",
+    "hidden",
+    "w",
+    "ranks",
+]
 
 
 class DenseProjection(Projection):
@@ -30,24 +46,33 @@ class DenseProjection(Projection):
 
     def __init__(self, source: Source, triangle: Triangle, controls: int) -> None:
         self.source, self.triangle, self.control_count = source, triangle, controls
-        self.span, dummies = (
-            (source.span, source.hidden) if isinstance(source, Block) else (None, 0)
+        self.equations, dummies = (
+            source.equations,
+            source.hidden if isinstance(source, Block) else 0,
         )
+        self._kept = None if isinstance(source, Block) else {onto: Kept() for onto in Onto}
         self._dummy_count = dummies  # the hidden dummies, with any that are collinear
         columns = triangle.recoding.columns
         self.hidden = bisect_left(columns, dummies) if dummies else 0
         self.w = bisect_left(columns, dummies + controls)  # hidden dummies and controls
-        absorbed = self.hidden + (0 if self.span is None else self.span.rank)
+        absorbed = self.hidden + (0 if self.equations is None else self.equations.rank)
         self.ranks = Ranks(absorbed, self.w - self.hidden, len(columns) - self.w)
 
     @property
     def block(self) -> Block:
         """The rows. A projection of chunks has none, until `on` gives it those of one chunk."""
-        return in_memory(self.source)
+        return self.source.whole
 
-    def on(self, block: Block) -> DenseProjection:
-        """The same basis, on another block of rows."""
-        return DenseProjection(block, self.triangle, self.control_count)
+    @property
+    def span(self) -> SparseSpan | None:
+        return self.block.span
+
+    def on(self, block: Block) -> Self:
+        if block.is_whole:
+            return self
+        own = object.__new__(type(self))
+        vars(own).update({name: vars(self)[name] for name in _FOR_ALL_ROWS}, source=block)
+        return own
 
     def leading(self, instruments: int) -> DenseProjection:
         """This projection with only its first instruments."""
@@ -125,6 +150,29 @@ class DenseProjection(Projection):
     def apply(self, values: Array, onto: Onto) -> Array:
         return self.subspace(onto).apply(values)
 
+    def projector(self, passing: Passing, onto: Onto) -> Projector:
+        coordinates = passing(lambda own, values: _dense(own).of(onto).cross(values))
+
+        def on_basis(own: Projection, values: Array) -> Array:
+            return _dense(own).of(onto).times(coordinates)
+
+        if self.equations is None or onto is Onto.INSTRUMENTS:
+            return on_basis
+
+        def spanned(own: Projection, values: Array) -> tuple[SpanRows, Array]:
+            span = _dense(own).span
+            assert span is not None
+            return span, unweighted(values, span.weights)
+
+        fit = fit_on_span(self.equations, lambda work: passing(lambda *each: work(*spanned(*each))))
+
+        def on_both(own: Projection, values: Array) -> Array:
+            span, copy = spanned(own, values)
+            residuals = reweighted(fit.subtract(span, copy), span.weights)
+            return on_basis(own, values) + (values - residuals.reshape(values.shape, order="F"))
+
+        return on_both
+
     @cached_property
     def _basis_leverages(self) -> dict[Onto, Array]:
         matrix = self._whole.matrix
@@ -135,17 +183,26 @@ class DenseProjection(Projection):
         return {Onto.CONTROLS: both[0], Onto.BOTH: both[1], Onto.INSTRUMENTS: both[1] - both[0]}
 
     def leverages(self, onto: Onto) -> Array:
+        if self._kept is None:
+            return self.computed_leverages(onto)
+        return self._kept[onto].of(self.block, lambda: self.computed_leverages(onto))
+
+    def computed_leverages(self, onto: Onto) -> Array:
+        """The `leverages`, for a caller that keeps them itself."""
         own, span = self._basis_leverages[onto], self.span
         return own if span is None or onto is Onto.INSTRUMENTS else own + span.leverages
 
     @property
     def has_cheap_leverages(self) -> bool:
-        return self.span is None or not self.span.is_iterative
+        return self.equations is None or not self.equations.is_iterative
 
-    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> Later[float]:
         span, basis = self.subspace(onto)
-        sums = basis.scaled(values).sums(groups)
-        return sums.sum_of_squares() + (span.block_sum(values, groups) if span else 0.0)
+        on_span = (span.block_sum(values, groups),) if span else ()
+        return Later(
+            (basis.scaled(values).sums(groups), on_span),
+            lambda parts: parts[0].sum_of_squares() + sum(each.value() for each in parts[1]),
+        )
 
     def instruments_spanned_with(self, directions: Sparse) -> Indices:
         # Each column of Qz adds one instrument, so a direction ends where its coordinates do.
@@ -154,7 +211,7 @@ class DenseProjection(Projection):
         _, ends = ordered_cholesky(backwards.T @ backwards, np.full(len(places), 1e-8))
         return np.sort(places if ends is None else places[ends])
 
-    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+    def pair_sums(self, a: Array, *ontos: Onto) -> Later[list[Array]]:
         a, shares = scale_rows(a, self.block.shares), self.block.shares
         diagonals = [weighted_gram(a, scale_rows(self.leverages(o) ** 2, shares)) for o in ontos]
         if len(ontos) == 1:
@@ -163,10 +220,12 @@ class DenseProjection(Projection):
             T, w = self._whole.grams(a), self.w
             blocks = {Onto.CONTROLS: T[:, :w, :w], Onto.INSTRUMENTS: T[:, w:, w:], Onto.BOTH: T}
             sums = [blocks[onto] for onto in ontos]
-        for j, onto in enumerate(ontos):
-            if (space := self.subspace(onto)).span is not None:
-                sums[j] = pairs.inner_products(sums[j], sums[j]) + pairs.span_terms(space, space, a)
-        return tuple(map(PairSum, sums, diagonals, strict=True))
+        spaces = map(self.subspace, ontos)
+        every = [pairs.with_span_terms(T, s, s, a) for T, s in zip(sums, spaces, strict=True)]
+        return Later(
+            tuple(zip(every, diagonals, strict=True)),
+            lambda parts: [each.value() - diagonal for each, diagonal in parts],
+        )
 
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
         if self.span is not None:
@@ -179,10 +238,20 @@ class DenseProjection(Projection):
         diagonal = mix.T.dot(columns.gram(scale_rows(self.leverages(Onto.BOTH) ** 2, shares))).dot(
             mix
         )
-        return PairSum(route(self._whole, columns, mix), diagonal)
+        return Later(
+            (route(self._whole, columns, mix), diagonal),
+            lambda sums: (
+                (sums[0] if is_by_pairs else pairs.inner_products(sums[0], sums[0])) - sums[1]
+            ),
+        )
 
     def wide_pair_operations(self, count: int) -> float:
         by_pairs, by_matrices = pairs.operations(self._whole, count)
         if self.span is None:
             return min(by_pairs, by_matrices) if self.block.is_whole else by_matrices
         return by_matrices + count * 100.0 * row_pairs(self.span.columns) * (count + 10)
+
+
+def _dense(projection: Projection) -> DenseProjection:
+    assert isinstance(projection, DenseProjection)
+    return projection

@@ -19,7 +19,7 @@ def check_underflow(source: Source, intercept: bool) -> None:
     if np.sqrt(weight) < LEAST_ROOT:
         raise InputError("The weights are so small that their products underflow. Rescale them.")
     peaks = np.maximum(highs, -lows)
-    spreads = highs / 2 - lows / 2 if intercept or source.effects else peaks
+    spreads = highs / 2 - lows / 2 if intercept or source.effect_counts else peaks
     # A constant column is left to be dropped as collinear.
     is_lost = (spreads > NEGLIGIBLE * peaks) & (spreads < LEAST_ROOT / np.sqrt(weight))
     if is_lost.any():

@@ -17,7 +17,8 @@ from fastiv._algebra.storage.gathered import GatheredMatrix
 from fastiv._algebra.storage.matrix import Matrix, product, scale_rows
 from fastiv._algebra.storage.sparse_products import scaled_rows
 from fastiv._algebra.storage.tiled import TiledMatrix
-from fastiv._types import Array
+from fastiv._algebra.storage.totals import Later
+from fastiv._types import Array, Sparse
 
 
 class Subspace(NamedTuple):
@@ -39,13 +40,12 @@ def inner_products(first: Array, second: Array) -> Array:
     return flat @ (flat if second is first else second.reshape(len(second), flat.shape[1])).T
 
 
-def overlap(first: Subspace, second: Subspace, a: Array) -> Array:
+def overlap(first: Subspace, second: Subspace, a: Array) -> Later[Array]:
     """The sum over all i, j of P_ij R_ij a_i a_j', for the projections on two subspaces.
 
     The first has few dense columns, or is the second. Its span starts with the second's.
     """
-    T = _crossed_moments(first.basis, second.basis, a)
-    return inner_products(T, T) + span_terms(first, second, a)
+    return with_span_terms(_crossed_moments(first.basis, second.basis, a), first, second, a)
 
 
 def _crossed_moments(few: Columns, Q: Columns, a: Array) -> Array:
@@ -63,29 +63,39 @@ def _crossed_moments(few: Columns, Q: Columns, a: Array) -> Array:
     return Q.transform.T @ raw @ few.transform
 
 
-def span_terms(first: Subspace, second: Subspace, a: Array) -> Array:
-    """The part of `overlap` that is not between the two bases."""
-    if first.span is None:
-        return np.zeros((a.shape[1],) * 2)
-    total = _span_with_basis(first.span, second.basis, a)
-    if second.span is None:
-        return total
-    other = total if first.basis is second.basis else _span_with_basis(second.span, first.basis, a)
-    return total + other + first.span.pair_sums(a, second.span)
+def with_span_terms(T: Array, first: Subspace, second: Subspace, a: Array) -> Later[Array]:
+    """The `overlap`, given the moment matrices T that are its part between the two bases."""
+    terms, counts = [], [1]
+    if first.span is not None:
+        terms.append(_span_with_basis(first.span, second.basis, a))
+        if second.span is not None:
+            terms.append(first.span.pair_sums(a, second.span))
+            counts = [2, 1] if first.basis is second.basis else [1, 1, 1]
+            terms += [_span_with_basis(second.span, first.basis, a) for _ in counts[2:]]
+
+    def finish(parts: tuple[Array, tuple[Later[Array], ...]]) -> Array:
+        others = (count * term.value() for count, term in zip(counts, parts[1], strict=False))
+        return sum(others, inner_products(parts[0], parts[0]))
+
+    return Later((T, tuple(terms)), finish)
 
 
-def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Array:
+def _span_with_basis(span: SparseSpan, Q: Columns, a: Array) -> Later[Array]:
     """The traces tr(B(a)' inv(G) B(c)), where B(a) = S'D(a)Q for the span's columns S."""
     assert Q.matrix is not None
-    out, roots = np.zeros((a.shape[1],) * 2), product(Q.scale, Q.scale)
-    if not Q.width:
+    count, roots, equations = a.shape[1], product(Q.scale, Q.scale), span.equations
+    scales = [product(np.ascontiguousarray(column), roots) for column in a.T if Q.width]
+    sides = tuple(Q.matrix.premultiply(scaled_rows(span.columns, scale).T) for scale in scales)
+    transforms = [Q.transform[:, part] for part in Q.in_parts(span.width)]
+
+    def finish(totals: tuple[Array | Sparse, ...]) -> Array:
+        out = np.zeros((count, count))
+        for transform in transforms:
+            B = np.array([(side @ transform).T for side in totals])
+            out += inner_products(B, np.array([equations.cholesky.solve(each) for each in B]))
         return out
-    scales = [product(np.ascontiguousarray(column), roots) for column in a.T]
-    sides = [Q.matrix.premultiply(scaled_rows(span.columns, scale).T) for scale in scales]
-    for part in Q.in_parts(span.width):
-        B = np.array([(side @ Q.transform[:, part]).T for side in sides])
-        out += inner_products(B, np.array([span.cholesky.solve(each) for each in B]))
-    return out
+
+    return Later(sides, finish)
 
 
 def wide_moment_matrices(Q: Columns, columns: Columns, mix: Array) -> Array:

@@ -1,15 +1,16 @@
 """The interface through which estimators project on the controls and instruments."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
 from enum import Enum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 from fastiv._algebra.space import pairs
 from fastiv._algebra.space.block import Block
 from fastiv._algebra.space.triangle import Split
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.totals import Later
 from fastiv._types import Array, Indices, Sparse
 
 
@@ -29,23 +30,16 @@ class Ranks(NamedTuple):
     instruments: int
 
 
-@dataclass
-class PairSum:
-    """A sum over pairs of different rows, in a form that can be added over blocks.
+type PairSum = Later[Array]  # over pairs of different rows
 
-    Once all the blocks are added, `value` finishes it.
-    """
 
-    everything: Array  # the sum with the pairs (i, i), or the moment matrices that give it
-    diagonal: Array  # the sum over those pairs alone
+class Passing(Protocol):
+    """A pass that adds up ``work`` on each block's projection and its rows of some values."""
 
-    def __add__(self, other: PairSum) -> PairSum:
-        return PairSum(self.everything + other.everything, self.diagonal + other.diagonal)
+    def __call__[T](self, work: Callable[[Projection, Array], T], /) -> T: ...
 
-    def value(self) -> Array:
-        """The sum over the pairs i != j."""
-        sums = self.everything
-        return (pairs.inner_products(sums, sums) if sums.ndim == 3 else sums) - self.diagonal
+
+type Projector = Callable[[Projection, Array], Array]  # from those two to that block's fit
 
 
 class Projection(ABC):
@@ -55,6 +49,10 @@ class Projection(ABC):
     """
 
     ranks: Ranks
+
+    @abstractmethod
+    def on(self, block: Block) -> Self:
+        """The same projections, on a block of the rows that they were found from."""
 
     @property
     @abstractmethod
@@ -83,6 +81,10 @@ class Projection(ABC):
         """The projection of a vector or of each column. The block must hold all the rows."""
 
     @abstractmethod
+    def projector(self, passing: Passing, onto: Onto) -> Projector:
+        """The counterpart of `apply` for values that are read a block at a time."""
+
+    @abstractmethod
     def subspace(self, onto: Onto) -> pairs.Subspace:
         """What P or P_W projects on, from which the blocks of clusters are formed."""
 
@@ -91,7 +93,7 @@ class Projection(ABC):
         """The diagonal of the projection."""
 
     @abstractmethod
-    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> Later[float]:
         """The sum over the groups c of v_c' P_cc v_c, for the projection's blocks P_cc."""
 
     @abstractmethod
@@ -102,15 +104,19 @@ class Projection(ABC):
         """
 
     @abstractmethod
-    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
+    def pair_sums(self, a: Array, *ontos: Onto) -> Later[list[Array]]:
         """The sum over i != j of P_ij^2 a_i a_j', with each of these projections as P.
 
         Each column is a product of two weighted ones. Two copies of a row are a pair too.
         """
 
+    def pair_sum(self, a: Array, onto: Onto) -> PairSum:
+        """The `pair_sums` for one projection."""
+        return Later(self.pair_sums(a, onto), lambda sums: sums.value()[0])
+
     def wide_pair_sum(self, columns: Columns, mix: Array) -> PairSum:
         """The pair sum for the whole P, where a = columns mix may have very many columns."""
-        return self.pair_sums(columns.times(mix), Onto.BOTH)[0]
+        return self.pair_sum(columns.times(mix), Onto.BOTH)
 
     @abstractmethod
     def wide_pair_operations(self, count: int) -> float:

@@ -1,23 +1,30 @@
 """The space of a model's columns, which serves any outcome and any endogenous regressors."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastiv._algebra.space.absorbing import absorb
-from fastiv._algebra.space.block import Block, Source, in_memory
+from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.dense_projection import DenseProjection
 from fastiv._algebra.space.projection import Projection
 from fastiv._algebra.space.sparse_projection import NearlyCollinear, SparseProjection
+from fastiv._algebra.space.tiles import Tiles, changed
 from fastiv._algebra.space.triangle import Split, find_triangle, triangle_at_once
+from fastiv._algebra.storage.matrix import Matrix
 from fastiv._errors import TooLargeError
-from fastiv._types import Array, Shared
+from fastiv._types import Array, Indices, Shared
 
 NARROW = 650  # columns; up to here a dense triangle takes a few milliseconds
 FEW_SPARSE = 30  # instruments; so many can be made dense
 _MOST_ENTRIES = 30  # in a typical row of columns that count as sparse
 DENSE_SHARE = 0.75  # of the columns: the most for which the sparse projection still pays
+LONG = 400_000  # rows
+_FEW_DENSE = 24  # columns
 
 
 class Space(Shared):
@@ -59,60 +66,87 @@ class Space(Shared):
         ``rounding`` is as for `find_triangle`. After the first time, the rows must be in memory.
         """
         if self.known is not None:
-            return self.known.split(in_memory(source), self.intercept, rounding)
+            return self.known.split(source.whole, self.intercept, rounding)
         found = None
         if self.is_sparse:
             with contextlib.suppress(NearlyCollinear, TooLargeError):
-                found = self._sparsely(in_memory(source), rounding)
+                found = self._sparsely(source, rounding)
         if found is None:
             dense, split = self._densely(source, rounding)
             self.known, self.is_sparse = dense, False
             return dense.source, split
         self.known, split = found
-        return self.known.controls.block, split
+        return self.known.controls.source, split
 
     def _densely(self, source: Source, rounding: Array | None) -> tuple[DenseProjection, Split]:
         """Absorb any effects, and find an explicit basis of all the columns."""
         found, given = None, source
-        if isinstance(source, Block):
-            source = absorb(source) if source.effects else source
-            if source.is_whole and rounding is None:
-                found = triangle_at_once(source, self.intercept)
+        source = absorb(source, self.nobs) if source.effect_counts else source
+        if isinstance(source, Block) and source.is_whole and rounding is None:
+            found = triangle_at_once(source, self.intercept)
         triangle, split = found or find_triangle(source, self.nobs, self.intercept, rounding, given)
         return DenseProjection(source, triangle, self.controls), split
 
     def _sparsely(
-        self, block: Block, rounding: Array | None
+        self, source: Source, rounding: Array | None
     ) -> tuple[SparseProjection, Split] | None:
         """Find a basis of the controls and a sparse factor for the instruments, if that pays."""
-        controls, width = self.controls, block.columns.shape[1]
-        names = (*block.names[:controls], *block.names[width:])
-        own = replace(
-            block, columns=block.columns.select(np.arange(controls)), recoded=None, names=names
-        )
+        controls, width = self.controls, source.first(lambda block: block.columns.shape[1])
+        own = changed(source, functools.partial(_controls_alone, controls))
         on_controls, split = self._densely(
             own, None if rounding is None else np.delete(rounding, np.arange(controls, width))
         )
         if not on_controls.has_cheap_leverages and width <= NARROW / 4:
             return None  # the effects would fill the factor in, and so few columns can iterate
-        projection = SparseProjection(block, on_controls, rounding, self.intercept)
-        return projection, projection.completed(on_controls.block, split)
+        projection = SparseProjection(source, self.nobs, on_controls, rounding, self.intercept)
+        return projection, projection.completed(on_controls.source, split)
 
 
-def is_sparse(source: Source, controls: int) -> bool:
-    """Whether the model is wide, and mostly because of its sparse instruments or effects."""
-    if not isinstance(source, Block) or not source.is_whole:
+def _controls_alone(count: int, block: Block) -> Block:
+    names = (*block.names[:count], *block.names[block.columns.shape[1] :])
+    columns = block.columns.select(np.arange(count))
+    return replace(block, columns=columns, recoded=None, names=names, given=block)
+
+
+class Layout(NamedTuple):
+    """How a model's columns are stored, which decides how to factorise them."""
+
+    rows: int
+    width: int
+    dense_columns: Indices
+    sparse_entries: float  # in a typical row
+
+    @classmethod
+    def of(cls, columns: Matrix) -> Layout:
+        return cls(*columns.shape, columns.dense_columns, columns.sparse_entries)
+
+
+def is_sparse(
+    layout_of: Callable[[], Layout], whole: int, controls: int, narrow: int | None
+) -> bool:
+    """Whether the model is wide, and mostly because of its sparse instruments or effects.
+
+    ``whole`` is the order of its cross-product, which is wide beyond ``narrow`` or else `NARROW`.
+    """
+    narrow = NARROW if narrow is None else narrow
+    if whole <= narrow or (layout := layout_of()).rows <= 3 * narrow:
         return False
-    columns = source.columns
-    if columns.shape[0] <= 3 * NARROW:
-        return False
-    width, levels = columns.shape[1], sorted(groups.count for groups in source.effects)
-    whole = width + sum(levels[:-1])
-    if whole <= NARROW:
-        return False
-    instruments = width - controls - int((columns.dense_columns >= controls).sum())
+    instruments = layout.width - controls - int((layout.dense_columns >= controls).sum())
     return (
         instruments > FEW_SPARSE
-        and width - instruments < DENSE_SHARE * whole
-        and columns.sparse_entries <= _MOST_ENTRIES
+        and layout.width - instruments < DENSE_SHARE * whole
+        and layout.sparse_entries <= _MOST_ENTRIES
     )
+
+
+def in_tiles(block: Block, space: Space) -> Source:
+    """A long block with effects as tiles, so that its residuals are never held whole.
+
+    That pays only if the columns that become residuals are few and dense already.
+    """
+    if not block.effects or len(block.variables) < LONG:
+        return block
+    dense, needed = block.columns.dense_columns, block.columns.shape[1]
+    needed = space.controls if space.is_sparse else needed
+    is_plain = needed <= len(dense) <= _FEW_DENSE and (dense[:needed] == np.arange(needed)).all()
+    return Tiles(block) if is_plain else block

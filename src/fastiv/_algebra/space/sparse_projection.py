@@ -1,27 +1,39 @@
 """The projection on many sparse instruments, which has no basis: Pt = P - P_W."""
 
-import functools
+import copy
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from fastiv._algebra import linalg
+from fastiv._algebra.solvers.normal_equations import SparseEquations
 from fastiv._algebra.solvers.rank import last_columns
-from fastiv._algebra.solvers.sparse_span import SparseSpan
+from fastiv._algebra.solvers.span_rows import SpanRows
+from fastiv._algebra.solvers.sparse_span import (
+    SpanFit,
+    SparseSpan,
+    fit_on_span,
+    reweighted,
+    unweighted,
+)
 from fastiv._algebra.space import pairs
-from fastiv._algebra.space.absorbing import partialled
-from fastiv._algebra.space.block import Block
+from fastiv._algebra.space.absorbing import without_span
+from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.dense_projection import DenseProjection
 from fastiv._algebra.space.magnitudes import check_underflow
-from fastiv._algebra.space.projection import Onto, PairSum, Projection, Ranks
+from fastiv._algebra.space.projection import Onto, Passing, Projection, Projector, Ranks
+from fastiv._algebra.space.tiles import Kept, Tiles, changed
 from fastiv._algebra.space.triangle import Split, find_triangle
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.joining import dense_matrix
 from fastiv._algebra.storage.matrix import scale_rows, weighted_gram
 from fastiv._algebra.storage.sparse_products import scaled_rows
+from fastiv._algebra.storage.totals import Later
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels.standard_form import NEGLIGIBLE, TINY_SIZE
 
@@ -45,29 +57,37 @@ class SparseProjection(Projection):
     """
 
     def __init__(
-        self, block: Block, controls: DenseProjection, rounding: Array | None, intercept: bool
+        self,
+        source: Source,
+        nobs: int,
+        controls: DenseProjection,
+        rounding: Array | None,
+        intercept: bool,
     ) -> None:
-        self.controls = controls
-        dense, own = block.columns.dense_and_sparse()
-        span = self.span = SparseSpan(block.effects, own, block.weights)
-        squares = span.gram.diagonal()[span.width - own.shape[1] :]
-        if own[:, np.flatnonzero(squares < TINY_SIZE**2)].count_nonzero():
-            check_underflow(block, intercept)
-        null_vectors = _checked_null_vectors(span)
+        self.controls, self._rows = controls, changed(source, _dense_part)
+        width, dense_columns = source.first(
+            lambda block: (block.columns.shape[1], block.columns.dense_columns)
+        )
+        self._is_dense = np.isin(np.arange(width), dense_columns)
+        self._leverages = {onto: Kept() for onto in (Onto.BOTH, Onto.CONTROLS)}
+        self.equations = SparseEquations(
+            lambda work: self._rows.reduce(lambda b: work(_span_rows(b)))
+        )
+        squares = self.equations.gram.diagonal()[sum(source.effect_counts) :]
+        tiny = np.flatnonzero(squares < TINY_SIZE**2)
+        if len(tiny) and self._rows.reduce(lambda b: _sparse_part(b)[:, tiny].count_nonzero()):
+            check_underflow(source, intercept)
+        null_vectors = self._checked_null_vectors()
 
-        no_variables = np.empty((len(block.variables), 0), order="F")
-        raw = replace(block, columns=dense, variables=no_variables)
-        residuals = partialled(raw, span)
-        rounding = None if rounding is None else rounding[block.columns.dense_columns]
-        triangle, _ = find_triangle(residuals, len(no_variables), False, rounding, block)
+        residuals = without_span(self._rows, self.equations, _sparse_part)
+        rounding = None if rounding is None else rounding[dense_columns]
+        triangle, _ = find_triangle(residuals, nobs, False, rounding, source)
         if rounding is not None:  # null vectors are told from noise halfway between the precisions
             triangle.sizes = triangle.sizes / np.sqrt(np.maximum(rounding / NEGLIGIBLE, 1.0))
-        self.whole = DenseProjection(residuals, triangle, controls=0)
+        self.whole = self._all = DenseProjection(residuals, triangle, controls=0)
 
         absorbed, l, _ = controls.ranks
         self.ranks = Ranks(absorbed, l, sum(self.whole.ranks) - absorbed - l)
-        self._dense, self._is_dense = raw.columns, np.zeros(block.columns.shape[1], dtype=bool)
-        self._is_dense[block.columns.dense_columns] = True
         self._null_vectors = sparse.block_array(
             [[null_vectors, None], [*map(sparse.csr_array, self._dense_null_vectors())]],
             format="csr",
@@ -75,6 +95,61 @@ class SparseProjection(Projection):
         self._kept = np.append(controls.kept, self._independent_instruments(self._null_vectors))
         if len(self._kept) != l + self.ranks.instruments:
             raise NearlyCollinear
+
+    def on(self, block: Block) -> Self:
+        if block.is_whole:
+            return self
+        own = copy.copy(self)
+        own.controls = self.controls.on(block)
+        del own.whole
+        return own
+
+    @cached_property
+    def whole(self) -> DenseProjection:
+        """P. For one block of many it is made on demand, since many passes need none of it."""
+        rows, given = self._all.source, self.controls.block.given
+        assert isinstance(rows, Tiles) and given is not None
+        return self._all.on(rows.changed(given))
+
+    @property
+    def _span(self) -> SparseSpan:
+        """The sparse span on this block, without the residuals of its dense columns."""
+        block = self.controls.block
+        return SparseSpan(block.effects, _sparse_part(block), block.weights, self.equations)
+
+    def _fit(self, values: Callable[[Block], Array]) -> SpanFit:
+        """The span's fit of some unweighted columns, which are made of each block."""
+        return fit_on_span(
+            self.equations,
+            lambda work: self._rows.reduce(
+                lambda block: work(_span_rows(block), np.array(values(block), order="F"))
+            ),
+        )
+
+    def _checked_null_vectors(self) -> Sparse:
+        """The null vectors of the sparse columns, once the rows have confirmed the rank."""
+        equations = self.equations
+        tolerable = _TOLERABLE_FOR_DUMMIES if equations.are_dummies else _TOLERABLE
+        if equations.cholesky.condition() > tolerable:
+            raise NearlyCollinear
+        vectors, sizes = equations.cholesky.null_vectors(), np.sqrt(equations.gram.diagonal())
+        shares = np.random.default_rng(0).uniform(1, 2, vectors.shape[0])
+        mix = (shares * linalg.reciprocals(abs(vectors) @ sizes)) @ vectors
+        limit = (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2
+
+        def residual(block: Block, fit: SpanFit | None = None) -> Array:
+            rows, values = _span_rows(block), np.zeros((len(block.variables), 1), order="F")
+            rows.subtract(mix[:, None], values)
+            return values if fit is None else fit.subtract(rows, values)
+
+        def is_left(fit: SpanFit | None) -> bool:
+            square = self._rows.reduce(lambda b: weighted_gram(residual(b, fit), b.weights))
+            return square.item() > limit
+
+        # The fit is the part that is due to rounding in the vectors.
+        if mix.any() and is_left(None) and is_left(self._fit(residual)):
+            raise NearlyCollinear
+        return vectors
 
     def _independent_instruments(self, vectors: Sparse) -> Indices:
         """The positions of the instruments that earlier columns do not span, given null vectors.
@@ -90,29 +165,35 @@ class SparseProjection(Projection):
     @property
     def _sizes(self) -> Array:
         """The norms of [effects, sparse columns, dense columns], or one for an empty column."""
-        sizes = np.append(np.sqrt(self.span.gram.diagonal()), self.whole.triangle.sizes)
+        sizes = np.append(np.sqrt(self.equations.gram.diagonal()), self.whole.triangle.sizes)
         return np.where(sizes > 0, sizes, 1.0)
 
     def _dense_null_vectors(self) -> tuple[Array, Array]:
         """For each dense column that others span, coefficients of the sparse and the dense ones."""
-        whole, width = self.whole, self._dense.shape[1]
+        whole, width = self.whole, int(self._is_dense.sum())
         mix = np.delete(np.eye(width), whole.kept, axis=1)
         if not mix.size:
-            return np.empty((0, self.span.width)), mix.T
-        spanned = scale_rows(whole.block.columns.times(mix), whole.block.root_weights)
-        mix[whole.kept] = -whole.user_coefficients(whole.Q.cross(spanned))
-        return -self.span.coefficients(self._dense.times(mix)), mix.T
+            return np.empty((0, self.equations.width)), mix.T
+
+        def coordinates(block: Block) -> Array:
+            return whole.on(block).Q.cross(scale_rows(block.columns.times(mix), block.root_weights))
+
+        mix[whole.kept] = -whole.user_coefficients(whole.source.reduce(coordinates))
+        fit = self._fit(lambda block: block.columns.times(mix))
+        return -fit.coefficients(self.equations.width).T, mix.T
 
     def instruments_spanned_with(self, directions: Sparse) -> Indices:
-        span, whole, sizes = self.span, self.whole, self._sizes
+        span, whole, sizes, dense = self._span, self.whole, self._sizes, self._rows.whole.columns
         sums = directions @ scaled_rows(span.columns, whole.block.root_weights)
-        on_dense = np.zeros((directions.shape[0], self._dense.shape[1]))
+        on_dense = np.zeros((directions.shape[0], dense.shape[1]))
         on_dense[:, whole.kept] = whole.user_coefficients(whole.Q.premultiplied(directions).T).T
-        of_dense = span.coefficients(self._dense[:])
+        of_dense = span.coefficients(dense[:])
         vectors = [self._null_vectors]
         for first in range(0, len(on_dense), step := 2**22 // span.width + 1):
             part = slice(first, first + step)
-            on_span = span.cholesky.solve(sums[part].toarray()) - on_dense[part] @ of_dense
+            on_span = (
+                span.equations.cholesky.solve(sums[part].toarray()) - on_dense[part] @ of_dense
+            )
             found = np.hstack([on_span, on_dense[part]])
             vectors.append(sparse.csr_array(found * (np.abs(found) * sizes > 1e-7)))
         left = self._independent_instruments(sparse.vstack(vectors, format="csr"))
@@ -133,87 +214,159 @@ class SparseProjection(Projection):
         block, on_controls = self.controls.split(given, intercept, rounding)
         return block, self.completed(block, on_controls)
 
-    def completed(self, block: Block, on_controls: Split) -> Split:
-        """The variables' whole split, given their split on the controls alone."""
-        Y, Q = (
-            self.partialled(block, on_controls, linalg.identity(block.variable_count)),
-            self.whole.Q,
+    def completed(self, rows: Source, on_controls: Split) -> Split:
+        """The whole split of the variables in ``rows``, given their split on the controls alone."""
+        variables, unit = Kept(), linalg.identity(len(on_controls.shift))
+
+        def Y(block: Block) -> Array:
+            return variables.of(block, lambda: self.on(block).partialled(block, on_controls, unit))
+
+        fit = fit_on_span(
+            self.equations,
+            lambda work: rows.reduce(
+                lambda block: work(_span_rows(block), unweighted(Y(block), block.weights))
+            ),
         )
-        V = self.span.residuals(Y)
-        for _ in range(2 if Q.width else 0):  # a second sweep removes the rounding of the first
-            V -= Q.times(overlap := Q.cross(V))
-            if (np.square(overlap).sum(axis=0) < 1e2 * np.einsum("ij,ij->j", V, V)).all():
+        recipe = _FirstStage(on_controls, fit)
+
+        def overlaps(block: Block) -> tuple[Array, Array]:
+            own = self.on(block)
+            V = recipe.residuals(own, Y(block))
+            return own.whole.Q.cross(V), np.vecdot(V.T, V.T)
+
+        for _ in range(2 if len(self._all.kept) else 0):  # a second removes the first's rounding
+            overlap, squares = rows.reduce(overlaps)
+            recipe.overlaps.append(overlap)
+            if (101 * np.square(overlap).sum(axis=0) < 100 * squares).all():
                 break
-        fitted = np.subtract(Y, V, out=Y)
-        root, tail = (dense_matrix(each).triangle(None) for each in (fitted, V))
+
+        def triangles(block: Block) -> tuple[Array, Array]:
+            V = recipe.residuals(self.on(block), Y(block))
+            fits = recipe.kept.of(block, lambda: Y(block) - V)
+            return dense_matrix(fits).triangle(None), dense_matrix(V).triangle(None)
+
+        stack = linalg.stack_triangles
+        root, tail = rows.reduce(triangles, lambda a, b: (stack(a[0], b[0]), stack(a[1], b[1])))
         tail *= np.copysign(1.0, tail.diagonal())[:, None]
         coordinates = np.vstack([on_controls.coordinates, root])
-        return replace(on_controls, coordinates=coordinates, tail=tail, fitted=fitted)
+        return replace(on_controls, coordinates=coordinates, tail=tail, fitted=recipe)
 
     def partialled(self, block: Block, split: Split, mix: Array) -> Array:
         return self.controls.partialled(block, split, mix)
 
-    def _select[Linear: (float, Array)](
-        self, onto: Onto, of: Callable[[DenseProjection], Linear]
-    ) -> Linear:
+    def _parts(self, onto: Onto) -> list[tuple[float, Onto]]:
+        """One projection as a signed sum of P and P_W."""
+        is_difference = onto is Onto.INSTRUMENTS
+        return [(1, Onto.BOTH), (-1, Onto.CONTROLS)] if is_difference else [(1, onto)]
+
+    def _dense(self, onto: Onto) -> DenseProjection:
+        return self.whole if onto is Onto.BOTH else self.controls
+
+    def _select(self, onto: Onto, of: Callable[[Onto], Array]) -> Array:
         """A quantity that is linear in the projection, from its values for P and P_W."""
-        if onto is Onto.INSTRUMENTS:
-            return of(self.whole) - of(self.controls)
-        return of(self.whole if onto is Onto.BOTH else self.controls)
+        return of(Onto.BOTH) - of(Onto.CONTROLS) if onto is Onto.INSTRUMENTS else of(onto)
 
     def apply(self, values: Array, onto: Onto) -> Array:
-        return self._select(onto, lambda each: each.apply(values, Onto.BOTH))
+        return self._select(onto, lambda each: self._dense(each).apply(values, Onto.BOTH))
+
+    def projector(self, passing: Passing, onto: Onto) -> Projector:
+        def part(each: Onto) -> Projector:
+            return self._dense(each).projector(
+                lambda work: passing(lambda own, values: work(_sparse(own)._dense(each), values)),
+                Onto.BOTH,
+            )
+
+        parts = {each: part(each) for _, each in self._parts(onto)}
+        return lambda own, values: _sparse(own)._select(
+            onto, lambda each: parts[each](_sparse(own)._dense(each), values)
+        )
 
     def subspace(self, onto: Onto) -> pairs.Subspace:
-        return {Onto.BOTH: self.whole, Onto.CONTROLS: self.controls}[onto].subspace(Onto.BOTH)
+        assert onto is not Onto.INSTRUMENTS
+        return self._dense(onto).subspace(Onto.BOTH)
 
     def leverages(self, onto: Onto) -> Array:
-        return self._select(onto, lambda each: each.leverages(Onto.BOTH))
+        def of(each: Onto) -> Array:
+            kept, block = self._leverages[each], self.controls.block
+            return kept.of(block, lambda: self._dense(each).computed_leverages(Onto.BOTH))
+
+        return self._select(onto, of)
 
     @property
     def has_cheap_leverages(self) -> bool:
         return True
 
-    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> float:
-        return self._select(onto, lambda each: each.block_sum(values, groups, Onto.BOTH))
+    def block_sum(self, values: Array, groups: Groups, onto: Onto) -> Later[float]:
+        signs, ontos = zip(*self._parts(onto), strict=True)
+        sums = tuple(self._dense(each).block_sum(values, groups, Onto.BOTH) for each in ontos)
+        return Later(sums, lambda parts: float(np.dot(signs, [each.value() for each in parts])))
 
-    def pair_sums(self, a: Array, *ontos: Onto) -> tuple[PairSum, ...]:
-        shares = self.controls.block.shares
+    def pair_sums(self, a: Array, *ontos: Onto) -> Later[list[Array]]:
+        shares, P, PW = self.controls.block.shares, Onto.BOTH, Onto.CONTROLS
         a = scale_rows(a, shares)
-
-        @functools.cache
-        def overlap(first: DenseProjection, second: DenseProjection) -> Array:
-            return pairs.overlap(first.subspace(Onto.BOTH), second.subspace(Onto.BOTH), a)
-
-        def everything(onto: Onto) -> Array:
-            P, PW = self.whole, self.controls
-            if onto is Onto.INSTRUMENTS:
-                return overlap(P, P) - 2 * overlap(P, PW) + overlap(PW, PW)
-            return self._select(onto, lambda each: overlap(each, each))
-
-        return tuple(
-            PairSum(
-                everything(onto), weighted_gram(a, scale_rows(self.leverages(onto) ** 2, shares))
-            )
-            for onto in ontos
+        squared = {P: {(P, P): 1}, PW: {(PW, PW): 1}}
+        squared[Onto.INSTRUMENTS] = {(P, P): 1, (P, PW): -2, (PW, PW): 1}
+        needed = list(dict.fromkeys(pair for onto in ontos for pair in squared[onto]))
+        overlaps = tuple(pairs.overlap(self.subspace(i), self.subspace(j), a) for i, j in needed)
+        diagonals = tuple(
+            weighted_gram(a, scale_rows(self.leverages(o) ** 2, shares)) for o in ontos
         )
+
+        def finish(parts: tuple[tuple[Later[Array], ...], tuple[Array, ...]]) -> list[Array]:
+            known = {pair: each.value() for pair, each in zip(needed, parts[0], strict=True)}
+            return [
+                sum((count * known[pair] for pair, count in squared[onto].items()), -diagonal)
+                for onto, diagonal in zip(ontos, parts[1], strict=True)
+            ]
+
+        return Later((overlaps, diagonals), finish)
 
     def wide_pair_operations(self, count: int) -> float:
         return self.whole.wide_pair_operations(count)
 
 
-def _checked_null_vectors(span: SparseSpan) -> Sparse:
-    """The null vectors of the sparse columns, once the rows have confirmed the rank."""
-    are_dummies = bool((span.entries == 1).all())
-    if span.cholesky.condition() > (_TOLERABLE_FOR_DUMMIES if are_dummies else _TOLERABLE):
-        raise NearlyCollinear
-    vectors, sizes = span.cholesky.null_vectors(), np.sqrt(span.gram.diagonal())
-    shares = np.random.default_rng(0).uniform(1, 2, vectors.shape[0])
-    mix = (shares * linalg.reciprocals(abs(vectors) @ sizes)) @ vectors
-    residual = (span.columns @ mix)[:, None]
-    limit = (NEGLIGIBLE * (np.abs(mix) @ sizes)) ** 2
-    if weighted_gram(residual, span.weights).item() > limit:
-        span.partial_out(residual)  # the part due to rounding in the vectors
-    if weighted_gram(residual, span.weights).item() > limit:
-        raise NearlyCollinear
-    return vectors
+@dataclass
+class _FirstStage:
+    """How any block's Pt Y follows from Y, its variables with the controls partialled out."""
+
+    on_controls: Split
+    on_span: SpanFit
+    overlaps: list[Array] = field(default_factory=list)  # coordinates on the dense columns
+    kept: Kept = field(default_factory=Kept)
+
+    def residuals(self, projection: SparseProjection, Y: Array) -> Array:
+        """M Y."""
+        span = projection._span
+        V = reweighted(self.on_span.subtract(span, unweighted(Y, span.weights)), span.weights)
+        for overlap in self.overlaps:
+            V -= projection.whole.Q.times(overlap)
+        return V
+
+    def __call__(self, projection: object, block: Block) -> Array:
+        def compute() -> Array:
+            own, unit = _sparse(projection), linalg.identity(block.variable_count)
+            Y = own.partialled(block, self.on_controls, unit)
+            return Y - self.residuals(own, Y)
+
+        return self.kept.of(block, compute)
+
+
+def _sparse(projection: object) -> SparseProjection:
+    assert isinstance(projection, SparseProjection)
+    return projection
+
+
+def _dense_part(block: Block) -> Block:
+    """The block's dense columns, without variables."""
+    none = np.empty((len(block.variables), 0), order="F")
+    return replace(block, columns=block.dense_and_sparse[0], variables=none, given=block)
+
+
+def _sparse_part(block: Block) -> Sparse:
+    """The sparse columns of the model's rows, of which this block has only other columns."""
+    assert block.given is not None
+    return block.given.dense_and_sparse[1]
+
+
+def _span_rows(block: Block) -> SpanRows:
+    return SpanRows(block.effects, _sparse_part(block), block.weights)

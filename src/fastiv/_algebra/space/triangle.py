@@ -7,6 +7,7 @@ replacing the few columns that earlier ones nearly span by their residuals; a bl
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,7 +59,8 @@ class Split:
     coordinates: Array  # Q'Y
     tail: Array  # the triangular root of Y'M Y
     is_accurate: bool  # did Y'M Y keep its digits in the cross-product?
-    fitted: Array | None = None  # Pt Y, if the instruments have no basis to give it
+    # If the instruments have no basis, this gives Pt Y from a block's projection and the block.
+    fitted: Callable[[object, Block], Array] | None = None
 
     def leading(self, count: int) -> Split:
         """The split on the first columns alone."""

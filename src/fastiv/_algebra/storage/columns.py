@@ -1,13 +1,14 @@
 """Tall matrices derived from the data: bases, regressors, constructed instruments and scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastiv._algebra.storage.gathered import GatheredMatrix
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import Matrix, bordered, product, scale_rows, weighted_gram
+from fastiv._algebra.storage.totals import Totals
 from fastiv._machine import one_blas_thread
 from fastiv._types import Array, Indices, Sparse
 
@@ -151,22 +152,33 @@ class Columns:
 
     def sums(self, groups: Groups) -> GroupSums:
         """The totals of the columns in each group."""
-        if self.matrix is None:
-            return GroupSums(np.empty((groups.count, 0)), self.transform, groups.sums(self.dense))
-        raw = self.matrix.group_sums(groups, self.scale)
-        return GroupSums(raw, self.transform, groups.sums(self.dense))
+        raw: Totals | Sparse = Totals.of(groups, self.dense[:, :0])
+        if (matrix := self.matrix) is not None:
+            # A block that has few of the groups makes no array for all of them.
+            if groups.count > len(self.dense) and len(matrix.dense_columns) == matrix.shape[1]:
+                raw = Totals.of(groups, scale_rows(matrix[:], self.scale))
+            else:
+                own = matrix.group_sums(groups, self.scale)
+                raw = Totals.known(own) if isinstance(own, np.ndarray) else own
+        return GroupSums(raw, self.transform, Totals.of(groups, self.dense))
 
 
-@dataclass
 class GroupSums:
     """The group totals of `Columns`, [raw transform, dense], kept so that raw stays sparse."""
 
-    raw: Array | Sparse
-    transform: Array
-    dense: Array
+    def __init__(self, raw: Totals | Sparse, transform: Array, dense: Totals) -> None:
+        self._raw, self.transform, self._dense = raw, transform, dense
 
     def __add__(self, other: GroupSums) -> GroupSums:
-        return GroupSums(self.raw + other.raw, self.transform, self.dense + other.dense)
+        return GroupSums(self._raw + other._raw, self.transform, self._dense + other._dense)
+
+    @cached_property
+    def raw(self) -> Array | Sparse:
+        return self._raw.array() if isinstance(self._raw, Totals) else self._raw
+
+    @cached_property
+    def dense(self) -> Array:
+        return self._dense.array()
 
     def times(self, coefficients: Array) -> Array:
         split = self.transform.shape[1]

@@ -1,5 +1,7 @@
 """Sparse columns with their group means removed, which stay sparse by keeping the means apart."""
 
+import numpy as np
+
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.sparse import SparseMatrix
 from fastiv._algebra.storage.sparse_products import csr_parts, scaled_rows
@@ -40,6 +42,9 @@ class DemeanedMatrix(SparseMatrix):
 
     def select(self, columns: Indices) -> DemeanedMatrix:
         return DemeanedMatrix(self.values[:, columns], self.groups, self.means.values[:, columns])
+
+    def cut(self, rows: slice) -> DemeanedMatrix:
+        return self.take(np.arange(rows.start, rows.stop))
 
     def take(self, rows: Indices) -> DemeanedMatrix:
         groups = Groups(self.groups.codes[rows], self.groups.count)

@@ -44,6 +44,12 @@ class GatheredMatrix(Matrix):
     def take(self, rows: Indices) -> Matrix:
         return GatheredMatrix(self.distinct, Groups(self.groups.codes[rows], self.groups.count))
 
+    def cut(self, rows: slice) -> Matrix:
+        groups = self.groups.cut(rows)
+        if groups.count > len(groups.codes):
+            return self.distinct.take(groups.codes)
+        return GatheredMatrix(self.distinct, groups)
+
     def densified(self) -> Matrix:
         return GatheredMatrix(self.distinct.densified(), self.groups)
 

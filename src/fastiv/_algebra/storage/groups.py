@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fastiv._algebra.storage.sparse_products import from_parts, merged
+from fastiv._algebra.storage.sparse_products import from_parts
 from fastiv._types import Array, Indices, Sparse
 from fastiv.kernels import groups as kernels
 
@@ -81,6 +81,10 @@ class Groups:
         """The groups of some rows, coded afresh so that none is empty."""
         return Groups.of(self.codes[rows])
 
+    def cut(self, rows: slice) -> Groups:
+        """The groups of a range of rows, with the same codes."""
+        return Groups(self.codes[rows], self.count)
+
     def sums(self, values: Array | None) -> Array:
         """Group totals of a vector or of each column. None stands for a vector of ones."""
         if values is not None and self._suits_columns(values):
@@ -99,29 +103,12 @@ class Groups:
         is_long = len(values) == len(self.codes) > max(50_000, 20 * self.count) and values.size > 0
         return is_long and values.flags.f_contiguous and values.dtype == np.float64
 
-    def table(self, other: Groups, weights: Array | None) -> Array | Sparse:
-        """The weight of the rows in each pair of groups; sparse if most pairs must be empty."""
-        size, scale = len(self.codes), np.empty(0) if weights is None else weights
-        if self.count * other.count <= 2 * size:
-            table = np.zeros((self.count, other.count))
-            kernels.add_table(self.codes, other.codes, scale, table)
-            return table
-        starts = np.append(0, np.bincount(self.codes, minlength=self.count).cumsum())
-        places, listed = np.empty(size, dtype=np.int32), np.empty(size)
-        kernels.list_by_group(self.codes, other.codes, scale, (starts.copy(), places, listed))
-        return merged(starts, places, listed, other.count)
-
     def examples(self, among: Indices | None = None) -> Indices:
         """The position of one row of each group: the last of its rows in ``among``."""
         among = np.arange(len(self.codes)) if among is None else among
         rows = np.empty(self.count, dtype=np.intp)
         rows[self.codes[among]] = among
         return rows
-
-    def connected_through(self, other: Groups) -> Groups:
-        """A partition of these groups into the sets that chains of the other's link."""
-        roots = kernels.components(self.codes, other.codes, self.count + other.count, self.count)
-        return Groups.of(roots[: self.count])
 
     def summing(self, weights: Array | None) -> sparse.csc_array:
         """The sparse matrix that takes weighted group totals."""

@@ -115,6 +115,10 @@ class Matrix(ABC):
     def take(self, rows: Indices) -> Matrix:
         """The matrix of some rows."""
 
+    def cut(self, rows: slice) -> Matrix:
+        """The matrix of a range of rows, on the same memory if it can be."""
+        return self.take(np.arange(rows.start, rows.stop))
+
     @abstractmethod
     def densified(self) -> Matrix:
         """The same matrix, with every column read as a dense one."""
@@ -223,6 +227,9 @@ class DenseMatrix(Matrix):
         return DenseMatrix(self.values[:, columns])
 
     def take(self, rows: Indices) -> Matrix:
+        return DenseMatrix(self.values[rows])
+
+    def cut(self, rows: slice) -> Matrix:
         return DenseMatrix(self.values[rows])
 
     def densified(self) -> Matrix:

@@ -1,5 +1,6 @@
 """Matrices of sparse columns, alone or beside dense ones."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from fastiv import _machine
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.matrix import DenseMatrix, Matrix, scale_rows
-from fastiv._algebra.storage.sparse_products import csr_parts, times
+from fastiv._algebra.storage.sparse_products import csr_parts, row_range, times
 from fastiv._algebra.storage.tiled import TiledMatrix
 from fastiv._types import Array, Indices, Mask, Sparse
 from fastiv.kernels.sparse import add_upper_gram, quadratic_forms
@@ -109,6 +110,11 @@ class SparseMatrix(_PartlySparse):
     def take(self, rows: Indices) -> SparseMatrix:
         return SparseMatrix(self.values[rows])
 
+    def cut(self, rows: slice) -> SparseMatrix:
+        part = row_range(self.values, rows)
+        part.has_sorted_indices = True
+        return SparseMatrix(part)
+
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
         return self
 
@@ -193,6 +199,12 @@ class MixedMatrix(_PartlySparse):
 
     def take(self, rows: Indices) -> Matrix:
         return MixedMatrix(self.dense.take(rows), self.sparse.take(rows), self.is_dense)
+
+    def cut(self, rows: slice) -> Matrix:
+        part = copy.copy(self)  # which spares sorting the columns again
+        part.dense, part.sparse = self.dense.cut(rows), self.sparse.cut(rows)
+        part.shape = part.dense.shape[0], self.shape[1]
+        return part
 
     def recoded(self, shift: Array | None, transform: Array | None) -> Matrix:
         dense = self.dense.recoded(shift, transform)

@@ -288,6 +288,16 @@ class TiledMatrix(Matrix):
         index = rows if self.index is None else self.index[rows]
         return TiledMatrix(self.pieces, index, self.shift, self.transform)
 
+    def cut(self, rows: slice) -> TiledMatrix:
+        index = None if self.index is None else self.index[rows]
+        if index is not None:
+            rows = slice(int(index.min()), int(index.max()) + 1)
+            index = index - rows.start
+        pieces = [
+            each.cut(rows) if isinstance(each, Matrix) else each[rows] for each in self.pieces
+        ]
+        return TiledMatrix(pieces, index, self.shift, self.transform)
+
     def densified(self) -> Matrix:
         return self
 

@@ -41,7 +41,7 @@ class Jackknife(ClosedForm[JackknifeDetails]):
         return (*super()._needs, INDEPENDENCE) if self._fitter() is self else super()._needs
 
     def _is_partial(self, equation: Equation) -> bool:
-        return bool(equation.sample.source.effects if self.partial is None else self.partial)
+        return bool(equation.sample.source.effect_counts if self.partial is None else self.partial)
 
     def _as_fitted(self, details: Details) -> Estimator:
         assert isinstance(details, JackknifeDetails)

@@ -329,7 +329,7 @@ def _ujive_pair_sum(equation: Equation, a: Array) -> Array:
         return np.hstack([scale_rows(s, 1 + u), scale_rows(s, u)])
 
     sums = equation.total(lambda rows: rows.projection.pair_sums(values(rows), *Onto))
-    ww, tt, whole = (each.value() for each in sums)
+    ww, tt, whole = sums.value()
     tw = (whole - tt - ww) / 2
     return tt[:g, :g] + tw[:g, g:] + tw[g:, :g] + ww[g:, g:]
 

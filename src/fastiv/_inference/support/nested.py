@@ -16,6 +16,7 @@ from scipy import sparse
 
 from fastiv._algebra import linalg
 from fastiv._algebra.space.block import Block
+from fastiv._algebra.space.space import NARROW
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.ways import ways_of
 from fastiv._equation.equation import Equation
@@ -161,7 +162,10 @@ def dummy_notes(equation: Equation) -> tuple[str, ...]:
 
 def expect_suspects(equation: Equation) -> None:
     """Have the sums for `has_suspects` taken in a pass that is made anyway."""
-    equation.along("cluster moments", lambda rows: _cluster_moments(rows.block, ()))
+    if not equation.sample.source.effect_counts:  # or a pass has only the columns' residuals
+        equation.along(
+            "cluster moments", lambda rows: _cluster_moments(rows.block.given or rows.block, ())
+        )
 
 
 def _without(equation: Equation, lost: Indices) -> Usable:
@@ -212,11 +216,14 @@ def _lost(equation: Equation) -> Indices:
 def _are_all_nested(equation: Equation) -> bool:
     """Whether the instruments add no rank to the clusters' totals of the controls' moments.
 
-    Chunks have no blocks, but no absorbed effects either, so this is exact. It takes a pass.
+    Chunks have no blocks, and without absorbed effects this is exact. It takes a pass.
     """
     form, first = equation.form, len(equation.sample.names.controls)
+    if not equation.has_basis and form.k > 2 * NARROW:
+        return False  # there are too many for their covariance
     if equation.sample.source.first(lambda block: _is_continuous(block, (), first)):
         return False
+    equation = equation.with_basis
     residual = Residual(form.regressor(form.first_noisy))
     totals = equation.total(
         lambda rows: tuple(
@@ -278,7 +285,11 @@ def _cluster_moments(block: Block, periods: Sequence[Groups]) -> Array:
     ways, size = periods or ways_of(block.clusters), len(block.variables)
     values = np.empty((size, 3 * len(ways)), order="F")
     for way, (m, mr, mrr) in zip(ways, values.T.reshape(-1, 3, size), strict=True):
-        r = (np.arange(way.count) * GOLDEN % 1)[way.codes]
+        r = (
+            (np.arange(way.count) * GOLDEN % 1)[way.codes]
+            if way.count < size
+            else way.codes * GOLDEN % 1
+        )
         m[:] = np.resize(_ROW_MARKS, size)
         np.multiply(np.multiply(m, r, out=mr), r, out=mrr)
     return np.vstack([block.columns.cross(values), values.sum(axis=0)]).reshape(-1, len(ways), 3)

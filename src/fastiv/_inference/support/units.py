@@ -16,6 +16,7 @@ import numpy as np
 from fastiv._algebra import linalg
 from fastiv._algebra.storage.columns import Columns
 from fastiv._algebra.storage.groups import Groups
+from fastiv._algebra.storage.totals import Later, Totals
 from fastiv._algebra.storage.ways import ways_of
 from fastiv._equation.equation import Equation
 from fastiv._equation.standard_rows import StandardRows
@@ -69,21 +70,18 @@ def largest_share(equation: Equation) -> float:
     if equation.dependence.kind != "cluster":
         return 0.0
 
-    def measure() -> float:
-        sizes = equation.first_stage.shared("sizes", lambda: equation.total(_cluster_sizes))
-        return max([float(each.max() / each.sum()) for each in sizes])
-
-    return equation.first_stage.shared("largest share", measure)
+    return equation.first_stage.shared("sizes", lambda: equation.total(_largest_share)).value()
 
 
-def _cluster_sizes(rows: StandardRows) -> tuple[Array, ...]:
-    """Each way's weights of the clusters, or counts of some rows that show none to be large."""
+def _largest_share(rows: StandardRows) -> Later[float]:
+    """From the clusters' weights in each way, or from some rows if they show none is large."""
     ways, block = ways_of(rows.clusters), rows.block
+    sizes = tuple([Totals.of(way, block.weights) for way in ways])
     if block.weights is None and block.is_whole and (some := _some_rows(len(rows))) is not None:
-        counts = tuple(np.bincount(way.codes[some]).astype(float) for way in ways)
+        counts = [np.bincount(way.codes[some]).astype(float) for way in ways]
         if max(each.max() for each in counts) < 0.1 * len(some):
-            return counts
-    return tuple([way.sums(block.weights) for way in ways])
+            sizes = tuple(map(Totals.known, counts))
+    return Later(sizes, lambda parts: max(float((s := t.array()).max() / s.sum()) for t in parts))
 
 
 def _some_rows(size: int) -> Indices | None:
@@ -111,17 +109,16 @@ def effective_clusters(equation: Equation, uses_instruments: bool) -> Effective:
     may be an estimate.
     """
     chosen, key = examined(equation), ("shares", uses_instruments)
-    sums = equation.first_stage.shared(
+    counts = equation.first_stage.shared(
         key, lambda: equation.total(_share_sums(equation, uses_instruments))
     )
-    counts = [[float(s.sum()) ** 2 / float(s.dot(s)) for s in each.T] for each in sums]
     names = [equation.description.coefficients[j] for j in chosen]
-    return Effective(names, [min(each) for each in zip(*counts, strict=True)])
+    return Effective(names, counts.value())
 
 
 def expect_shares(equation: Equation, uses_instruments: bool) -> None:
     """Have the sums for `effective_clusters` and `largest_share` taken in a pass made anyway."""
-    equation.along("sizes", _cluster_sizes)
+    equation.along("sizes", _largest_share)
     equation.along(("shares", uses_instruments), _share_sums(equation, uses_instruments))
 
 
@@ -155,17 +152,17 @@ def _stretches(dependence: Dependence) -> Sequence[Groups]:
 
 def _share_sums(
     equation: Equation, uses_instruments: bool
-) -> Callable[[StandardRows], tuple[Array, ...]]:
-    """The work that gives each cluster's share of F'F: for each way, an array [cluster, F]."""
+) -> Callable[[StandardRows], Later[list[float]]]:
+    """The work that gives C* of each F, from each way's shares as an array [cluster, F]."""
     periods, mix = _stretches(equation.dependence), instrument_mixes(equation, uses_instruments)
 
-    def work(rows: StandardRows) -> tuple[Array, ...]:
+    def shares(rows: StandardRows) -> tuple[Totals, ...]:
         ways = periods or ways_of(rows.clusters)
         sources = instrument_sources(rows, uses_instruments)
         some = _some_rows(len(rows)) if rows.block.is_whole else None
         if some is None:
             squares = np.square(sources.times(mix))
-            return tuple([way.sums(squares) for way in ways])
+            return tuple([Totals.of(way, squares) for way in ways])
         # Some rows stand in for all, except for a column about which they leave a doubt.
         squares = np.square(sources.take(some).times(mix)) * (len(rows) / len(some))
         sums = tuple(Groups(way.codes[some], way.count).sums(squares) for way in ways)
@@ -176,9 +173,13 @@ def _share_sums(
             squares = np.square(sources.times(mix[:, j]))
             for way, each in zip(ways, sums, strict=True):
                 each[:, j] = way.sums(squares)
-        return sums
+        return tuple(map(Totals.known, sums))
 
-    return work
+    def effective(totals: tuple[Totals, ...]) -> list[float]:
+        counts = [[s.sum() ** 2 / s.dot(s) for s in each.array().T] for each in totals]
+        return np.min(counts, axis=0).tolist()
+
+    return lambda rows: Later(shares(rows), effective)
 
 
 def examined(equation: Equation) -> list[int]:

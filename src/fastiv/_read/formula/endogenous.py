@@ -79,6 +79,8 @@ def endogenous_terms(parsed: ParsedFormula, factors: Factors, mask: RowMask | No
         kept, effects = (None, []) if mask is None else (mask.kept(), mask.effects)
         for effect in effects:
             spanned.append(tuple(e for e, f in categorical.items() if _is_within(f, effect, kept)))
+        for known in () if mask is None else mask.constant_within:
+            spanned.append(tuple(e for e in categorical if e in known))
     return [*spanned, *parsed.endogenous]
 
 

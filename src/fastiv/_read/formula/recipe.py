@@ -96,7 +96,8 @@ class Recipe:
             e: _codes(value(e), labels.distinct.tolist(), rows)
             for e, labels in self.effects.items()
         }
-        for term, groups in zip(parsed.absorbed, sample.source.effects, strict=True):
+        effects = sample.block.effects if parsed.absorbed else ()
+        for term, groups in zip(parsed.absorbed, effects, strict=True):
             examples = groups.examples(None)
             examples = examples if sample.kept is None else sample.kept[examples]
             known = pd.MultiIndex.from_arrays([self.effects[e].codes[examples] for e in term])
