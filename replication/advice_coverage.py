@@ -1,15 +1,12 @@
 """The advice on realistic designs: python -m replication.advice_coverage [replications]."""
 
+import contextlib
 import re
 import sys
-import warnings
-from collections import Counter
 from functools import partial
 
-import numpy as np
-from joblib import Parallel, delayed
-
 import fastiv as iv
+from replication.coverage import speaks
 from replication.layouts import by_judge, cells, serial, treated, two_regressors, two_way, unequal
 
 LAYOUTS = {
@@ -68,55 +65,44 @@ def first_named(advice):
     )
 
 
-def rejects(model, named, seed):
-    """Does the named estimator or test reject the truth? A missing p-value counts as yes."""
-    if "(" in named:
-        return not model.fit(eval(named, vars(iv))).pvalues.iloc[0] > 0.05
-    name, *webb = named.split("+")
-    options = {"draws": 99, "seed": seed, "multipliers": "webb" if webb else None}
-    null = [0.0] * len(model.first_stage().f)
-    return (
-        not model.weak_test(name, null, **options if "wild" in name else {}).pvalue > 0.05 + 1e-12
-    )
+def as_test(call):
+    """What the advice named, as an item of ``tests``."""
+    if "(" in call:
+        return eval(call, vars(iv))
+    name, *webb = call.split("+")
+    options = {"draws": 99, "seed": "replication", "multipliers": "webb" if webb else None}
+    return name, options if "wild" in name else {}
 
 
-def replicate(layout, number, fits):
-    """For each fit: does it miss, does it say anything, what does it name, and does that reject?"""
-    with warnings.catch_warnings(action="ignore"):
-        model = layout(np.random.default_rng([1, number]))
-    found, tried = {}, {}
-    for name in fits if model.n_instruments else ["OLS"]:
+def outcomes(model, fits):
+    """Whether each fit misses, and misses in silence; and a one for each thing named first."""
+    found = {}
+    for name in fits if model.n_instruments else ["2SLS"]:
         if name == "GMM" and model.n_instruments > MOST_MOMENTS:
             continue
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            warnings.simplefilter("ignore", iv.DroppedRowsWarning)
-            warnings.simplefilter("ignore", iv.CollinearityWarning)
-            try:
-                result = model.fit(name)
-            except iv.InputError:
-                continue
-            speaks, named = bool(caught or result.advice), first_named(result.advice)
-            if named not in (None, NOTHING, *tried):
-                tried[named] = rejects(model, named, number)
-        found[name] = result.pvalues.iloc[0] < 0.05, speaks, named, tried.get(named, False)
+        with contextlib.suppress(iv.InputError):
+            result = model.fit(name if model.n_instruments else "OLS")
+            misses, call = result.pvalues.iloc[0] < 0.05, first_named(result.advice)
+            found |= {f"misses {name}": misses, f"silent {name}": misses and not speaks(result)}
+            found |= {f"names {call}": 1} if call else {}
     return found
 
 
-def measure(layout, replications, fits=FITS):
-    """For each fit, the percent that miss and that miss in silence; and what the advice named.
+def measure(layout, replications, fits=FITS, n_jobs=None):
+    """The percent of each of the `outcomes`; and by call, how often it is named, and then rejects.
 
-    The last counts the samples in which each thing was named first, and in which it then rejected.
+    A second study runs what was named on the same samples. A missing p-value counts as a rejection.
     """
-    samples = [replicate(layout, number, fits) for number in range(replications)]
-    rates, named, rejected = {}, Counter(), Counter()
-    for name in dict.fromkeys(name for sample in samples for name in sample):
-        misses, speaks = np.array([sample[name][:2] for sample in samples if name in sample]).T
-        rates[name] = 100 * misses.mean(), 100 * (misses & ~speaks).mean()
-    for sample in samples:
-        for call, is_rejected in {each[2:] for each in sample.values() if each[2]}:
-            named[call] += 1
-            rejected[call] += is_rejected
-    return rates, named, rejected
+    run = partial(iv.simulate, layout, reps=replications, seed=1, n_jobs=n_jobs)
+    study = run({"fits": partial(outcomes, fits=fits)})
+    assert study.failures.empty, study.failures
+    numbers = study.numbers["fits"]
+    named = numbers.filter(like="names ").notna().rename(columns=lambda name: name[6:])
+    rejected = named & False
+    if tests := {call: as_test(call) for call in named if call != NOTHING}:
+        pvalues = run(tests=tests, truth=[0] * len(study.terms)).pvalues.droplevel("null", axis=1)
+        rejected[list(tests)] = named[list(tests)] & ~(pvalues > 0.05 + 1e-12)
+    return 100 * numbers.mean(), named.sum().sort_values(ascending=False), rejected.sum()
 
 
 def row(name, rates, named, rejected, replications):
@@ -126,27 +112,20 @@ def row(name, rates, named, rejected, replications):
             return f"nothing {share}"
         return f"`{call}` {share} / {100 * rejected[call] / named[call]:.0f}"
 
-    rates = {**rates, "2SLS": rates.get("OLS", rates.get("2SLS"))}
-    pairs = ["{:.0f} / {:.0f}".format(*rates[fit]) if fit in rates else "" for fit in FITS]
-    common = [call for call, count in named.most_common() if count >= replications / 10]
+    pairs = [" / ".join(map("{:.0f}".format, rates.filter(regex=f" {fit}$"))) for fit in FITS]
+    common = named.index[named >= replications / 10]
     return f"| {' | '.join([name, *pairs, ', '.join(map(remedy, common))])} |"
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
-    chosen = {
-        name: each for name, each in LAYOUTS.items() if re.search("|".join(sys.argv[2:]), name)
-    }
     print(f"| design | {' | '.join(FITS)} | the advice names first |\n{'|---' * (len(FITS) + 2)}|")
-    jobs = (delayed(measure)(layout, count) for layout in chosen.values())
-    silent, named, rejected = 0.0, 0, 0
-    for name, found in zip(chosen, Parallel(-1, return_as="generator")(jobs), strict=True):
-        print(row(name, *found, count), flush=True)
-        silent = max(silent, *(each for _, each in found[0].values()))
-        rare = [call for call, times in found[1].items() if times < count / 10 and call != NOTHING]
-        named, rejected = (
-            named + sum(map(found[1].get, rare)),
-            rejected + sum(found[2][c] for c in rare),
-        )
+    silent, times, wrong = 0.0, 0, 0
+    for name in filter(re.compile("|".join(sys.argv[2:])).search, LAYOUTS):
+        rates, named, rejected = measure(LAYOUTS[name], count, n_jobs=-1)
+        print(row(name, rates, named, rejected, count), flush=True)
+        silent = max(silent, rates.filter(like="silent ").max())
+        rare = named.index[(named < count / 10) & (named.index != NOTHING)]
+        times, wrong = times + sum(named[rare]), wrong + sum(rejected[rare])
     print(f"\nMost silent misses: {silent:.1f}%.")
-    print(f"What is named in under a tenth of a design's samples rejects in {rejected} of {named}.")
+    print(f"What is named in under a tenth of a design's samples rejects in {wrong} of {times}.")

@@ -3,32 +3,25 @@
 Usage: python -m replication.conditional_coverage
 """
 
-import functools
+from dataclasses import replace
 
 import pandas as pd
 
 import fastiv as iv
 
 
-def rejects(model, estimator):
-    return float(model.fit(estimator).j_stat.pvalue < 0.05)
-
-
-def ratio_at_truth(model, estimator):
-    return 2 * (model.objective(estimator, [0.0])[0] - model.fit(estimator).details.objective)
-
-
-def measure(design, estimator):
-    methods = {
-        "curvature": (estimator, "curvature"),
-        "information": (estimator, "information"),
-        "ratio": functools.partial(ratio_at_truth, estimator=estimator),
-        "rejects": functools.partial(rejects, estimator=estimator),
-    }
-    study = iv.simulate(design, methods, reps=1000, seed=1, n_jobs=-1)
-    figures = study.summary().coverage[["curvature", "information"]].to_dict()
-    ratios, rejections = study.estimates.ratio, study.estimates.rejects
-    return figures | {"likelihood ratio": (ratios <= 3.841).mean(), "test size": rejections.mean()}
+def measure(design, estimator, replications=1000):
+    study = iv.simulate(
+        design,
+        {cov: (estimator, cov) for cov in ("curvature", "information")},
+        sets={"likelihood ratio": estimator},
+        tests={"test size": ("j_stat", {"estimator": replace(estimator, test=True)})},
+        reps=replications,
+        seed=1,
+        n_jobs=-1,
+    )
+    intervals, sets = study.summary().interval_coverage, study.set_summary().coverage
+    return pd.concat([intervals, sets, study.rejections().iloc[0]])
 
 
 if __name__ == "__main__":

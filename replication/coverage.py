@@ -1,10 +1,7 @@
 """The first tables of docs/coverage.md: python -m replication.coverage [replications]."""
 
 import sys
-import warnings
-
-import numpy as np
-from joblib import Parallel, delayed
+from functools import partial
 
 import fastiv as iv
 from fastiv.designs import CruduSandor, HMLNClustered, HMLNLinear, KuersteinerOkui
@@ -38,56 +35,44 @@ FITS = {
     "RCUE": iv.RCUE(),
     "EL": iv.EL(),
 }
-SETS = {"ar_robust": {}, "wild_ar": {"draws": 39}, "kj": {}, "wild_t": {"draws": 39}}
+DRAWS = {"draws": 39, "seed": "replication"}
+SETS = ["ar_robust", ("wild_ar", DRAWS), "kj", ("wild_t", DRAWS)]
+
+
+def speaks(result):
+    """Does a fit give advice, or a warning about more than what it dropped from the data?"""
+    warnings = result._estimate.warnings + result._estimate.variance_warnings
+    dropped = iv.DroppedRowsWarning, iv.CollinearityWarning
+    return bool(result.advice) or not all(isinstance(each, dropped) for each in warnings)
 
 
 def outcome(model, estimator, truth):
-    """Does the default interval cover; is there a warning or advice; is there advice?"""
+    """Does the default interval cover; does it miss in silence; is there advice?"""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            result = model.fit(estimator)
+        result = model.fit(estimator)
     except iv.InputError:
-        return False, True, False
-    lower, upper = result.tidy().iloc[0][["lower", "upper"]]
-    return lower <= truth <= upper, bool(caught or result.advice), bool(result.advice)
+        return {"covers": False, "silent": False, "advised": False}
+    lower, upper = result.conf_int().iloc[0]
+    covers, advised = lower <= truth <= upper, bool(result.advice)
+    return {"covers": covers, "silent": not (covers or speaks(result)), "advised": advised}
 
 
-def replicate(design, number, fits=FITS, sets=SETS):
-    model = design(np.random.default_rng([1, number]))
-    with warnings.catch_warnings(action="ignore"):
-        tests = [
-            model.weak_test(name, design.truth, **options, **({"seed": number} if options else {}))
-            for name, options in sets.items()
-        ]
-    outcomes = [outcome(model, estimator, design.truth) for estimator in fits.values()]
-    return outcomes, [test.pvalue > 0.05 + 1e-12 for test in tests]
-
-
-def measure(design, replications, fits=FITS, sets=SETS):
-    """Percent that cover, miss in silence and get advice, for each fit; and that cover, by set."""
-    found = [replicate(design, number, fits, sets) for number in range(replications)]
-    covers, is_flagged, is_advised = np.transpose([each for each, _ in found], (2, 0, 1))
-    shares = covers, ~covers & ~is_flagged, is_advised, [each for _, each in found]
-    return [100 * np.mean(each, axis=0) for each in shares]
-
-
-def table(results):
-    lines = [
-        ["cell", *FITS, *(f'`"{name}"`' for name in SETS)],
-        ["---"] * (1 + len(FITS) + len(SETS)),
-    ]
-    for cell, (covers, silent, _, sets) in results.items():
-        pairs = (f"{c:.0f} / {s:.0f}" for c, s in zip(covers, silent, strict=True))
-        lines.append([cell, *pairs, *(f"{each:.1f}" for each in sets)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+def measure(design, replications, fits=FITS, sets=SETS, n_jobs=None):
+    """The percent of each `outcome` by fit, and that of the sets that cover."""
+    own = {name: partial(outcome, estimator=fits[name], truth=design.truth) for name in fits}
+    study = iv.simulate(design, own, tests=sets, reps=replications, seed=1, n_jobs=n_jobs)
+    assert study.failures.empty, study.failures
+    return 100 * study.numbers.mean().unstack(sort=False), 100 - 100 * study.rejections().iloc[0]
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
-    found = Parallel(-1)(delayed(measure)(design, count) for design in CELLS.values())
-    results = dict(zip(CELLS, found, strict=True))
-    print(table(results))
-    print(f"\nMost silent misses: {max(each[1].max() for each in found):.1f}%.")
-    strong = [each[2].max() for cell, each in results.items() if cell.startswith("strong")]
+    found = {cell: measure(design, count, n_jobs=-1) for cell, design in CELLS.items()}
+    names = [*FITS, *(f'`"{name}"`' for name in found["F15"][1].index)]
+    print(f"| cell | {' | '.join(names)} |\n{'| --- ' * (len(names) + 1)}|")
+    for cell, (fits, sets) in found.items():
+        pairs = map("{:.0f} / {:.0f}".format, fits.covers, fits.silent, strict=True)
+        print("|", " | ".join([cell, *pairs, *map("{:.1f}".format, sets)]), "|")
+    print(f"\nMost silent misses: {max(fits.silent.max() for fits, _ in found.values()):.1f}%.")
+    strong = [fits.advised.max() for cell, (fits, _) in found.items() if cell.startswith("strong")]
     print(f"Most advice in a strong cell: {max(strong):.1f}%.")

@@ -141,9 +141,8 @@ def test_advice_that_is_for_some_estimators_only(name, estimator, said):
 @pytest.mark.parametrize("name", ["one has half", "3 states treated", "HAC, persistent"])
 def test_few_misses_are_silent_on_realistic_designs(name):
     rates, named, rejected = advice_coverage.measure(advice_coverage.LAYOUTS[name], 80, ["2SLS"])
-    misses, silent = rates["2SLS"]
-    assert misses > 12 and silent <= 5
-    assert all(rejected[call] <= 0.1 * named[call] for call in named)
+    assert rates["misses 2SLS"] > 12 and rates["silent 2SLS"] <= 5
+    assert len(named) and (rejected <= 0.1 * named[rejected.index]).all()
 
 
 def test_a_first_stage_without_degrees_of_freedom_proves_no_strength():
@@ -238,8 +237,8 @@ class TestRules:
     @pytest.mark.parametrize("cell", ["F15", "lin-32-5", "cl20-32-5"])
     def test_few_misses_are_silent(self, cell):
         fits = {name: coverage.FITS[name] for name in ("2SLS", "Fuller")}
-        covers, silent, *_ = coverage.measure(coverage.CELLS[cell], 150, fits, {})
-        assert covers.min() < 92 and silent.max() <= 8
+        rates, _ = coverage.measure(coverage.CELLS[cell], 150, fits, [])
+        assert rates.covers.min() < 92 and rates.silent.max() <= 8
 
 
 def test_only_a_direct_call_for_an_interval_warns():
