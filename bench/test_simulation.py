@@ -108,6 +108,40 @@ def against_single_fits(race, label, design, estimators, reps, build=None):
     np.testing.assert_allclose(study.estimates[:few], other, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("tests", "reps"),
+    [
+        ({"ar": {}, "lm": {}, "clr": {}, "jackknife_ar": {}}, 600),
+        ({"wild_ar": {"draws": 399}}, 300),
+    ],
+    ids=["four tests", "wild_ar"],
+)
+def test_power_curves(race, tests, reps):
+    nulls, few = np.linspace(0, 2, 21), 20
+
+    def singly():
+        models = (design(np.random.default_rng([1, r])) for r in range(few))
+        with threadpool_limits(1):
+            return [
+                [
+                    model.weak_test(name, null, **tests[name]).pvalue
+                    for name in tests
+                    for null in nulls
+                ]
+                for model in models
+            ]
+
+    def ours():
+        return iv.simulate(design, tests=list(tests.items()), nulls=nulls, reps=reps, seed=1)
+
+    study = race.run(f"replication at 21 nulls: {', '.join(tests)}", ours, rounds=2, memory=False)
+    seconds, other = race.alternate(ours, singly, rounds=4, per_call=reps)
+    race.faster_than("weak_test for each test and null", seconds / few)
+    assert study.failures.empty
+    np.testing.assert_array_equal(study.pvalues[:few] <= 0.05, np.less_equal(other, 0.05))
+    np.testing.assert_allclose(study.pvalues[:few], other, rtol=1e-6, atol=1e-9)
+
+
 def test_published_moments(race):
     estimators = ["gmm", "cue", "rcue", "rcue2"]
     against_single_fits(
