@@ -57,3 +57,41 @@ def replay(answers, truth=0.0):
         for label, left in zip(answers, map(iter, answers.values()), strict=True)
     }
     return run(lambda rng: model, estimators, len(next(iter(answers.values()))), truth=truth)
+
+
+def arrays(rng, n=61, g=1, k=4, strength=0.5):
+    """An outcome, regressors and instruments. The coefficients are 1, and then -1."""
+    Z, V = rng.normal(size=(n, k)), rng.normal(size=(n, g))
+    X = strength * Z[:, :g] + V
+    return X @ [1.0, -1.0][:g] + 0.8 * V[:, 0] + rng.normal(size=n) * (0.5 + abs(Z[:, 0])), X, Z
+
+
+def linear(rng, **options):
+    return iv.Model.from_arrays(*arrays(rng, **options))
+
+
+TWO, TRUTHS = functools.partial(linear, g=2), {"x0": 1.0, "x1": -1.0}
+
+
+def assert_same_results(study, expected):
+    """Every figure and every table of two studies is the same, to the last bit."""
+    assert_same_study(study, expected)
+    assert (study.terms, study.interrupted) == (expected.terms, expected.interrupted)
+    for table in (
+        lambda each: each.pvalues,
+        lambda each: each.numbers,
+        lambda each: each.set_summary(),
+        *(lambda each, term=term: each.summary(term=term) for term in study.terms[1:]),
+    ):
+        assert_frame_equal(table(study), table(expected), check_exact=True)
+
+
+class Counted:
+    """An estimator of one's own that notes how often it is called."""
+
+    def __init__(self, name="2sls"):
+        self.name, self.calls = name, 0
+
+    def __call__(self, model):
+        self.calls += 1
+        return model.fit(self.name)

@@ -68,6 +68,10 @@ class _Forms(SmallForms):
         self.is_simple, self.YJY = options.variance == "simple", self.A - diagonal
         self._known: dict[bool, tuple[Array, Array]] = {}
 
+    def _directions(self, nulls: Array) -> Array:
+        a = super()._directions(nulls)
+        return a / np.abs(a).max(axis=-1, keepdims=True)  # whose fourth power could overflow
+
     def _of_pairs(self, is_simple: bool) -> tuple[Array, Array]:
         if is_simple not in self._known:
             self._known[is_simple] = self._variances(_pairs, is_simple)

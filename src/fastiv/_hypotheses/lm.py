@@ -28,11 +28,18 @@ class KleibergenLM(HomoskedasticTest):
         return _Forms(self.title, form)
 
 
+def _at_right_angles(b: Array) -> Array:
+    """A basis of the directions at right angles to each row b, by Householder's reflection."""
+    v = b / np.linalg.norm(b, axis=-1, keepdims=True)
+    v[..., -1] += np.copysign(1.0, v[..., -1])
+    slopes = v[..., :-1] / np.abs(v[..., -1:])
+    return linalg.identity(b.shape[-1])[:, :-1] - v[..., None] * slopes[..., None, :]
+
+
 class _Forms(SmallForms):
     def statistics(self, a: Array) -> tuple[Array, Array]:
         g, variance, A = a.shape[-1] - 1, quadratic(self.Om, a), self.A[..., None, :, :]
-        slopes = a @ self.Om[..., :-1] / variance[..., None]
-        purged = linalg.identity(g + 1)[:, :-1] - a[..., None] * slopes[..., None, :]
+        purged = _at_right_angles(a @ self.Om)
         score = purged.mT @ (a @ self.A)[..., None]
         LM = (score.mT @ linalg.solve_each(purged.mT @ A @ purged, score))[..., 0, 0] / variance
         return LM, special.chdtrc(g, np.maximum(LM, 0.0))

@@ -55,16 +55,26 @@ class WildT(WildTest):
     cov: str = "classical"
     shrink: bool = True
 
+    def check_options(self) -> None:
+        self._kclass()
+        check_choice("cov", self.cov, ("classical", "cluster"))
+        check_flag("shrink", self.shrink)
+        super().check_options()
+
     def _bound(self, equation: Equation, which: Sequence[int]) -> Invertible:
         return _Forms(self, equation)
 
-    def member(self, equation: Equation) -> KClassMember:
-        """The k-class estimator that the bootstrap refits, in the form that it needs."""
-        chosen, form = resolve(self.estimator), equation.form
+    def _kclass(self) -> KClassFamily:
+        chosen = resolve(self.estimator)
         if not isinstance(chosen, KClassFamily) or (
             isinstance(chosen, OLS) and self.cov == "cluster"
         ):
             raise InputError(f"'wild_t' needs a k-class estimator such as Fuller(), not {chosen}.")
+        return chosen
+
+    def member(self, equation: Equation) -> KClassMember:
+        """The k-class estimator that the bootstrap refits, in the form that it needs."""
+        chosen, form = self._kclass(), equation.form
         if chosen._is_biased_by_many and form.k > 1:
             warn(
                 WeakInstrumentsWarning(
@@ -83,8 +93,6 @@ class _Forms(WildForms):
 
     def __init__(self, options: WildT, equation: Equation) -> None:
         member, cov, shrink = options.member(equation), options.cov, options.shrink
-        check_choice("cov", cov, ("classical", "cluster"))
-        check_flag("shrink", shrink)
         if equation.form.g > 1:
             raise InputError("'wild_t' is for one endogenous regressor. Use 'wild_ar' or 'kj'.")
         if cov == "cluster" and equation.dependence.kind == "robust":
