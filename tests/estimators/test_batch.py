@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -131,11 +132,13 @@ def assert_like_single_fits(design, estimators, reps, monkeypatch):
         patch.setattr("fastiv._postponing.check", lambda model: model._check_data())
         single = iv.simulate(design, estimators, reps=reps, seed=3)
     pd.testing.assert_frame_equal(study.failures, single.failures)
-    for label in estimators:
-        tol = 1e-6 if "CUE" in label else 1e-9
-        for name in ("estimates", "std_errors"):
-            found, expected = (getattr(each, name)[label] for each in (study, single))
-            assert_allclose(found, expected, rtol=tol, err_msg=f"{name} of {label}")
+    assert study.terms == single.terms
+    pairs = [(study, single), *((study.for_term(t), single.for_term(t)) for t in study.terms[1:])]
+    for pair, name in itertools.product(pairs, ("estimates", "std_errors")):
+        found, expected = (getattr(each, name) for each in pair)
+        for label in estimators:
+            tol = 1e-6 if "CUE" in label else 1e-9
+            assert_allclose(found[label], expected[label], rtol=tol, err_msg=f"{name} of {label}")
     if any("MA" in label for label in estimators):
         found, expected = (each.summary().filter(like="kw") for each in (study, single))
         assert found.shape[1] and np.allclose(found, expected, 1e-7, 1e-7, equal_nan=True)
@@ -156,13 +159,25 @@ def test_every_estimator_and_covariance(name, monkeypatch):
     assert_same_study(iv.simulate(design, estimators, reps=3, seed=3, batch_size=1), study)
 
 
-def test_the_figures_are_those_of_fit():
-    design, estimators = Design(controls=1), labelled(COVERED[::5] + OTHERS)
-    study = iv.simulate(design, estimators, reps=2, seed=3)
+@pytest.mark.parametrize("g", [1, 2])
+def test_the_figures_are_those_of_fit(g):
+    design, estimators = Design(g=g, controls=1), labelled(COVERED[::5] + OTHERS)
+    study = iv.simulate(design, estimators, reps=2, seed=3).for_term(f"x{g - 1}")
+    estimates, errors = study.estimates, study.std_errors
     for label, (estimator, cov) in zip(estimators, COVERED[::5] + OTHERS, strict=True):
         result = design(np.random.default_rng([3, 1])).fit(estimator, cov=cov)
-        found = study.estimates[label][1], study.std_errors[label][1]
-        assert_allclose(found, (result.params.iloc[0], result.std_errors.iloc[0]), rtol=1e-9)
+        expected = result.params.iloc[g - 1], result.std_errors.iloc[g - 1]
+        assert_allclose((estimates[label][1], errors[label][1]), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("clusters", [0, 7])
+def test_the_intervals_are_those_of_fit(clusters):
+    design, pairs = Design(g=2, k=3, clusters=clusters), COVERED[::4]
+    sets = {j: (each, {"cov": cov, "term": "x1"}) for j, (each, cov) in enumerate(pairs)}
+    lengths = iv.simulate(design, sets=sets, reps=1, seed=3).set_summary()["median_length"]
+    model = design(np.random.default_rng([3, 0]))
+    expected = [np.ptp(model.fit(each, cov=cov).conf_int().loc["x1"]) for each, cov in pairs]
+    assert_allclose(lengths, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The summaries of one study and of a grid."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,16 @@ from scipy import stats
 
 import fastiv as iv
 from fastiv import designs
-from tests.simulation.common import DESIGN, assert_same_study, fit, generator, replay, run
+from tests.simulation.common import (
+    DESIGN,
+    TRUTHS,
+    arrays,
+    assert_same_study,
+    fit,
+    generator,
+    replay,
+    run,
+)
 
 
 def definitions(b, se, truth, level=0.95, tail=22.5):
@@ -29,12 +39,13 @@ def definitions(b, se, truth, level=0.95, tail=22.5):
         "mse": ((b - truth) ** 2).mean(-1),
         "rmse": np.sqrt(((b - truth) ** 2).mean(-1)),
         "coverage": (abs(b - truth) <= stats.norm.ppf(0.5 + level / 2) * se).mean(-1),
+        "interval_coverage": (abs(b - truth) <= stats.norm.ppf(0.5 + level / 2) * se).mean(-1),
         "tail_probability": (abs(b - truth) > tail).mean(-1),
     }
 
 
 STATISTICS = list(definitions(np.zeros(1), 1.0, 0.0))
-SPREADS = STATISTICS[2:-2]
+SPREADS = STATISTICS[2:-3]
 SHAPES = {
     "normal": lambda rng, size: rng.normal(0.5, 1.0, size),
     # The noise of the median moves the deviations about it only if there is skew.
@@ -76,6 +87,23 @@ class TestSummary:
         row = replay({"own": [(1, 1), (3, 1), (5, np.nan), 7, (-1, 1)]}).summary().loc["own"]
         assert (row["reps"], row["failures"], row["no_std_error"]) == (5, 0, 2)
         assert (row["mean_bias"], row["coverage"]) == (3, pytest.approx(2 / 3))
+
+    @pytest.mark.parametrize("term", ["x0", "x1"])
+    def test_interval_coverage_is_that_of_conf_int(self, term):
+        def design(rng):
+            return iv.Model.from_arrays(*arrays(rng, g=2, k=3), clusters=np.arange(61) % 5)
+
+        names = ["2sls", "liml", "gmm"]
+        own = {"own": lambda model: model.fit("2sls")}
+        study = run(design, dict(zip(names, names, strict=True)) | own, 40, truth=TRUTHS)
+        table, models = study.summary(0.8, term=term), [design(generator(r)) for r in range(40)]
+        for label, name in zip(table.index, [*names, "2sls"], strict=True):
+            with warnings.catch_warnings(action="ignore", category=iv.FastivWarning):
+                low, high = np.transpose([m.fit(name).conf_int(0.8).loc[term] for m in models])
+            covers = (low <= TRUTHS[term]) & (TRUTHS[term] <= high)
+            assert table.loc[label, "interval_coverage"] == covers.mean(), label
+        assert table.loc["2sls", "interval_coverage"] > table.loc["2sls", "coverage"]
+        assert "interval_coverage" in repr(study)
 
     def test_an_overflowing_estimate_leaves_the_quantiles_alone(self):
         row = replay({"own": [*range(100), 1e200]}).summary().loc["own"]

@@ -51,6 +51,8 @@ def _labelled(
     def method(item: object) -> tuple[str, Method]:
         if callable(item) and not isinstance(item, type):
             return getattr(item, "__name__", "function"), Own(item, role)
+        if callable(function := _split(item)[0]) and not isinstance(function, type):
+            raise InputError("A function takes no options. Bind them with functools.partial.")
         return read(item)
 
     if isinstance(items, Mapping):

@@ -126,7 +126,7 @@ def quickest(design: Draw) -> Draw:
     return design._arrays if isinstance(design, ArrayDesign) and is_plain else design
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)  # so that it can be a key, whatever its options
 class Settings:
     """The name and the options of a design, which are also its attributes."""
 
@@ -138,7 +138,7 @@ class Settings:
         raise AttributeError(f"The design has no setting {name!r}.")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class FunctionDesign(Settings):
     """The user's function of a generator, with the values of its other arguments."""
 
@@ -182,24 +182,27 @@ def grid(design: Callable[..., Draw] | Callable[..., Drawn], **options: object) 
     >>> [(design.n, design.truth) for design in iv.designs.grid(draw, n=100, truth=[0, 1])]
     [(100, 0), (100, 1)]
     """
-    taken = _options_after_generator(design, options)
-    axes = [
-        (value,) if taken is not None and isinstance(value, Mapping) else one_or_several(value)
-        for value in options.values()
-    ]
-    chosen = [dict(zip(options, values, strict=True)) for values in itertools.product(*axes)]
-    if taken is None:
-        return [design(**each) for each in chosen]
+    axes = {name: one_or_several(value) for name, value in options.items()}
+    try:
+        return [design(**each) for each in _crossed(axes)]
+    except TypeError:  # only a call shows whether a decorator supplies the missing argument
+        if (taken := _options_after_generator(design, options)) is None:
+            raise
+    axes |= {name: (value,) for name, value in options.items() if isinstance(value, Mapping)}
     name, function = settings(design)["design"], cast("Callable[..., Drawn]", design)
     return [
         FunctionDesign({"design": name, **each}, function, {own: each[own] for own in taken})
-        for each in chosen
+        for each in _crossed(axes)
     ]
+
+
+def _crossed(axes: Mapping[str, Sequence[object]]) -> list[dict[str, object]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
 def _options_after_generator(design: object, options: Mapping[str, object]) -> list[str] | None:
     """The options that a function takes, if it also needs a generator; or else None."""
-    if isinstance(design, type) or (signature := signature_of(design)) is None:
+    if isinstance(design, type) or (signature := signature_of(design, looks_inside=True)) is None:
         return None
 
     def takes(count: int, names: Collection[str]) -> bool:
@@ -217,14 +220,20 @@ def _options_after_generator(design: object, options: Mapping[str, object]) -> l
     return None
 
 
-def signature_of(function: object) -> inspect.Signature | None:
-    """The parameters of the user's function, if Python knows them."""
+def signature_of(function: object, looks_inside: bool) -> inspect.Signature | None:
+    """The parameters of the user's function, if Python knows them.
+
+    If it ``looks_inside``, a decorator's wrapper of ``*args`` has those of the function it wraps.
+    """
     if not callable(function):
         return None
     lazily = annotationlib.Format.FORWARDREF  # an annotation may name what is never imported
     try:
-        # Not those of a wrapped function, to which a decorator may supply arguments.
-        return inspect.signature(function, follow_wrapped=False, annotation_format=lazily)
+        outer = inspect.signature(function, follow_wrapped=False, annotation_format=lazily)
+        is_open = any(each.kind is each.VAR_POSITIONAL for each in outer.parameters.values())
+        if looks_inside and is_open:
+            return inspect.signature(function, annotation_format=lazily)
+        return outer
     except TypeError, ValueError:
         return None
 

@@ -24,13 +24,13 @@ from fastiv._errors import (
 )
 from fastiv._estimators.base import Estimator
 from fastiv._progress import unannounced
-from fastiv._sample.coefficients import CoefficientsLike
+from fastiv._sample.coefficients import CoefficientsLike, Labelled, labels_of
 from fastiv._simulation.agreement import first_sample
 from fastiv._simulation.checkpoint import Checkpoint
 from fastiv._simulation.choices import Chosen, read_methods
 from fastiv._simulation.design import Draw, FunctionDesign, settings
 from fastiv._simulation.methods import Answer, Own
-from fastiv._simulation.question import Question, read_nulls, read_truths
+from fastiv._simulation.question import Question, Values, read_nulls, read_truths
 from fastiv._simulation.remote import Task
 from fastiv._simulation.replication import EARLY, Finished, Job
 from fastiv._simulation.results import Key, Results, Stretch, gaps
@@ -129,7 +129,9 @@ def simulate[M: BaseModel, Label, Name](
         of one of those and a dict of its options; or a function that returns a `TestResult`.
     nulls : sequence, optional
         The values at which the tests are run, by default the truth. Each is a number for the first
-        coefficient, or a sequence or dict for several. Those that it omits have their true values.
+        coefficient, or for a test's option ``term``; or a sequence or dict for several. Those that
+        it omits have their true values, except in "kj" and "s", which test just those that a dict
+        names.
     sets : list, or dict from labels
         Each is a name of `Model.confidence_set`; an estimator, for its interval; a pair of one of
         those and a dict of options, such as ``level``; or a function that returns a set.
@@ -221,6 +223,9 @@ def simulate[M: BaseModel, Label, Name](
         ]
         run = Run(jobs, missing, batch_size, script, keeper)
         finished = run.collect(n_jobs, progress)
+    if truth is None:  # a design may learn its truth only as it draws
+        learnt = (Question(values, tested) for values in read_truths(None, designs, None, is_grid))
+        jobs = [job._replace(question=each) for job, each in zip(jobs, learnt, strict=True)]
     studies = list(map(_study, jobs, blanks, known, finished, strict=True))
     if any(study.interrupted for study in studies):
         cause = "A worker died, perhaps for lack of memory. " * run.has_lost_worker
@@ -283,7 +288,7 @@ def _check_room(span: range, at_once: int, jobs: Sequence[Job]) -> None:
 
 def _blank(job: Job, span: range, is_stored: bool) -> Results:
     """A design's results before the run. They identify it, unless the run's first sample will."""
-    nulls = job.question.rows, bool(job.question.nulls)
+    nulls = _shown_nulls(job), bool(job.question.nulls)
     blank = Results(job.seed, settings(job.design), list(job.methods), [span], *nulls)
     if not (span.start or is_stored):
         return blank
@@ -301,21 +306,29 @@ def _blank(job: Job, span: range, is_stored: bool) -> Results:
     return _identified(blank, job, [first])
 
 
+def _shown_nulls(job: Job) -> Sequence[Values]:
+    """The nulls, with the names of their coefficients if every test's ``term`` gives the same."""
+    nulls = job.question.nulls
+    term, *others = {getattr(m, "term", ()) for m in job.methods.values() if m.takes_nulls} or [()]
+    if not nulls or labels_of(nulls[0]) or others or len(term) != len(nulls[0]):
+        return job.question.rows
+    return [Labelled.of(term, null) for null in nulls]
+
+
 def _identified(results: Results, job: Job, finished: Sequence[Finished]) -> Results:
     """The results with what their earliest sample shows: its coefficients, and its digest."""
     drawn = (each for each in finished if each.terms)
     first = min(drawn, key=lambda each: each.stretch.span.start, default=None)
-    if results.terms or first is None:
-        return results if results.terms else replace(results, truth=job.question.leading_truth)
-    truth = tuple(job.question.true_values(first.terms).values())
-    digest = first.digest if first.digest and first.digest[0] < EARLY else ()
-    return replace(results, terms=first.terms, truth=truth, digest=digest)
+    if first and not results.terms:
+        digest = first.digest if first.digest and first.digest[0] < EARLY else ()
+        results = replace(results, terms=first.terms, digest=digest)
+    truth = job.question.true_values(tuple(results.terms)).values() if results.terms else ()
+    return replace(results, truth=tuple(truth) or job.question.leading_truth)
 
 
 def _study(job: Job, blank: Results, known: list[Stretch], finished: list[Finished]) -> Study:
-    results = _identified(blank, job, finished).completed(
-        [*known, *(each.stretch for each in finished)]
-    )
+    results = _identified(replace(blank, settings=settings(job.design)), job, finished)
+    results = results.completed([*known, *(each.stretch for each in finished)])
     for key in results.keys:
         if key.role != "estimator" and results.stretches and not results.names(key):
             reason = next(iter(results.stretches[0].records[key].failures.values()))

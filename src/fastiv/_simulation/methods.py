@@ -195,7 +195,8 @@ class Own(Method):
 
     def __init__(self, function: Callable[..., Answer], role: str) -> None:
         self.function, self.role = function, role
-        self._extras = _further_parameters(function)
+        # An estimator's decorator may supply its other arguments, as older programs rely on.
+        self._extras = _further_parameters(function, looks_inside=role != "estimator")
         self.takes_nulls = "null" in self._extras
 
     def recipe(self, question: Question) -> str:
@@ -246,9 +247,9 @@ def _own_generator(trial: Trial) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=_OWN_STREAM))
 
 
-def _further_parameters(function: Callable[..., Answer]) -> dict[str, bool]:
+def _further_parameters(function: Callable[..., Answer], looks_inside: bool) -> dict[str, bool]:
     """The generator and the null, if a function needs them, and whether each is keyword-only."""
-    if (signature := signature_of(function)) is None:
+    if (signature := signature_of(function, looks_inside)) is None:
         return {}
     needed = {
         each.name: each.kind is each.KEYWORD_ONLY

@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from fastiv._errors import InputError, check_number, listing, unknown
-from fastiv._sample.coefficients import CoefficientsLike, labels_of, read_coefficients
+from fastiv._sample.coefficients import (
+    CoefficientsLike,
+    Labelled,
+    in_order,
+    labels_of,
+    read_coefficients,
+)
 from fastiv._simulation.design import Draw, Unusable
 from fastiv._simulation.results import PVALUES, TRUE_PVALUE
 from fastiv._types import Array, Indices
@@ -107,9 +113,12 @@ def read_nulls(given: object) -> tuple[Values, ...]:
     is_many = isinstance(given, Iterable) and not isinstance(given, str) and _rank(given) != 0
     listed = cast("Iterable[CoefficientsLike]", given if is_many else [given])
     nulls = tuple(read_coefficients("nulls", each) for each in listed)
-    if len({(len(null), labels_of(null)) for null in nulls}) != 1:
+    if len({(len(null), frozenset(labels_of(null))) for null in nulls}) != 1:
         raise InputError("nulls needs at least one null, and each must have the same coefficients.")
-    return nulls
+    if not (names := labels_of(nulls[0])):
+        return nulls
+    ordered = (in_order("nulls", null, labels_of(null), names).tolist() for null in nulls)
+    return tuple(Labelled.of(names, values) for values in ordered)
 
 
 def _rank(value: object) -> int | None:

@@ -168,7 +168,7 @@ def table_of_studies(
         if designs == "columns":
             values, doubts = (list(map(list, zip(*each, strict=True))) for each in (values, doubts))
         rules.append(len(body))
-        is_headed = not header or across == current
+        is_headed = not header or across == current == header
         header, current = header or across, across
         body.append([heading] if is_headed else [heading, *across])
         for label, own, its_errors in zip(down, values, doubts, strict=True):
