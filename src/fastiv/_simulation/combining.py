@@ -29,7 +29,10 @@ def _other_question(first: Saved, second: Saved) -> str:
     if first.labels != second.labels:
         return "their designs have different labels"
     for one, two in zip(first.studies, second.studies, strict=True):
-        if not all(map(np.array_equal, one.truth, two.truth, itertools.repeat(True))):
+        has_samples = one.terms and two.terms  # without which the truths have no names
+        if has_samples and list(one.terms) != list(two.terms):
+            return f"their coefficients are {listing(one.terms)} and {listing(two.terms)}"
+        if has_samples and not np.array_equal(one.truth, two.truth, equal_nan=True):
             return f"their truths are {listing(one.truth)} and {listing(two.truth)}"
         if odd := set(one.keys) ^ set(two.keys):
             labels = listing(sorted({key.label for key in odd}))

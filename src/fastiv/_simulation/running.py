@@ -16,6 +16,7 @@ from fastiv._simulation.replication import Finished, Job, run_stretch
 from fastiv._simulation.script import Script
 
 _STRETCH_SECONDS = 0.5  # long enough to hide the cost of sending a stretch
+_GROWTH = 8  # of a checkpoint's stretches, since a few quick failures may promise any pace
 
 type _Answer = tuple[Task, Finished | Refusal]
 
@@ -52,6 +53,11 @@ class Run:
                 self.left -= len(task.span[:size])
                 yield task._replace(span=task.span[:size])
                 task = task._replace(span=task.span[size:], is_checked=False)
+
+    def _note_pace(self, task: Task, seconds: float) -> None:
+        growth = _STRETCH_SECONDS / max(seconds, 1e-6)
+        size = len(task.span) * (min(growth, _GROWTH) if self.checkpoint else growth)
+        self.sizes[task.position, task.keys] = max(int(size), 1)
 
     def _job(self, task: Task) -> Job:
         return self.jobs[task.position].only(task.keys)
@@ -123,8 +129,7 @@ class Run:
                     bar.update(len(answer.stretch.span))
                     if answer.stretch.span != task.span:
                         break
-                    pace = len(task.span) / max(answer.seconds, 1e-6)
-                    self.sizes[task.position, task.keys] = max(int(pace * _STRETCH_SECONDS), 1)
+                    self._note_pace(task, answer.seconds)
             except KeyboardInterrupt:
                 pass
             except _deaths():

@@ -121,6 +121,8 @@ def write(path: Path, saved: Saved) -> None:
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:  # which names the temporary file
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -202,7 +204,7 @@ def read(path: Path) -> Saved:
 def _read(file: BinaryIO, path: Path) -> Saved:
     with zipfile.ZipFile(file) as archive:
         header = json.loads(archive.read(_HEADER))
-        _require(header["format"] == FORMAT and header["studies"], "it has another format")
+        _require(header["format"] == FORMAT, "it has another format")
         if header["version"] != VERSION:
             raise InputError(
                 f"{path} has version {header['version']!r} of the format, and this release of "
@@ -210,6 +212,7 @@ def _read(file: BinaryIO, path: Path) -> Saved:
             )
         labels = header["labels"] and [restored(each) for each in header["labels"]]
         studies = [_read_study(archive, study) for study in header["studies"]]
+        _require(studies, "it has no design")
         _require(labels is None or len(labels) == len(studies), "its labels are not its designs'")
         return Saved(studies, header["is_grid"], labels)
 
