@@ -74,6 +74,10 @@ class Chunks:
         return None
 
     @property
+    def span(self) -> None:
+        return None
+
+    @property
     def whole(self) -> Block:
         raise InputError(ROWS.of("This").complaint)
 

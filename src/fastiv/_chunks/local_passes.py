@@ -28,9 +28,9 @@ class LocalPasses(Passes):
         data = as_batches(data) or data
         if not callable(data) and not isinstance(data, (list, tuple)):
             raise InputError(
-                "chunks must be a function that yields data frames, since they may be read once "
-                f"for each pass. A {type(data).__name__} cannot be read like that. A Parquet file or "
-                "folder, a polars LazyFrame, a DuckDB relation or an Arrow data set will do too."
+                "chunks must be a function that yields data frames, since they may be read "
+                f"in each pass. A {type(data).__name__} cannot be read like that. A Parquet file "
+                "or folder, a polars LazyFrame, a DuckDB relation or an Arrow data set will do too."
             )
         super().__init__(data, progress)
         self._is_insisted = isinstance(data, Batches) or not isinstance(scratch, bool | None)

@@ -16,9 +16,10 @@ import numpy as np
 
 from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel
+from fastiv.kernels.prefetch import LINE, prefetch
 from fastiv.kernels.sparse import Csr
 
-TILE = 2048  # rows
+TILE = 128  # rows, whose part of the factor is fetched ahead
 
 Pattern = tuple[Indices, Indices]
 Inverse = tuple[Array, Array, Array]  # inv(G): the head's diagonal, on the pattern, and the core
@@ -229,6 +230,11 @@ def inverse_forms(
         offset, bounds = starts[first], np.zeros(len(forms) + 1, pattern[0].dtype)
         size = starts[first + len(forms)] - offset
         clique, x = np.empty(size, pattern[1].dtype), np.empty(size)
+        for p in range(offset, offset + size):
+            prefetch(position, columns[p])
+        for p in range(offset, offset + size):
+            prefetch(pattern[0], position[columns[p]])
+            prefetch(inverse[0], position[columns[p]])
         for i in range(len(forms)):
             bounds[i + 1] = starts[first + i + 1] - offset
             for p in range(starts[first + i], starts[first + i + 1]):
@@ -237,4 +243,10 @@ def inverse_forms(
                     clique[a], x[a] = clique[a - 1], x[a - 1]
                     a -= 1
                 clique[a], x[a] = j, entries[p]
+        for i in range(len(forms)):
+            if bounds[i + 1] > bounds[i] + 1 and clique[bounds[i]] < len(inverse[0]):
+                top, end = pattern[0][clique[bounds[i]]], pattern[0][clique[bounds[i]] + 1]
+                for at in range(np.int64(top), min(np.int64(end), top + 4 * LINE), LINE):
+                    prefetch(pattern[1], at)
+                    prefetch(inverse[1], at)
         times_inverse(pattern, inverse, (bounds, clique, x), np.empty(size), forms, False)

@@ -39,6 +39,7 @@ _FAST = _EXACT | {
     # first. They order their sums differently, so processes would disagree in the last bit.
     "forceinline": True,
 }
+_LEAN = {"_nrt": False}
 
 
 def kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
@@ -50,6 +51,22 @@ def kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
         return np.errstate(all="ignore")(function)  # compiled code overflows quietly too
     compiled = _dispatcher(function, _FAST)
     return _standing_for(compiled, _interruptible(compiled))
+
+
+def lean_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Make a `kernel` that allocates nothing, and so need not count references to its arrays.
+
+    Counting them would take most of the time of a loop that hands arrays to `lean` functions.
+    """
+    if numba.config.DISABLE_JIT:
+        return kernel(function)
+    compiled = _dispatcher(function, _FAST | _LEAN)
+    return _standing_for(compiled, _interruptible(compiled))
+
+
+def lean[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Make a `portable` function that becomes part of a `lean_kernel`'s loop."""
+    return typing.cast(Callable[P, R], register_jitable(**_FAST | _LEAN)(function))
 
 
 def batch_kernel[**P, R](function: Callable[P, R]) -> Callable[P, R]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel, kernel_like
+from fastiv.kernels.prefetch import AHEAD, prefetch
 from fastiv.kernels.sparse import Csr
 
 
@@ -86,6 +87,7 @@ def code_integers(labels: Indices, least: int, table: Indices, codes: Indices) -
     """
     count = 0
     for i in range(len(labels)):
+        prefetch(table, labels[min(i + AHEAD, len(labels) - 1)] - least)
         place = np.uint64(labels[i] - least)
         if table[place] < 0:
             table[place] = count
@@ -107,6 +109,8 @@ def add_table(first: Indices, second: Indices, weights: Array, table: Array) -> 
         Overwritten: each row's weight is added to its cell.
     """
     for i in range(len(first)):
+        later = min(i + AHEAD, len(first) - 1)
+        prefetch(table, first[later] * table.shape[1] + second[later])
         table[first[i], second[i]] += weights[i] if len(weights) else 1.0
 
 
@@ -117,6 +121,7 @@ def count_cells(first: Indices, second: Indices, table: Array) -> int:
     Returns the number of rows that were counted.
     """
     for i in range(len(first)):
+        prefetch(table, first[min(i + AHEAD, len(first) - 1)] * table.shape[1])
         a, b = np.uint64(first[i]), np.uint64(second[i])
         if table[a, b] == 255:
             return i
@@ -158,6 +163,10 @@ def list_by_group(first: Indices, second: Indices, weights: Array, lists: Csr) -
     """
     ends, codes, listed = lists
     for i in range(len(first)):
+        prefetch(ends, first[min(i + 2 * AHEAD, len(first) - 1)])
+        later = ends[first[min(i + AHEAD, len(first) - 1)]]
+        prefetch(codes, later)
+        prefetch(listed, later)
         place = ends[first[i]]
         codes[place], listed[place] = second[i], weights[i]
         ends[first[i]] = place + 1

@@ -1,92 +1,113 @@
 """Totals for the levels of factors, and the fits that the levels' coefficients give.
 
-``columns`` has the values of n rows as (p, n), and the levels' arrays are (levels, p). Four of the
-p are taken at once, so a row visits its level's memory once for all of them. ``weights`` has shape
-(n,), or is empty and stands for ones.
+``columns`` has the values of n rows as (p, n), and the levels' arrays are (levels, p), so that a
+row visits its level's memory once. ``weights`` has shape (n,), or is empty and stands for ones.
 """
 
 import numpy as np
 
 from fastiv._types import Array, Indices
-from fastiv.kernels.compile import kernel, portable
+from fastiv.kernels.compile import kernel, lean, lean_kernel
+from fastiv.kernels.prefetch import AHEAD, LINE, prefetch
 from fastiv.kernels.sparse import Csr
 
-_TILE = 1024  # rows, whose levels stay in the cache for the next four columns
+_WIDTH = 16  # columns that are taken in one sweep of the rows
+_NEXT = np.uint32(1)
 _NEAR = 10  # links are sorted by their first level, but for so many last bits
+_ONE, _TWO, _THREE, _FOUR = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
 
 
-@portable
-def _add_four(sums: Array, level: int, scale: float, columns: Array, j: int, i: int) -> None:
-    a, b, c, d = columns[j, i], columns[j + 1, i], columns[j + 2, i], columns[j + 3, i]
-    at = np.uint64(level)
-    sums[at, j] += scale * a
-    sums[at, j + 1] += scale * b
-    sums[at, j + 2] += scale * c
-    sums[at, j + 3] += scale * d
+@lean
+def _add(
+    sums: Array, level: int, scale: float, columns: Array, first: int, last: int, i: int
+) -> None:
+    """Add a multiple of some columns of row i to a level's sums."""
+    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(last)
+    while j + _FOUR <= end:  # all four are read before any is written, so they overlap
+        a = sums[at, j] + scale * columns[j, row]
+        b = sums[at, j + _ONE] + scale * columns[j + _ONE, row]
+        c = sums[at, j + _TWO] + scale * columns[j + _TWO, row]
+        d = sums[at, j + _THREE] + scale * columns[j + _THREE, row]
+        sums[at, j], sums[at, j + _ONE], sums[at, j + _TWO], sums[at, j + _THREE] = a, b, c, d
+        j += _FOUR
+    while j != end:
+        sums[at, j] += scale * columns[j, row]
+        j += _ONE
 
 
-@portable
-def _subtract_four(fits: Array, level: int, scale: float, columns: Array, j: int, i: int) -> None:
-    at = np.uint64(level)
-    a, b, c, d = fits[at, j], fits[at, j + 1], fits[at, j + 2], fits[at, j + 3]
-    columns[j, i] -= scale * a
-    columns[j + 1, i] -= scale * b
-    columns[j + 2, i] -= scale * c
-    columns[j + 3, i] -= scale * d
+@lean
+def _subtract(
+    fits: Array, level: int, scale: float, columns: Array, first: int, last: int, i: int
+) -> None:
+    """Subtract a multiple of a level's fits from some columns of row i."""
+    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(last)
+    while j + _FOUR <= end:
+        columns[j, row] -= scale * fits[at, j]
+        columns[j + _ONE, row] -= scale * fits[at, j + _ONE]
+        columns[j + _TWO, row] -= scale * fits[at, j + _TWO]
+        columns[j + _THREE, row] -= scale * fits[at, j + _THREE]
+        j += _FOUR
+    while j != end:
+        columns[j, row] -= scale * fits[at, j]
+        j += _ONE
 
 
-@kernel
+@lean
+def _ask_for(table: Array, level: int, first: int, last: int) -> None:
+    """Prefetch some columns of a level's row."""
+    start = np.int64(level) * table.shape[1]
+    prefetch(table, start + first)
+    prefetch(table, start + last - 1)
+    if last - first > LINE + 1:
+        prefetch(table, start + first + LINE)
+
+
+@lean_kernel
 def add_levels(codes: Indices, weights: Array, columns: Array, sums: Array) -> None:
     """Add each row's weighted values to the ``sums`` of its level, which ``codes`` gives."""
-    fours = len(columns) // 4 * 4
-    for first in range(0, len(codes), _TILE):
-        last = min(first + _TILE, len(codes))
-        for j in range(0, fours, 4):
-            for i in range(first, last):
-                _add_four(sums, codes[i], weights[i] if len(weights) else 1.0, columns, j, i)
-        for j in range(fours, len(columns)):
-            for i in range(first, last):
-                weight = weights[i] if len(weights) else 1.0
-                sums[np.uint64(codes[i]), j] += weight * columns[j, i]
+    for first in range(0, len(columns), _WIDTH):
+        last = min(first + _WIDTH, len(columns))
+        for i in range(len(codes)):
+            _ask_for(sums, codes[min(i + AHEAD, len(codes) - 1)], first, last)
+            _add(sums, codes[i], weights[i] if len(weights) else 1.0, columns, first, last, i)
 
 
-@kernel
+@lean_kernel
 def subtract_levels(codes: Indices, fits: Array, columns: Array) -> None:
     """Subtract from each row's values the ``fits`` of its level, which ``codes`` gives."""
-    fours = len(columns) // 4 * 4
-    for first in range(0, len(codes), _TILE):
-        last = min(first + _TILE, len(codes))
-        for j in range(0, fours, 4):
-            for i in range(first, last):
-                _subtract_four(fits, codes[i], 1.0, columns, j, i)
-        for j in range(fours, len(columns)):
-            for i in range(first, last):
-                columns[j, i] -= fits[np.uint64(codes[i]), j]
+    for first in range(0, len(columns), _WIDTH):
+        last = min(first + _WIDTH, len(columns))
+        for i in range(len(codes)):
+            _ask_for(fits, codes[min(i + AHEAD, len(codes) - 1)], first, last)
+            _subtract(fits, codes[i], 1.0, columns, first, last, i)
 
 
-@kernel
+@lean_kernel
 def add_entries(matrix: Csr, weights: Array, columns: Array, sums: Array) -> None:
     """As `add_levels`, for the entries of a sparse (n, levels) matrix in place of dummies."""
-    (starts, places, entries), fours = matrix, len(columns) // 4 * 4
-    for i in range(len(starts) - 1):
-        weight = weights[i] if len(weights) else 1.0
-        for p in range(starts[i], starts[i + 1]):
-            for j in range(0, fours, 4):
-                _add_four(sums, places[p], weight * entries[p], columns, j, i)
-            for j in range(fours, len(columns)):
-                sums[places[p], j] += weight * entries[p] * columns[j, i]
+    starts, places, entries = matrix
+    for first in range(0, len(columns), _WIDTH):
+        last = min(first + _WIDTH, len(columns))
+        for i in range(len(starts) - 1):
+            weight, p = weights[i] if len(weights) else 1.0, starts[i]
+            while p != starts[i + 1]:  # unlike a range this is not unrolled, as suits short rows
+                _ask_for(sums, places[min(p + AHEAD, len(places) - 1)], first, last)
+                _add(sums, places[p], weight * entries[p], columns, first, last, i)
+                p += _NEXT
 
 
-@kernel
+@lean_kernel
 def subtract_entries(matrix: Csr, fits: Array, columns: Array) -> None:
     """As `subtract_levels`, for the entries of a sparse (n, levels) matrix in place of dummies."""
-    (starts, places, entries), fours = matrix, len(columns) // 4 * 4
-    for i in range(len(starts) - 1):
-        for p in range(starts[i], starts[i + 1]):
-            for j in range(0, fours, 4):
-                _subtract_four(fits, places[p], entries[p], columns, j, i)
-            for j in range(fours, len(columns)):
-                columns[j, i] -= entries[p] * fits[places[p], j]
+    starts, places, entries = matrix
+    for first in range(0, len(columns), _WIDTH):
+        last = min(first + _WIDTH, len(columns))
+        for i in range(len(starts) - 1):
+            p = starts[i]
+            while p != starts[i + 1]:
+                _ask_for(fits, places[min(p + AHEAD, len(places) - 1)], first, last)
+                _subtract(fits, places[p], entries[p], columns, first, last, i)
+                p += _NEXT
 
 
 @kernel
@@ -112,6 +133,7 @@ def list_links(table: Csr, mass: Array, ends: Indices, strengths: Array, diagona
     for i in range(len(mass)):
         for p in range(starts[i], starts[i + 1]):
             share = entries[p] / mass[i]
+            prefetch(diagonal, places[min(p + AHEAD, len(places) - 1)])
             diagonal[places[p]] += share * entries[p]
             for q in range(starts[i], p):
                 low, high = min(places[p], places[q]), max(places[p], places[q])
@@ -120,18 +142,28 @@ def list_links(table: Csr, mass: Array, ends: Indices, strengths: Array, diagona
                 ends[at, 0], ends[at, 1], strengths[at] = low, high, share * entries[q]
 
 
-@kernel
+@lean_kernel
 def subtract_links(ends: Indices, strengths: Array, vectors: Array, out: Array) -> None:
     """Subtract from ``out`` the symmetric matrix of `list_links` times four ``vectors``.
 
     Both are (4 columns,), with each column's four entries together.
     """
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for k in range(len(strengths)):
-        a, b, s = four * ends[k, 0], four * ends[k, 1], strengths[k]
-        of_a = vectors[a], vectors[a + one], vectors[a + two], vectors[a + three]
-        of_b = vectors[b], vectors[b + one], vectors[b + two], vectors[b + three]
-        for j in range(4):
-            out[a + np.uint64(j)] -= s * of_b[j]
-        for j in range(4):
-            out[b + np.uint64(j)] -= s * of_a[j]
+        later = _FOUR * ends[min(k + AHEAD, len(ends) - 1), 1]
+        prefetch(vectors, later)
+        prefetch(out, later)
+        a, b, s = _FOUR * ends[k, 0], _FOUR * ends[k, 1], strengths[k]
+        at_a, at_b = _less(out, a, s, vectors, b), _less(out, b, s, vectors, a)
+        out[a], out[a + _ONE], out[a + _TWO], out[a + _THREE] = at_a
+        out[b], out[b + _ONE], out[b + _TWO], out[b + _THREE] = at_b
+
+
+@lean
+def _less(x: Array, i: np.uint64, s: float, y: Array, j: np.uint64) -> tuple[float, ...]:
+    """Four entries of x from i, less s times those of y from j."""
+    return (
+        x[i] - s * y[j],
+        x[i + _ONE] - s * y[j + _ONE],
+        x[i + _TWO] - s * y[j + _TWO],
+        x[i + _THREE] - s * y[j + _THREE],
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastiv._types import Array, Indices
 from fastiv.kernels.compile import kernel
+from fastiv.kernels.prefetch import AHEAD, prefetch
 from fastiv.kernels.sparse import Csr
 
 
@@ -72,6 +73,7 @@ def merge_repeats(matrix: Csr, width: int) -> int:
     latest, filled, first = np.zeros(width, np.int64), 0, 0  # one beyond a column's place
     for a in range(len(starts) - 1):
         for p in range(first, starts[a + 1]):
+            prefetch(latest, columns[min(p + AHEAD, len(columns) - 1)])
             if latest[columns[p]] > starts[a]:
                 entries[latest[columns[p]] - 1] += entries[p]
             else:
@@ -98,6 +100,8 @@ def times_four(matrix: Csr, vectors: Array, out: Array) -> None:
         for j in range(0, out.shape[1], 4):
             a = b = c = d = 0.0
             for p in range(starts[i], starts[i + 1]):
+                later = np.int64(columns[min(p + AHEAD, len(columns) - 1)])
+                prefetch(vectors, later * vectors.shape[1] + j)
                 a += entries[p] * vectors[columns[p], j]
                 b += entries[p] * vectors[columns[p], j + 1]
                 c += entries[p] * vectors[columns[p], j + 2]

@@ -10,7 +10,7 @@ from fastiv._algebra.storage.sparse_products import Operator, repeated_times
 from fastiv._types import Array, Mask, Sparse
 from fastiv.kernels.standard_form import SUSPECT
 
-_PACE_STEPS = 6  # over which the pace is measured
+_PACE_STEPS = 8  # over which the pace is measured
 
 
 class NotConverged(Exception):

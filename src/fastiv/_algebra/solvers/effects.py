@@ -162,11 +162,7 @@ class _OtherFactors:
             )
         self._is_hurried, self._may_hurry = self._may_hurry and not is_costly, False
         if self._is_hurried:  # a well-connected panel is solved sooner than a factor is predicted
-            links = Links(tables)
-            is_full_rank = is_full_rank or has_stayers_for_all(tables, np.isfinite(squares))
-            return ConjugateGradients(
-                links.times, links.diagonal, squares, self.steps, is_full_rank, is_impatient=True
-            )
+            return self._on_links(squares)
         if is_costly:  # even to form the equations
             on_narrow = sum(1 / self.mass[rows] @ part**2 for rows, part in tables.narrow_parts())
             lost = [
@@ -188,6 +184,18 @@ class _OtherFactors:
             return SparseCholesky(reduced, order, squares)
         order = order.within(reduced.nnz * 2)
         return IterativeCore(reduced, order, squares, self.steps, is_full_rank)
+
+    def _on_links(self, squares: Array) -> Solver:
+        """Conjugate gradients on the list of links, which give up early if they are slow."""
+        links, is_kept = Links(self.tables), np.isfinite(squares)
+        if not (self.is_rank_known or has_stayers_for_all(self.tables, is_kept)):
+            return ConjugateGradients(links.times, links.diagonal, squares, self.steps, False, True)
+        # Skipping a firm would leave a direction that is nearly free, which slows the iteration.
+        firms = self.wide.shape[1]
+        squares = np.append(1e-4 * self.tables.diagonal[:firms], 1e-4 * self.squares[firms:])
+        solver = ConjugateGradients(links.times, links.diagonal, squares, self.steps, True, True)
+        solver.independent = is_kept
+        return solver
 
     def using[T](self, work: Callable[[Solver], T]) -> T:
         """Run ``work`` with a solver. If iteration is slow, choose again with more budget."""

@@ -4,6 +4,8 @@ Two firms have a link for each worker who was in both. Other factors play these 
 workers are the largest, the firms the one other with a sparse table, and the years all the rest.
 """
 
+import functools
+
 import numpy as np
 
 from fastiv import _machine
@@ -36,21 +38,29 @@ class Links:
         out = self.side @ columns[firms:]
         out[firms:] += self.side[:firms].T @ columns[:firms]
         for first in range(0, count, 4):
-            own = slice(first, min(first + 4, count))
-            vectors = np.zeros((firms, 4))
+            own, vectors = slice(first, min(first + 4, count)), _aligned(firms)
             vectors[:, : own.stop - first] = columns[:firms, own]
-            out[:firms, own] += self._firms_times(vectors)[:, : own.stop - first]
+            for part in _machine.split(
+                functools.partial(self._linked, vectors), len(self.ends), 100.0 * len(self.ends)
+            ):
+                out[:firms, own] += part[:, : own.stop - first]
         return out
 
-    def _firms_times(self, vectors: Array) -> Array:
-        def work(start: int, stop: int) -> Array:
-            out = 0 * vectors if start else self.diagonal[: len(vectors), None] * vectors
-            own = self.ends[start:stop], self.strengths[start:stop]
-            kernels.subtract_links(*own, vectors.ravel(), out.ravel())
-            return out
+    def _linked(self, vectors: Array, start: int, stop: int) -> Array:
+        """Some links' part of the product with four vectors. The first have the diagonal too."""
+        out = _aligned(len(vectors))
+        if not start:
+            np.multiply(self.diagonal[: len(vectors), None], vectors, out=out)
+        own = self.ends[start:stop], self.strengths[start:stop]
+        kernels.subtract_links(*own, vectors.ravel(), out.ravel())
+        return out
 
-        first, *others = _machine.split(work, len(self.ends) + 1, 100.0 * len(self.ends))
-        return sum(others, first)
+
+def _aligned(count: int) -> Array:
+    """Zeros in so many rows of four, none of which straddles two lines of the cache."""
+    room = np.zeros(4 * count + 3)
+    first = -room.ctypes.data % 32 // 8
+    return room[first : first + 4 * count].reshape(count, 4)
 
 
 def has_stayers_for_all(tables: LevelTables, is_kept: Mask) -> bool:

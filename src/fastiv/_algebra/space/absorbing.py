@@ -67,7 +67,7 @@ def without_span(source: Source, equations: NormalEquations, others: Others) -> 
         equations, lambda work: tiles.reduce(lambda block: work(span_of(block), _copied(block)))
     )
     change = functools.partial(_less_fit, span_of, fit)
-    return replace(tiles, changes=(*tiles.changes, change), equations=equations)
+    return replace(tiles, changes=(*tiles.changes, change), equations=equations, span_of=span_of)
 
 
 def _span_of(equations: NormalEquations, others: Others, block: Block) -> SparseSpan:

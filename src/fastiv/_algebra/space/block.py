@@ -49,6 +49,10 @@ class Source(Protocol):
         """The normal equations of the span that has been partialled out, if one has."""
 
     @property
+    def span(self) -> SparseSpan | None:
+        """That span on all the rows, which must be in memory."""
+
+    @property
     def whole(self) -> Block:
         """All the rows as one block. The caller must already have refused chunks."""
 

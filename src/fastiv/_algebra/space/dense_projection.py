@@ -1,6 +1,7 @@
 """The projection by an explicit orthonormal basis, beside any sparse span taken out first."""
 
 from bisect import bisect_left
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +15,7 @@ from fastiv._algebra.space import pairs
 from fastiv._algebra.space.absorbing import with_variables
 from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.projection import Onto, PairSum, Passing, Projection, Projector, Ranks
-from fastiv._algebra.space.tiles import Kept
+from fastiv._algebra.space.tiles import Kept, Tiles
 from fastiv._algebra.space.triangle import Split, Triangle, split_again
 from fastiv._algebra.storage.columns import FEW, Columns
 from fastiv._algebra.storage.groups import Groups
@@ -65,13 +66,19 @@ class DenseProjection(Projection):
 
     @property
     def span(self) -> SparseSpan | None:
-        return self.block.span
+        return self.source.span
 
     def on(self, block: Block) -> Self:
-        if block.is_whole:
-            return self
+        return self if block.is_whole else self._of(block)
+
+    def on_given(self, block: Block) -> Self:
+        """As `on`, for a block before the tiles' changes, which are then made on demand."""
+        assert isinstance(self.source, Tiles)
+        return self._of(replace(self.source, rows=block))
+
+    def _of(self, source: Source) -> Self:
         own = object.__new__(type(self))
-        vars(own).update({name: vars(self)[name] for name in _FOR_ALL_ROWS}, source=block)
+        vars(own).update({name: vars(self)[name] for name in _FOR_ALL_ROWS}, source=source)
         return own
 
     def leading(self, instruments: int) -> DenseProjection:

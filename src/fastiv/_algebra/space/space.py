@@ -76,7 +76,7 @@ class Space(Shared):
             self.known, self.is_sparse = dense, False
             return dense.source, split
         self.known, split = found
-        return self.known.controls.source, split
+        return self.known.rows, split
 
     def _densely(self, source: Source, rounding: Array | None) -> tuple[DenseProjection, Split]:
         """Absorb any effects, and find an explicit basis of all the columns."""
@@ -99,7 +99,7 @@ class Space(Shared):
         if not on_controls.has_cheap_leverages and width <= NARROW / 4:
             return None  # the effects would fill the factor in, and so few columns can iterate
         projection = SparseProjection(source, self.nobs, on_controls, rounding, self.intercept)
-        return projection, projection.completed(on_controls.source, split)
+        return projection, projection.completed(projection.rows, split)
 
 
 def _controls_alone(count: int, block: Block) -> Block:

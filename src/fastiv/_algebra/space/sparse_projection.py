@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -64,7 +63,7 @@ class SparseProjection(Projection):
         rounding: Array | None,
         intercept: bool,
     ) -> None:
-        self.controls, self._rows = controls, changed(source, _dense_part)
+        self.controls, self._given, self._rows = controls, source, changed(source, _dense_part)
         width, dense_columns = source.first(
             lambda block: (block.columns.shape[1], block.columns.dense_columns)
         )
@@ -84,7 +83,7 @@ class SparseProjection(Projection):
         triangle, _ = find_triangle(residuals, nobs, False, rounding, source)
         if rounding is not None:  # null vectors are told from noise halfway between the precisions
             triangle.sizes = triangle.sizes / np.sqrt(np.maximum(rounding / NEGLIGIBLE, 1.0))
-        self.whole = self._all = DenseProjection(residuals, triangle, controls=0)
+        self.whole = DenseProjection(residuals, triangle, controls=0)
 
         absorbed, l, _ = controls.ranks
         self.ranks = Ranks(absorbed, l, sum(self.whole.ranks) - absorbed - l)
@@ -96,26 +95,26 @@ class SparseProjection(Projection):
         if len(self._kept) != l + self.ranks.instruments:
             raise NearlyCollinear
 
+    @property
+    def rows(self) -> Source:
+        """The rows for a pass: one block without its effects, or else tiles as they were given."""
+        controls, whole = self.controls.source, self.whole.source
+        if isinstance(controls, Tiles) and isinstance(whole, Tiles):
+            return Tiles(controls.rows, height=min(controls.height, whole.height))
+        return controls
+
     def on(self, block: Block) -> Self:
         if block.is_whole:
             return self
         own = copy.copy(self)
-        own.controls = self.controls.on(block)
-        del own.whole
+        own.controls, own.whole = self.controls.on_given(block), self.whole.on_given(block)
+        own._given = block
         return own
-
-    @cached_property
-    def whole(self) -> DenseProjection:
-        """P. For one block of many it is made on demand, since many passes need none of it."""
-        rows, given = self._all.source, self.controls.block.given
-        assert isinstance(rows, Tiles) and given is not None
-        return self._all.on(rows.changed(given))
 
     @property
     def _span(self) -> SparseSpan:
-        """The sparse span on this block, without the residuals of its dense columns."""
-        block = self.controls.block
-        return SparseSpan(block.effects, _sparse_part(block), block.weights, self.equations)
+        assert self.whole.span is not None
+        return self.whole.span
 
     def _fit(self, values: Callable[[Block], Array]) -> SpanFit:
         """The span's fit of some unweighted columns, which are made of each block."""
@@ -216,25 +215,24 @@ class SparseProjection(Projection):
 
     def completed(self, rows: Source, on_controls: Split) -> Split:
         """The whole split of the variables in ``rows``, given their split on the controls alone."""
-        variables, unit = Kept(), linalg.identity(len(on_controls.shift))
+        recipe = _FirstStage(on_controls)
 
         def Y(block: Block) -> Array:
-            return variables.of(block, lambda: self.on(block).partialled(block, on_controls, unit))
+            return recipe.variables(self.on(block), block)
 
-        fit = fit_on_span(
+        recipe.on_span = fit_on_span(
             self.equations,
             lambda work: rows.reduce(
                 lambda block: work(_span_rows(block), unweighted(Y(block), block.weights))
             ),
         )
-        recipe = _FirstStage(on_controls, fit)
 
         def overlaps(block: Block) -> tuple[Array, Array]:
             own = self.on(block)
             V = recipe.residuals(own, Y(block))
             return own.whole.Q.cross(V), np.vecdot(V.T, V.T)
 
-        for _ in range(2 if len(self._all.kept) else 0):  # a second removes the first's rounding
+        for _ in range(2 if len(self.whole.kept) else 0):  # a second removes the first's rounding
             overlap, squares = rows.reduce(overlaps)
             recipe.overlaps.append(overlap)
             if (101 * np.square(overlap).sum(axis=0) < 100 * squares).all():
@@ -249,10 +247,18 @@ class SparseProjection(Projection):
         root, tail = rows.reduce(triangles, lambda a, b: (stack(a[0], b[0]), stack(a[1], b[1])))
         tail *= np.copysign(1.0, tail.diagonal())[:, None]
         coordinates = np.vstack([on_controls.coordinates, root])
+        if isinstance(rows, Block):  # whose fit is kept, and whose rows will keep their own Y
+            recipe.partialled, recipe.on_span = Kept(), None
         return replace(on_controls, coordinates=coordinates, tail=tail, fitted=recipe)
 
     def partialled(self, block: Block, split: Split, mix: Array) -> Array:
-        return self.controls.partialled(block, split, mix)
+        if block.is_whole or not isinstance(recipe := split.fitted, _FirstStage):
+            return self.controls.partialled(self._absorbed(block), split, mix)
+        return mix.T.dot(recipe.variables(self, block).T).T
+
+    def _absorbed(self, block: Block) -> Block:
+        """A block's controls and variables without the effects. Tiles come as they were given."""
+        return self.controls.block if block.given is None else block
 
     def _parts(self, onto: Onto) -> list[tuple[float, Onto]]:
         """One projection as a signed sum of P and P_W."""
@@ -287,7 +293,7 @@ class SparseProjection(Projection):
 
     def leverages(self, onto: Onto) -> Array:
         def of(each: Onto) -> Array:
-            kept, block = self._leverages[each], self.controls.block
+            kept, block = self._leverages[each], self._given.whole
             return kept.of(block, lambda: self._dense(each).computed_leverages(Onto.BOTH))
 
         return self._select(onto, of)
@@ -302,7 +308,7 @@ class SparseProjection(Projection):
         return Later(sums, lambda parts: float(np.dot(signs, [each.value() for each in parts])))
 
     def pair_sums(self, a: Array, *ontos: Onto) -> Later[list[Array]]:
-        shares, P, PW = self.controls.block.shares, Onto.BOTH, Onto.CONTROLS
+        shares, P, PW = self._given.whole.shares, Onto.BOTH, Onto.CONTROLS
         a = scale_rows(a, shares)
         squared = {P: {(P, P): 1}, PW: {(PW, PW): 1}}
         squared[Onto.INSTRUMENTS] = {(P, P): 1, (P, PW): -2, (PW, PW): 1}
@@ -330,13 +336,25 @@ class _FirstStage:
     """How any block's Pt Y follows from Y, its variables with the controls partialled out."""
 
     on_controls: Split
-    on_span: SpanFit
+    on_span: SpanFit | None = None
     overlaps: list[Array] = field(default_factory=list)  # coordinates on the dense columns
+    partialled: Kept = field(default_factory=Kept)
     kept: Kept = field(default_factory=Kept)
+
+    def variables(self, projection: SparseProjection, block: Block) -> Array:
+        """Y."""
+        unit = linalg.identity(block.variable_count)
+        return self.partialled.of(
+            block,
+            lambda: projection.controls.partialled(
+                projection._absorbed(block), self.on_controls, unit
+            ),
+        )
 
     def residuals(self, projection: SparseProjection, Y: Array) -> Array:
         """M Y."""
         span = projection._span
+        assert self.on_span is not None
         V = reweighted(self.on_span.subtract(span, unweighted(Y, span.weights)), span.weights)
         for overlap in self.overlaps:
             V -= projection.whole.Q.times(overlap)
@@ -344,9 +362,8 @@ class _FirstStage:
 
     def __call__(self, projection: object, block: Block) -> Array:
         def compute() -> Array:
-            own, unit = _sparse(projection), linalg.identity(block.variable_count)
-            Y = own.partialled(block, self.on_controls, unit)
-            return Y - self.residuals(own, Y)
+            Y = self.variables(_sparse(projection), block)
+            return Y - self.residuals(_sparse(projection), Y)
 
         return self.kept.of(block, compute)
 
@@ -363,9 +380,8 @@ def _dense_part(block: Block) -> Block:
 
 
 def _sparse_part(block: Block) -> Sparse:
-    """The sparse columns of the model's rows, of which this block has only other columns."""
-    assert block.given is not None
-    return block.given.dense_and_sparse[1]
+    """The sparse columns of the model's rows, of which this block may have only some."""
+    return (block.given or block).dense_and_sparse[1]
 
 
 def _span_rows(block: Block) -> SpanRows:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastiv import _machine
 from fastiv._algebra.solvers.normal_equations import NormalEquations
+from fastiv._algebra.solvers.sparse_span import SparseSpan
 from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.storage.totals import add
 from fastiv._types import Array
@@ -49,6 +50,7 @@ class Tiles:
     changes: tuple[Change, ...] = ()
     height: int = field(default_factory=lambda: HEIGHT)
     equations: NormalEquations | None = None
+    span_of: Callable[[Block], SparseSpan] | None = None  # on a block of the other source
 
     def changed(self, block: Block) -> Block:
         """A block of the other source, as this one gives it."""
@@ -82,6 +84,10 @@ class Tiles:
     @property
     def effect_counts(self) -> tuple[int, ...]:
         return self.rows.effect_counts
+
+    @cached_property
+    def span(self) -> SparseSpan | None:
+        return None if self.span_of is None else self.span_of(self.rows.whole)
 
     @cached_property
     def whole(self) -> Block:

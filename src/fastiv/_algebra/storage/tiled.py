@@ -235,8 +235,17 @@ class TiledMatrix(Matrix):
             else:
                 yield columns, self.times(np.eye(self.shape[1])[:, columns])
 
+    @property
+    def _is_of_plain_arrays(self) -> bool:
+        return self.transform is None and all(
+            isinstance(piece, np.ndarray) for piece in self.pieces
+        )
+
     def copy_to(self, out: Array) -> None:
-        self.fill(out, lambda _, tile: tile)
+        if self.layout == "F" and self.index is None and self._is_of_plain_arrays:
+            self._read(slice(None), out)  # whole columns, which need no tile between
+        else:
+            self.fill(out, lambda _, tile: tile)
 
     def premultiply(self, operator: Sparse) -> Array:
         if not self.shape[1]:
