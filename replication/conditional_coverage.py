@@ -3,8 +3,6 @@
 Usage: python -m replication.conditional_coverage
 """
 
-from dataclasses import replace
-
 import pandas as pd
 
 import fastiv as iv
@@ -15,7 +13,7 @@ def measure(design, estimator, replications=1000):
         design,
         {cov: (estimator, cov) for cov in ("curvature", "information")},
         sets={"likelihood ratio": estimator},
-        tests={"test size": ("j_stat", {"estimator": replace(estimator, test=True)})},
+        tests={"test size": ("j_stat", {"estimator": estimator})},
         reps=replications,
         seed=1,
         n_jobs=-1,

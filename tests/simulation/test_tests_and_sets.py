@@ -381,3 +381,10 @@ class TestSets:
         design = functools.partial(linear, k=1, strength=2)
         sets = [model.confidence_set("cel").intervals for model in models(design, 2)]
         assert_like_sets(study_of(design, 2, sets="cel").set_summary().loc["cel"], sets)
+
+
+def test_the_test_of_a_conditional_estimator_is_not_skipped():
+    design = iv.designs.CruduSandor(60, 0.4)
+    study = iv.simulate(design, tests=[("j_stat", {"estimator": "ceel"})], reps=1, seed=1)
+    expected = design(np.random.default_rng([1, 0])).fit("ceel").j_stat.pvalue
+    assert study.pvalues.to_numpy().item() == pytest.approx(expected)

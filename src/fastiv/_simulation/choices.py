@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 from fastiv._errors import InputError, check_choice, check_flag, check_level, listing
-from fastiv._estimators.base import ESTIMATOR_NAMES, labelled, one_or_several
+from fastiv._estimators.base import ESTIMATOR_NAMES, labelled, one_or_several, resolve
 from fastiv._estimators.conditional.local import Conditional
 from fastiv._hypotheses import registry
 from fastiv._simulation.inference import (
@@ -113,7 +113,10 @@ def _test(item: object) -> tuple[str, Method]:
         specifications = registry.SPECIFICATION_TESTS
         check_choice("test", name, (*registry.WEAK_TESTS, *specifications, _J, *ESTIMATOR_NAMES))
         if name == _J:
-            return name, Specification(_fit(options.pop("estimator", "gmm"), options)[1])
+            estimator = resolve(options.pop("estimator", "gmm"))
+            if isinstance(estimator, Conditional) and estimator.test is None:
+                estimator = dataclasses.replace(estimator, test=True)  # a study would skip it
+            return name, Specification(_fit(estimator, options)[1])
         if name in specifications:
             flags = [each.name for each in dataclasses.fields(specifications[name])]
             _only(repr(name), options, *(each for each in flags if each != "params"))
