@@ -12,7 +12,7 @@ from fastiv._algebra import linalg
 from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.dense_projection import DenseProjection
 from fastiv._algebra.space.projection import Onto, Projection
-from fastiv._algebra.space.space import NARROW, Space, in_tiles, is_sparse
+from fastiv._algebra.space.space import NARROW, Space, has_room_for, in_tiles, is_sparse
 from fastiv._algebra.space.tiles import changed
 from fastiv._algebra.space.triangle import Split
 from fastiv._algebra.storage.matrix import scale_rows
@@ -204,7 +204,10 @@ class Equation(Shared):
     def _drop_leverage_one(self) -> Equation | None:
         """A new equation without those rows, or None if there are none."""
         sample = self.sample
-        own_fit = np.concatenate(self.total(lambda rows: [rows.h > LEVERAGE_ONE]))
+        if self.is_whole or has_room_for(sample.block):  # the many passes to come are then quicker
+            own_fit = self.rows.h > LEVERAGE_ONE
+        else:
+            own_fit = np.concatenate(self.total(lambda rows: [rows.h > LEVERAGE_ONE]))
         if not own_fit.any():
             return None
         first = self.space.shared("rest", lambda: Equation(sample.without(own_fit, "leverage one")))

@@ -5,6 +5,7 @@ rows s and t. It has the order of the instruments, so with thousands of them it 
 """
 
 import contextlib
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,33 @@ class Totals(NamedTuple):
 
 def cluster_totals(equation: Equation, residual: Residual) -> list[Totals]:
     """Sigma for each way of clustering and each intersection."""
+    key = _key(residual)
+
+    def totals() -> list[Totals]:
+        def take() -> tuple[Later[Totals], ...]:
+            return equation.total(_totals_of(equation, residual))
+
+        has_ridden = equation.first_stage.has_shared(key)
+        return [
+            each.value()
+            for each in (equation.first_stage.shared(key, take) if has_ridden else take())
+        ]
+
+    return equation.recent("totals", key, totals)
+
+
+def expect_totals(equation: Equation, residual: Residual) -> None:
+    """Have the `cluster_totals` of a first stage's residual taken in a pass that is made anyway."""
+    equation.along(_key(residual), _totals_of(equation, residual))
+
+
+def _key(residual: Residual) -> Hashable:
+    return "totals", residual.mix.tobytes(), residual.is_structural
+
+
+def _totals_of(
+    equation: Equation, residual: Residual
+) -> Callable[[StandardRows], tuple[Later[Totals], ...]]:
     k, has_basis, periods = equation.form.k, equation.has_basis, equation.dependence.totalled(())
 
     def of_basis(sums: GroupSums) -> Totals:
@@ -84,10 +112,7 @@ def cluster_totals(equation: Equation, residual: Residual) -> list[Totals]:
         r = residual(rows)
         return tuple([of(rows, r, groups) for groups in periods or rows.clusters])
 
-    def totals() -> list[Totals]:
-        return [each.value() for each in equation.total(of_block)]
-
-    return equation.recent("totals", (residual.mix.tobytes(), residual.is_structural), totals)
+    return of_block
 
 
 def meat_trace(equation: Equation, residual: Residual) -> float:

@@ -39,7 +39,7 @@ def expect(estimator: Estimator, equation: Equation) -> None:
     if equation.dependence.kind == "cluster" and not equation.is_whole:
         uses_instruments = estimator._uses_instruments and equation.form.g > 0
         units.expect_shares(equation, uses_instruments)
-        if uses_instruments and not equation.is_in_memory:
+        if uses_instruments:
             nested.expect_suspects(equation)
 
 

@@ -18,68 +18,84 @@ _ONE, _TWO, _THREE, _FOUR = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(
 
 
 @lean
+def _ask_for(table: Array, level: int, first: int, count: int) -> None:
+    """Prefetch so many columns of a level's row."""
+    start = np.int64(level) * table.shape[1] + first
+    prefetch(table, start)
+    if count > 4:
+        prefetch(table, start + count - 1)
+    if count > LINE + 1:
+        prefetch(table, start + LINE)
+
+
+@lean
 def _add(
-    sums: Array, level: int, scale: float, columns: Array, first: int, last: int, i: int
+    sums: Array, level: int, scale: float, columns: Array, first: int, count: int, i: int
 ) -> None:
     """Add a multiple of some columns of row i to a level's sums."""
-    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(last)
-    while j + _FOUR <= end:  # all four are read before any is written, so they overlap
+    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(first + count)
+    for _ in range(count // 4):  # all four are read before any is written, so they overlap
         a = sums[at, j] + scale * columns[j, row]
         b = sums[at, j + _ONE] + scale * columns[j + _ONE, row]
         c = sums[at, j + _TWO] + scale * columns[j + _TWO, row]
         d = sums[at, j + _THREE] + scale * columns[j + _THREE, row]
         sums[at, j], sums[at, j + _ONE], sums[at, j + _TWO], sums[at, j + _THREE] = a, b, c, d
         j += _FOUR
-    while j != end:
+    while j != end:  # unlike a range this is not vectorised, as suits so few
         sums[at, j] += scale * columns[j, row]
         j += _ONE
 
 
 @lean
 def _subtract(
-    fits: Array, level: int, scale: float, columns: Array, first: int, last: int, i: int
+    fits: Array, level: int, scale: float, columns: Array, first: int, count: int, i: int
 ) -> None:
     """Subtract a multiple of a level's fits from some columns of row i."""
-    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(last)
-    while j + _FOUR <= end:
-        columns[j, row] -= scale * fits[at, j]
-        columns[j + _ONE, row] -= scale * fits[at, j + _ONE]
-        columns[j + _TWO, row] -= scale * fits[at, j + _TWO]
-        columns[j + _THREE, row] -= scale * fits[at, j + _THREE]
-        j += _FOUR
+    at, row, j, end = np.uint64(level), np.uint64(i), np.uint64(first), np.uint64(first + count)
     while j != end:
         columns[j, row] -= scale * fits[at, j]
         j += _ONE
 
 
 @lean
-def _ask_for(table: Array, level: int, first: int, last: int) -> None:
-    """Prefetch some columns of a level's row."""
-    start = np.int64(level) * table.shape[1]
-    prefetch(table, start + first)
-    prefetch(table, start + last - 1)
-    if last - first > LINE + 1:
-        prefetch(table, start + first + LINE)
+def _sweep(
+    codes: Indices, weights: Array, columns: Array, table: Array, first: int, count: int, adds: bool
+) -> None:
+    """Add some columns to the levels' table, or subtract the table from them."""
+    for i in range(len(codes)):
+        _ask_for(table, codes[np.uint64(min(i + AHEAD, len(codes) - 1))], first, count)
+        if adds:
+            _add(table, codes[i], weights[i] if len(weights) else 1.0, columns, first, count, i)
+        else:
+            _subtract(table, codes[i], 1.0, columns, first, count, i)
+
+
+@lean
+def _sweep_all(codes: Indices, weights: Array, columns: Array, table: Array, adds: bool) -> None:
+    """A few columns get a loop that knows their number, which is twice as quick."""
+    if len(columns) == 1:
+        _sweep(codes, weights, columns, table, 0, 1, adds)
+    elif len(columns) == 2:
+        _sweep(codes, weights, columns, table, 0, 2, adds)
+    elif len(columns) == 3:
+        _sweep(codes, weights, columns, table, 0, 3, adds)
+    elif len(columns) == 4:
+        _sweep(codes, weights, columns, table, 0, 4, adds)
+    else:
+        for first in range(0, len(columns), _WIDTH):
+            _sweep(codes, weights, columns, table, first, min(len(columns) - first, _WIDTH), adds)
 
 
 @lean_kernel
 def add_levels(codes: Indices, weights: Array, columns: Array, sums: Array) -> None:
     """Add each row's weighted values to the ``sums`` of its level, which ``codes`` gives."""
-    for first in range(0, len(columns), _WIDTH):
-        last = min(first + _WIDTH, len(columns))
-        for i in range(len(codes)):
-            _ask_for(sums, codes[min(i + AHEAD, len(codes) - 1)], first, last)
-            _add(sums, codes[i], weights[i] if len(weights) else 1.0, columns, first, last, i)
+    _sweep_all(codes, weights, columns, sums, True)
 
 
 @lean_kernel
 def subtract_levels(codes: Indices, fits: Array, columns: Array) -> None:
     """Subtract from each row's values the ``fits`` of its level, which ``codes`` gives."""
-    for first in range(0, len(columns), _WIDTH):
-        last = min(first + _WIDTH, len(columns))
-        for i in range(len(codes)):
-            _ask_for(fits, codes[min(i + AHEAD, len(codes) - 1)], first, last)
-            _subtract(fits, codes[i], 1.0, columns, first, last, i)
+    _sweep_all(codes, fits[0, :0], columns, fits, False)
 
 
 @lean_kernel
@@ -87,12 +103,12 @@ def add_entries(matrix: Csr, weights: Array, columns: Array, sums: Array) -> Non
     """As `add_levels`, for the entries of a sparse (n, levels) matrix in place of dummies."""
     starts, places, entries = matrix
     for first in range(0, len(columns), _WIDTH):
-        last = min(first + _WIDTH, len(columns))
+        count = min(len(columns) - first, _WIDTH)
         for i in range(len(starts) - 1):
             weight, p = weights[i] if len(weights) else 1.0, starts[i]
-            while p != starts[i + 1]:  # unlike a range this is not unrolled, as suits short rows
-                _ask_for(sums, places[min(p + AHEAD, len(places) - 1)], first, last)
-                _add(sums, places[p], weight * entries[p], columns, first, last, i)
+            while p != starts[i + 1]:
+                _ask_for(sums, places[min(p + AHEAD, len(places) - 1)], first, count)
+                _add(sums, places[p], weight * entries[p], columns, first, count, i)
                 p += _NEXT
 
 
@@ -101,12 +117,12 @@ def subtract_entries(matrix: Csr, fits: Array, columns: Array) -> None:
     """As `subtract_levels`, for the entries of a sparse (n, levels) matrix in place of dummies."""
     starts, places, entries = matrix
     for first in range(0, len(columns), _WIDTH):
-        last = min(first + _WIDTH, len(columns))
+        count = min(len(columns) - first, _WIDTH)
         for i in range(len(starts) - 1):
             p = starts[i]
             while p != starts[i + 1]:
-                _ask_for(fits, places[min(p + AHEAD, len(places) - 1)], first, last)
-                _subtract(fits, places[p], entries[p], columns, first, last, i)
+                _ask_for(fits, places[min(p + AHEAD, len(places) - 1)], first, count)
+                _subtract(fits, places[p], entries[p], columns, first, count, i)
                 p += _NEXT
 
 

@@ -53,8 +53,8 @@ class EffectEquations(NormalEquations):
         self._others = _OtherFactors(tables) if tables.pairs else None
         lightest, heaviest = tables.weight_range
         # A row may be so light that its link could pass for rounding.
-        is_light = lightest < min(100 * SUSPECT * tables.diagonal.max(initial=0), heaviest / 10)
-        if self._others and len(tables.counts) > 2 and is_light:
+        may_be_light = len(tables.counts) > 2 and lightest < heaviest / 10
+        if self._others and may_be_light and lightest < 100 * SUSPECT * tables.diagonal.max():
             self._others.skip_as(_OtherFactors(LevelTables(passing, size, is_weighted=False)))
 
     @cached_property
@@ -64,6 +64,15 @@ class EffectEquations(NormalEquations):
     @property
     def is_iterative(self) -> bool:
         return self._others is not None and self._others.is_iterative
+
+    @property
+    def is_costly(self) -> bool:
+        return self.tables.wide_factors > 0 and self.tables.counts[1] >= MANY_LINKED
+
+    def spread(self, sums: Array, squares: Array) -> Array:
+        own = sums[: len(self.mass)]
+        between = np.einsum("ij,ij,i->j", own, own, 1 / self.mass)
+        return np.sqrt(np.maximum(squares - between, 0.0))
 
     @property
     def rank(self) -> int:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -9,13 +10,14 @@ from scipy import sparse
 from fastiv import _machine
 from fastiv._algebra.solvers.span_rows import SpanPass, SpanRows
 from fastiv._algebra.storage.groups import Groups
-from fastiv._algebra.storage.sparse_products import csr_parts, row_range, times
-from fastiv._algebra.storage.totals import SparseTotals, Totals, pair_table
+from fastiv._algebra.storage.sparse_products import csr_parts
+from fastiv._algebra.storage.totals import NO_WEIGHTS, SparseTotals, Totals, pair_table
 from fastiv._types import Array, Sparse
 from fastiv.kernels import groups as kernels
+from fastiv.kernels.levels import add_entries, subtract_entries
+from fastiv.kernels.sparse import Csr
 
-_HEIGHT = 2**21  # levels of the largest factor, for which a sparse product is formed at once
-_CELLS = 2**17  # of a dense table, that are made floats at once
+_CELLS = 2**15  # in a range of the largest factor's levels, which stays in the cache
 
 type Table = Array | Sparse  # a dense one may count in single bytes
 
@@ -45,54 +47,70 @@ class LevelTables:
             zip(itertools.combinations(range(others + 1), 2), tables, strict=True)
         )
         self.counts = [len(self.mass), *(each.shape[1] for each in tables[:others])]
-        wide = [each for each in tables[:others] if not isinstance(each, np.ndarray)]
-        narrow = tables[len(wide) : others] or [np.empty((len(self.mass), 0))]
-        self.wide_factors = len(wide)
-        wide = wide or [sparse.csr_array((len(self.mass), 0))]
-        self.wide: Sparse = wide[0] if len(wide) == 1 else sparse.hstack(wide, format="csr")
-        self.narrow = narrow[0] if len(narrow) == 1 else np.hstack(narrow)
-        self.diagonal = np.zeros(sum(self.counts[1:]))
-        self.diagonal += self.totals_of(np.ones((len(self.mass), 1)))[:, 0]
+        self._of_largest = tables[:others]
+        self.wide_factors = sum(not isinstance(each, np.ndarray) for each in self._of_largest)
 
-    def _wide_parts(self) -> Iterator[tuple[slice, Sparse]]:
-        size = len(self.mass)
-        for first in range(0, size * bool(self.wide.shape[1]), _HEIGHT):
-            rows = slice(first, min(first + _HEIGHT, size))
-            yield rows, self.wide if size <= _HEIGHT else row_range(self.wide, rows)
+    @cached_property
+    def wide(self) -> Sparse:
+        own = self._of_largest[: self.wide_factors] or [sparse.csr_array((len(self.mass), 0))]
+        return own[0] if len(own) == 1 else sparse.hstack(own, format="csr")
 
-    def narrow_parts(self, most: int = _CELLS) -> Iterator[tuple[slice, Array]]:
-        """The dense part of B, as floats, in ranges of rows with about so many cells."""
-        size, width = self.narrow.shape
-        height = max(most // max(width, 1), 256)
-        for first in range(0, size * bool(width), height):
+    @cached_property
+    def narrow(self) -> Array:
+        own = self._of_largest[self.wide_factors :] or [np.empty((len(self.mass), 0))]
+        return own[0] if len(own) == 1 else np.hstack(own)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The weight of each level of the other factors."""
+        return self.totals_of(np.broadcast_to(1.0, (len(self.mass), 1)))[:, 0]
+
+    def _wide_parts(self, width: int) -> Iterator[tuple[slice, Csr]]:
+        """The sparse part of B in ranges of rows, for products with so many columns."""
+        size, (starts, places, entries) = len(self.mass), csr_parts(self.wide)
+        height = max(_CELLS // max(width, 1), 256)
+        for first in range(0, size * bool(self.wide.shape[1]), height):
+            rows = slice(first, min(first + height, size))
+            yield rows, (starts[first : rows.stop + 1], places, entries)
+
+    def narrow_parts(self, width: int = 0) -> Iterator[tuple[slice, Array]]:
+        """The dense part of B in ranges of rows, as floats."""
+        size, own = self.narrow.shape
+        height = max(_CELLS // max(own, width, 1), 256)
+        for first in range(0, size * bool(own), height):
             rows = slice(first, min(first + height, size))
             yield rows, self.narrow[rows].astype(float, copy=False)
 
     def totals_of(self, means: Array) -> Array:
         """The product B' means, for values on the levels of the largest factor."""
-        split, out = self.wide.shape[1], np.zeros((len(self.diagonal), means.shape[1]))
-        for rows, part in self._wide_parts():
-            out[:split] += times(part.T, means[rows])
+        split, out = self.wide.shape[1], np.zeros((sum(self.counts[1:]), means.shape[1]))
+        for rows, part in self._wide_parts(means.shape[1]):
+            add_entries(part, NO_WEIGHTS, np.array(means[rows].T, order="C"), out)
         for rows, values in self.narrow_parts():
             out[split:] += values.T @ means[rows]
         return out
 
     def subtract_means(self, coefficients: Array, out: Array) -> Array:
         """Subtract the means of the others' fit within the largest's levels from ``out``."""
-        split = self.wide.shape[1]
-        for rows, part in self._wide_parts():
-            out[rows] -= times(part, coefficients[:split]) / self.mass[rows, None]
-        for rows, values in self.narrow_parts():
-            out[rows] -= values @ coefficients[split:] / self.mass[rows, None]
+        split, coefficients = self.wide.shape[1], np.ascontiguousarray(coefficients)
+        for rows, part in self._wide_parts(out.shape[1]):
+            less = np.zeros(out[rows].shape[::-1])
+            subtract_entries(part, coefficients, less)
+            out[rows] += (less / self.mass[rows]).T
+        for rows, values in self.narrow_parts(out.shape[1]):
+            out[rows] -= (coefficients[split:].T @ values.T / self.mass[rows]).T
         return out
 
     def with_narrow(self) -> Array:
         """The columns of B' inv(D(mass)) B for the narrow factors."""
         split, out = self.wide.shape[1], np.zeros((len(self.diagonal), self.narrow.shape[1]))
-        for rows, values in self.narrow_parts(max(_CELLS, 2 * out.size)):
-            means = values / self.mass[rows, None]
-            out[:split] += row_range(self.wide, rows).T @ means
-            out[split:] += values.T @ means
+        starts, places, entries = csr_parts(self.wide)
+        for rows, values in self.narrow_parts():
+            means = np.divide(values.T, self.mass[rows], order="C")
+            if split:
+                part = starts[rows.start : rows.stop + 1], places, entries
+                add_entries(part, NO_WEIGHTS, means, out)
+            out[split:] += means @ values
         out[split:] = (out[split:] + out[split:].T) / 2
         return out
 

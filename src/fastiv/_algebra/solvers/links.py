@@ -36,7 +36,7 @@ class Links:
         """The product with each column."""
         firms, count = len(self.side) - self.side.shape[1], columns.shape[1]
         out = self.side @ columns[firms:]
-        out[firms:] += self.side[:firms].T @ columns[:firms]
+        out[firms:] += (columns[:firms].T @ self.side[:firms]).T
         for first in range(0, count, 4):
             own, vectors = slice(first, min(first + 4, count)), _aligned(firms)
             vectors[:, : own.stop - first] = columns[:firms, own]

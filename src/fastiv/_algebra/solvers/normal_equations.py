@@ -14,8 +14,8 @@ from fastiv import _progress
 from fastiv._algebra.solvers.span_rows import SpanPass, SpanRows
 from fastiv._algebra.solvers.sparse_cholesky import EliminationOrder, SparseCholesky
 from fastiv._algebra.storage.matrix import scale_rows
-from fastiv._algebra.storage.sparse_products import gram
-from fastiv._algebra.storage.totals import SparseTotals
+from fastiv._algebra.storage.sparse_products import from_half, half_gram
+from fastiv._algebra.storage.totals import Later, SparseTotals
 from fastiv._types import Array, Shared, Sparse
 
 
@@ -43,6 +43,15 @@ class NormalEquations(Shared, ABC):
     def is_iterative(self) -> bool:
         """Whether a factor would cost too much, so that they are solved by iteration."""
         return False
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether they are so many that each digit of a solution takes noticeable time."""
+        return False
+
+    def spread(self, sums: Array, squares: Array) -> Array:
+        """A quick upper bound on the residuals' norms, from the columns' S'D v and v'D v."""
+        return np.sqrt(squares)
 
     @property
     def rank(self) -> int:
@@ -83,9 +92,14 @@ def _linking(matrix: Sparse, count: int) -> Sparse:
     return sparse.block_array([[None, matrix[:, :count]], [matrix[:count], None]], format="csr")
 
 
-def summed_gram(columns: Sparse, weights: Array | None) -> SparseTotals:
+def summed_gram(columns: Sparse, weights: Array | None) -> Later[Sparse]:
     """A block's part of a sparse cross-product."""
-    return SparseTotals((columns.shape[1],) * 2, gram(columns, weights))
+    half, diagonal = half_gram(columns, weights)
+    return Later((SparseTotals(half.shape, half), diagonal), _whole_gram)
+
+
+def _whole_gram(sums: tuple[SparseTotals, Array]) -> Sparse:
+    return from_half(sums[0].array(), sums[1])
 
 
 class SparseEquations(NormalEquations):
@@ -94,16 +108,16 @@ class SparseEquations(NormalEquations):
     def __init__(self, passing: SpanPass) -> None:
         super().__init__()
 
-        def tables(rows: SpanRows) -> tuple[SparseTotals, int, int]:
+        def tables(rows: SpanRows) -> tuple[Later[Sparse], int, int]:
             entries = np.ones(0) if rows.others is None else rows.others.data
             counts = np.count_nonzero(entries != 1), np.count_nonzero(entries <= 0)
             return summed_gram(rows.columns, rows.weights), int(counts[0]), int(counts[1])
 
         total, unlike_one, unsure = passing(tables)
-        self._gram = self._pattern = total.array()
+        self._gram = self._pattern = total.value()
         self.width, self.are_dummies = self._gram.shape[0], not unlike_one
         if unsure:  # entries of G can cancel, but leverages and pair sums still need them
-            self._pattern = passing(lambda rows: summed_gram(abs(rows.columns), None)).array()
+            self._pattern = passing(lambda rows: summed_gram(abs(rows.columns), None)).value()
 
     @property
     def gram(self) -> Sparse:

@@ -1,11 +1,13 @@
 """One block of S = [the dummies of some factors, the largest first; other sparse columns]."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.sparse_products import csr_parts, from_parts
@@ -25,16 +27,13 @@ class SpanRows:
     ) -> None:
         self.factors = sorted(factors, key=lambda groups: -groups.count)
         self.others, self.weights = others, weights
-        self.starts = np.cumsum([0, *(groups.count for groups in self.factors)]).tolist()
+        self.starts = [0, *itertools.accumulate([groups.count for groups in self.factors])]
         self.width: int = self.starts[-1] + (0 if others is None else others.shape[1])
 
     @cached_property
     def columns(self) -> Sparse:
         """The matrix S."""
         others, count = self.others, len(self.factors)
-        if others is not None:
-            places = others.indices + self.starts[-1]
-            others = from_parts(others.indptr, places, others.data, self.width)
         if not count:
             return others
         size = len(self.factors[0].codes)
@@ -42,8 +41,13 @@ class SpanRows:
         for j, groups in enumerate(self.factors):
             np.add(groups.codes, self.starts[j], out=places[:, j], casting="unsafe")
         starts = np.arange(size + 1) * count
-        dummies = from_parts(starts, places.ravel(), np.ones(count * size), self.width)
-        return dummies if others is None else dummies + others
+        dummies = from_parts(starts, places.ravel(), np.ones(count * size), self.starts[-1])
+        if others is None:
+            return dummies
+        both = sparse.hstack([dummies, others], format="csr")
+        if not others.data.all():
+            both.eliminate_zeros()
+        return both
 
     def subtract(self, coefficients: Array, values: Array) -> None:
         """Overwrite the values with values - S coefficients."""
@@ -56,9 +60,10 @@ class SpanRows:
     def totals(self, values: Array) -> Totals:
         """The product S' D(weights) values."""
         bare = SpanRows(self.factors, self.others, self.weights)  # which may go to another process
-        return Totals((self.width, values.shape[1]), functools.partial(bare._add, values))
+        return Totals((self.width, values.shape[1]), functools.partial(bare.add, values))
 
-    def _add(self, values: Array, sums: Array) -> Array:
+    def add(self, values: Array, sums: Array) -> Array:
+        """Add the `totals` to ``sums``, and return those."""
         weights = NO_WEIGHTS if self.weights is None else self.weights
         for groups, start in zip(self.factors, self.starts, strict=False):
             kernels.add_levels(groups.codes, weights, values.T, sums[start:])

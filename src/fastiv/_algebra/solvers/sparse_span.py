@@ -11,12 +11,13 @@ from fastiv._algebra.solvers.effects import EffectEquations
 from fastiv._algebra.solvers.normal_equations import NormalEquations, SparseEquations, summed_gram
 from fastiv._algebra.solvers.span_rows import SpanRows
 from fastiv._algebra.storage.groups import Groups
-from fastiv._algebra.storage.matrix import product, scale_rows
+from fastiv._algebra.storage.matrix import product, scale_rows, weighted_gram
 from fastiv._algebra.storage.totals import Later, Totals
 from fastiv._errors import SolverError
 from fastiv._types import Array, Sparse
 
-_GROUP = 16  # columns that one thread takes at a time
+_FEW = 24  # columns, whose cross-product costs little beside their fit
+_HARMLESS = 1e-9  # a relative error of the residuals, which moves an estimate by its square
 
 
 class SparseSpan(SpanRows):
@@ -56,7 +57,7 @@ class SparseSpan(SpanRows):
         """The sum over all i, j of P_ij R_ij a_i a_j', for this span's P and the inner's R."""
         grams = tuple(summed_gram(self.columns, product(self.weights, each)) for each in a.T)
         own, other = self.equations, inner.equations
-        return Later(grams, lambda totals: own.traces([each.array() for each in totals], other))
+        return Later(grams, lambda totals: own.traces([each.value() for each in totals], other))
 
     # The rest needs all the rows.
 
@@ -64,15 +65,14 @@ class SparseSpan(SpanRows):
         """Replace each column by its weighted least-squares residual, in an array by columns."""
 
         def sweep(steps: Sequence[Array]) -> tuple[Array, Array]:
-            def work(j: int) -> tuple[Array, Array]:
-                own = slice(j * _GROUP, (j + 1) * _GROUP)
-                latest = [np.ascontiguousarray(step[:, own]) for step in steps[-1:]]
-                sums, squares = _swept(self, latest, values[:, own])
-                return sums.array(), squares
+            def work(start: int, stop: int) -> Array:
+                for step in steps[-1:]:
+                    self.subtract(np.ascontiguousarray(step[:, start:stop]), values[:, start:stop])
+                return self.add(values[:, start:stop], np.zeros((self.width, stop - start)))
 
-            groups = max(-(-values.shape[1] // _GROUP), 1)
-            sums, squares = zip(*_machine.map_range(work, groups, 20.0 * values.size), strict=True)
-            return np.hstack(sums) if groups > 1 else sums[0], np.concatenate(squares)
+            sums = _machine.split(work, values.shape[1], 20.0 * values.size * len(self.starts))
+            squares = _squares(values, self.weights, bool(steps) and self.equations.is_costly)
+            return sums[0] if len(sums) == 1 else np.hstack(sums), squares
 
         return _refined(self.equations, sweep)
 
@@ -103,6 +103,7 @@ class SpanFit(NamedTuple):
 
     steps: list[Array]  # coefficients; each fits what rounding left of those before
     lost: Array  # the sum of squares that it takes from each column
+    gram: Array | None  # the weighted cross-product of the residuals, if they are few
 
     def subtract(self, rows: SpanRows, values: Array) -> Array:
         """Overwrite a block of the columns with its residuals, and return it."""
@@ -124,18 +125,25 @@ def fit_on_span(equations: NormalEquations, passing: ValuesPass) -> SpanFit:
     """Fit columns that are read a block at a time. It takes two passes, or rarely a few more."""
 
     def sweep(steps: Sequence[Array]) -> tuple[Array, Array]:
-        sums, squares = passing(lambda rows, values: _swept(rows, steps, values))
+        def work(rows: SpanRows, values: Array) -> tuple[Totals, Array]:
+            for step in steps:
+                rows.subtract(step, values)
+            return rows.totals(values), _squares(values, rows.weights, bool(steps))
+
+        sums, squares = passing(work)
         return sums.array(), squares
 
     return _refined(equations, sweep)
 
 
-def _swept(rows: SpanRows, steps: Sequence[Array], values: Array) -> tuple[Totals, Array]:
-    """Subtract some fits from the values. Returns the sums S'D v and v'D v of what is left."""
-    for step in steps:
-        rows.subtract(step, values)
+def _squares(values: Array, weights: Array | None, wants_all: bool) -> Array:
+    """The weighted cross-product if it is wanted and the columns are few, or else its diagonal."""
     with np.errstate(over="ignore", invalid="ignore"):  # which is refused later, by name
-        return rows.totals(values), np.vecdot(values.T, scale_rows(values, rows.weights).T)
+        if wants_all and values.shape[1] <= _FEW:
+            return weighted_gram(values, weights)
+        if weights is None:
+            return np.vecdot(values.T, values.T)
+        return np.einsum("ij,ij,i->j", values, values, weights)
 
 
 def _refined(
@@ -144,27 +152,44 @@ def _refined(
     """Fit the residuals again until nothing is left to fit.
 
     So the answer is checked on the rows, however the normal equations were solved. ``sweep`` gives
-    the sums of `_swept` after the steps so far.
+    S'D v and the `_squares` of what the steps so far leave.
     """
     steps: list[Array] = []
     sums, given = sweep(steps)
-    left, before, is_off = given, np.full(len(given), np.inf), np.ones(len(given), dtype=bool)
+    left, gram, before = given, None, np.full(len(given), np.inf)
+    is_off = np.ones(len(given), dtype=bool)
     for _ in range(8):
-        allowed = np.minimum(3e-14 * np.sqrt(given), 1e-11 * np.sqrt(left))
+        allowed = wanted = np.minimum(3e-14 * np.sqrt(given), 1e-11 * np.sqrt(left))
+        if equations.is_costly and gram is not None:
+            allowed = wanted = np.maximum(allowed, _HARMLESS * _own_sizes(gram))
+        elif equations.is_costly and not steps and len(given) <= _FEW:
+            wanted = np.maximum(allowed, _HARMLESS / 10 * equations.spread(sums, given))
         sums[:, ~is_off] = 0.0
-        step = equations.solve(sums.T, allowed / 3).T
+        step = equations.solve(sums.T, wanted / 3).T
         errors = np.sqrt(np.abs(np.einsum("ij,ij->j", sums, step)))
         is_off &= (errors > allowed) & (left > 1e-30 * given)
         # Where rounding stops all progress, a small error is accepted.
         is_off &= (errors < before / 10) | (errors > 1e-9 * np.sqrt(left))
         if not is_off.any():
             with np.errstate(invalid="ignore"):  # squares that overflow are refused by name
-                return SpanFit(steps, np.maximum(given - left, 0.0))
+                return SpanFit(steps, np.maximum(given - left, 0.0), gram)
         step[:, ~is_off], before = 0.0, errors
         steps.append(np.ascontiguousarray(step))
         sums = step = np.empty((0, 0))  # which frees what may be most of the memory
-        sums, left = sweep(steps)
+        sums, squares = sweep(steps)
+        left, gram = (squares.diagonal(), squares) if squares.ndim == 2 else (squares, None)
     raise SolverError(
         "Partialling out the effects and dummies did not converge. They may be linked by too "
         "few rows, or by rows with tiny weights."
     )
+
+
+def _own_sizes(gram: Array) -> Array:
+    """The norm of each residual, shrunk as far as some mix of them is to being zero.
+
+    An error that is small beside this cannot hide that the columns are collinear.
+    """
+    sizes = np.sqrt(gram.diagonal())
+    if not (np.isfinite(gram).all() and sizes.all()):
+        return np.zeros(len(gram))
+    return sizes * np.sqrt(max(np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] - 1e-12, 0.0))

@@ -13,7 +13,7 @@ from fastiv._algebra.solvers.normal_equations import NormalEquations
 from fastiv._algebra.solvers.span_rows import SpanRows
 from fastiv._algebra.solvers.sparse_span import SpanFit, SparseSpan, fit_on_span
 from fastiv._algebra.space.block import Block, Source
-from fastiv._algebra.space.tiles import Tiles
+from fastiv._algebra.space.tiles import Change, Tiles
 from fastiv._algebra.storage import matrix as storage
 from fastiv._algebra.storage.demeaned import DemeanedMatrix
 from fastiv._algebra.storage.joining import dense_matrix
@@ -67,7 +67,8 @@ def without_span(source: Source, equations: NormalEquations, others: Others) -> 
         equations, lambda work: tiles.reduce(lambda block: work(span_of(block), _copied(block)))
     )
     change = functools.partial(_less_fit, span_of, fit)
-    return replace(tiles, changes=(*tiles.changes, change), equations=equations, span_of=span_of)
+    changes: tuple[Change, ...] = (*tiles.changes, change)
+    return replace(tiles, changes=changes, equations=equations, span_of=span_of, gram=fit.gram)
 
 
 def _span_of(equations: NormalEquations, others: Others, block: Block) -> SparseSpan:

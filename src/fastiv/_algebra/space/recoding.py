@@ -50,6 +50,11 @@ class Recoding:
         return values, np.zeros(width) if self.shift is None else self.shift
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it leaves the columns that it keeps as they are."""
+        return self.shift is None and self.transform is None and self.residuals is None
+
+    @property
     def dense(self) -> Indices:
         """Where the user's dense columns stand among those kept."""
         if self.is_dense is None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastiv import _machine
 from fastiv._algebra.space.absorbing import absorb
 from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.dense_projection import DenseProjection
@@ -23,7 +24,8 @@ NARROW = 650  # columns; up to here a dense triangle takes a few milliseconds
 FEW_SPARSE = 30  # instruments; so many can be made dense
 _MOST_ENTRIES = 30  # in a typical row of columns that count as sparse
 DENSE_SHARE = 0.75  # of the columns: the most for which the sparse projection still pays
-LONG = 400_000  # rows
+LONG = 500_000  # rows
+ROOMY = 4  # times the memory that whole residuals take
 _FEW_DENSE = 24  # columns
 
 
@@ -139,14 +141,24 @@ def is_sparse(
     )
 
 
+def has_room_for(block: Block) -> bool:
+    """Whether memory is ample for all that a fit would hold of these rows at once."""
+    each = 3 * len(block.columns.dense_columns) + 25
+    return _machine.fits_in_memory(ROOMY * each * len(block.variables))
+
+
 def in_tiles(block: Block, space: Space) -> Source:
     """A long block with effects as tiles, so that its residuals are never held whole.
 
-    That pays only if the columns that become residuals are few and dense already.
+    That pays only if the columns that become residuals are few and dense already. Sparse
+    instruments take many passes, so there it is slower, and is only done if memory is short.
     """
     if not block.effects or len(block.variables) < LONG:
         return block
     dense, needed = block.columns.dense_columns, block.columns.shape[1]
-    needed = space.controls if space.is_sparse else needed
+    if space.is_sparse:
+        if has_room_for(block):
+            return block
+        needed = space.controls
     is_plain = needed <= len(dense) <= _FEW_DENSE and (dense[:needed] == np.arange(needed)).all()
     return Tiles(block) if is_plain else block

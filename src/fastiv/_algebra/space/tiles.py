@@ -17,7 +17,7 @@ from fastiv._types import Array
 
 HEIGHT = 2**17  # the most rows of a tile
 _NUMBERS = 2**20  # in the dense columns of a tile, if that leaves it enough rows
-_WAVE = 8  # blocks whose results wait for each other
+_WAVE = 6  # blocks whose results wait for each other
 
 type Change = Callable[[Block], Block]
 
@@ -51,6 +51,7 @@ class Tiles:
     height: int = field(default_factory=lambda: HEIGHT)
     equations: NormalEquations | None = None
     span_of: Callable[[Block], SparseSpan] | None = None  # on a block of the other source
+    gram: Array | None = None  # the weighted cross-product of [columns, variables], if it is known
 
     def changed(self, block: Block) -> Block:
         """A block of the other source, as this one gives it."""
@@ -99,7 +100,7 @@ def changed(source: Source, change: Change) -> Source:
     if isinstance(source, Block):
         return change(source)
     tiles = source if isinstance(source, Tiles) else Tiles(source)
-    return replace(tiles, changes=(*tiles.changes, change))
+    return replace(tiles, changes=(*tiles.changes, change), gram=None)
 
 
 class Kept:

@@ -19,6 +19,7 @@ from fastiv._algebra.solvers.rank import ordered_cholesky, orthonormalizer, resi
 from fastiv._algebra.space import magnitudes
 from fastiv._algebra.space.block import Block, Source
 from fastiv._algebra.space.recoding import Recoding
+from fastiv._algebra.space.tiles import Tiles
 from fastiv._algebra.storage.matrix import DenseMatrix, scale_rows, weighted_gram
 from fastiv._errors import InputError
 from fastiv._types import Array, Indices
@@ -93,6 +94,9 @@ class _Inputs:
 def _cross_product(source: Source, recoding: Recoding, shift: Array) -> Array:
     """The weighted cross-product of [recoded columns, variables - shift], from one pass."""
     is_shifted = any(shift.tolist())
+    known = source.gram if isinstance(source, Tiles) and not is_shifted else None
+    if known is not None and recoding.is_plain and len(recoding.columns) + len(shift) == len(known):
+        return known.copy()
     return source.reduce(
         lambda block: recoding(block).gram_with(
             block.variables - shift if is_shifted else block.variables, block.weights

@@ -50,8 +50,10 @@ def scaled_rows(matrix: Sparse, scale: Array | None) -> Sparse:
 def row_range(matrix: Sparse, rows: slice) -> Sparse:
     """A range of the rows of a sparse matrix, on the same memory."""
     starts = matrix.indptr[rows.start : rows.stop + 1]
-    own = slice(starts[0], starts[-1])
-    return from_parts(starts - starts[0], matrix.indices[own], matrix.data[own], matrix.shape[1])
+    own, part = slice(starts[0], starts[-1]), sparse.csr_array((len(starts) - 1, matrix.shape[1]))
+    # SciPy's constructor would copy a small part of large arrays.
+    part.indptr, part.indices, part.data = starts - starts[0], matrix.indices[own], matrix.data[own]
+    return part
 
 
 def row_pairs(matrix: Sparse) -> float:
@@ -62,6 +64,16 @@ def row_pairs(matrix: Sparse) -> float:
 
 def gram(matrix: Sparse, weights: Array | None) -> Sparse:
     """The sparse cross-product matrix' D(weights) matrix, symmetric to the last bit."""
+    return from_half(*half_gram(matrix, weights))
+
+
+def from_half(half: Sparse, diagonal: Array) -> Sparse:
+    """The symmetric matrix that has each entry of ``half`` on both sides of this diagonal."""
+    return half + (half.T.tocsr() + sparse.diags_array(diagonal, format="csr"))
+
+
+def half_gram(matrix: Sparse, weights: Array | None) -> tuple[Sparse, Array]:
+    """The arguments of `from_half` that give the `gram`."""
     parts, width = csr_parts(matrix), matrix.shape[1]
     step = matrix.nnz // 2**19 * 6 + 1  # a sample tells which columns are common
     counts = step * np.bincount(matrix.indices[::step], minlength=width)
@@ -79,7 +91,7 @@ def gram(matrix: Sparse, weights: Array | None) -> Sparse:
     if side.size:
         starts = np.arange(width + 1) * len(common)
         half = half + from_parts(starts, np.tile(common, width), side.ravel(), width)
-    return half + (half.T.tocsr() + sparse.diags_array(diagonal, format="csr"))
+    return half, diagonal
 
 
 def times(matrix: Sparse, values: Array) -> Array:

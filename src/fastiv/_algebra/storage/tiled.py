@@ -1,6 +1,7 @@
 """Dense columns left where the user keeps them, and read one cache-sized tile at a time."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -43,7 +44,7 @@ class TiledMatrix(Matrix):
         transform: Array | None = None,
     ) -> None:
         self.pieces, self.index, self.shift, self.transform = pieces, index, shift, transform
-        self.edges = np.cumsum([0, *(piece.shape[1] for piece in pieces)]).tolist()
+        self.edges = [0, *itertools.accumulate(piece.shape[1] for piece in pieces)]
         self.shape = (pieces[0].shape[0] if index is None else len(index), self.edges[-1])
         widest = max(pieces, key=lambda piece: piece.shape[1])
         by_rows = 2 * widest.shape[1] > self.shape[1] > 4 and (
@@ -68,6 +69,8 @@ class TiledMatrix(Matrix):
                 values = piece[chosen]
             if self.layout == "C" and _is_float64(values):  # NumPy is slow on short rows
                 copy_shifted(values, shift, first, tile)
+            elif self.shift is None:
+                tile[:, first:last] = values
             else:
                 np.subtract(values, shift[first:last], out=tile[:, first:last])
         if self.transform is not None:
@@ -276,11 +279,15 @@ class TiledMatrix(Matrix):
         return self.reduce(work, linalg.stack_triangles)
 
     def select(self, columns: Indices) -> TiledMatrix:
+        if len(columns) == self.shape[1]:
+            return self
         pieces: list[RealArray | Matrix] = []
         for piece, first, last in zip(self.pieces, self.edges, self.edges[1:], strict=False):
-            own = columns[(first <= columns) & (columns < last)] - first
+            own = columns[slice(*columns.searchsorted([first, last]))] - first
             if isinstance(piece, Matrix):
                 pieces.append(piece.select(own))
+            elif len(own) == last - first > 0:
+                pieces.append(piece)
             elif len(own):
                 runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
                 pieces += [piece[:, run[0] : run[-1] + 1] for run in runs]

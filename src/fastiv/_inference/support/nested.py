@@ -21,7 +21,7 @@ from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.ways import ways_of
 from fastiv._equation.equation import Equation
 from fastiv._errors import CollinearityWarning, IdentificationError, listing
-from fastiv._inference.robust_wald import Residual, cluster_totals
+from fastiv._inference.robust_wald import Residual, cluster_totals, expect_totals
 from fastiv._inference.support import blocks
 from fastiv._inference.support.units import GOLDEN, examined
 from fastiv._types import Array, Indices, Mask
@@ -161,8 +161,12 @@ def dummy_notes(equation: Equation) -> tuple[str, ...]:
 
 
 def expect_suspects(equation: Equation) -> None:
-    """Have the sums for `has_suspects` taken in a pass that is made anyway."""
-    if not equation.sample.source.effect_counts:  # or a pass has only the columns' residuals
+    """Have the sums for `lost_at_a_glance` taken in a pass that is made anyway."""
+    form = equation.form
+    if equation.is_in_memory:
+        if not equation.first_stage.has_shared("quiet"):
+            expect_totals(equation, Residual(form.regressor(form.first_noisy)))
+    elif not equation.sample.source.effect_counts:  # or a pass has only the columns' residuals
         equation.along(
             "cluster moments", lambda rows: _cluster_moments(rows.block.given or rows.block, ())
         )

@@ -255,6 +255,8 @@ def _coded(factor: EvaluatedFactor, reduced: bool) -> _Coded:
 
 def _product_names(coded: list[_Coded], cells: np.ndarray) -> list[str]:
     """The names, such as ``a[1]:x``, of these cells in the grid of all combinations."""
+    if len(coded) == 1:
+        return list(map(coded[0].names.__getitem__, cells.tolist()))
     picked = []
     for each in coded:
         picked.append([each.names[j] for j in (cells % len(each.names)).tolist()])
