@@ -41,7 +41,7 @@ def measure(rows):
 
     iv.Model.from_chunks(FORMULA, [chunk(0, numbers)]).compare(["liml", "hful"])  # load kernels
     start = time.perf_counter()
-    model = iv.Model.from_chunks(FORMULA, chunks)
+    model = iv.Model.from_chunks(FORMULA, chunks, scratch=False)  # or 416 bytes a row on disk
     for name in ("liml", "hful"):
         result = model.fit(name)
         seconds = time.perf_counter() - start - producing[0]

@@ -56,6 +56,13 @@ def peak_megabytes(work):
         tracemalloc.stop()
 
 
+def local_cluster(workers):
+    """A client of so many Dask workers on this machine, each a process with one thread."""
+    from distributed import Client
+
+    return Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 

@@ -10,7 +10,7 @@ import pytest
 
 import fastiv as iv
 from bench import chunked
-from bench.conftest import best_time
+from bench.conftest import best_time, local_cluster
 
 ROWS = int(os.environ.get("FASTIV_BENCH_ROWS", 100_000_000))
 
@@ -38,7 +38,7 @@ def test_a_hundred_million_rows(race):
 
 
 def test_two_dask_workers(race, tmp_path):
-    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("distributed")
     import dask.dataframe as dd
 
     numbers = chunked.pool()
@@ -50,14 +50,9 @@ def test_two_dask_workers(race, tmp_path):
     def fit():
         return iv.Model(chunked.FORMULA, dd.read_parquet(tmp_path)).fit("hful").params["x"]
 
-    def cluster(workers):
-        return distributed.Client(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
-
-    with cluster(2):
+    with local_cluster(2):
         estimate = race.run("2,000,000 Parquet rows, HFUL, two Dask workers", fit, 1, memory=False)
-    with cluster(1):
+    with local_cluster(1):
         seconds, single = best_time(fit, rounds=2)
     race.faster_than("one worker", seconds)
     assert single == pytest.approx(estimate, rel=1e-10)

@@ -100,12 +100,12 @@ def test_judges(race):
     fits = [race.run("10,000 judges, ujive", fitting(workloads.JUDGES, data, "ujive"), rounds=3)]
     dummies_floor(race, data.judge, data.cell)
     smaller, data = race.seconds, workloads.judges(3_000_000, 2500)
-    for estimator, target in (("ujive", 4), ("hful", 6)):
+    for estimator, target, gibibytes in (("ujive", 4, 0.4), ("hful", 6, 2)):
         fits.append(
             race.rerun(f"50,000 judges, {estimator}", fitting(workloads.JUDGES, data, estimator))
         )
         race.costs("10,000 judges, ujive", smaller, target)
-        race.record("peak memory", race.megabytes, " MB", at_most=2**31 / 1e6)
+        race.record("peak memory", race.megabytes, " MB", at_most=round(gibibytes * 2**30 / 1e6))
     assert all(abs(estimate - 0.3) < 4 * error for estimate, error in fits)
 
 
@@ -122,7 +122,17 @@ def test_firms(race):
     smaller, data = race.seconds, workloads.workers(1_000_000, 200_000)
     panel(race, "200,000 firms", data, "worker + firm + year", race.rerun)
     race.costs("15,000 firms", smaller, 15)
-    race.record("peak memory", race.megabytes, " MB", at_most=3 * 2**30 / 1e6)
+    race.record("peak memory", race.megabytes, " MB", at_most=round(0.6 * 2**30 / 1e6))
+
+
+@pytest.mark.parametrize("shape", [(100_000, 15_000), (1_000_000, 200_000)], ids=["15k", "200k"])
+def test_shuffled_firms(race, shape):
+    data = workloads.workers(*shape)
+    fit = fitting(workloads.FIRMS, workloads.shuffled(data), "2sls", clusters="worker")
+    figures = race.run(f"{shape[1]:,} firms, shuffled", fit, rounds=3)
+    seconds, expected = best_time(fitting(workloads.FIRMS, data, "2sls", clusters="worker"))
+    race.costs("the rows in order", seconds)
+    assert figures == pytest.approx(expected, rel=1e-8)
 
 
 def test_poorly_connected_firms(race):

@@ -9,6 +9,7 @@ PUBLISHED = f"lwage ~ age + I(age**2) + {COVARIATES} + {QUARTERS}"
 CONTINUOUS = f"lwage ~ noise + {QUARTERS}"
 CELLS = f"lwage ~ {COVARIATES} + C(yob)*C(sob) + [educ ~ C(qob):C(yob):C(sob)]"
 EXAMINERS = "lapps ~ [approved ~ C(examiner)] | cell"
+FIRMS = "y ~ w + [x ~ z] | worker + firm + year"
 JUDGES = f"y ~ {' + '.join(f'w{j}' for j in range(10))} + [x ~ C(judge)] | cell"
 
 
@@ -47,6 +48,10 @@ def workers(count, firms, reach=None):
     data["x"] = 0.3 * data.z + effects + data.u
     data["y"] = 0.5 * (data.x + data.u) + effects + rng.normal(size=len(data))
     return data
+
+
+def shuffled(data):
+    return data.sample(frac=1, random_state=0, ignore_index=True)
 
 
 def many_columns(rows, instruments, controls, endogenous=1):
