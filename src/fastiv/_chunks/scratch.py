@@ -16,21 +16,23 @@ from pathlib import Path
 
 import numpy as np
 
-from fastiv._algebra.storage.groups import Groups
 from fastiv._errors import InputError, check_flag
+from fastiv._types import Indices
 
 type ScratchOption = bool | str | os.PathLike[str]
 
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: object) -> object:  # type: ignore[override]
-        if type(value) is Groups:  # whose codes mostly need few of their eight bytes
-            return _groups, (value.codes.astype(np.min_scalar_type(value.count)), value.count)
+        if type(value) is np.ndarray and value.dtype == np.int64 and value.size > 1000:
+            kind = np.min_scalar_type(min(int(value.min()), -int(value.max()) - 1))
+            if kind.itemsize < 8:  # ids and codes mostly need few of their bytes
+                return _widened, (value.astype(kind),)
         return NotImplemented
 
 
-def _groups(codes: np.ndarray, count: int) -> Groups:
-    return Groups(codes.astype(np.intp), count)
+def _widened(values: np.ndarray) -> Indices:
+    return values.astype(np.int64)
 
 
 class Scratch:

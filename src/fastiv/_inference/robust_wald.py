@@ -24,10 +24,16 @@ from fastiv._errors import TooLargeError
 from fastiv._inference.dependence import hac_trace, meat, neighbour_sums
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.weighting import regular_factor, whiten
+from fastiv._machine import fits_in_memory
 from fastiv._types import Array
 
 ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
 _SMALL_SIGMA = 300  # instruments
+_MOST_MADE_DENSE = 2000  # instruments, beside absorbed effects in chunks
+OUT_OF_REACH = (
+    "Inverting the robust covariance of this many dummy instruments needs the rows in memory. The "
+    "effective F and F-tilde do not need it."
+)
 
 
 class Residual(NamedTuple):
@@ -147,6 +153,8 @@ def whitened_fit(equation: Equation, residual: Residual) -> Array:
     missing = np.full((1, form.g + 1), np.nan)
     if least_deficiency(equation, residual) > 0:
         return missing
+    if is_out_of_reach(equation):
+        raise TooLargeError(OUT_OF_REACH)
     if equation.has_basis or form.k**3 < ITERATION_COST * form.n or not equation.is_in_memory:
         return _by_basis(equation, residual)
     if not equation.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
@@ -155,6 +163,14 @@ def whitened_fit(equation: Equation, residual: Residual) -> Array:
     with contextlib.suppress(TooLargeError):
         return _by_basis(equation, residual)
     return missing
+
+
+def is_out_of_reach(equation: Equation) -> bool:
+    """Whether chunks have so many dummy instruments that Sigma cannot be formed in good time."""
+    if equation.is_in_memory or equation.has_basis:
+        return False
+    k = equation.form.k
+    return not fits_in_memory(5.0 * k**2) or bool(equation.form.absorbed and k > _MOST_MADE_DENSE)
 
 
 def least_deficiency(equation: Equation, residual: Residual) -> int:

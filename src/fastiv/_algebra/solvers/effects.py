@@ -79,14 +79,19 @@ class EffectEquations(NormalEquations):
         return len(self.mass) + (int(self._others.independent.sum()) if self._others else 0)
 
     def solve(self, vectors: Array, tolerances: Array) -> Array:
-        count, out = len(self.mass), np.empty(vectors.shape[::-1])
-        means = np.divide(vectors.T[:count], self.mass[:, None], out=out[:count])
+        return self.fit(np.array(vectors.T, order="C"), tolerances)[0].T
+
+    def fit(self, sums: Array, tolerances: Array) -> tuple[Array, Array]:
+        means, rest = sums[: len(self.mass)], sums[len(self.mass) :]
+        means /= self.mass[:, None]
+        squares = np.einsum("ij,ij,i->j", means, means, self.mass)
         if self._others:
-            reduced = vectors[:, count:] - self.tables.totals_of(means).T
-            out[count:] = self._others.using(lambda solver: solver.solve(reduced, tolerances)).T
-            if out[count:].any():
-                self.tables.subtract_means(out[count:], means)
-        return out.T
+            reduced = rest - self.tables.totals_of(means)
+            rest[:] = self._others.using(lambda solver: solver.solve(reduced.T, tolerances)).T
+            squares += np.einsum("ij,ij->j", reduced, rest)
+            if rest.any():
+                self.tables.subtract_means(rest, means)
+        return sums, squares
 
     @cached_property
     def cholesky(self) -> SparseCholesky:

@@ -61,6 +61,11 @@ class NormalEquations(Shared, ABC):
         """The solution inv(G) v for each row v. Its fit may be off by about ``tolerances``."""
         return self.cholesky.solve(vectors)
 
+    def fit(self, sums: Array, tolerances: Array) -> tuple[Array, Array]:
+        """The `solve` of each column v, which it may overwrite, and the number v' inv(G) v."""
+        solution = self.solve(sums.T, tolerances).T
+        return solution, np.einsum("ij,ij->j", sums, solution)
+
     def leverages(self, rows: SpanRows) -> Array:
         """The diagonal of the projection on S, for these rows."""
         return scale_rows(self.cholesky.row_forms(rows.columns), rows.weights)

@@ -165,8 +165,8 @@ def _refined(
         elif equations.is_costly and not steps and len(given) <= _FEW:
             wanted = np.maximum(allowed, _HARMLESS / 10 * equations.spread(sums, given))
         sums[:, ~is_off] = 0.0
-        step = equations.solve(sums.T, wanted / 3).T
-        errors = np.sqrt(np.abs(np.einsum("ij,ij->j", sums, step)))
+        step, explained = equations.fit(sums, wanted / 3)
+        errors = np.sqrt(np.abs(explained))
         is_off &= (errors > allowed) & (left > 1e-30 * given)
         # Where rounding stops all progress, a small error is accepted.
         is_off &= (errors < before / 10) | (errors > 1e-9 * np.sqrt(left))
@@ -175,7 +175,6 @@ def _refined(
                 return SpanFit(steps, np.maximum(given - left, 0.0), gram)
         step[:, ~is_off], before = 0.0, errors
         steps.append(np.ascontiguousarray(step))
-        sums = step = np.empty((0, 0))  # which frees what may be most of the memory
         sums, squares = sweep(steps)
         left, gram = (squares.diagonal(), squares) if squares.ndim == 2 else (squares, None)
     raise SolverError(
