@@ -84,7 +84,7 @@ def outcome(work):
 
 
 def solver_of(model):
-    return model._equation.rows.block.span._others.solver
+    return model._equation.rows.block.span.equations._others.solver
 
 
 @pytest.mark.parametrize("seed", range(2))

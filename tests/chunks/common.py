@@ -121,3 +121,17 @@ SETS = {
     "terms": {"numbers": "z0 + z1", "dummies": "C(q)", "cells": "z0 + C(q):C(f)"},
     "columns": {"first": ["z0"], "last": [2, 3, 4], "apart": [0, 3]},
 }
+
+
+def panel(n=600, workers=90, firms=25, judges=40, seed=0):
+    """Workers in firms and years, whose cases go to judges. Teams of workers share a town."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(n, 6)), columns=["u", "e", "w", "z0", "z1", "z2"])
+    for name, count in {"worker": workers, "firm": firms, "year": 5, "shift": 3}.items():
+        frame[name] = rng.integers(count, size=n)
+    frame["judge"] = rng.integers(judges, size=n)
+    frame["town"], frame["court"] = frame["worker"] // 3, frame["judge"] // 8
+    frame["wt"], frame["copies"] = rng.uniform(0.5, 2, n), rng.integers(1, 4, n)
+    frame["x"] = frame.eval("z0 + z1 + 2 * cos(judge) + sin(worker) + u")
+    frame["y"] = frame.eval("x + w + cos(worker) + sin(firm) + year + u + e")
+    return frame

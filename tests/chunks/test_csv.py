@@ -118,7 +118,9 @@ def test_a_source_that_is_not_opened_anew(data, kept):
     source = {"generator": (each for each in parts), "iterator": iter(parts)}.get(kept)
     source = pd.read_csv(file, chunksize=50) if kept == "reader" else source
     with pytest.raises(iv.InputError, match="anew"):
-        iv.Model.from_chunks(FORMULA, lambda: source or pd.read_csv(file, chunksize=50))
+        iv.Model.from_chunks(
+            FORMULA, lambda: source or pd.read_csv(file, chunksize=50), scratch=False
+        )
 
 
 def test_a_reader_may_have_columns_as_that_of_sas_does(data):

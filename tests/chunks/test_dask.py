@@ -9,7 +9,7 @@ import pytest
 
 import fastiv as iv
 from tests import datasets
-from tests.chunks.common import MIXED, SETS, SOME, TOL, Pair, split, untidy
+from tests.chunks.common import MIXED, SETS, SOME, TOL, Pair, panel, split, untidy
 from tests.support import FORMULA, METHODS, assert_same_fit
 
 dask = pytest.importorskip("dask")
@@ -89,6 +89,16 @@ class TestThreads:
         assert pair.model.dropped_rows == {"leverage one": 1}
         pair.fit_each(["liml", "jive1"])
 
+    @pytest.mark.parametrize("instruments", ["z0 + z1", "C(judge) + z0"])
+    def test_absorbed_effects(self, instruments):
+        frame = panel()
+        frame.loc[7, "worker"], frame.loc[40, "w"] = 900, np.nan  # of leverage one; a chunk's all
+        frame["firm"] = "firm " + frame["firm"].astype(str)
+        formula = f"y ~ w + [x ~ {instruments}] | worker + firm + year^shift"
+        pair = pair_of(formula, frame, weights="wt", clusters=["town", "firm"])
+        pair.fit_each(["liml", "ujive"])
+        pair.check(lambda model: str(model.first_stage()))
+
     def test_a_filtered_frame_with_unknown_categories(self):
         frame = untidy()
         lazy = dd.from_pandas(frame, npartitions=8).astype({"region": "category"})
@@ -128,15 +138,12 @@ class TestThreads:
         with dask.config.set(scheduler=scheduler), pytest.raises(Reached):
             model.fit("2sls")
 
-    @pytest.mark.parametrize(
-        ("formula", "options"), [(FORMULA, {"hac": iv.HAC(2)}), (f"{FORMULA} | firm", {})]
-    )
-    def test_models_that_need_every_row_are_refused_unread(self, data, formula, options):
+    def test_a_model_that_needs_every_row_is_refused_unread(self, data):
         def unreadable(number):
             raise AssertionError(f"Partition {number} was read.")
 
         with pytest.raises(iv.InputError, match="memory"):
-            iv.Model(formula, dd.from_map(unreadable, range(3), meta=data[:0]), **options)
+            iv.Model(FORMULA, dd.from_map(unreadable, range(3), meta=data[:0]), hac=iv.HAC(2))
 
     def test_a_file_that_changes_between_passes(self, data, tmp_path):
         model = iv.Model(FORMULA, to_parquet(data, tmp_path, files=3))
@@ -247,10 +254,21 @@ class TestCluster:
         assert "\r" in shown  # a bar redraws its line, unlike a log
         assert "4/4" in shown  # the partitions and their merger
 
+    @pytest.mark.slow
+    @pytest.mark.parametrize("instruments", ["z0 + z1", "C(judge) + z0"])
+    def test_tables_travel_between_workers(self, workers, instruments, tmp_path):
+        frame = panel()
+        frame.loc[7, "worker"] = 900  # of leverage one
+        formula = f"y ~ w + [x ~ {instruments}] | worker + firm + year"
+        pair = pair_of(formula, frame, to_parquet(frame, tmp_path, files=6), clusters="town")
+        pair.fit_each(["liml", "hful", "ujive", *["gmm", "cue"] * ("judge" not in instruments)])
+        pair.check(lambda model: str(model.first_stage()))
+
     def test_killing_a_worker_during_a_fit(self, client, workers, tmp_path):
-        frame, log = untidy(), tmp_path / "reads"
+        frame, log = panel(), tmp_path / "reads"
+        formula = "y ~ w + [x ~ C(judge)] | worker + firm"
         lazy = watched(to_parquet(frame, tmp_path / "data", files=12), log, fatal_read=3)
-        model = iv.Model(MIXED, lazy, weights="wt")
+        model = iv.Model(formula, lazy, weights="wt")
         log.touch()
         result = model.fit("hful")
 
@@ -260,7 +278,7 @@ class TestCluster:
         assert len(readers(log)) > 2 * 12  # two passes, and what was lost
         client.wait_for_workers(2, timeout=120)
         assert victim not in client.run(os.getpid).values()
-        assert_same_fit(result, iv.Model(MIXED, frame, weights="wt").fit("hful"), TOL)
+        assert_same_fit(result, iv.Model(formula, frame, weights="wt").fit("hful"), TOL)
 
 
 @pytest.mark.parametrize("how", ["merge", "shuffle", "set_index"])

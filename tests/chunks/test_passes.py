@@ -38,7 +38,7 @@ class TestRefusals:
         ids=str,
     )
     def test_estimators_that_need_every_row(self, source, estimator):
-        model = iv.Model.from_chunks(FORMULA, source)
+        model = iv.Model.from_chunks(FORMULA, source, scratch=False)
         starts = source.starts
         with pytest.raises(iv.InputError, match="memory"):
             model.fit(estimator)
@@ -55,17 +55,12 @@ class TestRefusals:
         ],
     )
     def test_methods_that_need_every_row(self, source, request_):
-        model = iv.Model.from_chunks(FORMULA, source)
+        model = iv.Model.from_chunks(FORMULA, source, scratch=False)
         result = model.fit("gmm")
         starts = source.starts
         with pytest.raises(iv.InputError, match="memory"):
             request_(model, result)
         assert source.starts == starts
-
-    def test_absorbed_effects(self, source):
-        with pytest.raises(iv.InputError, match="memory"):
-            iv.Model.from_chunks(f"{FORMULA} | firm", source)
-        assert source.passes == 0
 
     @pytest.mark.parametrize("role", ["weights", "clusters"])
     def test_arrays_beside_the_chunks(self, source, data, role):
@@ -84,7 +79,7 @@ class TestRefusals:
     def test_a_function_that_returns_the_same_spent_generator(self, source):
         generator = source()
         with pytest.raises(iv.InputError, match="changed"):
-            iv.Model.from_chunks(FORMULA, lambda: generator)
+            iv.Model.from_chunks(FORMULA, lambda: generator, scratch=False)
 
     @pytest.mark.parametrize("rows", ["no chunks", "empty", "missing"])
     def test_no_rows(self, data, rows):
@@ -151,11 +146,11 @@ class TestAChangingSource:
             return source()
 
         with pytest.raises(iv.InputError, match="changed"):
-            iv.Model.from_chunks(MIXED, chunks, weights="wt", clusters="firm")
+            iv.Model.from_chunks(MIXED, chunks, weights="wt", clusters="firm", scratch=False)
 
     def test_before_a_fit(self, data, change):
         source, options = Source(split(data)), {"weights": "wt", "clusters": "firm"}
-        model = iv.Model.from_chunks(MIXED, source, **options)
+        model = iv.Model.from_chunks(MIXED, source, scratch=False, **options)
         source.chunks = CHANGES[change](split(data))
         with pytest.raises(iv.InputError, match="changed"):
             model.fit("2sls")
@@ -179,7 +174,7 @@ class TestPasses:
     )
     def test_counts(self, data, estimator, cov, clusters, passes):
         source = Source(split(data))
-        model = iv.Model.from_chunks(FORMULA, source, clusters=clusters)
+        model = iv.Model.from_chunks(FORMULA, source, clusters=clusters, scratch=False)
         assert source.passes == 2
         str(model.fit(estimator, cov=cov))
         assert source.passes == 2 + passes

@@ -148,5 +148,4 @@ class Chunks:
                 stored.add(sample)
         except _NoRoom:
             return self
-        self.passes.forget_frames()
         return replace(self, stored=stored)

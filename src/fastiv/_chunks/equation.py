@@ -76,7 +76,7 @@ class ChunkedSample(Sample):
 
     def changed(self, change: Callable[[Sample], Sample], needs_formula: bool = False) -> Sample:
         sample = self.then(change)
-        if needs_formula:  # whose factors a scratch file does not keep
+        if needs_formula:  # whose factors come from the frames, not from the coded blocks
             sample.source.stored = None
         sample.names = sample.source.first_sample(lambda each: each.names)
         sample.source.variable_count = len(sample.names.variables)

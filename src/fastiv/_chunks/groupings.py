@@ -47,7 +47,9 @@ class Distinct:
     def frame(self) -> pd.DataFrame:
         """A row for each combination."""
         if len(self._parts) > 1:
-            whole = pd.concat(self._parts, ignore_index=True)
+            whole = pd.DataFrame(
+                {j: _end_to_end([p[j] for p in self._parts]) for j in self._parts[0]}
+            )
             is_single = whole.shape[1] == 1
             self._parts = [
                 pd.DataFrame({0: code_labels(whole[0])[1]})
@@ -60,6 +62,14 @@ class Distinct:
             "Check that those are not the rows' own ids, or use coarser groups.",
         )
         return self._parts[0]
+
+
+def _end_to_end(parts: Sequence[pd.Series]) -> pd.Series:
+    """The labels as one column. Signed and unsigned integers would otherwise round to floats."""
+    whole = pd.concat(parts, ignore_index=True)
+    if whole.dtype.kind == "f" and all(np.asarray(each).dtype.kind != "f" for each in parts):
+        return pd.concat([each.astype(object) for each in parts], ignore_index=True)
+    return whole
 
 
 class _Dictionary:

@@ -67,9 +67,6 @@ class LocalPasses(Passes):
     def new_scratch(self) -> Scratch | None:
         return self._new_scratch() if self._keeps else None
 
-    def forget_frames(self) -> None:
-        self._stored = None
-
     def _chunks(self) -> Generator[object]:
         """The chunks, from the scratch file if it has them. The first pass fills that."""
         if self._stored is not None:

@@ -24,7 +24,8 @@ def changed_data_error(how: str) -> InputError:
     """The error for a source that gave other data than in an earlier pass."""
     return InputError(
         f"The data changed between passes: {how}. The source must give the same chunks, in the "
-        "same order, every time, so a function must open its file or reader anew at each call."
+        "same order, every time, so a function must open its file or reader anew at each call. "
+        "Model.from_chunks can do with one reading, given scratch= and a folder that has room."
     )
 
 
@@ -80,9 +81,6 @@ class Passes(ABC):
     def new_scratch(self) -> Scratch | None:
         """A new scratch file, if the chunks are to be kept in one."""
         return None
-
-    def forget_frames(self) -> None:  # noqa: B027
-        """Free the scratch file of the frames, since their coded blocks have one."""
 
     def close(self) -> None:  # noqa: B027
         """Close a source that was opened for its header and then not read."""

@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
 from fastiv._errors import InputError, listing
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     import pyarrow.dataset  # type: ignore[import-untyped]
 
 _MOST_ROWS, _CELLS = 2**20, 2**24  # of a batch
+_GAPS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # in the name of a folder
 
 
 class Batches(ABC):
@@ -31,9 +34,11 @@ class Batches(ABC):
     def _read(self, columns: list[str], rows: int) -> Iterable[object]:
         """Frames of these columns, with about so many rows each."""
 
-    def __call__(self) -> Iterable[object]:
+    def __call__(self) -> Iterator[object]:
         assert self.columns is not None
-        return self._read(self.columns, max(min(_MOST_ROWS, _CELLS // len(self.columns)), 1000))
+        rows = _CELLS // max(len(self.columns), 1)
+        yield self.header()  # so that a source without rows has a chunk all the same
+        yield from self._read(self.columns, max(min(_MOST_ROWS, rows), 1000))
 
 
 def as_batches(source: object) -> Batches | None:
@@ -87,13 +92,17 @@ def _joined(batches: Iterable[pyarrow.RecordBatch], rows: int) -> Iterator[pyarr
         yield pyarrow.Table.from_batches(waiting)
 
 
+def _own_columns(file: pyarrow.dataset.FileFragment) -> list[str]:
+    """A file's columns, without the row numbers that pandas adds to some."""
+    return [name for name in file.physical_schema.names if not name.startswith("__index_level_")]
+
+
 def _require_same_columns(files: Sequence[pyarrow.dataset.FileFragment]) -> None:
     """Open each file. Arrow would fill a column that a file lacks with missing values."""
     names = []
     for file in files:
         with _reading(f"The file {file.path}", _arrow_errors()):
-            own = file.physical_schema.names
-        names.append({name for name in own if not name.startswith("__index_level_")})
+            names.append(set(_own_columns(file)))
         if odd := names[-1] ^ names[0]:
             raise InputError(
                 f"The files {files[0].path} and {file.path} have different columns: only one of "
@@ -121,10 +130,10 @@ class _Parquet(Batches):
                 raise InputError(f"The folder {path} has no Parquet files.")
             self.files += sorted(found.get_fragments(), key=lambda file: file.path)
         _require_same_columns(self.files)
-        self.keys = _folder_keys([file.path for file in self.files], paths)
+        self.keys = _folder_keys([file.path for file in self.files])
 
     def header(self) -> object:
-        table = self.files[0].physical_schema.empty_table()
+        table = self.files[0].physical_schema.empty_table().select(_own_columns(self.files[0]))
         for name, values in self.keys.items():
             table = table if name in table.column_names else table.append_column(name, values[:0])
         return table
@@ -152,21 +161,26 @@ class _Parquet(Batches):
                     yield batch
 
 
-def _folder_keys(files: Sequence[str], roots: Sequence[Path]) -> dict[str, pyarrow.Array]:
+def _folder_keys(files: Sequence[str]) -> dict[str, pyarrow.Array]:
     """For each column that the folders' names give, its value in each file."""
-    import pyarrow
-    from pyarrow import dataset
+    keys = [
+        {unquote(name): unquote(value) for name, value in re.findall(r"([^/=]+)=([^/]*)/", file)}
+        for file in files
+    ]
+    names = dict.fromkeys(name for each in keys for name in each)
+    return {name: _typed([each.get(name) for each in keys]) for name in names}
 
-    if len(roots) > 1 or not roots[0].is_dir():
-        return {}
-    with _reading(roots[0], _arrow_errors()):
-        found = dataset.dataset(roots[0], format="parquet", partitioning="hive")
-    keys = {
-        each.path: dataset.get_partition_keys(each.partition_expression)
-        for each in found.get_fragments()
-    }
-    names = dict.fromkeys(name for each in keys.values() for name in each)
-    return {name: pyarrow.array([keys[file].get(name) for file in files]) for name in names}
+
+def _typed(words: Sequence[str | None]) -> pyarrow.Array:
+    """Text as numbers, if it all is such and that keeps codes like 1.1 and 1.10 apart."""
+    import pyarrow
+
+    text = pyarrow.array([None if word in _GAPS else word for word in words], pyarrow.string())
+    for kind in (pyarrow.int64(), pyarrow.float64()):
+        with contextlib.suppress(pyarrow.ArrowInvalid):
+            if len((numbers := text.cast(kind)).unique()) == len(text.unique()):
+                return numbers
+    return text
 
 
 class _ArrowDataset(Batches):

@@ -196,6 +196,14 @@ def _as_narwhals(
         ) from None
 
 
+def _may_be_stream(lazy: object) -> bool:
+    """Is this a DuckDB relation on Arrow data, which counting the rows might use up?"""
+    duckdb = sys.modules.get("duckdb")
+    if duckdb is None or not isinstance(lazy, duckdb.DuckDBPyRelation):
+        return False
+    return "arrow_scan" in lazy.explain().lower().replace(" ", "_")
+
+
 def _through_narwhals(
     data: object, wanted: Collection[Hashable] | None
 ) -> tuple[narwhals.DataFrame[IntoDataFrame], list[Hashable]]:
@@ -206,11 +214,12 @@ def _through_narwhals(
     names = frame.collect_schema().names()
     if isinstance(frame, narwhals.LazyFrame):
         used = [name for name in names if wanted is None or name in wanted]
-        rows = frame.select(narwhals.len()).collect().item()
-        require_memory(
-            rows * (len(used) + 2),
-            f"Loading {rows:,} rows of a lazy frame",
-            "Use Model.from_chunks, which takes it as it is and reads a part at a time.",
-        )
+        if not _may_be_stream(frame.to_native()):
+            rows = frame.select(narwhals.len()).collect().item()
+            require_memory(
+                rows * (len(used) + 2),
+                f"Loading {rows:,} rows of a lazy frame",
+                "Use Model.from_chunks, which takes it as it is and reads a part at a time.",
+            )
         frame = frame.select(used or names[:1]).collect()
     return frame, list(names)
