@@ -43,6 +43,11 @@ class DaskPasses(Passes):
     """Passes on Dask's scheduler, over the partitions of a Dask DataFrame."""
 
     data: DataFrame
+    _looks_here = False  # at the first partition, rather than send a task for each look
+    _head: object = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_head": None}
 
     def header(self) -> FrameReader:
         return FrameReader(self.data._meta)
@@ -50,6 +55,7 @@ class DaskPasses(Passes):
     def narrow(self, columns: list[str], needs_index: bool, has_effects: bool) -> None:
         labels = map(self.header().labels.get, columns, columns, strict=True)
         self.data = self.data[[label for label in labels if label in self.data.columns]]
+        self._looks_here = has_effects  # whose tables would go with each task
 
     def _tasks[T](self, work: Work[T], notes: Sequence[ChunkNotes] | None) -> list[Delayed]:
         """A task for each partition, which runs ``work`` on it."""
@@ -87,6 +93,12 @@ class DaskPasses(Passes):
         return results[0].value
 
     def _first[T](self, work: Work[T], notes: Sequence[ChunkNotes]) -> T | None:
+        if self._looks_here:
+            j = next(j for j, note in enumerate(notes) if note.nobs)
+            if self._head is None:
+                self._head = self.data.to_delayed()[j].compute()
+            if (found := work(self._head, notes[j])) is not None:
+                return found
         tasks = (
             task for task, note in zip(self._tasks(work, notes), notes, strict=True) if note.nobs
         )

@@ -123,6 +123,11 @@ class _OtherFactors:
         self._may_hurry = tables.wide_factors == 1 and self.wide.shape[1] >= MANY_LINKED
         self._is_hurried = False
 
+    def __getstate__(self) -> dict[str, object]:
+        """Every task of a pass carries this, and none solves, so the links are left behind."""
+        anew = {"solver": None, "_may_hurry": True, "_is_hurried": False}
+        return vars(self) | anew if self._is_hurried else vars(self)
+
     @cached_property
     def squares(self) -> Array:
         """The diagonal of R'R, with infinity for levels that are plainly redundant.

@@ -60,7 +60,9 @@ class SpanRows:
     def totals(self, values: Array) -> Totals:
         """The product S' D(weights) values."""
         bare = SpanRows(self.factors, self.others, self.weights)  # which may go to another process
-        return Totals((self.width, values.shape[1]), functools.partial(bare.add, values))
+        return Totals(
+            (self.width, values.shape[1]), [functools.partial(bare.add, values)], len(values)
+        )
 
     def add(self, values: Array, sums: Array) -> Array:
         """Add the `totals` to ``sums``, and return those."""

@@ -5,7 +5,7 @@ They have ``+`` like arrays, but add in place, so the left one must not be used 
 
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self, cast
 
 import numpy as np
@@ -50,36 +50,46 @@ def _as_it_is[T](value: T) -> T:
 
 
 class Totals:
-    """Totals for many levels. A block's rows wait until there is an array to add them to."""
+    """Totals for many levels. Rows wait for their array as long as they are few beside it."""
 
-    def __init__(self, shape: tuple[int, ...], add_to: Callable[[Array], Array]) -> None:
-        self.shape, self._add_to = shape, add_to
+    def __init__(
+        self, shape: tuple[int, ...], adders: Sequence[Callable[[Array], Array]], rows: int
+    ) -> None:
+        """Each of the ``adders`` adds some of the ``rows`` to an array, and returns that."""
+        self.shape, self._adders, self._rows = shape, adders, rows
         self._array: Array | None = None
 
     @classmethod
     def of(cls, groups: Groups, values: Array | None) -> Totals:
         """The `Groups.sums` of a block."""
-        columns = () if values is None else values.shape[1:]
-        return cls((groups.count, *columns), functools.partial(_add_rows, groups, values))
+        shape = groups.count, *(() if values is None else values.shape[1:])
+        return cls(shape, [functools.partial(_add_rows, groups, values)], len(groups.codes))
 
     @classmethod
     def known(cls, array: Array) -> Self:
         """Totals that have their array."""
-        totals = cls(array.shape, np.asarray)
+        totals = cls(array.shape, (), 0)
         totals._array = array
         return totals
 
     def _start(self) -> Array:
         return np.zeros(self.shape)
 
+    def _added_to(self, array: Array) -> Array:
+        return functools.reduce(lambda total, adder: adder(total), self._adders, array)
+
     def array(self) -> Array:
-        return self._add_to(self._start()) if self._array is None else self._array
+        return self._added_to(self._start()) if self._array is None else self._array
 
     def __add__(self, other: Totals) -> Self:
-        if other._array is None:
-            return self.known(other._add_to(self.array()))
-        total = self.array().astype(float, copy=False)
-        return self.known(np.add(total, other._array, out=total))
+        if other._array is not None:
+            total, rest = self.array(), other._array
+            if total.dtype != rest.dtype or (total.itemsize == 1 and (total > 255 - rest).any()):
+                total = total.astype(float, copy=False)  # counts that are too large for bytes
+            return self.known(np.add(total, rest, out=total))
+        if self._array is None and (rows := self._rows + other._rows) < self.shape[0] // 8:
+            return type(self)(self.shape, [*self._adders, *other._adders], rows)
+        return self.known(other._added_to(self.array()))
 
 
 def _add_rows(groups: Groups, values: Array | None, sums: Array) -> Array:
@@ -157,7 +167,11 @@ def pair_table(
     """The weight of a block's rows in each pair of groups."""
     shape, scale = (first.count, second.count), NO_WEIGHTS if weights is None else weights
     if is_dense:
-        return _DenseTable(shape, functools.partial(_add_cells, first.codes, second.codes, scale))
+        return _DenseTable(
+            shape,
+            [functools.partial(_add_cells, first.codes, second.codes, scale)],
+            len(first.codes),
+        )
     size, table = len(first.codes), SparseTotals(shape)
     rows, columns, entries = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
     count = kernels.list_runs(first.codes, second.codes, scale, (rows, columns, entries))
