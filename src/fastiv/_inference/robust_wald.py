@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastiv._algebra.solvers.conjugate_gradients import ConjugateGradients, NotConverged
+from fastiv._algebra.solvers.normal_equations import summed_gram
 from fastiv._algebra.space.projection import Onto
+from fastiv._algebra.space.sparse_projection import SparseProjection
 from fastiv._algebra.storage.columns import Columns, GroupSums
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.matrix import scale_rows
@@ -25,15 +27,12 @@ from fastiv._inference.dependence import hac_trace, meat, neighbour_sums
 from fastiv._inference.support.variances import ROUNDING
 from fastiv._inference.weighting import regular_factor, whiten
 from fastiv._machine import fits_in_memory
-from fastiv._types import Array
+from fastiv._types import Array, Sparse
 
 ITERATION_COST = 1e5  # for each row, in operations of a dense factorisation
 _SMALL_SIGMA = 300  # instruments
 _MOST_MADE_DENSE = 2000  # instruments, beside absorbed effects in chunks
-OUT_OF_REACH = (
-    "Inverting the robust covariance of this many dummy instruments needs the rows in memory. The "
-    "effective F and F-tilde do not need it."
-)
+_STEPS, _TOLERANCE = 400, 1e-7  # of the iteration
 
 
 class Residual(NamedTuple):
@@ -153,24 +152,22 @@ def whitened_fit(equation: Equation, residual: Residual) -> Array:
     missing = np.full((1, form.g + 1), np.nan)
     if least_deficiency(equation, residual) > 0:
         return missing
-    if is_out_of_reach(equation):
-        raise TooLargeError(OUT_OF_REACH)
-    if equation.has_basis or form.k**3 < ITERATION_COST * form.n or not equation.is_in_memory:
+    # In chunks, a basis beside absorbed effects makes the dummies dense in every pass.
+    is_made_dense = bool(form.absorbed) and not equation.is_in_memory
+    if equation.is_in_memory:
+        is_small = form.k**3 < ITERATION_COST * form.n
+    else:
+        is_small = not is_made_dense and fits_in_memory(5.0 * equation.sample.width**2)
+    if equation.has_basis or is_small:
         return _by_basis(equation, residual)
     if not equation.dependence.may_be_indefinite:  # iteration may miss that Sigma is indefinite
         with contextlib.suppress(NotConverged):
-            return _by_iteration(equation, residual)
+            return (_by_iteration if equation.is_in_memory else _by_tables)(equation, residual)
+        if is_made_dense and form.k > _MOST_MADE_DENSE:
+            return missing
     with contextlib.suppress(TooLargeError):
         return _by_basis(equation, residual)
     return missing
-
-
-def is_out_of_reach(equation: Equation) -> bool:
-    """Whether chunks have so many dummy instruments that Sigma cannot be formed in good time."""
-    if equation.is_in_memory or equation.has_basis:
-        return False
-    k = equation.form.k
-    return not fits_in_memory(5.0 * k**2) or bool(equation.form.absorbed and k > _MOST_MADE_DENSE)
 
 
 def least_deficiency(equation: Equation, residual: Residual) -> int:
@@ -181,7 +178,7 @@ def least_deficiency(equation: Equation, residual: Residual) -> int:
     """
     form = equation.form
     by_clusters = form.k + 1 - int(min(equation.dependence.totals, form.k + 1))
-    # With a basis Sigma costs no more than the leverages, and chunks have no other way to it.
+    # With a basis Sigma costs no more than the leverages, and chunks cannot list such rows.
     if by_clusters > 0 or equation.has_basis or not equation.is_in_memory:
         return by_clusters
     rows = equation.rows
@@ -214,11 +211,47 @@ def _by_iteration(equation: Equation, residual: Residual) -> Array:
 
     probe = rows.projection.apply(np.random.default_rng(0).normal(size=len(r)), Onto.INSTRUMENTS)
     targets, ones = np.vstack([rows.fitted.T, probe]), np.ones(len(r))
-    solver = ConjugateGradients(times, ones, ones, most_steps=400, is_full_rank=True)
-    solutions = solver.solve(targets, 1e-7 * np.linalg.norm(targets, axis=1))
+    solver = ConjugateGradients(times, ones, ones, most_steps=_STEPS, is_full_rank=True)
+    solutions = solver.solve(targets, _TOLERANCE * np.linalg.norm(targets, axis=1))
     if np.linalg.norm(solutions[-1]) * np.mean(r**2) > 1e6 * np.linalg.norm(probe):
         raise NotConverged
-    # This form's error is the square of that of the solutions.
-    f, fitted = solutions[:-1].T, rows.fitted
-    values, vectors = np.linalg.eigh(f.T @ fitted + fitted.T @ f - f.T @ times(f))
+    return _root_of_form(solutions[:-1].T, rows.fitted, times)
+
+
+def _by_tables(equation: Equation, residual: Residual) -> Array:
+    """`_by_iteration` for chunks, where f = R x for some sparse columns R that span P.
+
+    One pass gives R' Omega R and R' Pt Y, and the iteration needs no rows.
+    """
+    projection = equation.projection
+    assert isinstance(projection, SparseProjection)
+
+    def tables(rows: StandardRows) -> tuple[Array, tuple[Later[Sparse] | Sparse, ...]]:
+        assert isinstance(rows.projection, SparseProjection)
+        R, r = rows.projection.spanning_columns(), residual(rows)
+        seed = np.abs(r[:8]).view(np.uint64)  # which differs between the blocks
+        targets = np.column_stack([rows.fitted, np.random.default_rng(seed).normal(size=len(r))])
+        if rows.clusters:
+            return R.T @ targets, (rows.clusters[0].summing(r).tocsr() @ R,)
+        return R.T @ targets, (summed_gram(R, scale_rows(r**2, rows.shares)),)
+
+    sums, (table,) = equation.total(tables)
+
+    def times(x: Array) -> Array:
+        return table.value() @ x if isinstance(table, Later) else table.T @ (table @ x)
+
+    ones = np.ones(len(sums))
+    solver = ConjugateGradients(times, ones, ones, most_steps=_STEPS, is_full_rank=True)
+    solver.precondition = projection.instrument_coefficients  # which keeps f among the instruments
+    squares = np.vecdot(projection.instrument_coefficients(sums.T), sums.T)
+    solutions = solver.solve(sums.T, _TOLERANCE * np.sqrt(squares))
+    mean_square = residual.squares(equation.form) / equation.form.n
+    if not solutions[-1] @ sums[:, -1] * mean_square <= 1e6 * squares[-1]:
+        raise NotConverged
+    return _root_of_form(solutions[:-1].T, sums[:, :-1], times)
+
+
+def _root_of_form(f: Array, targets: Array, times: Callable[[Array], Array]) -> Array:
+    """A square root of f'targets, if times(f) = targets. Its error is the square of that of f."""
+    values, vectors = np.linalg.eigh(f.T @ targets + targets.T @ f - f.T @ times(f))
     return np.sqrt(values.clip(0))[:, None] * vectors.T

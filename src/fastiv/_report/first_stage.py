@@ -14,7 +14,6 @@ from fastiv._hypotheses.jackknife_ar import JackknifeAR, JackknifeForms
 from fastiv._inference.hypothesis import TestResult, chi_squared_test
 from fastiv._inference.leave_out import leave_out
 from fastiv._inference.leave_out_strength import leave_out_f
-from fastiv._inference.robust_wald import OUT_OF_REACH, is_out_of_reach
 from fastiv._inference.specification import SINGULAR
 from fastiv._inference.strength import Strength, leverage_caveat
 from fastiv._inference.support.nested import usable
@@ -73,10 +72,6 @@ class FirstStage(Displayed):
         """The strength of the instruments that the clusters can support, if enough are left."""
         left = usable(self._equation).equation
         return None if left is None else Strength(left)
-
-    @property
-    def _is_out_of_reach(self) -> bool:
-        return self._robust is not None and is_out_of_reach(self._robust.equation)
 
     def _per_regressor(
         self,
@@ -249,9 +244,7 @@ class FirstStage(Displayed):
             notes += [nested] * bool(nested)
             if self._equation.dependence.kind != "robust" and self._leave_out.reason:
                 notes.append(f"The leave-out F is missing. {self._leave_out.reason}")
-            if self._is_out_of_reach:
-                notes.append(f"The robust and Kleibergen-Paap F are missing. {OUT_OF_REACH}")
-            elif math.isnan(self.kleibergen_paap):
+            if math.isnan(self.kleibergen_paap):
                 notes.append(f"Robust statistics are missing: {SINGULAR}.")
         if caveat := leverage_caveat(self._equation):
             notes.append(f"{caveat}.")
@@ -268,12 +261,7 @@ class FirstStage(Displayed):
             return self._summary()
 
     def _summary(self) -> Summary:
-        by_regressor, has_wald = (
-            {"Partial R2": self.partial_r2, "F": self.f},
-            not self._is_out_of_reach,
-        )
-        if has_wald:
-            by_regressor["Robust F"] = self.robust_f
+        by_regressor = {"Partial R2": self.partial_r2, "F": self.f, "Robust F": self.robust_f}
         if len(self._names) > 1:
             by_regressor["Conditional F"] = self.conditional_f
         values = [
@@ -284,13 +272,13 @@ class FirstStage(Displayed):
         values += [
             ("Effective F (Montiel Olea-Pflueger)", self.effective_f),
             ("Cragg-Donald F", self.cragg_donald),
-            ("Kleibergen-Paap Wald F", self.kleibergen_paap if has_wald else math.nan),
+            ("Kleibergen-Paap Wald F", self.kleibergen_paap),
             ("F-tilde (Mikusheva-Sun)", self.f_tilde),
         ]
         if self._equation.dependence.kind == "cluster":
             values.append(("Leave-out F", self.leave_out_f))
         rows = [(label, f"{value:.4g}") for label, value in values]
-        notes = [str(self.kleibergen_paap_lm), *self.notes] if has_wald else self.notes
+        notes = [str(self.kleibergen_paap_lm), *self.notes]
         return Summary(
             "First stage",
             summary_facts(self._equation.description, None),

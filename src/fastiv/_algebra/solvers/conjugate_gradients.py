@@ -25,6 +25,8 @@ class ConjugateGradients:
     it gives up as soon as its pace shows that it would need too many steps.
     """
 
+    precondition: Operator | None = None  # of the rows, in place of the diagonal
+
     def __init__(
         self,
         times: Operator,
@@ -67,7 +69,7 @@ class ConjugateGradients:
         solution, direction = np.zeros(residual.shape), np.zeros(residual.shape)
         gaps: list[float] = []  # the logarithm of how far each step is from the tolerance
         for step in range(self.most_steps):
-            scaled = self.scale * residual
+            scaled = self.precondition(residual) if self.precondition else self.scale * residual
             squares = np.einsum("ij,ij->i", scaled, residual)
             squares[squares <= tolerances**2] = 0.0  # these vectors stay as they are
             if not squares.any():

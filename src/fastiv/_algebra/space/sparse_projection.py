@@ -287,6 +287,22 @@ class SparseProjection(Projection):
             onto, lambda each: parts[each](_sparse(own)._dense(each), values)
         )
 
+    def spanning_columns(self) -> Sparse:
+        """This block's rows of R = [the sparse columns, the rest of P's basis, the controls']."""
+        span = scaled_rows(self._span.columns, self._given.whole.root_weights)
+        bases = (sparse.csr_array(each.Q.array()) for each in (self.whole, self.controls))
+        return sparse.hstack([span, *bases], format="csr")
+
+    def instrument_coefficients(self, sums: Array) -> Array:
+        """The x with R x = Pt v, from each row R'v. The controls must have no hidden dummies."""
+        width, effects = self.equations.width, self.controls.equations
+        out = np.array(sums, order="C")
+        out[:, :width] = self.equations.cholesky.solve(out[:, :width])
+        out[:, width + len(self.whole.kept) :] *= -1
+        if effects is not None:
+            out[:, : effects.width] -= effects.cholesky.solve(sums[:, : effects.width])
+        return out
+
     def subspace(self, onto: Onto) -> pairs.Subspace:
         assert onto is not Onto.INSTRUMENTS
         return self._dense(onto).subspace(Onto.BOTH)
