@@ -148,7 +148,11 @@ class Model(BaseModel):
     def from_chunks(
         cls,
         formula: str,
-        chunks: Callable[[], Iterable[FrameLike]] | str | os.PathLike[str] | FrameLike,
+        chunks: Callable[[], Iterable[FrameLike]]
+        | str
+        | os.PathLike[str]
+        | FrameLike
+        | Sequence[str | os.PathLike[str] | FrameLike],
         *,
         weights: str | None = None,
         frequencies: str | None = None,
@@ -165,10 +169,10 @@ class Model(BaseModel):
         formula : str
             As for `Model`.
         chunks : path, LazyFrame, relation, data set or callable
-            A Parquet file or folder, a polars ``LazyFrame``, a DuckDB relation or an Arrow data
-            set, of which only the columns in use are read. Or else a function without arguments
-            that yields data frames. Without a scratch file it is called once for each pass over
-            the data, and must then yield the same frames every time.
+            A Parquet file or folder or a list of them, a polars ``LazyFrame``, a DuckDB relation or
+            an Arrow data set, of which only the columns in use are read. Or else a function without
+            arguments that yields data frames. Without a scratch file it is called once for each
+            pass over the data, and must then yield the same frames every time.
         weights, frequencies : str, optional
             As for `Model`, but only as names of columns.
         clusters : str or list of str, optional

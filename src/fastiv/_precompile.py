@@ -104,10 +104,17 @@ def _examples() -> Iterator[Callable[[], object]]:
     ):
         yield later(_with_dummies, formula, large)
     twice = pd.concat([large, large], ignore_index=True)
-    yield later(_fit, Model("y ~ [x ~ z0] | a + peer", twice, clusters="day"), "2sls")
+    for effects in ("a + peer", "a + peer + judge"):  # iteration on links, and on a matrix
+        yield later(_fit, Model(f"y ~ [x ~ z0] | {effects}", twice, clusters="day"), "2sls")
+    # So many rows are read in tiles, and so many pairs of levels are counted in bytes.
+    long = pd.concat([large[["y", "x", "z0", "a", "b"]]] * 10, ignore_index=True)
+    yield later(_fit, Model("y ~ [x ~ z0] | a + I(b % 180)", long), "2sls")
     yield later(
         _fit, Model.from_chunks(_FORMULA, lambda: (small[:200], small[200:])), "hful", "cue"
     )
+    for formula in (_FORMULA + " | a + b", "y ~ w + [x ~ C(day)] | c"):
+        chunked = Model.from_chunks(formula, [large[:3000], large[3000:6000]], clusters="b")
+        yield later(_fit, chunked, "2sls", "ujive")
 
     for order in ("C", "F"):
         Z = np.array(large.filter(like="z"), order=order)

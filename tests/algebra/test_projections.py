@@ -219,9 +219,16 @@ PANEL = "y ~ [x ~ z] | worker + firm + year"
 
 
 @pytest.mark.parametrize(
-    ("reach", "kind"), [(2, sparse_cholesky.SparseCholesky), (5000, IterativeCore)]
+    ("reach", "tries_links", "kind"),
+    [
+        (2, True, sparse_cholesky.SparseCholesky),
+        (5000, True, ConjugateGradients),
+        (5000, False, IterativeCore),
+    ],
 )
-def test_the_predicted_fill_chooses_the_solver(reach, kind):
+def test_the_predicted_fill_chooses_the_solver(reach, tries_links, kind, monkeypatch):
+    if not tries_links:
+        monkeypatch.setattr("fastiv._algebra.solvers.effects.MANY_LINKED", np.inf)
     data = panel(8000, reach, workers=30_000)
     model = iv.Model(PANEL, data)
     residuals = model.residuals(model.fit("2sls"))

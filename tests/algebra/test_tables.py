@@ -6,6 +6,7 @@ import pytest
 
 import fastiv as iv
 from fastiv._algebra.solvers import effects
+from fastiv._algebra.solvers.sparse_cholesky import SparseCholesky
 from fastiv._algebra.storage.groups import Groups
 from fastiv._algebra.storage.totals import pair_table
 from tests.chunks.common import TOL
@@ -51,6 +52,9 @@ def test_links_equal_dummies(kind, factors, is_weighted, monkeypatch):
     model = iv.Model.from_chunks(formula, chunks, weights="wt" if is_weighted else None)
     result = model.fit("2sls", cov="robust", small=False)
     assert made
+    if kind in ("well connected", "a chain"):  # on a chain, iteration gives way to a factor
+        solver = model._equation.on_space[0].equations._others.solver
+        assert isinstance(solver, SparseCholesky) == (kind == "a chain")
 
     root = np.sqrt(frame[["wt"]].to_numpy())
     dummies = root * pd.get_dummies(frame[factors], columns=factors).to_numpy(float)

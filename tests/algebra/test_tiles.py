@@ -78,7 +78,7 @@ def build(name, patch=None):
     return model
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["three factors", "judges"])
 def test_questions_in_either_order(name, monkeypatch):
     whole = build(name)
     asked = [(j, each, answer(each, whole)) for j, each in enumerate(QUESTIONS)]

@@ -89,7 +89,9 @@ class TestThreads:
         assert pair.model.dropped_rows == {"leverage one": 1}
         pair.fit_each(["liml", "jive1"])
 
-    @pytest.mark.parametrize("instruments", ["z0 + z1", "C(judge) + z0"])
+    @pytest.mark.parametrize(
+        "instruments", ["z0 + z1", pytest.param("C(judge) + z0", marks=pytest.mark.slow)]
+    )
     def test_absorbed_effects(self, instruments):
         frame = panel()
         frame.loc[7, "worker"], frame.loc[40, "w"] = 900, np.nan  # of leverage one; a chunk's all
@@ -97,7 +99,7 @@ class TestThreads:
         formula = f"y ~ w + [x ~ {instruments}] | worker + firm + year^shift"
         pair = pair_of(formula, frame, weights="wt", clusters=["town", "firm"])
         pair.fit_each(["liml", "ujive"])
-        pair.check(lambda model: str(model.first_stage()))
+        pair.check(lambda model: model.first_stage().effective_f)
 
     def test_a_filtered_frame_with_unknown_categories(self):
         frame = untidy()
@@ -262,11 +264,14 @@ class TestCluster:
         formula = f"y ~ w + [x ~ {instruments}] | worker + firm + year"
         pair = pair_of(formula, frame, to_parquet(frame, tmp_path, files=6), clusters="town")
         pair.fit_each(["liml", "hful", "ujive", *["gmm", "cue"] * ("judge" not in instruments)])
-        pair.check(lambda model: str(model.first_stage()))
+        pair.check(lambda model: model.first_stage().effective_f)
 
-    def test_killing_a_worker_during_a_fit(self, client, workers, tmp_path):
+    @pytest.mark.parametrize(
+        "instruments", ["z0 + z1", pytest.param("C(judge)", marks=pytest.mark.slow)]
+    )
+    def test_killing_a_worker_during_a_fit(self, client, workers, tmp_path, instruments):
         frame, log = panel(), tmp_path / "reads"
-        formula = "y ~ w + [x ~ C(judge)] | worker + firm"
+        formula = f"y ~ w + [x ~ {instruments}] | worker + firm"
         lazy = watched(to_parquet(frame, tmp_path / "data", files=12), log, fatal_read=3)
         model = iv.Model(formula, lazy, weights="wt")
         log.touch()

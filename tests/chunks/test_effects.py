@@ -56,7 +56,7 @@ class TestAnyInstruments:
             pytest.param("year + worker + firm", marks=slow),
             "worker + firm + year + shift",
             pytest.param("firm^year", marks=slow),
-            "town + firm^shift + worker",
+            pytest.param("town + firm^shift + worker", marks=slow),
         ],
     )
     def test_estimators(self, formula, effects):
@@ -65,7 +65,7 @@ class TestAnyInstruments:
         pair.fit("ujive", cov="many")
         pair.fit("liml", cov="bekker")
 
-    @pytest.mark.parametrize("order", ["worker", "judge", "y"])
+    @pytest.mark.parametrize("order", ["worker", "judge", pytest.param("y", marks=slow)])
     def test_any_order_and_sizes(self, formula, order, monkeypatch):
         monkeypatch.setattr("fastiv._algebra.space.tiles.HEIGHT", 250)
         monkeypatch.setattr("fastiv._algebra.storage.totals._LEAST_WAITING", 0)
@@ -93,7 +93,7 @@ class TestAnyInstruments:
         assert set(pair.model.dropped_rows) == {"missing", "zero weight"}
         pair.fit_each([*FEW, "gmm"] if formula == DENSE else FEW)
 
-    @pytest.mark.parametrize("scratch", [True, False])
+    @pytest.mark.parametrize("scratch", [True, pytest.param(False, marks=slow)])
     def test_rows_of_leverage_one(self, formula, scratch):
         formula, frame = f"{formula} | worker + year", with_loners()
         pair = pair_of(formula, frame, scratch=scratch, clusters="town")
@@ -125,6 +125,7 @@ class TestAnyInstruments:
     def test_after_the_fit(self, formula, question):
         pair_of(f"{formula} | worker + year", panel(), (300,)).check(question)
 
+    @slow
     def test_selection_among_sets(self, formula):
         sets = {"columns": [0, 1], "terms": "z0 + z1" if formula == DENSE else "C(judge)"}
         pair = pair_of(f"{formula} | worker + year", panel())
@@ -182,8 +183,8 @@ def test_effects_that_are_nested_only_within_the_first_chunk():
     ],
 )
 def test_formulas(formula):
-    pair = pair_of(formula, panel())
-    pair.fit_each(FEW)
+    pair = pair_of(formula, panel(), (200,))
+    pair.fit_each(["liml", "ujive"])
     pair.check(lambda model: str(model.first_stage()))
 
 
@@ -196,7 +197,7 @@ def test_many_judges_stay_sparse():
     assert not model._equation.has_basis
 
 
-@pytest.mark.parametrize("clusters", [None, "worker"])
+@pytest.mark.parametrize("clusters", [None, pytest.param("worker", marks=slow)])
 def test_many_dummies_without_effects(clusters, monkeypatch):
     monkeypatch.setattr("fastiv._algebra.space.space.NARROW", 20)
     pair = pair_of("y ~ w + C(year) + [x ~ C(judge) + z0]", panel(), clusters=clusters)

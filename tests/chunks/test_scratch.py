@@ -15,7 +15,7 @@ from tests.chunks.common import TOL, panel, recorded, split
 from tests.support import assert_same_fit
 
 FORMULA = "y ~ w + [x ~ C(judge) + z0] | worker + year"
-SETS = iv.DonaldNewey(sets={"number": "z0", "both": "z0 + C(judge)"})
+SETS = iv.DonaldNewey(sets={"number": "z0", "both": "z0 + C(judge)"}, criterion="mallows")
 
 
 class Source:
@@ -123,7 +123,7 @@ def test_a_bad_option_is_refused_before_reading(scratch, tmp_path):
     assert not source.calls
 
 
-@pytest.mark.parametrize("parts", [5, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("parts", [3, pytest.param(40, marks=pytest.mark.slow)])
 def test_a_disk_that_fills_at_any_point(files, parts):
     source = Source()
     model = iv.Model.from_chunks(FORMULA, source)

@@ -53,7 +53,7 @@ READERS = {
 
 @pytest.mark.parametrize("read", READERS.values(), ids=READERS)
 class TestEverySource:
-    @pytest.mark.parametrize("scratch", [True, False])
+    @pytest.mark.parametrize("scratch", [True, pytest.param(False, marks=pytest.mark.slow)])
     def test_equals_memory(self, read, scratch, tmp_path, monkeypatch):
         monkeypatch.setattr("fastiv._chunks.sources._MOST_ROWS", 1000)
         frame = panel(2300)
@@ -84,6 +84,12 @@ class TestEverySource:
         written([panel()], tmp_path)
         with pytest.raises(iv.InputError, match="'worker'"):
             iv.Model.from_chunks("y ~ [x ~ z0] | wroker", read(tmp_path))
+
+    def test_a_column_of_lists(self, read, tmp_path):
+        written([panel().assign(jobs=[[1, 2], [3]] * 300)], tmp_path)
+        check(read(tmp_path), panel())
+        with pytest.raises(iv.InputError, match=r"'jobs'.*each row"):
+            iv.Model.from_chunks("y ~ [x ~ z0] | jobs", read(tmp_path))
 
     def test_a_file_that_lacks_a_column(self, read, tmp_path):
         first, second = split(panel(), (300,))
@@ -176,7 +182,7 @@ class TestParquet:
         check(paths * 2, pd.concat([panel()] * 2))
 
     def test_a_formula_without_columns(self, tmp_path):
-        with pytest.raises(iv.InputError):
+        with pytest.raises(iv.InputError, match=r"row|column"):
             iv.Model.from_chunks("I(1) ~ 1", written([panel()], tmp_path))
 
 

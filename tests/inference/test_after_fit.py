@@ -187,7 +187,7 @@ class TestPredict:
         d = pd.DataFrame(rng.integers(0, 1500, (20_000, 3)), columns=["i", "j", "k"])
         d["w"], d["y"] = rng.normal(size=(2, len(d)))
         model, result = fitted("y ~ w | i + j + k", d)
-        assert model._equation.rows.block.span.is_iterative
+        assert model._equation.rows.block.span.equations.is_iterative
         assert_allclose(model.predict(result, d[:50]), model.predict(result)[:50], atol=1e-8)
 
     @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def test_chunks_draw_the_same_advice_without_another_pass():
         return d[:250], d[250:]
 
     text = "y ~ [I(x + 9 * offer) ~ offer]"
-    model = iv.Model.from_chunks(text, chunks, clusters="few")
+    model = iv.Model.from_chunks(text, chunks, clusters="few", scratch=False)
     before = len(passes)
     (advice,) = model.fit("2sls").advice
     assert len(passes) == before + 1

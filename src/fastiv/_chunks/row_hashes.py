@@ -7,20 +7,26 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastiv import _machine
+from fastiv._errors import InputError
 from fastiv._types import Indices
 from fastiv.kernels.checksum import mix_column
 
 Hashes = NDArray[np.uint64]
 
 
+def _eight_bytes(name: str, column: pd.Series) -> np.ndarray:
+    """The values themselves if they have that size, or else their hashes."""
+    if column.dtype in (np.float64, np.int64):
+        return column.to_numpy()
+    try:
+        return pd.util.hash_pandas_object(column, index=False).to_numpy()
+    except TypeError as error:
+        raise InputError(f"{name!r} must hold one number or label in each row: {error}") from error
+
+
 def row_hashes(columns: Mapping[str, pd.Series], size: int) -> tuple[Hashes, set[str]]:
     """A hash of each row, and the columns that were seen to hold only finite floats."""
-    arrays = [
-        (
-            c if c.dtype in (np.float64, np.int64) else pd.util.hash_pandas_object(c, index=False)
-        ).to_numpy()
-        for c in columns.values()
-    ]
+    arrays = [_eight_bytes(name, column) for name, column in columns.items()]
     hashes = np.zeros(size, dtype=np.uint64)
 
     def work(start: int, stop: int) -> list[bool]:
