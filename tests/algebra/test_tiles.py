@@ -72,6 +72,7 @@ def build(name, patch=None):
     if patch:
         patch.setattr("fastiv._algebra.space.space.LONG", 0)
         patch.setattr("fastiv._algebra.space.tiles.HEIGHT", 150)
+        patch.setattr("fastiv._algebra.space.space.ROOMY", 1e15)
         routes.take("sparse" if "judge" in formula else "small", patch)
     model, _ = recorded(lambda: iv.Model(formula, FRAME, **options))
     assert isinstance(model._equation.on_space[0], Tiles) == bool(patch)
@@ -107,6 +108,7 @@ def test_effects_that_dwarf_the_residuals(source, instruments, monkeypatch):
     if source == "tiles":
         monkeypatch.setattr("fastiv._algebra.space.space.LONG", 0)
         monkeypatch.setattr("fastiv._algebra.space.tiles.HEIGHT", 150)
+        monkeypatch.setattr("fastiv._algebra.space.space.ROOMY", 1e15)
         routes.take("sparse" if "judge" in formula else "small", monkeypatch)
         model = iv.Model(formula, frame)
     else:
