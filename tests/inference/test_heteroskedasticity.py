@@ -28,6 +28,6 @@ def test_one_kernel_gives_the_ratio_of_the_general_route(intercept, is_weighted,
     with monkeypatch.context() as patch:
         patch.setattr(check, "_FEW_ENTRIES", 0)
         check.is_heteroskedastic(equation)
-    monkeypatch.delattr(check, "in_memory")  # which only the general route calls
+    monkeypatch.delattr(check.kernels, "ratio")  # which only the general route calls
     check.is_heteroskedastic(equation)
     assert ratios[1] == pytest.approx(ratios[0], rel=1e-12)

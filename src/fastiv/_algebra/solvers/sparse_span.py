@@ -17,7 +17,7 @@ from fastiv._errors import SolverError
 from fastiv._types import Array, Sparse
 
 _FEW = 24  # columns, whose cross-product costs little beside their fit
-_HARMLESS = 1e-9  # a relative error of the residuals, which moves an estimate by its square
+_HARMLESS = 1e-10  # a relative error of the residuals, which moves an estimate by its square
 
 
 class SparseSpan(SpanRows):
